@@ -1,0 +1,3 @@
+from fl_energy.cli import main
+
+raise SystemExit(main())

@@ -1,0 +1,47 @@
+"""The fl-energy command. Each subcommand imports its heavy packages only when it runs."""
+
+import argparse
+import os
+import sys
+from collections.abc import Sequence
+from importlib.metadata import version
+
+from fl_energy.cli import demo, forecast, report, run
+from fl_energy.errors import InputError, RunError
+
+COMMANDS = (demo, run, forecast, report)
+
+
+def build_parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="fl-energy", description="Federated forecasting of PV, wind and household load.", allow_abbrev=False
+    )
+    parser.add_argument("--version", action="version", version=f"%(prog)s {version('fl-energy')}")
+    commands = parser.add_subparsers(metavar="COMMAND", required=True)
+    for module in COMMANDS:
+        name = module.__name__.rpartition(".")[2]
+        command = commands.add_parser(name, help=module.SUMMARY, description=module.SUMMARY, allow_abbrev=False)
+        module.add_arguments(command)
+        command.set_defaults(execute=module.execute)
+    return parser
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    arguments = build_parser().parse_args(argv)
+    try:
+        arguments.execute(arguments)
+    except InputError as error:
+        return _complain(str(error), 2)
+    except BrokenPipeError:
+        # The reader, such as `head`, has had enough. Keep Python from complaining as it exits.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    except (RunError, OSError) as error:
+        return _complain(str(error), 1)
+    except KeyboardInterrupt:
+        return _complain("interrupted. A run that had begun goes on with: fl-energy run --resume RUN", 130)
+    return 0
+
+
+def _complain(message: str, status: int) -> int:
+    print(f"fl-energy: {message}", file=sys.stderr)
+    return status

@@ -1,0 +1,14 @@
+from argparse import ArgumentParser, Namespace
+
+SUMMARY = "compare local, pooled and federated forecasts on a simulated PV fleet"
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    parser.add_argument("--out", metavar="RUN", help="a new folder for the run (default: runs/demo-TIME)")
+
+
+def execute(arguments: Namespace) -> None:
+    print("Simulating six PV plants from the typical weather years that pvlib ships.", flush=True)
+    from fl_energy.experiment import demo
+
+    demo(arguments.out)

@@ -1,0 +1,20 @@
+"""Calendar features, each as a point on a circle so that midnight lies next to 23:59."""
+
+from collections.abc import Callable
+
+import numpy as np
+import pandas as pd
+
+from fl_energy.config import CalendarTerm
+
+_TURNS: dict[CalendarTerm, Callable[[pd.DatetimeIndex], pd.Index]] = {
+    "hour": lambda times: (times.hour + times.minute / 60) / 24,
+    "weekday": lambda times: times.dayofweek / 7,
+    "month": lambda times: (times.month - 1) / 12,
+    "season": lambda times: (times.dayofyear - 1) / 365.25,
+}
+
+
+def calendar_features(times: pd.DatetimeIndex, terms: list[CalendarTerm]) -> list[np.ndarray]:
+    angles = [2 * np.pi * _TURNS[term](times).to_numpy() for term in terms]
+    return [wave(angle) for angle in angles for wave in (np.sin, np.cos)]

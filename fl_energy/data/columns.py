@@ -1,0 +1,27 @@
+"""Finding the column that a user means."""
+
+from collections.abc import Sequence
+
+from fl_energy.errors import InputError, listing
+
+
+def canonical(name: str) -> str:
+    return " ".join(name.casefold().split())
+
+
+def matching_columns(wanted: str, names: Sequence[str]) -> list[str]:
+    """The name itself, else those equal but for case and spacing, else those that start with it."""
+    if wanted in names:
+        return [wanted]
+    key = canonical(wanted)
+    equal = [name for name in names if canonical(name) == key]
+    return equal or [name for name in names if canonical(name).startswith(key)]
+
+
+def match_column(wanted: str, names: Sequence[str], place: object, setting: str) -> str:
+    matches = matching_columns(wanted, names)
+    if not matches:
+        raise InputError(f"{place} has no column {wanted!r}. Set {setting} to one of {listing(names, 30)}.")
+    if len(matches) > 1:
+        raise InputError(f"{place}: {wanted!r} fits {listing(matches)}. Give more of the name in {setting}.")
+    return matches[0]

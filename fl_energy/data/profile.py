@@ -1,0 +1,98 @@
+"""What a site learns from its training period and needs again to forecast. It stays with the site."""
+
+import numpy as np
+
+from fl_energy.config import DateOrder, Preparation, Section
+from fl_energy.data.layout import Layout
+from fl_energy.data.series import SiteSeries
+from fl_energy.data.solar import Sun
+from fl_energy.errors import InputError
+
+_CENTRE_OF = {"start": 1, "end": -1}
+_NIGHT_SHARE_OF_PEAK = 0.005
+
+
+class Scaler(Section):
+    """Min-max scaling. `mean` stands in for a value that is missing."""
+
+    low: float
+    high: float
+    mean: float
+
+    @classmethod
+    def fit(cls, values: np.ndarray) -> "Scaler":
+        return cls(low=np.nanmin(values), high=np.nanmax(values), mean=np.nanmean(values))
+
+    def scale(self, values: np.ndarray) -> np.ndarray:
+        return (values - self.low) / (self.high - self.low or 1.0)
+
+    def unscale(self, values: np.ndarray) -> np.ndarray:
+        return values * (self.high - self.low) + self.low
+
+
+class Profile(Section):
+    target: Scaler
+    covariates: dict[str, Scaler]
+    # What errors are divided by: the capacity, or else the largest training reading.
+    normaliser: float
+    never_negative: bool
+    zero_in_the_dark: bool
+    # Half steps from a stamp to the middle of its interval.
+    centre: int
+    date_orders: dict[str, DateOrder | None]
+    latitude: float | None
+    longitude: float | None
+    timezone: str | None
+    zoned: bool
+
+
+def fit_profile(series: SiteSeries, train: range, layout: Layout, preparation: Preparation, sun: Sun | None) -> Profile:
+    site, target = series.site, series.measured[: train.stop]
+    scaler = Scaler.fit(target)
+    if scaler.low == scaler.high:
+        raise InputError(
+            f"{site.file}: {series.target_name!r} of site {site.name!r} is constant over the training period, "
+            "so there is nothing to learn. Check --target, lengthen --train, or leave the site out."
+        )
+    covariates = {}
+    for name in layout.past_only + layout.known_ahead:
+        values = series.covariates[name][: train.stop]
+        if np.isnan(values).all():
+            raise InputError(
+                f"{site.weather or site.file}: {name!r} has no value in the training period of site "
+                f"{site.name!r}. Give data that covers it, or take it out of features."
+            )
+        covariates[name] = Scaler.fit(values)
+    peak = max(abs(scaler.low), abs(scaler.high))
+    stamps = preparation.data.stamps
+    return Profile(
+        target=scaler,
+        covariates=covariates,
+        normaliser=site.capacity or peak,
+        never_negative=preparation.data.kind == "pv" or scaler.low >= 0,
+        zero_in_the_dark=sun is not None and _idle_at_night(target, sun, peak),
+        centre=_CENTRE_OF[stamps] if stamps else _best_centre(target, sun),
+        date_orders=series.date_orders,
+        latitude=site.latitude,
+        longitude=site.longitude,
+        timezone=series.zone,
+        zoned=series.times.tz is not None,
+    )
+
+
+def _idle_at_night(target: np.ndarray, sun: Sun, peak: float) -> bool:
+    at_night = target[sun.dark()[: len(target)] & ~np.isnan(target)]
+    return at_night.size == 0 or bool(np.abs(at_night).mean() < _NIGHT_SHARE_OF_PEAK * peak)
+
+
+def _best_centre(target: np.ndarray, sun: Sun | None) -> int:
+    """The stamp convention under which the readings follow the sun most closely."""
+    if sun is None:
+        return 0
+    measured = np.flatnonzero(~np.isnan(target))
+
+    def likeness(centre: int) -> float:
+        clear_sky = sun.clear_sky(centre)[measured]
+        return float(clear_sky @ target[measured] / (np.linalg.norm(clear_sky) or 1.0))
+
+    return max((0, -1, 1), key=likeness)

@@ -1,0 +1,38 @@
+"""Training, validation and test periods, in that order of time."""
+
+from dataclasses import dataclass
+
+from fl_energy.config import SplitSettings, parse_duration
+from fl_energy.data.clock import describe_step
+from fl_energy.data.series import SiteSeries
+from fl_energy.errors import InputError
+
+
+@dataclass(frozen=True)
+class Split:
+    """Positions on a site's clock."""
+
+    train: range
+    validation: range
+    test: range
+
+
+def split_series(series: SiteSeries, settings: SplitSettings) -> Split:
+    total = series.length
+    train = _steps(settings.train, series)
+    if settings.validation is None:
+        # Bounded by the training period, so that a short --train does not lean on years of validation.
+        validation = max(min(train // 2, (total - train) // 3), 0)
+    else:
+        validation = _steps(settings.validation, series)
+    if train + validation >= total:
+        raise InputError(
+            f"{series.site.file}: site {series.site.name!r} is too short: it has {total} steps of "
+            f"{describe_step(series.step)}, and training and validation take {train + validation}. "
+            "Lower --train or split.validation, or give more readings."
+        )
+    return Split(range(train), range(train, train + validation), range(train + validation, total))
+
+
+def _steps(span: float | str, series: SiteSeries) -> int:
+    return round(series.length * span) if isinstance(span, float) else parse_duration(span) // series.step

@@ -1,0 +1,66 @@
+"""Windows over a series, held as views: memory does not grow with the window."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+
+@dataclass(frozen=True)
+class Windows:
+    """`series` has a row per step: the target first, the `ahead_width` columns known ahead last."""
+
+    series: np.ndarray
+    origins: np.ndarray
+    window: int
+    horizon: int
+    ahead_width: int
+
+    def __len__(self) -> int:
+        return len(self.origins)
+
+    def at(self, origins: np.ndarray) -> "Windows":
+        return replace(self, origins=origins)
+
+    def inputs(self, picks: np.ndarray | slice) -> tuple[np.ndarray, np.ndarray]:
+        """Every column up to and including each origin, and after it only those known ahead."""
+        origins = self.origins[picks]
+        known_ahead = self.series[:, self.series.shape[1] - self.ahead_width :]
+        past = _spans(self.series, self.window)[origins - self.window + 1]
+        return past, _spans(known_ahead, self.horizon)[origins + 1]
+
+    def targets(self, picks: np.ndarray | slice) -> np.ndarray:
+        return sliding_window_view(self.series[:, 0], self.horizon)[self.origins[picks] + 1]
+
+    def trimmed(self) -> "Windows":
+        """The same windows, without the rows before the first and after the last."""
+        start = self.origins[0] - self.window + 1
+        return replace(
+            self, series=self.series[start : self.origins[-1] + self.horizon + 1], origins=self.origins - start
+        )
+
+
+def join_windows(parts: Sequence[Windows]) -> Windows:
+    if len(parts) == 1:
+        return parts[0]
+    parts = [part.trimmed() for part in parts]
+    starts = np.cumsum([0] + [len(part.series) for part in parts[:-1]])
+    return replace(
+        parts[0],
+        series=np.concatenate([part.series for part in parts]),
+        origins=np.concatenate([part.origins + start for part, start in zip(parts, starts, strict=True)]),
+    )
+
+
+def complete_runs(present: np.ndarray, length: int) -> np.ndarray:
+    """True at each step that ends `length` steps in a row that are all present."""
+    counts = np.concatenate([[0], np.cumsum(present)])
+    complete = np.zeros(len(present), dtype=bool)
+    if length <= len(present):
+        complete[length - 1 :] = counts[length:] - counts[:-length] == length
+    return complete
+
+
+def _spans(matrix: np.ndarray, length: int) -> np.ndarray:
+    return sliding_window_view(matrix, length, axis=0).transpose(0, 2, 1)

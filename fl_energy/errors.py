@@ -1,0 +1,29 @@
+"""Errors whose text is meant for the user."""
+
+from collections.abc import Iterable
+from difflib import get_close_matches
+
+
+class InputError(Exception):
+    """Something the user can put right. The text names the place, the cause and the cure."""
+
+
+class DivergedError(InputError):
+    """Training blew up. It ends that method only: the others still finish."""
+
+
+class RunError(Exception):
+    """A client failed for a reason other than its input. The run can be resumed."""
+
+
+def listing(names: Iterable[str], limit: int = 12) -> str:
+    quoted = [repr(name) for name in names]
+    rest = f" and {len(quoted) - limit} more" if len(quoted) > limit else ""
+    return ", ".join(quoted[:limit]) + rest
+
+
+def suggestion(wanted: str, known: Iterable[str]) -> str:
+    """A sentence that names the nearest known name, or all of them."""
+    names = list(known)
+    nearest = get_close_matches(wanted, names, n=1, cutoff=0.7)
+    return f"Did you mean {nearest[0]!r}?" if nearest else f"Choose from {listing(names, 30)}."

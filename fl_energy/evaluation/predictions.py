@@ -1,0 +1,23 @@
+"""Forecasts as rows."""
+
+import numpy as np
+import pandas as pd
+
+from fl_energy.data.features import SiteFeatures
+
+
+def prediction_table(label: str, features: SiteFeatures, origins: np.ndarray, forecasts: np.ndarray) -> pd.DataFrame:
+    """A row per origin and lead; `actual` is NaN where nothing was measured."""
+    series, positions = features.series, features.lead_positions(origins).ravel()
+    issued = np.repeat(origins, features.windows.horizon)
+    return pd.DataFrame(
+        {
+            "method": label,
+            "site": series.site.name,
+            "origin": series.times[issued],
+            "time": series.times[positions],
+            "lead": positions - issued,
+            "actual": series.measured[positions],
+            "forecast": forecasts.ravel(),
+        }
+    )

@@ -1,0 +1,129 @@
+"""Running an experiment: from its settings to a finished run folder."""
+
+from collections.abc import Mapping
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any
+
+from fl_energy.config import Experiment
+from fl_energy.config_loading import ExperimentSource, load_experiment
+from fl_energy.data.sites import find_sites, group_by_client
+from fl_energy.errors import InputError
+from fl_energy.federation.client_app import build_client_app
+from fl_energy.federation.observer import Observer
+from fl_energy.federation.participant import ClientSettings
+from fl_energy.federation.paths import RunPaths
+from fl_energy.federation.schemes import SCHEMES
+from fl_energy.federation.server_app import Server, check_methods
+from fl_energy.reporting.folder_claim import default_folder, new_folder, sole_writer
+from fl_energy.reporting.recorder import Recorder, new_record
+from fl_energy.reporting.report import report
+from fl_energy.reporting.run_folder import RECORD, Run, open_run
+from fl_energy.reporting.terminal import ProgressBars, print_results
+from fl_energy.reporting.tracking import WandbTracker
+from fl_energy.runtime import run_apps
+
+_DEMO = {"name": "demo", "data": {"simulate": 6}, "window": 6, "federation": {"rounds": 15, "finetune_epochs": 5}}
+_SIMULATED_DATA = "simulated-data"
+
+
+def run(experiment: ExperimentSource, overrides: Mapping[str, Any] | None = None, *, quiet: bool = False) -> Run:
+    """Run an experiment in a new folder. `overrides` maps dotted keys to values, as `--set` does."""
+    settings = _completed(load_experiment(experiment, overrides))
+    check_methods(settings)
+    folder = settings.out
+    assert folder is not None
+    with new_folder(folder, keep_if=RECORD):
+        if settings.data.simulate:
+            settings = _with_simulated_fleet(settings, folder / _SIMULATED_DATA)
+        return _carry_out(settings, Recorder(folder, new_record(settings)), quiet)
+
+
+def resume(
+    folder: str | Path, *, data: str | Path | None = None, runtime: str | None = None, quiet: bool = False
+) -> Run:
+    """Go on from the last checkpoint. `data` says where the same readings now lie, if they have moved."""
+    root = open_run(folder).path.resolve()
+    with sole_writer(root):
+        earlier = open_run(root)
+        if earlier.status == "complete":
+            if not quiet:
+                print_results(earlier)
+            return earlier
+        if earlier.config.data.simulate:
+            data = root / _SIMULATED_DATA
+        changes = {"out": root, "runtime": runtime, "data.path": data and Path(data).expanduser().resolve()}
+        settings = load_experiment(earlier.config, {key: value for key, value in changes.items() if value})
+        return _carry_out(
+            settings, Recorder(root, earlier.record | {"config": settings.model_dump(mode="json")}), quiet
+        )
+
+
+def demo(out: str | Path | None = None, overrides: Mapping[str, Any] | None = None, *, quiet: bool = False) -> Run:
+    """Compare the default methods on a simulated PV fleet."""
+    return run(_DEMO | {"out": out}, overrides, quiet=quiet)
+
+
+def _completed(settings: Experiment) -> Experiment:
+    """With a name, and with paths that hold from any directory."""
+    data = settings.data
+    if data.simulate and data.path:
+        raise InputError("Both data.path and data.simulate are set. Keep one of them.")
+    if not data.simulate and data.path is None:
+        raise InputError("No data is given. Give --data, or data.path in the experiment file.")
+    if not data.simulate and data.target is None:
+        raise InputError("No column to forecast is given. Give --target, or data.target in the experiment file.")
+    path = data.path and data.path.expanduser().absolute()
+    name = settings.name or (path.resolve().stem if path else None) or "run"
+    out = (settings.out or default_folder(name)).expanduser().resolve()
+    return load_experiment(settings, {"name": name, "out": out, "data.path": path})
+
+
+def _with_simulated_fleet(settings: Experiment, folder: Path) -> Experiment:
+    # pvlib takes a second to import.
+    from fl_energy.data.simulated import TARGET, write_simulated_fleet
+
+    write_simulated_fleet(folder, settings.data.simulate or 0)
+    return load_experiment(
+        settings, {"data.path": folder, "data.target": TARGET, "data.kind": "pv", "data.stamps": "end"}
+    )
+
+
+def _clients(settings: Experiment, paths: RunPaths) -> list[ClientSettings]:
+    assert settings.data.path is not None
+    may_pool = any(SCHEMES[str(method.scheme)].pools_readings for method in settings.trained_methods())
+    groups = group_by_client(find_sites(settings.data.path))
+    return [ClientSettings(name, sites, paths, may_pool) for name, sites in groups.items()]
+
+
+def _carry_out(settings: Experiment, recorder: Recorder, quiet: bool) -> Run:
+    result = recorder.run
+    paths = RunPaths(result.path)
+    clients = _clients(settings, paths)
+    fingerprints = {name: site["fingerprint"] for name, site in result.record["sites"].items()}
+    try:
+        with ExitStack() as stack:
+            tracker = WandbTracker(settings, result.path, result.record["id"])
+            stack.callback(tracker.close)
+            # The recorder comes last: once it has noted a method as finished, a resume skips that method.
+            observers: list[Observer] = [tracker, recorder]
+            if not quiet:
+                observers.insert(0, stack.enter_context(ProgressBars()))
+            server = Server(settings, paths, observers, set(result.methods), fingerprints)
+            run_apps(settings.runtime, server.app(), build_client_app(clients), len(clients))
+        recorder.gather_predictions()
+        report(result)
+    except KeyboardInterrupt:
+        recorder.close("interrupted")
+        raise
+    except Exception as error:
+        recorder.close("failed", str(error))
+        raise
+    failures = recorder.failures()
+    recorder.close("failed" if failures else "complete", failures[0] if failures else None)
+    if not quiet:
+        print_results(result)
+    if failures:
+        also = f" Of the other methods, {len(failures) - 1} failed too." if len(failures) > 1 else ""
+        raise InputError(f"{failures[0]}{also} What did finish is in {result.path}.")
+    return result

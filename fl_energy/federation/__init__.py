@@ -1,0 +1,1 @@
+"""The Flower ServerApp and ClientApp, the round loop and the schemes."""

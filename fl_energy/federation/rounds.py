@@ -1,0 +1,41 @@
+"""The round loop. Flower's own always starts at round 1; this one goes on from a checkpoint."""
+
+import time
+from collections.abc import Iterator
+from dataclasses import asdict
+from pathlib import Path
+
+from fl_energy.federation.observer import RoundRecord
+from fl_energy.federation.schemes.base import Scheme
+from fl_energy.storage import Snapshot
+
+
+class RoundLoop:
+    def __init__(self, scheme: Scheme, checkpoint: Path) -> None:
+        self._scheme = scheme
+        self._checkpoint = checkpoint
+        self.history: list[RoundRecord] = []
+        if checkpoint.exists():
+            snapshot = Snapshot.load(checkpoint)
+            scheme.restore(snapshot)
+            self.history = [RoundRecord(**record) for record in snapshot.facts["history"]]
+        scheme.link.bytes_up = sum(record.bytes_up for record in self.history)
+        scheme.link.bytes_down = sum(record.bytes_down for record in self.history)
+
+    def play(self) -> Iterator[RoundRecord]:
+        scheme, link = self._scheme, self._scheme.link
+        while len(self.history) < scheme.max_rounds and not scheme.stopped_early:
+            number, started = len(self.history) + 1, time.perf_counter()
+            bytes_up, bytes_down = link.bytes_up, link.bytes_down
+            outcome = scheme.play_round(number)
+            record = RoundRecord(
+                round=number,
+                **asdict(outcome),
+                seconds=time.perf_counter() - started,
+                bytes_up=link.bytes_up - bytes_up,
+                bytes_down=link.bytes_down - bytes_down,
+            )
+            self.history.append(record)
+            played = Snapshot(facts={"history": [vars(past) for past in self.history]})
+            (scheme.snapshot() | played).save(self._checkpoint)
+            yield record

@@ -1,0 +1,107 @@
+"""Every site trains alone. A round is one epoch, and only losses leave the site."""
+
+from statistics import fmean
+
+from fl_energy.data.prepared import PreparedSite
+from fl_energy.errors import InputError
+from fl_energy.federation.link import Link
+from fl_energy.federation.messages import Content, Task
+from fl_energy.federation.participant import Participant, client_action
+from fl_energy.federation.paths import RunPaths
+from fl_energy.federation.schemes.base import RoundOutcome, Scheme
+from fl_energy.federation.stored_models import save_weights
+from fl_energy.seeding import derive_seed
+from fl_energy.storage import Arrays, Snapshot
+from fl_energy.training.fit import Fit
+
+TRAIN_ALONE = "train.alone"
+KEEP_BEST = "train.keep_best"
+
+
+class Local(Scheme):
+    personal = True
+
+    def __init__(self, link: Link, task: Task) -> None:
+        super().__init__(link, task)
+        self._epochs_done = 0
+        self._all_stopped = False
+
+    @property
+    def max_rounds(self) -> int:
+        return self.task.method.epochs
+
+    @property
+    def stopped_early(self) -> bool:
+        return self._all_stopped
+
+    def play_round(self, number: int) -> RoundOutcome:
+        return self.play_epoch(start={})
+
+    def play_epoch(self, start: Arrays) -> RoundOutcome:
+        """In the first epoch the sites set out from `start`, if given."""
+        self._epochs_done += 1
+        facts = {"task": self.task, "epoch": self._epochs_done}
+        request = Content(start if self._epochs_done == 1 else {}, facts=facts)
+        sites = self.link.ask_sites(TRAIN_ALONE, request).values()
+        self._all_stopped = all(site["stopped"] for site in sites)
+        train_loss, validation_loss = (fmean(site[key] for site in sites) for key in ("train", "validation"))
+        return RoundOutcome(train_loss, validation_loss, len(self.link.clients))
+
+    def finish(self) -> Arrays:
+        self.link.ask_all(KEEP_BEST, Content(facts={"task": self.task, "epoch": self._epochs_done}))
+        return {}
+
+    def snapshot(self) -> Snapshot:
+        return Snapshot(facts={"epochs_done": self._epochs_done, "all_stopped": self._all_stopped})
+
+    def restore(self, snapshot: Snapshot) -> None:
+        self._epochs_done, self._all_stopped = snapshot.facts["epochs_done"], snapshot.facts["all_stopped"]
+
+
+@client_action(TRAIN_ALONE)
+def train_alone(participant: Participant, request: Content) -> Content:
+    task, sites = participant.take_on(request)
+    paths, epoch = participant.settings.paths, request.facts["epoch"]
+    return Content(
+        facts={
+            "sites": {name: _next_epoch(paths, task, name, site, epoch, request.arrays) for name, site in sites.items()}
+        }
+    )
+
+
+@client_action(KEEP_BEST)
+def keep_best(participant: Participant, request: Content) -> Content:
+    task, sites = participant.take_on(request)
+    paths, label = participant.settings.paths, task.method.label
+    for name in sites:
+        state = _state_after(paths, label, name, request.facts["epoch"])
+        save_weights(paths.personal_model(label, name), state.groups["best"])
+    return Content()
+
+
+def _next_epoch(
+    paths: RunPaths, task: Task, name: str, site: PreparedSite, epoch: int, start: Arrays
+) -> dict[str, float]:
+    fit, train_loss = Fit(task.new_model(), site.train, [site.validation]), 0.0
+    if epoch > 1:
+        state = _state_after(paths, task.method.label, name, epoch - 1)
+        fit.restore(state)
+        train_loss = state.facts["train_loss"]
+    elif start:
+        # The start competes too, so that fine-tuning never leaves a site worse off on validation.
+        fit.model.load_weights(start)
+        fit.validate()
+    validation_loss = fit.best.loss
+    if not fit.best.out_of_patience:
+        train_loss, validation_loss = fit.run_epoch(epoch, derive_seed(task.seed, name, epoch))
+    state = fit.snapshot() | Snapshot(facts={"epoch": epoch, "train_loss": train_loss})
+    state.save(paths.site_checkpoint(task.method.label, name, epoch))
+    return {"train": train_loss, "validation": validation_loss, "stopped": fit.best.out_of_patience}
+
+
+def _state_after(paths: RunPaths, label: str, site: str, epoch: int) -> Snapshot:
+    path = paths.site_checkpoint(label, site, epoch)
+    state = Snapshot.load(path)
+    if state.facts["epoch"] != epoch:
+        raise InputError(f"{path} holds epoch {state.facts['epoch']}, not {epoch}. Restore it, or repeat the run.")
+    return state

@@ -1,0 +1,79 @@
+"""The one scheme in which readings leave their sites: the server trains on all of them, as a yardstick."""
+
+from functools import cached_property
+
+from fl_energy.data.windows import Windows, join_windows
+from fl_energy.errors import InputError
+from fl_energy.federation.link import Link
+from fl_energy.federation.messages import Content, Task
+from fl_energy.federation.participant import Participant, client_action
+from fl_energy.federation.schemes.base import RoundOutcome, Scheme
+from fl_energy.seeding import derive_seed
+from fl_energy.storage import Arrays, Snapshot
+from fl_energy.training.fit import Fit
+
+UPLOAD = "query.upload_readings"
+
+
+class Pooled(Scheme):
+    pools_readings = True
+
+    def __init__(self, link: Link, task: Task) -> None:
+        super().__init__(link, task)
+        self._started = False
+
+    @property
+    def max_rounds(self) -> int:
+        return self.task.method.epochs
+
+    @property
+    def stopped_early(self) -> bool:
+        return self._started and self._fit.best.out_of_patience
+
+    def play_round(self, number: int) -> RoundOutcome:
+        self._started = True
+        losses = self._fit.run_epoch(number, derive_seed(self.task.seed, "pooled", number))
+        return RoundOutcome(*losses, clients=len(self.link.clients))
+
+    def finish(self) -> Arrays:
+        return self._fit.best.weights
+
+    def snapshot(self) -> Snapshot:
+        return self._fit.snapshot()
+
+    def restore(self, snapshot: Snapshot) -> None:
+        # Readings are never checkpointed: they are fetched again.
+        self._started = True
+        self._fit.restore(snapshot)
+
+    @cached_property
+    def _fit(self) -> Fit:
+        """Fetched within the first round, whose bytes and seconds then include the upload."""
+        preparation, periods = self.task.preparation, {}
+        for reply in self.link.ask_all(UPLOAD, Content(facts={"task": self.task})):
+            for name in reply.facts["sites"]:
+                periods[name] = [
+                    Windows(
+                        reply.arrays[f"{name}/{period}/series"],
+                        reply.arrays[f"{name}/{period}/origins"],
+                        preparation.window,
+                        preparation.horizon,
+                        self.task.layout.ahead_width,
+                    )
+                    for period in ("train", "validation")
+                ]
+        train, validation = zip(*(periods[name] for name in sorted(periods)), strict=True)
+        return Fit(self.task.new_model(), join_windows(train), validation)
+
+
+@client_action(UPLOAD)
+def upload_readings(participant: Participant, request: Content) -> Content:
+    if not participant.settings.may_pool:
+        raise InputError(f"Client {participant.settings.name!r} does not pool its readings. Drop the pooled method.")
+    _, sites = participant.take_on(request)
+    arrays = {}
+    for name, site in sites.items():
+        for period, windows in (("train", site.train.trimmed()), ("validation", site.validation.trimmed())):
+            arrays[f"{name}/{period}/series"] = windows.series
+            arrays[f"{name}/{period}/origins"] = windows.origins
+    return Content(arrays, facts={"sites": list(sites)})

@@ -1,0 +1,79 @@
+"""Before any training: who the clients are, what their sites offer, and the inputs they will share."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from flwr.app import Message
+from flwr.serverapp import Grid
+
+from fl_energy.config import Preparation
+from fl_energy.data.layout import Layout, Offer, agree_on_layout, make_offer
+from fl_energy.errors import InputError, listing
+from fl_energy.federation.link import Link
+from fl_energy.federation.messages import Content
+from fl_energy.federation.participant import Participant, client_action
+from fl_energy.storage import write_json
+
+OFFER = "query.offer"
+PREPARE = "query.prepare"
+
+
+@dataclass(frozen=True)
+class Survey:
+    clients: dict[int, str]
+    layout: Layout
+    sites: dict[str, dict[str, Any]]
+    baselines: list[str]
+    warnings: list[str]
+
+
+def survey_sites(grid: Grid, preparation: Preparation, earlier_fingerprints: dict[str, str]) -> Survey:
+    # Flower's runtime draws node ids at random, so order comes from the names that the nodes give.
+    unnamed = Link(grid, {node_id: f"node {node_id}" for node_id in grid.get_node_ids()})
+    request = Content(facts={"preparation": preparation}).to_records()
+    replies = unnamed.exchange(Message(request, node_id, OFFER) for node_id in unnamed.clients)
+    answers = {reply.metadata.src_node_id: Content.of(reply).facts for reply in replies}
+    in_site_order = sorted(answers, key=lambda node_id: min(answers[node_id]["sites"]))
+    link = Link(grid, {node_id: answers[node_id]["client"] for node_id in in_site_order})
+    offered = sorted(entry for answer in answers.values() for entry in answer["sites"].items())
+    offers = {site: Offer.model_validate(offer) for site, offer in offered}
+    _check_unchanged(offers, earlier_fingerprints)
+
+    layout, warnings = agree_on_layout(offers, preparation)
+    sites = link.ask_sites(PREPARE, Content(facts={"preparation": preparation, "layout": layout}))
+    for name, summary in sites.items():
+        warnings += summary.pop("warnings")
+        summary.update(fingerprint=offers[name].fingerprint, target=offers[name].target)
+    baselines = ["persistence", "seasonal-naive"]
+    if preparation.data.kind == "pv" and all(offer.located for offer in offers.values()):
+        baselines.append("clear-sky")
+    return Survey(link.clients, layout, sites, baselines, warnings)
+
+
+def _check_unchanged(offers: dict[str, Offer], earlier: dict[str, str]) -> None:
+    current = {name: offer.fingerprint for name, offer in offers.items()}
+    changed = sorted(name for name in current | earlier if current.get(name) != earlier.get(name))
+    if earlier and changed:
+        raise InputError(
+            f"The data of {listing(changed)} has changed since the run began, so it cannot be resumed. "
+            "Restore the data, or start a new run."
+        )
+
+
+@client_action(OFFER)
+def offer_sites(participant: Participant, request: Content) -> Content:
+    preparation = Preparation.model_validate(request.facts["preparation"])
+    offers = {name: make_offer(series, preparation) for name, series in participant.series(preparation).items()}
+    return Content(facts={"client": participant.settings.name, "sites": offers})
+
+
+@client_action(PREPARE)
+def prepare_sites(participant: Participant, request: Content) -> Content:
+    preparation = Preparation.model_validate(request.facts["preparation"])
+    summaries = {}
+    for name, site in participant.prepared(preparation, Layout.model_validate(request.facts["layout"])).items():
+        write_json(
+            participant.settings.paths.profile(name), {"site": name, "profile": site.features.profile.model_dump()}
+        )
+        summaries[name] = site.summary() | {"client": participant.settings.name, "warnings": site.warnings()}
+    return Content(facts={"sites": summaries})

@@ -1,0 +1,103 @@
+"""Forecasts from a saved run and fresh readings."""
+
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from fl_energy.config import Preparation
+from fl_energy.data.clock import describe_step
+from fl_energy.data.features import SiteFeatures, build_features, sun_over
+from fl_energy.data.layout import Layout
+from fl_energy.data.profile import Profile
+from fl_energy.data.series import SiteSeries, load_series
+from fl_energy.data.sites import Site, find_sites
+from fl_energy.errors import InputError, listing, suggestion
+from fl_energy.evaluation.predictions import prediction_table
+from fl_energy.federation.paths import RunPaths
+from fl_energy.federation.stored_models import load_card, load_weights, predictor
+from fl_energy.models.base import single_threaded
+from fl_energy.reporting.run_folder import Run, open_run
+from fl_energy.storage import Arrays, read_json
+
+
+def forecast(run: Run | str | Path, data: str | Path, method: str | None = None) -> pd.DataFrame:
+    """Every lead from each site's newest reading. The default method is the best on validation."""
+    run = run if isinstance(run, Run) else open_run(run)
+    label = method or run.best_method
+    if label not in run.methods:
+        raise InputError(f"{run.path} has no finished method {label!r}. {suggestion(label, run.methods)}")
+    paths = RunPaths(run.path)
+    task, personal = load_card(paths, label)
+    trained = task.method.scheme is not None
+    # A baseline needs neither covariates nor a window.
+    layout = task.layout if trained else task.layout.model_copy(update={"past_only": [], "known_ahead": []})
+    preparation = task.preparation if trained else task.preparation.model_copy(update={"window": 1})
+
+    tables = []
+    for site in _sites_of_the_run(find_sites(Path(data).expanduser()), list(run.record["sites"])):
+        features = _fresh_features(
+            site, Profile.model_validate(read_json(paths.profile(site.name))["profile"]), layout, preparation
+        )
+        weights: Arrays = {}
+        if trained:
+            weights = load_weights(paths.personal_model(label, site.name) if personal else paths.shared_model(label))
+        origins = np.array([features.series.length - 1])
+        with single_threaded():
+            forecasts = predictor(task, weights)(features, origins)
+        tables.append(prediction_table(label, features, origins, forecasts).drop(columns="actual"))
+    return pd.concat(tables, ignore_index=True)
+
+
+def _sites_of_the_run(sites: list[Site], known: list[str]) -> list[Site]:
+    if len(sites) == len(known) == 1:
+        return [sites[0].model_copy(update={"site": known[0]})]
+    for site in sites:
+        if site.name not in known:
+            raise InputError(
+                f"{site.file}: the run has no site {site.name!r}. Name the file, or its row in sites.csv, "
+                f"after one of {listing(known)}."
+            )
+    return sites
+
+
+def _fresh_features(site: Site, profile: Profile, layout: Layout, preparation: Preparation) -> SiteFeatures:
+    place = {
+        "latitude": profile.latitude,
+        "longitude": profile.longitude,
+        "timezone": site.timezone or profile.timezone,
+    }
+    inputs = preparation.features.model_copy(update={"covariates": layout.past_only, "known_ahead": layout.known_ahead})
+    preparation = preparation.model_copy(update={"features": inputs})
+    series = load_series(site.model_copy(update=place), preparation, profile.date_orders)
+    _check_clock(series, profile, layout)
+    features = build_features(series, profile, layout, preparation, sun_over(series, preparation))
+    origin = series.length - 1
+    if origin not in features.windows.origins:
+        raise InputError(
+            f"{site.file}: a forecast needs the {preparation.window} steps up to {series.times[origin]}, with no gap "
+            f"longer than {preparation.data.max_gap}. Give more readings."
+        )
+    for name, values in series.covariates.items():
+        last_needed = origin + (preparation.horizon if name in layout.known_ahead else 0)
+        lacking = np.flatnonzero(np.isnan(values[origin : last_needed + 1]))
+        if lacking.size:
+            raise InputError(
+                f"{site.weather or site.file}: {name!r} has no value for {series.times[origin + lacking[0]]}. "
+                f"Give it up to {series.times[last_needed]}."
+            )
+    return features
+
+
+def _check_clock(series: SiteSeries, profile: Profile, layout: Layout) -> None:
+    step = pd.Timedelta(seconds=layout.step_seconds)
+    if series.step != step:
+        raise InputError(
+            f"{series.site.file} has a reading every {describe_step(series.step)}, and the model was trained on "
+            f"one every {describe_step(step)}. Give readings at that step."
+        )
+    if (series.times.tz is not None) != profile.zoned:
+        raise InputError(
+            f"{series.site.file}: the stamps {'lack' if profile.zoned else 'have'} a time zone, unlike those that "
+            "the model was trained on. Write them as before."
+        )

@@ -1,0 +1,14 @@
+"""Forecasters. A new one is a module with a Forecaster and a line in MODELS."""
+
+from fl_energy.config import Method
+from fl_energy.models.base import Forecaster, InputShape, seeded_torch
+from fl_energy.models.lstm import LSTMForecaster
+from fl_energy.seeding import derive_seed
+
+MODELS: dict[str, type[Forecaster]] = {"lstm": LSTMForecaster}
+
+
+def build_model(method: Method, shape: InputShape, seed: int) -> Forecaster:
+    """Every scheme and site starts from the same weights, so that comparisons do not hang on luck."""
+    with seeded_torch(derive_seed(seed, "initial weights")):
+        return MODELS[method.model](shape, method)

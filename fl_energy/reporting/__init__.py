@@ -1,0 +1,1 @@
+"""The run folder, progress, Weights & Biases and the HTML report."""

@@ -1,0 +1,30 @@
+"""Self-contained HTML pages from the templates."""
+
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+from jinja2 import Environment, PackageLoader, StrictUndefined
+from plotly.offline import get_plotlyjs
+
+from fl_energy.reporting import formats
+from fl_energy.storage import write_text
+
+
+@cache
+def _templates() -> Environment:
+    environment = Environment(
+        loader=PackageLoader("fl_energy.reporting"),
+        autoescape=True,
+        undefined=StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.filters.update(
+        fixed=formats.fixed, percent=formats.percent, size=formats.size, duration=formats.duration
+    )
+    return environment
+
+
+def write_page(path: Path, template: str, **content: Any) -> None:
+    write_text(path, _templates().get_template(template).render(plotly=get_plotlyjs(), **content))

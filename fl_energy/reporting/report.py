@@ -1,0 +1,76 @@
+"""A run's report, and the page that compares runs."""
+
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+import yaml
+
+from fl_energy.data.clock import describe_step
+from fl_energy.errors import InputError
+from fl_energy.evaluation.comparison import BLOCK_DAYS, RESAMPLES
+from fl_energy.reporting.charts import RunCharts, figure, numbers, plain
+from fl_energy.reporting.gains import gains_over, reference_method
+from fl_energy.reporting.pages import write_page
+from fl_energy.reporting.run_folder import PREDICTIONS, REPORT, Run, open_run
+
+COMPARISON = "comparison.html"
+
+
+def report(*runs: Run | str | Path, out: str | Path | None = None) -> Path:
+    """Write one run's report again, or a page that compares several. Returns the page's path."""
+    opened = [run if isinstance(run, Run) else open_run(run) for run in runs]
+    if not opened:
+        raise InputError("There is nothing to report on. Give at least one run folder.")
+    for run in opened:
+        if not (run.path / PREDICTIONS).exists():
+            raise InputError(f"{run.path} has no {PREDICTIONS} yet. Finish the run with --resume.")
+    if out is not None and Path(out).suffix.lower() not in (".html", ".htm"):
+        raise InputError(f"{out} is no name for a page. Give --out a name that ends in .html.")
+    if len(opened) == 1:
+        page = Path(out or opened[0].path / REPORT)
+        write_page(page, "report.html", **_report_content(opened[0]))
+    else:
+        page = Path(out or COMPARISON)
+        write_page(page, "comparison.html", **_comparison_content(opened))
+    return page
+
+
+def _report_content(run: Run) -> dict[str, Any]:
+    summary, reference, charts = run.summary(), reference_method(run), RunCharts(run)
+    site_errors = run.metrics.pivot_table("nrmse", "site", "method", dropna=False)[summary.index]
+    return {
+        "run": run,
+        "config": run.config,
+        "settings": yaml.safe_dump(run.record["config"], sort_keys=False, allow_unicode=True),
+        "step": describe_step(pd.Timedelta(seconds=run.record["layout"]["step_seconds"])),
+        "summary": summary,
+        "winner": summary.index[0],
+        "reference": reference,
+        "gains": gains_over(run, reference),
+        "bootstrap": {"days": BLOCK_DAYS, "resamples": RESAMPLES},
+        "site_errors": site_errors,
+        "sites_gaining": site_errors.lt(site_errors[reference], axis=0).sum(),
+        "colours": charts.colours,
+        "by_site": charts.errors_by_site(),
+        "by_lead": charts.errors_by_lead(),
+        "convergence": charts.convergence(),
+        "against_bytes": charts.accuracy_against_bytes(),
+        "forecasts": charts.forecasts_by_site(reference),
+    }
+
+
+def _comparison_content(runs: list[Run]) -> dict[str, Any]:
+    summaries = [(str(run.path), run.summary()) for run in runs]
+    bars = [
+        {"type": "bar", "name": plain(name), "x": list(map(plain, summary.index)), "y": numbers(summary["nrmse"])}
+        for name, summary in summaries
+    ]
+    # Persistence depends on the scored rows alone, so it differs exactly where they do.
+    yardsticks = [run.metrics.query("method == 'persistence'")[["site", "lead", "n", "nrmse"]] for run in runs]
+    return {
+        "summaries": summaries,
+        "same_rows": all(yardstick.equals(yardsticks[0]) for yardstick in yardsticks),
+        "simulated": [str(run.path) for run in runs if run.config.data.simulate],
+        "chart": figure(bars, {"type": "category"}, {"title": "Test nRMSE"}, legend={"orientation": "h", "y": 1.12}),
+    }

@@ -1,0 +1,87 @@
+"""A run folder, opened for reading. docs/run-folder.md describes its files."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from fl_energy.config import Experiment
+from fl_energy.config_loading import load_experiment
+from fl_energy.errors import InputError
+from fl_energy.reporting.csv_files import read_csv
+from fl_energy.storage import read_json
+
+RECORD = "run.json"
+METRICS = "metrics.csv"
+HISTORY = "history.csv"
+PREDICTIONS = "predictions.parquet"
+REPORT = "report.html"
+
+_SUMMARY_METRICS = ["nrmse", "nmae", "r2", "skill"]
+_SUMMARY_FACTS = ["validation_nrmse", "rounds", "seconds", "seconds_per_prediction", "bytes_up", "bytes_down"]
+
+
+@dataclass(frozen=True, repr=False)
+class Run:
+    path: Path
+    record: dict[str, Any]
+
+    def __repr__(self) -> str:
+        return f"Run({str(self.path)!r}, {self.status})"
+
+    @property
+    def status(self) -> str:
+        return self.record["status"]
+
+    @property
+    def config(self) -> Experiment:
+        return load_experiment(self.record["config"])
+
+    @property
+    def methods(self) -> dict[str, dict[str, Any]]:
+        """The finished methods' entries in run.json, by label."""
+        return {label: entry for label, entry in self.record["methods"].items() if entry["status"] == "complete"}
+
+    @property
+    def best_method(self) -> str:
+        """Chosen on the validation period, so that its test score stays a fair estimate."""
+        methods = self._require_methods()
+        return min(methods, key=lambda label: methods[label]["validation_nrmse"])
+
+    @property
+    def metrics(self) -> pd.DataFrame:
+        return self._rows_of_finished_methods(METRICS)
+
+    @property
+    def history(self) -> pd.DataFrame:
+        return self._rows_of_finished_methods(HISTORY)
+
+    def predictions(self, method: str | None = None, site: str | None = None) -> pd.DataFrame:
+        wanted = [(column, "==", name) for column, name in (("method", method), ("site", site)) if name is not None]
+        if not (self.path / PREDICTIONS).exists():
+            raise InputError(f"{self.path} has no {PREDICTIONS} yet. Finish the run with --resume.")
+        return pd.read_parquet(self.path / PREDICTIONS, filters=wanted or None)
+
+    def summary(self) -> pd.DataFrame:
+        """A row per method, lowest test nRMSE first. Scores are means over sites and leads."""
+        scores = self.metrics.groupby("method", sort=False)[_SUMMARY_METRICS].mean()
+        facts = pd.DataFrame(list(self.methods.values()), index=list(self.methods))[_SUMMARY_FACTS]
+        return scores.join(facts).sort_values("nrmse", kind="stable")
+
+    def _require_methods(self) -> dict[str, dict[str, Any]]:
+        if not self.methods:
+            raise InputError(f"No method of {self.path} has finished. Finish the run with --resume.")
+        return self.methods
+
+    def _rows_of_finished_methods(self, file: str) -> pd.DataFrame:
+        labels = list(self._require_methods())
+        table = read_csv(self.path / file)
+        return table[table["method"].isin(labels)].reset_index(drop=True)
+
+
+def open_run(path: str | Path) -> Run:
+    folder = Path(path).expanduser()
+    if not (folder / RECORD).is_file():
+        raise InputError(f"{folder} is not a run folder: it has no {RECORD}. Give the folder that a run wrote.")
+    return Run(folder, read_json(folder / RECORD))

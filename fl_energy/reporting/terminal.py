@@ -1,0 +1,90 @@
+"""Progress bars and the closing table. Names go in as Text, so that rich never reads them as markup."""
+
+from types import TracebackType
+from typing import Self
+
+from rich import box
+from rich.console import Console
+from rich.progress import BarColumn, MofNCompleteColumn, Progress, TaskID, TextColumn, TimeElapsedColumn
+from rich.table import Table
+from rich.text import Text
+
+from fl_energy.config import Method
+from fl_energy.federation.observer import MethodResult, Observer, RoundRecord
+from fl_energy.federation.survey import Survey
+from fl_energy.reporting import formats
+from fl_energy.reporting.run_folder import REPORT, Run
+
+
+class ProgressBars(Observer):
+    """On standard error. Where that is no terminal, as in a job's log, a line per method instead."""
+
+    def __init__(self) -> None:
+        self._console = Console(stderr=True)
+        self._progress = Progress(
+            TextColumn("{task.description}", markup=False),
+            BarColumn(),
+            MofNCompleteColumn(),
+            TextColumn("{task.fields[note]}", markup=False),
+            TimeElapsedColumn(),
+            console=self._console,
+            disable=not self._console.is_terminal,
+        )
+        self._bar: TaskID = self._progress.add_task("Reading the sites", total=None, note="")
+
+    def __enter__(self) -> Self:
+        self._progress.start()
+        return self
+
+    def __exit__(self, kind: object, error: object, traceback: TracebackType | None) -> None:
+        if self._console.is_terminal:
+            self._progress.stop()
+
+    def on_survey(self, survey: Survey) -> None:
+        self._progress.remove_task(self._bar)
+        self._say(f"Sites: {len(survey.sites)}. Clients: {len(survey.clients)}.")
+        for warning in survey.warnings:
+            self._say(f"Warning: {warning}")
+
+    def on_method_start(self, method: Method, max_rounds: int, history: list[RoundRecord]) -> None:
+        if max_rounds:
+            self._bar = self._progress.add_task(method.label, total=max_rounds, completed=len(history), note="")
+
+    def on_round(self, method: Method, record: RoundRecord) -> None:
+        self._progress.update(self._bar, completed=record.round, note=f"validation loss {record.validation_loss:.5f}")
+
+    def on_method_end(self, method: Method, result: MethodResult) -> None:
+        if rounds := len(result.history):
+            self._progress.update(self._bar, total=rounds, completed=rounds)
+            if not self._console.is_terminal:
+                self._say(f"{method.label}: {rounds} rounds, validation nRMSE {result.scores.validation_nrmse:.4f}")
+
+    def on_method_failed(self, method: Method, reason: str) -> None:
+        self._progress.update(self._bar, note="failed")
+        self._progress.stop_task(self._bar)
+
+    def _say(self, text: str) -> None:
+        self._console.print(Text(text), soft_wrap=True)
+
+
+def print_results(run: Run) -> None:
+    table = Table(box=box.SIMPLE_HEAD, pad_edge=False, caption="Test period, mean over sites and leads")
+    table.add_column("Method", overflow="fold")
+    for heading in ("nRMSE", "R2", "Skill", "Rounds", "Training", "Traffic"):
+        table.add_column(heading, justify="right", no_wrap=True)
+    for label, row in run.summary().iterrows():
+        table.add_row(
+            Text(str(label)),
+            formats.fixed(row["nrmse"], 4),
+            formats.fixed(row["r2"], 3),
+            formats.percent(row["skill"]),
+            f"{row['rounds']:.0f}",
+            formats.duration(row["seconds"]),
+            formats.size(row["bytes_up"] + row["bytes_down"]),
+        )
+    console = Console()
+    console.print(table)
+    lines = [f"Best on validation, and the default for forecasts: {run.best_method}", f"Report: {run.path / REPORT}"]
+    if run.config.data.simulate:
+        lines.insert(0, "The readings are simulated: these figures say nothing about real plants.")
+    console.print(Text("\n".join(lines)), soft_wrap=True)

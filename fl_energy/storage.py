@@ -1,0 +1,106 @@
+"""Files that are whole or absent, carry a format version, and run no code when loaded."""
+
+import hashlib
+import json
+import os
+import re
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import safetensors
+import safetensors.numpy
+
+from fl_energy.errors import InputError
+
+FORMAT_VERSION = 1
+
+Arrays = dict[str, np.ndarray]
+
+
+def safe_name(text: str) -> str:
+    """A file name for any text. The hash keeps apart names that differ in case or punctuation only."""
+    readable = re.sub(r"[^a-z0-9]+", "-", text.lower()).strip("-")[:40]
+    return f"{readable}-{hashlib.sha256(text.encode()).hexdigest()[:8]}".lstrip("-")
+
+
+@contextmanager
+def replacing(path: Path) -> Iterator[Path]:
+    """Yield a scratch path that takes the place of `path` only once it is completely on disk."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    scratch = path.with_name(f".{uuid.uuid4().hex}.partial")
+    try:
+        yield scratch
+        with scratch.open("r+b") as written:
+            os.fsync(written.fileno())
+        scratch.replace(path)
+    finally:
+        scratch.unlink(missing_ok=True)
+
+
+def write_text(path: Path, text: str) -> None:
+    with replacing(path) as scratch:
+        scratch.write_text(text, encoding="utf-8", newline="")
+
+
+def write_json(path: Path, content: dict[str, Any]) -> None:
+    versioned = {"format_version": FORMAT_VERSION, **content}
+    write_text(path, json.dumps(versioned, indent=2, ensure_ascii=False, allow_nan=False) + "\n")
+
+
+def read_json(path: Path) -> dict[str, Any]:
+    with _explaining_damage(path):
+        return _without_version(path, json.loads(path.read_text(encoding="utf-8")))
+
+
+@dataclass
+class Snapshot:
+    """Named groups of arrays, and JSON facts about them, stored as one safetensors file."""
+
+    groups: dict[str, Arrays] = field(default_factory=dict)
+    facts: dict[str, Any] = field(default_factory=dict)
+
+    def __or__(self, other: "Snapshot") -> "Snapshot":
+        return Snapshot(self.groups | other.groups, self.facts | other.facts)
+
+    def save(self, path: Path) -> None:
+        tensors = {
+            f"{group}/{name}": np.asarray(array, order="C")
+            for group, arrays in self.groups.items()
+            for name, array in arrays.items()
+        }
+        facts = json.dumps({"format_version": FORMAT_VERSION, **self.facts})
+        with replacing(path) as scratch:
+            scratch.write_bytes(safetensors.numpy.save(tensors, metadata={"fl_energy": facts}))
+
+    @classmethod
+    def load(cls, path: Path) -> "Snapshot":
+        with _explaining_damage(path), safetensors.safe_open(path, framework="np") as stored:
+            snapshot = cls(facts=_without_version(path, json.loads(stored.metadata()["fl_energy"])))
+            for key in sorted(stored.keys()):
+                group, name = key.split("/", 1)
+                snapshot.groups.setdefault(group, {})[name] = stored.get_tensor(key)
+        return snapshot
+
+
+def _without_version(path: Path, content: dict[str, Any]) -> dict[str, Any]:
+    version = content.pop("format_version")
+    if version > FORMAT_VERSION:
+        raise InputError(
+            f"{path} has format version {version}, and this fl_energy reads up to {FORMAT_VERSION}. Upgrade fl_energy."
+        )
+    return content
+
+
+@contextmanager
+def _explaining_damage(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except FileNotFoundError:
+        raise InputError(f"{path} is missing. Restore it, or repeat the run.") from None
+    except (ValueError, KeyError, TypeError, AttributeError, safetensors.SafetensorError) as error:
+        raise InputError(f"{path} is damaged ({error}). Restore it, or repeat the run.") from None
