@@ -117,9 +117,9 @@ class ModelSettings(Section):
 class TrainingSettings(Section):
     loss: Literal["mse", "mae"] = "mse"
     optimizer: Literal["adam", "sgd"] = "adam"
-    learning_rate: PositiveFloat = 0.003
+    learning_rate: PositiveFloat = 0.006
     rate_decay: Share = 0.95
-    batch_size: PositiveInt = 64
+    batch_size: PositiveInt = 128
     epochs: PositiveInt | None = None
     patience: PositiveInt | None = 10
     engine: Literal["loop", "trainer"] = "loop"
@@ -127,7 +127,7 @@ class TrainingSettings(Section):
 
 
 class FederationSettings(Section):
-    rounds: PositiveInt = 40
+    rounds: PositiveInt = 30
     local_epochs: PositiveInt = 1
     fraction: Share = 1.0
     patience: PositiveInt | None = None
@@ -138,6 +138,7 @@ class FederationSettings(Section):
     beta_2: BelowOne = 0.99
     tau: PositiveFloat = 0.001
     finetune_epochs: PositiveInt = 10
+    finetune_rate_factor: PositiveFloat = 0.3
 
 
 class TrackingSettings(Section):

@@ -9,9 +9,9 @@ from fl_energy.config import CalendarTerm
 
 _TURNS: dict[CalendarTerm, Callable[[pd.DatetimeIndex], pd.Index]] = {
     "hour": lambda times: (times.hour + times.minute / 60) / 24,
-    "weekday": lambda times: times.dayofweek / 7,
+    "weekday": lambda times: times.day_of_week / 7,
     "month": lambda times: (times.month - 1) / 12,
-    "season": lambda times: (times.dayofyear - 1) / 365.25,
+    "season": lambda times: (times.day_of_year - 1) / 365.25,
 }
 
 

@@ -33,7 +33,7 @@ def figure(traces: list[dict[str, Any]], x: dict[str, Any], y: dict[str, Any], *
         base = {"gridcolor": "#e8e8e8", "zeroline": False, "automargin": True}
         return base | settings | {"title": {"text": settings.get("title", ""), "standoff": 10}}
 
-    base = {"height": 400, "margin": {"l": 10, "r": 10, "t": 20, "b": 10}, "font": {"family": "system-ui, sans-serif"}}
+    base = {"height": 400, "margin": {"l": 10, "r": 10, "t": 30, "b": 20}, "font": {"family": "system-ui, sans-serif"}}
     return {"data": traces, "layout": base | {"xaxis": axis(x), "yaxis": axis(y)} | layout}
 
 
@@ -72,6 +72,9 @@ class RunCharts:
             self._trace(label, x=numbers(rounds["round"]), y=numbers(rounds["validation_loss"]))
             for label, rounds in self._run.history.groupby("method", sort=False)
         ]
+        # Fine-tuning follows FedAvg's curve at first, and would hide it.
+        for line, label in zip(lines, self._run.history["method"].unique(), strict=True):
+            line["line"]["dash"] = "dot" if self._run.methods[label]["scheme"] == "finetune" else "solid"
         y = {"title": "Validation loss", "type": "log"}
         return figure(lines, {"title": "Round or epoch", "tickformat": ",d"}, y, showlegend=True) if lines else None
 
@@ -87,7 +90,7 @@ class RunCharts:
             )
             for label, row in trained.iterrows()
         ]
-        x = {"title": "Bytes up and down", "type": "log", "tickformat": "~s", "ticksuffix": "B", "dtick": "D2"}
+        x = {"title": "Bytes up and down", "type": "log", "tickformat": "~s", "dtick": "D2"}
         return figure(points, x, {"title": "Test nRMSE"}, showlegend=True) if points else None
 
     def forecasts_by_site(self, reference: str) -> dict[str, Figure]:

@@ -8,6 +8,7 @@ from contextlib import contextmanager, suppress
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any, Literal
+from unittest import mock
 
 import pandas as pd
 
@@ -65,7 +66,8 @@ class WandbTracker(Observer):
     def on_method_end(self, method: Method, result: MethodResult) -> None:
         if self._active is None:
             return
-        with self._guarded():
+        # Artifacts wait inside the run folder, so that `wandb sync` needs nothing else.
+        with self._guarded(), mock.patch.dict(os.environ, WANDB_DATA_DIR=str(self._paths.root / "wandb")):
             import wandb
 
             metrics = pd.DataFrame(result.scores.metrics)
@@ -74,8 +76,8 @@ class WandbTracker(Observer):
             self._active.summary.update(means | {f"total/{key}": value for key, value in result.summary().items()})
             if method.scheme is not None:
                 artifact = wandb.Artifact(f"model-{self._active.id}", type="model")
-                # Left in place, so that `wandb sync` needs nothing outside the run folder.
-                artifact.add_dir(str(self._paths.model_folder(method.label)), skip_cache=True, policy="immutable")
+                for file in sorted(self._paths.model_folder(method.label).iterdir()):
+                    artifact.add_file(str(file), skip_cache=True, policy="immutable")
                 self._active.log_artifact(artifact)
             self._active.finish()
             self._active = None

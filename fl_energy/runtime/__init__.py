@@ -9,7 +9,7 @@ from flwr.serverapp import ServerApp
 
 Runtime = Callable[[ServerApp, ClientApp, int], None]
 
-# Modules by name: Ray reads its privacy settings on import, so it must not be imported before they are set.
+# Modules by name, so that a run imports only the runtime it uses.
 RUNTIMES = {"inline": "inline", "ray": "ray_actors", "flower": "flower_simulation"}
 
 

@@ -4,18 +4,37 @@ import logging
 import os
 import secrets
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from unittest import mock
 
-# One per process, because Ray caches the token it first sees.
-_TOKEN = secrets.token_hex(32)
+import ray
+from ray import _raylet
+from ray._private import node, ray_constants
+
 _OBJECT_STORE_BYTES = 500 * 2**20
 
 
-def private_environment() -> dict[str, str]:
+@contextmanager
+def embedded_ray(cpus: int) -> Iterator[None]:
+    """Start Ray for the length of the block, unless the caller is already connected to one."""
+    with ExitStack() as stack:
+        if not ray.is_initialized():
+            stack.callback(_reread_environment)
+            stack.enter_context(mock.patch.dict(os.environ, _private_environment()))
+            _reread_environment()
+            stack.callback(ray.shutdown)
+            _start(cpus)
+        yield
+
+
+def usable_cpus() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def _private_environment() -> dict[str, str]:
     return {
         "RAY_AUTH_MODE": "token",
-        "RAY_AUTH_TOKEN": _TOKEN,
+        "RAY_AUTH_TOKEN": secrets.token_hex(32),
         "RAY_USAGE_STATS_ENABLED": "0",
         # Despite its name, this keeps Ray on loopback on Linux too.
         "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",
@@ -24,35 +43,24 @@ def private_environment() -> dict[str, str]:
     }
 
 
-@contextmanager
-def embedded_ray(cpus: int) -> Iterator[None]:
-    """Start Ray for the length of the block, unless the caller is already connected to one."""
-    with mock.patch.dict(os.environ, private_environment()):
-        import ray
-        from ray._private import node, ray_constants
-
-        if not ray.is_initialized():
-            # The dashboard process asks the cloud metadata addresses where it runs, even with the dashboard
-            # and usage statistics off. Nothing here needs it, and Ray has no setting to leave it out.
-            with (
-                mock.patch.object(node.Node, "start_api_server"),
-                mock.patch.object(ray_constants, "ENABLE_RAY_CLUSTER", False),
-            ):
-                ray.init(
-                    address="local",
-                    num_cpus=cpus,
-                    include_dashboard=False,
-                    object_store_memory=_OBJECT_STORE_BYTES,
-                    logging_level=logging.ERROR,
-                    log_to_driver=False,
-                )
-            try:
-                yield
-            finally:
-                ray.shutdown()
-            return
-    yield
+def _reread_environment() -> None:
+    """Ray fixes its authentication mode on import, and caches the first token that it sees."""
+    _raylet.Config.initialize("")  # type: ignore[attr-defined]
+    _raylet.AuthenticationTokenLoader.instance().reset_cache()  # type: ignore[attr-defined]
 
 
-def usable_cpus() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+def _start(cpus: int) -> None:
+    # The dashboard process asks the cloud metadata addresses where it runs, even with the dashboard and
+    # usage statistics off. Nothing here needs it, and Ray has no setting to leave it out.
+    with (
+        mock.patch.object(node.Node, "start_api_server"),
+        mock.patch.object(ray_constants, "ENABLE_RAY_CLUSTER", False),
+    ):
+        ray.init(
+            address="local",
+            num_cpus=cpus,
+            include_dashboard=False,
+            object_store_memory=_OBJECT_STORE_BYTES,
+            logging_level=logging.ERROR,
+            log_to_driver=False,
+        )

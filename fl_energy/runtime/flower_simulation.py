@@ -8,6 +8,7 @@ from unittest import mock
 from flwr.app import Context, Message
 from flwr.clientapp import ClientApp
 from flwr.serverapp import Grid, ServerApp
+from flwr.simulation import run_simulation
 
 from fl_energy.errors import RunError
 from fl_energy.runtime.embedded_ray import embedded_ray, usable_cpus
@@ -41,8 +42,6 @@ def run(server_app: ServerApp, client_app: ClientApp, clients: int) -> None:
     switch_off_telemetry()
     # Flower joins a Ray that is already running, so this one's privacy settings hold.
     with embedded_ray(min(clients, usable_cpus())):
-        from flwr.simulation import run_simulation
-
         try:
             backend = {"client_resources": {"num_cpus": 1, "num_gpus": 0}}
             run_simulation(supervised, client_app, num_supernodes=clients, backend_config=backend)  # type: ignore[arg-type]

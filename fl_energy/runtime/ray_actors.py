@@ -4,6 +4,7 @@ from concurrent.futures import Future
 from functools import cache
 from typing import Any
 
+import ray
 from flwr.app import Error, Message
 from flwr.clientapp import ClientApp
 from flwr.serverapp import ServerApp
@@ -24,8 +25,6 @@ class ClientHost:
 
 def run(server_app: ServerApp, client_app: ClientApp, clients: int) -> None:
     with embedded_ray(min(clients, usable_cpus())):
-        import ray
-
         count = max(min(clients, int(ray.cluster_resources().get("CPU", 1))), 1)
         # A restarted actor reads its sites again. All else that a client remembers is on disk.
         actor_class = ray.remote(num_cpus=1, max_restarts=-1)(ClientHost)

@@ -14,7 +14,7 @@ class Finetune(Scheme):
     def __init__(self, link: Link, task: Task) -> None:
         super().__init__(link, task)
         self._together = FedAvg(link, task)
-        self._alone = Local(link, task)
+        self._alone = Local(link, _at_finetune_rate(task))
         self._epochs_left = task.method.federation.finetune_epochs
 
     @property
@@ -42,3 +42,10 @@ class Finetune(Scheme):
         self._together.restore(snapshot)
         self._alone.restore(snapshot)
         self._epochs_left = snapshot.facts["epochs_left"]
+
+
+def _at_finetune_rate(task: Task) -> Task:
+    method = task.method
+    rate = method.training.learning_rate * method.federation.finetune_rate_factor
+    training = method.training.model_copy(update={"learning_rate": rate})
+    return task.model_copy(update={"method": method.model_copy(update={"training": training})})

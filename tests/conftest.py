@@ -1,0 +1,53 @@
+import os
+from pathlib import Path
+
+import pytest
+from hypothesis import settings
+
+from fl_energy.federation import link
+from tests.fleet import ALL_SCHEMES, methods, quick_run, write_fleet
+
+settings.register_profile("seeded", derandomize=True, max_examples=40, deadline=None, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def fleet(tmp_path_factory):
+    """Shared by all tests: do not change it."""
+    return write_fleet(tmp_path_factory.mktemp("fleet"))
+
+
+@pytest.fixture
+def own_fleet(tmp_path):
+    return write_fleet(tmp_path / "data")
+
+
+@pytest.fixture(scope="session")
+def full_run(fleet, tmp_path_factory):
+    """Every scheme, once. Shared by all tests: do not change it."""
+    return quick_run(fleet, tmp_path_factory.mktemp("full"), methods=methods(*ALL_SCHEMES))
+
+
+@pytest.fixture(scope="session")
+def real_data():
+    if not os.environ.get("FL_ENERGY_DATA"):
+        pytest.skip("FL_ENERGY_DATA is not set")
+    return Path(os.environ["FL_ENERGY_DATA"])
+
+
+@pytest.fixture
+def wiretap(monkeypatch):
+    """Every request and reply of a run, as (message type, request, reply, client), copied on the way."""
+    heard, exchange = [], link.Link.exchange
+
+    def listen(self, messages, **options):
+        messages = list(messages)
+        requests = {message.metadata.dst_node_id: link.Content.of(message) for message in messages}
+        replies = exchange(self, messages, **options)
+        for reply in replies:
+            node = reply.metadata.src_node_id
+            heard.append((reply.metadata.message_type, requests[node], link.Content.of(reply), self.clients[node]))
+        return replies
+
+    monkeypatch.setattr(link.Link, "exchange", listen)
+    return heard

@@ -1,0 +1,60 @@
+"""No message from a client carries readings, unless the run asks for pooling."""
+
+import json
+import re
+
+import numpy as np
+import pytest
+
+from fl_energy import InputError
+from fl_energy.federation.messages import Content
+from fl_energy.federation.participant import ACTIONS, ClientSettings, Participant
+from fl_energy.federation.paths import RunPaths
+from fl_energy.federation.schemes import SCHEMES
+from fl_energy.federation.schemes.pooled import UPLOAD
+from tests.fleet import methods, prepared_sites, quick_experiment, quick_run, write_fleet
+
+PRIVATE_SCHEMES = [name for name, scheme in SCHEMES.items() if not scheme.pools_readings]
+
+
+def numbers_in(reply):
+    written = re.findall(r"-?\d+\.\d+(?:e-?\d+)?", json.dumps([reply.facts, reply.numbers]))
+    return np.concatenate([np.array(written, float), *(array.ravel() for array in reply.arrays.values())]).astype(
+        np.float32
+    )
+
+
+def leaks(wiretap, fleet):
+    """The message types in whose replies a reading appears, raw or scaled."""
+    sites = prepared_sites(quick_experiment(fleet))[1].values()
+    readings = np.concatenate(
+        [values for site in sites for values in (site.features.series.measured, site.train.series[:, 0])]
+    )
+    telling = readings[readings % 1 > 0].astype(np.float32)
+    return {kind for kind, _, reply, _ in wiretap if np.isin(numbers_in(reply), telling).any()}
+
+
+def test_no_reply_holds_a_reading(fleet, tmp_path, wiretap):
+    quick_run(fleet, tmp_path, methods=methods(*PRIVATE_SCHEMES))
+    assert {kind for kind, *_ in wiretap} == set(ACTIONS) - {UPLOAD}
+    assert leaks(wiretap, fleet) == set()
+
+
+def test_the_same_search_does_find_pooled_readings(fleet, tmp_path, wiretap):
+    quick_run(fleet, tmp_path, methods=methods("pooled"))
+    assert leaks(wiretap, fleet) == {UPLOAD}
+
+
+def test_replies_do_not_grow_with_the_readings(tmp_path, wiretap):
+    sizes = []
+    for days in (20, 60):
+        wiretap.clear()
+        quick_run(write_fleet(tmp_path / f"data{days}", days), tmp_path / f"run{days}", methods=methods("finetune"))
+        sizes.append([(kind, numbers_in(reply).size) for kind, _, reply, _ in wiretap])
+    assert sizes[0] == sizes[1]
+
+
+def test_a_client_that_does_not_pool_refuses_to_upload(tmp_path):
+    client = Participant(ClientSettings("alder", [], RunPaths(tmp_path), may_pool=False))
+    with pytest.raises(InputError, match="does not pool its readings"):
+        ACTIONS[UPLOAD](client, Content())

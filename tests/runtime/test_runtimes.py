@@ -1,0 +1,127 @@
+import ipaddress
+import os
+import subprocess
+import sys
+
+import psutil
+import pytest
+import ray
+from flwr.app import Message
+from flwr.clientapp import ClientApp
+from flwr.serverapp import ServerApp
+from flwr.supercore import telemetry
+
+from fl_energy import InputError
+from fl_energy.federation.messages import Content
+from fl_energy.runtime import run_apps
+from fl_energy.runtime.embedded_ray import embedded_ray
+from fl_energy.runtime.flower_internals import switch_off_telemetry
+from tests.fleet import assert_same_results, methods, quick_run
+
+SHORT_RUN = {
+    "methods": methods("local", "pooled", "fedadam", "finetune"),
+    "federation__rounds": 2,
+    "federation__fraction": 0.7,
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("runtime", ["ray", "flower"])
+def test_runtimes_agree_with_inline(fleet, tmp_path, runtime):
+    inline = quick_run(fleet, tmp_path / "inline", **SHORT_RUN)
+    assert_same_results(
+        inline, quick_run(fleet, tmp_path / runtime, runtime=runtime, **SHORT_RUN), rtol=1e-5, atol=1e-6
+    )
+
+
+@pytest.mark.slow
+def test_bad_input_comes_out_of_flowers_thread_as_itself(fleet, tmp_path):
+    with pytest.raises(InputError, match="no column 'energy'"):
+        quick_run(fleet / "site0.csv", tmp_path / "run", runtime="flower", data__target="energy")
+
+
+def ask_in_turn(runtime, requests):
+    """Send each request to every node of a tiny app, and return the replies."""
+    client_app, server_app, heard = ClientApp(), ServerApp(), []
+
+    @client_app.query()
+    def answer(message, context):
+        if message.content["metrics"].get("die"):
+            os._exit(1)
+        records = message.content.copy()
+        records["metrics"] = type(records["metrics"])(
+            {"partition": context.node_config["partition-id"], "pid": os.getpid()}
+        )
+        return Message(records, reply_to=message)
+
+    @server_app.main()
+    def main(grid, context):
+        for numbers in requests:
+            messages = [Message(Content(numbers=numbers).to_records(), node, "query") for node in grid.get_node_ids()]
+            heard.append(list(grid.send_and_receive(messages)))
+
+    run_apps(runtime, server_app, client_app, 2 if runtime == "inline" else 1)
+    return heard
+
+
+def test_flowers_internals_let_us_build_and_route_messages():
+    (replies,) = ask_in_turn("inline", [{}])
+    assert [reply.content["metrics"]["partition"] for reply in replies] == [0, 1]
+    assert len({reply.metadata.src_node_id for reply in replies}) == 2
+
+
+@pytest.mark.slow
+def test_actors_last_and_one_that_dies_gives_an_error_and_comes_back():
+    (first,), (second,), (dead,), (back,) = ask_in_turn("ray", [{}, {}, {"die": 1}, {}])
+    pids = [reply.content["metrics"]["pid"] for reply in (first, second, back)]
+    assert dead.has_error() and os.getpid() != pids[0] == pids[1] != pids[2]
+
+
+def test_flowers_telemetry_is_switched_off(monkeypatch):
+    monkeypatch.setattr(telemetry, "FLWR_TELEMETRY_ENABLED", "1")
+    monkeypatch.setattr(telemetry, "_get_source_id", lambda: "test")
+    posted = []
+    monkeypatch.setattr(telemetry.urllib.request, "urlopen", lambda *args, **_: posted.append(args) or 1 / 0)
+    with pytest.raises(ZeroDivisionError):
+        telemetry.create_event(telemetry.EventType.PING, None)
+    switch_off_telemetry()
+    telemetry.create_event(telemetry.EventType.PING, None)
+    assert len(posted) == 1
+
+
+JOIN_WITH_ANOTHER_TOKEN = """
+import sys
+from ray._raylet import GcsClient
+GcsClient(address=sys.argv[1]).internal_kv_get(b"key", None, timeout=5)
+"""
+
+
+@pytest.mark.slow
+def test_embedded_ray_is_private(monkeypatch):
+    monkeypatch.delenv("RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER", raising=False)
+    monkeypatch.setattr(ray._private.ray_constants, "ENABLE_RAY_CLUSTER", True)
+    environment = dict(os.environ)
+    with embedded_ray(1):
+        ray.get(ray.remote(lambda: 1).remote())
+        ours = [psutil.Process(), *psutil.Process().children(recursive=True)]
+        commands = {
+            process: " ".join(process.cmdline()) for process in ours if process.status() != psutil.STATUS_ZOMBIE
+        }
+        assert not any("dashboard/dashboard.py" in command for command in commands.values())
+        raylet = next(process for process, command in commands.items() if "raylet/raylet" in command)
+        assert raylet.environ()["RAY_USAGE_STATS_ENABLED"] == "0"
+        listening = {
+            c.laddr.ip for process in commands for c in process.net_connections() if c.status == psutil.CONN_LISTEN
+        }
+        assert listening and all(ipaddress.ip_address(ip.removeprefix("::ffff:")).is_loopback for ip in listening), (
+            listening
+        )
+
+        def join(token):
+            command = [sys.executable, "-c", JOIN_WITH_ANOTHER_TOKEN, ray.get_runtime_context().gcs_address]
+            patience = {"RAY_py_gcs_connect_timeout_s": "1", "RAY_gcs_server_request_timeout_seconds": "2"}
+            return subprocess.run(command, env=os.environ | patience | {"RAY_AUTH_TOKEN": token}, capture_output=True)
+
+        assert join(os.environ["RAY_AUTH_TOKEN"]).returncode == 0
+        assert b"InvalidAuthToken" in join("0" * 64).stderr
+    assert dict(os.environ) == environment

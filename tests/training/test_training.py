@@ -1,0 +1,82 @@
+import numpy as np
+import pytest
+import torch
+from pytorch_lightning import LightningModule
+
+from fl_energy.config import Method
+from fl_energy.data.windows import Windows
+from fl_energy.models import build_model
+from fl_energy.models.base import InputShape
+from fl_energy.training.fit import Fit
+from fl_energy.training.gradient import train_epoch
+
+SHAPE = InputShape(window=3, horizon=2, past_width=4, ahead_width=1)
+WINDOWS = Windows(np.random.default_rng(0).random((90, 4), dtype=np.float32), np.arange(2, 88), 3, 2, 1)
+BATCH = tuple(map(torch.from_numpy, (*WINDOWS.inputs(slice(None)), WINDOWS.targets(slice(None)))))
+
+
+def model_with(lstm=None, **training):
+    return build_model(Method(label="m", model="lstm", models={"lstm": lstm or {}}, training=training), SHAPE, seed=0)
+
+
+def test_layers_are_built_as_configured():
+    model = model_with({"units": [5, 3], "bidirectional": True, "dense": [7], "activation": "tanh"})
+    recurrent = 2 * 4 * 5 * (4 + 5 + 2) + 2 * 4 * 3 * (10 + 3 + 2)
+    head = (6 + 4 + 2 + 1) * 7 + (7 + 1) * 2
+    assert isinstance(model, LightningModule) and isinstance(model.head[1], torch.nn.Tanh)
+    assert sum(array.size for array in model.weights().values()) == recurrent + head
+
+
+def test_dropout_acts_in_training_only():
+    model = model_with({"dropout": 0.5})
+    assert not torch.equal(model(*BATCH[:2]), model(*BATCH[:2]))
+    np.testing.assert_array_equal(model.predict(WINDOWS), model.predict(WINDOWS))
+
+
+@pytest.mark.parametrize(("loss", "power"), [("mse", 2), ("mae", 1)])
+def test_an_sgd_epoch_is_a_step_down_the_gradient_at_the_decayed_rate(loss, power):
+    model, by_hand = (
+        model_with(loss=loss, optimizer="sgd", learning_rate=0.4, rate_decay=0.5, batch_size=999),
+        model_with(),
+    )
+    error = (by_hand(*BATCH[:2]) - BATCH[2]).abs().pow(power).mean()
+    error.backward()
+    assert train_epoch(model, WINDOWS, epoch=3, seed=0) == pytest.approx(error.item())
+    for name, weight in by_hand.named_parameters():
+        np.testing.assert_allclose(model.weights()[name], (weight - 0.1 * weight.grad).detach(), atol=1e-6)
+
+
+def test_the_proximal_term_is_in_the_loss_and_its_gradient():
+    plain, pulled = model_with(), model_with()
+    pulled.pull_towards({name: array - 0.5 for name, array in plain.weights().items()}, strength=0.2)
+    losses = [model.training_step(BATCH, 0)["loss"] for model in (plain, pulled)]
+    count = sum(array.size for array in plain.weights().values())
+    assert (losses[1] - losses[0]).item() == pytest.approx(0.2 / 2 * 0.25 * count, rel=1e-4)
+    sum(losses).backward()
+    for free, held in zip(plain.parameters(), pulled.parameters(), strict=True):
+        np.testing.assert_allclose(held.grad - free.grad, 0.2 * 0.5, atol=1e-5)
+
+
+def test_the_plain_loop_matches_lightnings_trainer():
+    models = [model_with({"dropout": 0.2}, engine=engine, batch_size=16) for engine in ("loop", "trainer")]
+    losses = [[train_epoch(model, WINDOWS, epoch, seed=epoch) for epoch in (1, 2)] for model in models]
+    assert losses[0] == pytest.approx(losses[1])
+    for name, array in models[0].weights().items():
+        np.testing.assert_allclose(models[1].weights()[name], array, atol=1e-6)
+
+
+def test_early_stopping_keeps_the_best_weights():
+    # The series is noise, so validation gets worse once the model starts to memorise.
+    validation = WINDOWS.at(WINDOWS.origins[30:])
+    fit = Fit(model_with(patience=3, learning_rate=0.02, batch_size=8), WINDOWS.at(WINDOWS.origins[:25]), [validation])
+    losses = []
+    while not fit.best.out_of_patience:
+        losses.append(fit.run_epoch(len(losses) + 1, seed=len(losses))[1])
+    assert len(losses) == np.argmin(losses) + 1 + 3
+    assert model_with().load_weights(fit.best.weights).loss_on(validation) == min(losses) < losses[-1]
+
+
+def test_training_leaves_the_callers_random_state_alone():
+    before = torch.get_rng_state()
+    train_epoch(model_with({"dropout": 0.5}), WINDOWS, 1, seed=5)
+    assert torch.equal(before, torch.get_rng_state())
