@@ -9,18 +9,22 @@ if TYPE_CHECKING:
     from fl_energy.errors import InputError, RunError
     from fl_energy.experiment import demo, resume, run
     from fl_energy.forecasting import forecast
+    from fl_energy.inspection import Inspection, inspect, readings
     from fl_energy.reporting.report import report
     from fl_energy.reporting.run_folder import Run, open_run
 
 __all__ = [
     "Experiment",
     "InputError",
+    "Inspection",
     "Run",
     "RunError",
     "demo",
     "forecast",
+    "inspect",
     "load_experiment",
     "open_run",
+    "readings",
     "report",
     "resume",
     "run",
@@ -34,6 +38,9 @@ _MODULE_OF = {
     "RunError": "errors",
     "demo": "experiment",
     "forecast": "forecasting",
+    "inspect": "inspection",
+    "Inspection": "inspection",
+    "readings": "inspection",
     "load_experiment": "config_loading",
     "open_run": "reporting.run_folder",
     "report": "reporting.report",

@@ -1,16 +1,12 @@
 """The experiment schema. docs/configuration.md describes every key."""
 
 import re
-from datetime import timedelta
-from functools import cache
+from datetime import date
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self, TypeVar
-from zoneinfo import available_timezones
 
 from pydantic import (
-    AfterValidator,
     BaseModel,
-    BeforeValidator,
     ConfigDict,
     Field,
     NonNegativeFloat,
@@ -22,72 +18,81 @@ from pydantic import (
     model_validator,
 )
 
+from fl_energy.config_types import (
+    BelowOne,
+    CalendarTerms,
+    Convention,
+    DateOrder,
+    Duration,
+    Encoding,
+    Names,
+    Quantity,
+    Separator,
+    Share,
+    Span,
+    Text,
+    Widths,
+    Zone,
+)
+
 BASELINE_LABELS = ("persistence", "seasonal-naive", "clear-sky")
-
-_SECONDS_IN = {"s": 1, "min": 60, "h": 3600, "d": 86400, "w": 604800}
-
-
-def parse_duration(text: str) -> timedelta:
-    match = re.fullmatch(r"(\d{1,7}(?:\.\d+)?)\s*(s|min|h|d|w)", text.strip().lower())
-    if not match or float(match[1]) == 0:
-        raise ValueError("expected a duration such as 30min, 12h, 365d or 8w")
-    return timedelta(seconds=float(match[1]) * _SECONDS_IN[match[2]])
-
-
-def _share_or_duration(value: Any) -> float | str:
-    try:
-        if 0 < float(value) < 1:
-            return float(value)
-    except (TypeError, ValueError):
-        pass
-    try:
-        parse_duration(str(value))
-    except ValueError:
-        raise ValueError("expected a share between 0 and 1, such as 0.7, or a duration such as 365d") from None
-    return str(value)
-
-
-@cache
-def _zones_by_lower_name() -> dict[str, str]:
-    return {name.lower(): name for name in available_timezones()}
-
-
-def known_zone(name: str) -> str:
-    if name.lower() not in _zones_by_lower_name():
-        raise ValueError("expected a time zone name such as Europe/Lisbon or UTC")
-    return _zones_by_lower_name()[name.lower()]
-
-
-def _as_list(value: Any) -> Any:
-    return [value] if isinstance(value, str | int) else value
-
-
-Span = Annotated[float | str, BeforeValidator(_share_or_duration)]
-Zone = Annotated[str, AfterValidator(known_zone)]
-Share = Annotated[float, Field(gt=0, le=1)]
-BelowOne = Annotated[float, Field(ge=0, lt=1)]
-Text = Annotated[str, Field(min_length=1, coerce_numbers_to_str=True)]
-Names = Annotated[list[Text], BeforeValidator(_as_list)]
-Widths = Annotated[list[PositiveInt], BeforeValidator(_as_list)]
-DateOrder = Literal["dmy", "mdy", "ymd"]
-CalendarTerm = Literal["hour", "weekday", "month", "season"]
 
 
 class Section(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
 
 
+class FileFormat(Section):
+    """Overrides for what the reader otherwise finds out by itself."""
+
+    encoding: Encoding | None = None
+    separator: Separator | None = None
+    decimal: Literal[".", ","] | None = None
+    missing: Names | None = None
+    sheet: Text | None = None
+    header_row: PositiveInt | None = None
+    time_columns: Annotated[Names, Field(min_length=1, max_length=5)] | None = None
+    time_unit: Literal["s", "ms", "us", "ns", "excel"] | None = None
+    date_order: DateOrder | None = None
+    row_per_day: bool | None = None
+    site_column: Literal[False] | Text | None = None
+    register_column: Literal[False] | Text | None = None
+    duplicates: Literal["refuse", "first", "last", "mean"] = "refuse"
+
+
+class Derived(Section):
+    add: Annotated[Names, Field(min_length=1)]
+    subtract: Names = []
+
+
 class DataSettings(Section):
     path: Path | None = None
+    weather: Path | None = None
     simulate: PositiveInt | None = None
+    exclude: Names = []
     target: Text | None = None
     kind: Literal["pv", "wind", "load"] | None = None
     timezone: Zone | None = None
     weather_timezone: Zone | None = None
-    date_order: DateOrder | None = None
-    weather_date_order: DateOrder | None = None
-    stamps: Literal["start", "end"] | None = None
+    stamps: Convention | None = None
+    weather_stamps: Convention | None = None
+    start: date | None = None
+    end: date | None = None
+    step: Duration | None = None
+    snap: Annotated[float, Field(ge=0, le=0.5)] = 0.2
+    resample: Duration | None = None
+    quantities: dict[Text, Quantity] = {}
+    derived: dict[Text, Derived] = {}
+    format: FileFormat = FileFormat()
+    weather_format: FileFormat = FileFormat()
+
+
+class CleaningSettings(Section):
+    fill: Literal["forward", "neighbour-mean", "interpolate", "none"] = "forward"
     max_gap: NonNegativeInt = 3
+    cap_sd: PositiveFloat | None = None
+    score_capped: bool = False
+    skip_nights: bool = False
 
 
 class SplitSettings(Section):
@@ -98,8 +103,9 @@ class SplitSettings(Section):
 class FeatureSettings(Section):
     covariates: Names | None = None
     known_ahead: Names = []
-    calendar: Annotated[list[CalendarTerm], BeforeValidator(_as_list)] | None = None
+    calendar: CalendarTerms | None = None
     solar: bool = True
+    holidays: Text | None = None
 
 
 class LSTMSettings(Section):
@@ -151,6 +157,7 @@ class Preparation(Section):
     """What turns a site's files into windows. All methods share it, and so are scored on the same rows."""
 
     data: DataSettings = DataSettings()
+    cleaning: CleaningSettings = CleaningSettings()
     split: SplitSettings = SplitSettings()
     features: FeatureSettings = FeatureSettings()
     window: PositiveInt = 24
@@ -246,7 +253,9 @@ class Experiment(Tunable, Preparation):
     def preparation(self) -> Preparation:
         """The part that clients are sent. Each knows where its own files are."""
         sections = {name: getattr(self, name) for name in Preparation.model_fields}
-        return Preparation.model_validate(sections | {"data": self.data.model_copy(update={"path": None})})
+        return Preparation.model_validate(
+            sections | {"data": self.data.model_copy(update={"path": None, "weather": None})}
+        )
 
 
 SectionT = TypeVar("SectionT", bound=Section)

@@ -38,7 +38,7 @@ def parse_assignment(text: str) -> tuple[str, Any]:
         raise InputError(f"--set {text!r}: expected key.path=value, such as federation.rounds=10.")
     try:
         return key.strip(), yaml.load(value, _StrictLoader)
-    except yaml.YAMLError:
+    except (yaml.YAMLError, ValueError):
         return key.strip(), value
 
 
@@ -64,11 +64,14 @@ def _read_file(path: Path) -> dict[str, Any]:
         raise InputError(f"{path}{line}: {error.problem}. Correct the YAML.") from None
     except yaml.YAMLError:
         raise InputError(f"{path} is not text in UTF-8 or UTF-16. Save it as UTF-8.") from None
+    except ValueError as error:
+        raise InputError(f"{path}: {error}. Correct that date.") from None
     if not isinstance(content, dict):
         raise InputError(f"{path} holds no keys. An experiment file starts like 'data: {{target: power}}'.")
     data = content.get("data")
-    if isinstance(data, dict) and isinstance(data.get("path"), str):
-        data["path"] = path.parent / Path(data["path"]).expanduser()
+    for key in ("path", "weather"):
+        if isinstance(data, dict) and isinstance(data.get(key), str):
+            data[key] = path.parent / Path(data[key]).expanduser()
     return content
 
 
@@ -118,7 +121,8 @@ def _explain(error: ValidationError) -> str:
 def _keys_at(location: tuple[int | str, ...]) -> list[str]:
     section: type[BaseModel] = Experiment
     for part in location:
-        if isinstance(part, str):
+        # Other parts are list positions, or names that the user chose.
+        if part in section.model_fields and isinstance(part, str):
             annotation = section.model_fields[part].annotation
             section = next(
                 kind

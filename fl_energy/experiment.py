@@ -7,7 +7,8 @@ from typing import Any
 
 from fl_energy.config import Experiment
 from fl_energy.config_loading import ExperimentSource, load_experiment
-from fl_energy.data.sites import find_sites, group_by_client
+from fl_energy.data.frames import DataSource, is_path, write_frames
+from fl_energy.data.sites import find_sites, group_by_client, without_excluded
 from fl_energy.errors import InputError
 from fl_energy.federation.client_app import build_client_app
 from fl_energy.federation.observer import Observer
@@ -25,17 +26,33 @@ from fl_energy.runtime import run_apps
 
 _DEMO = {"name": "demo", "data": {"simulate": 6}, "window": 6, "federation": {"rounds": 15, "finetune_epochs": 5}}
 _SIMULATED_DATA = "simulated-data"
+_FRAMES = "frames"
 
 
-def run(experiment: ExperimentSource, overrides: Mapping[str, Any] | None = None, *, quiet: bool = False) -> Run:
-    """Run an experiment in a new folder. `overrides` maps dotted keys to values, as `--set` does."""
-    settings = _completed(load_experiment(experiment, overrides))
+def run(
+    experiment: ExperimentSource,
+    overrides: Mapping[str, Any] | None = None,
+    *,
+    data: DataSource | None = None,
+    quiet: bool = False,
+) -> Run:
+    """Run an experiment in a new folder.
+
+    `overrides` maps dotted keys to values, as `--set` does. `data` is a path, a DataFrame, or DataFrames by site.
+    """
+    settings = load_experiment(experiment, overrides)
+    frames = None if is_path(data) else data
+    if data is not None:
+        settings = load_experiment(settings, {"data.path": data if frames is None else _FRAMES})
+    settings = _completed(settings)
     check_methods(settings)
     folder = settings.out
     assert folder is not None
     with new_folder(folder, keep_if=RECORD):
         if settings.data.simulate:
             settings = _with_simulated_fleet(settings, folder / _SIMULATED_DATA)
+        elif frames is not None:
+            settings = load_experiment(settings, {"data.path": write_frames(frames, folder / _FRAMES)})
         return _carry_out(settings, Recorder(folder, new_record(settings)), quiet)
 
 
@@ -50,8 +67,10 @@ def resume(
             if not quiet:
                 print_results(earlier)
             return earlier
-        if earlier.config.data.simulate:
-            data = root / _SIMULATED_DATA
+        path, first_root = earlier.config.data.path, earlier.config.out
+        # Simulated data and frames lie within the run folder, and move with it.
+        if data is None and path and first_root and path.is_relative_to(first_root):
+            data = root / path.relative_to(first_root)
         changes = {"out": root, "runtime": runtime, "data.path": data and Path(data).expanduser().resolve()}
         settings = load_experiment(earlier.config, {key: value for key, value in changes.items() if value})
         return _carry_out(
@@ -73,10 +92,10 @@ def _completed(settings: Experiment) -> Experiment:
         raise InputError("No data is given. Give --data, or data.path in the experiment file.")
     if not data.simulate and data.target is None:
         raise InputError("No column to forecast is given. Give --target, or data.target in the experiment file.")
-    path = data.path and data.path.expanduser().absolute()
+    path, weather = (file and file.expanduser().absolute() for file in (data.path, data.weather))
     name = settings.name or (path.resolve().stem if path else None) or "run"
     out = (settings.out or default_folder(name)).expanduser().resolve()
-    return load_experiment(settings, {"name": name, "out": out, "data.path": path})
+    return load_experiment(settings, {"name": name, "out": out, "data.path": path, "data.weather": weather})
 
 
 def _with_simulated_fleet(settings: Experiment, folder: Path) -> Experiment:
@@ -90,9 +109,8 @@ def _with_simulated_fleet(settings: Experiment, folder: Path) -> Experiment:
 
 
 def _clients(settings: Experiment, paths: RunPaths) -> list[ClientSettings]:
-    assert settings.data.path is not None
     may_pool = any(SCHEMES[str(method.scheme)].pools_readings for method in settings.trained_methods())
-    groups = group_by_client(find_sites(settings.data.path))
+    groups = group_by_client(without_excluded(find_sites(settings.data), settings.data.exclude))
     return [ClientSettings(name, sites, paths, may_pool) for name, sites in groups.items()]
 
 

@@ -6,12 +6,14 @@ import numpy as np
 import pandas as pd
 
 from fl_energy.config import Preparation
+from fl_energy.data.catalog import Site
 from fl_energy.data.clock import describe_step
 from fl_energy.data.features import SiteFeatures, build_features, sun_over
+from fl_energy.data.frames import DataSource, as_path
 from fl_energy.data.layout import Layout
 from fl_energy.data.profile import Profile
 from fl_energy.data.series import SiteSeries, load_series
-from fl_energy.data.sites import Site, find_sites
+from fl_energy.data.sites import find_sites
 from fl_energy.errors import InputError, listing, suggestion
 from fl_energy.evaluation.predictions import prediction_table
 from fl_energy.federation.paths import RunPaths
@@ -21,7 +23,9 @@ from fl_energy.reporting.run_folder import Run, open_run
 from fl_energy.storage import Arrays, read_json
 
 
-def forecast(run: Run | str | Path, data: str | Path, method: str | None = None) -> pd.DataFrame:
+def forecast(
+    run: Run | str | Path, data: DataSource, method: str | None = None, *, weather: str | Path | None = None
+) -> pd.DataFrame:
     """Every lead from each site's newest reading. The default method is the best on validation."""
     run = run if isinstance(run, Run) else open_run(run)
     label = method or run.best_method
@@ -34,11 +38,27 @@ def forecast(run: Run | str | Path, data: str | Path, method: str | None = None)
     layout = task.layout if trained else task.layout.model_copy(update={"past_only": [], "known_ahead": []})
     preparation = task.preparation if trained else task.preparation.model_copy(update={"window": 1})
 
-    tables = []
-    for site in _sites_of_the_run(find_sites(Path(data).expanduser()), list(run.record["sites"])):
-        features = _fresh_features(
-            site, Profile.model_validate(read_json(paths.profile(site.name))["profile"]), layout, preparation
+    with as_path(data) as path:
+        shared_weather = Path(weather).expanduser() if weather else run.config.data.weather
+        # data.start and data.end chose the run's readings, and would cut off fresh ones.
+        fresh = preparation.data.model_copy(
+            update={"path": path, "weather": shared_weather, "start": None, "end": None}
         )
+        preparation = preparation.model_copy(update={"data": fresh})
+        known = list(run.record["sites"])
+        sites = [
+            site
+            for site in find_sites(fresh, _profile(paths, known[0]).findings.readings)
+            if site.name not in fresh.exclude
+        ]
+        prepared = [
+            _fresh_features(site, _profile(paths, site.name), layout, preparation)
+            for site in _sites_of_the_run(sites, known, path)
+        ]
+
+    tables = []
+    for features in prepared:
+        site = features.series.site
         weights: Arrays = {}
         if trained:
             weights = load_weights(paths.personal_model(label, site.name) if personal else paths.shared_model(label))
@@ -49,7 +69,13 @@ def forecast(run: Run | str | Path, data: str | Path, method: str | None = None)
     return pd.concat(tables, ignore_index=True)
 
 
-def _sites_of_the_run(sites: list[Site], known: list[str]) -> list[Site]:
+def _profile(paths: RunPaths, site: str) -> Profile:
+    return Profile.model_validate(read_json(paths.profile(site))["profile"])
+
+
+def _sites_of_the_run(sites: list[Site], known: list[str], path: Path) -> list[Site]:
+    if not sites:
+        raise InputError(f"{path} holds only sites that the run left out. Give readings of {listing(known)}.")
     if len(sites) == len(known) == 1:
         return [sites[0].model_copy(update={"site": known[0]})]
     for site in sites:
@@ -66,17 +92,18 @@ def _fresh_features(site: Site, profile: Profile, layout: Layout, preparation: P
         "latitude": profile.latitude,
         "longitude": profile.longitude,
         "timezone": site.timezone or profile.timezone,
+        "target": site.target or profile.target_column,
     }
     inputs = preparation.features.model_copy(update={"covariates": layout.past_only, "known_ahead": layout.known_ahead})
     preparation = preparation.model_copy(update={"features": inputs})
-    series = load_series(site.model_copy(update=place), preparation, profile.date_orders)
+    series = load_series(site.model_copy(update=place), preparation, profile.findings)
     _check_clock(series, profile, layout)
     features = build_features(series, profile, layout, preparation, sun_over(series, preparation))
     origin = series.length - 1
     if origin not in features.windows.origins:
         raise InputError(
             f"{site.file}: a forecast needs the {preparation.window} steps up to {series.times[origin]}, with no gap "
-            f"longer than {preparation.data.max_gap}. Give more readings."
+            f"longer than {preparation.cleaning.max_gap}. Give more readings."
         )
     for name, values in series.covariates.items():
         last_needed = origin + (preparation.horizon if name in layout.known_ahead else 0)

@@ -8,6 +8,7 @@ from fl_energy.data.layout import agree_on_layout, make_offer
 from fl_energy.data.prepared import prepare_site
 from fl_energy.data.series import load_series
 from fl_energy.data.sites import find_sites
+from tests.files import dotted
 
 SITES = ("alder", "birch", "cedar")
 ALL_SCHEMES = ("local", "pooled", "fedavg", "fault-tolerant", "fedprox", "fedmedian", "fedadam", "fedyogi", "finetune")
@@ -49,7 +50,7 @@ def quick_experiment(data, **overrides):
         "runtime": "inline",
         "tracking": {"mode": "disabled"},
     }
-    return fl_energy.load_experiment(settings, {key.replace("__", "."): value for key, value in overrides.items()})
+    return fl_energy.load_experiment(settings, dotted(overrides))
 
 
 def quick_run(data, out, **overrides):
@@ -63,7 +64,7 @@ def methods(*schemes):
 def prepared_sites(experiment):
     """The layout and each site's windows, made without any federation."""
     preparation = experiment.preparation()
-    series = {site.name: load_series(site, preparation) for site in find_sites(experiment.data.path)}
+    series = {site.name: load_series(site, preparation) for site in find_sites(experiment.data)}
     layout, _ = agree_on_layout({name: make_offer(one, preparation) for name, one in series.items()}, preparation)
     return layout, {name: prepare_site(one, layout, preparation) for name, one in series.items()}
 

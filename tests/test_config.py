@@ -7,8 +7,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from fl_energy import Experiment, InputError, load_experiment
-from fl_energy.config import Section, parse_duration
+from fl_energy.config import Section
 from fl_energy.config_loading import parse_assignment
+from fl_energy.config_types import parse_duration
 from fl_energy.federation.server_app import check_methods
 
 ROOT = Path(__file__).parent.parent
@@ -92,5 +93,6 @@ def leaf_keys(section, prefix=""):
 
 
 def test_every_key_is_documented():
-    manual = (ROOT / "docs" / "configuration.md").read_text()
-    assert [key for key in leaf_keys(Experiment()) if f"`{key}`" not in manual] == []
+    manual, file_manual = ((ROOT / "docs" / name).read_text() for name in ("configuration.md", "files.md"))
+    for key in leaf_keys(Experiment()):
+        assert f"`{key.partition('format.')[2]}`" in file_manual if "format." in key else f"`{key}`" in manual, key

@@ -9,7 +9,16 @@ from sklearn.metrics import mean_absolute_error, r2_score, root_mean_squared_err
 
 import fl_energy
 from fl_energy import InputError
-from tests.fleet import ALL_SCHEMES, SITES, assert_same_results, edit_csv, methods, quick_run, write_fleet
+from tests.fleet import (
+    ALL_SCHEMES,
+    SITES,
+    assert_same_results,
+    edit_csv,
+    methods,
+    quick_experiment,
+    quick_run,
+    write_fleet,
+)
 
 LABELS = ["persistence", "seasonal-naive", "clear-sky", *methods(*ALL_SCHEMES)]
 
@@ -173,3 +182,34 @@ def test_real_plants_line_up_with_their_weather_and_the_published_persistence(re
     r2 = fl_energy.run(settings, overrides | {"out": tmp_path}, quiet=True).summary()["r2"]
     assert r2["persistence"] == pytest.approx(0.85, abs=0.005)
     assert r2["lstm:fedavg"] > r2["clear-sky"] > r2["persistence"]
+
+
+def test_unusable_sites_are_all_named_and_go_only_when_told(own_fleet, tmp_path):
+    for file in ("site0.csv", "site2.csv"):
+        edit_csv(own_fleet / file, lambda table: table.rename(columns={"power": "other"}))
+    expected = (
+        r"Site 'alder' cannot be used: .* no column 'power'.* Site 'cedar' .* give --exclude=alder --exclude=cedar$"
+    )
+    with pytest.raises(InputError, match=expected):
+        quick_run(own_fleet, tmp_path / "run")
+    run = quick_run(own_fleet, tmp_path / "run", data__exclude=["alder", "cedar"])
+    assert set(run.metrics["site"]) == set(fl_energy.forecast(run, own_fleet)["site"]) == {"birch"}
+    assert "Left out: alder, cedar" in (run.path / "report.html").read_text()
+
+
+def test_a_folder_a_site_column_a_column_per_site_and_frames_give_one_result(fleet, tmp_path):
+    frames = {f"kW {n}": pd.read_csv(fleet / f"site{n}.csv", parse_dates=["time"]).set_index("time") for n in range(3)}
+    (tmp_path / "folder").mkdir()
+    for name, frame in frames.items():
+        frame.to_csv(tmp_path / "folder" / f"{name}.csv")
+    pd.concat(frames, names=["site"]).to_csv(tmp_path / "long.csv")
+    pd.DataFrame({name: frame["power"] for name, frame in frames.items()}).to_csv(tmp_path / "wide.csv")
+    expected = quick_run(tmp_path / "folder", tmp_path / "run")
+    for number, (data, target) in enumerate(
+        [(tmp_path / "long.csv", "power"), (tmp_path / "wide.csv", "kW*"), (frames, "power")]
+    ):
+        run = fl_energy.run(
+            quick_experiment(None, out=tmp_path / str(number), data__target=target), data=data, quiet=True
+        )
+        assert run.predictions().equals(expected.predictions())
+        assert fl_energy.forecast(run, data).equals(fl_energy.forecast(expected, tmp_path / "folder"))

@@ -1,15 +1,16 @@
 """The fl-energy command. Each subcommand imports its heavy packages only when it runs."""
 
 import argparse
+import io
 import os
 import sys
 from collections.abc import Sequence
 from importlib.metadata import version
 
-from fl_energy.cli import demo, forecast, report, run
+from fl_energy.cli import demo, forecast, inspect, report, run
 from fl_energy.errors import InputError, RunError
 
-COMMANDS = (demo, run, forecast, report)
+COMMANDS = (demo, inspect, run, forecast, report)
 
 
 def build_parser() -> argparse.ArgumentParser:
@@ -28,6 +29,8 @@ def build_parser() -> argparse.ArgumentParser:
 
 def main(argv: Sequence[str] | None = None) -> int:
     arguments = build_parser().parse_args(argv)
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         arguments.execute(arguments)
     except InputError as error:

@@ -10,19 +10,22 @@ SUMMARY = "forecast from a saved run and fresh readings"
 def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("run", metavar="RUN", help="a run folder")
     parser.add_argument("--data", required=True, help="fresh readings, laid out as for the run")
+    parser.add_argument(
+        "--weather", metavar="FILE", help="fresh weather for sites without their own (default: the run's)"
+    )
     parser.add_argument("--method", metavar="M", help="a method's label (default: the best on validation)")
     parser.add_argument("--out", type=Path, metavar="FILE", help="a .csv or .parquet file (default: standard output)")
 
 
 def execute(arguments: Namespace) -> None:
     from fl_energy.forecasting import forecast
-    from fl_energy.reporting.csv_files import to_csv_text, write_csv
+    from fl_energy.reporting.csv_files import write_csv, write_csv_to
     from fl_energy.storage import replacing
 
     out = arguments.out
-    table = forecast(arguments.run, arguments.data, arguments.method)
+    table = forecast(arguments.run, arguments.data, arguments.method, weather=arguments.weather)
     if out is None:
-        sys.stdout.write(to_csv_text(table))
+        write_csv_to(sys.stdout, table)
         return
     if out.exists() and out.stat().st_size and _columns_of(out) != list(table.columns):
         raise InputError(f"{out} exists and is not an earlier forecast, so it is left alone. Choose another --out.")

@@ -5,7 +5,8 @@ from collections.abc import Callable
 import numpy as np
 import pandas as pd
 
-from fl_energy.config import CalendarTerm
+from fl_energy.config_types import CalendarTerm
+from fl_energy.errors import InputError
 
 _TURNS: dict[CalendarTerm, Callable[[pd.DatetimeIndex], pd.Index]] = {
     "hour": lambda times: (times.hour + times.minute / 60) / 24,
@@ -18,3 +19,15 @@ _TURNS: dict[CalendarTerm, Callable[[pd.DatetimeIndex], pd.Index]] = {
 def calendar_features(times: pd.DatetimeIndex, terms: list[CalendarTerm]) -> list[np.ndarray]:
     angles = [2 * np.pi * _TURNS[term](times).to_numpy() for term in terms]
     return [wave(angle) for angle in angles for wave in (np.sin, np.cos)]
+
+
+def holiday_flags(times: pd.DatetimeIndex, region: str) -> np.ndarray:
+    """`region` is an ISO 3166 code, such as PT or CA-BC."""
+    import holidays
+
+    country, _, subdivision = region.upper().partition("-")
+    try:
+        days = holidays.country_holidays(country, subdivision or None, years=times.year.unique().tolist())
+    except NotImplementedError as error:
+        raise InputError(f"features.holidays: {error}. Give an ISO 3166 code such as PT or CA-BC.") from None
+    return times.tz_localize(None).normalize().isin(pd.to_datetime(list(days))).astype(float)

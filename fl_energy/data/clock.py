@@ -1,48 +1,134 @@
-"""A regular clock for a table, and other tables joined onto it."""
+"""A regular clock for a column of readings."""
 
 import numpy as np
 import pandas as pd
 
+from fl_energy.config import DataSettings
+from fl_energy.config_types import Convention, parse_duration
 from fl_energy.data.reading.table import Table
+from fl_energy.data.reading.zones import standard_offset
 from fl_energy.errors import InputError
 
 MAX_STEPS = 20_000_000
+
+_YEAR = pd.Timedelta(days=366)
+_MAX_GAP_YEARS = 10
+# So many readings in a row at another spacing are a change of step, not gaps.
+_RUN_OF_ANOTHER_STEP = 48
+_USUAL_SECONDS = np.array(
+    [1, 2, 5, 10, 15, 20, 30, 60, 120, 180, 300, 360, 600, 900, 1200, 1800, 3600, 7200, 10800, 21600, 86400]
+)
+
+
+class IrregularError(InputError):
+    """The stamps follow no single clock."""
 
 
 def describe_step(step: pd.Timedelta) -> str:
     seconds = step.total_seconds()
     for unit, size in (("d", 86400), ("h", 3600), ("min", 60)):
         if seconds % size == 0:
-            return f"{seconds / size:g} {unit}"
+            return f"{seconds / size:.0f} {unit}"
     return f"{seconds:g} s"
 
 
-def usual_step(table: Table) -> pd.Timedelta:
-    if len(table.values) < 2:
-        raise InputError(f"{table.path} has a single reading. Give a longer series.")
-    return table.values.index.to_series().diff().mode().iloc[0]
+def span_steps(span: float | str, length: int, step: pd.Timedelta) -> int:
+    return round(length * span) if isinstance(span, float) else parse_duration(span) // step
 
 
-def regular_clock(table: Table, step: pd.Timedelta) -> pd.DatetimeIndex:
+def usual_step(times: pd.DatetimeIndex) -> pd.Timedelta:
+    """The commonest spacing, or the usual step that jittering stamps scatter around."""
+    spacings = pd.Series(times[1:] - times[:-1])
+    if spacings.min() == spacings.max():
+        return spacings.iloc[0]
+    median = spacings.median().total_seconds()
+    nearest = _USUAL_SECONDS[np.abs(_USUAL_SECONDS - median).argmin()]
+    commonest = spacings.mode().iloc[0]
+    if (spacings == commonest).mean() < 0.9 and abs(median / nearest - 1) < 0.1:
+        exact_multiples = (spacings % commonest == pd.Timedelta(0)).mean() > 0.9
+        return commonest if exact_multiples else pd.Timedelta(seconds=nearest).as_unit("us")
+    return commonest
+
+
+def check_span(table: Table) -> None:
+    """A mistyped year would stretch the clock, and with it the split into periods."""
     times = table.values.index
-    phases = pd.Series((times - times[0]) % step)
-    astray = np.flatnonzero(phases != phases.mode().iloc[0])
-    if astray.size:
-        raise InputError(
-            f"{table.path}, row {table.rows[astray[0]]}: {times[astray[0]]} is off the file's clock, which "
-            f"ticks every {describe_step(step)}. Correct or remove the row."
+    gaps = times[1:] - times[:-1]
+    for before in np.flatnonzero(gaps > _YEAR):
+        few = min(before + 1, len(times) - before - 1) <= max(len(times) // 100, 1)
+        if few or gaps[before] > _MAX_GAP_YEARS * _YEAR:
+            stray = before if before < len(times) / 2 - 1 else before + 1
+            raise InputError(
+                f"{table.path}, row {table.rows[stray]}: {times[stray]} lies {gaps[before] / _YEAR:.0f} years from the "
+                "other readings. Correct its year, or set data.start and data.end to the period wanted."
+            )
+
+
+def grid_offsets(times: pd.DatetimeIndex, tick: pd.Timestamp, step: pd.Timedelta) -> pd.TimedeltaIndex:
+    """How far each stamp is past its nearest tick, on the clock that has a tick at `tick`."""
+    return (times - tick + step / 2) % step - step / 2
+
+
+def on_clock(readings: pd.DataFrame, table: Table, step: pd.Timedelta, data: DataSettings) -> tuple[pd.DataFrame, int]:
+    """The readings with a row for every tick, and how many stamps were moved to get there."""
+    times = readings.index
+    check_length(times, step, table)
+    offsets = grid_offsets(times, _a_tick(times, step), step)
+    distance = np.abs(offsets.to_numpy())
+    if (astray := np.flatnonzero(distance > data.snap * step)).size:
+        raise IrregularError(
+            f"{_place(table, times[astray[0]])} is off the file's clock, which ticks every {describe_step(step)}. "
+            "Correct the row, or set data.step or data.snap. Power can be averaged with --resample."
         )
+    if moved := int(np.count_nonzero(distance)):
+        nearest_first = readings.set_axis(times - offsets).iloc[np.argsort(distance, kind="stable")]
+        readings = nearest_first[~nearest_first.index.duplicated()].sort_index()
+    _check_one_step(readings.index, step, table)
+    return readings.reindex(pd.date_range(readings.index[0], readings.index[-1], freq=step)), moved
+
+
+def check_length(times: pd.DatetimeIndex, step: pd.Timedelta, table: Table) -> None:
     if (times[-1] - times[0]) // step > MAX_STEPS:
         raise InputError(
-            f"{table.path} runs from {times[0]} (row {table.rows[0]}) to {times[-1]} (row {table.rows[-1]}), "
-            f"over {MAX_STEPS:,} steps of {describe_step(step)}. Look for a mistyped year."
+            f"{table.path} runs from {times[0]} to {times[-1]}, over the limit of {MAX_STEPS:,} steps of "
+            f"{describe_step(step)}. Set data.start and data.end to a shorter period."
         )
-    return pd.date_range(times[0], times[-1], freq=step)
 
 
-def latest_known(column: pd.Series, clock: pd.DatetimeIndex, max_age: pd.Timedelta) -> np.ndarray:
-    """For each tick, the newest value stamped at or before it: never a later one."""
-    known = column.dropna()
-    if known.empty:
-        return np.full(len(clock), np.nan)
-    return known.reindex(clock, method="ffill", tolerance=max_age).to_numpy()
+def coarser_stamps(
+    times: pd.DatetimeIndex, step: pd.Timedelta, convention: Convention, zone: str | None
+) -> pd.DatetimeIndex:
+    """The stamp of the longer interval that each reading falls in. Days run by the zone's standard time."""
+    offset = standard_offset(zone, times[0]) if zone and times.tz else pd.Timedelta(0)
+    local = times + offset
+    return (local.ceil(step) if convention == "end" else local.floor(step)) - offset
+
+
+def _a_tick(times: pd.DatetimeIndex, step: pd.Timedelta) -> pd.Timestamp:
+    """A round time if the stamps scatter around one; otherwise where most of them sit."""
+    round_time = times[0].floor(step)
+    offsets = pd.Series(grid_offsets(times, round_time, step))
+    commonest = offsets.mode().iloc[0]
+    if (offsets == commonest).mean() > 0.5 and abs(commonest) > min(step / 10, pd.Timedelta(minutes=1)):
+        return round_time + commonest
+    if offsets.abs().median() <= step / 10:
+        return round_time
+    turn = np.angle(np.exp(2j * np.pi * (offsets / step).to_numpy()).mean()) / (2 * np.pi)
+    return round_time + (step * turn).round("min" if step >= pd.Timedelta(minutes=10) else "s")
+
+
+def _check_one_step(times: pd.DatetimeIndex, step: pd.Timedelta, table: Table) -> None:
+    spacings = np.diff(times.to_numpy(dtype="datetime64[us]"))
+    starts = np.flatnonzero(np.concatenate([[True], spacings[1:] != spacings[:-1]]))[: len(spacings)]
+    lengths = np.diff(starts, append=len(spacings))
+    if (other := starts[(lengths >= _RUN_OF_ANOTHER_STEP) & (spacings[starts] != step)]).size:
+        raise IrregularError(
+            f"{_place(table, times[other[0]])} begins a stretch with a reading every "
+            f"{describe_step(pd.Timedelta(spacings[other[0]]))}, where the step is {describe_step(step)}. "
+            "Keep one part with data.start or data.end. Power can be averaged with --resample."
+        )
+
+
+def _place(table: Table, time: pd.Timestamp) -> str:
+    position = table.values.index.get_indexer([time], method="nearest")[0]
+    return f"{table.path}, row {table.rows[position]}: {time}"

@@ -1,5 +1,6 @@
 """Finding the column that a user means."""
 
+import re
 from collections.abc import Sequence
 
 from fl_energy.errors import InputError, listing
@@ -25,3 +26,9 @@ def match_column(wanted: str, names: Sequence[str], place: object, setting: str)
     if len(matches) > 1:
         raise InputError(f"{place}: {wanted!r} fits {listing(matches)}. Give more of the name in {setting}.")
     return matches[0]
+
+
+def fits_pattern(pattern: str, name: str) -> bool:
+    """For a target with `*` in it, which stands for any text."""
+    parts = map(re.escape, canonical(pattern).split("*"))
+    return "*" in pattern and re.fullmatch(".*".join(parts), canonical(name)) is not None

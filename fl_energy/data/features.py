@@ -3,10 +3,10 @@
 from dataclasses import dataclass
 
 import numpy as np
-import pandas as pd
 
 from fl_energy.config import Preparation
-from fl_energy.data.calendar import calendar_features
+from fl_energy.data.calendar import calendar_features, holiday_flags
+from fl_energy.data.cleaning import fill_gaps, minutes_of_day
 from fl_energy.data.layout import Layout
 from fl_energy.data.profile import Profile
 from fl_energy.data.series import SiteSeries
@@ -18,10 +18,16 @@ from fl_energy.data.windows import Windows, complete_runs
 class SiteFeatures:
     series: SiteSeries
     profile: Profile
-    # One for every measured reading that has a whole window behind it.
+    # What baselines forecast from: as measured, or capped where scores are.
+    readings: np.ndarray
+    # What forecasts are scored against: the same, without any nights that are left out.
+    actual: np.ndarray
+    # One for every reading that has a whole window behind it.
     windows: Windows
     clear_sky: np.ndarray | None
-    dark: np.ndarray | None
+    # Steps at which the forecast is zero.
+    night: np.ndarray
+    counts: dict[str, int]
 
     def lead_positions(self, origins: np.ndarray) -> np.ndarray:
         return origins[:, None] + np.arange(1, self.windows.horizon + 1)
@@ -29,8 +35,7 @@ class SiteFeatures:
     def to_readings(self, outputs: np.ndarray, origins: np.ndarray) -> np.ndarray:
         """A model's outputs in the data's own unit, within what the site can produce."""
         forecasts = self.profile.target.unscale(outputs.astype(float))
-        if self.dark is not None and self.profile.zero_in_the_dark:
-            forecasts[self.dark[self.lead_positions(origins)]] = 0.0
+        forecasts[self.night[self.lead_positions(origins)]] = 0.0
         return np.maximum(forecasts, 0.0) if self.profile.never_negative else forecasts
 
 
@@ -44,31 +49,51 @@ def sun_over(series: SiteSeries, preparation: Preparation) -> Sun | None:
 def build_features(
     series: SiteSeries, profile: Profile, layout: Layout, preparation: Preparation, sun: Sun | None
 ) -> SiteFeatures:
-    target = _fill_forward(series.measured, preparation.data.max_gap)
-    columns = [profile.target.scale(target)]
-    for name in layout.past_only + layout.known_ahead:
-        scaler = profile.covariates[name]
-        columns.append(scaler.scale(np.nan_to_num(series.covariates[name], nan=scaler.mean)))
+    cleaning, measured = preparation.cleaning, series.measured
+    night = sun.dark() if sun and profile.zero_in_the_dark else np.isin(minutes_of_day(series), profile.idle_minutes)
+    left_out = night & cleaning.skip_nights
+    within = np.arange(len(measured)) < series.length
+    # Many inverters are silent at night. Where nights are left out, that silence is a zero.
+    known = np.where(left_out & within & np.isnan(measured), 0.0, measured)
+    capped = known if profile.cap is None else np.minimum(known, profile.cap)
+    filled = fill_gaps(capped, cleaning)
+    readings = capped if cleaning.score_capped else known
+
+    columns = [profile.target.scale(filled), *_covariate_columns(series, profile, layout)]
     # People follow the wall clock; sun and wind do not.
-    follows_wall_clock = series.zone is not None and preparation.data.kind not in ("pv", "wind")
-    columns += calendar_features(
-        series.times.tz_convert(series.zone) if follows_wall_clock else series.times, layout.calendar
-    )
+    times = series.times if preparation.data.kind in ("pv", "wind") else series.local_times()
+    columns += calendar_features(times, layout.calendar)
+    if layout.holidays:
+        columns.append(holiday_flags(series.local_times(), layout.holidays))
     if layout.solar and sun is not None:
         columns += sun.features(profile.centre)
 
-    usable = complete_runs(~np.isnan(target), preparation.window) & ~np.isnan(series.measured)
     windows = Windows(
         series=np.stack(columns, axis=1, dtype=np.float32),
-        origins=np.flatnonzero(usable),
+        observed=np.where(left_out, np.nan, profile.target.scale(capped)).astype(np.float32),
+        origins=np.flatnonzero(complete_runs(~np.isnan(filled), preparation.window) & ~np.isnan(known)),
         window=preparation.window,
         horizon=preparation.horizon,
         ahead_width=layout.ahead_width,
     )
-    if sun is None:
-        return SiteFeatures(series, profile, windows, None, None)
-    return SiteFeatures(series, profile, windows, sun.clear_sky(profile.centre), sun.dark())
+    counts = {
+        "missing": int((np.isnan(measured) & within).sum()),
+        "filled": int((np.isnan(known) & ~np.isnan(filled)).sum()),
+        "capped": int((capped < known).sum()),
+        "nights_left_out": int((left_out & within).sum()),
+    }
+    clear_sky = sun.clear_sky(profile.centre) if sun else None
+    return SiteFeatures(
+        series, profile, readings, np.where(left_out, np.nan, readings), windows, clear_sky, night, counts
+    )
 
 
-def _fill_forward(values: np.ndarray, limit: int) -> np.ndarray:
-    return pd.Series(values).ffill(limit=limit).to_numpy() if limit else values
+def _covariate_columns(series: SiteSeries, profile: Profile, layout: Layout) -> list[np.ndarray]:
+    columns = []
+    for name in layout.past_only + layout.known_ahead:
+        values, scaler = series.covariates[name], profile.covariates[name]
+        if name in layout.angles:
+            columns += [np.nan_to_num(wave(np.radians(values))) for wave in (np.sin, np.cos)]
+        else:
+            columns.append(scaler.scale(np.nan_to_num(values, nan=scaler.mean)))
+    return columns

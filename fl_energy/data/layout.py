@@ -3,7 +3,8 @@
 import numpy as np
 import pandas as pd
 
-from fl_energy.config import CalendarTerm, Preparation, Section
+from fl_energy.config import Preparation, Section
+from fl_energy.config_types import CalendarTerm
 from fl_energy.data.clock import describe_step
 from fl_energy.data.series import SiteSeries
 from fl_energy.data.split import split_series
@@ -23,6 +24,7 @@ class Offer(Section):
     zoned: bool
     located: bool
     covariates: list[str]
+    angles: list[str]
 
 
 class Layout(Section):
@@ -31,16 +33,22 @@ class Layout(Section):
     step_seconds: float
     past_only: list[str]
     known_ahead: list[str]
+    # Covariates that enter as a sine and a cosine.
+    angles: list[str]
     calendar: list[CalendarTerm]
+    holidays: str | None
     solar: bool
 
     @property
     def ahead_width(self) -> int:
-        return len(self.known_ahead) + 2 * len(self.calendar) + 3 * self.solar
+        return self._width(self.known_ahead) + 2 * len(self.calendar) + bool(self.holidays) + 3 * self.solar
 
     @property
     def past_width(self) -> int:
-        return 1 + len(self.past_only) + self.ahead_width
+        return 1 + self._width(self.past_only) + self.ahead_width
+
+    def _width(self, covariates: list[str]) -> int:
+        return sum(2 if name in self.angles else 1 for name in covariates)
 
 
 def make_offer(series: SiteSeries, preparation: Preparation) -> Offer:
@@ -52,6 +60,7 @@ def make_offer(series: SiteSeries, preparation: Preparation) -> Offer:
         step_seconds=series.step.total_seconds(),
         training_days=len(train) * series.step / pd.Timedelta(days=1),
         zoned=series.times.tz is not None,
+        angles=series.angles,
         located=series.site.latitude is not None,
         covariates=[name for name, values in series.covariates.items() if _informative(values[: train.stop], target)],
     )
@@ -99,7 +108,11 @@ def agree_on_layout(offers: dict[str, Offer], preparation: Preparation) -> tuple
         step_seconds=first.step_seconds,
         past_only=[name for name in covariates if name not in features.known_ahead],
         known_ahead=features.known_ahead,
+        angles=sorted(
+            {name for offer in offers.values() for name in offer.angles} & {*covariates, *features.known_ahead}
+        ),
         calendar=calendar,
+        holidays=features.holidays,
         solar=wants_sun and features.solar,
     )
     return layout, notes
@@ -112,7 +125,7 @@ def _check_same_clock(offers: dict[str, Offer]) -> None:
             steps = [describe_step(pd.Timedelta(seconds=one.step_seconds)) for one in (first, offer)]
             raise InputError(
                 f"Site {first_name!r} has a reading every {steps[0]} and site {name!r} every {steps[1]}. "
-                "Give all sites the same step."
+                "Bring them to one step with --resample."
             )
         if offer.zoned != first.zoned:
             raise InputError(

@@ -8,6 +8,7 @@ import numpy as np
 from fl_energy.config import Preparation
 from fl_energy.data.features import SiteFeatures, build_features, sun_over
 from fl_energy.data.layout import Layout
+from fl_energy.data.leakage import leak_warning
 from fl_energy.data.profile import fit_profile
 from fl_energy.data.series import SiteSeries
 from fl_energy.data.split import Split, split_series
@@ -37,11 +38,12 @@ class PreparedSite:
                 for name, steps in periods.items()
             },
             "windows": {name: len(getattr(self, name)) for name in periods},
-            "missing_readings": int(np.isnan(series.measured[: series.length]).sum()),
+            "read_as": series.notes,
+            "counts": series.counts | self.features.counts,
             "normalised_by": "capacity" if series.site.capacity else "training maximum",
         }
 
-    def warnings(self) -> list[str]:
+    def warnings(self, known_ahead: list[str]) -> list[str]:
         series, profile, found = self.features.series, self.features.profile, []
         patchy = [
             name
@@ -53,11 +55,12 @@ class PreparedSite:
                 f"Site {series.site.name!r} lacks {listing(patchy)} for over {_NOTABLE_MISSING_SHARE:.0%} "
                 "of its steps; the training mean stands in."
             )
-        if self.features.dark is not None and not profile.zero_in_the_dark:
+        if self.features.clear_sky is not None and not profile.zero_in_the_dark:
             found.append(
                 f"Site {series.site.name!r} produces while the sun is down. Check its time zone and coordinates."
             )
-        return found
+        leak = leak_warning(series, known_ahead, self.split.train.stop)
+        return [*found, leak] if leak else found
 
 
 def prepare_site(series: SiteSeries, layout: Layout, preparation: Preparation) -> PreparedSite:
@@ -69,12 +72,10 @@ def prepare_site(series: SiteSeries, layout: Layout, preparation: Preparation) -
     features = build_features(series, profile, layout, preparation, sun)
 
     origins, horizon = features.windows.origins, preparation.horizon
-    measured = ~np.isnan(series.measured)
-    # Fitting needs every lead measured. A test window is scored at whichever leads are.
-    all_leads = complete_runs(measured, horizon)[origins + horizon]
-    no_lead = complete_runs(~measured, horizon)[origins + horizon]
+    # A window counts at whichever of its leads were measured.
+    usable = ~complete_runs(np.isnan(features.actual), horizon)[origins + horizon]
 
-    def windows_of(name: str, period: range, usable: np.ndarray, leads_inside: int) -> Windows:
+    def windows_of(name: str, period: range, leads_inside: int) -> Windows:
         chosen = origins[usable & (origins + 1 >= period.start) & (origins + leads_inside < period.stop)]
         if chosen.size == 0:
             raise _too_short(series, name, period, preparation)
@@ -83,9 +84,9 @@ def prepare_site(series: SiteSeries, layout: Layout, preparation: Preparation) -
     return PreparedSite(
         features,
         split,
-        train=windows_of("training", split.train, all_leads, horizon),
-        validation=windows_of("validation", split.validation, all_leads, horizon),
-        test=windows_of("test", split.test, ~no_lead, 1),
+        train=windows_of("training", split.train, horizon),
+        validation=windows_of("validation", split.validation, horizon),
+        test=windows_of("test", split.test, 1),
     )
 
 

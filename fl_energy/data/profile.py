@@ -2,10 +2,12 @@
 
 import numpy as np
 
-from fl_energy.config import DateOrder, Preparation, Section
+from fl_energy.config import Preparation, Section
+from fl_energy.data.cleaning import idle_minutes
 from fl_energy.data.layout import Layout
 from fl_energy.data.series import SiteSeries
 from fl_energy.data.solar import Sun
+from fl_energy.data.sources import Findings
 from fl_energy.errors import InputError
 
 _CENTRE_OF = {"start": 1, "end": -1}
@@ -36,10 +38,14 @@ class Profile(Section):
     # What errors are divided by: the capacity, or else the largest training reading.
     normaliser: float
     never_negative: bool
+    cap: float | None
     zero_in_the_dark: bool
+    # Minutes of the day that are night, where the sun cannot say.
+    idle_minutes: list[int]
     # Half steps from a stamp to the middle of its interval.
     centre: int
-    date_orders: dict[str, DateOrder | None]
+    findings: Findings
+    target_column: str | None
     latitude: float | None
     longitude: float | None
     timezone: str | None
@@ -48,11 +54,14 @@ class Profile(Section):
 
 def fit_profile(series: SiteSeries, train: range, layout: Layout, preparation: Preparation, sun: Sun | None) -> Profile:
     site, target = series.site, series.measured[: train.stop]
-    scaler = Scaler.fit(target)
+    cleaning = preparation.cleaning
+    cap = np.nanmean(target) + cleaning.cap_sd * np.nanstd(target) if cleaning.cap_sd else None
+    capped = target if cap is None else np.minimum(target, cap)
+    scaler = Scaler.fit(capped)
     if scaler.low == scaler.high:
         raise InputError(
             f"{site.file}: {series.target_name!r} of site {site.name!r} is constant over the training period, "
-            "so there is nothing to learn. Check --target, lengthen --train, or leave the site out."
+            "so there is nothing to learn. Check --target, or lengthen --train."
         )
     covariates = {}
     for name in layout.past_only + layout.known_ahead:
@@ -63,16 +72,20 @@ def fit_profile(series: SiteSeries, train: range, layout: Layout, preparation: P
                 f"{site.name!r}. Give data that covers it, or take it out of features."
             )
         covariates[name] = Scaler.fit(values)
-    peak = max(abs(scaler.low), abs(scaler.high))
-    stamps = preparation.data.stamps
+    peak = np.nanmax(np.abs(capped if cleaning.score_capped else target))
+    dark = sun is not None and _idle_at_night(target, sun, peak)
+    stamps = series.findings.convention
     return Profile(
         target=scaler,
         covariates=covariates,
         normaliser=site.capacity or peak,
         never_negative=preparation.data.kind == "pv" or scaler.low >= 0,
-        zero_in_the_dark=sun is not None and _idle_at_night(target, sun, peak),
+        cap=cap,
+        zero_in_the_dark=dark,
+        idle_minutes=idle_minutes(series, train.stop) if cleaning.skip_nights and not dark else [],
         centre=_CENTRE_OF[stamps] if stamps else _best_centre(target, sun),
-        date_orders=series.date_orders,
+        findings=series.findings,
+        target_column=site.target,
         latitude=site.latitude,
         longitude=site.longitude,
         timezone=series.zone,

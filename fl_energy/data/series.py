@@ -1,18 +1,25 @@
 """A site's readings and covariates on one regular clock."""
 
 import hashlib
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
 
-from fl_energy.config import DateOrder, Preparation
-from fl_energy.data.clock import latest_known, regular_clock, usual_step
-from fl_energy.data.columns import canonical, match_column
-from fl_energy.data.reading.options import ReadOptions
-from fl_energy.data.reading.table import Table, read_table
-from fl_energy.data.sites import Site
-from fl_energy.errors import InputError
+from fl_energy.config import Preparation
+from fl_energy.config_types import Convention, Quantity, parse_duration
+from fl_energy.data.catalog import Site
+from fl_energy.data.columns import canonical, fits_pattern, match_column, matching_columns
+from fl_energy.data.joining import TargetClock
+from fl_energy.data.quantities import counter_steps, guess_quantity
+from fl_energy.data.reading import vocabulary
+from fl_energy.data.reading.table import Table
+from fl_energy.data.sources import Findings, find_target, read_readings, read_weather, zone_of
+from fl_energy.data.target import clock_target
+
+# Weather is another instrument: only clock drift may pull its stamp forward.
+_WEATHER_SNAP = pd.Timedelta(minutes=1)
+_DATE_PARTS = vocabulary.YEAR | vocabulary.MONTH | vocabulary.DAY | vocabulary.HOUR | vocabulary.MINUTE
 
 
 @dataclass(frozen=True)
@@ -27,61 +34,121 @@ class SiteSeries:
     measured: np.ndarray
     # Under the name asked for, or else the column's own in lower case; short gaps filled forward.
     covariates: dict[str, np.ndarray]
+    # The covariates that are angles, in degrees.
+    angles: list[str]
     zone: str | None
-    date_orders: dict[str, DateOrder | None]
+    findings: Findings
+    # How the files were read, and how often each step of the reading took effect.
+    notes: list[str]
+    counts: dict[str, int]
+
+    def local_times(self) -> pd.DatetimeIndex:
+        return self.times.tz_convert(self.zone) if self.zone else self.times
 
     def fingerprint(self) -> str:
         """Changes with anything that a result depends on, but not with how or where the files are saved."""
-        facts = self.site.model_dump_json(exclude={"file", "weather"})
-        digest = hashlib.sha256(f"{facts}{sorted(self.covariates)}".encode())
-        for values in (self.times.asi8, self.measured, *(self.covariates[name] for name in sorted(self.covariates))):
+        names = sorted(self.covariates)
+        digest = hashlib.sha256(f"{self.site.model_dump_json(exclude={'file', 'weather'})}{names}".encode())
+        for values in (self.times.asi8, self.measured, *(self.covariates[name] for name in names)):
             digest.update(np.nan_to_num(values, nan=np.inf).tobytes())
         return digest.hexdigest()
 
 
-def load_series(
-    site: Site, preparation: Preparation, usual_date_orders: dict[str, DateOrder | None] | None = None
-) -> SiteSeries:
-    data, usual = preparation.data, usual_date_orders or {}
-    zone = site.timezone or data.timezone
-    table = read_table(site.file, ReadOptions(zone, data.date_order, usual.get("file")))
-    target = table.column(data.target or "", "--target")
-    if target.isna().all():
-        raise InputError(f"{site.file}: column {target.name!r} holds no values. Choose another --target.")
-    step = usual_step(table)
-    clock = regular_clock(table, step)
-    clock = clock[(clock >= target.first_valid_index()) & (clock <= target.last_valid_index())]
-    times = pd.date_range(clock[0], periods=len(clock) + preparation.horizon, freq=step)
+@dataclass
+class _Quantities:
+    """Each column's quantity: as set, else as found before, else as its training period shows."""
 
-    tables = {"file": table}
-    if site.weather:
-        options = ReadOptions(data.weather_timezone or zone, data.weather_date_order, usual.get("weather"), True)
-        tables["weather"] = read_table(site.weather, options)
-        _check_same_clock(table, tables["weather"])
+    preparation: Preparation
+    training_end: pd.Timestamp
+    found: dict[str, Quantity | None] = field(default_factory=dict)
+
+    def of(self, table: Table, name: str) -> Quantity | None:
+        for wanted, quantity in self.preparation.data.quantities.items():
+            if name in matching_columns(wanted, list(table.values.columns)):
+                self.found[canonical(name)] = quantity
+        if canonical(name) not in self.found:
+            training = table.values[name].loc[: self.training_end].to_numpy()
+            self.found[canonical(name)] = guess_quantity(name, table.units.get(name, ""), training)
+        return self.found[canonical(name)]
+
+
+def load_series(site: Site, preparation: Preparation, earlier: Findings | None = None) -> SiteSeries:
+    data, earlier = preparation.data, earlier or Findings()
+    table = read_readings(site, data, earlier)
+    target, zone = find_target(table, site, data), zone_of(site, data)
+    weather = read_weather(site, data, earlier, table)
+    tables = [table, weather] if weather else [table]
+    for wanted in data.quantities:
+        columns = [name for source in tables for name in source.values.columns]
+        if not matching_columns(wanted, columns) and not earlier.quantities:
+            match_column(wanted, columns, site.file, "data.quantities")
+
+    quantities = _Quantities(preparation, _training_end(target.as_read(table), preparation), dict(earlier.quantities))
+    convention = data.stamps or earlier.convention or table.convention
+    clocked = clock_target(table, target, quantities.of, convention, zone, data)
+    times = pd.date_range(clocked.values.index[0], periods=len(clocked.values) + preparation.horizon, freq=clocked.step)
+    clock = TargetClock(times, clocked.step, clocked.convention, preparation.cleaning.max_gap)
+
+    covariates, angles = {}, []
+    for key, (source, name) in _covariate_columns(tables, target.name, preparation).items():
+        column, quantity = source.column(name, "features.covariates"), quantities.of(source, name)
+        stamps: Convention | None = convention if source is table else data.weather_stamps or source.convention
+        if quantity == "counter":
+            column, stamps = _counted_per_step(column, clocked.step), "end"
+        joining = (
+            stamps,
+            data.snap * clocked.step if source is table else _WEATHER_SNAP,
+            key in preparation.features.known_ahead,
+        )
+        if quantity == "angle":
+            sine, cosine = (clock.join(wave(np.radians(column)), *joining) for wave in (np.sin, np.cos))
+            covariates[key] = np.degrees(np.arctan2(sine, cosine)) % 360
+            angles.append(key)
+        else:
+            covariates[key] = clock.join(column, *joining)
+
+    notes = table.notes + [
+        f"{name!r} is a cumulative counter, read as its rise per step"
+        for _, name in target.terms
+        if quantities.of(table, name) == "counter"
+    ]
+    notes += [f"stamps mark the {clocked.convention} of their interval"] if clocked.convention else []
     return SiteSeries(
         site=site,
         times=times,
-        step=step,
-        length=len(clock),
-        target_name=str(target.name),
-        measured=target.reindex(times).to_numpy(),
-        covariates=_join_covariates(list(tables.values()), str(target.name), times, preparation),
+        step=clocked.step,
+        length=len(clocked.values),
+        target_name=target.name,
+        measured=clocked.values.reindex(times).to_numpy(),
+        covariates=covariates,
+        angles=angles,
         zone=zone,
-        date_orders={role: source.date_order for role, source in tables.items()},
+        findings=Findings(
+            readings=table.habits,
+            weather=weather.habits if weather else earlier.weather,
+            convention=clocked.convention,
+            quantities=quantities.found,
+        ),
+        notes=notes + ([f"weather: {'; '.join(weather.notes)}"] if weather else []),
+        counts={"duplicates": table.duplicates} | clocked.counts,
     )
 
 
-def _check_same_clock(readings: Table, weather: Table) -> None:
-    for table, other, flag in ((readings, weather, "--timezone"), (weather, readings, "--weather-timezone")):
-        if table.values.index.tz is None and other.values.index.tz is not None:
-            raise InputError(f"{table.path} has no time zone, so it cannot be lined up with {other.path}. Give {flag}.")
+def _training_end(target: pd.Series, preparation: Preparation) -> pd.Timestamp:
+    times, train = (target.dropna() if target.notna().any() else target).index, preparation.split.train
+    span = times[-1] - times[0]
+    return times[0] + (span * train if isinstance(train, float) else min(parse_duration(train), span))
 
 
-def _join_covariates(
-    tables: list[Table], target_name: str, times: pd.DatetimeIndex, preparation: Preparation
-) -> dict[str, np.ndarray]:
+def _counted_per_step(counter: pd.Series, step: pd.Timedelta) -> pd.Series:
+    known = counter.dropna()
+    return counter_steps(known)[0] * (step / known.index.to_series().diff())
+
+
+def _covariate_columns(tables: list[Table], target: str, preparation: Preparation) -> dict[str, tuple[Table, str]]:
+    """The table and column behind each covariate. Where both files have a name, the site's own counts."""
     features = preparation.features
-    sources = {name: table for table in tables for name in table.values.columns if name != target_name}
+    sources = {name: table for table in tables[::-1] for name in table.values.columns if name != target}
     place = " with ".join(str(table.path) for table in tables)
     chosen = {
         wanted: match_column(wanted, list(sources), place, f"features.{setting}")
@@ -89,20 +156,10 @@ def _join_covariates(
         for wanted in getattr(features, setting) or []
     }
     if features.covariates is None:
-        # Words, such as a weather description, are no covariate. A stray word among numbers is a fault.
-        numeric = [
-            name
-            for name, table in sources.items()
-            if name not in table.complaints or table.values[name].notna().mean() > 0.5
-        ]
-        chosen |= {canonical(name): name for name in numeric if name not in chosen.values()}
-    step = times[1] - times[0]
-    lifetime = {id(table): max(usual_step(table), step) for table in tables}
-    return {
-        key: latest_known(
-            sources[name].column(name, "features.covariates"),
-            times,
-            lifetime[id(sources[name])] * (preparation.data.max_gap + 1) - pd.Timedelta(1, "us"),
-        )
-        for key, name in chosen.items()
-    }
+        numeric = [name for table in tables for name in table.numeric_columns() if sources.get(name) is table]
+        # With a column per site, the other columns are other sites' readings.
+        own = [name for name in numeric if not fits_pattern(preparation.data.target or "", name)]
+        chosen |= {
+            canonical(name): name for name in own if name not in chosen.values() and canonical(name) not in _DATE_PARTS
+        }
+    return {key: (sources[name], name) for key, name in chosen.items()}

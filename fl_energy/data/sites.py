@@ -1,46 +1,49 @@
-"""Which sites there are, and where their files lie. No readings are opened here."""
+"""Which sites there are, and where their files lie."""
 
+import re
 from pathlib import Path
-from typing import Annotated
 
-from pydantic import Field, PositiveFloat, ValidationError
+from fl_energy.config import DataSettings
+from fl_energy.data.catalog import CATALOG, Site, read_catalog
+from fl_energy.data.columns import fits_pattern
+from fl_energy.data.reading import open_file
+from fl_energy.data.reading.options import Habits, ReadOptions
+from fl_energy.errors import InputError, listing, suggestion
 
-from fl_energy.config import Section, Text, Zone
-from fl_energy.data.reading.cells import read_cells
-from fl_energy.errors import InputError, suggestion
-
-CATALOG = "sites.csv"
-_SUFFIXES = (".csv", ".csv.gz")
-
-
-class Site(Section):
-    """A row of sites.csv."""
-
-    site: Text
-    file: Path
-    weather: Path | None = None
-    latitude: Annotated[float, Field(ge=-90, le=90)] | None = None
-    longitude: Annotated[float, Field(ge=-180, le=180)] | None = None
-    capacity: PositiveFloat | None = None
-    timezone: Zone | None = None
-    client: Text | None = None
-
-    @property
-    def name(self) -> str:
-        return self.site
+_DATA_SUFFIX = re.compile(
+    r"(?:\.(?:csv|tsv|txt|dat|xlsx|xlsm|xls|ods|parquet))?(?:\.(?:gz|bz2|xz|zip))?$", re.IGNORECASE
+)
+_NOT_DATA = re.compile(r"\.|~\$|(?:readme|licen[cs]e)\b", re.IGNORECASE)
 
 
-def find_sites(path: Path) -> list[Site]:
-    """The sites of a folder, a sites.csv or a single file, in order of name."""
+def find_sites(data: DataSettings, habits: Habits | None = None) -> list[Site]:
+    """The sites of a folder, a sites.csv or a single file, in order of name.
+
+    Readings are opened only for a single file that no sites.csv lists, because it may hold several sites.
+    """
+    path = data.path
+    if path is None:
+        raise InputError("No data is given. Give --data, or data.path in the experiment file.")
     if not path.exists():
         raise InputError(f"{path} does not exist. Give a file of readings, or a folder with a file per site.")
     if path.is_dir():
-        sites = _read_catalog(path / CATALOG) if (path / CATALOG).is_file() else _list_folder(path)
+        sites = read_catalog(path / CATALOG) if (path / CATALOG).is_file() else _list_folder(path, data.weather)
     elif path.name == CATALOG:
-        sites = _read_catalog(path)
+        sites = read_catalog(path)
     else:
-        sites = _catalog_rows_for(path) or [Site(site=_site_name(path), file=path)]
+        sites = _catalog_rows_for(path) or _sites_within(path, data, habits or Habits())
+    sites = [site.model_copy(update={"weather": site.weather or data.weather}) for site in sites]
     return sorted(sites, key=lambda site: site.name)
+
+
+def without_excluded(sites: list[Site], excluded: list[str]) -> list[Site]:
+    names = [site.name for site in sites]
+    for name in excluded:
+        if name not in names:
+            raise InputError(f"--exclude: there is no site {name!r}. {suggestion(name, names)}")
+    if set(names) <= set(excluded):
+        raise InputError("--exclude leaves no site. Keep at least one.")
+    return [site for site in sites if site.name not in excluded]
 
 
 def group_by_client(sites: list[Site]) -> dict[str, list[Site]]:
@@ -52,53 +55,38 @@ def group_by_client(sites: list[Site]) -> dict[str, list[Site]]:
 
 
 def _site_name(file: Path) -> str:
-    suffix = next((suffix for suffix in _SUFFIXES if file.name.lower().endswith(suffix)), file.suffix)
-    return file.name[: len(file.name) - len(suffix)]
+    return _DATA_SUFFIX.sub("", file.name) or file.name
 
 
-def _list_folder(folder: Path) -> list[Site]:
+def _list_folder(folder: Path, weather: Path | None) -> list[Site]:
     sites: dict[str, Site] = {}
     for file in sorted(folder.iterdir()):
-        if file.is_file() and file.name.lower().endswith(_SUFFIXES) and not file.name.startswith((".", "~$")):
-            name = _site_name(file)
-            if name in sites:
-                raise InputError(
-                    f"{sites[name].file} and {file} would both be site {name!r}. Name them in a {CATALOG}."
-                )
+        name = _site_name(file)
+        if not file.is_file() or name == file.name or _NOT_DATA.match(name):
+            continue
+        if name in sites:
+            raise InputError(f"{sites[name].file} and {file} would both be site {name!r}. Name them in a {CATALOG}.")
+        if weather is None or file.resolve() != weather.resolve():
             sites[name] = Site(site=name, file=file)
     if not sites:
-        raise InputError(f"{folder} holds no files of readings. Put a CSV file per site in it.")
+        raise InputError(f"{folder} holds no files of readings. Put a CSV, Excel or Parquet file per site in it.")
     return list(sites.values())
 
 
 def _catalog_rows_for(file: Path) -> list[Site]:
     catalog = file.parent / CATALOG
-    return [site for site in _read_catalog(catalog) if site.file == file] if catalog.is_file() else []
+    return [site for site in read_catalog(catalog) if site.file == file] if catalog.is_file() else []
 
 
-def _read_catalog(catalog: Path) -> list[Site]:
-    cells = read_cells(catalog).rename(columns=str.lower)
-    for column in cells.columns:
-        if column not in Site.model_fields:
-            raise InputError(f"{catalog} has an unknown column {column!r}. {suggestion(column, Site.model_fields)}")
-    sites: dict[str, Site] = {}
-    for row, entry in cells.iterrows():
-        site = _read_entry({key: text for key, text in entry.items() if text}, catalog, row)
-        if site.name in sites:
-            raise InputError(f"{catalog}, row {row}: site {site.name!r} is listed twice. Rename one.")
-        sites[site.name] = site
-    return list(sites.values())
-
-
-def _read_entry(entry: dict[str, str], catalog: Path, row: int) -> Site:
-    paths = {key: catalog.parent / entry[key].replace("\\", "/") for key in ("file", "weather") if key in entry}
-    try:
-        site = Site.model_validate(entry | paths)
-    except ValidationError as error:
-        problem = error.errors()[0]
-        key, reason = str(problem["loc"][0]), problem["msg"].removeprefix("Value error, ").lower()
-        cause = f"{key} is {entry[key]!r} ({reason})" if key in entry else f"{key} is missing"
-        raise InputError(f"{catalog}, row {row}: {cause}. Correct that cell.") from None
-    if (site.latitude is None) != (site.longitude is None):
-        raise InputError(f"{catalog}, row {row}: give both latitude and longitude, or neither.")
-    return site
+def _sites_within(file: Path, data: DataSettings, habits: Habits) -> list[Site]:
+    parsed = open_file(file, ReadOptions(data.format, data.timezone, habits))
+    if data.target and "*" in data.target and len(parsed.sites) <= 1:
+        table = parsed.table()
+        if data.target not in table.values:
+            columns = [name for name in table.numeric_columns() if fits_pattern(data.target, name)]
+            if not columns:
+                raise InputError(
+                    f"{file}: no column fits {data.target!r}. Its columns are {listing(table.values, 30)}."
+                )
+            return [Site(site=name, file=file, target=name) for name in columns]
+    return [Site(site=name, file=file) for name in parsed.sites or [_site_name(file)]]

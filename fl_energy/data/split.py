@@ -2,8 +2,8 @@
 
 from dataclasses import dataclass
 
-from fl_energy.config import SplitSettings, parse_duration
-from fl_energy.data.clock import describe_step
+from fl_energy.config import SplitSettings
+from fl_energy.data.clock import describe_step, span_steps
 from fl_energy.data.series import SiteSeries
 from fl_energy.errors import InputError
 
@@ -19,12 +19,12 @@ class Split:
 
 def split_series(series: SiteSeries, settings: SplitSettings) -> Split:
     total = series.length
-    train = _steps(settings.train, series)
+    train = span_steps(settings.train, total, series.step)
     if settings.validation is None:
         # Bounded by the training period, so that a short --train does not lean on years of validation.
         validation = max(min(train // 2, (total - train) // 3), 0)
     else:
-        validation = _steps(settings.validation, series)
+        validation = span_steps(settings.validation, total, series.step)
     if train + validation >= total:
         raise InputError(
             f"{series.site.file}: site {series.site.name!r} is too short: it has {total} steps of "
@@ -32,7 +32,3 @@ def split_series(series: SiteSeries, settings: SplitSettings) -> Split:
             "Lower --train or split.validation, or give more readings."
         )
     return Split(range(train), range(train, train + validation), range(train + validation, total))
-
-
-def _steps(span: float | str, series: SiteSeries) -> int:
-    return round(series.length * span) if isinstance(span, float) else parse_duration(span) // series.step

@@ -9,9 +9,10 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 @dataclass(frozen=True)
 class Windows:
-    """`series` has a row per step: the target first, the `ahead_width` columns known ahead last."""
-
+    # A row per step: the target first, with short gaps filled, and the `ahead_width` columns known ahead last.
     series: np.ndarray
+    # The target to learn: NaN where it was not measured.
+    observed: np.ndarray
     origins: np.ndarray
     window: int
     horizon: int
@@ -31,14 +32,12 @@ class Windows:
         return past, _spans(known_ahead, self.horizon)[origins + 1]
 
     def targets(self, picks: np.ndarray | slice) -> np.ndarray:
-        return sliding_window_view(self.series[:, 0], self.horizon)[self.origins[picks] + 1]
+        return sliding_window_view(self.observed, self.horizon)[self.origins[picks] + 1]
 
     def trimmed(self) -> "Windows":
         """The same windows, without the rows before the first and after the last."""
-        start = self.origins[0] - self.window + 1
-        return replace(
-            self, series=self.series[start : self.origins[-1] + self.horizon + 1], origins=self.origins - start
-        )
+        rows = slice(self.origins[0] - self.window + 1, self.origins[-1] + self.horizon + 1)
+        return replace(self, series=self.series[rows], observed=self.observed[rows], origins=self.origins - rows.start)
 
 
 def join_windows(parts: Sequence[Windows]) -> Windows:
@@ -49,6 +48,7 @@ def join_windows(parts: Sequence[Windows]) -> Windows:
     return replace(
         parts[0],
         series=np.concatenate([part.series for part in parts]),
+        observed=np.concatenate([part.observed for part in parts]),
         origins=np.concatenate([part.origins + start for part, start in zip(parts, starts, strict=True)]),
     )
 

@@ -17,7 +17,7 @@ def prediction_table(label: str, features: SiteFeatures, origins: np.ndarray, fo
             "origin": series.times[issued],
             "time": series.times[positions],
             "lead": positions - issued,
-            "actual": series.measured[positions],
+            "actual": features.actual[positions],
             "forecast": forecasts.ravel(),
         }
     )

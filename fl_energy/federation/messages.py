@@ -57,7 +57,11 @@ class Content:
 
 
 def to_config_record(facts: dict[str, Any]) -> ConfigRecord:
-    return ConfigRecord({"facts": json.dumps(facts, separators=(",", ":"), default=Section.model_dump)})
+    return ConfigRecord({"facts": json.dumps(facts, separators=(",", ":"), default=_as_json)})
+
+
+def _as_json(section: Section) -> dict[str, Any]:
+    return section.model_dump(mode="json")
 
 
 def to_array_record(arrays: Arrays) -> ArrayRecord:

@@ -4,10 +4,10 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from fl_energy.config import Preparation
+from fl_energy.data.catalog import Site
 from fl_energy.data.layout import Layout
 from fl_energy.data.prepared import PreparedSite, prepare_site
 from fl_energy.data.series import SiteSeries, load_series
-from fl_energy.data.sites import Site
 from fl_energy.federation.messages import Content, Task
 from fl_energy.federation.paths import RunPaths
 
@@ -27,23 +27,27 @@ class Participant:
 
     def __init__(self, settings: ClientSettings) -> None:
         self.settings = settings
-        self._series: tuple[Preparation, dict[str, SiteSeries]] | None = None
-        self._prepared: tuple[Preparation, Layout, dict[str, PreparedSite]] | None = None
+        self.sites = {site.name: site for site in settings.sites}
+        self._series: dict[str, tuple[Preparation, SiteSeries]] = {}
+        self._prepared: dict[str, tuple[Preparation, Layout, PreparedSite]] = {}
 
-    def series(self, preparation: Preparation) -> dict[str, SiteSeries]:
-        if self._series is None or self._series[0] != preparation:
-            self._series = (preparation, {site.name: load_series(site, preparation) for site in self.settings.sites})
-        return self._series[1]
+    def series(self, name: str, preparation: Preparation) -> SiteSeries:
+        if self._series.get(name, ())[:1] != (preparation,):
+            self._series[name] = preparation, load_series(self.sites[name], preparation)
+        return self._series[name][1]
 
-    def prepared(self, preparation: Preparation, layout: Layout) -> dict[str, PreparedSite]:
-        if self._prepared is None or self._prepared[:2] != (preparation, layout):
-            sites = {name: prepare_site(one, layout, preparation) for name, one in self.series(preparation).items()}
-            self._prepared = preparation, layout, sites
-        return self._prepared[2]
+    def prepared(self, name: str, preparation: Preparation, layout: Layout) -> PreparedSite:
+        if self._prepared.get(name, ())[:2] != (preparation, layout):
+            self._prepared[name] = (
+                preparation,
+                layout,
+                prepare_site(self.series(name, preparation), layout, preparation),
+            )
+        return self._prepared[name][2]
 
     def take_on(self, request: Content) -> tuple[Task, dict[str, PreparedSite]]:
         task = Task.model_validate(request.facts["task"])
-        return task, self.prepared(task.preparation, task.layout)
+        return task, {name: self.prepared(name, task.preparation, task.layout) for name in self.sites}
 
 
 Action = Callable[[Participant, Content], Content]

@@ -59,12 +59,12 @@ def score_sites(participant: Participant, request: Content) -> Content:
         validation = _score(features, site.validation.origins, predict(features, site.validation.origins))
         scores[name] = {
             "test": _score(features, origins, forecasts),
-            "validation_nrmse": fmean(row["nrmse"] for row in validation),
+            "validation_nrmse": fmean(row["nrmse"] for row in validation if row["n"]),
         }
     windows = sum(len(site.test) for site in sites.values())
     return Content(numbers={"seconds": seconds, "windows": windows}, facts={"sites": scores})
 
 
 def _score(features: SiteFeatures, origins: np.ndarray, forecasts: np.ndarray) -> list[dict[str, float]]:
-    actual = features.series.measured[features.lead_positions(origins)]
+    actual = features.actual[features.lead_positions(origins)]
     return score_by_lead(actual, forecasts, persistence(features, origins), features.profile.normaliser)

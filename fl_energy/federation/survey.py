@@ -1,5 +1,7 @@
 """Before any training: who the clients are, what their sites offer, and the inputs they will share."""
 
+import shlex
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -16,6 +18,8 @@ from fl_energy.storage import write_json
 
 OFFER = "query.offer"
 PREPARE = "query.prepare"
+
+_PROBLEMS_SHOWN = 5
 
 
 @dataclass(frozen=True)
@@ -36,11 +40,13 @@ def survey_sites(grid: Grid, preparation: Preparation, earlier_fingerprints: dic
     in_site_order = sorted(answers, key=lambda node_id: min(answers[node_id]["sites"]))
     link = Link(grid, {node_id: answers[node_id]["client"] for node_id in in_site_order})
     offered = sorted(entry for answer in answers.values() for entry in answer["sites"].items())
+    _check_usable(dict(offered), preparation)
     offers = {site: Offer.model_validate(offer) for site, offer in offered}
     _check_unchanged(offers, earlier_fingerprints)
 
     layout, warnings = agree_on_layout(offers, preparation)
     sites = link.ask_sites(PREPARE, Content(facts={"preparation": preparation, "layout": layout}))
+    _check_usable(sites, preparation)
     for name, summary in sites.items():
         warnings += summary.pop("warnings")
         summary.update(fingerprint=offers[name].fingerprint, target=offers[name].target)
@@ -60,20 +66,46 @@ def _check_unchanged(offers: dict[str, Offer], earlier: dict[str, str]) -> None:
         )
 
 
+def _check_usable(answers: dict[str, dict[str, Any]], preparation: Preparation) -> None:
+    """No site is ever dropped unasked."""
+    problems = {name: answer["problem"] for name, answer in answers.items() if "problem" in answer}
+    if not problems:
+        return
+    if len(problems) == len(answers):
+        raise InputError(next(iter(problems.values())))
+    named = [f"Site {name!r} cannot be used: {problem}" for name, problem in problems.items()][:_PROBLEMS_SHOWN]
+    if len(problems) > len(named):
+        named.append(f"Nor can {len(problems) - len(named)} more.")
+    flags = " ".join(shlex.quote(f"--exclude={name}") for name in [*preparation.data.exclude, *problems])
+    raise InputError(f"{' '.join(named)} To go on without {'it' if len(problems) == 1 else 'them'}, give {flags}")
+
+
+def _for_each_site(participant: Participant, describe: Callable[[str], Any]) -> dict[str, Any]:
+    answers = {}
+    for name in participant.sites:
+        try:
+            answers[name] = describe(name)
+        except InputError as error:
+            answers[name] = {"problem": str(error)}
+    return answers
+
+
 @client_action(OFFER)
 def offer_sites(participant: Participant, request: Content) -> Content:
     preparation = Preparation.model_validate(request.facts["preparation"])
-    offers = {name: make_offer(series, preparation) for name, series in participant.series(preparation).items()}
+    offers = _for_each_site(participant, lambda name: make_offer(participant.series(name, preparation), preparation))
     return Content(facts={"client": participant.settings.name, "sites": offers})
 
 
 @client_action(PREPARE)
 def prepare_sites(participant: Participant, request: Content) -> Content:
     preparation = Preparation.model_validate(request.facts["preparation"])
-    summaries = {}
-    for name, site in participant.prepared(preparation, Layout.model_validate(request.facts["layout"])).items():
-        write_json(
-            participant.settings.paths.profile(name), {"site": name, "profile": site.features.profile.model_dump()}
-        )
-        summaries[name] = site.summary() | {"client": participant.settings.name, "warnings": site.warnings()}
-    return Content(facts={"sites": summaries})
+    layout = Layout.model_validate(request.facts["layout"])
+
+    def prepare(name: str) -> dict[str, Any]:
+        site = participant.prepared(name, preparation, layout)
+        profile = site.features.profile.model_dump(mode="json")
+        write_json(participant.settings.paths.profile(name), {"site": name, "profile": profile})
+        return site.summary() | {"client": participant.settings.name, "warnings": site.warnings(layout.known_ahead)}
+
+    return Content(facts={"sites": _for_each_site(participant, prepare)})

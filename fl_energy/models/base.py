@@ -47,7 +47,7 @@ class Forecaster(LightningModule):
 
     def training_step(self, batch: Batch, batch_index: int) -> dict[str, Tensor]:
         past, ahead, target = batch
-        loss = error = _LOSSES[self.settings.loss](self(past, ahead), target)
+        loss = error = self._error(self(past, ahead), target)
         if self._pull:
             pairs = zip(self.parameters(), self._anchor, strict=True)
             distance = torch.cat([(weight - anchor.to(weight.device)).flatten() for weight, anchor in pairs])
@@ -87,7 +87,14 @@ class Forecaster(LightningModule):
 
     def loss_on(self, windows: Windows) -> float:
         forecasts, targets = self.predict(windows), windows.targets(slice(None))
-        return float(_LOSSES[self.settings.loss](torch.from_numpy(forecasts), torch.from_numpy(targets)))
+        return float(self._error(torch.from_numpy(forecasts), torch.from_numpy(targets)))
+
+    def _error(self, forecasts: Tensor, targets: Tensor) -> Tensor:
+        # Every window has a measured lead, so with only one there is nothing to mask.
+        if self.shape.horizon > 1:
+            measured = ~targets.isnan()
+            forecasts, targets = forecasts[measured], targets[measured]
+        return _LOSSES[self.settings.loss](forecasts, targets)
 
 
 @contextmanager

@@ -1,4 +1,4 @@
-"""Forecasts that need no training. They read the measured series, so they may look beyond the window."""
+"""Forecasts that need no training. They read the whole series, so they may look beyond the window."""
 
 from collections.abc import Callable
 
@@ -12,13 +12,13 @@ _LOW_SUN = 0.1
 
 
 def persistence(features: SiteFeatures, origins: np.ndarray) -> np.ndarray:
-    return np.repeat(features.series.measured[origins, None], features.windows.horizon, axis=1)
+    return np.repeat(features.readings[origins, None], features.windows.horizon, axis=1)
 
 
 def seasonal_naive(features: SiteFeatures, origins: np.ndarray) -> np.ndarray:
     """The newest reading at the same time of day; persistence while there is none."""
     day = _steps_a_day(features)
-    measured = pd.Series(features.series.measured)
+    measured = pd.Series(features.readings)
     newest = measured.groupby(measured.index % day).ffill().to_numpy()
     positions = features.lead_positions(origins)
     days_back = np.ceil((positions - origins[:, None]) / day).astype(int)
@@ -30,7 +30,7 @@ def seasonal_naive(features: SiteFeatures, origins: np.ndarray) -> np.ndarray:
 def clear_sky_persistence(features: SiteFeatures, origins: np.ndarray) -> np.ndarray:
     """Output keeps its ratio to a clear sky: the origin's, or while the sun is low the last day's."""
     assert features.clear_sky is not None
-    measured, day = features.series.measured, _steps_a_day(features)
+    measured, day = features.readings, _steps_a_day(features)
     clear_sky = np.where(np.isnan(measured), 0.0, features.clear_sky)
     output = np.maximum(np.nan_to_num(measured), 0.0)
     day_output, day_sky = (_trailing_sums(values, day)[origins, None] for values in (output, clear_sky))

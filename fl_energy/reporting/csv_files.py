@@ -1,30 +1,48 @@
 """CSV in which a name stays a name, in a spreadsheet and when read back."""
 
 from pathlib import Path
+from typing import IO
 
 import pandas as pd
+import pyarrow as pa
 
 from fl_energy.errors import InputError
-from fl_energy.storage import write_text
+from fl_energy.storage import replacing
 
+_ROWS_AT_ONCE = 200_000
 _TEXT_COLUMNS = ("method", "site")
 # What makes a spreadsheet compute a cell, and the mark that stops it.
 _NEEDS_MARK = r"^([=+\-@\t\r'])"
 
 
-def to_csv_text(table: pd.DataFrame) -> str:
-    columns = {
-        name: table[name].astype(str).str.replace(_NEEDS_MARK, r"'\1", regex=True)
-        for name in _TEXT_COLUMNS
-        if name in table
-    }
-    for name in table.select_dtypes(["datetime", "datetimetz"]):
-        columns[name] = table[name].map(pd.Timestamp.isoformat)
-    return table.assign(**columns).to_csv(index=False, lineterminator="\n")
+def write_csv_to(stream: IO[str], table: pd.DataFrame) -> None:
+    """Cells are formatted by Arrow, which is many times faster at it than pandas."""
+    stream.write(",".join(table.columns) + "\n")
+    for start in range(0, len(table), _ROWS_AT_ONCE):
+        first, *others = (_as_cells(column) for _, column in table.iloc[start : start + _ROWS_AT_ONCE].items())
+        stream.write("".join(sum(("," + cells for cells in others), first).add("\n").tolist()))
+
+
+def _as_cells(column: pd.Series) -> pd.Series:
+    if column.name in _TEXT_COLUMNS:
+        text = column.astype(str).str.replace(_NEEDS_MARK, r"'\1", regex=True).reset_index(drop=True)
+        return text.mask(text.str.contains(r'[",;\t\r\n]'), '"' + text.str.replace('"', '""') + '"')
+    if pd.api.types.is_datetime64_any_dtype(column):
+        plain = column.dt.tz_convert(None) if column.dt.tz else column
+        unit = "s" if (plain == plain.dt.floor("s")).all() else "us"
+        return _as_text(plain.dt.as_unit(unit)).str.replace(" ", "T") + ("+00:00" if column.dt.tz else "")
+    text = _as_text(column)
+    # A whole float keeps its point, so that the column reads back with the same type.
+    return text.mask(text.str.fullmatch(r"-?\d+"), text + ".0") if pd.api.types.is_float_dtype(column) else text
+
+
+def _as_text(column: pd.Series) -> pd.Series:
+    return pa.array(column).cast(pa.large_string()).fill_null("").to_pandas()
 
 
 def write_csv(path: Path, table: pd.DataFrame) -> None:
-    write_text(path, to_csv_text(table))
+    with replacing(path) as scratch, scratch.open("w", encoding="utf-8", newline="") as stream:
+        write_csv_to(stream, table)
 
 
 def read_csv(path: Path) -> pd.DataFrame:

@@ -1,6 +1,7 @@
-"""Numbers as people read them, the same in the terminal and in the report."""
+"""Numbers and names as people read them, the same in the terminal and in the report."""
 
 import math
+import re
 
 _NONE = "n/a"
 
@@ -23,7 +24,12 @@ def size(count: float) -> str:
 def duration(seconds: float) -> str:
     if seconds >= 600:
         return f"{seconds / 60:.0f} min"
-    for unit, scale in (("s", 1), ("ms", 1e-3)):
+    for unit, scale in (("s", 1), ("ms", 1e-3), ("µs", 1e-6), ("ns", 1e-9)):
         if seconds >= scale:
             return f"{seconds / scale:.1f} {unit}"
-    return f"{seconds / 1e-6:.2g} µs" if 0 < seconds < 1e-5 else f"{seconds / 1e-6:.0f} µs" if seconds else "0 s"
+    return "0 s"
+
+
+def printable(text: object) -> str:
+    """Control characters in a name would otherwise steer the terminal."""
+    return re.sub("[\0-\x09\x0b-\x1f\x7f-\x9f]", lambda match: ascii(match[0])[1:-1], str(text))

@@ -7,6 +7,7 @@ from typing import Any
 from jinja2 import Environment, PackageLoader, StrictUndefined
 from plotly.offline import get_plotlyjs
 
+from fl_energy.errors import InputError
 from fl_energy.reporting import formats
 from fl_energy.storage import write_text
 
@@ -27,4 +28,6 @@ def _templates() -> Environment:
 
 
 def write_page(path: Path, template: str, **content: Any) -> None:
+    if path.suffix.lower() not in (".html", ".htm"):
+        raise InputError(f"{path} is no name for a page. Give --out a name that ends in .html.")
     write_text(path, _templates().get_template(template).render(plotly=get_plotlyjs(), **content))

@@ -25,8 +25,6 @@ def report(*runs: Run | str | Path, out: str | Path | None = None) -> Path:
     for run in opened:
         if not (run.path / PREDICTIONS).exists():
             raise InputError(f"{run.path} has no {PREDICTIONS} yet. Finish the run with --resume.")
-    if out is not None and Path(out).suffix.lower() not in (".html", ".htm"):
-        raise InputError(f"{out} is no name for a page. Give --out a name that ends in .html.")
     if len(opened) == 1:
         page = Path(out or opened[0].path / REPORT)
         write_page(page, "report.html", **_report_content(opened[0]))
@@ -44,6 +42,11 @@ def _report_content(run: Run) -> dict[str, Any]:
         "config": run.config,
         "settings": yaml.safe_dump(run.record["config"], sort_keys=False, allow_unicode=True),
         "step": describe_step(pd.Timedelta(seconds=run.record["layout"]["step_seconds"])),
+        "counted": list(
+            dict.fromkeys(
+                name for site in run.record["sites"].values() for name, count in site["counts"].items() if count
+            )
+        ),
         "summary": summary,
         "winner": summary.index[0],
         "reference": reference,

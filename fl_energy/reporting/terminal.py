@@ -64,7 +64,7 @@ class ProgressBars(Observer):
         self._progress.stop_task(self._bar)
 
     def _say(self, text: str) -> None:
-        self._console.print(Text(text), soft_wrap=True)
+        self._console.print(Text(formats.printable(text)), soft_wrap=True)
 
 
 def print_results(run: Run) -> None:
@@ -74,7 +74,7 @@ def print_results(run: Run) -> None:
         table.add_column(heading, justify="right", no_wrap=True)
     for label, row in run.summary().iterrows():
         table.add_row(
-            Text(str(label)),
+            Text(formats.printable(label)),
             formats.fixed(row["nrmse"], 4),
             formats.fixed(row["r2"], 3),
             formats.percent(row["skill"]),

@@ -6,8 +6,8 @@ from hypothesis import strategies as st
 from pvlib.location import Location
 
 from fl_energy import InputError, load_experiment
+from fl_energy.data.catalog import Site
 from fl_energy.data.series import load_series
-from fl_energy.data.sites import Site
 from fl_energy.data.solar import Sun
 from fl_energy.data.windows import Windows, complete_runs, join_windows
 from tests.fleet import edit_csv, prepared_sites, quick_experiment
@@ -27,7 +27,7 @@ def test_short_gaps_are_filled_forward_and_no_window_spans_a_long_one(own_fleet)
     edit_csv(own_fleet / "site0.csv", lambda table: table.drop(index=[36, *range(60, 66)]))
     site = prepared_sites(quick_experiment(own_fleet))[1]["alder"]
     assert site.train.series[36, 0] == site.train.series[35, 0] > 0
-    assert set(range(30, 75)) - set(site.train.origins) == {34, 35, 36, *range(58, 69)}
+    assert set(range(30, 75)) - set(site.train.origins) == {36, *range(59, 69)}
 
 
 def test_periods_follow_each_other_and_share_no_target(fleet):
@@ -46,7 +46,9 @@ def test_scaling_is_fitted_on_the_training_period(own_fleet):
 
 def test_useless_columns_are_no_covariates(own_fleet):
     for file in own_fleet.glob("site[0-9].csv"):
-        edit_csv(file, lambda table: table.assign(watts=table["power"] * 1000, state="ok", one=1, Temp=table.index % 7))
+        edit_csv(
+            file, lambda table: table.assign(watts=table["power"] * 1000, state="ok", one=1, Temp=np.sin(table.index))
+        )
     edit_csv(own_fleet / "site0.csv", lambda table: table.assign(only_here=table.index % 5))
     layout, _ = prepared_sites(quick_experiment(own_fleet))
     assert layout.past_only == ["cloud", "temp"]
@@ -60,7 +62,7 @@ def test_the_stamp_convention_is_found_from_the_sun(own_fleet, minutes, centre):
 
 def test_a_wrong_zone_is_warned_of_and_does_not_zero_real_output(fleet):
     site = prepared_sites(quick_experiment(fleet, data__timezone="Asia/Tokyo"))[1]["alder"]
-    assert "produces while the sun is down" in site.warnings()[0]
+    assert "produces while the sun is down" in site.warnings([])[0]
     assert (site.features.to_readings(np.ones((len(site.test), 2)), site.test.origins) > 0).all()
 
 
@@ -93,7 +95,7 @@ def test_faults_in_a_series(own_fleet, change, expected):
 
 def test_windows_by_hand():
     series = np.arange(30, dtype=np.float32).reshape(10, 3)
-    windows = Windows(series, np.array([2, 6]), window=2, horizon=3, ahead_width=1)
+    windows = Windows(series, series[:, 0], np.array([2, 6]), window=2, horizon=3, ahead_width=1)
     past, ahead = windows.inputs(np.array([1]))
     assert past.tolist() == [[[15, 16, 17], [18, 19, 20]]]
     assert ahead.tolist() == [[[23], [26], [29]]]
@@ -102,7 +104,9 @@ def test_windows_by_hand():
 
 
 def test_joined_windows_are_those_of_their_parts():
-    parts = [Windows(np.random.default_rng(n).random((20, 3)), np.array([n, 12]), 3, 2, 1) for n in (2, 5)]
+    parts = [
+        Windows(np.random.default_rng(n).random((20, 3)), np.zeros(20), np.array([n, 12]), 3, 2, 1) for n in (2, 5)
+    ]
     for position, joined in enumerate(join_windows(parts).inputs(slice(None))):
         np.testing.assert_array_equal(joined, np.concatenate([part.inputs(slice(None))[position] for part in parts]))
 

@@ -8,6 +8,6 @@ def test_simulated_plants_follow_the_sun_with_plausible_yields(tmp_path):
     yields = {}
     for name, site in sites.items():
         series = site.features.series
-        assert site.warnings() == []
+        assert site.warnings([]) == []
         yields[name] = series.measured[: series.length].sum() / series.site.capacity
     assert 600 < yields["sand-point-1"] < 1000 < yields["greensboro-1"] < 1700 > yields["miami-1"] > 1200

@@ -6,8 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from fl_energy import InputError
-from fl_energy.data.reading.options import ReadOptions
-from fl_energy.data.reading.table import read_table
+from tests import files
 
 SPELLINGS = [
     "%Y-%m-%d %H:%M:%S",
@@ -19,10 +18,9 @@ SPELLINGS = [
 ]
 
 
-def read(folder, stamps, **options):
+def read(folder, stamps, **data):
     rows = "".join(f'"{stamp}",{number}\n' for number, stamp in enumerate(stamps))
-    (folder / "m.csv").write_text(f"time,power\n{rows}")
-    return read_table(folder / "m.csv", ReadOptions(**options)).column("power", "--target")
+    return files.read(files.saved(folder, f"time,power\n{rows}"), **data)
 
 
 def utc_clock(series):
@@ -37,9 +35,9 @@ def test_a_few_days_of_any_spelling_read_as_written(tmp_path_factory, start, spe
 
 def test_day_or_month_is_never_guessed(tmp_path):
     stamps = ["01/02/2024 10:00", "01/02/2024 11:00"]
-    with pytest.raises(InputError, match=r"row 2: '01/02/2024' can be read .* Set data.date_order"):
+    with pytest.raises(InputError, match=r"row 2: '01/02/2024' can be read .* Set data.format.date_order"):
         read(tmp_path, stamps)
-    assert read(tmp_path, stamps, date_order="mdy").index[0] == pd.Timestamp("2024-01-02 10:00")
+    assert read(tmp_path, stamps, format__date_order="mdy").index[0] == pd.Timestamp("2024-01-02 10:00")
 
 
 def test_one_impossible_date_is_reported_and_flips_nothing(tmp_path):
@@ -64,8 +62,10 @@ def test_the_skipped_spring_hour_leaves_no_gap(tmp_path):
 
 
 def test_a_stamp_that_the_zone_skips_shows_the_zone_is_wrong(tmp_path):
-    with pytest.raises(InputError, match=r"row 3: .* does not exist in Europe/Zurich.*--weather-timezone"):
-        read(tmp_path, [f"2023-03-26 0{hour}:00" for hour in (1, 2, 3, 4)], timezone="Europe/Zurich", weather=True)
+    with pytest.raises(
+        InputError, match=r"row 3: .* does not exist in Europe/Zurich.*--timezone Etc/GMT-1 for standard"
+    ):
+        read(tmp_path, [f"2023-03-26 0{hour}:00" for hour in (1, 2, 3, 4)], timezone="Europe/Zurich")
 
 
 def test_offsets_outrank_the_zone(tmp_path):
@@ -76,3 +76,32 @@ def test_offsets_outrank_the_zone(tmp_path):
 def test_a_repeated_stamp_with_another_value_is_refused(tmp_path):
     with pytest.raises(InputError, match=r"row 4: .* also on row 3.*--timezone"):
         read(tmp_path, [f"2023-10-29 0{hour}:00" for hour in (1, 2, 2, 3)])
+
+
+@pytest.mark.parametrize(
+    ("day", "clocks", "first"),
+    [
+        ("2023-03-26", "01:30 02:00 03:30 04:00", "00:30"),
+        ("2023-10-29", "02:00 02:30 03:00 02:30 03:00 03:30", "00:00"),
+    ],
+)
+def test_ends_of_intervals_stamped_by_the_clock_that_ran_in_them(tmp_path, day, clocks, first):
+    series = read(tmp_path, [f"{day} {clock}" for clock in clocks.split()], timezone="Europe/Zurich")
+    assert utc_clock(series)[0] == first and set(series.index.diff().dropna()) == {pd.Timedelta(minutes=30)}
+    assert series.is_monotonic_increasing
+
+
+@pytest.mark.parametrize(
+    ("month", "hours"),
+    [
+        ("03-{}", [range(1, 25), range(1, 24), range(1, 25)]),
+        ("03-{}", [range(1, 25), [1, 2, *range(4, 25)], range(1, 25)]),
+        ("10-{}", [range(1, 25), range(1, 26), range(1, 25)]),
+    ],
+)
+def test_numbered_hours_over_a_change_of_the_clocks(tmp_path, month, hours):
+    first = 25 if month.startswith("03") else 28
+    rows = [f"2023-{month.format(first + day)},{hour},1\n" for day in range(3) for hour in hours[day]]
+    series = files.read(files.saved(tmp_path, "date,hour,power\n" + "".join(rows)), timezone="Europe/Madrid")
+    assert len(series) == len(rows) and set(series.index.diff().dropna()) == {pd.Timedelta(hours=1)}
+    assert series.index[0].tz_convert("Europe/Madrid").hour == 1

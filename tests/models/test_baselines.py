@@ -13,7 +13,7 @@ def features(fleet):
 
 
 def with_readings(features, readings):
-    return replace(features, series=replace(features.series, measured=readings))
+    return replace(features, readings=readings)
 
 
 def test_persistence_and_seasonal_naive_by_hand(features):
@@ -27,9 +27,7 @@ def test_persistence_and_seasonal_naive_by_hand(features):
 
 def test_clear_sky_persistence_is_exact_under_a_steady_sky_by_day_and_night(features):
     steady, origins = with_readings(features, 3 * features.clear_sky), np.arange(48, 72)
-    np.testing.assert_allclose(
-        clear_sky_persistence(steady, origins), steady.series.measured[steady.lead_positions(origins)]
-    )
+    np.testing.assert_allclose(clear_sky_persistence(steady, origins), steady.readings[steady.lead_positions(origins)])
 
 
 def test_clear_sky_persistence_carries_the_origins_cloud_forward(features):

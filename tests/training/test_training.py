@@ -11,7 +11,8 @@ from fl_energy.training.fit import Fit
 from fl_energy.training.gradient import train_epoch
 
 SHAPE = InputShape(window=3, horizon=2, past_width=4, ahead_width=1)
-WINDOWS = Windows(np.random.default_rng(0).random((90, 4), dtype=np.float32), np.arange(2, 88), 3, 2, 1)
+SERIES = np.random.default_rng(0).random((90, 4), dtype=np.float32)
+WINDOWS = Windows(SERIES, SERIES[:, 0], np.arange(2, 88), 3, 2, 1)
 BATCH = tuple(map(torch.from_numpy, (*WINDOWS.inputs(slice(None)), WINDOWS.targets(slice(None)))))
 
 
@@ -80,3 +81,9 @@ def test_training_leaves_the_callers_random_state_alone():
     before = torch.get_rng_state()
     train_epoch(model_with({"dropout": 0.5}), WINDOWS, 1, seed=5)
     assert torch.equal(before, torch.get_rng_state())
+
+
+def test_a_lead_that_was_not_measured_is_not_in_the_loss():
+    model, observed = model_with(), np.where(np.arange(90) % 3, SERIES[:, 0], np.nan)
+    holed = Windows(SERIES, observed, WINDOWS.origins, 3, 2, 1)
+    assert model.loss_on(holed) == pytest.approx(np.nanmean((model.predict(holed) - holed.targets(slice(None))) ** 2))

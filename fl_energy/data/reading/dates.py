@@ -5,10 +5,10 @@ from collections.abc import Sequence
 from datetime import date
 from itertools import pairwise
 
-from fl_energy.config import DateOrder
-from fl_energy.data.reading.options import ReadOptions, RowError
+from fl_energy.config_types import DateOrder
+from fl_energy.data.reading.options import FormatError, ReadOptions
+from fl_energy.data.reading.vocabulary import MONTHS
 
-_NUMERIC_DATE = re.compile(r"(\d{1,4})\s?[-/.]\s?(\d{1,2})\s?[-/.]\s?(\d{1,4})\.?")
 _ORDERS: tuple[DateOrder, ...] = ("dmy", "mdy", "ymd")
 
 
@@ -16,22 +16,23 @@ def parse_dates(
     texts: Sequence[str], rows: Sequence[int], options: ReadOptions, several_a_day: bool
 ) -> tuple[list[date], DateOrder | None]:
     """Read distinct date texts. The order comes back as None where the spelling needs none."""
-    readings = {order: [_read_date(text, order) for text in texts] for order in _ORDERS}
+    parts = [_split(text) for text in texts]
+    readings = {order: [_read_date(*one, order) for one in parts] for order in _ORDERS}
     order: DateOrder | None = None
     if any(readings[other] != readings["dmy"] for other in _ORDERS):
-        order = options.date_order or _decide(readings, several_a_day) or options.usual_date_order
+        order = options.format.date_order or _decide(readings, several_a_day) or options.habits.date_order
         if order is None:
-            raise RowError(
-                rows[0],
+            raise FormatError(
                 f"{texts[0]!r} can be read day first or month first, and no other row decides it. "
                 f"Set {options.key('date_order')} to dmy, mdy or ymd.",
+                rows[0],
             )
     dates = []
     for text, row, day in zip(texts, rows, readings[order or "dmy"], strict=True):
         if day is None:
             in_order = f" in the order {order}" if order else ""
             cure = f", or set {options.key('date_order')}" if order else ""
-            raise RowError(row, f"{text!r} is not a date{in_order}. Correct it{cure}.")
+            raise FormatError(f"{text!r} is not a date{in_order}. Correct it{cure}.", row)
         dates.append(day)
     return dates, order
 
@@ -53,11 +54,23 @@ def _following_days(dates: list[date | None]) -> int:
     return sum(1 for one, other in pairwise(dates) if one and other and abs((other - one).days) == 1)
 
 
-def _read_date(text: str, order: DateOrder) -> date | None:
-    match = _NUMERIC_DATE.fullmatch(text)
-    if not match:
+def _split(text: str) -> tuple[list[str], int | None]:
+    """A date's numbers, and its month if that is named. A weekday comes first, so the last name counts."""
+    if re.fullmatch(r"\d{8}", text):
+        return [text[:4], text[4:6], text[6:]], None
+    numbers = re.findall(r"\d+", text)
+    words = re.findall(r"[^\W\d_]{3,}", text.lower()) if len(numbers) == 2 else []
+    return numbers, next((month for word in words[::-1] if (month := MONTHS.get(word[:4], MONTHS.get(word[:3])))), None)
+
+
+def _read_date(numbers: list[str], named_month: int | None, order: DateOrder) -> date | None:
+    if len(numbers) != (2 if named_month else 3):
         return None
-    fields = dict(zip("ymd" if len(match[1]) == 4 else order, match.groups(), strict=True))
+    if named_month:
+        year_first = len(numbers[0]) == 4
+        fields = dict(zip("yd" if year_first else "dy", numbers, strict=True)) | {"m": str(named_month)}
+    else:
+        fields = dict(zip("ymd" if len(numbers[0]) == 4 else order, numbers, strict=True))
     if len(fields["y"]) not in (2, 4):
         return None
     year = int(fields["y"])
@@ -65,5 +78,5 @@ def _read_date(text: str, order: DateOrder) -> date | None:
         year += 2000 if year < 70 else 1900
     try:
         return date(year, int(fields["m"]), int(fields["d"]))
-    except ValueError:
+    except (ValueError, OverflowError):
         return None

@@ -1,29 +1,37 @@
-"""What the user may tell the reader, and how the reader complains."""
+"""What the user may tell the reader, and how the reader answers back."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
-from fl_energy.config import DateOrder
+from fl_energy.config import FileFormat
+from fl_energy.config_types import DateOrder
+
+
+@dataclass(frozen=True)
+class Habits:
+    """How a site's file was written before. It settles a fresh file that is too short to tell."""
+
+    date_order: DateOrder | None = None
+    decimal: str | None = None
 
 
 @dataclass(frozen=True)
 class ReadOptions:
+    format: FileFormat = field(default_factory=FileFormat)
     timezone: str | None = None
-    date_order: DateOrder | None = None
-    # How this site wrote dates before: settles a file too short to tell.
-    usual_date_order: DateOrder | None = None
+    habits: Habits = Habits()
     weather: bool = False
 
     def key(self, name: str) -> str:
-        """The experiment key behind an option, for messages."""
-        return f"data.weather_{name}" if self.weather else f"data.{name}"
+        """The experiment key behind a format setting, for messages."""
+        return f"data.weather_format.{name}" if self.weather else f"data.format.{name}"
 
     @property
     def zone_flag(self) -> str:
         return "--weather-timezone" if self.weather else "--timezone"
 
 
-class RowError(Exception):
-    """A fault at a row of the file. `read_table` adds the file's name."""
+class FormatError(Exception):
+    """A fault in a file, perhaps at a row. `explained` adds the file's name."""
 
-    def __init__(self, row: int, problem: str) -> None:
-        super().__init__(f"row {row}: {problem}")
+    def __init__(self, problem: str, row: int | None = None) -> None:
+        super().__init__(f": {problem}" if row is None else f", row {row}: {problem}")

@@ -1,18 +1,14 @@
-"""A file as readings in time order."""
+"""One site's readings from one file, in time order."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
-from fl_energy.config import DateOrder
+from fl_energy.config_types import Convention
 from fl_energy.data.columns import match_column
-from fl_energy.data.reading.cells import read_cells
-from fl_energy.data.reading.numbers import parse_numbers
-from fl_energy.data.reading.options import ReadOptions, RowError
-from fl_energy.data.reading.stamps import parse_stamps
-from fl_energy.data.reading.zones import to_instants
+from fl_energy.data.reading.options import FormatError, Habits, ReadOptions
 from fl_energy.errors import InputError
 
 
@@ -22,9 +18,17 @@ class Table:
 
     path: Path
     values: pd.DataFrame
+    # The file's row behind each instant.
     rows: np.ndarray
-    complaints: dict[str, str]
-    date_order: DateOrder | None
+    # Why a column cannot be used. It matters only once that column is wanted.
+    complaints: dict[str, str] = field(default_factory=dict)
+    units: dict[str, str] = field(default_factory=dict)
+    # With a row per register: the instants at which each has a row.
+    listed: dict[str, np.ndarray] = field(default_factory=dict)
+    convention: Convention | None = None
+    habits: Habits = field(default_factory=Habits)
+    duplicates: int = 0
+    notes: list[str] = field(default_factory=list)
 
     def column(self, wanted: str, setting: str) -> pd.Series:
         name = match_column(wanted, list(self.values.columns), self.path, setting)
@@ -32,33 +36,33 @@ class Table:
             raise InputError(f"{self.path}, column {name!r}, {self.complaints[name]}")
         return self.values[name]
 
-
-def read_table(path: Path, options: ReadOptions) -> Table:
-    """The first column holds the stamps."""
-    cells = read_cells(path)
-    parsed = {name: parse_numbers(cells[name]) for name in cells.columns[1:]}
-    try:
-        stamps = parse_stamps(cells.iloc[:, 0], options)
-        columns = {name: values for name, (values, _) in parsed.items()}
-        values = pd.DataFrame(columns, index=to_instants(stamps, options))
-        values, rows = _in_time_order(values, stamps.rows, options)
-    except RowError as error:
-        raise InputError(f"{path}, {error}") from None
-    complaints = {name: complaint for name, (_, complaint) in parsed.items() if complaint}
-    return Table(path, values, rows, complaints, stamps.date_order)
+    def numeric_columns(self) -> list[str]:
+        """Words, such as a weather description, are left out. A stray word among numbers is not."""
+        counts = self.values.count()
+        return [
+            name for name, count in counts.items() if count > (len(self.values) / 2 if name in self.complaints else 0)
+        ]
 
 
-def _in_time_order(values: pd.DataFrame, rows: np.ndarray, options: ReadOptions) -> tuple[pd.DataFrame, np.ndarray]:
-    order = np.argsort(values.index.asi8, kind="stable")
-    values, rows = values.iloc[order], rows[order]
-    repeated = values.index.duplicated()
-    again = np.flatnonzero(repeated)
-    first, second = values.iloc[again - 1].to_numpy(), values.iloc[again].to_numpy()
-    differing = again[~np.isclose(first, second, rtol=0, atol=0, equal_nan=True).all(axis=1)]
-    if differing.size:
-        cure = "Remove one of them."
-        if values.index.tz is None:
-            cure = f"If the clocks went back there, give {options.zone_flag}; otherwise remove one of them."
-        problem = f"{values.index[differing[0]]} is also on row {rows[differing[0] - 1]}, with other values."
-        raise RowError(rows[differing[0]], f"{problem} {cure}")
-    return values[~repeated], rows[~repeated]
+def in_time_order(values: pd.DataFrame, rows: np.ndarray, options: ReadOptions) -> tuple[pd.DataFrame, np.ndarray]:
+    """Sorted, with one row per instant."""
+    if not values.index.is_monotonic_increasing:
+        order = np.argsort(values.index.asi8, kind="stable")
+        values, rows = values.iloc[order], rows[order]
+    if values.index.is_unique:
+        return values, rows
+    involved = values.index.duplicated(keep=False)
+    groups = values[involved].groupby(level=0)
+    if options.format.duplicates == "refuse" and (differing := (groups.nunique() > 1).any(axis=1)).any():
+        instant = differing.idxmax()
+        first, *_, last = rows[values.index == instant]
+        cure = ""
+        if involved.mean() > 0.5:
+            keys = ", ".join(map(options.key, ("site_column", "register_column", "time_columns")))
+            cure = f"If a column tells such rows apart, name it in one of {keys}. Otherwise: "
+        elif values.index.tz is None:
+            cure = f"If the clocks went back there, give {options.zone_flag}. Otherwise: "
+        cure += f"Remove one, or set {options.key('duplicates')} to first, last or mean."
+        raise FormatError(f"{instant} is also on row {first}, with other values. {cure}", last)
+    merged = groups.agg("first" if options.format.duplicates == "refuse" else options.format.duplicates)
+    return pd.concat([values[~involved], merged]).sort_index(), rows[~values.index.duplicated()]

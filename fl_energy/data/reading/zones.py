@@ -1,35 +1,72 @@
 """From wall-clock stamps to true instants."""
 
+from dataclasses import dataclass
+from datetime import timedelta
+
 import numpy as np
 import pandas as pd
 
-from fl_energy.data.reading.options import ReadOptions, RowError
+from fl_energy.data.reading.options import FormatError, ReadOptions
 from fl_energy.data.reading.stamps import Stamps
 
+_INSTANT = pd.Timedelta(1, "us")
 
-def to_instants(stamps: Stamps, options: ReadOptions) -> pd.DatetimeIndex:
+
+@dataclass(frozen=True)
+class Instants:
     """In UTC where the stamps or the options give the zone; otherwise as written."""
+
+    times: pd.DatetimeIndex
+    note: str
+    # The clock changes show that a stamp ends its interval.
+    end_stamped: bool = False
+
+
+def to_instants(stamps: Stamps, options: ReadOptions, empty: np.ndarray) -> Instants:
+    """A row that is `empty` may lie in the hour that spring skips, and then has no instant."""
     stated = ~np.isnan(stamps.offsets)
     if stated.all():
-        return (stamps.wall - pd.to_timedelta(stamps.offsets, unit="s")).as_unit("us").tz_localize("UTC")
+        utc = stamps.wall - (stamps.offsets * 1e6).astype("timedelta64[us]")
+        return Instants(utc.tz_localize("UTC"), "the file states its zone")
     if stated.any():
         odd = np.flatnonzero(stated != stated[0])[0]
-        raise RowError(stamps.rows[odd], "some stamps state a UTC offset and others do not. Write all alike.")
-    if options.timezone is None:
-        return stamps.wall
-    instants = _localize(stamps.wall, options.timezone)
-    if instants.hasnans:
-        skipped = np.flatnonzero(instants.isna())[0]
-        raise RowError(
-            stamps.rows[skipped],
-            f"{stamps.wall[skipped]} does not exist in {options.timezone}, whose clocks skip that hour. "
-            f"If the file ignores summer time, give {options.zone_flag} UTC or a fixed zone such as Etc/GMT-1.",
+        raise FormatError("some stamps state a UTC offset and others do not. Write all alike.", stamps.rows[odd])
+    zone = options.timezone
+    if zone is None:
+        return Instants(stamps.wall, "no time zone: stamps stay as written")
+
+    def faults(times: pd.DatetimeIndex) -> int:
+        return int((times.isna() & ~empty).sum() + times.dropna().duplicated().sum())
+
+    times, end_stamped = _localize(stamps.wall, zone), False
+    if faults(times):
+        # Some meters stamp an interval's end by the clock that ran during it.
+        by_interval = _localize(stamps.wall - _INSTANT, zone) + _INSTANT
+        if faults(by_interval) < faults(times) and not (by_interval.isna() & ~empty).any():
+            times, end_stamped = by_interval, True
+    if (skipped := np.flatnonzero(times.isna() & ~empty)).size:
+        wall = stamps.wall[skipped[0]]
+        raise FormatError(
+            f"{wall} does not exist in {zone}, whose clocks skip that hour. If the file ignores summer time, give "
+            f"{options.zone_flag} {_standard_zone(wall, zone)}; if it has every hour of every day by the wall "
+            "clock, give no zone.",
+            stamps.rows[skipped[0]],
         )
-    return instants
+    return Instants(times, f"wall clock of {zone}", end_stamped)
+
+
+def standard_offset(zone: str, near: pd.Timestamp) -> timedelta:
+    """The smaller of a zone's winter and summer offsets."""
+    return min(pd.Timestamp(near.year, month, 15, 12, tz=zone).utcoffset() for month in (1, 7))
 
 
 def _localize(wall: pd.DatetimeIndex, zone: str) -> pd.DatetimeIndex:
     # In the hour that autumn repeats, the stamp that was written first is summer time.
-    newest_first = len(wall) > 1 and np.median(np.diff(wall.asi8)) < 0
+    newest_first = len(wall) > 1 and np.sign(np.diff(wall.asi8)).sum() < 0
     summer = ~wall.duplicated(keep="last" if newest_first else "first")
     return wall.tz_localize(zone, ambiguous=summer, nonexistent="NaT").tz_convert("UTC")
+
+
+def _standard_zone(wall: pd.Timestamp, zone: str) -> str:
+    hours = standard_offset(zone, wall) / timedelta(hours=1)
+    return f"Etc/GMT{-hours:+.0f} for standard time, or UTC" if hours and hours.is_integer() else "UTC"

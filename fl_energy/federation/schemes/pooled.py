@@ -14,6 +14,8 @@ from fl_energy.training.fit import Fit
 
 UPLOAD = "query.upload_readings"
 
+_UPLOADED = ("series", "observed", "origins")
+
 
 class Pooled(Scheme):
     pools_readings = True
@@ -54,11 +56,10 @@ class Pooled(Scheme):
             for name in reply.facts["sites"]:
                 periods[name] = [
                     Windows(
-                        reply.arrays[f"{name}/{period}/series"],
-                        reply.arrays[f"{name}/{period}/origins"],
-                        preparation.window,
-                        preparation.horizon,
-                        self.task.layout.ahead_width,
+                        **{part: reply.arrays[f"{name}/{period}/{part}"] for part in _UPLOADED},
+                        window=preparation.window,
+                        horizon=preparation.horizon,
+                        ahead_width=self.task.layout.ahead_width,
                     )
                     for period in ("train", "validation")
                 ]
@@ -71,9 +72,8 @@ def upload_readings(participant: Participant, request: Content) -> Content:
     if not participant.settings.may_pool:
         raise InputError(f"Client {participant.settings.name!r} does not pool its readings. Drop the pooled method.")
     _, sites = participant.take_on(request)
-    arrays = {}
+    arrays: Arrays = {}
     for name, site in sites.items():
         for period, windows in (("train", site.train.trimmed()), ("validation", site.validation.trimmed())):
-            arrays[f"{name}/{period}/series"] = windows.series
-            arrays[f"{name}/{period}/origins"] = windows.origins
+            arrays |= {f"{name}/{period}/{part}": getattr(windows, part) for part in _UPLOADED}
     return Content(arrays, facts={"sites": list(sites)})

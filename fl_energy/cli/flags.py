@@ -1,0 +1,51 @@
+"""Flags that are shorthand for keys of the experiment file."""
+
+from argparse import ArgumentParser, Namespace
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from fl_energy.errors import InputError
+
+if TYPE_CHECKING:
+    from fl_energy.config import Experiment
+
+# Each flag's key, placeholder and explanation.
+Flags = dict[str, tuple[str, str, str]]
+
+DATA_FLAGS: Flags = {
+    "--data": ("data.path", "DATA", "the readings, for an experiment file"),
+    "--target": ("data.target", "COL", "the column to forecast, or a unique start of it; with *, a column per site"),
+    "--kind": ("data.kind", "pv|wind|load", "what is measured"),
+    "--timezone": ("data.timezone", "TZ", "the zone of the readings' stamps, such as Europe/Lisbon"),
+    "--stamps": ("data.stamps", "start|end", "which end of its interval a stamp marks"),
+    "--resample": ("data.resample", "1h", "a longer step: energy is summed and power averaged"),
+    "--weather": ("data.weather", "FILE", "covariates for sites that have no weather file of their own"),
+    "--weather-timezone": ("data.weather_timezone", "TZ", "the zone of the weather's stamps, if it differs"),
+    "--train": ("split.train", "365d|0.7", "the leading part of each series that trains"),
+    "--exclude": ("data.exclude", "SITE", "leave this site out; may be repeated"),
+}
+
+
+def add_flags(parser: ArgumentParser, flags: Flags) -> None:
+    for flag, (key, metavar, explanation) in flags.items():
+        action = "append" if flag == "--exclude" else "store"
+        parser.add_argument(flag, dest=key, action=action, metavar=metavar, help=f"{explanation} [{key}]")
+    parser.add_argument("--set", action="append", default=[], metavar="KEY=VALUE", help="set any key; may be repeated")
+
+
+def overrides_from(arguments: Namespace, flags: Flags) -> dict[str, Any]:
+    from fl_energy.config_loading import parse_assignment
+
+    given = {key: value for key, _, _ in flags.values() if (value := getattr(arguments, key)) is not None}
+    return given | dict(map(parse_assignment, arguments.set))
+
+
+def experiment_from(source: str, overrides: dict[str, Any]) -> "Experiment":
+    """`source` is an experiment file, or the readings."""
+    from fl_energy.config_loading import load_experiment
+
+    if Path(source).suffix.lower() in (".yaml", ".yml"):
+        return load_experiment(source, overrides)
+    if "data.path" in overrides:
+        raise InputError(f"The readings are given twice: {source} and --data. Keep one.")
+    return load_experiment({"data": {"path": source}}, overrides)

@@ -1,0 +1,83 @@
+"""The kinds of value that settings take."""
+
+import re
+from datetime import timedelta
+from functools import cache
+from typing import Annotated, Any, Literal
+from zoneinfo import available_timezones
+
+from pydantic import AfterValidator, BeforeValidator, Field, PositiveInt
+
+_SECONDS_IN = {"s": 1, "min": 60, "h": 3600, "d": 86400, "w": 604800}
+
+
+def parse_duration(text: str) -> timedelta:
+    match = re.fullmatch(r"(\d{1,7}(?:\.\d+)?)\s*(s|min|h|d|w)", text.strip().lower())
+    if not match or float(match[1]) == 0:
+        raise ValueError("expected a duration such as 30min, 12h, 365d or 8w")
+    return timedelta(seconds=float(match[1]) * _SECONDS_IN[match[2]])
+
+
+def _share_or_duration(value: Any) -> float | str:
+    try:
+        if 0 < float(value) < 1:
+            return float(value)
+    except (TypeError, ValueError):
+        pass
+    try:
+        parse_duration(str(value))
+    except ValueError:
+        raise ValueError("expected a share between 0 and 1, such as 0.7, or a duration such as 365d") from None
+    return str(value)
+
+
+@cache
+def _zones_by_lower_name() -> dict[str, str]:
+    return {name.lower(): name for name in available_timezones()}
+
+
+def _known_zone(name: str) -> str:
+    if name.lower() not in _zones_by_lower_name():
+        raise ValueError("expected a time zone name such as Europe/Lisbon or UTC")
+    return _zones_by_lower_name()[name.lower()]
+
+
+def _duration(value: Any) -> str:
+    parse_duration(str(value))
+    return str(value)
+
+
+def _known_encoding(name: str) -> str:
+    try:
+        b"0000".decode(name, errors="ignore")
+    except LookupError:
+        raise ValueError("expected an encoding such as utf-8, cp1250 or shift_jis") from None
+    return name
+
+
+def _separator(value: Any) -> str:
+    character = {"tab": "\t", "\\t": "\t", "space": " "}.get(str(value), str(value))
+    if len(character) != 1 or not character.isascii() or character.isalnum() or character in '"\r\n\0':
+        raise ValueError("expected one punctuation mark, or tab, or space")
+    return character
+
+
+def _as_list(value: Any) -> Any:
+    return [value] if isinstance(value, str | int) else value
+
+
+Span = Annotated[float | str, BeforeValidator(_share_or_duration)]
+Zone = Annotated[str, AfterValidator(_known_zone)]
+Share = Annotated[float, Field(gt=0, le=1)]
+BelowOne = Annotated[float, Field(ge=0, lt=1)]
+Text = Annotated[str, Field(min_length=1, coerce_numbers_to_str=True)]
+Names = Annotated[list[Text], BeforeValidator(_as_list)]
+Widths = Annotated[list[PositiveInt], BeforeValidator(_as_list)]
+DateOrder = Literal["dmy", "mdy", "ymd"]
+CalendarTerm = Literal["hour", "weekday", "month", "season"]
+CalendarTerms = Annotated[list[CalendarTerm], BeforeValidator(_as_list)]
+Duration = Annotated[str, BeforeValidator(_duration)]
+Encoding = Annotated[str, AfterValidator(_known_encoding)]
+Separator = Annotated[str, BeforeValidator(_separator)]
+Convention = Literal["start", "end"]
+Quantity = Literal["counter", "energy", "power", "angle"]

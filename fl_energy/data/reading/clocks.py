@@ -1,0 +1,80 @@
+"""Times of day, with any offset or interval that they state."""
+
+import re
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from fl_energy.data.reading.options import FormatError
+
+DAY_SECONDS = 86400
+
+# Abbreviations that mean one thing only: CST and IST do not.
+_ZONE_HOURS = {"z": 0, "utc": 0, "gmt": 0, "wet": 0, "west": 1, "bst": 1, "cet": 1, "mez": 1, "cest": 2, "mesz": 2}
+_ZONE_HOURS |= {"eet": 2, "eest": 3, "aest": 10, "aedt": 11, "edt": -4, "est": -5, "mdt": -6, "mst": -7}
+_ZONE_HOURS |= {"pdt": -7, "pst": -8}
+
+_CLOCK = re.compile(
+    r"(?P<hour>\d\d?)(?:[:.h]?(?P<minute>[0-5]\d)(?:[:.]?(?P<second>[0-5]\d(?:[.,]\d+)?))?|h)?\s*"
+    r"(?:(?P<half>[ap])\.?m\.?|uhr)?\s*(?P<zone>[a-z]{1,4})?\s*"
+    r"(?:(?P<sign>[+-])(?P<offset_hours>[01]?\d):?(?P<offset_minutes>[0-5]\d)?)?\s*(?:\[.*\]|[a-z]{3,4})?",
+    re.IGNORECASE,
+)
+_INTERVAL = re.compile(
+    r"(\d\d?):(\d\d)(?::00)?\s*(?:[-\u2013]|to)\s*(?:\S{6,10}\s)?(\d\d?):(\d\d)(?::00)?(?:\s*\(.*\))?"
+)
+
+
+@dataclass(frozen=True)
+class Clocks:
+    seconds: np.ndarray
+    # Seconds ahead of UTC; NaN where the text does not say.
+    offsets: np.ndarray
+    # The texts are intervals, and `seconds` are their starts.
+    intervals: bool
+
+
+def parse_clocks(texts: Sequence[str], rows: Sequence[int]) -> Clocks:
+    """Read distinct texts. An empty one is midnight."""
+    starts = _interval_starts(texts)
+    if starts is not None:
+        return Clocks(starts, np.full(len(texts), np.nan), intervals=True)
+    seconds, offsets = np.array([_read_clock(text, row) for text, row in zip(texts, rows, strict=True)]).T
+    return Clocks(seconds, offsets, intervals=False)
+
+
+def _interval_starts(texts: Sequence[str]) -> np.ndarray | None:
+    """10:00-11:00 is an interval, not a time and an offset, if the second part moves with the first."""
+    spans = []
+    for text in texts:
+        match = _INTERVAL.fullmatch(text)
+        if not match:
+            return None
+        start_hour, start_minute, end_hour, end_minute = map(int, match.groups())
+        spans.append((start_hour * 3600 + start_minute * 60, end_hour * 3600 + end_minute * 60))
+    commonest = Counter((end - start) % DAY_SECONDS for start, end in spans).most_common(1)[0][1]
+    return np.array([start for start, _ in spans], dtype=float) if commonest > max(len(spans) / 2, 1) else None
+
+
+def _read_clock(text: str, row: int) -> tuple[float, float]:
+    if not text:
+        return 0.0, np.nan
+    match = _CLOCK.fullmatch(text)
+    if not match or int(match["hour"]) > (12 if match["half"] else 24):
+        raise FormatError(f"{text[:60]!r} is not a time of day. Correct it.", row)
+    hour = int(match["hour"])
+    if match["half"]:
+        hour = hour % 12 + (12 if match["half"].lower() == "p" else 0)
+    seconds = hour * 3600 + int(match["minute"] or 0) * 60 + float((match["second"] or "0").replace(",", "."))
+    if match["sign"]:
+        offset = int(match["offset_hours"]) * 3600 + int(match["offset_minutes"] or 0) * 60
+        return seconds, -offset if match["sign"] == "-" else offset
+    if not match["zone"]:
+        return seconds, np.nan
+    if match["zone"].lower() not in _ZONE_HOURS:
+        raise FormatError(
+            f"{match['zone']!r} names no single zone. Remove it from the stamps, and give --timezone.", row
+        )
+    return seconds, _ZONE_HOURS[match["zone"].lower()] * 3600

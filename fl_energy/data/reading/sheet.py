@@ -1,0 +1,134 @@
+"""Finding the table within a grid: its header, and its rows among titles, comments and footers."""
+
+from dataclasses import dataclass
+from itertools import groupby
+
+import numpy as np
+import pandas as pd
+
+from fl_energy.data.columns import matching_columns
+from fl_energy.data.reading import vocabulary
+from fl_energy.data.reading.headings import name_columns
+from fl_energy.data.reading.options import FormatError, ReadOptions
+from fl_energy.data.reading.vocabulary import COMMENT, NUMBER, STAMP, looks_like, words_of
+
+_HEAD_ROWS = 300
+_MAX_HEADER_ROWS = 10
+_MAX_FOOTER_ROWS = 50
+# Fewer dated rows above a header are details of the export, such as its first and last day.
+_ROWS_OF_A_TABLE = 5
+_EPOCH = r"1\d{9}(?:\d{3}){0,3}(?:\.\d+)?"
+
+
+@dataclass(frozen=True)
+class Sheet:
+    """Only the rows with a stamp, under unique names. `anchor` is a column that holds dates."""
+
+    cells: pd.DataFrame
+    anchor: str
+    units: dict[str, str]
+    notes: list[str]
+
+
+def find_sheet(cells: pd.DataFrame, options: ReadOptions) -> Sheet:
+    head = cells.head(_HEAD_ROWS)
+    anchor, pattern = _stamp_column(head, options)
+    commented = looks_like(cells.iloc[:, 0], COMMENT).to_numpy()
+    dated = looks_like(cells[anchor], pattern).to_numpy() & ~commented
+    start = _body_start(head, anchor, dated[: len(head)], commented[: len(head)], options)
+    in_body = dated & (np.arange(len(cells)) >= start)
+    body = cells.iloc[start:] if in_body[start:].all() else cells[in_body]
+    used = (body != "").any().to_numpy()
+    header = _header_rows(cells.iloc[:start], commented[:start], used, options)
+
+    names, units = name_columns(header, body, options)
+    skipped = cells.iloc[start:][~(dated | commented)[start:]]
+    _check_skipped(skipped, header, anchor, last_row=body.index[-1])
+    notes = [f"header on row {', '.join(map(str, header.index))}" if len(header) else "no header: columns are numbered"]
+    if others := len(cells) - len(body) - len(header):
+        notes.append(f"{others} title, comment or footer rows skipped")
+    return Sheet(body[list(names)].set_axis(list(names.values()), axis=1), names[anchor], units, notes)
+
+
+def _stamp_column(head: pd.DataFrame, options: ReadOptions) -> tuple[int, str]:
+    """The column with the most stamps. A plain number counts under a heading that speaks of time."""
+    named = options.format.time_columns
+    found = []
+    for position, column in head.items():
+        found.append((int(looks_like(column, STAMP).sum()), 2, position, STAMP))
+        numbers = looks_like(column, NUMBER)
+        for row, text in column[~numbers].head(100).items():
+            if matching_columns(named[0], [text]) if named else words_of(text) & (vocabulary.TIME | vocabulary.YEAR):
+                found.append((int(looks_like(column.loc[row:], r"\d{4}[\d.,]*").sum()), 1, position, NUMBER))
+        if (epochs := column[looks_like(column, _EPOCH)]).nunique() > 1:
+            found.append((len(epochs), 0, position, NUMBER))
+    count, _, position, pattern = max(found, key=lambda candidate: candidate[:2])
+    if count == 0:
+        raise FormatError(
+            f"there is no row with a date in the first {_HEAD_ROWS}. If the file has readings, "
+            f"set {options.key('time_columns')} or {options.key('separator')}."
+        )
+    return position, pattern
+
+
+def _body_start(head: pd.DataFrame, anchor: int, dated: np.ndarray, commented: np.ndarray, options: ReadOptions) -> int:
+    if options.format.header_row:
+        below = np.flatnonzero(dated & (head.index > options.format.header_row))
+        if below.size == 0 or options.format.header_row not in head.index:
+            raise FormatError(
+                f"this is no header above dated rows. Correct {options.key('header_row')}.", options.format.header_row
+            )
+        return int(below[0])
+    # Only a row with something beside the stamp column can be a header, and so begin another table.
+    could_head = (head.drop(columns=anchor) != "").any(axis=1).to_numpy() & ~commented
+    positions = np.flatnonzero(dated | could_head)
+    runs = [list(run) for is_dated, run in groupby(positions, key=dated.__getitem__) if is_dated]
+    if not runs:
+        raise FormatError("every row with a date is a comment. Check the file.")
+    chosen = next((run for run in runs if len(run) >= _ROWS_OF_A_TABLE), max(reversed(runs), key=len))
+    # An earlier run is part of the table if what follows it is no new header, but a faulty or repeated row.
+    for earlier in reversed(runs[: runs.index(chosen)]):
+        between = head.iloc[earlier[-1] + 1 : chosen[0]].iloc[-1]
+        repeats_header = earlier[0] > 0 and between.equals(head.iloc[earlier[0] - 1])
+        if not repeats_header and not looks_like(between.drop(anchor), NUMBER).any():
+            break
+        chosen = earlier
+    return int(chosen[0])
+
+
+def _header_rows(above: pd.DataFrame, commented: np.ndarray, used: np.ndarray, options: ReadOptions) -> pd.DataFrame:
+    """The unbroken rows right above the readings that are shaped like them."""
+    if options.format.header_row:
+        return above.loc[[options.format.header_row]]
+    filled = (above != "").to_numpy()
+    spans_table = filled[:, used].all(axis=1)
+    plain = np.flatnonzero(~commented & filled[:, 1:].any(axis=1))
+    if not plain.size:
+        # Some loggers mark their header as a comment.
+        header = above[commented & spans_table].tail(1).copy()
+        header[0] = header[0].str.lstrip("#/ ")
+        return header
+    rows = [plain[-1]]
+    width = max(np.flatnonzero(used)[-1], np.flatnonzero(filled[rows[0]])[-1]) + 1
+    for position in plain[-2::-1][:_MAX_HEADER_ROWS]:
+        if above.index[position] + 1 != above.index[rows[0]] or filled[position, width:].any():
+            break
+        rows.insert(0, position)
+    return above.iloc[rows]
+
+
+def _check_skipped(skipped: pd.DataFrame, header: pd.DataFrame, anchor: int, last_row: int) -> None:
+    """Rows without a stamp may go only if no reading goes with them."""
+    header_cells = {tuple(row) for row in header.to_numpy()}
+    in_footer = (skipped.index > last_row).sum() <= _MAX_FOOTER_ROWS
+    for number, row in skipped.iterrows():
+        if tuple(row) in header_cells:
+            continue
+        stamp, others = row[anchor], row.drop(anchor)
+        if number > last_row and in_footer and not (stamp[:1].isdigit() and looks_like(others, NUMBER).any()):
+            continue
+        if looks_like(others, NUMBER).any() or stamp[:1].isdigit():
+            cause = f"{stamp[:60]!r} is not a date" if stamp else "there are values but no date"
+            raise FormatError(f"{cause}. Correct or remove the row.", number)
+        if (others != "").any():
+            raise FormatError("another table seems to begin here. Give each table a file of its own.", number)

@@ -1,0 +1,90 @@
+"""What cells and headings look like, in the languages that exports usually come in."""
+
+import re
+import unicodedata
+
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+MONTHS = {
+    name: number
+    for number, names in enumerate(
+        (
+            "jan ene gen jän",
+            "feb fév fev",
+            "mar mär mrz mrt maa",
+            "apr avr abr",
+            "may mai mag mei",
+            "jun juin giu",
+            "jul juil lug",
+            "aug aoû aou ago",
+            "sep set",
+            "oct okt out ott",
+            "nov",
+            "dec dez déc dic",
+        ),
+        start=1,
+    )
+    for name in names.split()
+}
+
+_LETTER = "[a-zà-ÿ]"
+_MONTH = rf"(?:{'|'.join(MONTHS)}){_LETTER}*\.?"
+_MARK = r"\s?[-/.]\s?"
+# Shapes only: 31/02/2024 must count as a date, so that it is reported rather than skipped.
+DATE = (
+    rf"(?:{_LETTER}{{2,10}}\.?,?\s+)?(?:"
+    rf"\d{{4}}{_MARK}\d\d?{_MARK}\d\d?\.?|\d\d?{_MARK}\d\d?{_MARK}\d{{2,4}}\.?|\d{{4}}年\d\d?月\d\d?日"
+    rf"|\d{{1,4}}(?:st|nd|rd|th)?[-/. ]*(?:de )?{_MONTH}[-/, ]*(?:de )?\d{{2,4}}"
+    rf"|{_MONTH}[-/ ]\d\d?(?:st|nd|rd|th)?[-/, ]+\d{{2,4}})"
+)
+COMPACT_STAMP = r"\d{8}[T:_ ]\d\d(?::?\d\d){0,2}(?:Z|[+-]\d\d:?\d\d)?"
+CLOCK = r"\d\d?(?:[:h]\d\d[^;|\t]*|\s?[ap]\.?m\.?|h)"
+STAMP = rf"(?:\d\d?:[\d:]+(?:\s?[ap]m)?,?\s+)?{DATE}(?:(?:,?\s+|[T_:])[-\d][\w:.,+/()\[\] -]*)?|{COMPACT_STAMP}"
+DIGIT_GROUPING = "[ '\u2019\u00a0\u202f]"
+NUMBER = "[-+\u2212]?" rf"[.,]?\d(?:[\d.,]|{DIGIT_GROUPING})*(?:e[-+]?\d+)?"
+COMMENT = r"(?:#|//)(?:[^N]|N[^/]|$).*"
+
+_UNITS = (
+    r"[kmg]?(?:wh?|va|varh?|wp)(?:/m[2²]|/kwp)?|[km]?[va]|hz|%|°[cf]?|deg(?:rees)?\s?[cf]?|m/s|km/h|h?pa|mm|m[3³]|-"
+)
+UNIT = rf"\[.*\]|\(.*\)|units?|{_UNITS}|(?:[dmyhs]{{1,4}}[-/.: T]){{1,6}}[dmyhs]{{1,4}}|utc|local"
+
+
+def _words(text: str) -> frozenset[str]:
+    return frozenset(text.split())
+
+
+YEAR = _words("year yr yyyy jahr annee ano anno jaar")
+MONTH = _words("month mo mon mm monat mois mes mese maand")
+DAY = _words("day dy dd tag jour dia giorno dag")
+HOUR = _words("hour hours hr hh he stunde heure hora ora uur")
+MINUTE = _words("minute minutes min mn minuto minuut")
+TIME = DAY | _words("time timestamp datetime date ts t epoch unix unixtime utc zeit zeitstempel datum fecha data tijd")
+START = _words("start starting from begin beginning von beginn debut inicio inizio desde van")
+END = _words("end ending until to bis ende fin fim fine hasta tot he")
+SITE = _words(
+    "site plant park station turbine wtg customer client household house home building prosumer meter device "
+    "inverter system location asset id lclid nmi mpan ean cups pod prm cpe anlage standort zahlpunkt"
+)
+REGISTER = _words("register channel quantity variable measure measurement metric parameter signal obis type category")
+UNIT_COLUMN = _words("unit units uom einheit unite unidad unidade unita eenheid")
+
+
+def words_of(heading: str) -> set[str]:
+    """Lower case, without accents, split at punctuation and at camel case."""
+    plain = unicodedata.normalize("NFKD", re.sub(r"(?<=[a-z]{2})(?=[A-Z])", " ", heading))
+    return set(re.findall(r"[a-z]+", plain.encode("ascii", "ignore").decode().lower()))
+
+
+def looks_like(cells: pd.Series, pattern: str) -> pd.Series:
+    # Through Arrow, because pandas falls back to matching cell by cell in Python.
+    matches = pc.match_substring_regex(pa.array(cells, pa.large_string()), f"(?is)^(?:{pattern})$")
+    return pd.Series(matches.fill_null(False).to_numpy(zero_copy_only=False), cells.index)
+
+
+def mostly(cells: pd.Series, pattern: str, sample: int = 500) -> bool:
+    filled = cells.head(100 * sample)
+    filled = filled[filled != ""].head(sample)
+    return len(filled) > 0 and looks_like(filled, pattern).mean() > 0.5
