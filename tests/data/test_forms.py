@@ -102,6 +102,16 @@ FORMS = {
     ),
     "files joined, with an overlap": lambda: HEADER + "\n" + "".join(LINES[:3]) + PLAIN,
     "date and time apart": lambda: with_time(date=TIMES.strftime("%d.%m.%Y"), time=TIMES.strftime("%H:%M")),
+    "dates on a day's first row only": lambda: with_time(
+        date=np.where(TIMES.hour, "", TIMES.strftime("%d/%m/%Y")), time=TIMES.time
+    ),
+    "times with a day zero": lambda: with_time(date=TIMES.date, time=TIMES.strftime("1899-12-30 %H:%M:%S")),
+    "times with a point": lambda: with_time(date=TIMES.date, time=TIMES.strftime("%H.%M")),
+    "ranges of hours": lambda: with_time(date=TIMES.date, hour=[f"{hour} - {hour + 1}" for hour in TIMES.hour]),
+    "guarded against spreadsheets": lambda: HEADER + "\n" + re.sub(r"(?m)^([^,]+)", r'="\1"', BODY),
+    "sensors on their own clocks": lambda: csv(
+        TABLE.melt("time", var_name="entity").assign(time=TIMES.append(TIMES + pd.Timedelta(seconds=2)))
+    ),
     "hours 0-23": lambda: with_time(date=TIMES.date, hour=TIMES.hour),
     "hours 1-24": lambda: with_time(date=BEFORE.date, x=BEFORE.hour + 1),
     "24:00": lambda: with_time(time=BEFORE.strftime("%Y-%m-%d ") + [f"{hour + 1}:00" for hour in BEFORE.hour]),

@@ -19,12 +19,13 @@ _ZONE_HOURS |= {"pdt": -7, "pst": -8}
 _CLOCK = re.compile(
     r"(?P<hour>\d\d?)(?:[:.h]?(?P<minute>[0-5]\d)(?:[:.]?(?P<second>[0-5]\d(?:[.,]\d+)?))?|h)?\s*"
     r"(?:(?P<half>[ap])\.?m\.?|uhr)?\s*(?P<zone>[a-z]{1,4})?\s*"
-    r"(?:(?P<sign>[+-])(?P<offset_hours>[01]?\d):?(?P<offset_minutes>[0-5]\d)?)?\s*(?:\[.*\]|[a-z]{3,4})?",
+    r"(?:(?P<sign>[+-])(?P<offset_hours>[01]?\d):?(?P<offset_minutes>[0-5]\d)?)?\s*(?:\[.*\]|\(.*\)|[a-z]{3,4})?",
     re.IGNORECASE,
 )
-_INTERVAL = re.compile(
-    r"(\d\d?):(\d\d)(?::00)?\s*(?:[-\u2013]|to)\s*(?:\S{6,10}\s)?(\d\d?):(\d\d)(?::00)?(?:\s*\(.*\))?"
-)
+_HOUR_MINUTE = r"(\d\d?)(?:[:.](\d\d))?(?::00)?"
+_INTERVAL = re.compile(rf"{_HOUR_MINUTE}\s*(?:[-\u2013]|to)\s*(?:\S{{6,10}}\s)?{_HOUR_MINUTE}(?:\s*\(.*\))?")
+# Spreadsheets write a bare time of day with their day zero in front.
+_DAY_ZERO = re.compile(r"^(?:1899-12-3[01]|1900-01-01|1970-01-01)[ T]")
 
 
 @dataclass(frozen=True)
@@ -52,7 +53,7 @@ def _interval_starts(texts: Sequence[str]) -> np.ndarray | None:
         match = _INTERVAL.fullmatch(text)
         if not match:
             return None
-        start_hour, start_minute, end_hour, end_minute = map(int, match.groups())
+        start_hour, start_minute, end_hour, end_minute = map(int, match.groups("0"))
         spans.append((start_hour * 3600 + start_minute * 60, end_hour * 3600 + end_minute * 60))
     commonest = Counter((end - start) % DAY_SECONDS for start, end in spans).most_common(1)[0][1]
     return np.array([start for start, _ in spans], dtype=float) if commonest > max(len(spans) / 2, 1) else None
@@ -61,7 +62,7 @@ def _interval_starts(texts: Sequence[str]) -> np.ndarray | None:
 def _read_clock(text: str, row: int) -> tuple[float, float]:
     if not text:
         return 0.0, np.nan
-    match = _CLOCK.fullmatch(text)
+    match = _CLOCK.fullmatch(_DAY_ZERO.sub("", text))
     if not match or int(match["hour"]) > (12 if match["half"] else 24):
         raise FormatError(f"{text[:60]!r} is not a time of day. Correct it.", row)
     hour = int(match["hour"])

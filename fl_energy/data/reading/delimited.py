@@ -39,6 +39,9 @@ def read_delimited(content: bytes, options: ReadOptions) -> tuple[pd.DataFrame, 
     cells = _parse(content, separator, widths.most_common(1)[0][0])
     if b'"' in content and _line_ends(content) > len(cells) - (not content.endswith((b"\n", b"\r"))):
         _check_quotes_close(cells, separator)
+    if b'="' in content[:_SAMPLE_BYTES]:
+        # ="..." is how exports keep a spreadsheet from reinterpreting a value.
+        cells = cells.apply(lambda column: column.str.replace(r'^="(.*)"$', r"\1", regex=True))
     return cells.iloc[1:] if declared else cells, separator
 
 
@@ -63,7 +66,7 @@ def _guess_separator(lines: list[str]) -> str:
         counts = {}
         for separator in SEPARATOR_NAMES:
             rows = pd.Series([row for line in lines if len(row := _split(line, separator)) > 1], dtype=object)
-            cells = rows.explode().astype(str).str.strip()
+            cells = rows.explode().astype(str).str.strip(' \t="')
             fitting = looks_like(cells, pattern).groupby(level=0).any()
             # A space splits any stamp in two, so it must also set a number apart.
             if separator == " ":
@@ -105,8 +108,9 @@ def _parse(content: bytes, separator: str, width: int) -> pd.DataFrame:
         return cells
     if total in ragged and len(ragged[total]) < width and not content.endswith((b"\n", b"\r")):
         _refuse_cut_off(ragged[total], total)
-    check_cells(total, max(map(len, ragged.values())))
-    odd_rows = pd.DataFrame(list(ragged.values()), index=list(ragged), dtype=str)
+    widest = max(map(len, ragged.values()))
+    check_cells(total, widest)
+    odd_rows = pd.DataFrame([row + [""] * (widest - len(row)) for row in ragged.values()], list(ragged), dtype=str)
     return pd.concat([cells, odd_rows]).sort_index().fillna("")
 
 

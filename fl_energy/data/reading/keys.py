@@ -19,6 +19,7 @@ def find_keys(cells: pd.DataFrame, stamps: Stamps, options: ReadOptions) -> tupl
     """The site column, if any, and the columns that together name a register."""
     settings = options.format
     instants = stamps.wall.asi8 - (np.nan_to_num(stamps.offsets) * 1e6).astype(int)
+    instants = _on_shared_ticks(instants, cells)
     all_differ = pd.Index(instants).is_unique
 
     def repeated(*keys: str) -> float:
@@ -67,6 +68,16 @@ def find_keys(cells: pd.DataFrame, stamps: Stamps, options: ReadOptions) -> tupl
             break
         registers.append(best)
     return site, registers
+
+
+def _on_shared_ticks(instants: np.ndarray, cells: pd.DataFrame) -> np.ndarray:
+    """Sensors that report by their own clocks never share a stamp, but they do share a step."""
+    for name, labels in cells.items():
+        if words_of(name) & (vocabulary.REGISTER | vocabulary.SITE) and not mostly(labels, NUMBER):
+            step = pd.Series(instants).groupby(labels.array).diff().abs().median()
+            if 1 < labels.nunique() <= MAX_REGISTERS and step > 1.5 * np.ptp(instants) / len(instants):
+                return np.rint(instants / step).astype(int)
+    return instants
 
 
 def labels_of(cells: pd.DataFrame, keys: list[str]) -> pd.Series:

@@ -10,7 +10,7 @@ from fl_energy.data.columns import matching_columns
 from fl_energy.data.reading import vocabulary
 from fl_energy.data.reading.headings import name_columns
 from fl_energy.data.reading.options import FormatError, ReadOptions
-from fl_energy.data.reading.vocabulary import COMMENT, NUMBER, STAMP, looks_like, words_of
+from fl_energy.data.reading.vocabulary import CLOCK, COMMENT, NUMBER, STAMP, looks_like, words_of
 
 _HEAD_ROWS = 300
 _MAX_HEADER_ROWS = 10
@@ -33,6 +33,7 @@ class Sheet:
 def find_sheet(cells: pd.DataFrame, options: ReadOptions) -> Sheet:
     head = cells.head(_HEAD_ROWS)
     anchor, pattern = _stamp_column(head, options)
+    cells = _with_dates_repeated(cells, anchor)
     commented = looks_like(cells.iloc[:, 0], COMMENT).to_numpy()
     dated = looks_like(cells[anchor], pattern).to_numpy() & ~commented
     start = _body_start(head, anchor, dated[: len(head)], commented[: len(head)], options)
@@ -69,6 +70,17 @@ def _stamp_column(head: pd.DataFrame, options: ReadOptions) -> tuple[int, str]:
             f"set {options.key('time_columns')} or {options.key('separator')}."
         )
     return position, pattern
+
+
+def _with_dates_repeated(cells: pd.DataFrame, anchor: int) -> pd.DataFrame:
+    """Some exports, and merged cells, give the date only on a day's first row."""
+    blank = cells[anchor] == ""
+    if blank.mean() < 0.4:
+        return cells
+    timed = cells.drop(columns=anchor).apply(lambda column: looks_like(column, CLOCK)).any(axis=1)
+    cells = cells.copy()
+    cells[anchor] = cells[anchor].mask(blank & timed).ffill().fillna("")
+    return cells
 
 
 def _body_start(head: pd.DataFrame, anchor: int, dated: np.ndarray, commented: np.ndarray, options: ReadOptions) -> int:

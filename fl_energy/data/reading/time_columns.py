@@ -80,7 +80,11 @@ def _convention(heading: str) -> Convention | None:
 
 def _date_column(sheet: Sheet) -> str:
     """Of several: the one that varies, has times of day, states its zone, and starts the interval."""
-    candidates = [name for name, column in sheet.cells.items() if name == sheet.anchor or mostly(column, STAMP)]
+    candidates = [
+        name
+        for name, column in sheet.cells.items()
+        if name == sheet.anchor or (mostly(column, STAMP) and not mostly(column, "(?:1899|1900|1970)-.*"))
+    ]
 
     def merit(name: str) -> tuple[bool, ...]:
         column, heading = sheet.cells[name], words_of(name)
@@ -108,7 +112,7 @@ def _time_of_day_columns(others: pd.DataFrame, date_column: str, dates: Stamps) 
     if clocks:
         wanted = _convention(date_column) or "start"
         return [max(clocks, key=lambda name: (others[name].nunique() > 1, _convention(name) == wanted))]
-    if hour := _by_words(others, vocabulary.HOUR | {"time", "period", "uhrzeit"}):
+    if hour := _by_words(others, vocabulary.HOUR | {"time", "period", "uhrzeit", "zeit", "tid", "tijd"}):
         return [hour, minute] if (minute := _by_words(others, vocabulary.MINUTE)) else [hour]
     if dates.wall.is_unique:
         return []

@@ -68,7 +68,10 @@ SITE = _words(
     "site plant park station turbine wtg customer client household house home building prosumer meter device "
     "inverter system location asset id lclid nmi mpan ean cups pod prm cpe anlage standort zahlpunkt"
 )
-REGISTER = _words("register channel quantity variable measure measurement metric parameter signal obis type category")
+REGISTER = _words(
+    "register channel quantity variable measure measurement metric parameter signal obis type category "
+    "entity sensor tag"
+)
 UNIT_COLUMN = _words("unit units uom einheit unite unidad unidade unita eenheid")
 
 
