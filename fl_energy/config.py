@@ -6,8 +6,6 @@ from pathlib import Path
 from typing import Annotated, Any, Literal, Self, TypeVar
 
 from pydantic import (
-    BaseModel,
-    ConfigDict,
     Field,
     NonNegativeFloat,
     NonNegativeInt,
@@ -18,6 +16,7 @@ from pydantic import (
     model_validator,
 )
 
+from fl_energy.config_models import ModelSettings, TrainingSettings
 from fl_energy.config_types import (
     BelowOne,
     CalendarTerms,
@@ -26,20 +25,25 @@ from fl_energy.config_types import (
     Duration,
     Encoding,
     Names,
+    Quantiles,
     Quantity,
+    Section,
     Separator,
     Share,
     Span,
     Text,
-    Widths,
     Zone,
 )
 
 BASELINE_LABELS = ("persistence", "seasonal-naive", "clear-sky")
 
-
-class Section(BaseModel):
-    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+# For each kind of data, quick methods that validate well: a site alone, federated, and pooled as a yardstick.
+_DEFAULT_METHODS = {
+    "pv": "lightgbm:local lightgbm:pooled lightgbm:boosting ffnn:local ffnn:finetune",
+    "wind": "lightgbm:local ffnn:local ffnn:pooled ffnn:finetune",
+    "load": "lightgbm:local lightgbm:pooled lightgbm:boosting",
+    None: "lightgbm:local lightgbm:pooled lightgbm:boosting ffnn:local ffnn:finetune",
+}
 
 
 class FileFormat(Section):
@@ -70,6 +74,7 @@ class DataSettings(Section):
     weather: Path | None = None
     simulate: PositiveInt | None = None
     exclude: Names = []
+    clients: dict[Text, Names] = {}
     target: Text | None = None
     kind: Literal["pv", "wind", "load"] | None = None
     timezone: Zone | None = None
@@ -108,30 +113,6 @@ class FeatureSettings(Section):
     holidays: Text | None = None
 
 
-class LSTMSettings(Section):
-    units: Annotated[Widths, Field(min_length=1)] = [32]
-    bidirectional: bool = False
-    dropout: BelowOne = 0.0
-    dense: Widths = [64, 32]
-    activation: Literal["relu", "tanh", "sigmoid", "gelu", "linear"] = "relu"
-
-
-class ModelSettings(Section):
-    lstm: LSTMSettings = LSTMSettings()
-
-
-class TrainingSettings(Section):
-    loss: Literal["mse", "mae"] = "mse"
-    optimizer: Literal["adam", "sgd"] = "adam"
-    learning_rate: PositiveFloat = 0.006
-    rate_decay: Share = 0.95
-    batch_size: PositiveInt = 128
-    epochs: PositiveInt | None = None
-    patience: PositiveInt | None = 10
-    engine: Literal["loop", "trainer"] = "loop"
-    accelerator: Literal["cpu", "gpu", "auto"] = "cpu"
-
-
 class FederationSettings(Section):
     rounds: PositiveInt = 30
     local_epochs: PositiveInt = 1
@@ -145,6 +126,7 @@ class FederationSettings(Section):
     tau: PositiveFloat = 0.001
     finetune_epochs: PositiveInt = 10
     finetune_rate_factor: PositiveFloat = 0.3
+    local_finish: bool = True
 
 
 class TrackingSettings(Section):
@@ -162,6 +144,7 @@ class Preparation(Section):
     features: FeatureSettings = FeatureSettings()
     window: PositiveInt = 24
     horizon: PositiveInt = 1
+    quantiles: Quantiles = []
 
 
 class Tunable(Section):
@@ -213,9 +196,7 @@ class Experiment(Tunable, Preparation):
     """Everything that a run depends on. `load_experiment` builds one and explains what is wrong with it."""
 
     name: Text | None = None
-    methods: list[MethodEntry] = [
-        MethodEntry(method=f"lstm:{scheme}") for scheme in ("local", "pooled", "fedavg", "finetune")
-    ]
+    methods: list[MethodEntry] | None = None
     seed: NonNegativeInt = 0
     runtime: Literal["ray", "flower", "inline"] = "ray"
     tracking: TrackingSettings = TrackingSettings()
@@ -235,6 +216,11 @@ class Experiment(Tunable, Preparation):
             taken.add(method.label)
         return self
 
+    def method_entries(self) -> list[MethodEntry]:
+        if self.methods is not None:
+            return self.methods
+        return [MethodEntry(method=method) for method in _DEFAULT_METHODS[self.data.kind].split()]
+
     def trained_methods(self) -> list[Method]:
         """The methods asked for, without the baselines, which run anyway."""
         return [
@@ -246,7 +232,7 @@ class Experiment(Tunable, Preparation):
                 training=_overridden(self.training, entry.training),
                 federation=_overridden(self.federation, entry.federation),
             )
-            for entry in self.methods
+            for entry in self.method_entries()
             if entry.method not in BASELINE_LABELS
         ]
 
@@ -254,7 +240,7 @@ class Experiment(Tunable, Preparation):
         """The part that clients are sent. Each knows where its own files are."""
         sections = {name: getattr(self, name) for name in Preparation.model_fields}
         return Preparation.model_validate(
-            sections | {"data": self.data.model_copy(update={"path": None, "weather": None})}
+            sections | {"data": self.data.model_copy(update={"path": None, "weather": None, "clients": {}})}
         )
 
 

@@ -8,7 +8,7 @@ from typing import Any, get_args
 import yaml
 from pydantic import BaseModel, ValidationError
 
-from fl_energy.config import Experiment
+from fl_energy.config import Experiment, SectionT
 from fl_energy.errors import InputError, suggestion
 
 ExperimentSource = Experiment | Mapping[str, Any] | str | Path
@@ -29,6 +29,14 @@ def load_experiment(source: ExperimentSource, overrides: Mapping[str, Any] | Non
         return Experiment.model_validate(content)
     except ValidationError as error:
         raise InputError(place + _explain(error)) from None
+
+
+def with_changes(section: SectionT, changes: Mapping[str, Any]) -> SectionT:
+    """A checked copy in which dotted keys have other values."""
+    content = section.model_dump()
+    for key, value in changes.items():
+        _assign(content, key, value)
+    return section.model_validate(content)
 
 
 def parse_assignment(text: str) -> tuple[str, Any]:
@@ -81,6 +89,8 @@ def _assign(content: dict[str, Any], dotted_key: str, value: Any) -> None:
     for part in parents:
         slot = _slot(node, part, dotted_key)
         child = node[slot] if isinstance(node, list) else node.get(slot)
+        if child is None and slot == "methods":
+            raise InputError(f"Cannot set {dotted_key}: no methods are listed. Give --methods too.")
         if child is None:
             child = {}
         elif isinstance(child, str) and node is content.get("methods"):

@@ -6,7 +6,12 @@ from functools import cache
 from typing import Annotated, Any, Literal
 from zoneinfo import available_timezones
 
-from pydantic import AfterValidator, BeforeValidator, Field, PositiveInt
+from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, PositiveInt
+
+
+class Section(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+
 
 _SECONDS_IN = {"s": 1, "min": 60, "h": 3600, "d": 86400, "w": 604800}
 
@@ -63,7 +68,11 @@ def _separator(value: Any) -> str:
 
 
 def _as_list(value: Any) -> Any:
-    return [value] if isinstance(value, str | int) else value
+    return [value] if isinstance(value, str | int | float) else value
+
+
+def _split_on_commas(value: Any) -> Any:
+    return value.split(",") if isinstance(value, str) else _as_list(value)
 
 
 Span = Annotated[float | str, BeforeValidator(_share_or_duration)]
@@ -81,3 +90,8 @@ Encoding = Annotated[str, AfterValidator(_known_encoding)]
 Separator = Annotated[str, BeforeValidator(_separator)]
 Convention = Literal["start", "end"]
 Quantity = Literal["counter", "energy", "power", "angle"]
+Quantiles = Annotated[
+    list[Annotated[float, Field(gt=0, lt=1)]],
+    BeforeValidator(_split_on_commas),
+    AfterValidator(lambda levels: sorted(set(levels))),
+]

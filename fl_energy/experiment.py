@@ -8,7 +8,7 @@ from typing import Any
 from fl_energy.config import Experiment
 from fl_energy.config_loading import ExperimentSource, load_experiment
 from fl_energy.data.frames import DataSource, is_path, write_frames
-from fl_energy.data.sites import find_sites, group_by_client, without_excluded
+from fl_energy.data.sites import chosen_sites, group_by_client
 from fl_energy.errors import InputError
 from fl_energy.federation.client_app import build_client_app
 from fl_energy.federation.observer import Observer
@@ -24,7 +24,13 @@ from fl_energy.reporting.terminal import ProgressBars, print_results
 from fl_energy.reporting.tracking import WandbTracker
 from fl_energy.runtime import run_apps
 
-_DEMO = {"name": "demo", "data": {"simulate": 6}, "window": 6, "federation": {"rounds": 15, "finetune_epochs": 5}}
+_DEMO = {
+    "name": "demo",
+    "data": {"simulate": 6},
+    "window": 6,
+    "methods": "lstm:local,lstm:pooled,lstm:fedavg,lstm:finetune",
+    "federation": {"rounds": 15, "finetune_epochs": 5},
+}
 _SIMULATED_DATA = "simulated-data"
 _FRAMES = "frames"
 
@@ -79,12 +85,12 @@ def resume(
 
 
 def demo(out: str | Path | None = None, overrides: Mapping[str, Any] | None = None, *, quiet: bool = False) -> Run:
-    """Compare the default methods on a simulated PV fleet."""
+    """Compare local, pooled and federated LSTMs on a simulated PV fleet."""
     return run(_DEMO | {"out": out}, overrides, quiet=quiet)
 
 
 def _completed(settings: Experiment) -> Experiment:
-    """With a name, and with paths that hold from any directory."""
+    """With a name, its methods spelt out, and paths that hold from any directory."""
     data = settings.data
     if data.simulate and data.path:
         raise InputError("Both data.path and data.simulate are set. Keep one of them.")
@@ -93,9 +99,12 @@ def _completed(settings: Experiment) -> Experiment:
     if not data.simulate and data.target is None:
         raise InputError("No column to forecast is given. Give --target, or data.target in the experiment file.")
     path, weather = (file and file.expanduser().absolute() for file in (data.path, data.weather))
+    methods = [entry.model_dump() for entry in settings.method_entries()]
     name = settings.name or (path.resolve().stem if path else None) or "run"
     out = (settings.out or default_folder(name)).expanduser().resolve()
-    return load_experiment(settings, {"name": name, "out": out, "data.path": path, "data.weather": weather})
+    return load_experiment(
+        settings, {"methods": methods, "name": name, "out": out, "data.path": path, "data.weather": weather}
+    )
 
 
 def _with_simulated_fleet(settings: Experiment, folder: Path) -> Experiment:
@@ -110,7 +119,7 @@ def _with_simulated_fleet(settings: Experiment, folder: Path) -> Experiment:
 
 def _clients(settings: Experiment, paths: RunPaths) -> list[ClientSettings]:
     may_pool = any(SCHEMES[str(method.scheme)].pools_readings for method in settings.trained_methods())
-    groups = group_by_client(without_excluded(find_sites(settings.data), settings.data.exclude))
+    groups = group_by_client(chosen_sites(settings.data))
     return [ClientSettings(name, sites, paths, may_pool) for name, sites in groups.items()]
 
 

@@ -13,11 +13,11 @@ from fl_energy.data.frames import DataSource, as_path
 from fl_energy.data.layout import Layout
 from fl_energy.data.profile import Profile
 from fl_energy.data.series import SiteSeries, load_series
-from fl_energy.data.sites import find_sites
+from fl_energy.data.sites import find_sites, takes_part
 from fl_energy.errors import InputError, listing, suggestion
 from fl_energy.evaluation.predictions import prediction_table
 from fl_energy.federation.paths import RunPaths
-from fl_energy.federation.stored_models import load_card, load_weights, predictor
+from fl_energy.federation.stored_models import SitePredictor, load_card, load_weights
 from fl_energy.models.base import single_threaded
 from fl_energy.reporting.run_folder import Run, open_run
 from fl_energy.storage import Arrays, read_json
@@ -42,14 +42,20 @@ def forecast(
         shared_weather = Path(weather).expanduser() if weather else run.config.data.weather
         # data.start and data.end chose the run's readings, and would cut off fresh ones.
         fresh = preparation.data.model_copy(
-            update={"path": path, "weather": shared_weather, "start": None, "end": None}
+            update={
+                "path": path,
+                "weather": shared_weather,
+                "clients": run.config.data.clients,
+                "start": None,
+                "end": None,
+            }
         )
         preparation = preparation.model_copy(update={"data": fresh})
         known = list(run.record["sites"])
         sites = [
             site
             for site in find_sites(fresh, _profile(paths, known[0]).findings.readings)
-            if site.name not in fresh.exclude
+            if takes_part(site.name, fresh)
         ]
         prepared = [
             _fresh_features(site, _profile(paths, site.name), layout, preparation)
@@ -64,8 +70,10 @@ def forecast(
             weights = load_weights(paths.personal_model(label, site.name) if personal else paths.shared_model(label))
         origins = np.array([features.series.length - 1])
         with single_threaded():
-            forecasts = predictor(task, weights)(features, origins)
-        tables.append(prediction_table(label, features, origins, forecasts).drop(columns="actual"))
+            forecasts = SitePredictor(task, weights, features, paths).predict(origins)
+        tables.append(
+            prediction_table(label, features, origins, forecasts, preparation.quantiles).drop(columns="actual")
+        )
     return pd.concat(tables, ignore_index=True)
 
 

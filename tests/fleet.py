@@ -12,6 +12,21 @@ from tests.files import dotted
 
 SITES = ("alder", "birch", "cedar")
 ALL_SCHEMES = ("local", "pooled", "fedavg", "fault-tolerant", "fedprox", "fedmedian", "fedadam", "fedyogi", "finetune")
+SMALL_TREES = {"trees": 5, "depth": 3, "candidates": 2, "folds": 2, "grid": {"trees": [5, 10]}}
+OTHER_MODELS = [
+    "ffnn:fedavg",
+    "narx:finetune",
+    {
+        "method": "lstm:fedprox",
+        "label": "swarm",
+        "training": {"optimizer": "pso", "pso": {"particles": 4, "iterations": 3}},
+    },
+    *(
+        f"{model}:{scheme}"
+        for model in ("lightgbm", "catboost")
+        for scheme in ("local", "pooled", "boosting", "param-averaging")
+    ),
+]
 
 
 def write_fleet(folder, days=20, names=SITES, clients=None):
@@ -44,7 +59,7 @@ def quick_experiment(data, **overrides):
         "window": 4,
         "horizon": 2,
         "methods": ["lstm:fedavg"],
-        "models": {"lstm": {"units": 6, "dense": 8, "dropout": 0.1}},
+        "models": {"lstm": {"units": 6, "dense": 8, "dropout": 0.1}, "lightgbm": SMALL_TREES, "catboost": SMALL_TREES},
         "training": {"batch_size": 64, "learning_rate": 0.01},
         "federation": {"rounds": 3, "finetune_epochs": 2},
         "runtime": "inline",

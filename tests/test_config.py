@@ -7,9 +7,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from fl_energy import Experiment, InputError, load_experiment
-from fl_energy.config import Section
 from fl_energy.config_loading import parse_assignment
-from fl_energy.config_types import parse_duration
+from fl_energy.config_types import Section, parse_duration
 from fl_energy.federation.server_app import check_methods
 
 ROOT = Path(__file__).parent.parent
@@ -95,4 +94,5 @@ def leaf_keys(section, prefix=""):
 def test_every_key_is_documented():
     manual, file_manual = ((ROOT / "docs" / name).read_text() for name in ("configuration.md", "files.md"))
     for key in leaf_keys(Experiment()):
-        assert f"`{key.partition('format.')[2]}`" in file_manual if "format." in key else f"`{key}`" in manual, key
+        name = key.rpartition(".")[2] if key.startswith("models.") or "format." in key else key
+        assert f"`{name}`" in (file_manual if "format." in key else manual), key

@@ -11,6 +11,7 @@ import fl_energy
 from fl_energy import InputError
 from tests.fleet import (
     ALL_SCHEMES,
+    OTHER_MODELS,
     SITES,
     assert_same_results,
     edit_csv,
@@ -71,7 +72,11 @@ def test_pv_forecasts_are_never_negative_and_zero_at_night(full_run):
     assert len(at_night) and (at_night["forecast"] == 0).all()
 
 
-def test_changing_later_readings_changes_no_earlier_forecast(full_run, own_fleet, tmp_path):
+@pytest.mark.parametrize(
+    "settings", [{"methods": methods(*ALL_SCHEMES)}, {"methods": OTHER_MODELS, "quantiles": [0.9], "horizon": 5}]
+)
+def test_changing_later_readings_changes_no_earlier_forecast(own_fleet, tmp_path, settings):
+    original = quick_run(own_fleet, tmp_path / "original", **settings)
     instant = pd.Timestamp("2023-03-23 11:00")
 
     def distort(table):
@@ -81,13 +86,13 @@ def test_changing_later_readings_changes_no_earlier_forecast(full_run, own_fleet
 
     for file in [*own_fleet.glob("site[0-9].csv"), own_fleet / "weather" / "station.csv"]:
         edit_csv(file, distort)
-    changed = quick_run(own_fleet, tmp_path / "run", methods=methods(*ALL_SCHEMES))
-    both = full_run.predictions().merge(changed.predictions(), on=["method", "site", "origin", "lead"])
+    changed = quick_run(own_fleet, tmp_path / "run", **settings)
+    both = original.predictions().merge(changed.predictions(), on=["method", "site", "origin", "lead"])
     earlier = both[both["origin"] <= instant.tz_localize("UTC")]
     at_the_instant = earlier[earlier["origin"] == instant.tz_localize("UTC")]
-    assert len(at_the_instant) == len(LABELS) * len(SITES)
+    assert at_the_instant.groupby(["method", "site"]).ngroups == len(original.methods) * len(SITES)
     # Batches of another size may round differently in float32.
-    np.testing.assert_allclose(earlier["forecast_x"], earlier["forecast_y"], atol=1e-5)
+    np.testing.assert_allclose(*(earlier.filter(regex=f"^(forecast|q).*_{side}") for side in "xy"), atol=1e-5)
     later = both.drop(index=earlier.index)
     assert ((later["forecast_x"] - later["forecast_y"]).abs().groupby(later["method"]).max() > 0.1).all()
 
@@ -213,3 +218,9 @@ def test_a_folder_a_site_column_a_column_per_site_and_frames_give_one_result(fle
         )
         assert run.predictions().equals(expected.predictions())
         assert fl_energy.forecast(run, data).equals(fl_energy.forecast(expected, tmp_path / "folder"))
+
+
+def test_every_model_forecasts_a_day_ahead(fleet, tmp_path):
+    chosen = ["lstm:fedavg", "ffnn:fedavg", "narx:fedavg", "lightgbm:boosting", "catboost:boosting"]
+    run = quick_run(fleet, tmp_path, methods=chosen, horizon=24, window=24, federation__rounds=6)
+    assert set(run.metrics["lead"]) == set(range(1, 25)) and (run.summary().loc[chosen, "skill"] > 0.2).all()

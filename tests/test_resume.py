@@ -37,6 +37,11 @@ def unfinished(own_fleet, tmp_path, monkeypatch):
 @pytest.mark.parametrize(
     ("scheme", "round_number"),
     [
+        ("lightgbm:boosting", 1),
+        ("lightgbm:boosting", 3),
+        ("catboost:boosting", 5),
+        ("lightgbm:pooled", 2),
+        ("lightgbm:param-averaging", 1),
         ("local", 1),
         ("local", 3),
         ("pooled", 2),
@@ -48,7 +53,11 @@ def unfinished(own_fleet, tmp_path, monkeypatch):
     ],
 )
 def test_a_resumed_run_equals_an_unbroken_one(fleet, tmp_path, monkeypatch, scheme, round_number):
-    settings = {"methods": methods(scheme), "federation__fraction": 0.7, "federation__server_rate": 0.05}
+    settings = {
+        "methods": scheme if ":" in scheme else methods(scheme),
+        "federation__fraction": 0.7,
+        "federation__server_rate": 0.05,
+    }
     unbroken = quick_run(fleet, tmp_path / "unbroken", **settings)
     interrupt_at_checkpoint(monkeypatch, round_number)
     with pytest.raises(KeyboardInterrupt):

@@ -8,8 +8,8 @@ from typing import Annotated, Any
 import pandas as pd
 from pydantic import Field, PositiveFloat, ValidationError
 
-from fl_energy.config import FileFormat, Section
-from fl_energy.config_types import Text, Zone
+from fl_energy.config import FileFormat
+from fl_energy.config_types import Section, Text, Zone
 from fl_energy.data.reading.files import explained
 from fl_energy.data.reading.grid import read_grid
 from fl_energy.data.reading.numbers import parse_numbers

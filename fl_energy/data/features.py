@@ -13,6 +13,9 @@ from fl_energy.data.series import SiteSeries
 from fl_energy.data.solar import Sun
 from fl_energy.data.windows import Windows, complete_runs
 
+# Clear-sky irradiance in kW/m².
+_DAYLIGHT = 0.02
+
 
 @dataclass(frozen=True)
 class SiteFeatures:
@@ -27,15 +30,16 @@ class SiteFeatures:
     clear_sky: np.ndarray | None
     # Steps at which the forecast is zero.
     night: np.ndarray
+    # For PV, the steps with sun enough to produce; otherwise all.
+    daylight: np.ndarray
     counts: dict[str, int]
 
     def lead_positions(self, origins: np.ndarray) -> np.ndarray:
         return origins[:, None] + np.arange(1, self.windows.horizon + 1)
 
-    def to_readings(self, outputs: np.ndarray, origins: np.ndarray) -> np.ndarray:
-        """A model's outputs in the data's own unit, within what the site can produce."""
-        forecasts = self.profile.target.unscale(outputs.astype(float))
-        forecasts[self.night[self.lead_positions(origins)]] = 0.0
+    def within_bounds(self, forecasts: np.ndarray, origins: np.ndarray) -> np.ndarray:
+        """Forecasts by origin, lead and output, held to what the site can produce."""
+        forecasts = np.where(self.night[self.lead_positions(origins), None], 0.0, forecasts)
         return np.maximum(forecasts, 0.0) if self.profile.never_negative else forecasts
 
 
@@ -50,7 +54,12 @@ def build_features(
     series: SiteSeries, profile: Profile, layout: Layout, preparation: Preparation, sun: Sun | None
 ) -> SiteFeatures:
     cleaning, measured = preparation.cleaning, series.measured
-    night = sun.dark() if sun and profile.zero_in_the_dark else np.isin(minutes_of_day(series), profile.idle_minutes)
+    clear_sky = sun.clear_sky(profile.centre) if sun else None
+    if sun and profile.zero_in_the_dark:
+        night, daylight = sun.dark(), sun.clear_sky(profile.centre) >= _DAYLIGHT
+    else:
+        daylight = ~np.isin(minutes_of_day(series), profile.idle_minutes)
+        night = ~daylight & cleaning.skip_nights
     left_out = night & cleaning.skip_nights
     within = np.arange(len(measured)) < series.length
     # Many inverters are silent at night. Where nights are left out, that silence is a zero.
@@ -82,9 +91,8 @@ def build_features(
         "capped": int((capped < known).sum()),
         "nights_left_out": int((left_out & within).sum()),
     }
-    clear_sky = sun.clear_sky(profile.centre) if sun else None
     return SiteFeatures(
-        series, profile, readings, np.where(left_out, np.nan, readings), windows, clear_sky, night, counts
+        series, profile, readings, np.where(left_out, np.nan, readings), windows, clear_sky, night, daylight, counts
     )
 
 

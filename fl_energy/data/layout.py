@@ -3,8 +3,8 @@
 import numpy as np
 import pandas as pd
 
-from fl_energy.config import Preparation, Section
-from fl_energy.config_types import CalendarTerm
+from fl_energy.config import Preparation
+from fl_energy.config_types import CalendarTerm, Section
 from fl_energy.data.clock import describe_step
 from fl_energy.data.series import SiteSeries
 from fl_energy.data.split import split_series
@@ -46,6 +46,17 @@ class Layout(Section):
     @property
     def past_width(self) -> int:
         return 1 + self._width(self.past_only) + self.ahead_width
+
+    def input_groups(self) -> dict[str, list[int]]:
+        """The columns of a window that belong together, by a name for people."""
+        widths = [
+            ("the target's past", 1),
+            *((name, self._width([name])) for name in self.past_only + self.known_ahead),
+        ]
+        widths += [(f"calendar: {term}", 2) for term in self.calendar]
+        widths += [("holidays", int(bool(self.holidays))), ("the sun", 3 * self.solar)]
+        ends = np.cumsum([width for _, width in widths])
+        return {name: list(range(end - width, end)) for (name, width), end in zip(widths, ends, strict=True) if width}
 
     def _width(self, covariates: list[str]) -> int:
         return sum(2 if name in self.angles else 1 for name in covariates)

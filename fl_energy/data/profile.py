@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from fl_energy.config import Preparation, Section
+from fl_energy.config import Preparation
+from fl_energy.config_types import Section
 from fl_energy.data.cleaning import idle_minutes
 from fl_energy.data.layout import Layout
 from fl_energy.data.series import SiteSeries
@@ -74,6 +75,7 @@ def fit_profile(series: SiteSeries, train: range, layout: Layout, preparation: P
         covariates[name] = Scaler.fit(values)
     peak = np.nanmax(np.abs(capped if cleaning.score_capped else target))
     dark = sun is not None and _idle_at_night(target, sun, peak)
+    has_nights = cleaning.skip_nights or preparation.data.kind == "pv"
     stamps = series.findings.convention
     return Profile(
         target=scaler,
@@ -82,7 +84,7 @@ def fit_profile(series: SiteSeries, train: range, layout: Layout, preparation: P
         never_negative=preparation.data.kind == "pv" or scaler.low >= 0,
         cap=cap,
         zero_in_the_dark=dark,
-        idle_minutes=idle_minutes(series, train.stop) if cleaning.skip_nights and not dark else [],
+        idle_minutes=idle_minutes(series, train.stop) if has_nights and not dark else [],
         centre=_CENTRE_OF[stamps] if stamps else _best_centre(target, sun),
         findings=series.findings,
         target_column=site.target,

@@ -36,14 +36,30 @@ def find_sites(data: DataSettings, habits: Habits | None = None) -> list[Site]:
     return sorted(sites, key=lambda site: site.name)
 
 
-def without_excluded(sites: list[Site], excluded: list[str]) -> list[Site]:
-    names = [site.name for site in sites]
-    for name in excluded:
-        if name not in names:
-            raise InputError(f"--exclude: there is no site {name!r}. {suggestion(name, names)}")
-    if set(names) <= set(excluded):
+def chosen_sites(data: DataSettings) -> list[Site]:
+    """Those on a client, if `data.clients` says which are, less those excluded."""
+    sites = {site.name: site for site in find_sites(data)}
+    on_clients = [(name, client) for client, names in data.clients.items() for name in names]
+    for setting, names in (("--exclude", data.exclude), ("data.clients", [name for name, _ in on_clients])):
+        for name in names:
+            if name not in sites:
+                raise InputError(f"{setting}: there is no site {name!r}. {suggestion(name, sites)}")
+    client_of: dict[str, str] = {}
+    for name, client in on_clients:
+        if client_of.setdefault(name, client) != client:
+            raise InputError(f"data.clients: {name!r} is on two clients. Keep it on one.")
+    chosen = [
+        site.model_copy(update={"client": client_of.get(name, site.client)})
+        for name, site in sites.items()
+        if takes_part(name, data)
+    ]
+    if not chosen:
         raise InputError("--exclude leaves no site. Keep at least one.")
-    return [site for site in sites if site.name not in excluded]
+    return chosen
+
+
+def takes_part(site: str, data: DataSettings) -> bool:
+    return site not in data.exclude and (not data.clients or any(site in names for names in data.clients.values()))
 
 
 def group_by_client(sites: list[Site]) -> dict[str, list[Site]]:

@@ -1,10 +1,12 @@
 """Error measures. docs/metrics.md defines them."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
 METRICS = ("mse", "rmse", "mae", "mbe", "r2", "maape", "nmse", "nrmse", "nmae", "nmbe", "skill")
+QUANTILE_METRICS = ("quantile_loss", "nquantile_loss", "width", "nwidth", "coverage", "coverage_error")
 
 
 def score(actual: np.ndarray, forecast: np.ndarray, persistence: np.ndarray, normaliser: float) -> dict[str, float]:
@@ -31,13 +33,20 @@ def score(actual: np.ndarray, forecast: np.ndarray, persistence: np.ndarray, nor
     }
 
 
-def score_by_lead(
-    actual: np.ndarray, forecast: np.ndarray, persistence: np.ndarray, normaliser: float
-) -> list[dict[str, float]]:
-    """Takes a row per origin and a column per lead, and scores only what was measured."""
-    scores = []
-    for column in range(actual.shape[1]):
-        rows = ~np.isnan(actual[:, column])
-        cells = rows, column
-        scores.append({"lead": column + 1} | score(actual[cells], forecast[cells], persistence[cells], normaliser))
+def score_quantiles(
+    actual: np.ndarray, quantiles: np.ndarray, levels: Sequence[float], by_day: np.ndarray, normaliser: float
+) -> dict[str, float]:
+    """The interval runs from the lowest level to the highest."""
+    scores = dict.fromkeys(QUANTILE_METRICS, math.nan)
+    if actual.size == 0:
+        return scores
+    errors, level = actual[:, None] - quantiles, np.array(levels)
+    loss = float(np.maximum(level * errors, (level - 1) * errors).mean())
+    scores |= {"quantile_loss": loss, "nquantile_loss": loss / normaliser}
+    if len(levels) > 1:
+        width, inside = float(np.mean(quantiles[:, -1] - quantiles[:, 0])), (errors[:, 0] >= 0) & (errors[:, -1] <= 0)
+        scores |= {"width": width, "nwidth": width / normaliser}
+        if by_day.any():
+            coverage = float(inside[by_day].mean())
+            scores |= {"coverage": coverage, "coverage_error": coverage - (levels[-1] - levels[0])}
     return scores

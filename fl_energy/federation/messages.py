@@ -6,7 +6,8 @@ from typing import Any, Self, cast
 
 from flwr.app import Array, ArrayRecord, ConfigRecord, Message, MetricRecord, RecordDict
 
-from fl_energy.config import Method, Preparation, Section
+from fl_energy.config import Method, Preparation
+from fl_energy.config_types import Section
 from fl_energy.data.layout import Layout
 from fl_energy.errors import DivergedError, InputError
 from fl_energy.models import build_model
@@ -61,7 +62,8 @@ def to_config_record(facts: dict[str, Any]) -> ConfigRecord:
 
 
 def _as_json(section: Section) -> dict[str, Any]:
-    return section.model_dump(mode="json")
+    # Server and clients run the same code, so defaults need not travel.
+    return section.model_dump(mode="json", exclude_defaults=True)
 
 
 def to_array_record(arrays: Arrays) -> ArrayRecord:

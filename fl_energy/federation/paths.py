@@ -13,6 +13,9 @@ class RunPaths:
     def profile(self, site: str) -> Path:
         return self.root / "models" / "sites" / f"{safe_name(site)}.json"
 
+    def calibration(self, label: str, site: str) -> Path:
+        return self.root / "models" / "sites" / f"{safe_name(site)}.{safe_name(label)}.json"
+
     def model_folder(self, label: str) -> Path:
         return self.root / "models" / safe_name(label)
 
@@ -25,12 +28,18 @@ class RunPaths:
     def personal_model(self, label: str, site: str) -> Path:
         return self.model_folder(label) / f"{safe_name(site)}.safetensors"
 
+    def checkpoints(self, label: str) -> Path:
+        return self.root / "checkpoints" / safe_name(label)
+
     def server_checkpoint(self, label: str) -> Path:
-        return self.root / "checkpoints" / safe_name(label) / "server.safetensors"
+        return self.checkpoints(label) / "server.safetensors"
 
     def site_checkpoint(self, label: str, site: str, epoch: int) -> Path:
         # Two slots, so that an epoch which the server never heard of can be played again from the one before.
-        return self.root / "checkpoints" / safe_name(label) / f"{safe_name(site)}.{epoch % 2}.safetensors"
+        return self.checkpoints(label) / f"{safe_name(site)}.{epoch % 2}.safetensors"
+
+    def client_checkpoint(self, label: str, client: str, number: int) -> Path:
+        return self.checkpoints(label) / f"{safe_name(client)}.client.{number % 2}.safetensors"
 
     @property
     def prediction_parts(self) -> Path:

@@ -6,14 +6,17 @@ from statistics import fmean
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from fl_energy.data.features import SiteFeatures
-from fl_energy.evaluation.metrics import score_by_lead
+from fl_energy.data.prepared import PreparedSite
+from fl_energy.evaluation.diagnostics import describe_errors, permutation_importance
+from fl_energy.evaluation.metrics import score, score_quantiles
 from fl_energy.evaluation.predictions import prediction_table
 from fl_energy.federation.link import Link
 from fl_energy.federation.messages import Content, Task
 from fl_energy.federation.participant import Participant, client_action
-from fl_energy.federation.stored_models import load_weights, predictor
+from fl_energy.federation.stored_models import SitePredictor, load_weights
 from fl_energy.models.baselines import persistence
 from fl_energy.storage import Arrays, replacing
 
@@ -26,6 +29,8 @@ class Scores:
     metrics: list[dict[str, Any]]
     validation_nrmse: float
     seconds_per_prediction: float
+    # Means over sites, for the report.
+    diagnostics: dict[str, Any]
 
 
 def score_method(link: Link, task: Task, shared: Arrays, personal: bool) -> Scores:
@@ -37,34 +42,67 @@ def score_method(link: Link, task: Task, shared: Arrays, personal: bool) -> Scor
         metrics=[{"site": name} | row for name, scores in sites.items() for row in scores["test"]],
         validation_nrmse=fmean(scores["validation_nrmse"] for scores in sites.values()),
         seconds_per_prediction=seconds / windows,
+        diagnostics=_mean_over_sites([scores["diagnostics"] for scores in sites.values()]),
     )
+
+
+def _mean_over_sites(sites: list[dict[str, Any]]) -> dict[str, Any]:
+    means = {}
+    for key in dict.fromkeys(key for site in sites for key in site):
+        table = pd.DataFrame([site[key] for site in sites if key in site])
+        mean = (table.div(table.sum(axis=1), axis=0) if key == "errors" else table).mean()
+        means[key] = mean.to_dict() if key in ("skies", "importance") else mean.tolist()
+    return means
 
 
 @client_action(SCORE)
 def score_sites(participant: Participant, request: Content) -> Content:
     task, sites = participant.take_on(request)
-    paths, label = participant.settings.paths, task.method.label
+    paths, label, levels = participant.settings.paths, task.method.label, task.preparation.quantiles
     scores, seconds = {}, 0.0
     for name, site in sites.items():
-        personal = request.facts["personal"]
-        predict = predictor(task, load_weights(paths.personal_model(label, name)) if personal else request.arrays)
+        weights = load_weights(paths.personal_model(label, name)) if request.facts["personal"] else request.arrays
         features, origins = site.features, site.test.origins
+        predictor = SitePredictor(task, weights, features, paths)
+        validation = _score(task, features, site.validation.origins, predictor.calibrate(site.validation.origins))
         started = time.perf_counter()
-        forecasts = predict(features, origins)
+        forecasts = predictor.predict(origins)
         seconds += time.perf_counter() - started
         with replacing(paths.site_predictions(label, name)) as scratch:
-            prediction_table(label, features, origins, forecasts).dropna(subset="actual").to_parquet(
-                scratch, index=False
-            )
-        validation = _score(features, site.validation.origins, predict(features, site.validation.origins))
+            rows = prediction_table(label, features, origins, forecasts, levels)
+            rows.dropna(subset="actual").to_parquet(scratch, index=False)
         scores[name] = {
-            "test": _score(features, origins, forecasts),
+            "test": _score(task, features, origins, forecasts),
             "validation_nrmse": fmean(row["nrmse"] for row in validation if row["n"]),
+            "diagnostics": _diagnose(task, site, predictor, forecasts),
         }
     windows = sum(len(site.test) for site in sites.values())
     return Content(numbers={"seconds": seconds, "windows": windows}, facts={"sites": scores})
 
 
-def _score(features: SiteFeatures, origins: np.ndarray, forecasts: np.ndarray) -> list[dict[str, float]]:
-    actual = features.actual[features.lead_positions(origins)]
-    return score_by_lead(actual, forecasts, persistence(features, origins), features.profile.normaliser)
+def _score(task: Task, features: SiteFeatures, origins: np.ndarray, forecasts: np.ndarray) -> list[dict[str, float]]:
+    """A row per lead, from what was measured."""
+    positions, levels, normaliser = (
+        features.lead_positions(origins),
+        task.preparation.quantiles,
+        features.profile.normaliser,
+    )
+    actual, unchanged, rows = features.actual[positions], persistence(features, origins), []
+    for lead in range(positions.shape[1]):
+        cells = ~np.isnan(actual[:, lead]), lead
+        row = {"lead": lead + 1} | score(actual[cells], forecasts[cells][:, 0], unchanged[cells], normaliser)
+        if levels:
+            by_day = features.daylight[positions[cells]]
+            row |= score_quantiles(actual[cells], forecasts[cells][:, 1:], levels, by_day, normaliser)
+        rows.append(row)
+    return rows
+
+
+def _diagnose(task: Task, site: PreparedSite, predictor: SitePredictor, forecasts: np.ndarray) -> dict[str, Any]:
+    preparation = task.preparation
+    found = describe_errors(site.features, site.test.origins, forecasts, preparation.quantiles, preparation.data.kind)
+    if predictor.model is not None:
+        found["importance"] = permutation_importance(
+            predictor.model, site.validation, task.layout.input_groups(), task.seed
+        )
+    return found

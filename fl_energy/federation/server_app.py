@@ -7,7 +7,7 @@ from flwr.app import Context
 from flwr.serverapp import Grid, ServerApp
 
 from fl_energy.config import Experiment, Method
-from fl_energy.errors import DivergedError, InputError, suggestion
+from fl_energy.errors import DivergedError, InputError, listing, suggestion
 from fl_energy.federation.link import Link
 from fl_energy.federation.messages import Task
 from fl_energy.federation.observer import MethodResult, Observer, RoundRecord
@@ -27,6 +27,16 @@ def check_methods(experiment: Experiment) -> None:
         for kind, name, known in (("model", method.model, MODELS), ("scheme", str(method.scheme), SCHEMES)):
             if name not in known:
                 raise InputError(f"methods: there is no {kind} {name!r}. {suggestion(name, known)}")
+        fitting = [name for name, scheme in SCHEMES.items() if issubclass(MODELS[method.model], scheme.family)]
+        if method.scheme not in fitting:
+            raise InputError(
+                f"methods: {method.scheme!r} cannot train {method.model!r}. Choose from {listing(fitting)}."
+            )
+        lags = getattr(getattr(method.models, method.model, None), "lags", None)
+        if lags and lags > experiment.window:
+            raise InputError(
+                f"{method.label} has {lags} lags, more than the window of {experiment.window}. Raise --window."
+            )
 
 
 @dataclass
@@ -74,7 +84,7 @@ class Server:
         if method.scheme is None:
             self._tell(lambda observer: observer.on_method_start(method, 0, []))
             return [], {}, False
-        scheme = SCHEMES[method.scheme](link, task)
+        scheme = SCHEMES[method.scheme](link, task, self.paths.checkpoints(method.label))
         loop = RoundLoop(scheme, self.paths.server_checkpoint(method.label))
         self._tell(lambda observer: observer.on_method_start(method, scheme.max_rounds, list(loop.history)))
         for record in loop.play():

@@ -1,18 +1,15 @@
 """A method's finished models on disk, and forecasts from them."""
 
-from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
 
 from fl_energy.data.features import SiteFeatures
+from fl_energy.evaluation.calibration import apply_shifts, fit_shifts
 from fl_energy.federation.messages import Task
 from fl_energy.federation.paths import RunPaths
 from fl_energy.models.baselines import baseline_forecast
 from fl_energy.storage import Arrays, Snapshot, read_json, write_json
-
-# From a site's features and origins to forecasts in the data's unit: a row per origin, a column per lead.
-Predictor = Callable[[SiteFeatures, np.ndarray], np.ndarray]
 
 
 def save_weights(path: Path, weights: Arrays) -> None:
@@ -34,9 +31,40 @@ def load_card(paths: RunPaths, label: str) -> tuple[Task, bool]:
     return Task.model_validate(card), personal
 
 
-def predictor(task: Task, weights: Arrays) -> Predictor:
-    if task.method.scheme is None:
-        kind = task.preparation.data.kind
-        return lambda features, origins: baseline_forecast(task.method.model, features, origins, kind)
-    model = task.new_model().load_weights(weights)
-    return lambda features, origins: features.to_readings(model.predict(features.windows.at(origins)), origins)
+class SitePredictor:
+    """A method at one site. Forecasts are in the data's unit, by origin, lead and output."""
+
+    def __init__(self, task: Task, weights: Arrays, features: SiteFeatures, paths: RunPaths) -> None:
+        self.model = task.new_model().load_weights(weights) if task.method.scheme else None
+        self._task, self._features = task, features
+        self._levels = task.preparation.quantiles
+        self._calibration = paths.calibration(task.method.label, features.series.site.name)
+
+    def calibrate(self, origins: np.ndarray) -> np.ndarray:
+        """Fit and store the quantiles' shifts on these origins, and return their forecasts."""
+        raw, positions = self._raw(origins), self._features.lead_positions(origins)
+        if self._levels:
+            actual, by_day = self._features.actual[positions], self._features.daylight[positions]
+            write_json(self._calibration, {"shifts": fit_shifts(actual, raw[..., 1:], by_day, self._levels).tolist()})
+        return self._finished(raw, origins)
+
+    def predict(self, origins: np.ndarray) -> np.ndarray:
+        return self._finished(self._raw(origins), origins)
+
+    def _raw(self, origins: np.ndarray) -> np.ndarray:
+        features = self._features
+        if self.model is not None:
+            return features.profile.target.unscale(self.model.predict(features.windows.at(origins)).astype(float))
+        # A baseline's quantiles are its point forecast, which calibration then spreads.
+        point = baseline_forecast(self._task.method.model, features, origins, self._task.preparation.data.kind)
+        return np.repeat(point[..., None], 1 + len(self._levels), axis=2)
+
+    def _finished(self, raw: np.ndarray, origins: np.ndarray) -> np.ndarray:
+        forecasts = raw.copy()
+        if self._levels:
+            by_day = self._features.daylight[self._features.lead_positions(origins)]
+            forecasts[..., 1:] = apply_shifts(raw[..., 1:], by_day, np.array(read_json(self._calibration)["shifts"]))
+        bounded = self._features.within_bounds(forecasts, origins)
+        if self.model is None:
+            bounded[..., 0] = raw[..., 0]
+        return bounded

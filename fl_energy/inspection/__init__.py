@@ -12,7 +12,7 @@ from fl_energy.config_loading import ExperimentSource, load_experiment
 from fl_energy.data.catalog import Site
 from fl_energy.data.frames import DataSource, as_path
 from fl_energy.data.reading.table import Table
-from fl_energy.data.sites import find_sites, without_excluded
+from fl_energy.data.sites import chosen_sites
 from fl_energy.data.sources import Findings, find_target, read_readings
 from fl_energy.errors import InputError, listing
 from fl_energy.inspection.display import write_inspection_page
@@ -75,7 +75,7 @@ def _opened(
     with ExitStack() as stack:
         if data is not None:
             settings = load_experiment(settings, {"data.path": stack.enter_context(as_path(data))})
-        yield settings, without_excluded(find_sites(settings.data), settings.data.exclude)
+        yield settings, chosen_sites(settings.data)
 
 
 def _with_target(site: Site, settings: Experiment, must_be_sure: bool) -> Site:

@@ -2,10 +2,20 @@
 
 from fl_energy.config import Method
 from fl_energy.models.base import Forecaster, InputShape, seeded_torch
+from fl_energy.models.catboost_trees import CatBoostForecaster
+from fl_energy.models.ffnn import FFNNForecaster
+from fl_energy.models.lightgbm_trees import LightGBMForecaster
 from fl_energy.models.lstm import LSTMForecaster
+from fl_energy.models.narx import NARXForecaster
 from fl_energy.seeding import derive_seed
 
-MODELS: dict[str, type[Forecaster]] = {"lstm": LSTMForecaster}
+MODELS: dict[str, type[Forecaster]] = {
+    "lstm": LSTMForecaster,
+    "ffnn": FFNNForecaster,
+    "narx": NARXForecaster,
+    "lightgbm": LightGBMForecaster,
+    "catboost": CatBoostForecaster,
+}
 
 
 def build_model(method: Method, shape: InputShape, seed: int) -> Forecaster:

@@ -3,24 +3,19 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Self
 
 import numpy as np
 import torch
 from pytorch_lightning import LightningModule
 from torch import Tensor
-from torch.nn import functional
 
 from fl_energy.config import Method, Preparation
 from fl_energy.data.layout import Layout
 from fl_energy.data.windows import Windows
 from fl_energy.storage import Arrays
 
-Batch = tuple[Tensor, Tensor, Tensor]
-
-_LOSSES = {"mse": functional.mse_loss, "mae": functional.l1_loss}
-_STEPS_PER_PREDICTION_BATCH = 2**15
+_VALUES_PER_PREDICTION_BATCH = 2**19
 
 
 @dataclass(frozen=True)
@@ -29,72 +24,68 @@ class InputShape:
     horizon: int
     past_width: int
     ahead_width: int
+    quantiles: tuple[float, ...] = ()
+    steps_a_day: int = 24
+    # The last three columns known ahead are the sun's, clear-sky irradiance first.
+    solar: bool = False
 
     @classmethod
     def of(cls, preparation: Preparation, layout: Layout) -> Self:
-        return cls(preparation.window, preparation.horizon, layout.past_width, layout.ahead_width)
+        widths, day = (layout.past_width, layout.ahead_width), max(round(86400 / layout.step_seconds), 1)
+        return cls(preparation.window, preparation.horizon, *widths, tuple(preparation.quantiles), day, layout.solar)
+
+    @property
+    def outputs(self) -> int:
+        """For each lead: the point forecast, then the quantiles."""
+        return 1 + len(self.quantiles)
 
 
 class Forecaster(LightningModule):
-    """Subclasses build their layers and define `forward(past, ahead)`, which gives a value per lead."""
+    """`forward(past, ahead)` gives scaled forecasts by window, lead and output."""
 
     def __init__(self, shape: InputShape, method: Method) -> None:
         super().__init__()
         self.shape = shape
         self.settings = method.training
-        self._anchor: list[Tensor] = []
-        self._pull = 0.0
-
-    def training_step(self, batch: Batch, batch_index: int) -> dict[str, Tensor]:
-        past, ahead, target = batch
-        loss = error = self._error(self(past, ahead), target)
-        if self._pull:
-            pairs = zip(self.parameters(), self._anchor, strict=True)
-            distance = torch.cat([(weight - anchor.to(weight.device)).flatten() for weight, anchor in pairs])
-            loss = error + self._pull / 2 * distance.square().sum()
-        return {"loss": loss, "error": error.detach()}
-
-    def pull_towards(self, weights: Arrays, strength: float) -> None:
-        """Add the proximal term, strength / 2 * ||w - weights||², to the loss."""
-        self._anchor = [torch.tensor(weights[name]) for name, _ in self.named_parameters()]
-        self._pull = strength
-
-    @cached_property
-    def optimizer(self) -> torch.optim.Optimizer:
-        kind = torch.optim.Adam if self.settings.optimizer == "adam" else torch.optim.SGD
-        return kind(self.parameters(), lr=self.settings.learning_rate, fused=True)
-
-    def configure_optimizers(self) -> torch.optim.Optimizer:
-        return self.optimizer
 
     def weights(self) -> Arrays:
-        return {name: tensor.cpu().numpy().copy() for name, tensor in self.state_dict().items()}
+        raise NotImplementedError
 
     def load_weights(self, weights: Arrays) -> Self:
-        self.load_state_dict({name: torch.tensor(array) for name, array in weights.items()})
-        return self
+        raise NotImplementedError
 
-    def predict(self, windows: Windows) -> np.ndarray:
-        """Scaled forecasts, a row per window and a column per lead."""
-        self.eval()
-        size = max(_STEPS_PER_PREDICTION_BATCH // windows.window, 1)
-        outputs = []
-        with torch.inference_mode():
-            for start in range(0, len(windows), size):
-                past, ahead = windows.inputs(slice(start, start + size))
-                outputs.append(self(torch.from_numpy(past), torch.from_numpy(ahead)))
-        return torch.cat(outputs).numpy()
+    def losses(self, forecasts: Tensor, targets: Tensor) -> Tensor:
+        """For each target: the point forecast's loss plus the quantiles' mean pinball loss."""
+        errors = targets.unsqueeze(-1) - forecasts
+        point = errors[..., 0].square() if self.settings.loss == "mse" else errors[..., 0].abs()
+        if not self.shape.quantiles:
+            return point
+        levels = errors.new_tensor(self.shape.quantiles)
+        return point + torch.maximum(levels * errors[..., 1:], (levels - 1) * errors[..., 1:]).mean(-1)
 
-    def loss_on(self, windows: Windows) -> float:
-        forecasts, targets = self.predict(windows), windows.targets(slice(None))
-        return float(self._error(torch.from_numpy(forecasts), torch.from_numpy(targets)))
-
-    def _error(self, forecasts: Tensor, targets: Tensor) -> Tensor:
+    def mean_loss(self, forecasts: Tensor, targets: Tensor) -> Tensor:
         # Every window has a measured lead, so with only one there is nothing to mask.
         if self.shape.horizon > 1:
             measured = ~targets.isnan()
             forecasts, targets = forecasts[measured], targets[measured]
-        return _LOSSES[self.settings.loss](forecasts, targets)
+        return self.losses(forecasts, targets).mean()
+
+    def predict_inputs(self, past: np.ndarray, ahead: np.ndarray) -> np.ndarray:
+        self.eval()
+        with torch.inference_mode():
+            return self(torch.from_numpy(past), torch.from_numpy(ahead)).numpy()
+
+    def predict(self, windows: Windows) -> np.ndarray:
+        size = self.prediction_batch()
+        batches = (windows.inputs(slice(start, start + size)) for start in range(0, len(windows), size))
+        return np.concatenate([self.predict_inputs(*batch) for batch in batches])
+
+    def prediction_batch(self) -> int:
+        return max(_VALUES_PER_PREDICTION_BATCH // (self.shape.window * self.shape.past_width), 1)
+
+    def loss_on(self, windows: Windows) -> float:
+        forecasts, targets = self.predict(windows), windows.targets(slice(None))
+        return float(self.mean_loss(torch.from_numpy(forecasts), torch.from_numpy(targets)))
 
 
 @contextmanager

@@ -1,13 +1,15 @@
 """The report's figures, as Plotly specifications."""
 
 from collections.abc import Iterable
+from functools import cached_property
 from html import escape
 from itertools import cycle
 from typing import Any
 
 import pandas as pd
 
-from fl_energy.reporting.run_folder import Run
+from fl_energy.evaluation.predictions import quantile_column
+from fl_energy.reporting.run_folder import PREDICTIONS, Run
 
 Figure = dict[str, Any]
 
@@ -39,21 +41,21 @@ def figure(traces: list[dict[str, Any]], x: dict[str, Any], y: dict[str, Any], *
 
 class RunCharts:
     def __init__(self, run: Run) -> None:
-        self._run = run
+        self.run = run
         self._metrics = run.metrics
-        self._summary = run.summary()
+        self.summary = run.summary()
         trained, greys = cycle(_COLOURS), cycle(_GREYS)
         self.colours = {label: next(trained if entry["scheme"] else greys) for label, entry in run.methods.items()}
 
     def errors_by_site(self) -> Figure:
         errors = self._metrics.groupby(["method", "site"])["nrmse"].mean()
-        sites = len(self._run.record["sites"])
+        sites = len(self.run.record["sites"])
         if sites > _MAX_NAMED_SITES:
-            boxes = [self._trace(label, type="box", y=numbers(errors[label])) for label in self._summary.index]
+            boxes = [self.trace(label, type="box", y=numbers(errors[label])) for label in self.summary.index]
             return figure(boxes, {"type": "category"}, {"title": "nRMSE of each site"}, showlegend=False)
         bars = [
-            self._trace(label, type="bar", x=[plain(site) for site in errors[label].index], y=numbers(errors[label]))
-            for label in self._summary.index
+            self.trace(label, type="bar", x=[plain(site) for site in errors[label].index], y=numbers(errors[label]))
+            for label in self.summary.index
         ]
         return figure(bars, {"type": "category"}, {"title": "nRMSE"})
 
@@ -62,26 +64,25 @@ class RunCharts:
             return None
         errors = self._metrics.groupby(["method", "lead"])["nrmse"].mean()
         lines = [
-            self._trace(label, x=numbers(errors[label].index), y=numbers(errors[label]))
-            for label in self._summary.index
+            self.trace(label, x=numbers(errors[label].index), y=numbers(errors[label])) for label in self.summary.index
         ]
         return figure(lines, {"title": "Lead (steps)", "tickformat": ",d"}, {"title": "nRMSE"})
 
     def convergence(self) -> Figure | None:
         lines = [
-            self._trace(label, x=numbers(rounds["round"]), y=numbers(rounds["validation_loss"]))
-            for label, rounds in self._run.history.groupby("method", sort=False)
+            self.trace(label, x=numbers(rounds["round"]), y=numbers(rounds["validation_loss"]))
+            for label, rounds in self.run.history.groupby("method", sort=False)
         ]
         # Fine-tuning follows FedAvg's curve at first, and would hide it.
-        for line, label in zip(lines, self._run.history["method"].unique(), strict=True):
-            line["line"]["dash"] = "dot" if self._run.methods[label]["scheme"] == "finetune" else "solid"
+        for line, label in zip(lines, self.run.history["method"].unique(), strict=True):
+            line["line"]["dash"] = "dot" if self.run.methods[label]["scheme"] in ("finetune", "boosting") else "solid"
         y = {"title": "Validation loss", "type": "log"}
         return figure(lines, {"title": "Round or epoch", "tickformat": ",d"}, y, showlegend=True) if lines else None
 
     def accuracy_against_bytes(self) -> Figure | None:
-        trained = self._summary[self._summary["rounds"] > 0]
+        trained = self.summary[self.summary["rounds"] > 0]
         points = [
-            self._trace(
+            self.trace(
                 label,
                 x=[row["bytes_up"] + row["bytes_down"]],
                 y=numbers([row["nrmse"]]),
@@ -94,22 +95,57 @@ class RunCharts:
         return figure(points, x, {"title": "Test nRMSE"}, showlegend=True) if points else None
 
     def forecasts_by_site(self, reference: str) -> dict[str, Figure]:
-        sites = list(self._run.record["sites"])[:_MAX_PLOTTED_SITES]
-        return {site: self._forecasts(site, shown={self._summary.index[0], reference}) for site in sites}
+        figures = {}
+        for site, by_method in self._plotted.items():
+            shown = (self.summary.index[0], reference)
+            lines = [
+                self.trace(label, y=numbers(rows["forecast"]), visible=label in shown or "legendonly")
+                for label, rows in by_method.items()
+            ]
+            figures[site] = self._over_time(site, lines)
+        return figures
 
-    def _forecasts(self, site: str, shown: set[str]) -> Figure:
-        rows = self._run.predictions(site=site)
-        rows = rows[rows["lead"] == rows["lead"].max()]
-        step = pd.Timedelta(seconds=self._run.record["layout"]["step_seconds"])
-        times = pd.date_range(rows["time"].min(), rows["time"].max(), freq=step)[:_MAX_PLOTTED_STEPS]
-        clock = {"x0": f"{times[0]:%Y-%m-%d %H:%M:%S}", "dx": step.total_seconds() * 1000, "mode": "lines"}
-        by_method = {label: part.set_index("time").reindex(times) for label, part in rows.groupby("method", sort=False)}
-        actual = next(iter(by_method.values()))["actual"]
-        lines = [clock | {"name": "actual", "y": numbers(actual), "line": {"color": "#111111", "width": 2.5}}]
-        lines += [
-            self._trace(label, **clock, y=numbers(part["forecast"]), visible=label in shown or "legendonly")
-            for label, part in by_method.items()
-        ]
+    def fans_by_site(self, label: str) -> dict[str, Figure]:
+        """Bands between quantiles from the outside in; a level without a partner is a line."""
+        columns, figures = [quantile_column(level) for level in self.run.config.quantiles], {}
+        band = {"mode": "lines", "line": {"width": 0}, "fillcolor": "rgba(0, 114, 178, 0.22)"}
+        for site, by_method in self._plotted.items() if columns else ():
+            rows, traces = by_method[label], []
+            for low, high in zip(columns[: len(columns) // 2], columns[::-1], strict=False):
+                # Plotly fills across missing values, so a gap is drawn as a band of no width.
+                traces.append(band | {"name": low, "y": numbers(rows[low].fillna(0)), "showlegend": False})
+                traces.append(
+                    band | {"name": f"{low} to {high}", "y": numbers(rows[high].fillna(0)), "fill": "tonexty"}
+                )
+            middle = columns[len(columns) // 2] if len(columns) % 2 else "forecast"
+            traces.append({"name": middle, "y": numbers(rows[middle]), "line": {"color": _COLOURS[0], "width": 1.4}})
+            figures[site] = self._over_time(site, traces)
+        return figures
+
+    @cached_property
+    def _plotted(self) -> dict[str, dict[str, pd.DataFrame]]:
+        """By site and method: the last lead over the start of the test period, with a row for every step."""
+        step, plotted = pd.Timedelta(seconds=self.run.record["layout"]["step_seconds"]), {}
+        for site in list(self.run.record["sites"])[:_MAX_PLOTTED_SITES]:
+            leads = self._metrics.loc[(self._metrics["site"] == site) & (self._metrics["n"] > 0), "lead"]
+            rows = pd.read_parquet(
+                self.run.path / PREDICTIONS, filters=[("site", "==", site), ("lead", "==", leads.max())]
+            )
+            times = pd.date_range(rows["time"].min(), rows["time"].max(), freq=step)[:_MAX_PLOTTED_STEPS]
+            plotted[site] = {
+                label: part.set_index("time").reindex(times) for label, part in rows.groupby("method", sort=False)
+            }
+        return plotted
+
+    def _over_time(self, site: str, traces: list[dict[str, Any]]) -> Figure:
+        actual = next(iter(self._plotted[site].values()))["actual"]
+        times = actual.index
+        clock = {
+            "x0": f"{times[0]:%Y-%m-%d %H:%M:%S}",
+            "dx": self.run.record["layout"]["step_seconds"] * 1000,
+            "mode": "lines",
+        }
+        measured = {"name": "actual", "y": numbers(actual), "line": {"color": "#111111", "width": 2}}
         end = min(times[-1], times[0] + pd.Timedelta(days=_DAYS_IN_VIEW))
         x = {
             "type": "date",
@@ -117,9 +153,10 @@ class RunCharts:
             "range": [clock["x0"], f"{end:%Y-%m-%d %H:%M:%S}"],
             "rangeslider": {"visible": True, "thickness": 0.08},
         }
-        return figure(lines, x, {"title": plain(self._run.record["sites"][site]["target"])}, height=460)
+        y = {"title": plain(self.run.record["sites"][site]["target"])}
+        return figure([clock | trace for trace in (measured, *traces)], x, y, height=460)
 
-    def _trace(self, label: str, **settings: Any) -> dict[str, Any]:
+    def trace(self, label: str, **settings: Any) -> dict[str, Any]:
         colour = self.colours[label]
         return {
             "name": plain(label),

@@ -58,7 +58,7 @@ class Recorder(Observer):
         for file, before, rows in zip((METRICS, HISTORY), earlier, (metrics, history), strict=True):
             rows.insert(0, "method", method.label)
             write_csv(self.run.path / file, pd.concat([table for table in (before, rows) if len(table)] or [rows]))
-        self._note(method, {"status": "complete"} | result.summary())
+        self._note(method, {"status": "complete"} | result.summary() | {"diagnostics": result.scores.diagnostics})
 
     def on_method_failed(self, method: Method, reason: str) -> None:
         self._note(method, {"status": "failed", "error": reason})

@@ -9,7 +9,8 @@ import yaml
 from fl_energy.data.clock import describe_step
 from fl_energy.errors import InputError
 from fl_energy.evaluation.comparison import BLOCK_DAYS, RESAMPLES
-from fl_energy.reporting.charts import RunCharts, figure, numbers, plain
+from fl_energy.reporting.charts import figure, numbers, plain
+from fl_energy.reporting.error_charts import ErrorCharts
 from fl_energy.reporting.gains import gains_over, reference_method
 from fl_energy.reporting.pages import write_page
 from fl_energy.reporting.run_folder import PREDICTIONS, REPORT, Run, open_run
@@ -35,7 +36,7 @@ def report(*runs: Run | str | Path, out: str | Path | None = None) -> Path:
 
 
 def _report_content(run: Run) -> dict[str, Any]:
-    summary, reference, charts = run.summary(), reference_method(run), RunCharts(run)
+    summary, reference, charts = run.summary(), reference_method(run), ErrorCharts(run)
     site_errors = run.metrics.pivot_table("nrmse", "site", "method", dropna=False)[summary.index]
     return {
         "run": run,
@@ -59,6 +60,12 @@ def _report_content(run: Run) -> dict[str, Any]:
         "by_lead": charts.errors_by_lead(),
         "convergence": charts.convergence(),
         "against_bytes": charts.accuracy_against_bytes(),
+        "fans": charts.fans_by_site(run.best_method),
+        "reliability": charts.reliability(),
+        "density": charts.error_density(),
+        "distribution": charts.error_distribution(),
+        "by_sky": charts.errors_by_sky(),
+        "importance": charts.importance_by_method(),
         "forecasts": charts.forecasts_by_site(reference),
     }
 

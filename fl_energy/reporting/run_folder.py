@@ -18,7 +18,7 @@ HISTORY = "history.csv"
 PREDICTIONS = "predictions.parquet"
 REPORT = "report.html"
 
-_SUMMARY_METRICS = ["nrmse", "nmae", "r2", "skill"]
+_SUMMARY_METRICS = ["nrmse", "nmae", "r2", "skill", "nquantile_loss", "nwidth", "coverage"]
 _SUMMARY_FACTS = ["validation_nrmse", "rounds", "seconds", "seconds_per_prediction", "bytes_up", "bytes_down"]
 
 
@@ -65,7 +65,7 @@ class Run:
 
     def summary(self) -> pd.DataFrame:
         """A row per method, lowest test nRMSE first. Scores are means over sites and leads."""
-        scores = self.metrics.groupby("method", sort=False)[_SUMMARY_METRICS].mean()
+        scores = self.metrics.set_index("method").filter(_SUMMARY_METRICS).groupby(level=0, sort=False).mean()
         facts = pd.DataFrame(list(self.methods.values()), index=list(self.methods))[_SUMMARY_FACTS]
         return scores.join(facts).sort_values("nrmse", kind="stable")
 

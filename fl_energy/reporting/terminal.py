@@ -70,7 +70,8 @@ class ProgressBars(Observer):
 def print_results(run: Run) -> None:
     table = Table(box=box.SIMPLE_HEAD, pad_edge=False, caption="Test period, mean over sites and leads")
     table.add_column("Method", overflow="fold")
-    for heading in ("nRMSE", "R2", "Skill", "Rounds", "Training", "Traffic"):
+    interval = len(run.config.quantiles) > 1
+    for heading in ("nRMSE", "R2", "Skill", "Coverage" if interval else "Rounds", "Training", "Traffic"):
         table.add_column(heading, justify="right", no_wrap=True)
     for label, row in run.summary().iterrows():
         table.add_row(
@@ -78,7 +79,7 @@ def print_results(run: Run) -> None:
             formats.fixed(row["nrmse"], 4),
             formats.fixed(row["r2"], 3),
             formats.percent(row["skill"]),
-            f"{row['rounds']:.0f}",
+            formats.fixed(row["coverage"], 3) if interval else f"{row['rounds']:.0f}",
             formats.duration(row["seconds"]),
             formats.size(row["bytes_up"] + row["bytes_down"]),
         )

@@ -13,7 +13,6 @@ from unittest import mock
 import pandas as pd
 
 from fl_energy.config import Experiment, Method
-from fl_energy.evaluation.metrics import METRICS
 from fl_energy.federation.observer import MethodResult, Observer, RoundRecord
 from fl_energy.federation.paths import RunPaths
 from fl_energy.storage import safe_name
@@ -72,7 +71,9 @@ class WandbTracker(Observer):
 
             metrics = pd.DataFrame(result.scores.metrics)
             self._active.log({"sites": wandb.Table(dataframe=metrics)})
-            means = {f"test/{name}": float(metrics[name].mean()) for name in METRICS}
+            means = {
+                f"test/{name}": float(metrics[name].mean()) for name in metrics.columns.drop(["site", "lead", "n"])
+            }
             self._active.summary.update(means | {f"total/{key}": value for key, value in result.summary().items()})
             if method.scheme is not None:
                 artifact = wandb.Artifact(f"model-{self._active.id}", type="model")

@@ -1,37 +1,144 @@
 """A model trained in one place with early stopping, which can be put away between epochs."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from statistics import fmean
 
+import numpy as np
+
 from fl_energy.data.windows import Windows
 from fl_energy.models.base import Forecaster
-from fl_energy.storage import Snapshot
+from fl_energy.models.booster import START, Booster
+from fl_energy.models.network import Network
+from fl_energy.models.tree_rows import training_rows
+from fl_energy.storage import Arrays, Snapshot
 from fl_energy.training.early_stopping import BestSoFar
-from fl_energy.training.gradient import load_optimizer_state, optimizer_state, require_finite, train_epoch
+from fl_energy.training.epochs import load_optimizer_state, optimizer_state, require_finite, train_epoch
 
 
-class Fit:
-    def __init__(self, model: Forecaster, train: Windows, validation: Sequence[Windows]) -> None:
+class Fit(ABC):
+    def __init__(self, model: Forecaster) -> None:
         self.model = model
         self.best = BestSoFar(model.settings.patience)
-        self._train = train
-        self._validation = validation
 
-    def validate(self) -> float:
-        """Each site counts the same, as in a federation."""
-        loss = require_finite(fmean(self.model.loss_on(windows) for windows in self._validation))
-        self.best.observe(loss, self.model.weights())
-        return loss
+    def start_from(self, weights: Arrays) -> None:
+        """The start competes too, so that going on from it never ends worse on validation."""
+        self._adopt(weights)
+        self._validate()
 
     def run_epoch(self, epoch: int, seed: int) -> tuple[float, float]:
         """Returns the training and the validation loss."""
-        return train_epoch(self.model, self._train, epoch, seed), self.validate()
+        return self._train_epoch(epoch, seed), self._validate()
 
     def snapshot(self) -> Snapshot:
-        current = Snapshot({"weights": self.model.weights(), "optimizer": optimizer_state(self.model)})
-        return current | self.best.snapshot()
+        return Snapshot({"weights": self.model.weights(), "working": self._working_state()}) | self.best.snapshot()
 
     def restore(self, snapshot: Snapshot) -> None:
         self.model.load_weights(snapshot.groups["weights"])
-        load_optimizer_state(self.model, snapshot.groups.get("optimizer", {}))
+        self._load_working_state(snapshot.groups.get("working", {}))
         self.best.restore(snapshot)
+
+    def _validate(self) -> float:
+        """Each site counts the same, as in a federation."""
+        loss = require_finite(fmean(self._validation_losses()))
+        self.best.observe(loss, self.model.weights())
+        return loss
+
+    def _adopt(self, weights: Arrays) -> None:
+        self.model.load_weights(weights)
+
+    @abstractmethod
+    def _train_epoch(self, epoch: int, seed: int) -> float: ...
+
+    @abstractmethod
+    def _validation_losses(self) -> list[float]: ...
+
+    @abstractmethod
+    def _working_state(self) -> Arrays: ...
+
+    @abstractmethod
+    def _load_working_state(self, arrays: Arrays) -> None: ...
+
+
+class NetworkFit(Fit):
+    model: Network
+
+    def __init__(self, model: Network, train: Windows, validation: Sequence[Windows]) -> None:
+        super().__init__(model)
+        self._train, self._validation = train, validation
+
+    def _train_epoch(self, epoch: int, seed: int) -> float:
+        return train_epoch(self.model, self._train, epoch, seed)
+
+    def _validation_losses(self) -> list[float]:
+        return [self.model.loss_on(windows) for windows in self._validation]
+
+    def _working_state(self) -> Arrays:
+        return optimizer_state(self.model)
+
+    def _load_working_state(self, arrays: Arrays) -> None:
+        load_optimizer_state(self.model, arrays)
+
+
+class CachedEnsemble:
+    """An ensemble's predictions on the training and validation rows, so that old trees are never run again."""
+
+    def __init__(self, model: Booster, train: Windows, validation: Sequence[Windows]) -> None:
+        self.model = model
+        self.rows = [training_rows(windows, model.shape) for windows in (train, *validation)]
+        self.predictions = [np.zeros((len(rows), model.shape.outputs)) for rows in self.rows]
+
+    def add(self, weights: Arrays) -> None:
+        summing = self.model.summing(weights)
+        self.predictions = [
+            so_far + summing(rows.features) for so_far, rows in zip(self.predictions, self.rows, strict=True)
+        ]
+
+    def grow(self, name: str, seed: int) -> Arrays:
+        return self.model.grow(self.rows[0], self.predictions[0], name, seed)
+
+    def losses(self) -> list[float]:
+        """On the training rows, then on each validation set."""
+        return [self.model.rows_loss(*pair) for pair in zip(self.predictions, self.rows, strict=True)]
+
+    def state(self) -> Arrays:
+        return {str(position): predictions for position, predictions in enumerate(self.predictions)}
+
+    def load_state(self, arrays: Arrays) -> None:
+        self.predictions = [arrays[str(position)] for position in range(len(self.rows))]
+
+
+class TreeFit(Fit):
+    """An epoch adds a batch of trees."""
+
+    model: Booster
+
+    def __init__(self, model: Booster, train: Windows, validation: Sequence[Windows]) -> None:
+        super().__init__(model)
+        self._cache = CachedEnsemble(model, train, validation)
+
+    def _adopt(self, weights: Arrays) -> None:
+        self.model.load_weights(self.model.weights() | weights)
+        self._cache.add(weights)
+
+    def _train_epoch(self, epoch: int, seed: int) -> float:
+        if not self.model.weights():
+            self._adopt({START: self.model.start_for(self._cache.rows[0])})
+        self._adopt(self._cache.grow(f"own-{epoch:05}", seed))
+        return self._cache.losses()[0]
+
+    def _validation_losses(self) -> list[float]:
+        return self._cache.losses()[1:]
+
+    def _working_state(self) -> Arrays:
+        return self._cache.state()
+
+    def _load_working_state(self, arrays: Arrays) -> None:
+        self._cache.load_state(arrays)
+
+
+def new_fit(model: Forecaster, train: Windows, validation: Sequence[Windows]) -> Fit:
+    if isinstance(model, Booster):
+        return TreeFit(model, train, validation)
+    assert isinstance(model, Network)
+    return NetworkFit(model, train, validation)

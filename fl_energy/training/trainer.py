@@ -7,7 +7,7 @@ from typing import Any
 
 from pytorch_lightning import Callback, LightningModule, Trainer
 
-from fl_energy.models.base import Batch, Forecaster
+from fl_energy.models.network import Batch, Network
 
 
 class _LossTotal(Callback):
@@ -19,7 +19,7 @@ class _LossTotal(Callback):
         self.total += outputs["error"].item() * len(batch[2])
 
 
-def run_with_trainer(model: Forecaster, batches: Iterator[Batch]) -> float:
+def run_with_trainer(model: Network, batches: Iterator[Batch]) -> float:
     """Returns the loss summed over windows."""
     # Otherwise every epoch of every client prints the Trainer's banner.
     logging.getLogger("pytorch_lightning").setLevel(logging.WARNING)

@@ -63,7 +63,7 @@ def test_the_stamp_convention_is_found_from_the_sun(own_fleet, minutes, centre):
 def test_a_wrong_zone_is_warned_of_and_does_not_zero_real_output(fleet):
     site = prepared_sites(quick_experiment(fleet, data__timezone="Asia/Tokyo"))[1]["alder"]
     assert "produces while the sun is down" in site.warnings([])[0]
-    assert (site.features.to_readings(np.ones((len(site.test), 2)), site.test.origins) > 0).all()
+    assert (site.features.within_bounds(np.ones((len(site.test), 2, 1)), site.test.origins) > 0).all()
 
 
 def test_clear_sky_is_the_mean_over_the_hour_that_ends_at_the_stamp():

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from fl_energy.evaluation.comparison import bootstrap_gain
-from fl_energy.evaluation.metrics import score, score_by_lead
+from fl_energy.evaluation.metrics import score
 
 
 def test_every_metric_by_hand():
@@ -15,11 +15,10 @@ def test_every_metric_by_hand():
     assert score(actual, forecast, persistence, normaliser=10) == pytest.approx(expected)
 
 
-def test_unmeasured_rows_are_not_scored_and_undefined_scores_are_nan():
-    actual = np.array([[0.1, np.nan], [np.nan, np.nan], [0.1, np.nan], [0.1, np.nan]])
-    first, second = score_by_lead(actual, np.full((4, 2), 1.1), np.full((4, 2), 0.1), 1)
-    assert (first["n"], first["mae"], second["n"]) == (3, pytest.approx(1), 0)
-    assert math.isnan(first["r2"]) and math.isnan(first["skill"]) and math.isnan(second["rmse"])
+def test_undefined_scores_are_nan():
+    steady = score(np.full(3, 0.1), np.full(3, 1.1), np.full(3, 0.1), 1)
+    assert steady["mae"] == pytest.approx(1) and math.isnan(steady["r2"]) and math.isnan(steady["skill"])
+    assert math.isnan(score(*np.zeros((3, 0)), 1)["rmse"])
 
 
 def test_a_steady_gain_has_no_spread():

@@ -12,9 +12,14 @@ from fl_energy.federation.participant import ACTIONS, ClientSettings, Participan
 from fl_energy.federation.paths import RunPaths
 from fl_energy.federation.schemes import SCHEMES
 from fl_energy.federation.schemes.pooled import UPLOAD
+from fl_energy.models.booster import Booster
 from tests.fleet import methods, prepared_sites, quick_experiment, quick_run, write_fleet
 
-PRIVATE_SCHEMES = [name for name, scheme in SCHEMES.items() if not scheme.pools_readings]
+PRIVATE_METHODS = [
+    f"{'lightgbm' if scheme.family is Booster else 'lstm'}:{name}"
+    for name, scheme in SCHEMES.items()
+    if not scheme.pools_readings
+]
 
 
 def numbers_in(reply):
@@ -35,7 +40,7 @@ def leaks(wiretap, fleet):
 
 
 def test_no_reply_holds_a_reading(fleet, tmp_path, wiretap):
-    quick_run(fleet, tmp_path, methods=methods(*PRIVATE_SCHEMES))
+    quick_run(fleet, tmp_path, methods=PRIVATE_METHODS)
     assert {kind for kind, *_ in wiretap} == set(ACTIONS) - {UPLOAD}
     assert leaks(wiretap, fleet) == set()
 

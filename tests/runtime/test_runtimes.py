@@ -19,7 +19,7 @@ from fl_energy.runtime.flower_internals import switch_off_telemetry
 from tests.fleet import assert_same_results, methods, quick_run
 
 SHORT_RUN = {
-    "methods": methods("local", "pooled", "fedadam", "finetune"),
+    "methods": [*methods("local", "pooled", "fedadam", "finetune"), "lightgbm:boosting"],
     "federation__rounds": 2,
     "federation__fraction": 0.7,
 }

@@ -7,8 +7,9 @@ from fl_energy.config import Method
 from fl_energy.data.windows import Windows
 from fl_energy.models import build_model
 from fl_energy.models.base import InputShape
-from fl_energy.training.fit import Fit
-from fl_energy.training.gradient import train_epoch
+from fl_energy.models.network import Tanh
+from fl_energy.training.epochs import train_epoch
+from fl_energy.training.fit import new_fit
 
 SHAPE = InputShape(window=3, horizon=2, past_width=4, ahead_width=1)
 SERIES = np.random.default_rng(0).random((90, 4), dtype=np.float32)
@@ -24,7 +25,7 @@ def test_layers_are_built_as_configured():
     model = model_with({"units": [5, 3], "bidirectional": True, "dense": [7], "activation": "tanh"})
     recurrent = 2 * 4 * 5 * (4 + 5 + 2) + 2 * 4 * 3 * (10 + 3 + 2)
     head = (6 + 4 + 2 + 1) * 7 + (7 + 1) * 2
-    assert isinstance(model, LightningModule) and isinstance(model.head[1], torch.nn.Tanh)
+    assert isinstance(model, LightningModule) and isinstance(model.head[1], Tanh)
     assert sum(array.size for array in model.weights().values()) == recurrent + head
 
 
@@ -40,7 +41,7 @@ def test_an_sgd_epoch_is_a_step_down_the_gradient_at_the_decayed_rate(loss, powe
         model_with(loss=loss, optimizer="sgd", learning_rate=0.4, rate_decay=0.5, batch_size=999),
         model_with(),
     )
-    error = (by_hand(*BATCH[:2]) - BATCH[2]).abs().pow(power).mean()
+    error = (by_hand(*BATCH[:2])[..., 0] - BATCH[2]).abs().pow(power).mean()
     error.backward()
     assert train_epoch(model, WINDOWS, epoch=3, seed=0) == pytest.approx(error.item())
     for name, weight in by_hand.named_parameters():
@@ -69,7 +70,9 @@ def test_the_plain_loop_matches_lightnings_trainer():
 def test_early_stopping_keeps_the_best_weights():
     # The series is noise, so validation gets worse once the model starts to memorise.
     validation = WINDOWS.at(WINDOWS.origins[30:])
-    fit = Fit(model_with(patience=3, learning_rate=0.02, batch_size=8), WINDOWS.at(WINDOWS.origins[:25]), [validation])
+    fit = new_fit(
+        model_with(patience=3, learning_rate=0.02, batch_size=8), WINDOWS.at(WINDOWS.origins[:25]), [validation]
+    )
     losses = []
     while not fit.best.out_of_patience:
         losses.append(fit.run_epoch(len(losses) + 1, seed=len(losses))[1])
@@ -86,4 +89,6 @@ def test_training_leaves_the_callers_random_state_alone():
 def test_a_lead_that_was_not_measured_is_not_in_the_loss():
     model, observed = model_with(), np.where(np.arange(90) % 3, SERIES[:, 0], np.nan)
     holed = Windows(SERIES, observed, WINDOWS.origins, 3, 2, 1)
-    assert model.loss_on(holed) == pytest.approx(np.nanmean((model.predict(holed) - holed.targets(slice(None))) ** 2))
+    assert model.loss_on(holed) == pytest.approx(
+        np.nanmean((model.predict(holed)[..., 0] - holed.targets(slice(None))) ** 2)
+    )

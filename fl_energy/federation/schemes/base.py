@@ -2,10 +2,15 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from pathlib import Path
 from typing import ClassVar
+
+import numpy as np
 
 from fl_energy.federation.link import Link
 from fl_energy.federation.messages import Task
+from fl_energy.models.base import Forecaster
+from fl_energy.seeding import derive_seed
 from fl_energy.storage import Arrays, Snapshot
 
 
@@ -18,13 +23,24 @@ class RoundOutcome:
 
 class Scheme(ABC):
     # Each site ends with weights of its own.
-    personal: ClassVar[bool] = False
+    personal = False
+    # The models that it can train.
+    family: ClassVar[type] = Forecaster
     # Readings leave their sites.
     pools_readings: ClassVar[bool] = False
 
-    def __init__(self, link: Link, task: Task) -> None:
+    def __init__(self, link: Link, task: Task, checkpoints: Path) -> None:
         self.link = link
         self.task = task
+        # A folder for state that only grows, and so should not be in every snapshot.
+        self.checkpoints = checkpoints
+
+    def cohort(self, number: int) -> list[int]:
+        """The nodes that train in a round."""
+        node_ids = list(self.link.clients)
+        size = max(round(self.task.method.federation.fraction * len(node_ids)), 1)
+        rng = np.random.default_rng(derive_seed(self.task.seed, "cohort", number))
+        return [node_ids[position] for position in rng.permutation(len(node_ids))[:size]]
 
     @property
     @abstractmethod

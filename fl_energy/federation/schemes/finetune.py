@@ -1,51 +1,71 @@
 """FedAvg, and then each site goes on alone from the best shared model."""
 
+from pathlib import Path
+from typing import ClassVar
+
+from fl_energy.config_loading import with_changes
 from fl_energy.federation.link import Link
 from fl_energy.federation.messages import Task
 from fl_energy.federation.schemes.base import RoundOutcome, Scheme
 from fl_energy.federation.schemes.fedavg import FedAvg
 from fl_energy.federation.schemes.local import Local
+from fl_energy.models.network import Network
 from fl_energy.storage import Arrays, Snapshot
 
 
 class Finetune(Scheme):
-    personal = True
+    family: ClassVar[type] = Network
+    together: ClassVar[type[Scheme]] = FedAvg
 
-    def __init__(self, link: Link, task: Task) -> None:
-        super().__init__(link, task)
-        self._together = FedAvg(link, task)
-        self._alone = Local(link, _at_finetune_rate(task))
-        self._epochs_left = task.method.federation.finetune_epochs
+    def __init__(self, link: Link, task: Task, checkpoints: Path) -> None:
+        super().__init__(link, task, checkpoints)
+        self._together = self.together(link, task, checkpoints)
+        self._alone = Local(link, _at_finetune_rate(task), checkpoints)
+        self._rounds_together = 0
+        self.personal = self.own_epochs() > 0
+
+    def own_epochs(self) -> int:
+        return self.task.method.federation.finetune_epochs
 
     @property
     def max_rounds(self) -> int:
-        return self._together.max_rounds + self.task.method.federation.finetune_epochs
+        return self._together.max_rounds + self.own_epochs()
 
     @property
     def stopped_early(self) -> bool:
-        return self._epochs_left == 0 or self._alone.stopped_early
+        return self._done_together and (self._alone.epochs_done == self.own_epochs() or self._alone.stopped_early)
+
+    @property
+    def _done_together(self) -> bool:
+        return self._rounds_together == self._together.max_rounds or self._together.stopped_early
 
     def play_round(self, number: int) -> RoundOutcome:
-        if number <= self._together.max_rounds and not self._together.stopped_early:
-            return self._together.play_round(number)
-        self._epochs_left -= 1
-        return self._alone.play_epoch(start=self._together.finish())
+        if self._done_together:
+            return self._alone.play_epoch(start={} if self._alone.epochs_done else self._together.finish())
+        self._rounds_together = number
+        return self._together.play_round(number)
 
     def finish(self) -> Arrays:
-        self._alone.finish()
+        if self.personal:
+            self._alone.finish()
         return self._together.finish()
 
     def snapshot(self) -> Snapshot:
-        return self._together.snapshot() | self._alone.snapshot() | Snapshot(facts={"epochs_left": self._epochs_left})
+        progress = Snapshot(facts={"rounds_together": self._rounds_together})
+        return self._together.snapshot() | self._alone.snapshot() | progress
 
     def restore(self, snapshot: Snapshot) -> None:
         self._together.restore(snapshot)
         self._alone.restore(snapshot)
-        self._epochs_left = snapshot.facts["epochs_left"]
+        self._rounds_together = snapshot.facts["rounds_together"]
 
 
 def _at_finetune_rate(task: Task) -> Task:
-    method = task.method
-    rate = method.training.learning_rate * method.federation.finetune_rate_factor
-    training = method.training.model_copy(update={"learning_rate": rate})
-    return task.model_copy(update={"method": method.model_copy(update={"training": training})})
+    """For networks. Trees keep their rate: a small one would only need more of them."""
+    training, factor = task.method.training, task.method.federation.finetune_rate_factor
+    slower = {
+        "learning_rate": training.learning_rate * factor,
+        "pso.spread": training.pso.spread * factor,
+        "pso.velocity_limit": training.pso.velocity_limit * factor,
+    }
+    return with_changes(task, {f"method.training.{key}": value for key, value in slower.items()})

@@ -1,5 +1,6 @@
 """Every site trains alone. A round is one epoch, and only losses leave the site."""
 
+from pathlib import Path
 from statistics import fmean
 
 from fl_energy.data.prepared import PreparedSite
@@ -12,7 +13,7 @@ from fl_energy.federation.schemes.base import RoundOutcome, Scheme
 from fl_energy.federation.stored_models import save_weights
 from fl_energy.seeding import derive_seed
 from fl_energy.storage import Arrays, Snapshot
-from fl_energy.training.fit import Fit
+from fl_energy.training.fit import new_fit
 
 TRAIN_ALONE = "train.alone"
 KEEP_BEST = "train.keep_best"
@@ -21,9 +22,9 @@ KEEP_BEST = "train.keep_best"
 class Local(Scheme):
     personal = True
 
-    def __init__(self, link: Link, task: Task) -> None:
-        super().__init__(link, task)
-        self._epochs_done = 0
+    def __init__(self, link: Link, task: Task, checkpoints: Path) -> None:
+        super().__init__(link, task, checkpoints)
+        self.epochs_done = 0
         self._all_stopped = False
 
     @property
@@ -38,24 +39,24 @@ class Local(Scheme):
         return self.play_epoch(start={})
 
     def play_epoch(self, start: Arrays) -> RoundOutcome:
-        """In the first epoch the sites set out from `start`, if given."""
-        self._epochs_done += 1
-        facts = {"task": self.task, "epoch": self._epochs_done}
-        request = Content(start if self._epochs_done == 1 else {}, facts=facts)
+        """The sites set out from `start`, which only the first epoch may have."""
+        self.epochs_done += 1
+        facts = {"task": self.task, "epoch": self.epochs_done}
+        request = Content(start, facts=facts)
         sites = self.link.ask_sites(TRAIN_ALONE, request).values()
         self._all_stopped = all(site["stopped"] for site in sites)
         train_loss, validation_loss = (fmean(site[key] for site in sites) for key in ("train", "validation"))
         return RoundOutcome(train_loss, validation_loss, len(self.link.clients))
 
     def finish(self) -> Arrays:
-        self.link.ask_all(KEEP_BEST, Content(facts={"task": self.task, "epoch": self._epochs_done}))
+        self.link.ask_all(KEEP_BEST, Content(facts={"task": self.task, "epoch": self.epochs_done}))
         return {}
 
     def snapshot(self) -> Snapshot:
-        return Snapshot(facts={"epochs_done": self._epochs_done, "all_stopped": self._all_stopped})
+        return Snapshot(facts={"epochs_done": self.epochs_done, "all_stopped": self._all_stopped})
 
     def restore(self, snapshot: Snapshot) -> None:
-        self._epochs_done, self._all_stopped = snapshot.facts["epochs_done"], snapshot.facts["all_stopped"]
+        self.epochs_done, self._all_stopped = snapshot.facts["epochs_done"], snapshot.facts["all_stopped"]
 
 
 @client_action(TRAIN_ALONE)
@@ -82,15 +83,13 @@ def keep_best(participant: Participant, request: Content) -> Content:
 def _next_epoch(
     paths: RunPaths, task: Task, name: str, site: PreparedSite, epoch: int, start: Arrays
 ) -> dict[str, float]:
-    fit, train_loss = Fit(task.new_model(), site.train, [site.validation]), 0.0
+    fit, train_loss = new_fit(task.new_model(), site.train, [site.validation]), 0.0
     if epoch > 1:
         state = _state_after(paths, task.method.label, name, epoch - 1)
         fit.restore(state)
         train_loss = state.facts["train_loss"]
     elif start:
-        # The start competes too, so that fine-tuning never leaves a site worse off on validation.
-        fit.model.load_weights(start)
-        fit.validate()
+        fit.start_from(start)
     validation_loss = fit.best.loss
     if not fit.best.out_of_patience:
         train_loss, validation_loss = fit.run_epoch(epoch, derive_seed(task.seed, name, epoch))

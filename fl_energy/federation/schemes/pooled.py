@@ -1,6 +1,7 @@
 """The one scheme in which readings leave their sites: the server trains on all of them, as a yardstick."""
 
 from functools import cached_property
+from pathlib import Path
 
 from fl_energy.data.windows import Windows, join_windows
 from fl_energy.errors import InputError
@@ -10,7 +11,7 @@ from fl_energy.federation.participant import Participant, client_action
 from fl_energy.federation.schemes.base import RoundOutcome, Scheme
 from fl_energy.seeding import derive_seed
 from fl_energy.storage import Arrays, Snapshot
-from fl_energy.training.fit import Fit
+from fl_energy.training.fit import Fit, new_fit
 
 UPLOAD = "query.upload_readings"
 
@@ -20,8 +21,8 @@ _UPLOADED = ("series", "observed", "origins")
 class Pooled(Scheme):
     pools_readings = True
 
-    def __init__(self, link: Link, task: Task) -> None:
-        super().__init__(link, task)
+    def __init__(self, link: Link, task: Task, checkpoints: Path) -> None:
+        super().__init__(link, task, checkpoints)
         self._started = False
 
     @property
@@ -64,7 +65,7 @@ class Pooled(Scheme):
                     for period in ("train", "validation")
                 ]
         train, validation = zip(*(periods[name] for name in sorted(periods)), strict=True)
-        return Fit(self.task.new_model(), join_windows(train), validation)
+        return new_fit(self.task.new_model(), join_windows(train), validation)
 
 
 @client_action(UPLOAD)

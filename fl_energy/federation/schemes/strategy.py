@@ -3,6 +3,7 @@
 import math
 from abc import abstractmethod
 from dataclasses import dataclass
+from pathlib import Path
 from statistics import fmean
 from typing import Any, ClassVar, cast
 
@@ -17,10 +18,11 @@ from fl_energy.federation.link import Link
 from fl_energy.federation.messages import Content, Task, from_array_record, to_array_record, to_config_record
 from fl_energy.federation.participant import Participant, client_action
 from fl_energy.federation.schemes.base import RoundOutcome, Scheme
+from fl_energy.models.network import Network
 from fl_energy.seeding import derive_seed
 from fl_energy.storage import Arrays, Snapshot
 from fl_energy.training.early_stopping import BestSoFar
-from fl_energy.training.gradient import require_finite, train_epoch
+from fl_energy.training.epochs import require_finite, train_epoch
 
 # The message types and keys of Flower's strategies.
 TRAIN = "train"
@@ -41,10 +43,11 @@ class _Cohort:
 
 
 class StrategyScheme(Scheme):
+    family = Network
     tolerates_failures: ClassVar[bool] = False
 
-    def __init__(self, link: Link, task: Task) -> None:
-        super().__init__(link, task)
+    def __init__(self, link: Link, task: Task, checkpoints: Path) -> None:
+        super().__init__(link, task, checkpoints)
         self.settings = task.method.federation
         self.strategy = self.make_strategy(self.settings)
         self.weights = task.new_model().weights()
@@ -62,7 +65,7 @@ class StrategyScheme(Scheme):
         return self.best.out_of_patience
 
     def play_round(self, number: int) -> RoundOutcome:
-        cohort = self._sample(number)
+        cohort = self.cohort(number)
         config = to_config_record({"task": self.task})
         messages = self.strategy.configure_train(
             number, to_array_record(self.weights), config, cast(Grid, _Cohort(cohort))
@@ -91,12 +94,6 @@ class StrategyScheme(Scheme):
         self.weights = snapshot.groups["weights"]
         self.best.restore(snapshot)
 
-    def _sample(self, number: int) -> list[int]:
-        node_ids = list(self.link.clients)
-        size = max(round(self.settings.fraction * len(node_ids)), 1)
-        rng = np.random.default_rng(derive_seed(self.task.seed, "cohort", number))
-        return [node_ids[position] for position in rng.permutation(len(node_ids))[:size]]
-
     def _enough(self, answered: int, asked: int) -> bool:
         return answered / asked >= self.settings.min_replies
 
@@ -116,7 +113,7 @@ class StrategyScheme(Scheme):
 def train_shared_model(participant: Participant, request: Content) -> Content:
     task, sites = participant.take_on(request)
     windows = join_windows([site.train for site in sites.values()])
-    model = task.new_model().load_weights(request.arrays)
+    model = cast(Network, task.new_model()).load_weights(request.arrays)
     model.pull_towards(request.arrays, request.facts.get("proximal-mu", 0.0))
     per_round = task.method.federation.local_epochs
     done = (request.facts["server-round"] - 1) * per_round

@@ -1,4 +1,4 @@
-"""Gradient descent, an epoch at a time."""
+"""Training a network, an epoch at a time."""
 
 import math
 from collections.abc import Iterator
@@ -8,8 +8,10 @@ import torch
 
 from fl_energy.data.windows import Windows
 from fl_energy.errors import DivergedError
-from fl_energy.models.base import Batch, Forecaster, seeded_torch
+from fl_energy.models.base import seeded_torch
+from fl_energy.models.network import Batch, Network
 from fl_energy.storage import Arrays
+from fl_energy.training.swarm_epoch import run_swarm
 from fl_energy.training.trainer import run_with_trainer
 
 # Targets are scaled to 0..1, so a loss beyond this is no slow start.
@@ -17,11 +19,14 @@ _HOPELESS_LOSS = 100.0
 _BATCHES_PER_GATHER = 32
 
 
-def train_epoch(model: Forecaster, windows: Windows, epoch: int, seed: int) -> float:
-    """One shuffled pass; `epoch` counts from 1 and sets the rate. Returns the mean loss, without penalties."""
+def train_epoch(model: Network, windows: Windows, epoch: int, seed: int) -> float:
+    """One shuffled pass, or one swarm search. `epoch` counts from 1. Returns the mean loss, without penalties."""
     settings = model.settings
+    decay = settings.rate_decay ** (epoch - 1)
+    if settings.optimizer == "pso":
+        return require_finite(run_swarm(model, windows, decay, seed))
     for group in model.optimizer.param_groups:
-        group["lr"] = settings.learning_rate * settings.rate_decay ** (epoch - 1)
+        group["lr"] = settings.learning_rate * decay
     model.train()
     batches = _batches(windows, settings.batch_size, np.random.default_rng(seed))
     run = run_with_trainer if settings.engine == "trainer" else _run_plain_loop
@@ -38,12 +43,12 @@ def require_finite(loss: float) -> float:
     return loss
 
 
-def optimizer_state(model: Forecaster) -> Arrays:
+def optimizer_state(model: Network) -> Arrays:
     state = model.optimizer.state_dict()["state"]
     return {f"{index}.{name}": value.numpy() for index, entry in state.items() for name, value in entry.items()}
 
 
-def load_optimizer_state(model: Forecaster, arrays: Arrays) -> None:
+def load_optimizer_state(model: Network, arrays: Arrays) -> None:
     state: dict[int, dict[str, torch.Tensor]] = {}
     for key, array in arrays.items():
         index, name = key.split(".", 1)
@@ -65,7 +70,7 @@ def _batches(windows: Windows, size: int, rng: np.random.Generator) -> Iterator[
         yield from zip(past, ahead, torch.from_numpy(windows.targets(picks)).split(size), strict=True)
 
 
-def _run_plain_loop(model: Forecaster, batches: Iterator[Batch]) -> float:
+def _run_plain_loop(model: Network, batches: Iterator[Batch]) -> float:
     total = 0.0
     for index, batch in enumerate(batches):
         step = model.training_step(batch, index)

@@ -1,0 +1,131 @@
+"""Federated boosting: each round the clients fit a few trees on top of the shared ensemble, which takes them all."""
+
+from pathlib import Path
+from statistics import fmean
+from typing import cast
+
+import numpy as np
+from flwr.app import Message
+
+from fl_energy.data.windows import join_windows
+from fl_energy.federation.link import Link
+from fl_energy.federation.messages import Content, Task
+from fl_energy.federation.participant import Participant, client_action
+from fl_energy.federation.schemes.base import RoundOutcome, Scheme
+from fl_energy.federation.schemes.finetune import Finetune
+from fl_energy.federation.stored_models import load_weights, save_weights
+from fl_energy.models.booster import START, Booster, renamed
+from fl_energy.seeding import derive_seed
+from fl_energy.storage import Arrays, Snapshot
+from fl_energy.training.early_stopping import BestSoFar
+from fl_energy.training.fit import CachedEnsemble
+
+PROPOSE_START = "query.tree_start"
+GROW = "train.trees"
+EXTEND = "evaluate.trees"
+
+
+class SharedTrees(Scheme):
+    family = Booster
+
+    def __init__(self, link: Link, task: Task, checkpoints: Path) -> None:
+        super().__init__(link, task, checkpoints)
+        # Its "weights" are the best round's number: the trees lie in a file per round.
+        self._best = BestSoFar(task.method.federation.patience or task.method.training.patience)
+
+    @property
+    def max_rounds(self) -> int:
+        return self.task.method.federation.rounds
+
+    @property
+    def stopped_early(self) -> bool:
+        return self._best.out_of_patience
+
+    def play_round(self, number: int) -> RoundOutcome:
+        if number == 1:
+            proposals = self.link.ask_all(PROPOSE_START, Content(facts={"task": self.task}))
+            rows = [reply.numbers["rows"] for reply in proposals]
+            self._extend(0, {START: np.average([reply.arrays[START] for reply in proposals], axis=0, weights=rows)})
+        request = Content(facts={"task": self.task, "round": number}).to_records()
+        replies = [
+            Content.of(one) for one in self.link.exchange(Message(request, node, GROW) for node in self.cohort(number))
+        ]
+        rate = (self.task.method.federation.server_rate or 1.0) / sum(reply.numbers["rows"] for reply in replies)
+        trees: Arrays = {}
+        for position, reply in enumerate(replies):
+            trees |= renamed(reply.arrays, f"{number:05}-{position:05}", rate * reply.numbers["rows"])
+        train_loss, validation_loss = self._extend(number, trees)
+        self._best.observe(validation_loss, {"round": np.array([number])})
+        return RoundOutcome(train_loss, validation_loss, len(replies))
+
+    def finish(self) -> Arrays:
+        rounds = range(int(self._best.weights["round"][0]) + 1)
+        return {key: array for number in rounds for key, array in load_weights(self._file(number)).items()}
+
+    def snapshot(self) -> Snapshot:
+        return self._best.snapshot()
+
+    def restore(self, snapshot: Snapshot) -> None:
+        self._best.restore(snapshot)
+
+    def _extend(self, number: int, weights: Arrays) -> tuple[float, float]:
+        save_weights(self._file(number), weights)
+        losses = [
+            one.numbers
+            for one in self.link.ask_all(EXTEND, Content(weights, facts={"task": self.task, "round": number}))
+        ]
+        train, validation = (
+            fmean([one[key] for one in losses], [one["sites"] for one in losses]) for key in ("train", "validation")
+        )
+        return train, validation
+
+    def _file(self, number: int) -> Path:
+        return self.checkpoints / f"trees-{number:05}.safetensors"
+
+
+class Boosting(Finetune):
+    """With `federation.local_finish`, each site then adds trees of its own."""
+
+    family = Booster
+    together = SharedTrees
+
+    def own_epochs(self) -> int:
+        return super().own_epochs() if self.task.method.federation.local_finish else 0
+
+
+@client_action(PROPOSE_START)
+def propose_start(participant: Participant, request: Content) -> Content:
+    _, cache = _cache_after(participant, request, -1)
+    return Content({START: cache.model.start_for(cache.rows[0])}, {"rows": len(cache.rows[0])})
+
+
+@client_action(GROW)
+def grow_trees(participant: Participant, request: Content) -> Content:
+    number = request.facts["round"]
+    task, cache = _cache_after(participant, request, number - 1)
+    return Content(
+        cache.grow("new", derive_seed(task.seed, participant.settings.name, number)), {"rows": len(cache.rows[0])}
+    )
+
+
+@client_action(EXTEND)
+def extend_cache(participant: Participant, request: Content) -> Content:
+    number = request.facts["round"]
+    task, cache = _cache_after(participant, request, number - 1)
+    cache.add(request.arrays)
+    Snapshot({"predictions": cache.state()}).save(_cache_file(participant, task, number))
+    train, *validation = cache.losses()
+    return Content(numbers={"train": train, "validation": fmean(validation), "sites": len(validation)})
+
+
+def _cache_after(participant: Participant, request: Content, number: int) -> tuple[Task, CachedEnsemble]:
+    task, sites = participant.take_on(request)
+    train = join_windows([site.train for site in sites.values()])
+    cache = CachedEnsemble(cast(Booster, task.new_model()), train, [site.validation for site in sites.values()])
+    if number >= 0:
+        cache.load_state(Snapshot.load(_cache_file(participant, task, number)).groups["predictions"])
+    return task, cache
+
+
+def _cache_file(participant: Participant, task: Task, number: int) -> Path:
+    return participant.settings.paths.client_checkpoint(task.method.label, participant.settings.name, number)

@@ -1,0 +1,91 @@
+"""After Zafar (2024): clients search a grid, the server averages their best settings, and they refit."""
+
+from statistics import fmean
+from typing import cast
+
+import numpy as np
+
+from fl_energy.data.windows import join_windows
+from fl_energy.federation.messages import Content
+from fl_energy.federation.participant import Participant, client_action
+from fl_energy.federation.schemes.base import RoundOutcome, Scheme
+from fl_energy.federation.stored_models import save_weights
+from fl_energy.models.booster import START, Booster
+from fl_energy.seeding import derive_seed
+from fl_energy.storage import Arrays, Snapshot
+from fl_energy.training.fit import CachedEnsemble
+from fl_energy.training.grid_search import Choice, best_choices
+
+SEARCH = "train.search_grid"
+REFIT = "train.refit"
+
+_WHOLE_NUMBERS = ("depth", "trees", "leaves")
+
+
+class ParamAveraging(Scheme):
+    """One round: nothing that a client learns from the server would change its next search."""
+
+    family = Booster
+    personal = True
+    max_rounds = 1
+    stopped_early = False
+
+    _agreed: Arrays
+
+    def play_round(self, number: int) -> RoundOutcome:
+        replies = self.link.ask_all(SEARCH, Content(facts={"task": self.task}))
+        rows = [reply.numbers["rows"] for reply in replies]
+        by_output = zip(*(reply.facts["choices"] for reply in replies), strict=True)
+        agreed = [average_choices(list(choices), rows) for choices in by_output]
+        self._agreed = {name: np.array([choice[name] for choice in agreed]) for name in agreed[0]}
+        sites = self.link.ask_sites(REFIT, Content(facts={"task": self.task, "choices": agreed})).values()
+        train_loss, validation_loss = (fmean(site[key] for site in sites) for key in ("train", "validation"))
+        return RoundOutcome(train_loss, validation_loss, len(replies))
+
+    def finish(self) -> Arrays:
+        """All that is shared: each setting's agreed value for each output."""
+        return self._agreed
+
+    def snapshot(self) -> Snapshot:
+        return Snapshot({"agreed": self._agreed})
+
+    def restore(self, snapshot: Snapshot) -> None:
+        self._agreed = snapshot.groups["agreed"]
+
+
+def average_choices(choices: list[Choice], rows: list[float]) -> Choice:
+    means = {name: fmean([choice[name] for choice in choices], rows) for name in choices[0]}
+    return {name: round(mean) if name in _WHOLE_NUMBERS else mean for name, mean in means.items()}
+
+
+@client_action(SEARCH)
+def search_grid(participant: Participant, request: Content) -> Content:
+    task, sites = participant.take_on(request)
+    training = [site.train for site in sites.values()]
+    choices = best_choices(cast(Booster, task.new_model()), training, derive_seed(task.seed, participant.settings.name))
+    return Content(numbers={"rows": sum(map(len, training))}, facts={"choices": choices})
+
+
+@client_action(REFIT)
+def refit(participant: Participant, request: Content) -> Content:
+    """One model for all the client's sites."""
+    task, sites = participant.take_on(request)
+    model = cast(Booster, task.new_model())
+    cache = CachedEnsemble(
+        model, join_windows([site.train for site in sites.values()]), [site.validation for site in sites.values()]
+    )
+    start = {START: model.start_for(cache.rows[0])}
+    cache.add(start)
+    by_output = [model.trees.model_copy(update=choice) for choice in request.facts["choices"]]
+    trees = model.grow(
+        cache.rows[0], cache.predictions[0], "own", derive_seed(task.seed, participant.settings.name), by_output
+    )
+    cache.add(trees)
+    for name in sites:
+        save_weights(participant.settings.paths.personal_model(task.method.label, name), start | trees)
+    train, *validation = cache.losses()
+    return Content(
+        facts={
+            "sites": {name: {"train": train, "validation": loss} for name, loss in zip(sites, validation, strict=True)}
+        }
+    )

@@ -1,0 +1,57 @@
+"""CatBoost (Prokhorenkova et al., 2018)."""
+
+import tempfile
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+
+from fl_energy.config import Method
+from fl_energy.config_models import TreeSettings
+from fl_energy.models.base import InputShape
+from fl_energy.models.booster import Booster
+from fl_energy.models.tree_rows import Rows
+
+
+class CatBoostForecaster(Booster):
+    def __init__(self, shape: InputShape, method: Method) -> None:
+        super().__init__(shape, method, method.models.catboost)
+
+    def fit_trees(
+        self, rows: Rows, so_far: np.ndarray, quantile: float | None, trees: TreeSettings, seed: int
+    ) -> bytes:
+        import catboost
+
+        model = catboost.CatBoost(
+            {
+                "loss_function": "RMSE" if quantile is None else f"Quantile:alpha={quantile}",
+                "iterations": trees.trees,
+                "learning_rate": trees.learning_rate,
+                "depth": trees.depth,
+                "bootstrap_type": "Bernoulli",
+                "subsample": trees.subsample if len(rows) > 10 else 1.0,
+                "rsm": trees.column_sample,
+                "l2_leaf_reg": trees.l2,
+                "random_seed": seed,
+                "border_count": 63,
+                "boost_from_average": False,
+                "allow_const_label": True,
+                "allow_writing_files": False,
+                "thread_count": 1,
+                "logging_level": "Silent",
+            }
+        )
+        model.fit(catboost.Pool(rows.features, rows.residuals, baseline=so_far, thread_count=1))
+        # The metadata has a random id and the time, which would make equal models differ.
+        metadata = model.get_metadata()
+        for key in list(metadata):
+            del metadata[key]
+        with tempfile.TemporaryDirectory() as folder:
+            model.save_model(str(Path(folder) / "trees"))
+            return (Path(folder) / "trees").read_bytes()
+
+    def weighted_sum(self, models: list[bytes], shares: list[float]) -> Callable[[np.ndarray], np.ndarray]:
+        import catboost
+
+        joined = catboost.sum_models([catboost.CatBoost().load_model(blob=model) for model in models], weights=shares)
+        return lambda features: joined.predict(features, prediction_type="RawFormulaVal", thread_count=1)

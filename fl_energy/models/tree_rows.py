@@ -1,0 +1,71 @@
+"""Windows as rows for trees: one per window and lead, so that one ensemble serves every lead."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from fl_energy.data.windows import Windows
+from fl_energy.models.base import InputShape
+
+# A long horizon would multiply the rows, so each window trains a few of its leads.
+_LEADS_PER_WINDOW = 4
+_WINDOWS_AT_ONCE = 8192
+# Below this clear-sky irradiance in kW/m², a ratio to it is mostly noise.
+_LOW_SUN = 0.1
+
+
+@dataclass(frozen=True)
+class Rows:
+    features: np.ndarray
+    # The target, less the first guess that the trees correct.
+    residuals: np.ndarray
+
+    def __len__(self) -> int:
+        return len(self.residuals)
+
+    def __getitem__(self, picks: np.ndarray) -> "Rows":
+        return Rows(self.features[picks], self.residuals[picks])
+
+
+def lead_rows(
+    past: np.ndarray, ahead: np.ndarray, windows: np.ndarray, leads: np.ndarray, shape: InputShape
+) -> tuple[np.ndarray, np.ndarray]:
+    """The features and the first guess for each pair of a window and a lead, which counts from 0."""
+    history, past_only = past[:, :, 0], slice(1, shape.past_width - shape.ahead_width)
+    previous = past[:, max(shape.window - 2, 0)]
+    summaries = np.column_stack(
+        [history[:, -3:].mean(1), history.mean(1), history.max(1), history[:, -1] - previous[:, 0]]
+    )
+    of_window = np.concatenate([history, past[:, -1, 1:], previous[:, past_only], summaries], axis=1)
+
+    guess = history[windows, -1]
+    if shape.solar:
+        sky = past[:, :, -3]
+        of_window_so_far = history.sum(1) / np.maximum(sky.sum(1), _LOW_SUN)
+        ratio = np.where(sky[:, -1] >= _LOW_SUN, history[:, -1] / np.maximum(sky[:, -1], _LOW_SUN), of_window_so_far)
+        of_window = np.column_stack([of_window, ratio, of_window_so_far])
+        guess = ratio[windows] * ahead[windows, leads, -3]
+    # The same time of day, where the window reaches back to it.
+    day_before = shape.window + leads - (leads // shape.steps_a_day + 1) * shape.steps_a_day
+    seasonal = np.where(day_before >= 0, history[windows, np.maximum(day_before, 0)], np.nan)
+    features = np.column_stack([of_window[windows], ahead[windows, leads], leads, seasonal, guess]).astype(np.float32)
+    return features, (guess * _trust(leads, shape)).astype(np.float32)
+
+
+def training_rows(windows: Windows, shape: InputShape) -> Rows:
+    """Measured leads only, and the same ones at every call."""
+    parts, rng = [], np.random.default_rng(0)
+    for start in range(0, len(windows), _WINDOWS_AT_ONCE):
+        picks = slice(start, start + _WINDOWS_AT_ONCE)
+        targets = windows.targets(picks)
+        draws = np.where(np.isnan(targets), np.inf, rng.random(targets.shape))
+        chosen = draws.argsort(axis=1).argsort(axis=1) < _LEADS_PER_WINDOW
+        positions, leads = np.nonzero(chosen & ~np.isnan(targets))
+        features, guess = lead_rows(*windows.inputs(picks), positions, leads, shape)
+        parts.append(Rows(features, targets[positions, leads] - guess))
+    return Rows(np.concatenate([part.features for part in parts]), np.concatenate([part.residuals for part in parts]))
+
+
+def _trust(leads: np.ndarray, shape: InputShape) -> np.ndarray:
+    """Trees cannot extrapolate, so they correct a first guess that can. Plain persistence fades within six hours."""
+    return np.ones(len(leads)) if shape.solar else np.maximum(1 - 4 * leads / shape.steps_a_day, 0)
