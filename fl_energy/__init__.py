@@ -12,13 +12,17 @@ if TYPE_CHECKING:
     from fl_energy.inspection import Inspection, inspect, readings
     from fl_energy.reporting.report import report
     from fl_energy.reporting.run_folder import Run, open_run
+    from fl_energy.search.pso_sampler import PSOSampler
+    from fl_energy.search.tuning import Study, tune
 
 __all__ = [
     "Experiment",
     "InputError",
     "Inspection",
+    "PSOSampler",
     "Run",
     "RunError",
+    "Study",
     "demo",
     "forecast",
     "inspect",
@@ -28,6 +32,7 @@ __all__ = [
     "report",
     "resume",
     "run",
+    "tune",
 ]
 
 # Resolved on first use: importing Lightning takes seconds, and `--help` should not.
@@ -46,6 +51,9 @@ _MODULE_OF = {
     "report": "reporting.report",
     "resume": "experiment",
     "run": "experiment",
+    "tune": "search.tuning",
+    "Study": "search.tuning",
+    "PSOSampler": "search.pso_sampler",
 }
 
 

@@ -37,13 +37,9 @@ from fl_energy.config_types import (
 
 BASELINE_LABELS = ("persistence", "seasonal-naive", "clear-sky")
 
-# For each kind of data, quick methods that validate well: a site alone, federated, and pooled as a yardstick.
-_DEFAULT_METHODS = {
-    "pv": "lightgbm:local lightgbm:pooled lightgbm:boosting ffnn:local ffnn:finetune",
-    "wind": "lightgbm:local ffnn:local ffnn:pooled ffnn:finetune",
-    "load": "lightgbm:local lightgbm:pooled lightgbm:boosting",
-    None: "lightgbm:local lightgbm:pooled lightgbm:boosting ffnn:local ffnn:finetune",
-}
+# Quick methods that validate well: sites alone, federated, and pooled as a yardstick.
+_USUAL_METHODS = ("catboost:local", "catboost:pooled", "catboost:boosting", "ffnn:local", "ffnn:finetune")
+_WIND_METHODS = ("lightgbm:local", "ffnn:local", "ffnn:pooled", "ffnn:finetune")
 
 
 class FileFormat(Section):
@@ -103,6 +99,13 @@ class CleaningSettings(Section):
 class SplitSettings(Section):
     train: Span = 0.7
     validation: Span | None = None
+    fold: tuple[PositiveInt, PositiveInt] | None = None
+
+    @model_validator(mode="after")
+    def _fold_exists(self) -> Self:
+        if self.fold and self.fold[0] > self.fold[1]:
+            raise ValueError("a fold is [which, of how many], such as [2, 3]")
+        return self
 
 
 class FeatureSettings(Section):
@@ -219,7 +222,9 @@ class Experiment(Tunable, Preparation):
     def method_entries(self) -> list[MethodEntry]:
         if self.methods is not None:
             return self.methods
-        return [MethodEntry(method=method) for method in _DEFAULT_METHODS[self.data.kind].split()]
+        return [
+            MethodEntry(method=method) for method in (_WIND_METHODS if self.data.kind == "wind" else _USUAL_METHODS)
+        ]
 
     def trained_methods(self) -> list[Method]:
         """The methods asked for, without the baselines, which run anyway."""

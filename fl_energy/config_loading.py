@@ -16,27 +16,35 @@ ExperimentSource = Experiment | Mapping[str, Any] | str | Path
 
 def load_experiment(source: ExperimentSource, overrides: Mapping[str, Any] | None = None) -> Experiment:
     """Check an experiment given as a YAML file or a mapping. `overrides` maps dotted keys to values."""
-    place = ""
     if isinstance(source, Experiment):
-        content = source.model_dump()
-    elif isinstance(source, Mapping):
-        content = copy.deepcopy(dict(source))
-    else:
-        content, place = _read_file(Path(source).expanduser()), f"{source}: "
-    for key, value in (overrides or {}).items():
+        return checked(Experiment, source.model_dump(), overrides or {})
+    if isinstance(source, Mapping):
+        return checked(Experiment, source, overrides or {})
+    path = Path(source).expanduser()
+    return checked(Experiment, with_paths_from(path.parent, read_yaml(path)), overrides or {}, f"{source}: ")
+
+
+def checked(
+    schema: type[SectionT], content: Mapping[str, Any], overrides: Mapping[str, Any], place: str = ""
+) -> SectionT:
+    content = copy.deepcopy(dict(content))
+    for key, value in overrides.items():
         _assign(content, key, value)
     try:
-        return Experiment.model_validate(content)
+        return schema.model_validate(content)
     except ValidationError as error:
-        raise InputError(place + _explain(error)) from None
+        raise InputError(place + _explain(error, schema)) from None
 
 
-def with_changes(section: SectionT, changes: Mapping[str, Any]) -> SectionT:
-    """A checked copy in which dotted keys have other values."""
-    content = section.model_dump()
-    for key, value in changes.items():
-        _assign(content, key, value)
-    return section.model_validate(content)
+def with_paths_from(folder: Path, experiment: Mapping[str, Any]) -> dict[str, Any]:
+    """A file names its data relative to itself."""
+    data = experiment.get("data")
+    if not isinstance(data, dict):
+        return dict(experiment)
+    paths = {
+        key: folder / Path(data[key]).expanduser() for key in ("path", "weather") if isinstance(data.get(key), str)
+    }
+    return {**experiment, "data": data | paths}
 
 
 def parse_assignment(text: str) -> tuple[str, Any]:
@@ -62,11 +70,11 @@ class _StrictLoader(yaml.SafeLoader):
         return super().construct_mapping(node, deep)
 
 
-def _read_file(path: Path) -> dict[str, Any]:
+def read_yaml(path: Path) -> dict[str, Any]:
     try:
         content = yaml.load(path.read_bytes(), _StrictLoader)
     except OSError as error:
-        raise InputError(f"{path}: {error.strerror}. Give the path of an experiment file.") from None
+        raise InputError(f"{path}: {error.strerror}. Check the path.") from None
     except yaml.MarkedYAMLError as error:
         line = f", line {error.problem_mark.line + 1}" if error.problem_mark else ""
         raise InputError(f"{path}{line}: {error.problem}. Correct the YAML.") from None
@@ -75,11 +83,7 @@ def _read_file(path: Path) -> dict[str, Any]:
     except ValueError as error:
         raise InputError(f"{path}: {error}. Correct that date.") from None
     if not isinstance(content, dict):
-        raise InputError(f"{path} holds no keys. An experiment file starts like 'data: {{target: power}}'.")
-    data = content.get("data")
-    for key in ("path", "weather"):
-        if isinstance(data, dict) and isinstance(data.get(key), str):
-            data[key] = path.parent / Path(data[key]).expanduser()
+        raise InputError(f"{path} holds no keys. Write one per line, as 'key: value'.")
     return content
 
 
@@ -109,13 +113,13 @@ def _slot(node: Any, part: str, dotted_key: str) -> Any:
     raise InputError(f"Cannot set {dotted_key}: there is no {part!r} there. Check the key.")
 
 
-def _explain(error: ValidationError) -> str:
+def _explain(error: ValidationError, schema: type[BaseModel]) -> str:
     problems = []
     for problem in error.errors():
         key = ".".join(str(part) for part in problem["loc"])
         reason = problem["msg"].removeprefix("Value error, ")
         if problem["type"] == "extra_forbidden":
-            hint = suggestion(str(problem["loc"][-1]), _keys_at(problem["loc"][:-1]))
+            hint = suggestion(str(problem["loc"][-1]), _keys_at(schema, problem["loc"][:-1]))
             problems.append(f"Unknown key {key!r}. {hint}")
         elif problem["type"] == "model_type":
             problems.append(f"{key} is {problem['input']!r}: expected keys under it.")
@@ -128,8 +132,7 @@ def _explain(error: ValidationError) -> str:
     return " ".join(problems)
 
 
-def _keys_at(location: tuple[int | str, ...]) -> list[str]:
-    section: type[BaseModel] = Experiment
+def _keys_at(section: type[BaseModel], location: tuple[int | str, ...]) -> list[str]:
     for part in location:
         # Other parts are list positions, or names that the user chose.
         if part in section.model_fields and isinstance(part, str):

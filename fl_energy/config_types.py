@@ -67,12 +67,12 @@ def _separator(value: Any) -> str:
     return character
 
 
-def _as_list(value: Any) -> Any:
+def as_list(value: Any) -> Any:
     return [value] if isinstance(value, str | int | float) else value
 
 
 def _split_on_commas(value: Any) -> Any:
-    return value.split(",") if isinstance(value, str) else _as_list(value)
+    return value.split(",") if isinstance(value, str) else as_list(value)
 
 
 Span = Annotated[float | str, BeforeValidator(_share_or_duration)]
@@ -80,11 +80,11 @@ Zone = Annotated[str, AfterValidator(_known_zone)]
 Share = Annotated[float, Field(gt=0, le=1)]
 BelowOne = Annotated[float, Field(ge=0, lt=1)]
 Text = Annotated[str, Field(min_length=1, coerce_numbers_to_str=True)]
-Names = Annotated[list[Text], BeforeValidator(_as_list)]
-Widths = Annotated[list[PositiveInt], BeforeValidator(_as_list)]
+Names = Annotated[list[Text], BeforeValidator(as_list)]
+Widths = Annotated[list[PositiveInt], BeforeValidator(as_list)]
 DateOrder = Literal["dmy", "mdy", "ymd"]
 CalendarTerm = Literal["hour", "weekday", "month", "season"]
-CalendarTerms = Annotated[list[CalendarTerm], BeforeValidator(_as_list)]
+CalendarTerms = Annotated[list[CalendarTerm], BeforeValidator(as_list)]
 Duration = Annotated[str, BeforeValidator(_duration)]
 Encoding = Annotated[str, AfterValidator(_known_encoding)]
 Separator = Annotated[str, BeforeValidator(_separator)]

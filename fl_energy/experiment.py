@@ -31,7 +31,7 @@ _DEMO = {
     "methods": "lstm:local,lstm:pooled,lstm:fedavg,lstm:finetune",
     "federation": {"rounds": 15, "finetune_epochs": 5},
 }
-_SIMULATED_DATA = "simulated-data"
+SIMULATED_DATA = "simulated-data"
 _FRAMES = "frames"
 
 
@@ -50,13 +50,13 @@ def run(
     frames = None if is_path(data) else data
     if data is not None:
         settings = load_experiment(settings, {"data.path": data if frames is None else _FRAMES})
-    settings = _completed(settings)
+    settings = completed(settings)
     check_methods(settings)
     folder = settings.out
     assert folder is not None
     with new_folder(folder, keep_if=RECORD):
         if settings.data.simulate:
-            settings = _with_simulated_fleet(settings, folder / _SIMULATED_DATA)
+            settings = with_simulated_fleet(settings, folder / SIMULATED_DATA)
         elif frames is not None:
             settings = load_experiment(settings, {"data.path": write_frames(frames, folder / _FRAMES)})
         return _carry_out(settings, Recorder(folder, new_record(settings)), quiet)
@@ -89,7 +89,7 @@ def demo(out: str | Path | None = None, overrides: Mapping[str, Any] | None = No
     return run(_DEMO | {"out": out}, overrides, quiet=quiet)
 
 
-def _completed(settings: Experiment) -> Experiment:
+def completed(settings: Experiment) -> Experiment:
     """With a name, its methods spelt out, and paths that hold from any directory."""
     data = settings.data
     if data.simulate and data.path:
@@ -107,7 +107,7 @@ def _completed(settings: Experiment) -> Experiment:
     )
 
 
-def _with_simulated_fleet(settings: Experiment, folder: Path) -> Experiment:
+def with_simulated_fleet(settings: Experiment, folder: Path) -> Experiment:
     # pvlib takes a second to import.
     from fl_energy.data.simulated import TARGET, write_simulated_fleet
 
@@ -117,7 +117,7 @@ def _with_simulated_fleet(settings: Experiment, folder: Path) -> Experiment:
     )
 
 
-def _clients(settings: Experiment, paths: RunPaths) -> list[ClientSettings]:
+def client_settings(settings: Experiment, paths: RunPaths) -> list[ClientSettings]:
     may_pool = any(SCHEMES[str(method.scheme)].pools_readings for method in settings.trained_methods())
     groups = group_by_client(chosen_sites(settings.data))
     return [ClientSettings(name, sites, paths, may_pool) for name, sites in groups.items()]
@@ -126,7 +126,7 @@ def _clients(settings: Experiment, paths: RunPaths) -> list[ClientSettings]:
 def _carry_out(settings: Experiment, recorder: Recorder, quiet: bool) -> Run:
     result = recorder.run
     paths = RunPaths(result.path)
-    clients = _clients(settings, paths)
+    clients = client_settings(settings, paths)
     fingerprints = {name: site["fingerprint"] for name, site in result.record["sites"].items()}
     try:
         with ExitStack() as stack:

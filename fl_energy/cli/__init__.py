@@ -7,10 +7,10 @@ import sys
 from collections.abc import Sequence
 from importlib.metadata import version
 
-from fl_energy.cli import demo, forecast, inspect, report, run
+from fl_energy.cli import demo, forecast, inspect, report, run, tune
 from fl_energy.errors import InputError, RunError
 
-COMMANDS = (demo, inspect, run, forecast, report)
+COMMANDS = (demo, inspect, run, forecast, tune, report)
 
 
 def build_parser() -> argparse.ArgumentParser:
@@ -41,7 +41,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     except (RunError, OSError) as error:
         return _complain(str(error), 1)
     except KeyboardInterrupt:
-        return _complain("interrupted. A run that had begun goes on with: fl-energy run --resume RUN", 130)
+        return _complain("interrupted. A run goes on with --resume, and a study with the same command.", 130)
     return 0
 
 

@@ -16,7 +16,7 @@ _YEAR = 2021
 
 def write_simulated_fleet(folder: Path, plants: int) -> None:
     """Write a file per plant, the stations' weather and a sites.csv. The fleet is the same every time."""
-    (folder / "weather").mkdir(parents=True)
+    (folder / "weather").mkdir(parents=True, exist_ok=True)
     stations = {name: _weather_year(file) for name, file in list(_STATIONS.items())[:plants]}
     for name, (weather, _) in stations.items():
         weather[["ghi", "temp_air", "wind_speed"]].to_csv(folder / "weather" / f"{name}.csv", index_label="time")

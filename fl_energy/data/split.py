@@ -31,4 +31,6 @@ def split_series(series: SiteSeries, settings: SplitSettings) -> Split:
             f"{describe_step(series.step)}, and training and validation take {train + validation}. "
             "Lower --train or split.validation, or give more readings."
         )
-    return Split(range(train), range(train, train + validation), range(train + validation, total))
+    which, folds = settings.fold or (1, 1)
+    start, stop = (train + validation * edge // folds for edge in (which - 1, which))
+    return Split(range(start), range(start, stop), range(train + validation, total))

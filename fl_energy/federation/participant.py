@@ -32,6 +32,9 @@ class Participant:
         self._prepared: dict[str, tuple[Preparation, Layout, PreparedSite]] = {}
 
     def series(self, name: str, preparation: Preparation) -> SiteSeries:
+        # A study varies these, and none of them bears on reading.
+        split = preparation.split.model_copy(update={"fold": None})
+        preparation = preparation.model_copy(update={"window": 1, "quantiles": [], "split": split})
         if self._series.get(name, ())[:1] != (preparation,):
             self._series[name] = preparation, load_series(self.sites[name], preparation)
         return self._series[name][1]

@@ -22,9 +22,13 @@ class RoundLoop:
         scheme.link.bytes_up = sum(record.bytes_up for record in self.history)
         scheme.link.bytes_down = sum(record.bytes_down for record in self.history)
 
+    @property
+    def finished(self) -> bool:
+        return len(self.history) >= self._scheme.max_rounds or self._scheme.stopped_early
+
     def play(self) -> Iterator[RoundRecord]:
         scheme, link = self._scheme, self._scheme.link
-        while len(self.history) < scheme.max_rounds and not scheme.stopped_early:
+        while not self.finished:
             number, started = len(self.history) + 1, time.perf_counter()
             bytes_up, bytes_down = link.bytes_up, link.bytes_down
             outcome = scheme.play_round(number)

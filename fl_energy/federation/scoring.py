@@ -16,11 +16,13 @@ from fl_energy.evaluation.predictions import prediction_table
 from fl_energy.federation.link import Link
 from fl_energy.federation.messages import Content, Task
 from fl_energy.federation.participant import Participant, client_action
+from fl_energy.federation.paths import RunPaths
 from fl_energy.federation.stored_models import SitePredictor, load_weights
 from fl_energy.models.baselines import persistence
 from fl_energy.storage import Arrays, replacing
 
 SCORE = "evaluate.score"
+SCORE_VALIDATION = "evaluate.validation"
 
 
 @dataclass(frozen=True)
@@ -34,8 +36,7 @@ class Scores:
 
 
 def score_method(link: Link, task: Task, shared: Arrays, personal: bool) -> Scores:
-    request = Content({} if personal else shared, facts={"task": task, "personal": personal})
-    replies = link.ask_all(SCORE, request)
+    replies = link.ask_all(SCORE, _request(task, shared, personal))
     sites = dict(sorted(entry for reply in replies for entry in reply.facts["sites"].items()))
     seconds, windows = (sum(reply.numbers[key] for reply in replies) for key in ("seconds", "windows"))
     return Scores(
@@ -44,6 +45,16 @@ def score_method(link: Link, task: Task, shared: Arrays, personal: bool) -> Scor
         seconds_per_prediction=seconds / windows,
         diagnostics=_mean_over_sites([scores["diagnostics"] for scores in sites.values()]),
     )
+
+
+def validate_method(link: Link, task: Task, shared: Arrays, personal: bool) -> dict[str, float]:
+    """Each metric on the validation period, as a mean over sites and leads. The test period is not touched."""
+    sites = link.ask_sites(SCORE_VALIDATION, _request(task, shared, personal))
+    return pd.DataFrame([row for rows in sites.values() for row in rows]).drop(columns=["lead", "n"]).mean().to_dict()
+
+
+def _request(task: Task, shared: Arrays, personal: bool) -> Content:
+    return Content({} if personal else shared, facts={"task": task, "personal": personal})
 
 
 def _mean_over_sites(sites: list[dict[str, Any]]) -> dict[str, Any]:
@@ -61,10 +72,8 @@ def score_sites(participant: Participant, request: Content) -> Content:
     paths, label, levels = participant.settings.paths, task.method.label, task.preparation.quantiles
     scores, seconds = {}, 0.0
     for name, site in sites.items():
-        weights = load_weights(paths.personal_model(label, name)) if request.facts["personal"] else request.arrays
         features, origins = site.features, site.test.origins
-        predictor = SitePredictor(task, weights, features, paths)
-        validation = _score(task, features, site.validation.origins, predictor.calibrate(site.validation.origins))
+        predictor, validation = _calibrated(paths, task, site, request)
         started = time.perf_counter()
         forecasts = predictor.predict(origins)
         seconds += time.perf_counter() - started
@@ -78,6 +87,25 @@ def score_sites(participant: Participant, request: Content) -> Content:
         }
     windows = sum(len(site.test) for site in sites.values())
     return Content(numbers={"seconds": seconds, "windows": windows}, facts={"sites": scores})
+
+
+@client_action(SCORE_VALIDATION)
+def score_validation(participant: Participant, request: Content) -> Content:
+    task, sites = participant.take_on(request)
+    paths = participant.settings.paths
+    return Content(facts={"sites": {name: _calibrated(paths, task, site, request)[1] for name, site in sites.items()}})
+
+
+def _calibrated(
+    paths: RunPaths, task: Task, site: PreparedSite, request: Content
+) -> tuple[SitePredictor, list[dict[str, float]]]:
+    """The site's predictor, and its scores on the validation period."""
+    own_model = paths.personal_model(task.method.label, site.features.series.site.name)
+    predictor = SitePredictor(
+        task, load_weights(own_model) if request.facts["personal"] else request.arrays, site.features, paths
+    )
+    origins = site.validation.origins
+    return predictor, _score(task, site.features, origins, predictor.calibrate(origins))
 
 
 def _score(task: Task, features: SiteFeatures, origins: np.ndarray, forecasts: np.ndarray) -> list[dict[str, float]]:

@@ -47,7 +47,7 @@ class LightGBMForecaster(Booster):
             "verbosity": -1,
         }
         # With an initial score, LightGBM folds no start value of its own into the first tree.
-        data = lightgbm.Dataset(rows.features, rows.residuals, init_score=so_far)
+        data = lightgbm.Dataset(rows.features, rows.residuals, init_score=np.ascontiguousarray(so_far))
         text = lightgbm.train(parameters, data, trees.trees, keep_training_booster=True).model_to_string()
         # Each feature's range and the trailer are not needed to predict, so they do not travel.
         ranges = "feature_infos=" + " ".join(["none"] * rows.features.shape[1])

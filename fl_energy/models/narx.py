@@ -34,7 +34,7 @@ class NARXForecaster(Network):
             values = torch.cat([first.weight[:, :start], first.weight[:, stop:], first.bias[:, None]], dim=1) @ given
             if lead:
                 values += first.weight[:, start:stop] @ fed_back
-            for layer in self.layers[1:]:
+            for layer in list(self.layers)[1:]:
                 values = layer.weight @ values + layer.bias[:, None] if isinstance(layer, nn.Linear) else layer(values)
             forecasts.append(as_output(values, latest, self.output))
             latest = forecasts[-1][:1]

@@ -154,7 +154,13 @@ class RunCharts:
             "rangeslider": {"visible": True, "thickness": 0.08},
         }
         y = {"title": plain(self.run.record["sites"][site]["target"])}
-        return figure([clock | trace for trace in (measured, *traces)], x, y, height=460)
+        return figure(
+            [clock | trace for trace in (measured, *traces)],
+            x,
+            y,
+            height=480,
+            margin={"l": 10, "r": 10, "t": 30, "b": 130},
+        )
 
     def trace(self, label: str, **settings: Any) -> dict[str, Any]:
         colour = self.colours[label]

@@ -17,15 +17,15 @@ _NEEDS_MARK = r"^([=+\-@\t\r'])"
 
 def write_csv_to(stream: IO[str], table: pd.DataFrame) -> None:
     """Cells are formatted by Arrow, which is many times faster at it than pandas."""
-    stream.write(",".join(table.columns) + "\n")
+    stream.write(",".join(_as_cells(pd.Series(table.columns, dtype=str))) + "\n")
     for start in range(0, len(table), _ROWS_AT_ONCE):
         first, *others = (_as_cells(column) for _, column in table.iloc[start : start + _ROWS_AT_ONCE].items())
         stream.write("".join(sum(("," + cells for cells in others), first).add("\n").tolist()))
 
 
 def _as_cells(column: pd.Series) -> pd.Series:
-    if column.name in _TEXT_COLUMNS:
-        text = column.astype(str).str.replace(_NEEDS_MARK, r"'\1", regex=True).reset_index(drop=True)
+    if pd.api.types.is_string_dtype(column):
+        text = column.astype(str).fillna("").str.replace(_NEEDS_MARK, r"'\1", regex=True).reset_index(drop=True)
         return text.mask(text.str.contains(r'[",;\t\r\n]'), '"' + text.str.replace('"', '""') + '"')
     if pd.api.types.is_datetime64_any_dtype(column):
         plain = column.dt.tz_convert(None) if column.dt.tz else column

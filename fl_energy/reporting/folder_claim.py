@@ -15,8 +15,12 @@ from fl_energy.errors import InputError
 _LOCK = ".lock"
 
 
+def folder_name(name: str) -> str:
+    return re.sub(r"[^\w]+", "-", name).strip("-")[:60] or "unnamed"
+
+
 def default_folder(name: str) -> Path:
-    stem = f"{re.sub(r'[^A-Za-z0-9_]+', '-', name).strip('-')[:60] or 'run'}-{datetime.now():%Y%m%d-%H%M%S}"
+    stem = f"{folder_name(name)}-{datetime.now():%Y%m%d-%H%M%S}"
     candidates = (Path("runs") / (stem if attempt == 1 else f"{stem}-{attempt}") for attempt in count(1))
     return next(folder for folder in candidates if not folder.exists())
 

@@ -11,6 +11,8 @@ import ray
 from ray import _raylet
 from ray._private import node, ray_constants
 
+from fl_energy.errors import InputError
+
 _OBJECT_STORE_BYTES = 500 * 2**20
 
 
@@ -25,6 +27,25 @@ def embedded_ray(cpus: int) -> Iterator[None]:
             stack.callback(ray.shutdown)
             _start(cpus)
         yield
+
+
+@contextmanager
+def ray_at(address: str | None) -> Iterator[None]:
+    """A cluster, with whatever token the environment gives; or without an address, embedded Ray."""
+    if address is None or ray.is_initialized():
+        with embedded_ray(usable_cpus()):
+            yield
+        return
+    try:
+        ray.init(address=address, logging_level=logging.ERROR, log_to_driver=False)
+    except (ConnectionError, ValueError, ray.exceptions.RayError) as error:
+        raise InputError(
+            f"Ray at {address} cannot be joined ({str(error).splitlines()[0]}). Check --address."
+        ) from None
+    try:
+        yield
+    finally:
+        ray.shutdown()
 
 
 def usable_cpus() -> int:

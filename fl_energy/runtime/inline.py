@@ -12,6 +12,11 @@ from fl_energy.runtime.grid import FutureGrid
 
 
 def run(server_app: ServerApp, client_app: ClientApp, clients: int) -> None:
+    server_app(inline_grid(client_app, clients), act_as_server())
+
+
+def inline_grid(client_app: ClientApp, clients: int) -> FutureGrid:
+    act_as_server()
     context_of = cache(node_context)
 
     def deliver(message: Message) -> Future[Message]:
@@ -19,4 +24,4 @@ def run(server_app: ServerApp, client_app: ClientApp, clients: int) -> None:
         reply.set_result(client_app(message, context_of(message.metadata.dst_node_id)))
         return reply
 
-    server_app(FutureGrid(clients, deliver), act_as_server())
+    return FutureGrid(clients, deliver)

@@ -41,7 +41,7 @@ def leaks(wiretap, fleet):
 
 def test_no_reply_holds_a_reading(fleet, tmp_path, wiretap):
     quick_run(fleet, tmp_path, methods=PRIVATE_METHODS)
-    assert {kind for kind, *_ in wiretap} == set(ACTIONS) - {UPLOAD}
+    assert {kind for kind, *_ in wiretap} == set(ACTIONS) - {UPLOAD, "evaluate.validation"}
     assert leaks(wiretap, fleet) == set()
 
 

@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import ClassVar
 
-from fl_energy.config_loading import with_changes
+from fl_energy.config_loading import checked
 from fl_energy.federation.link import Link
 from fl_energy.federation.messages import Task
 from fl_energy.federation.schemes.base import RoundOutcome, Scheme
@@ -68,4 +68,4 @@ def _at_finetune_rate(task: Task) -> Task:
         "pso.spread": training.pso.spread * factor,
         "pso.velocity_limit": training.pso.velocity_limit * factor,
     }
-    return with_changes(task, {f"method.training.{key}": value for key, value in slower.items()})
+    return checked(Task, task.model_dump(), {f"method.training.{key}": value for key, value in slower.items()})

@@ -1,0 +1,25 @@
+from argparse import ArgumentParser, Namespace
+
+from fl_energy.cli.flags import Flags, add_flags, overrides_from
+
+SUMMARY = "search an experiment's settings; the same command again resumes"
+
+_FLAGS: Flags = {
+    "--data": ("experiment.data.path", "DATA", "the readings"),
+    "--trials": ("trials", "N", "the budget in trials, earlier ones included"),
+    "--address": ("address", "HOST:PORT", "a Ray cluster to run the trials on"),
+    "--out": ("out", "DIR", "the study's folder (default: studies/NAME)"),
+}
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    parser.add_argument("study", metavar="STUDY.yaml", help="a study file")
+    add_flags(parser, _FLAGS)
+
+
+def execute(arguments: Namespace) -> None:
+    overrides = overrides_from(arguments, _FLAGS)
+
+    from fl_energy.search.tuning import tune
+
+    tune(arguments.study, overrides)

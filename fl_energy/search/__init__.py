@@ -1,0 +1,1 @@
+"""Tuning studies: Ray Tune runs the trials, and Optuna chooses and records them."""
