@@ -1,7 +1,7 @@
 """Experiment files and overrides in, a checked Experiment or one clear message out."""
 
 import copy
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any, get_args
 
@@ -136,10 +136,12 @@ def _keys_at(section: type[BaseModel], location: tuple[int | str, ...]) -> list[
     for part in location:
         # Other parts are list positions, or names that the user chose.
         if part in section.model_fields and isinstance(part, str):
-            annotation = section.model_fields[part].annotation
-            section = next(
-                kind
-                for kind in (annotation, *get_args(annotation))
-                if isinstance(kind, type) and issubclass(kind, BaseModel)
-            )
+            section = next(_sections_in(section.model_fields[part].annotation), section)
     return list(section.model_fields)
+
+
+def _sections_in(annotation: Any) -> Iterator[type[BaseModel]]:
+    if isinstance(annotation, type) and issubclass(annotation, BaseModel):
+        yield annotation
+    for inner in get_args(annotation):
+        yield from _sections_in(inner)
