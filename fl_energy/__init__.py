@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     from fl_energy.experiment import demo, resume, run
     from fl_energy.forecasting import forecast
     from fl_energy.inspection import Inspection, inspect, readings
+    from fl_energy.joining import join
     from fl_energy.reporting.report import report
     from fl_energy.reporting.run_folder import Run, open_run
     from fl_energy.search.pso_sampler import PSOSampler
@@ -26,6 +27,7 @@ __all__ = [
     "demo",
     "forecast",
     "inspect",
+    "join",
     "load_experiment",
     "open_run",
     "readings",
@@ -44,6 +46,7 @@ _MODULE_OF = {
     "demo": "experiment",
     "forecast": "forecasting",
     "inspect": "inspection",
+    "join": "joining",
     "Inspection": "inspection",
     "readings": "inspection",
     "load_experiment": "config_loading",

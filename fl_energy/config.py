@@ -7,7 +7,6 @@ from typing import Annotated, Any, Literal, Self, TypeVar
 
 from pydantic import (
     Field,
-    NonNegativeFloat,
     NonNegativeInt,
     PositiveFloat,
     PositiveInt,
@@ -16,9 +15,16 @@ from pydantic import (
     model_validator,
 )
 
+from fl_energy.config_federation import (
+    ClusteringSettings,
+    ClusterSettings,
+    FaultSettings,
+    FederationSettings,
+    OneShotSettings,
+    PrivacySettings,
+)
 from fl_energy.config_models import ModelSettings, TrainingSettings
 from fl_energy.config_types import (
-    BelowOne,
     CalendarTerms,
     Convention,
     DateOrder,
@@ -29,7 +35,6 @@ from fl_energy.config_types import (
     Quantity,
     Section,
     Separator,
-    Share,
     Span,
     Text,
     Zone,
@@ -40,6 +45,14 @@ BASELINE_LABELS = ("persistence", "seasonal-naive", "clear-sky")
 # Quick methods that validate well: sites alone, federated, and pooled as a yardstick.
 _USUAL_METHODS = ("catboost:local", "catboost:pooled", "catboost:boosting", "ffnn:local", "ffnn:finetune")
 _WIND_METHODS = ("lightgbm:local", "ffnn:local", "ffnn:pooled", "ffnn:finetune")
+_PRIVATE_METHODS = ("ffnn:local", "ffnn:fedavg", "ffnn:finetune")
+
+# Yardsticks stay what they are when these sections are set for the whole experiment.
+_NOT_INHERITED = {
+    "local": ("clustering", "privacy", "faults"),
+    "pooled": ("privacy", "faults"),
+    "pooled-sample": ("privacy", "faults"),
+}
 
 
 class FileFormat(Section):
@@ -116,22 +129,6 @@ class FeatureSettings(Section):
     holidays: Text | None = None
 
 
-class FederationSettings(Section):
-    rounds: PositiveInt = 30
-    local_epochs: PositiveInt = 1
-    fraction: Share = 1.0
-    patience: PositiveInt | None = None
-    server_rate: PositiveFloat | None = None
-    min_replies: Share = 0.5
-    mu: NonNegativeFloat = 0.01
-    beta_1: BelowOne = 0.9
-    beta_2: BelowOne = 0.99
-    tau: PositiveFloat = 0.001
-    finetune_epochs: PositiveInt = 10
-    finetune_rate_factor: PositiveFloat = 0.3
-    local_finish: bool = True
-
-
 class TrackingSettings(Section):
     mode: Literal["offline", "online", "disabled"] = "offline"
     project: Text = "fl-energy"
@@ -156,6 +153,10 @@ class Tunable(Section):
     models: ModelSettings = ModelSettings()
     training: TrainingSettings = TrainingSettings()
     federation: FederationSettings = FederationSettings()
+    clustering: ClusteringSettings = ClusteringSettings()
+    one_shot: OneShotSettings = OneShotSettings()
+    privacy: PrivacySettings = PrivacySettings()
+    faults: FaultSettings = FaultSettings()
 
 
 class MethodEntry(Tunable):
@@ -177,7 +178,7 @@ class MethodEntry(Tunable):
             raise ValueError("expected MODEL:SCHEME, such as lstm:fedavg")
         return name
 
-    @field_serializer("models", "training", "federation")
+    @field_serializer(*Tunable.model_fields)
     def _overrides_only(self, section: Section) -> dict[str, Any]:
         return section.model_dump(mode="json", exclude_unset=True)
 
@@ -200,8 +201,10 @@ class Experiment(Tunable, Preparation):
 
     name: Text | None = None
     methods: list[MethodEntry] | None = None
+    model: Text | None = None
     seed: NonNegativeInt = 0
     runtime: Literal["ray", "flower", "inline"] = "ray"
+    cluster: ClusterSettings = ClusterSettings()
     tracking: TrackingSettings = TrackingSettings()
     out: Path | None = None
 
@@ -222,24 +225,22 @@ class Experiment(Tunable, Preparation):
     def method_entries(self) -> list[MethodEntry]:
         if self.methods is not None:
             return self.methods
-        return [
-            MethodEntry(method=method) for method in (_WIND_METHODS if self.data.kind == "wind" else _USUAL_METHODS)
-        ]
+        usual = _WIND_METHODS if self.data.kind == "wind" else _USUAL_METHODS
+        return [MethodEntry(method=method) for method in (_PRIVATE_METHODS if self.privacy.on else usual)]
 
     def trained_methods(self) -> list[Method]:
         """The methods asked for, without the baselines, which run anyway."""
-        return [
-            Method(
-                label=entry.label or entry.method,
-                model=entry.method.split(":")[0],
-                scheme=entry.method.split(":")[1],
-                models=_overridden(self.models, entry.models),
-                training=_overridden(self.training, entry.training),
-                federation=_overridden(self.federation, entry.federation),
-            )
-            for entry in self.method_entries()
-            if entry.method not in BASELINE_LABELS
-        ]
+        return [self._decided(entry) for entry in self.method_entries() if entry.method not in BASELINE_LABELS]
+
+    def _decided(self, entry: MethodEntry) -> Method:
+        model, scheme = entry.method.split(":")
+        model = self.model or model
+        sections = {name: _overridden(getattr(self, name), getattr(entry, name)) for name in Tunable.model_fields} | {
+            name: getattr(entry, name) for name in _NOT_INHERITED.get(scheme, ())
+        }
+        # Checked again, because an override may clash with what it inherits.
+        dumped = {name: section.model_dump() for name, section in sections.items()}
+        return Method(label=entry.label or f"{model}:{scheme}", model=model, scheme=scheme, **dumped)
 
     def preparation(self) -> Preparation:
         """The part that clients are sent. Each knows where its own files are."""

@@ -98,6 +98,6 @@ class TrainingSettings(Section):
     batch_size: PositiveInt = 128
     epochs: PositiveInt | None = None
     patience: PositiveInt | None = 10
-    engine: Literal["loop", "trainer"] = "loop"
+    engine: Literal["auto", "loop", "trainer"] = "auto"
     accelerator: Literal["cpu", "gpu", "auto"] = "cpu"
     pso: SwarmSettings = SwarmSettings()

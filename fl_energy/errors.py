@@ -13,7 +13,7 @@ class DivergedError(InputError):
 
 
 class RunError(Exception):
-    """A client failed for a reason other than its input. The run can be resumed."""
+    """A client or the disk failed, for a reason other than the input. The run can be resumed."""
 
 
 def listing(names: Iterable[str], limit: int = 12) -> str:

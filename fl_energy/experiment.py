@@ -1,28 +1,32 @@
 """Running an experiment: from its settings to a finished run folder."""
 
-from collections.abc import Mapping
-from contextlib import ExitStack
+from collections.abc import Callable, Mapping
+from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import Any
+
+from flwr.serverapp import ServerApp
 
 from fl_energy.config import Experiment
 from fl_energy.config_loading import ExperimentSource, load_experiment
 from fl_energy.data.frames import DataSource, is_path, write_frames
+from fl_energy.data.layout import Layout
 from fl_energy.data.sites import chosen_sites, group_by_client
-from fl_energy.errors import InputError
+from fl_energy.errors import InputError, RunError, listing
 from fl_energy.federation.client_app import build_client_app
+from fl_energy.federation.method_checks import check_methods
 from fl_energy.federation.observer import Observer
 from fl_energy.federation.participant import ClientSettings
 from fl_energy.federation.paths import RunPaths
 from fl_energy.federation.schemes import SCHEMES
-from fl_energy.federation.server_app import Server, check_methods
+from fl_energy.federation.server_app import Server
 from fl_energy.reporting.folder_claim import default_folder, new_folder, sole_writer
 from fl_energy.reporting.recorder import Recorder, new_record
 from fl_energy.reporting.report import report
 from fl_energy.reporting.run_folder import RECORD, Run, open_run
 from fl_energy.reporting.terminal import ProgressBars, print_results
 from fl_energy.reporting.tracking import WandbTracker
-from fl_energy.runtime import run_apps
+from fl_energy.runtime import Placement, run_apps
 
 _DEMO = {
     "name": "demo",
@@ -32,7 +36,7 @@ _DEMO = {
     "federation": {"rounds": 15, "finetune_epochs": 5},
 }
 SIMULATED_DATA = "simulated-data"
-_FRAMES = "frames"
+FRAMES = "frames"
 
 
 def run(
@@ -49,7 +53,7 @@ def run(
     settings = load_experiment(experiment, overrides)
     frames = None if is_path(data) else data
     if data is not None:
-        settings = load_experiment(settings, {"data.path": data if frames is None else _FRAMES})
+        settings = load_experiment(settings, {"data.path": data if frames is None else FRAMES})
     settings = completed(settings)
     check_methods(settings)
     folder = settings.out
@@ -58,12 +62,17 @@ def run(
         if settings.data.simulate:
             settings = with_simulated_fleet(settings, folder / SIMULATED_DATA)
         elif frames is not None:
-            settings = load_experiment(settings, {"data.path": write_frames(frames, folder / _FRAMES)})
-        return _carry_out(settings, Recorder(folder, new_record(settings)), quiet)
+            settings = load_experiment(settings, {"data.path": write_frames(frames, folder / FRAMES)})
+        return carry_out_run(settings, Recorder(folder, new_record(settings)), quiet)
 
 
 def resume(
-    folder: str | Path, *, data: str | Path | None = None, runtime: str | None = None, quiet: bool = False
+    folder: str | Path,
+    *,
+    data: str | Path | None = None,
+    runtime: str | None = None,
+    address: str | None = None,
+    quiet: bool = False,
 ) -> Run:
     """Go on from the last checkpoint. `data` says where the same readings now lie, if they have moved."""
     root = open_run(folder).path.resolve()
@@ -77,9 +86,16 @@ def resume(
         # Simulated data and frames lie within the run folder, and move with it.
         if data is None and path and first_root and path.is_relative_to(first_root):
             data = root / path.relative_to(first_root)
-        changes = {"out": root, "runtime": runtime, "data.path": data and Path(data).expanduser().resolve()}
+        changes = {
+            "out": root,
+            "runtime": runtime,
+            "cluster.address": address,
+            "data.path": data and Path(data).expanduser().resolve(),
+        }
         settings = load_experiment(earlier.config, {key: value for key, value in changes.items() if value})
-        return _carry_out(
+        if settings.runtime != "ray" and not address:
+            settings = load_experiment(settings, {"cluster.address": None})
+        return carry_out_run(
             settings, Recorder(root, earlier.record | {"config": settings.model_dump(mode="json")}), quiet
         )
 
@@ -117,17 +133,33 @@ def with_simulated_fleet(settings: Experiment, folder: Path) -> Experiment:
     )
 
 
-def client_settings(settings: Experiment, paths: RunPaths) -> list[ClientSettings]:
+def place_clients(settings: Experiment, paths: RunPaths, run_id: str) -> tuple[list[ClientSettings], Placement]:
+    """Without a cluster, a site's node is passed over and its files are read here."""
+    address = settings.cluster.address
+    if address and settings.runtime != "ray":
+        raise InputError(f"The runtime {settings.runtime!r} runs on this machine only. Drop it, or drop --address.")
     may_pool = any(SCHEMES[str(method.scheme)].pools_readings for method in settings.trained_methods())
-    groups = group_by_client(chosen_sites(settings.data))
-    return [ClientSettings(name, sites, paths, may_pool) for name, sites in groups.items()]
+    clients, labels, needed = [], [], [paths.root]
+    for name, sites in group_by_client(chosen_sites(settings.data)).items():
+        label, *others = {site.node if address else None for site in sites}
+        if others:
+            names = listing(site.name for site in sites)
+            raise InputError(f"Client {name!r} holds {names}, which are on different nodes. Correct sites.csv.")
+        own_paths = RunPaths.of_remote_client(run_id, name) if label else paths
+        clients.append(ClientSettings(name, sites, own_paths, may_pool, remote=bool(label)))
+        labels.append(label)
+        needed += [] if label else [site.file.parent for site in sites]
+    return clients, Placement(labels, settings.cluster, list(dict.fromkeys(needed)) if address else [])
 
 
-def _carry_out(settings: Experiment, recorder: Recorder, quiet: bool) -> Run:
+def carry_out_run(
+    settings: Experiment, recorder: Recorder, quiet: bool, launch: Callable[[ServerApp], None] | None = None
+) -> Run:
+    """`launch` runs the ServerApp among clients that somebody else has started."""
     result = recorder.run
-    paths = RunPaths(result.path)
-    clients = client_settings(settings, paths)
-    fingerprints = {name: site["fingerprint"] for name, site in result.record["sites"].items()}
+    paths, record = RunPaths(result.path), result.record
+    fingerprints = {name: site["fingerprint"] for name, site in record["sites"].items()}
+    layout = Layout.model_validate(record["layout"]) if "layout" in record else None
     try:
         with ExitStack() as stack:
             tracker = WandbTracker(settings, result.path, result.record["id"])
@@ -136,15 +168,22 @@ def _carry_out(settings: Experiment, recorder: Recorder, quiet: bool) -> Run:
             observers: list[Observer] = [tracker, recorder]
             if not quiet:
                 observers.insert(0, stack.enter_context(ProgressBars()))
-            server = Server(settings, paths, observers, set(result.methods), fingerprints)
-            run_apps(settings.runtime, server.app(), build_client_app(clients), len(clients))
+            server = Server(settings, paths, observers, set(result.methods), fingerprints, layout)
+            if launch:
+                launch(server.app())
+            else:
+                clients, placement = place_clients(settings, paths, record["id"])
+                run_apps(settings.runtime, server.app(), build_client_app(clients), placement)
         recorder.gather_predictions()
         report(result)
-    except KeyboardInterrupt:
+    # Ray turns a request to terminate into SystemExit.
+    except (KeyboardInterrupt, SystemExit):
         recorder.close("interrupted")
         raise
     except Exception as error:
-        recorder.close("failed", str(error))
+        # On a full disk this fails too, and the first error says more.
+        with suppress(RunError):
+            recorder.close("failed", str(error))
         raise
     failures = recorder.failures()
     recorder.close("failed" if failures else "complete", failures[0] if failures else None)

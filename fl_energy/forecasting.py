@@ -1,11 +1,12 @@
 """Forecasts from a saved run and fresh readings."""
 
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
-from fl_energy.config import Preparation
+from fl_energy.config import DataSettings, Preparation
 from fl_energy.data.catalog import Site
 from fl_energy.data.clock import describe_step
 from fl_energy.data.features import SiteFeatures, build_features, sun_over
@@ -17,7 +18,7 @@ from fl_energy.data.sites import find_sites, takes_part
 from fl_energy.errors import InputError, listing, suggestion
 from fl_energy.evaluation.predictions import prediction_table
 from fl_energy.federation.paths import RunPaths
-from fl_energy.federation.stored_models import SitePredictor, load_card, load_weights
+from fl_energy.federation.stored_models import Card, SitePredictor, by_cluster, load_weights
 from fl_energy.models.base import single_threaded
 from fl_energy.reporting.run_folder import Run, open_run
 from fl_energy.storage import Arrays, read_json
@@ -27,31 +28,31 @@ def forecast(
     run: Run | str | Path, data: DataSource, method: str | None = None, *, weather: str | Path | None = None
 ) -> pd.DataFrame:
     """Every lead from each site's newest reading. The default method is the best on validation."""
-    run = run if isinstance(run, Run) else open_run(run)
-    label = method or run.best_method
-    if label not in run.methods:
-        raise InputError(f"{run.path} has no finished method {label!r}. {suggestion(label, run.methods)}")
-    paths = RunPaths(run.path)
-    task, personal = load_card(paths, label)
+    source = _open_models(run)
+    label, paths = method or source.best_method, source.paths
+    if label not in source.labels:
+        raise InputError(f"{paths.root} has no finished method {label!r}. {suggestion(label, source.labels)}")
+    card = Card.load(paths, label)
+    task = card.task
     trained = task.method.scheme is not None
     # A baseline needs neither covariates nor a window.
     layout = task.layout if trained else task.layout.model_copy(update={"past_only": [], "known_ahead": []})
     preparation = task.preparation if trained else task.preparation.model_copy(update={"window": 1})
 
     with as_path(data) as path:
-        shared_weather = Path(weather).expanduser() if weather else run.config.data.weather
+        shared_weather = Path(weather).expanduser() if weather else source.data.weather
         # data.start and data.end chose the run's readings, and would cut off fresh ones.
         fresh = preparation.data.model_copy(
             update={
                 "path": path,
                 "weather": shared_weather,
-                "clients": run.config.data.clients,
+                "clients": source.data.clients,
                 "start": None,
                 "end": None,
             }
         )
         preparation = preparation.model_copy(update={"data": fresh})
-        known = list(run.record["sites"])
+        known = list(source.client_of)
         sites = [
             site
             for site in find_sites(fresh, _profile(paths, known[0]).findings.readings)
@@ -66,8 +67,11 @@ def forecast(
     for features in prepared:
         site = features.series.site
         weights: Arrays = {}
-        if trained:
-            weights = load_weights(paths.personal_model(label, site.name) if personal else paths.shared_model(label))
+        if card.personal:
+            weights = load_weights(paths.personal_model(label, site.name))
+        elif trained:
+            cluster = card.clusters.get(source.client_of[site.name], 0)
+            weights = by_cluster(load_weights(paths.shared_model(label)))[cluster]
         origins = np.array([features.series.length - 1])
         with single_threaded():
             forecasts = SitePredictor(task, weights, features, paths).predict(origins)
@@ -75,6 +79,35 @@ def forecast(
             prediction_table(label, features, origins, forecasts, preparation.quantiles).drop(columns="actual")
         )
     return pd.concat(tables, ignore_index=True)
+
+
+@dataclass(frozen=True)
+class _Models:
+    paths: RunPaths
+    labels: list[str]
+    best_method: str
+    # Of the sites whose scalers are here.
+    client_of: dict[str, str]
+    data: DataSettings
+
+
+def _open_models(run: Run | str | Path) -> _Models:
+    """From a run folder, or from the folder that a remote client keeps on its own machine."""
+    paths = RunPaths(run.path if isinstance(run, Run) else Path(run).expanduser())
+    if paths.site_record.exists():
+        record = read_json(paths.site_record)
+        errors = record["methods"]
+        return _Models(
+            paths, list(errors), min(errors, key=errors.get), dict.fromkeys(record["sites"], ""), DataSettings()
+        )
+    run = run if isinstance(run, Run) else open_run(run)
+    here = {name: site["client"] for name, site in run.record["sites"].items() if not site["remote"]}
+    if not here:
+        raise InputError(
+            f"The sites of {run.path} keep their models on their own machines. Forecast there, from the client's "
+            f"folder in ~/.fl-energy/runs/{run.record['id']}."
+        )
+    return _Models(paths, list(run.methods), run.best_method, here, run.config.data)
 
 
 def _profile(paths: RunPaths, site: str) -> Profile:

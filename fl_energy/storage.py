@@ -1,5 +1,6 @@
 """Files that are whole or absent, carry a format version, and run no code when loaded."""
 
+import errno
 import hashlib
 import json
 import os
@@ -15,7 +16,7 @@ import numpy as np
 import safetensors
 import safetensors.numpy
 
-from fl_energy.errors import InputError
+from fl_energy.errors import InputError, RunError
 
 FORMAT_VERSION = 1
 
@@ -38,8 +39,22 @@ def replacing(path: Path) -> Iterator[Path]:
         with scratch.open("r+b") as written:
             os.fsync(written.fileno())
         scratch.replace(path)
+    except OSError as error:
+        if error.errno not in (errno.ENOSPC, errno.EDQUOT):
+            raise
+        raise RunError(f"The disk is full, so {path} was not written. Make room, and go on with --resume.") from None
     finally:
         scratch.unlink(missing_ok=True)
+
+
+def make_durable(path: Path) -> None:
+    """After this, not even a power cut brings back the file that `path` replaced."""
+    if os.name == "posix":
+        folder = os.open(path.parent, os.O_RDONLY)
+        try:
+            os.fsync(folder)
+        finally:
+            os.close(folder)
 
 
 def write_text(path: Path, text: str) -> None:
@@ -66,6 +81,15 @@ class Snapshot:
 
     def __or__(self, other: "Snapshot") -> "Snapshot":
         return Snapshot(self.groups | other.groups, self.facts | other.facts)
+
+    def nested(self, key: str) -> "Snapshot":
+        """So that several can share a file. `part` takes it out again."""
+        return Snapshot({f"{key}.{group}": arrays for group, arrays in self.groups.items()}, {key: self.facts})
+
+    def part(self, key: str) -> "Snapshot":
+        prefix = f"{key}."
+        groups = {name.removeprefix(prefix): arrays for name, arrays in self.groups.items() if name.startswith(prefix)}
+        return Snapshot(groups, self.facts[key])
 
     def save(self, path: Path) -> None:
         tensors = {

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from fl_energy import Experiment, InputError, load_experiment
 from fl_energy.config_loading import parse_assignment
 from fl_energy.config_types import Section, parse_duration
-from fl_energy.federation.server_app import check_methods
+from fl_energy.federation.method_checks import check_methods
 
 ROOT = Path(__file__).parent.parent
 

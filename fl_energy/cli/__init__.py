@@ -3,14 +3,15 @@
 import argparse
 import io
 import os
+import signal
 import sys
 from collections.abc import Sequence
 from importlib.metadata import version
 
-from fl_energy.cli import demo, forecast, inspect, report, run, tune
+from fl_energy.cli import demo, forecast, inspect, job, join, report, run, submit, tune
 from fl_energy.errors import InputError, RunError
 
-COMMANDS = (demo, inspect, run, forecast, tune, report)
+COMMANDS = (demo, inspect, run, forecast, join, tune, report, submit, job)
 
 
 def build_parser() -> argparse.ArgumentParser:
@@ -31,6 +32,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     arguments = build_parser().parse_args(argv)
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
+    # A job that is stopped should end as tidily as after Ctrl-C.
+    on_terminate = signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
         arguments.execute(arguments)
     except InputError as error:
@@ -42,6 +45,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         return _complain(str(error), 1)
     except KeyboardInterrupt:
         return _complain("interrupted. A run goes on with --resume, and a study with the same command.", 130)
+    finally:
+        signal.signal(signal.SIGTERM, on_terminate)
     return 0
 
 

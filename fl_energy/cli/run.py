@@ -1,19 +1,14 @@
 from argparse import ArgumentParser, Namespace
 from typing import Any
 
-from fl_energy.cli.flags import DATA_FLAGS, add_flags, experiment_from, overrides_from
+from fl_energy.cli.flags import EXPERIMENT_FLAGS, add_flags, experiment_from, overrides_from
 from fl_energy.errors import InputError
 
 SUMMARY = "run an experiment, or resume one"
 
-_FLAGS = DATA_FLAGS | {
-    "--window": ("window", "N", "steps of the past that a model sees"),
-    "--horizon": ("horizon", "N", "forecast every lead from 1 to N steps"),
-    "--quantiles": ("quantiles", "0.1,0.5,0.9", "also forecast these quantiles, calibrated on each site"),
-    "--methods": ("methods", "M,M", "MODEL:SCHEME pairs, such as lstm:local,lstm:fedavg"),
-    "--rounds": ("federation.rounds", "N", "federated rounds, and by default epochs of other training"),
-    "--seed": ("seed", "N", "the seed of every random stream"),
+_FLAGS = EXPERIMENT_FLAGS | {
     "--runtime": ("runtime", "ray|flower|inline", "where the clients run"),
+    "--address": ("cluster.address", "HOST:PORT", "a Ray cluster that this machine is a node of, or auto"),
     "--out": ("out", "RUN", "a new folder for the run"),
 }
 
@@ -41,12 +36,12 @@ def execute(arguments: Namespace) -> None:
 
 
 def _resume(arguments: Namespace, overrides: dict[str, Any]) -> None:
-    data, runtime = overrides.pop("data.path", None), overrides.pop("runtime", None)
+    data, runtime, address = (overrides.pop(key, None) for key in ("data.path", "runtime", "cluster.address"))
     if overrides or arguments.source:
         raise InputError(
             f"A resumed run keeps its settings, so {arguments.source or next(iter(overrides))} cannot be given. "
-            "Only --data and --runtime can; for anything else start a new run."
+            "Only --data, --runtime and --address can; for anything else start a new run."
         )
     from fl_energy.experiment import resume
 
-    resume(arguments.resume, data=data, runtime=runtime)
+    resume(arguments.resume, data=data, runtime=runtime, address=address)

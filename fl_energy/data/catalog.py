@@ -1,12 +1,13 @@
 """A site, and the sites.csv that lists them."""
 
 import math
+import re
 from difflib import get_close_matches
 from pathlib import Path
 from typing import Annotated, Any
 
 import pandas as pd
-from pydantic import Field, PositiveFloat, ValidationError
+from pydantic import AfterValidator, Field, PositiveFloat, ValidationError
 
 from fl_energy.config import FileFormat
 from fl_energy.config_types import Section, Text, Zone
@@ -17,8 +18,22 @@ from fl_energy.data.reading.options import FormatError, ReadOptions
 
 CATALOG = "sites.csv"
 
-_SHORT_NAMES = {"lat": "latitude", "lon": "longitude", "lng": "longitude", "long": "longitude", "tz": "timezone"}
+_SHORT_NAMES = {
+    "lat": "latitude",
+    "lon": "longitude",
+    "lng": "longitude",
+    "long": "longitude",
+    "tz": "timezone",
+    "nodes": "node",
+}
 _NUMBER_COLUMNS = ("latitude", "longitude", "capacity")
+
+
+def _node_label(text: str) -> str:
+    word = r"[A-Za-z0-9](?:[\w.-]{0,61}[A-Za-z0-9])?"
+    if not re.fullmatch(rf"(?:(?:{word}/)?{word}=)?{word}", text, re.ASCII):
+        raise ValueError("expected a node's label, such as site=farm or just farm, in letters, digits, - . and _")
+    return text if "=" in text else f"site={text}"
 
 
 class Site(Section):
@@ -33,10 +48,16 @@ class Site(Section):
     capacity: PositiveFloat | None = None
     timezone: Zone | None = None
     client: Text | None = None
+    # The label of the cluster's node that holds its files.
+    node: Annotated[str, AfterValidator(_node_label)] | None = None
 
     @property
     def name(self) -> str:
         return self.site
+
+
+# Without `node`, which a column of notes would be taken for.
+_OFTEN_MISSPELT = [name for name in Site.model_fields if name != "node"]
 
 
 def read_catalog(catalog: Path) -> list[Site]:
@@ -67,7 +88,7 @@ def _catalog_cells(catalog: Path) -> tuple[pd.DataFrame, bool]:
     cells = grid.cells.loc[header_row + 1 :].set_axis(list(lowered.loc[header_row]), axis=1)
     # Remarks and the like are passed over, but a misspelt column must not be.
     for name in cells.columns.difference(list(Site.model_fields)):
-        if meant := _SHORT_NAMES.get(name) or "".join(get_close_matches(name, Site.model_fields, n=1, cutoff=0.7)):
+        if meant := _SHORT_NAMES.get(name) or "".join(get_close_matches(name, _OFTEN_MISSPELT, n=1, cutoff=0.7)):
             raise FormatError(f"unknown column {name!r}. Did you mean {meant!r}? If not, rename it.", header_row)
     cells = cells.loc[:, cells.columns.isin(list(Site.model_fields))]
     if cells.columns.has_duplicates:

@@ -129,6 +129,15 @@ def agree_on_layout(offers: dict[str, Offer], preparation: Preparation) -> tuple
     return layout, notes
 
 
+def fitting_layout(needed: Layout, available: Layout) -> Layout:
+    if needed.step_seconds != available.step_seconds:
+        steps = [describe_step(pd.Timedelta(seconds=one.step_seconds)) for one in (needed, available)]
+        raise InputError(f"The model needs a reading every {steps[0]}, not every {steps[1]}. Give --resample.")
+    if needed.solar and not available.solar:
+        raise InputError("The model needs the sun's position. Give each site's latitude and longitude in a sites.csv.")
+    return needed
+
+
 def _check_same_clock(offers: dict[str, Offer]) -> None:
     (first_name, first), *others = offers.items()
     for name, offer in others:

@@ -48,7 +48,7 @@ class SiteSeries:
     def fingerprint(self) -> str:
         """Changes with anything that a result depends on, but not with how or where the files are saved."""
         names = sorted(self.covariates)
-        digest = hashlib.sha256(f"{self.site.model_dump_json(exclude={'file', 'weather'})}{names}".encode())
+        digest = hashlib.sha256(f"{self.site.model_dump_json(exclude={'file', 'weather', 'node'})}{names}".encode())
         for values in (self.times.asi8, self.measured, *(self.covariates[name] for name in names)):
             digest.update(np.nan_to_num(values, nan=np.inf).tobytes())
         return digest.hexdigest()

@@ -24,6 +24,12 @@ class Windows:
     def at(self, origins: np.ndarray) -> "Windows":
         return replace(self, origins=origins)
 
+    def sample(self, count: int | None, seed: int) -> "Windows":
+        """All of them, if there are no more than `count`."""
+        if count is None or count >= len(self):
+            return self
+        return self.at(np.sort(np.random.default_rng(seed).choice(self.origins, count, replace=False)))
+
     def inputs(self, picks: np.ndarray | slice) -> tuple[np.ndarray, np.ndarray]:
         """Every column up to and including each origin, and after it only those known ahead."""
         origins = self.origins[picks]

@@ -1,6 +1,7 @@
 """What the server tells whoever records, shows or tracks a run."""
 
 from dataclasses import dataclass
+from typing import Any
 
 from fl_energy.config import Method
 from fl_energy.federation.scoring import Scores
@@ -26,6 +27,8 @@ class MethodResult:
     scores: Scores
     bytes_up: int
     bytes_down: int
+    # What only some methods have: an account of privacy, clusters, absences.
+    details: dict[str, Any]
 
     def summary(self) -> dict[str, float | None]:
         return {
@@ -33,8 +36,8 @@ class MethodResult:
             "rounds": len(self.history),
             "bytes_up": self.bytes_up,
             "bytes_down": self.bytes_down,
-            "epsilon": None,
-            "delta": None,
+            "epsilon": self.details.get("epsilon"),
+            "delta": self.details.get("delta"),
             "seconds_per_prediction": self.scores.seconds_per_prediction,
             "validation_nrmse": self.scores.validation_nrmse,
         }

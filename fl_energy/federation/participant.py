@@ -2,14 +2,17 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import TypeVar
 
 from fl_energy.config import Preparation
 from fl_energy.data.catalog import Site
 from fl_energy.data.layout import Layout
 from fl_energy.data.prepared import PreparedSite, prepare_site
 from fl_energy.data.series import SiteSeries, load_series
+from fl_energy.errors import InputError
 from fl_energy.federation.messages import Content, Task
-from fl_energy.federation.paths import RunPaths
+from fl_energy.federation.paths import RunPaths, machine_home
+from fl_energy.training.scheduling import Training
 
 
 @dataclass(frozen=True)
@@ -20,6 +23,10 @@ class ClientSettings:
     sites: list[Site]
     paths: RunPaths
     may_pool: bool
+    # It runs on a machine of its own, and `paths` is relative to that machine's home for fl_energy.
+    remote: bool = False
+    # It serves a study's trials, and forgets each one's state on request.
+    scratch: bool = False
 
 
 class Participant:
@@ -27,6 +34,7 @@ class Participant:
 
     def __init__(self, settings: ClientSettings) -> None:
         self.settings = settings
+        self.paths = RunPaths(machine_home() / settings.paths.root) if settings.remote else settings.paths
         self.sites = {site.name: site for site in settings.sites}
         self._series: dict[str, tuple[Preparation, SiteSeries]] = {}
         self._prepared: dict[str, tuple[Preparation, Layout, PreparedSite]] = {}
@@ -40,28 +48,35 @@ class Participant:
         return self._series[name][1]
 
     def prepared(self, name: str, preparation: Preparation, layout: Layout) -> PreparedSite:
-        if self._prepared.get(name, ())[:2] != (preparation, layout):
-            self._prepared[name] = (
-                preparation,
-                layout,
-                prepare_site(self.series(name, preparation), layout, preparation),
-            )
-        return self._prepared[name][2]
+        kept = self._prepared.get(name)
+        if kept and kept[:2] == (preparation, layout):
+            site = kept[2]
+        else:
+            site = prepare_site(self.series(name, preparation), layout, preparation)
+        # With the latest objects, the next comparison ends at their identity.
+        self._prepared[name] = preparation, layout, site
+        return site
 
     def take_on(self, request: Content) -> tuple[Task, dict[str, PreparedSite]]:
-        task = Task.model_validate(request.facts["task"])
+        task = request.task
         return task, {name: self.prepared(name, task.preparation, task.layout) for name in self.sites}
 
+    def require_pooling(self) -> None:
+        if not self.settings.may_pool:
+            raise InputError(f"Client {self.settings.name!r} does not pool its readings. Drop the pooled method.")
 
-Action = Callable[[Participant, Content], Content]
+
+# An action that trains networks is a generator, so that its epochs can run together with other clients'.
+Action = Callable[[Participant, Content], Content | Training[Content]]
+ActionT = TypeVar("ActionT", bound=Action)
 
 ACTIONS: dict[str, Action] = {}
 
 
-def client_action(message_type: str) -> Callable[[Action], Action]:
+def client_action(message_type: str) -> Callable[[ActionT], ActionT]:
     """Register how clients answer a message type, so that a scheme's two halves can share one file."""
 
-    def register(action: Action) -> Action:
+    def register(action: ActionT) -> ActionT:
         if ACTIONS.setdefault(message_type, action) is not action:
             raise ValueError(f"Two client actions answer {message_type!r}")
         return action

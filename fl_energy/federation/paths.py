@@ -1,14 +1,28 @@
 """Where models, checkpoints and each site's predictions lie within a run folder."""
 
+import os
 from dataclasses import dataclass
 from pathlib import Path
 
+from fl_energy.errors import InputError
 from fl_energy.storage import safe_name
+
+
+def machine_home() -> Path:
+    """Where a cluster's machine keeps what stays on it."""
+    return Path(os.environ.get("FL_ENERGY_HOME") or "~/.fl-energy").expanduser()
 
 
 @dataclass(frozen=True)
 class RunPaths:
     root: Path
+
+    @classmethod
+    def of_remote_client(cls, run_id: str, client: str) -> "RunPaths":
+        """Relative to the machine's home."""
+        if not run_id.isalnum():
+            raise InputError(f"The server calls its run {run_id!r}, which is no run's id. Use fl_energy's ServerApp.")
+        return cls(Path("runs") / run_id / safe_name(client))
 
     def profile(self, site: str) -> Path:
         return self.root / "models" / "sites" / f"{safe_name(site)}.json"
@@ -34,9 +48,16 @@ class RunPaths:
     def server_checkpoint(self, label: str) -> Path:
         return self.checkpoints(label) / "server.safetensors"
 
-    def site_checkpoint(self, label: str, site: str, epoch: int) -> Path:
-        # Two slots, so that an epoch which the server never heard of can be played again from the one before.
-        return self.checkpoints(label) / f"{safe_name(site)}.{epoch % 2}.safetensors"
+    def site_checkpoint(self, label: str, site: str, slot: int) -> Path:
+        return self.checkpoints(label) / f"{safe_name(site)}.{slot}.safetensors"
+
+    def last_release(self, label: str, client: str) -> Path:
+        return self.checkpoints(label) / f"{safe_name(client)}.release.safetensors"
+
+    @property
+    def site_record(self) -> Path:
+        """What a remote client's folder has in place of run.json."""
+        return self.root / "site.json"
 
     def client_checkpoint(self, label: str, client: str, number: int) -> Path:
         return self.checkpoints(label) / f"{safe_name(client)}.client.{number % 2}.safetensors"

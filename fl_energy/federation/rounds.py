@@ -7,7 +7,7 @@ from pathlib import Path
 
 from fl_energy.federation.observer import RoundRecord
 from fl_energy.federation.schemes.base import Scheme
-from fl_energy.storage import Snapshot
+from fl_energy.storage import Snapshot, make_durable
 
 
 class RoundLoop:
@@ -19,27 +19,31 @@ class RoundLoop:
             snapshot = Snapshot.load(checkpoint)
             scheme.restore(snapshot)
             self.history = [RoundRecord(**record) for record in snapshot.facts["history"]]
-        scheme.link.bytes_up = sum(record.bytes_up for record in self.history)
-        scheme.link.bytes_down = sum(record.bytes_down for record in self.history)
+            scheme.link.tally.missed = snapshot.facts["missed"]
+        scheme.link.tally.bytes_up = sum(record.bytes_up for record in self.history)
+        scheme.link.tally.bytes_down = sum(record.bytes_down for record in self.history)
 
     @property
     def finished(self) -> bool:
         return len(self.history) >= self._scheme.max_rounds or self._scheme.stopped_early
 
     def play(self) -> Iterator[RoundRecord]:
-        scheme, link = self._scheme, self._scheme.link
+        scheme, tally = self._scheme, self._scheme.link.tally
         while not self.finished:
             number, started = len(self.history) + 1, time.perf_counter()
-            bytes_up, bytes_down = link.bytes_up, link.bytes_down
+            tally.round, bytes_up, bytes_down = number, tally.bytes_up, tally.bytes_down
             outcome = scheme.play_round(number)
             record = RoundRecord(
                 round=number,
                 **asdict(outcome),
                 seconds=time.perf_counter() - started,
-                bytes_up=link.bytes_up - bytes_up,
-                bytes_down=link.bytes_down - bytes_down,
+                bytes_up=tally.bytes_up - bytes_up,
+                bytes_down=tally.bytes_down - bytes_down,
             )
             self.history.append(record)
-            played = Snapshot(facts={"history": [vars(past) for past in self.history]})
+            played = Snapshot(facts={"history": [vars(past) for past in self.history], "missed": tally.missed})
             (scheme.snapshot() | played).save(self._checkpoint)
+            # A noisy model leaves the server only after this, so a round that is played again was never seen.
+            if scheme.task.method.privacy.on:
+                make_durable(self._checkpoint)
             yield record

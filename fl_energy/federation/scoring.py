@@ -13,13 +13,13 @@ from fl_energy.data.prepared import PreparedSite
 from fl_energy.evaluation.diagnostics import describe_errors, permutation_importance
 from fl_energy.evaluation.metrics import score, score_quantiles
 from fl_energy.evaluation.predictions import prediction_table
-from fl_energy.federation.link import Link
+from fl_energy.federation.link import Link, by_site
 from fl_energy.federation.messages import Content, Task
 from fl_energy.federation.participant import Participant, client_action
 from fl_energy.federation.paths import RunPaths
-from fl_energy.federation.stored_models import SitePredictor, load_weights
+from fl_energy.federation.stored_models import Card, SitePredictor, by_cluster, load_weights
 from fl_energy.models.baselines import persistence
-from fl_energy.storage import Arrays, replacing
+from fl_energy.storage import Arrays, read_json, replacing, write_json
 
 SCORE = "evaluate.score"
 SCORE_VALIDATION = "evaluate.validation"
@@ -35,9 +35,9 @@ class Scores:
     diagnostics: dict[str, Any]
 
 
-def score_method(link: Link, task: Task, shared: Arrays, personal: bool) -> Scores:
-    replies = link.ask_all(SCORE, _request(task, shared, personal))
-    sites = dict(sorted(entry for reply in replies for entry in reply.facts["sites"].items()))
+def score_method(link: Link, card: Card, shared: Arrays) -> Scores:
+    replies = _ask(link, SCORE, card, shared)
+    sites = by_site(replies)
     seconds, windows = (sum(reply.numbers[key] for reply in replies) for key in ("seconds", "windows"))
     return Scores(
         metrics=[{"site": name} | row for name, scores in sites.items() for row in scores["test"]],
@@ -47,14 +47,17 @@ def score_method(link: Link, task: Task, shared: Arrays, personal: bool) -> Scor
     )
 
 
-def validate_method(link: Link, task: Task, shared: Arrays, personal: bool) -> dict[str, float]:
+def validate_method(link: Link, card: Card, shared: Arrays) -> dict[str, float]:
     """Each metric on the validation period, as a mean over sites and leads. The test period is not touched."""
-    sites = link.ask_sites(SCORE_VALIDATION, _request(task, shared, personal))
+    sites = by_site(_ask(link, SCORE_VALIDATION, card, shared))
     return pd.DataFrame([row for rows in sites.values() for row in rows]).drop(columns=["lead", "n"]).mean().to_dict()
 
 
-def _request(task: Task, shared: Arrays, personal: bool) -> Content:
-    return Content({} if personal else shared, facts={"task": task, "personal": personal})
+def _ask(link: Link, message_type: str, card: Card, shared: Arrays) -> list[Content]:
+    facts = {"task": card.task, "personal": card.personal}
+    requests = [Content({} if card.personal else weights, facts=facts) for weights in by_cluster(shared)]
+    by_node = {node: requests[card.clusters.get(name, 0)] for node, name in link.clients.items()}
+    return list(link.ask_each(message_type, by_node).values())
 
 
 def _mean_over_sites(sites: list[dict[str, Any]]) -> dict[str, Any]:
@@ -69,8 +72,9 @@ def _mean_over_sites(sites: list[dict[str, Any]]) -> dict[str, Any]:
 @client_action(SCORE)
 def score_sites(participant: Participant, request: Content) -> Content:
     task, sites = participant.take_on(request)
-    paths, label, levels = participant.settings.paths, task.method.label, task.preparation.quantiles
-    scores, seconds = {}, 0.0
+    paths, label, levels = participant.paths, task.method.label, task.preparation.quantiles
+    scores: dict[str, dict[str, Any]] = {}
+    seconds = 0.0
     for name, site in sites.items():
         features, origins = site.features, site.test.origins
         predictor, validation = _calibrated(paths, task, site, request)
@@ -83,8 +87,10 @@ def score_sites(participant: Participant, request: Content) -> Content:
         scores[name] = {
             "test": _score(task, features, origins, forecasts),
             "validation_nrmse": fmean(row["nrmse"] for row in validation if row["n"]),
-            "diagnostics": _diagnose(task, site, predictor, forecasts),
+            "diagnostics": {} if task.method.privacy.on else _diagnose(task, site, predictor, forecasts),
         }
+    if participant.settings.remote:
+        _keep_for_forecasts(participant, request, fmean(site["validation_nrmse"] for site in scores.values()))
     windows = sum(len(site.test) for site in sites.values())
     return Content(numbers={"seconds": seconds, "windows": windows}, facts={"sites": scores})
 
@@ -92,8 +98,18 @@ def score_sites(participant: Participant, request: Content) -> Content:
 @client_action(SCORE_VALIDATION)
 def score_validation(participant: Participant, request: Content) -> Content:
     task, sites = participant.take_on(request)
-    paths = participant.settings.paths
+    paths = participant.paths
     return Content(facts={"sites": {name: _calibrated(paths, task, site, request)[1] for name, site in sites.items()}})
+
+
+def _keep_for_forecasts(participant: Participant, request: Content, validation_nrmse: float) -> None:
+    """A remote client's folder holds all that `forecast` needs there."""
+    record = participant.paths.site_record
+    Card(request.task, request.facts["personal"]).save(participant.paths, request.arrays)
+    methods = read_json(record)["methods"] if record.exists() else {}
+    write_json(
+        record, {"sites": list(participant.sites), "methods": methods | {request.task.method.label: validation_nrmse}}
+    )
 
 
 def _calibrated(

@@ -1,42 +1,26 @@
 """The Flower ServerApp: survey the sites, then train and score each method in turn."""
 
 from collections.abc import Callable, Collection, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from flwr.app import Context
 from flwr.serverapp import Grid, ServerApp
 
 from fl_energy.config import Experiment, Method
-from fl_energy.errors import DivergedError, InputError, listing, suggestion
-from fl_energy.federation.link import Link
+from fl_energy.data.layout import Layout
+from fl_energy.errors import DivergedError
+from fl_energy.federation.link import Link, Tally
 from fl_energy.federation.messages import Task
-from fl_energy.federation.observer import MethodResult, Observer, RoundRecord
+from fl_energy.federation.method_checks import shared_label
+from fl_energy.federation.observer import MethodResult, Observer
 from fl_energy.federation.paths import RunPaths
 from fl_energy.federation.rounds import RoundLoop
-from fl_energy.federation.schemes import SCHEMES
+from fl_energy.federation.schemes import build_scheme
 from fl_energy.federation.scoring import score_method
-from fl_energy.federation.stored_models import save_card, save_weights
+from fl_energy.federation.stored_models import Card
 from fl_energy.federation.survey import survey_sites
-from fl_energy.models import MODELS
 from fl_energy.models.base import single_threaded
 from fl_energy.storage import Arrays
-
-
-def check_methods(experiment: Experiment) -> None:
-    for method in experiment.trained_methods():
-        for kind, name, known in (("model", method.model, MODELS), ("scheme", str(method.scheme), SCHEMES)):
-            if name not in known:
-                raise InputError(f"methods: there is no {kind} {name!r}. {suggestion(name, known)}")
-        fitting = [name for name, scheme in SCHEMES.items() if issubclass(MODELS[method.model], scheme.family)]
-        if method.scheme not in fitting:
-            raise InputError(
-                f"methods: {method.scheme!r} cannot train {method.model!r}. Choose from {listing(fitting)}."
-            )
-        lags = getattr(getattr(method.models, method.model, None), "lags", None)
-        if lags and lags > experiment.window:
-            raise InputError(
-                f"{method.label} has {lags} lags, more than the window of {experiment.window}. Raise --window."
-            )
 
 
 @dataclass
@@ -47,6 +31,7 @@ class Server:
     # What an earlier attempt at this run left.
     finished: Collection[str] = ()
     fingerprints: dict[str, str] = field(default_factory=dict)
+    layout: Layout | None = None
 
     def app(self) -> ServerApp:
         app = ServerApp()
@@ -54,43 +39,56 @@ class Server:
         return app
 
     def _main(self, grid: Grid, context: Context) -> None:
-        preparation = self.experiment.preparation()
-        survey = survey_sites(grid, preparation, self.fingerprints)
+        preparation, wait = self.experiment.preparation(), self.experiment.cluster.wait
+        survey = survey_sites(grid, preparation, self.fingerprints, self.layout, wait)
         self._tell(lambda observer: observer.on_survey(survey))
         baselines = [Method(label=name, model=name) for name in survey.baselines]
         with single_threaded():
             for method in baselines + self.experiment.trained_methods():
                 if method.label not in self.finished:
                     task = Task(preparation=preparation, layout=survey.layout, method=method, seed=self.experiment.seed)
-                    self._run_method(Link(grid, survey.clients), task)
+                    (self._run_method if method.scheme else self._run_baseline)(Link(grid, survey.clients, wait), task)
+
+    def _run_baseline(self, link: Link, task: Task) -> None:
+        self._tell(lambda observer: observer.on_method_start(task.method, 0, []))
+        self._report(task.method, self._score(link, Card(task), {}))
 
     def _run_method(self, link: Link, task: Task) -> None:
         method = task.method
+        scheme = build_scheme(link, task, self.paths.checkpoints(method.label))
+        loop = RoundLoop(scheme, self.paths.server_checkpoint(method.label))
+        self._tell(lambda observer: observer.on_method_start(method, scheme.max_rounds, list(loop.history)))
         try:
-            history, shared, personal = self._train(link, task)
+            for record in loop.play():
+                for observer in self.observers:
+                    observer.on_round(method, record)
         except DivergedError as error:
             reason = f"{method.label}: {error}"
             self._tell(lambda observer: observer.on_method_failed(method, reason))
             return
-        if shared:
-            save_weights(self.paths.shared_model(method.label), shared)
-        save_card(self.paths, task, personal)
-        scores = score_method(link, task, shared, personal)
-        result = MethodResult(history, scores, link.bytes_up, link.bytes_down)
-        self._tell(lambda observer: observer.on_method_end(method, result))
+        shared = scheme.finish()
+        result = self._score(link, Card(task, scheme.personal, scheme.clusters), shared)
+        result = replace(result, history=loop.history, details=scheme.details() | result.details)
+        # The method itself is reported last: a resume skips it from then on.
+        if scheme.reports_shared:
+            as_shared = task.changed({"label": shared_label(method.label)})
+            self._tell(lambda observer: observer.on_method_start(as_shared.method, 0, loop.history))
+            aside = replace(link, tally=Tally(given_up=link.tally.given_up))
+            scores = self._score(aside, Card(as_shared, False, scheme.clusters), shared).scores
+            details = result.details | {"shared_model_of": method.label}
+            self._report(as_shared.method, replace(result, scores=scores, details=details))
+        self._report(method, result)
 
-    def _train(self, link: Link, task: Task) -> tuple[list[RoundRecord], Arrays, bool]:
-        method = task.method
-        if method.scheme is None:
-            self._tell(lambda observer: observer.on_method_start(method, 0, []))
-            return [], {}, False
-        scheme = SCHEMES[method.scheme](link, task, self.paths.checkpoints(method.label))
-        loop = RoundLoop(scheme, self.paths.server_checkpoint(method.label))
-        self._tell(lambda observer: observer.on_method_start(method, scheme.max_rounds, list(loop.history)))
-        for record in loop.play():
-            for observer in self.observers:
-                observer.on_round(method, record)
-        return loop.history, scheme.finish(), scheme.personal
+    def _score(self, link: Link, card: Card, shared: Arrays) -> MethodResult:
+        card.save(self.paths, shared)
+        scores, tally = score_method(link, card, shared), link.tally
+        absences = {"missed": tally.missed, "unscored": sorted(link.clients[node] for node in tally.given_up)}
+        return MethodResult(
+            [], scores, tally.bytes_up, tally.bytes_down, {key: who for key, who in absences.items() if who}
+        )
+
+    def _report(self, method: Method, result: MethodResult) -> None:
+        self._tell(lambda observer: observer.on_method_end(method, result))
 
     def _tell(self, event: Callable[[Observer], None]) -> None:
         for observer in self.observers:

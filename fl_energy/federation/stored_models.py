@@ -1,5 +1,6 @@
 """A method's finished models on disk, and forecasts from them."""
 
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
@@ -20,22 +21,51 @@ def load_weights(path: Path) -> Arrays:
     return Snapshot.load(path).groups["weights"]
 
 
-def save_card(paths: RunPaths, task: Task, personal: bool) -> None:
-    """`personal` says that each site forecasts with weights of its own, not the shared ones."""
-    write_json(paths.model_card(task.method.label), task.model_dump(mode="json") | {"personal": personal})
+def of_clusters(models: list[Arrays]) -> Arrays:
+    return {f"cluster {cluster}:{name}": array for cluster, model in enumerate(models) for name, array in model.items()}
 
 
-def load_card(paths: RunPaths, label: str) -> tuple[Task, bool]:
-    card = read_json(paths.model_card(label))
-    personal = card.pop("personal")
-    return Task.model_validate(card), personal
+def by_cluster(weights: Arrays) -> list[Arrays]:
+    """Without clusters, a list of one."""
+    models: dict[int, Arrays] = {}
+    for key, array in weights.items():
+        cluster, _, name = key.removeprefix("cluster ").rpartition(":")
+        models.setdefault(int(cluster or 0), {})[name] = array
+    return [models[cluster] for cluster in sorted(models)] or [{}]
+
+
+@dataclass(frozen=True)
+class Card:
+    """What forecasting needs to know about a finished method."""
+
+    task: Task
+    # Each site forecasts with weights of its own, not the shared ones.
+    personal: bool = False
+    # By client, where clusters have a shared model each.
+    clusters: dict[str, int] = field(default_factory=dict)
+
+    def save(self, paths: RunPaths, shared: Arrays) -> None:
+        label = self.task.method.label
+        if shared:
+            save_weights(paths.shared_model(label), shared)
+        facts = {"personal": self.personal, "clusters": self.clusters}
+        write_json(paths.model_card(label), self.task.model_dump(mode="json") | facts)
+
+    @classmethod
+    def load(cls, paths: RunPaths, label: str) -> "Card":
+        stored = read_json(paths.model_card(label))
+        personal, clusters = stored.pop("personal"), stored.pop("clusters")
+        return cls(Task.model_validate(stored), personal, clusters)
 
 
 class SitePredictor:
-    """A method at one site. Forecasts are in the data's unit, by origin, lead and output."""
+    """A method at one site. Forecasts are in the data's unit, by origin, lead and output.
+
+    Networks are scratch space, so finish with one predictor before making the next.
+    """
 
     def __init__(self, task: Task, weights: Arrays, features: SiteFeatures, paths: RunPaths) -> None:
-        self.model = task.new_model().load_weights(weights) if task.method.scheme else None
+        self.model = task.scratch_model().load_weights(weights) if task.method.scheme else None
         self._task, self._features = task, features
         self._levels = task.preparation.quantiles
         self._calibration = paths.calibration(task.method.label, features.series.site.name)

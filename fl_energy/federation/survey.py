@@ -1,6 +1,7 @@
 """Before any training: who the clients are, what their sites offer, and the inputs they will share."""
 
 import shlex
+from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -9,7 +10,7 @@ from flwr.app import Message
 from flwr.serverapp import Grid
 
 from fl_energy.config import Preparation
-from fl_energy.data.layout import Layout, Offer, agree_on_layout, make_offer
+from fl_energy.data.layout import Layout, Offer, agree_on_layout, fitting_layout, make_offer
 from fl_energy.errors import InputError, listing
 from fl_energy.federation.link import Link
 from fl_energy.federation.messages import Content
@@ -31,20 +32,30 @@ class Survey:
     warnings: list[str]
 
 
-def survey_sites(grid: Grid, preparation: Preparation, earlier_fingerprints: dict[str, str]) -> Survey:
+def survey_sites(
+    grid: Grid,
+    preparation: Preparation,
+    earlier_fingerprints: dict[str, str],
+    layout: Layout | None = None,
+    wait: float = 0.0,
+) -> Survey:
+    """`layout` is given where a model already exists, whose inputs the sites must then provide."""
     # Flower's runtime draws node ids at random, so order comes from the names that the nodes give.
-    unnamed = Link(grid, {node_id: f"node {node_id}" for node_id in grid.get_node_ids()})
+    unnamed = Link(grid, {node_id: f"node {node_id}" for node_id in grid.get_node_ids()}, wait)
     request = Content(facts={"preparation": preparation}).to_records()
     replies = unnamed.exchange(Message(request, node_id, OFFER) for node_id in unnamed.clients)
     answers = {reply.metadata.src_node_id: Content.of(reply).facts for reply in replies}
     in_site_order = sorted(answers, key=lambda node_id: min(answers[node_id]["sites"]))
-    link = Link(grid, {node_id: answers[node_id]["client"] for node_id in in_site_order})
+    link = Link(grid, {node_id: answers[node_id]["client"] for node_id in in_site_order}, wait)
     offered = sorted(entry for answer in answers.values() for entry in answer["sites"].items())
+    _check_distinct("site", [name for name, _ in offered])
+    _check_distinct("client", list(link.clients.values()))
     _check_usable(dict(offered), preparation)
     offers = {site: Offer.model_validate(offer) for site, offer in offered}
     _check_unchanged(offers, earlier_fingerprints)
 
-    layout, warnings = agree_on_layout(offers, preparation)
+    agreed, warnings = agree_on_layout(offers, preparation)
+    layout = fitting_layout(layout, agreed) if layout else agreed
     sites = link.ask_sites(PREPARE, Content(facts={"preparation": preparation, "layout": layout}))
     _check_usable(sites, preparation)
     for name, summary in sites.items():
@@ -54,6 +65,11 @@ def survey_sites(grid: Grid, preparation: Preparation, earlier_fingerprints: dic
     if preparation.data.kind == "pv" and all(offer.located for offer in offers.values()):
         baselines.append("clear-sky")
     return Survey(link.clients, layout, sites, baselines, warnings)
+
+
+def _check_distinct(kind: str, names: list[str]) -> None:
+    if twice := [name for name, count in Counter(names).items() if count > 1]:
+        raise InputError(f"Several nodes have a {kind} named {listing(twice)}. Rename them in each node's sites.csv.")
 
 
 def _check_unchanged(offers: dict[str, Offer], earlier: dict[str, str]) -> None:
@@ -105,7 +121,8 @@ def prepare_sites(participant: Participant, request: Content) -> Content:
     def prepare(name: str) -> dict[str, Any]:
         site = participant.prepared(name, preparation, layout)
         profile = site.features.profile.model_dump(mode="json")
-        write_json(participant.settings.paths.profile(name), {"site": name, "profile": profile})
-        return site.summary() | {"client": participant.settings.name, "warnings": site.warnings(layout.known_ahead)}
+        write_json(participant.paths.profile(name), {"site": name, "profile": profile})
+        whose = {"client": participant.settings.name, "remote": participant.settings.remote}
+        return site.summary() | whose | {"warnings": site.warnings(layout.known_ahead)}
 
     return Content(facts={"sites": _for_each_site(participant, prepare)})

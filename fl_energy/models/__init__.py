@@ -7,6 +7,7 @@ from fl_energy.models.ffnn import FFNNForecaster
 from fl_energy.models.lightgbm_trees import LightGBMForecaster
 from fl_energy.models.lstm import LSTMForecaster
 from fl_energy.models.narx import NARXForecaster
+from fl_energy.models.network import Network
 from fl_energy.seeding import derive_seed
 
 MODELS: dict[str, type[Forecaster]] = {
@@ -21,4 +22,7 @@ MODELS: dict[str, type[Forecaster]] = {
 def build_model(method: Method, shape: InputShape, seed: int) -> Forecaster:
     """Every scheme and site starts from the same weights, so that comparisons do not hang on luck."""
     with seeded_torch(derive_seed(seed, "initial weights")):
-        return MODELS[method.model](shape, method)
+        model = MODELS[method.model](shape, method)
+    if isinstance(model, Network):
+        model.initial = model.vector()
+    return model

@@ -6,6 +6,10 @@ from torch import Tensor, nn
 from fl_energy.config import Method
 from fl_energy.models.base import InputShape
 from fl_energy.models.network import Network, dense_layers
+from fl_energy.models.stacked import Weights, stacked_dense, stacked_lstm
+
+# Gate values over a stack's batch: more would not stay in a core's cache.
+_GATES_IN_A_STACK = 2**18
 
 
 class LSTMForecaster(Network):
@@ -25,11 +29,26 @@ class LSTMForecaster(Network):
         sequence = past[:, -self.lags :]
         for depth, layer in enumerate(self.recurrent):
             sequence = self.dropout(sequence) if depth else sequence
-            sequence, (final_states, _) = _step_by_step(layer, sequence) if self.in_swarm else layer(sequence)
+            sequence, (final_states, _) = _step_by_step(layer, sequence) if self.unfused else layer(sequence)
         # Each direction's own final state: the backward one has read the whole window only at its start.
         summary = self.dropout(torch.cat(final_states.unbind(), dim=1))
         outputs = self.head(torch.cat([summary, past[:, -1], ahead.flatten(1)], dim=1))
         return outputs.unflatten(1, (self.shape.horizon, self.shape.outputs))
+
+    def stack_size(self) -> int:
+        # Dropout would draw other masks in a stack than alone.
+        if len(self.recurrent) > 1 or self.dropout.p:
+            return 0
+        size = _GATES_IN_A_STACK // (self.settings.batch_size * self.lags * len(self.ordered["recurrent.0.bias_hh_l0"]))
+        return size if size > 1 else 0
+
+    def forward_stack(self, weights: Weights, past: Tensor, ahead: Tensor) -> Tensor:
+        steps = past[:, :, -self.lags :].permute(2, 0, 3, 1)
+        states = [stacked_lstm("recurrent.0", "", weights, steps)]
+        if self.recurrent[0].bidirectional:
+            states.append(stacked_lstm("recurrent.0", "_reverse", weights, steps.flip(0)))
+        outputs = stacked_dense(self.head, "head", weights, torch.cat([*states, steps[-1], ahead.flatten(2).mT], dim=1))
+        return outputs.mT.unflatten(2, (self.shape.horizon, self.shape.outputs))
 
 
 def _step_by_step(layer: nn.Module, sequence: Tensor) -> tuple[Tensor, tuple[Tensor, None]]:

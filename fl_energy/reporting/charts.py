@@ -109,7 +109,9 @@ class RunCharts:
         """Bands between quantiles from the outside in; a level without a partner is a line."""
         columns, figures = [quantile_column(level) for level in self.run.config.quantiles], {}
         band = {"mode": "lines", "line": {"width": 0}, "fillcolor": "rgba(0, 114, 178, 0.22)"}
-        for site, by_method in self._plotted.items() if columns else ():
+        for site, by_method in self._plotted.items():
+            if not columns or label not in by_method:
+                continue
             rows, traces = by_method[label], []
             for low, high in zip(columns[: len(columns) // 2], columns[::-1], strict=False):
                 # Plotly fills across missing values, so a gap is drawn as a band of no width.
@@ -126,7 +128,8 @@ class RunCharts:
     def _plotted(self) -> dict[str, dict[str, pd.DataFrame]]:
         """By site and method: the last lead over the start of the test period, with a row for every step."""
         step, plotted = pd.Timedelta(seconds=self.run.record["layout"]["step_seconds"]), {}
-        for site in list(self.run.record["sites"])[:_MAX_PLOTTED_SITES]:
+        here = [name for name, site in self.run.record["sites"].items() if not site["remote"]]
+        for site in here[:_MAX_PLOTTED_SITES]:
             leads = self._metrics.loc[(self._metrics["site"] == site) & (self._metrics["n"] > 0), "lead"]
             rows = pd.read_parquet(
                 self.run.path / PREDICTIONS, filters=[("site", "==", site), ("lead", "==", leads.max())]

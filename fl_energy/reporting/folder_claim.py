@@ -38,15 +38,19 @@ def sole_writer(folder: Path) -> Iterator[None]:
         lock.release()
 
 
-@contextmanager
-def new_folder(folder: Path, keep_if: str) -> Iterator[None]:
-    """Claim a new or empty folder. Until the file `keep_if` is in it, a failure leaves nothing behind."""
-    existed = folder.exists()
-    if existed and (not folder.is_dir() or any(folder.iterdir())):
+def require_unused(folder: Path) -> None:
+    if folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
         raise InputError(
             f"{folder} already exists, and a run never overwrites anything. "
             "Choose another --out, or continue an unfinished run with --resume."
         )
+
+
+@contextmanager
+def new_folder(folder: Path, keep_if: str) -> Iterator[None]:
+    """Claim a new or empty folder. Until the file `keep_if` is in it, a failure leaves nothing behind."""
+    existed = folder.exists()
+    require_unused(folder)
     try:
         folder.mkdir(parents=True, exist_ok=True)
     except OSError as error:

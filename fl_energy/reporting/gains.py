@@ -1,11 +1,11 @@
-"""Each method's gain over training alone, from a run's predictions."""
+"""Each method's gain over training alone."""
 
 import numpy as np
 import pandas as pd
 import pyarrow.parquet as pq
 
 from fl_energy.evaluation.comparison import Gain, bootstrap_gain
-from fl_energy.reporting.run_folder import PREDICTIONS, Run
+from fl_energy.reporting.run_folder import PREDICTIONS, Run, comparable_metrics
 
 
 def reference_method(run: Run) -> str:
@@ -15,27 +15,39 @@ def reference_method(run: Run) -> str:
 
 
 def gains_over(run: Run, reference: str) -> dict[str, Gain]:
+    """An interval needs the predictions, which remote sites keep."""
+    if any(site["remote"] for site in run.record["sites"].values()):
+        errors = run.summary()["nrmse"]
+        return {
+            label: Gain(float(gain), None) for label, gain in (1 - errors / errors[reference]).drop(reference).items()
+        }
     daily = _daily_errors(run)
-    counts, theirs = daily[reference]["count"].to_numpy(), daily[reference]["sum"].to_numpy()
+    theirs, counts = daily[reference]
     return {
-        label: bootstrap_gain(errors["sum"].to_numpy(), theirs, counts, run.config.seed)
-        for label, errors in daily.items()
+        label: bootstrap_gain(squared, theirs, counts, run.config.seed)
+        for label, (squared, _) in daily.items()
         if label != reference
     }
 
 
-def _daily_errors(run: Run) -> dict[str, pd.DataFrame]:
-    """By method: the sum and count of squared normalised errors, a row per day, a column per site and lead."""
-    metrics = run.metrics
+def _daily_errors(run: Run) -> dict[str, np.ndarray]:
+    """By method: the sums and the counts of squared normalised errors, a row per day, a column per site and lead."""
+    metrics, horizon = comparable_metrics(run), run.config.horizon
     normalisers = (metrics["rmse"] / metrics["nrmse"]).groupby(metrics["site"]).median().fillna(1.0)
-    parts: dict[str, list[pd.DataFrame]] = {}
+    parts: dict[str, list[tuple[str, np.ndarray, np.ndarray]]] = {}
     with pq.ParquetFile(run.path / PREDICTIONS) as stored:
         for index in range(stored.num_row_groups):
-            rows = stored.read_row_group(index).to_pandas()
-            squared = np.square((rows["forecast"] - rows["actual"]) / rows["site"].map(normalisers))
-            keys = [rows["time"].dt.floor("D"), rows["site"], rows["lead"]]
-            parts.setdefault(rows["method"].iloc[0], []).append(squared.groupby(keys).agg(["sum", "count"]))
-    return {
-        label: pd.concat(frames).groupby(level=[0, 1, 2]).sum().unstack([1, 2], fill_value=0)
-        for label, frames in parts.items()
-    }
+            rows = stored.read_row_group(index, use_threads=False)
+            label, site = rows["method"][0].as_py(), rows["site"][0].as_py()
+            if site in normalisers:
+                days, day_of_row = np.unique(rows["time"].to_numpy().astype("datetime64[D]"), return_inverse=True)
+                cells = day_of_row * horizon + rows["lead"].to_numpy() - 1
+                squared = np.square((rows["forecast"].to_numpy() - rows["actual"].to_numpy()) / normalisers[site])
+                totals = [np.bincount(cells, weights, len(days) * horizon) for weights in (squared, None)]
+                parts.setdefault(label, []).append((site, days, np.reshape(totals, (2, len(days), horizon))))
+    all_days = pd.Index(np.unique(np.concatenate([days for _, days, _ in next(iter(parts.values()))])))
+    daily = {label: np.zeros((2, len(all_days), len(normalisers), horizon)) for label in parts}
+    for label, pieces in parts.items():
+        for site, days, sums in pieces:
+            daily[label][:, :, normalisers.index.get_loc(site)][:, all_days.get_indexer(days)] += sums
+    return {label: table.reshape(2, len(all_days), -1) for label, table in daily.items()}

@@ -22,7 +22,11 @@ def _templates() -> Environment:
         lstrip_blocks=True,
     )
     environment.filters.update(
-        fixed=formats.fixed, percent=formats.percent, size=formats.size, duration=formats.duration
+        fixed=formats.fixed,
+        percent=formats.percent,
+        size=formats.size,
+        duration=formats.duration,
+        guarantee=formats.guarantee,
     )
     return environment
 

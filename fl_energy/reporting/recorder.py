@@ -13,11 +13,12 @@ import pandas as pd
 import pyarrow.parquet as pq
 
 from fl_energy.config import Experiment, Method
+from fl_energy.evaluation.summed import SummedForecast
 from fl_energy.federation.observer import MethodResult, Observer, RoundRecord
 from fl_energy.federation.paths import RunPaths
 from fl_energy.federation.survey import Survey
 from fl_energy.reporting.csv_files import write_csv
-from fl_energy.reporting.run_folder import HISTORY, METRICS, PREDICTIONS, RECORD, Run
+from fl_energy.reporting.run_folder import HISTORY, METRICS, PREDICTIONS, RECORD, SUMMED, Run
 from fl_energy.storage import replacing, write_json
 
 _PACKAGES = ("fl-energy", "flwr", "ray", "torch", "pytorch-lightning", "numpy", "pandas", "pvlib", "wandb")
@@ -57,8 +58,13 @@ class Recorder(Observer):
         earlier = (self.run.metrics, self.run.history) if self.run.methods else (pd.DataFrame(), pd.DataFrame())
         for file, before, rows in zip((METRICS, HISTORY), earlier, (metrics, history), strict=True):
             rows.insert(0, "method", method.label)
+            # A shared model that is scored beside personal ones comes again after a resume.
+            before = before[before["method"] != method.label] if len(before) else before
             write_csv(self.run.path / file, pd.concat([table for table in (before, rows) if len(table)] or [rows]))
-        self._note(method, {"status": "complete"} | result.summary() | {"diagnostics": result.scores.diagnostics})
+        self._note(
+            method,
+            {"status": "complete"} | result.summary() | result.details | {"diagnostics": result.scores.diagnostics},
+        )
 
     def on_method_failed(self, method: Method, reason: str) -> None:
         self._note(method, {"status": "failed", "error": reason})
@@ -68,22 +74,37 @@ class Recorder(Observer):
 
     def gather_predictions(self) -> None:
         """A row group per method and site, so that neither writing nor reading needs them all in memory."""
-        parts = [
-            self._paths.site_predictions(label, site) for label in self.run.methods for site in self.run.record["sites"]
-        ]
+        sites = self.run.record["sites"]
+        parts = {
+            label: [part for site in sites if (part := self._paths.site_predictions(label, site)).exists()]
+            for label in self.run.methods
+        }
+        first = next((part for files in parts.values() for part in files), None)
+        if first is None:
+            return
+        sums = []
         with (
             replacing(self.run.path / PREDICTIONS) as scratch,
-            pq.ParquetWriter(scratch, pq.read_schema(parts[0]), compression="zstd") as writer,
+            pq.ParquetWriter(scratch, pq.read_schema(first), compression="zstd") as writer,
         ):
-            for part in parts:
-                writer.write_table(pq.read_table(part))
+            for files in parts.values():
+                summed = SummedForecast()
+                for file in files:
+                    with pq.ParquetFile(file) as part:
+                        rows = part.read(use_threads=False)
+                    writer.write_table(rows)
+                    summed.add(rows.to_pandas(use_threads=False))
+                sums += [summed.table()] if len(files) == len(sites) > 1 else []
+        if any(map(len, sums)):
+            with replacing(self.run.path / SUMMED) as scratch:
+                pd.concat(sums).to_parquet(scratch, index=False)
 
     def close(self, status: str, error: str | None = None) -> None:
         # Before the survey there is nothing to resume, and so no run folder.
         if self.run.record["sites"]:
             self._save(status=status, error=error)
         if status == "complete":
-            shutil.rmtree(self._paths.prediction_parts)
+            shutil.rmtree(self._paths.prediction_parts, ignore_errors=True)
 
     def _note(self, method: Method, entry: dict[str, Any]) -> None:
         self.run.record["methods"][method.label] = {"model": method.model, "scheme": method.scheme} | entry

@@ -11,9 +11,10 @@ from fl_energy.errors import InputError
 from fl_energy.evaluation.comparison import BLOCK_DAYS, RESAMPLES
 from fl_energy.reporting.charts import figure, numbers, plain
 from fl_energy.reporting.error_charts import ErrorCharts
+from fl_energy.reporting.federation_charts import FederationCharts
 from fl_energy.reporting.gains import gains_over, reference_method
 from fl_energy.reporting.pages import write_page
-from fl_energy.reporting.run_folder import PREDICTIONS, REPORT, Run, open_run
+from fl_energy.reporting.run_folder import PREDICTIONS, REPORT, Run, keeps_no_predictions, open_run
 
 COMPARISON = "comparison.html"
 
@@ -24,7 +25,7 @@ def report(*runs: Run | str | Path, out: str | Path | None = None) -> Path:
     if not opened:
         raise InputError("There is nothing to report on. Give at least one run folder.")
     for run in opened:
-        if not (run.path / PREDICTIONS).exists():
+        if not ((run.path / PREDICTIONS).exists() or keeps_no_predictions(run)):
             raise InputError(f"{run.path} has no {PREDICTIONS} yet. Finish the run with --resume.")
     if len(opened) == 1:
         page = Path(out or opened[0].path / REPORT)
@@ -38,6 +39,7 @@ def report(*runs: Run | str | Path, out: str | Path | None = None) -> Path:
 def _report_content(run: Run) -> dict[str, Any]:
     summary, reference, charts = run.summary(), reference_method(run), ErrorCharts(run)
     site_errors = run.metrics.pivot_table("nrmse", "site", "method", dropna=False)[summary.index]
+    federation = FederationCharts(run)
     return {
         "run": run,
         "config": run.config,
@@ -55,6 +57,13 @@ def _report_content(run: Run) -> dict[str, Any]:
         "bootstrap": {"days": BLOCK_DAYS, "resamples": RESAMPLES},
         "site_errors": site_errors,
         "sites_gaining": site_errors.lt(site_errors[reference], axis=0).sum(),
+        "site_gains": 1 - site_errors.drop(columns=reference).div(site_errors[reference], axis=0),
+        "summed_errors": federation.summed_errors(),
+        "summed": federation.summed_forecast(),
+        "silhouettes": federation.silhouettes(),
+        "distances": federation.distances(),
+        "against_epsilon": federation.accuracy_against_epsilon(),
+        "having": federation.having,
         "colours": charts.colours,
         "by_site": charts.errors_by_site(),
         "by_lead": charts.errors_by_lead(),

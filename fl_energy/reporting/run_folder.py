@@ -16,6 +16,7 @@ RECORD = "run.json"
 METRICS = "metrics.csv"
 HISTORY = "history.csv"
 PREDICTIONS = "predictions.parquet"
+SUMMED = "summed.parquet"
 REPORT = "report.html"
 
 _SUMMARY_METRICS = ["nrmse", "nmae", "r2", "skill", "nquantile_loss", "nwidth", "coverage"]
@@ -59,13 +60,17 @@ class Run:
 
     def predictions(self, method: str | None = None, site: str | None = None) -> pd.DataFrame:
         wanted = [(column, "==", name) for column, name in (("method", method), ("site", site)) if name is not None]
+        if keeps_no_predictions(self):
+            raise InputError(f"The sites of {self.path} keep their predictions on their own machines.")
         if not (self.path / PREDICTIONS).exists():
             raise InputError(f"{self.path} has no {PREDICTIONS} yet. Finish the run with --resume.")
         return pd.read_parquet(self.path / PREDICTIONS, filters=wanted or None)
 
     def summary(self) -> pd.DataFrame:
         """A row per method, lowest test nRMSE first. Scores are means over sites and leads."""
-        scores = self.metrics.set_index("method").filter(_SUMMARY_METRICS).groupby(level=0, sort=False).mean()
+        scores = (
+            comparable_metrics(self).set_index("method").filter(_SUMMARY_METRICS).groupby(level=0, sort=False).mean()
+        )
         facts = pd.DataFrame(list(self.methods.values()), index=list(self.methods))[_SUMMARY_FACTS]
         return scores.join(facts).sort_values("nrmse", kind="stable")
 
@@ -78,6 +83,16 @@ class Run:
         labels = list(self._require_methods())
         table = read_csv(self.path / file)
         return table[table["method"].isin(labels)].reset_index(drop=True)
+
+
+def comparable_metrics(run: Run) -> pd.DataFrame:
+    """Without the sites that were gone when some method was scored."""
+    metrics = run.metrics
+    return metrics[metrics.groupby("site")["method"].transform("nunique") == len(run.methods)]
+
+
+def keeps_no_predictions(run: Run) -> bool:
+    return all(site["remote"] for site in run.record["sites"].values())
 
 
 def open_run(path: str | Path) -> Run:

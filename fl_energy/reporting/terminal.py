@@ -1,5 +1,6 @@
 """Progress bars and the closing table. Names go in as Text, so that rich never reads them as markup."""
 
+import math
 from types import TracebackType
 from typing import Self
 
@@ -10,6 +11,7 @@ from rich.table import Table
 from rich.text import Text
 
 from fl_energy.config import Method
+from fl_energy.errors import listing
 from fl_energy.federation.observer import MethodResult, Observer, RoundRecord
 from fl_energy.federation.survey import Survey
 from fl_energy.reporting import formats
@@ -30,7 +32,8 @@ class ProgressBars(Observer):
             console=self._console,
             disable=not self._console.is_terminal,
         )
-        self._bar: TaskID = self._progress.add_task("Reading the sites", total=None, note="")
+        self._reading = self._progress.add_task("Reading the sites", total=None, note="")
+        self._bars: dict[str, TaskID] = {}
 
     def __enter__(self) -> Self:
         self._progress.start()
@@ -41,27 +44,33 @@ class ProgressBars(Observer):
             self._progress.stop()
 
     def on_survey(self, survey: Survey) -> None:
-        self._progress.remove_task(self._bar)
+        self._progress.remove_task(self._reading)
         self._say(f"Sites: {len(survey.sites)}. Clients: {len(survey.clients)}.")
         for warning in survey.warnings:
             self._say(f"Warning: {warning}")
 
     def on_method_start(self, method: Method, max_rounds: int, history: list[RoundRecord]) -> None:
         if max_rounds:
-            self._bar = self._progress.add_task(method.label, total=max_rounds, completed=len(history), note="")
+            self._bars[method.label] = self._progress.add_task(
+                method.label, total=max_rounds, completed=len(history), note=""
+            )
 
     def on_round(self, method: Method, record: RoundRecord) -> None:
-        self._progress.update(self._bar, completed=record.round, note=f"validation loss {record.validation_loss:.5f}")
+        note = "" if math.isnan(record.validation_loss) else f"validation loss {record.validation_loss:.5f}"
+        self._progress.update(self._bars[method.label], completed=record.round, note=note)
 
     def on_method_end(self, method: Method, result: MethodResult) -> None:
-        if rounds := len(result.history):
-            self._progress.update(self._bar, total=rounds, completed=rounds)
+        if method.label in self._bars:
+            rounds = len(result.history)
+            self._progress.update(self._bars[method.label], total=rounds, completed=rounds)
             if not self._console.is_terminal:
                 self._say(f"{method.label}: {rounds} rounds, validation nRMSE {result.scores.validation_nrmse:.4f}")
+            if missing := result.details.get("missed"):
+                self._say(f"{method.label}: some rounds went on without {listing(missing)}.")
 
     def on_method_failed(self, method: Method, reason: str) -> None:
-        self._progress.update(self._bar, note="failed")
-        self._progress.stop_task(self._bar)
+        self._progress.update(self._bars[method.label], note="failed")
+        self._progress.stop_task(self._bars[method.label])
 
     def _say(self, text: str) -> None:
         self._console.print(Text(formats.printable(text)), soft_wrap=True)
@@ -86,6 +95,9 @@ def print_results(run: Run) -> None:
     console = Console()
     console.print(table)
     lines = [f"Best on validation, and the default for forecasts: {run.best_method}", f"Report: {run.path / REPORT}"]
+    for label, entry in run.methods.items():
+        if "privacy" in entry and "shared_model_of" not in entry:
+            lines.insert(-2, f"{formats.printable(label)}: {formats.guarantee(entry)}")
     if run.config.data.simulate:
         lines.insert(0, "The readings are simulated: these figures say nothing about real plants.")
     console.print(Text("\n".join(lines)), soft_wrap=True)

@@ -12,6 +12,7 @@ from ray import _raylet
 from ray._private import node, ray_constants
 
 from fl_energy.errors import InputError
+from fl_energy.runtime import usable_cpus
 
 _OBJECT_STORE_BYTES = 500 * 2**20
 
@@ -30,26 +31,23 @@ def embedded_ray(cpus: int) -> Iterator[None]:
 
 
 @contextmanager
-def ray_at(address: str | None) -> Iterator[None]:
+def ray_at(address: str | None, cpus: int | None = None) -> Iterator[None]:
     """A cluster, with whatever token the environment gives; or without an address, embedded Ray."""
     if address is None or ray.is_initialized():
-        with embedded_ray(usable_cpus()):
+        with embedded_ray(cpus or usable_cpus()):
             yield
         return
     try:
         ray.init(address=address, logging_level=logging.ERROR, log_to_driver=False)
     except (ConnectionError, ValueError, ray.exceptions.RayError) as error:
         raise InputError(
-            f"Ray at {address} cannot be joined ({str(error).splitlines()[0]}). Check --address."
+            f"Ray at {address} cannot be joined ({str(error).splitlines()[0]}). "
+            "Check --address, and for a cluster with token authentication RAY_AUTH_MODE=token and RAY_AUTH_TOKEN."
         ) from None
     try:
         yield
     finally:
         ray.shutdown()
-
-
-def usable_cpus() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def _private_environment() -> dict[str, str]:

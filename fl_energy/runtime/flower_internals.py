@@ -1,15 +1,14 @@
 """Everything that relies on Flower's private API. tests/runtime holds it to its contract."""
 
 from flwr.app import Context, RecordDict
-from flwr.common.constant import SUPERLINK_NODE_ID, ErrorCode
+from flwr.common.constant import SUPERLINK_NODE_ID
 from flwr.supercore import telemetry
 from flwr.supercore.run import Run
 from flwr.supercore.task_identity import TaskIdentity
 
-__all__ = ["NODE_UNAVAILABLE", "RUN_ID", "Run", "act_as_server", "node_context", "node_ids", "switch_off_telemetry"]
+__all__ = ["RUN_ID", "Run", "act_as_server", "node_context", "node_ids", "switch_off_telemetry"]
 
 RUN_ID = 1
-NODE_UNAVAILABLE = ErrorCode.NODE_UNAVAILABLE
 
 _FIRST_NODE_ID = SUPERLINK_NODE_ID + 1
 

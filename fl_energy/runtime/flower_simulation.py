@@ -11,11 +11,13 @@ from flwr.serverapp import Grid, ServerApp
 from flwr.simulation import run_simulation
 
 from fl_energy.errors import RunError
-from fl_energy.runtime.embedded_ray import embedded_ray, usable_cpus
+from fl_energy.runtime import Placement
+from fl_energy.runtime.embedded_ray import embedded_ray
 from fl_energy.runtime.flower_internals import switch_off_telemetry
 
 
-def run(server_app: ServerApp, client_app: ClientApp, clients: int) -> None:
+def run(server_app: ServerApp, client_app: ClientApp, placement: Placement) -> None:
+    clients = len(placement.labels)
     ended = threading.Event()
     failures: list[Exception] = []
     supervised = ServerApp()
@@ -41,9 +43,9 @@ def run(server_app: ServerApp, client_app: ClientApp, clients: int) -> None:
 
     switch_off_telemetry()
     # Flower joins a Ray that is already running, so this one's privacy settings hold.
-    with embedded_ray(min(clients, usable_cpus())):
+    with embedded_ray(placement.cpus_here()):
         try:
-            backend = {"client_resources": {"num_cpus": 1, "num_gpus": 0}}
+            backend = {"client_resources": {"num_cpus": placement.cluster.cpus, "num_gpus": placement.cluster.gpus}}
             run_simulation(supervised, client_app, num_supernodes=clients, backend_config=backend)  # type: ignore[arg-type]
         finally:
             ended.set()

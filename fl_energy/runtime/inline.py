@@ -1,27 +1,37 @@
-"""All clients in this process, one after another."""
+"""All clients in this process."""
 
 from concurrent.futures import Future
 from functools import cache
 
 from flwr.app import Message
-from flwr.clientapp import ClientApp
 from flwr.serverapp import ServerApp
 
+from fl_energy.federation.client_app import Clients
+from fl_energy.runtime import Placement
 from fl_energy.runtime.flower_internals import act_as_server, node_context
 from fl_energy.runtime.grid import FutureGrid
 
 
-def run(server_app: ServerApp, client_app: ClientApp, clients: int) -> None:
-    server_app(inline_grid(client_app, clients), act_as_server())
+class ClientProcess:
+    def __init__(self, client_app: Clients) -> None:
+        self._client_app = client_app
+        self._context_of = cache(node_context)
+
+    def answer(self, messages: list[Message]) -> list[Message]:
+        return self._client_app.answer_all([(one, self._context_of(one.metadata.dst_node_id)) for one in messages])
 
 
-def inline_grid(client_app: ClientApp, clients: int) -> FutureGrid:
+def run(server_app: ServerApp, client_app: Clients, placement: Placement) -> None:
+    server_app(inline_grid(client_app, len(placement.labels)), act_as_server())
+
+
+def inline_grid(client_app: Clients, clients: int) -> FutureGrid:
     act_as_server()
-    context_of = cache(node_context)
+    process = ClientProcess(client_app)
 
-    def deliver(message: Message) -> Future[Message]:
-        reply: Future[Message] = Future()
-        reply.set_result(client_app(message, context_of(message.metadata.dst_node_id)))
-        return reply
+    def host(messages: list[Message]) -> Future[list[Message]]:
+        replies: Future[list[Message]] = Future()
+        replies.set_result(process.answer(messages))
+        return replies
 
-    return FutureGrid(clients, deliver)
+    return FutureGrid([host] * clients)

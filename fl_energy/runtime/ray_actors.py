@@ -1,53 +1,106 @@
 """Clients on long-lived Ray actors. A client always meets the same actor, which keeps its windows."""
 
-from concurrent.futures import Future
-from functools import cache
+import time
+from collections.abc import Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import ExitStack, closing, contextmanager
 from typing import Any
 
 import ray
 from flwr.app import Error, Message
-from flwr.clientapp import ClientApp
 from flwr.serverapp import ServerApp
 
-from fl_energy.runtime.embedded_ray import embedded_ray, usable_cpus
-from fl_energy.runtime.flower_internals import NODE_UNAVAILABLE, act_as_server, node_context
+from fl_energy.config_federation import ClusterSettings
+from fl_energy.federation.client_app import Clients
+from fl_energy.federation.messages import UNEXPECTED_ERROR, UNREACHABLE
+from fl_energy.runtime import Placement
+from fl_energy.runtime.embedded_ray import ray_at
+from fl_energy.runtime.flower_internals import act_as_server
 from fl_energy.runtime.grid import FutureGrid
+from fl_energy.runtime.inline import ClientProcess
+from fl_energy.runtime.ray_nodes import Seat, plan_seats
+
+# The least time that an actor gets to start, however short cluster.wait is.
+_SECONDS_TO_START = 120
 
 
-class ClientHost:
-    def __init__(self, client_app: ClientApp) -> None:
-        self._client_app = client_app
-        self._context_of = cache(node_context)
-
-    def answer(self, message: Message) -> Message:
-        return self._client_app(message, self._context_of(message.metadata.dst_node_id))
+def run(server_app: ServerApp, client_app: Clients, placement: Placement) -> None:
+    with ray_at(placement.cluster.address, placement.cpus_here()), actor_grid(client_app, placement) as grid:
+        server_app(grid, act_as_server())
 
 
-def run(server_app: ServerApp, client_app: ClientApp, clients: int) -> None:
-    with embedded_ray(min(clients, usable_cpus())):
-        count = max(min(clients, int(ray.cluster_resources().get("CPU", 1))), 1)
-        # A restarted actor reads its sites again. All else that a client remembers is on disk.
-        actor_class = ray.remote(num_cpus=1, max_restarts=-1)(ClientHost)
-        hosts: list[Any] = [actor_class.remote(client_app) for _ in range(count)]
+@contextmanager
+def actor_grid(client_app: Clients, placement: Placement) -> Iterator[FutureGrid]:
+    act_as_server()
+    with ExitStack() as stack:
+        hosts: dict[int, _Host] = {}
+        for seat in plan_seats(placement):
+            hosts |= dict.fromkeys(
+                seat.clients, stack.enter_context(closing(_Host(client_app, seat, placement.cluster)))
+            )
+        yield FutureGrid([hosts[client] for client in sorted(hosts)])
 
-        def deliver(message: Message) -> Future[Message]:
-            call = hosts[message.metadata.dst_node_id % count].answer.remote(message)
-            return _as_reply(call.future(), message)
 
+class _UnreachableError(Exception):
+    pass
+
+
+class _Host:
+    """Keeps an actor in a seat. A new one reads its sites again; all else that a client remembers is on disk."""
+
+    def __init__(self, client_app: Clients, seat: Seat, cluster: ClusterSettings) -> None:
+        self._client_app, self._seat, self._cluster = client_app, seat, cluster
+        self._calls = ThreadPoolExecutor(1)
+        self._actor: Any = None
+        self._closed = False
+
+    def __call__(self, messages: list[Message]) -> Future[list[Message]]:
+        return self._calls.submit(self._ask, messages)
+
+    def close(self) -> None:
+        self._closed = True
+        self._dismiss()
+        self._calls.shutdown(cancel_futures=True)
+        self._dismiss()
+
+    def _ask(self, messages: list[Message]) -> list[Message]:
+        """A call that fails becomes error replies, for the scheme to judge."""
         try:
-            server_app(FutureGrid(clients, deliver), act_as_server())
-        finally:
-            for host in hosts:
-                ray.kill(host)
+            return self._awaited((self._actor or self._started()).answer.remote(messages))
+        except (_UnreachableError, ray.exceptions.RayError) as error:
+            self._dismiss()
+            is_bug = isinstance(error, ray.exceptions.RayTaskError) or getattr(error, "actor_init_failed", False)
+            failure = Error(UNEXPECTED_ERROR if is_bug else UNREACHABLE, str(error))
+            return [Message(failure, reply_to=message) for message in messages]
 
+    def _started(self) -> Any:
+        self._require_node()
+        actor_class: Any = ray.remote(ClientProcess)
+        self._actor = actor = actor_class.options(
+            num_cpus=self._cluster.cpus,
+            num_gpus=self._cluster.gpus,
+            label_selector=self._seat.selector(),
+            # This also takes it out of the resources of a trial that starts it.
+            scheduling_strategy="SPREAD",
+        ).remote(self._client_app)
+        self._awaited(actor.__ray_ready__.remote(), max(self._cluster.wait, _SECONDS_TO_START))
+        return actor
 
-def _as_reply(call: Future[Message], message: Message) -> Future[Message]:
-    """A call that fails, as when its actor dies, becomes an error reply for the scheme to judge."""
-    reply: Future[Message] = Future()
+    def _awaited(self, call: Any, seconds: float = float("inf")) -> Any:
+        until = time.monotonic() + seconds
+        while True:
+            try:
+                return ray.get(call, timeout=1)
+            except ray.exceptions.GetTimeoutError:
+                self._require_node()
+            if time.monotonic() > until:
+                raise _UnreachableError(f"its process did not start in {seconds:g} s. Other work may hold the CPUs.")
 
-    def settle(done: Future[Message]) -> None:
-        failure = done.exception()
-        reply.set_result(Message(Error(NODE_UNAVAILABLE, str(failure)), reply_to=message) if failure else done.result())
+    def _require_node(self) -> None:
+        if self._closed or not self._seat.nodes():
+            raise _UnreachableError(f"its node ({self._seat.key}={self._seat.values[0]}) has left the cluster.")
 
-    call.add_done_callback(settle)
-    return reply
+    def _dismiss(self) -> None:
+        actor, self._actor = self._actor, None
+        if actor:
+            ray.kill(actor)

@@ -64,6 +64,10 @@ def run_trials(source: TrialSource, worker: type[Any], address: str | None, cpus
         ).fit()
 
 
+def this_node() -> str:
+    return ray.util.get_node_ip_address()
+
+
 @cache
 def _worker_of_this_process(worker: type[Any]) -> Worker:
     return worker()

@@ -78,6 +78,8 @@ class Director:
         if running is None:
             return False
         if report.get("done"):
+            if running.trial and "node" in report:
+                running.trial.set_user_attr("node", report["node"])
             self._end(key, report.get("scores"), report.get("error"))
             return False
         running.rounds += 1
@@ -85,6 +87,9 @@ class Director:
         self._runs.log(running.name, running.rounds, report)
         # Later folds start at other steps in different trials, so only the first is compared.
         if running.trial is None or report["fold"] > 1 or len(self._settings.objective) > 1:
+            return True
+        # Private rounds, among others, have no validation loss to judge by.
+        if math.isnan(report["validation_loss"]):
             return True
         running.lowest_loss = min(running.lowest_loss, report["validation_loss"])
         sign = loss_sign(self._settings.objective[0])

@@ -13,7 +13,7 @@ from fl_energy.config import Experiment
 from fl_energy.config_loading import checked, load_experiment
 from fl_energy.config_types import Section
 from fl_energy.errors import InputError
-from fl_energy.federation.server_app import check_methods
+from fl_energy.federation.method_checks import check_methods
 
 MAX_GRID_POINTS = 1_000_000
 

@@ -1,7 +1,7 @@
 """Running a study: from its file to a winner that is tested once."""
 
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import closing, contextmanager
+from contextlib import closing, contextmanager, nullcontext
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -12,15 +12,17 @@ import yaml
 
 from fl_energy.config import Experiment
 from fl_energy.config_loading import load_experiment
+from fl_energy.data.sites import chosen_sites
 from fl_energy.errors import InputError
 from fl_energy.experiment import SIMULATED_DATA, completed, resume, run, with_simulated_fleet
-from fl_energy.federation.server_app import check_methods
+from fl_energy.federation.method_checks import check_methods
 from fl_energy.reporting.csv_files import write_csv
 from fl_energy.reporting.folder_claim import folder_name, new_folder, sole_writer
 from fl_energy.reporting.formats import printable
 from fl_energy.reporting.run_folder import RECORD as RUN_RECORD
 from fl_energy.reporting.run_folder import REPORT, Run
 from fl_energy.reporting.wandb_runs import WandbRuns
+from fl_energy.runtime.embedded_ray import ray_at
 from fl_energy.runtime.tune_trials import run_trials
 from fl_energy.search.director import BASE, Director
 from fl_energy.search.folder import BEST, RECORD, TRIALS, StudyFolder
@@ -45,6 +47,8 @@ def tune(study: StudySource, overrides: Mapping[str, Any] | None = None, *, quie
     settings = settings.model_copy(update={"name": settings.name or "study"})
     path = (settings.out or Path("studies") / folder_name(str(settings.name))).expanduser().resolve()
     given = load_experiment(completed(given), {"name": settings.name, "out": None})
+    if address := settings.address or given.cluster.address:
+        given = load_experiment(given, {"cluster.address": address, "runtime": "ray"})
     check_methods(given)
     space = Space.of(settings.space, given)
     if settings.searcher == "grid":
@@ -54,16 +58,18 @@ def tune(study: StudySource, overrides: Mapping[str, Any] | None = None, *, quie
         if not quiet:
             print(printable(text), flush=True)
 
-    with sole_writer(path) if (path / RECORD).exists() else new_folder(path, keep_if=RECORD), _optuna_quiet():
+    with (
+        sole_writer(path) if (path / RECORD).exists() else new_folder(path, keep_if=RECORD),
+        _optuna_quiet(),
+        ray_at(address) if address else nullcontext(),
+    ):
         base = with_simulated_fleet(given, path / SIMULATED_DATA) if given.data.simulate else given
         folder = StudyFolder(path, settings, _identity(settings, base))
         with closing(WandbRuns(base.tracking, path, str(settings.name), folder.record["id"])) as runs:
             director = Director(settings, base, space, folder, runs, say)
             try:
                 if director.has_work():
-                    run_trials(
-                        director, TrialWorker, settings.address, settings.resources.cpus, settings.resources.gpus
-                    )
+                    run_trials(director, TrialWorker, address, settings.resources.cpus, settings.resources.gpus)
             finally:
                 if folder.study.trials:
                     write_csv(path / TRIALS, folder.trials_table())
@@ -82,8 +88,11 @@ def _optuna_quiet() -> Iterator[None]:
 
 def _identity(settings: StudySettings, base: Experiment) -> dict[str, Any]:
     """Reading the data here also means that a fault in it is told once, not by every trial."""
-    _, survey = TrialWorker().survey(base)
-    experiment = base.model_dump(mode="json", exclude={"runtime": True, "tracking": True, "data": {"path", "weather"}})
+    with closing(TrialWorker()) as worker:
+        _, survey = worker.survey(base)
+    experiment = base.model_dump(
+        mode="json", exclude={"runtime": True, "cluster": True, "tracking": True, "data": {"path", "weather"}}
+    )
     grid_order = settings.seed if settings.searcher == "grid" else None
     return settings.model_dump(mode="json", include={"space", "searcher", "objective", "folds"}) | {
         "seed": grid_order,
@@ -108,16 +117,18 @@ def _conclude(
     best = load_experiment(given, chosen)
     write_text(
         folder.path / BEST,
-        yaml.safe_dump(best.model_dump(mode="json", exclude={"out"}), sort_keys=False, allow_unicode=True),
+        yaml.safe_dump(
+            best.model_dump(mode="json", exclude={"out": True, "cluster": {"address"}}),
+            sort_keys=False,
+            allow_unicode=True,
+        ),
     )
 
     # A folder per winner, so that running the command again does not score the test period again.
     out = folder.path / f"trial-{winner.number}"
-    best_run = (
-        resume(out, quiet=True)
-        if (out / RUN_RECORD).exists()
-        else run(best, {"out": out, "runtime": "inline"}, quiet=True)
-    )
+    pinned = best.cluster.address and not best.data.simulate and any(site.node for site in chosen_sites(best.data))
+    here = {} if pinned else {"runtime": "inline", "cluster.address": None}
+    best_run = resume(out, quiet=True) if (out / RUN_RECORD).exists() else run(best, {"out": out} | here, quiet=True)
     test = best_run.metrics.groupby("method")[objective].mean()
     label = best.trained_methods()[0].label
     folder.save(

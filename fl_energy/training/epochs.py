@@ -1,73 +1,65 @@
-"""Training a network, an epoch at a time."""
+"""Training one network for an epoch."""
 
-import math
 from collections.abc import Iterator
 
 import numpy as np
 import torch
 
 from fl_energy.data.windows import Windows
-from fl_energy.errors import DivergedError
 from fl_energy.models.base import seeded_torch
-from fl_energy.models.network import Batch, Network
-from fl_energy.storage import Arrays
+from fl_energy.models.network import Batch, Network, batch_of
+from fl_energy.training.learner import Epoch, Learner
 from fl_energy.training.swarm_epoch import run_swarm
 from fl_energy.training.trainer import run_with_trainer
 
-# Targets are scaled to 0..1, so a loss beyond this is no slow start.
-_HOPELESS_LOSS = 100.0
-_BATCHES_PER_GATHER = 32
+BATCHES_PER_GATHER = 32
+
+_MOMENTS = ("exp_avg", "exp_avg_sq")
 
 
-def train_epoch(model: Network, windows: Windows, epoch: int, seed: int) -> float:
-    """One shuffled pass, or one swarm search. `epoch` counts from 1. Returns the mean loss, without penalties."""
-    settings = model.settings
-    decay = settings.rate_decay ** (epoch - 1)
+def train_epoch(epoch: Epoch) -> float:
+    """Returns the mean loss, without penalties."""
+    learner = epoch.learner
+    model, settings = learner.model.load_vector(learner.weights), learner.model.settings
+    model.pull_towards(learner.anchor, learner.pull)
     if settings.optimizer == "pso":
-        return require_finite(run_swarm(model, windows, decay, seed))
-    for group in model.optimizer.param_groups:
-        group["lr"] = settings.learning_rate * decay
-    model.train()
-    batches = _batches(windows, settings.batch_size, np.random.default_rng(seed))
-    run = run_with_trainer if settings.engine == "trainer" else _run_plain_loop
-    with seeded_torch(seed):
-        loss = run(model, batches) / len(windows)
-    if loss > _HOPELESS_LOSS:
-        raise _diverged(loss)
-    return require_finite(loss)
-
-
-def require_finite(loss: float) -> float:
-    if not math.isfinite(loss):
-        raise _diverged(loss)
+        loss = run_swarm(model, learner.windows, epoch.decay, epoch.seed)
+    else:
+        _lend_optimizer(learner, settings.learning_rate * epoch.decay)
+        model.train()
+        run = run_with_trainer if settings.engine == "trainer" else _run_plain_loop
+        with seeded_torch(epoch.seed):
+            loss = run(model, _batches(learner.windows, epoch.order(), settings.batch_size)) / len(learner.windows)
+        _take_back_optimizer(learner)
+    learner.weights = model.vector()
     return loss
 
 
-def optimizer_state(model: Network) -> Arrays:
-    state = model.optimizer.state_dict()["state"]
-    return {f"{index}.{name}": value.numpy() for index, entry in state.items() for name, value in entry.items()}
+def _lend_optimizer(learner: Learner, rate: float) -> None:
+    model, optimizer = learner.model, learner.model.optimizer
+    optimizer.param_groups[0]["lr"] = rate
+    optimizer.state.clear()
+    if learner.steps:
+        for name, moments in model.by_name(torch.from_numpy(learner.moments)).items():
+            optimizer.state[model.ordered[name]] = dict(zip(_MOMENTS, moments, strict=True)) | {
+                "step": torch.tensor(float(learner.steps))
+            }
 
 
-def load_optimizer_state(model: Network, arrays: Arrays) -> None:
-    state: dict[int, dict[str, torch.Tensor]] = {}
-    for key, array in arrays.items():
-        index, name = key.split(".", 1)
-        state.setdefault(int(index), {})[name] = torch.tensor(array)
-    model.optimizer.load_state_dict(model.optimizer.state_dict() | {"state": state})
+def _take_back_optimizer(learner: Learner) -> None:
+    model = learner.model
+    if model.settings.optimizer == "adam":
+        states = [model.optimizer.state[parameter] for parameter in model.ordered.values()]
+        learner.steps = int(states[0]["step"])
+        learner.moments = np.stack(
+            [torch.cat([state[moment].flatten() for state in states]).cpu().numpy() for moment in _MOMENTS]
+        )
 
 
-def _diverged(loss: float) -> DivergedError:
-    return DivergedError(
-        f"the loss diverged (it reached {loss:.3g}). Lower training.learning_rate, or federation.server_rate if set."
-    )
-
-
-def _batches(windows: Windows, size: int, rng: np.random.Generator) -> Iterator[Batch]:
-    order = rng.permutation(len(windows))
-    for start in range(0, len(order), size * _BATCHES_PER_GATHER):
-        picks = order[start : start + size * _BATCHES_PER_GATHER]
-        past, ahead = (torch.from_numpy(inputs).split(size) for inputs in windows.inputs(picks))
-        yield from zip(past, ahead, torch.from_numpy(windows.targets(picks)).split(size), strict=True)
+def _batches(windows: Windows, order: np.ndarray, size: int) -> Iterator[Batch]:
+    for start in range(0, len(order), size * BATCHES_PER_GATHER):
+        picks = order[start : start + size * BATCHES_PER_GATHER]
+        yield from zip(*(part.split(size) for part in batch_of(windows, picks)), strict=True)
 
 
 def _run_plain_loop(model: Network, batches: Iterator[Batch]) -> float:

@@ -9,11 +9,12 @@ import numpy as np
 from fl_energy.data.windows import Windows
 from fl_energy.models.base import Forecaster
 from fl_energy.models.booster import START, Booster
-from fl_energy.models.network import Network
+from fl_energy.models.network import VECTOR, Network
 from fl_energy.models.tree_rows import training_rows
 from fl_energy.storage import Arrays, Snapshot
 from fl_energy.training.early_stopping import BestSoFar
-from fl_energy.training.epochs import load_optimizer_state, optimizer_state, require_finite, train_epoch
+from fl_energy.training.learner import Epoch, Learner, require_finite
+from fl_energy.training.scheduling import Training, carry_out, trained
 
 
 class Fit(ABC):
@@ -26,58 +27,73 @@ class Fit(ABC):
         self._adopt(weights)
         self._validate()
 
+    def training(self, epoch: int, seed: int) -> Training[tuple[float, float]]:
+        """One epoch. Returns the training and the validation loss."""
+        return (yield from self._train_epoch(epoch, seed)), self._validate()
+
     def run_epoch(self, epoch: int, seed: int) -> tuple[float, float]:
-        """Returns the training and the validation loss."""
-        return self._train_epoch(epoch, seed), self._validate()
+        return carry_out(self.training(epoch, seed))
 
     def snapshot(self) -> Snapshot:
-        return Snapshot({"weights": self.model.weights(), "working": self._working_state()}) | self.best.snapshot()
+        return Snapshot({"weights": self._weights(), "working": self._working_state()}) | self.best.snapshot()
 
     def restore(self, snapshot: Snapshot) -> None:
-        self.model.load_weights(snapshot.groups["weights"])
-        self._load_working_state(snapshot.groups.get("working", {}))
+        self._load(snapshot.groups["weights"], snapshot.groups["working"])
         self.best.restore(snapshot)
 
     def _validate(self) -> float:
         """Each site counts the same, as in a federation."""
         loss = require_finite(fmean(self._validation_losses()))
-        self.best.observe(loss, self.model.weights())
+        self.best.observe(loss, self._weights())
         return loss
 
-    def _adopt(self, weights: Arrays) -> None:
-        self.model.load_weights(weights)
+    @abstractmethod
+    def _adopt(self, weights: Arrays) -> None: ...
 
     @abstractmethod
-    def _train_epoch(self, epoch: int, seed: int) -> float: ...
+    def _train_epoch(self, epoch: int, seed: int) -> Training[float]: ...
 
     @abstractmethod
     def _validation_losses(self) -> list[float]: ...
 
     @abstractmethod
+    def _weights(self) -> Arrays: ...
+
+    @abstractmethod
     def _working_state(self) -> Arrays: ...
 
     @abstractmethod
-    def _load_working_state(self, arrays: Arrays) -> None: ...
+    def _load(self, weights: Arrays, working_state: Arrays) -> None: ...
 
 
 class NetworkFit(Fit):
+    """Many may share one model, which they use as scratch space."""
+
     model: Network
 
     def __init__(self, model: Network, train: Windows, validation: Sequence[Windows]) -> None:
         super().__init__(model)
-        self._train, self._validation = train, validation
+        self.learner = Learner(model, train, model.initial)
+        self._validation = validation
 
-    def _train_epoch(self, epoch: int, seed: int) -> float:
-        return train_epoch(self.model, self._train, epoch, seed)
+    def _adopt(self, weights: Arrays) -> None:
+        self.learner.weights = self.model.load_weights(weights).vector()
+
+    def _train_epoch(self, epoch: int, seed: int) -> Training[float]:
+        return trained(Epoch(self.learner, epoch, seed))
 
     def _validation_losses(self) -> list[float]:
-        return [self.model.loss_on(windows) for windows in self._validation]
+        return [self.learner.loss_on(windows) for windows in self._validation]
+
+    def _weights(self) -> Arrays:
+        return {VECTOR: self.learner.weights}
 
     def _working_state(self) -> Arrays:
-        return optimizer_state(self.model)
+        return {"moments": self.learner.moments, "steps": np.array([self.learner.steps])}
 
-    def _load_working_state(self, arrays: Arrays) -> None:
-        load_optimizer_state(self.model, arrays)
+    def _load(self, weights: Arrays, working_state: Arrays) -> None:
+        self.learner.weights, self.learner.moments = weights[VECTOR], working_state["moments"]
+        self.learner.steps = int(working_state["steps"][0])
 
 
 class CachedEnsemble:
@@ -121,7 +137,9 @@ class TreeFit(Fit):
         self.model.load_weights(self.model.weights() | weights)
         self._cache.add(weights)
 
-    def _train_epoch(self, epoch: int, seed: int) -> float:
+    def _train_epoch(self, epoch: int, seed: int) -> Training[float]:
+        # Trees gain nothing from waiting for other sites.
+        yield from ()
         if not self.model.weights():
             self._adopt({START: self.model.start_for(self._cache.rows[0])})
         self._adopt(self._cache.grow(f"own-{epoch:05}", seed))
@@ -133,8 +151,12 @@ class TreeFit(Fit):
     def _working_state(self) -> Arrays:
         return self._cache.state()
 
-    def _load_working_state(self, arrays: Arrays) -> None:
-        self._cache.load_state(arrays)
+    def _weights(self) -> Arrays:
+        return self.model.weights()
+
+    def _load(self, weights: Arrays, working_state: Arrays) -> None:
+        self.model.load_weights(weights)
+        self._cache.load_state(working_state)
 
 
 def new_fit(model: Forecaster, train: Windows, validation: Sequence[Windows]) -> Fit:

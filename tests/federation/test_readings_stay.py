@@ -11,6 +11,7 @@ from fl_energy.federation.messages import Content
 from fl_energy.federation.participant import ACTIONS, ClientSettings, Participant
 from fl_energy.federation.paths import RunPaths
 from fl_energy.federation.schemes import SCHEMES
+from fl_energy.federation.schemes.one_shot import UPLOAD_SAMPLE
 from fl_energy.federation.schemes.pooled import UPLOAD
 from fl_energy.models.booster import Booster
 from tests.fleet import methods, prepared_sites, quick_experiment, quick_run, write_fleet
@@ -18,7 +19,11 @@ from tests.fleet import methods, prepared_sites, quick_experiment, quick_run, wr
 PRIVATE_METHODS = [
     f"{'lightgbm' if scheme.family is Booster else 'lstm'}:{name}"
     for name, scheme in SCHEMES.items()
-    if not scheme.pools_readings
+    # A newcomer trains as `local` does.
+    if not scheme.pools_readings and name != "join"
+] + [
+    {"method": "ffnn:fedavg", "clustering": {"by": "hyperparameters", "trials": 2, "epochs": 1}},
+    {"method": "ffnn:one-shot", "one_shot": {"synthesis": "unrolled", "steps": 2, "iterations": 3}},
 ]
 
 
@@ -40,8 +45,13 @@ def leaks(wiretap, fleet):
 
 
 def test_no_reply_holds_a_reading(fleet, tmp_path, wiretap):
-    quick_run(fleet, tmp_path, methods=PRIVATE_METHODS)
-    assert {kind for kind, *_ in wiretap} == set(ACTIONS) - {UPLOAD, "evaluate.validation"}
+    quick_run(fleet, tmp_path, methods=PRIVATE_METHODS, one_shot={"teacher_epochs": 1, "server_epochs": 1})
+    assert {kind for kind, *_ in wiretap} == set(ACTIONS) - {
+        UPLOAD,
+        UPLOAD_SAMPLE,
+        "evaluate.validation",
+        "query.forget",
+    }
     assert leaks(wiretap, fleet) == set()
 
 
@@ -59,7 +69,8 @@ def test_replies_do_not_grow_with_the_readings(tmp_path, wiretap):
     assert sizes[0] == sizes[1]
 
 
-def test_a_client_that_does_not_pool_refuses_to_upload(tmp_path):
+@pytest.mark.parametrize("action", [UPLOAD, UPLOAD_SAMPLE])
+def test_a_client_that_does_not_pool_refuses_to_upload(tmp_path, action):
     client = Participant(ClientSettings("alder", [], RunPaths(tmp_path), may_pool=False))
     with pytest.raises(InputError, match="does not pool its readings"):
-        ACTIONS[UPLOAD](client, Content())
+        ACTIONS[action](client, Content())

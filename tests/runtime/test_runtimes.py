@@ -8,12 +8,13 @@ import pytest
 import ray
 from flwr.app import Message
 from flwr.clientapp import ClientApp
+from flwr.common.constant import ErrorCode
 from flwr.serverapp import ServerApp
 from flwr.supercore import telemetry
 
 from fl_energy import InputError
-from fl_energy.federation.messages import Content
-from fl_energy.runtime import run_apps
+from fl_energy.federation.messages import UNREACHABLE, Content
+from fl_energy.runtime import Placement, run_apps
 from fl_energy.runtime.embedded_ray import embedded_ray
 from fl_energy.runtime.flower_internals import switch_off_telemetry
 from tests.fleet import assert_same_results, methods, quick_run
@@ -42,7 +43,12 @@ def test_bad_input_comes_out_of_flowers_thread_as_itself(fleet, tmp_path):
 
 def ask_in_turn(runtime, requests):
     """Send each request to every node of a tiny app, and return the replies."""
-    client_app, server_app, heard = ClientApp(), ServerApp(), []
+
+    class OneByOne(ClientApp):
+        def answer_all(self, deliveries):
+            return [self(*delivery) for delivery in deliveries]
+
+    client_app, server_app, heard = OneByOne(), ServerApp(), []
 
     @client_app.query()
     def answer(message, context):
@@ -60,7 +66,7 @@ def ask_in_turn(runtime, requests):
             messages = [Message(Content(numbers=numbers).to_records(), node, "query") for node in grid.get_node_ids()]
             heard.append(list(grid.send_and_receive(messages)))
 
-    run_apps(runtime, server_app, client_app, 2 if runtime == "inline" else 1)
+    run_apps(runtime, server_app, client_app, Placement([None] * (2 if runtime == "inline" else 1)))
     return heard
 
 
@@ -74,7 +80,8 @@ def test_flowers_internals_let_us_build_and_route_messages():
 def test_actors_last_and_one_that_dies_gives_an_error_and_comes_back():
     (first,), (second,), (dead,), (back,) = ask_in_turn("ray", [{}, {}, {"die": 1}, {}])
     pids = [reply.content["metrics"]["pid"] for reply in (first, second, back)]
-    assert dead.has_error() and os.getpid() != pids[0] == pids[1] != pids[2]
+    assert dead.error.code == UNREACHABLE == ErrorCode.NODE_UNAVAILABLE
+    assert os.getpid() != pids[0] == pids[1] != pids[2]
 
 
 def test_flowers_telemetry_is_switched_off(monkeypatch):

@@ -6,8 +6,8 @@ from fl_energy.config import Method
 from fl_energy.config_models import SwarmSettings
 from fl_energy.models import build_model
 from fl_energy.training import swarm_epoch
-from fl_energy.training.epochs import train_epoch
 from fl_energy.training.swarm import minimise
+from tests.learning import train_for
 from tests.models.test_contract import SHAPE, TEST
 
 # Each with its minimum, 0, at (1, 1).
@@ -61,7 +61,7 @@ def test_the_batched_swarm_agrees_with_each_particle_by_itself(name, monkeypatch
     )
     batched = swarm_epoch.swarm_losses(model, swarm, TEST)
     for particle, loss in zip(swarm, batched, strict=True):
-        torch.nn.utils.vector_to_parameters(particle, model.parameters())
+        model.load_vector(particle.numpy())
         assert model.loss_on(TEST) == pytest.approx(loss.item(), rel=1e-4)
 
 
@@ -69,7 +69,7 @@ def test_the_batched_swarm_agrees_with_each_particle_by_itself(name, monkeypatch
 def test_a_swarm_trains_a_network(name):
     model = network(name, sample=None, iterations=25)
     before = model.loss_on(TEST)
-    assert train_epoch(model, TEST, 1, seed=0) == pytest.approx(model.loss_on(TEST), rel=1e-4)
+    assert train_for(model, TEST, [1])[0] == pytest.approx(model.loss_on(TEST), rel=1e-4)
     assert model.loss_on(TEST) < 0.6 * before
 
 
@@ -77,8 +77,7 @@ def test_the_proximal_term_holds_a_swarm_too():
     def distance(strength):
         model = network("ffnn", iterations=10)
         start = model.weights()
-        model.pull_towards(start, strength)
-        train_epoch(model, TEST, 1, seed=0)
+        train_for(model, TEST, [1], pull=strength, anchor=model.vector())
         return sum(np.abs(array - start[key]).sum() for key, array in model.weights().items())
 
     assert distance(100) == 0 < distance(0)

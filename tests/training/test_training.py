@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import torch
@@ -8,8 +10,10 @@ from fl_energy.data.windows import Windows
 from fl_energy.models import build_model
 from fl_energy.models.base import InputShape
 from fl_energy.models.network import Tanh
-from fl_energy.training.epochs import train_epoch
 from fl_energy.training.fit import new_fit
+from fl_energy.training.learner import Epoch, Learner
+from fl_energy.training.scheduling import carry_out, together, trained_in_turn
+from tests.learning import train_for
 
 SHAPE = InputShape(window=3, horizon=2, past_width=4, ahead_width=1)
 SERIES = np.random.default_rng(0).random((90, 4), dtype=np.float32)
@@ -43,14 +47,14 @@ def test_an_sgd_epoch_is_a_step_down_the_gradient_at_the_decayed_rate(loss, powe
     )
     error = (by_hand(*BATCH[:2])[..., 0] - BATCH[2]).abs().pow(power).mean()
     error.backward()
-    assert train_epoch(model, WINDOWS, epoch=3, seed=0) == pytest.approx(error.item())
+    assert train_for(model, WINDOWS, [3]) == pytest.approx([error.item()])
     for name, weight in by_hand.named_parameters():
         np.testing.assert_allclose(model.weights()[name], (weight - 0.1 * weight.grad).detach(), atol=1e-6)
 
 
 def test_the_proximal_term_is_in_the_loss_and_its_gradient():
     plain, pulled = model_with(), model_with()
-    pulled.pull_towards({name: array - 0.5 for name, array in plain.weights().items()}, strength=0.2)
+    pulled.pull_towards(plain.vector() - 0.5, strength=0.2)
     losses = [model.training_step(BATCH, 0)["loss"] for model in (plain, pulled)]
     count = sum(array.size for array in plain.weights().values())
     assert (losses[1] - losses[0]).item() == pytest.approx(0.2 / 2 * 0.25 * count, rel=1e-4)
@@ -61,7 +65,7 @@ def test_the_proximal_term_is_in_the_loss_and_its_gradient():
 
 def test_the_plain_loop_matches_lightnings_trainer():
     models = [model_with({"dropout": 0.2}, engine=engine, batch_size=16) for engine in ("loop", "trainer")]
-    losses = [[train_epoch(model, WINDOWS, epoch, seed=epoch) for epoch in (1, 2)] for model in models]
+    losses = [train_for(model, WINDOWS, [1, 2]) for model in models]
     assert losses[0] == pytest.approx(losses[1])
     for name, array in models[0].weights().items():
         np.testing.assert_allclose(models[1].weights()[name], array, atol=1e-6)
@@ -82,7 +86,7 @@ def test_early_stopping_keeps_the_best_weights():
 
 def test_training_leaves_the_callers_random_state_alone():
     before = torch.get_rng_state()
-    train_epoch(model_with({"dropout": 0.5}), WINDOWS, 1, seed=5)
+    train_for(model_with({"dropout": 0.5}), WINDOWS, [1])
     assert torch.equal(before, torch.get_rng_state())
 
 
@@ -92,3 +96,23 @@ def test_a_lead_that_was_not_measured_is_not_in_the_loss():
     assert model.loss_on(holed) == pytest.approx(
         np.nanmean((model.predict(holed)[..., 0] - holed.targets(slice(None))) ** 2)
     )
+
+
+@pytest.mark.parametrize("optimizer", ["adam", "sgd"])
+@pytest.mark.parametrize(
+    ("name", "settings"), [("lstm", {"units": 5}), ("lstm", {"bidirectional": True, "lags": 2}), ("ffnn", {})]
+)
+def test_sites_in_a_stack_get_what_torchs_own_layers_give_each_alone(name, settings, optimizer):
+    holed = Windows(SERIES, np.where(np.arange(90) % 3, SERIES[:, 0], np.float32("nan")), WINDOWS.origins, 3, 2, 1)
+    sites = [(holed.at(holed.origins[:20]), 0.0), (holed, 0.3), (WINDOWS.at(WINDOWS.origins[:33]), 0.0)]
+    results = {}
+    for engine in ("auto", "loop"):
+        training = {"engine": engine, "optimizer": optimizer, "batch_size": 16}
+        method = Method(label="m", model=name, models={name: settings}, training=training)
+        model = build_model(method, replace(SHAPE, quantiles=(0.2, 0.8)), seed=0)
+        assert model.stack_size() >= len(sites)
+        learners = [Learner(model, windows, model.initial, pull, model.initial + 0.1) for windows, pull in sites]
+        trainings = (trained_in_turn([Epoch(one, 1, 1), Epoch(one, 2, 2)]) for one in learners)
+        results[engine] = carry_out(together(trainings)), [one.weights for one in learners]
+    for stacked, alone in zip(*results.values(), strict=True):
+        np.testing.assert_allclose(stacked, alone, atol=2e-5)

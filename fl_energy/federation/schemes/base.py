@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from pathlib import Path
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -28,19 +28,30 @@ class Scheme(ABC):
     family: ClassVar[type] = Forecaster
     # Readings leave their sites.
     pools_readings: ClassVar[bool] = False
+    # Its rounds average the clients' weights, so privacy and simulated faults apply.
+    averages_weights: ClassVar[bool] = False
+    tolerates_failures: ClassVar[bool] = False
+    # The shared model is scored beside the personal ones.
+    reports_shared = False
 
     def __init__(self, link: Link, task: Task, checkpoints: Path) -> None:
         self.link = link
         self.task = task
         # A folder for state that only grows, and so should not be in every snapshot.
         self.checkpoints = checkpoints
+        # By client, where clusters have a shared model each.
+        self.clusters: dict[str, int] = {}
 
     def cohort(self, number: int) -> list[int]:
         """The nodes that train in a round."""
         node_ids = list(self.link.clients)
-        size = max(round(self.task.method.federation.fraction * len(node_ids)), 1)
         rng = np.random.default_rng(derive_seed(self.task.seed, "cohort", number))
+        size = max(round(self.task.method.federation.fraction * len(node_ids)), 1)
         return [node_ids[position] for position in rng.permutation(len(node_ids))[:size]]
+
+    def details(self) -> dict[str, Any]:
+        """Facts for the method's entry in run.json, once it has finished."""
+        return {}
 
     @property
     @abstractmethod

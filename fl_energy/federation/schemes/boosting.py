@@ -88,6 +88,7 @@ class Boosting(Finetune):
 
     family = Booster
     together = SharedTrees
+    averages_weights = False
 
     def own_epochs(self) -> int:
         return super().own_epochs() if self.task.method.federation.local_finish else 0
@@ -128,4 +129,4 @@ def _cache_after(participant: Participant, request: Content, number: int) -> tup
 
 
 def _cache_file(participant: Participant, task: Task, number: int) -> Path:
-    return participant.settings.paths.client_checkpoint(task.method.label, participant.settings.name, number)
+    return participant.paths.client_checkpoint(task.method.label, participant.settings.name, number)

@@ -1,9 +1,8 @@
 """FedAvg, and then each site goes on alone from the best shared model."""
 
 from pathlib import Path
-from typing import ClassVar
+from typing import Any, ClassVar
 
-from fl_energy.config_loading import checked
 from fl_energy.federation.link import Link
 from fl_energy.federation.messages import Task
 from fl_energy.federation.schemes.base import RoundOutcome, Scheme
@@ -16,11 +15,12 @@ from fl_energy.storage import Arrays, Snapshot
 class Finetune(Scheme):
     family: ClassVar[type] = Network
     together: ClassVar[type[Scheme]] = FedAvg
+    averages_weights: ClassVar[bool] = True
 
     def __init__(self, link: Link, task: Task, checkpoints: Path) -> None:
         super().__init__(link, task, checkpoints)
         self._together = self.together(link, task, checkpoints)
-        self._alone = Local(link, _at_finetune_rate(task), checkpoints)
+        self._alone = Local(link, at_finetune_rate(task), checkpoints)
         self._rounds_together = 0
         self.personal = self.own_epochs() > 0
 
@@ -50,6 +50,9 @@ class Finetune(Scheme):
             self._alone.finish()
         return self._together.finish()
 
+    def details(self) -> dict[str, Any]:
+        return self._together.details()
+
     def snapshot(self) -> Snapshot:
         progress = Snapshot(facts={"rounds_together": self._rounds_together})
         return self._together.snapshot() | self._alone.snapshot() | progress
@@ -60,7 +63,7 @@ class Finetune(Scheme):
         self._rounds_together = snapshot.facts["rounds_together"]
 
 
-def _at_finetune_rate(task: Task) -> Task:
+def at_finetune_rate(task: Task) -> Task:
     """For networks. Trees keep their rate: a small one would only need more of them."""
     training, factor = task.method.training, task.method.federation.finetune_rate_factor
     slower = {
@@ -68,4 +71,4 @@ def _at_finetune_rate(task: Task) -> Task:
         "pso.spread": training.pso.spread * factor,
         "pso.velocity_limit": training.pso.velocity_limit * factor,
     }
-    return checked(Task, task.model_dump(), {f"method.training.{key}": value for key, value in slower.items()})
+    return task.changed({f"training.{key}": value for key, value in slower.items()})

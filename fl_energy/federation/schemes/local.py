@@ -1,19 +1,21 @@
 """Every site trains alone. A round is one epoch, and only losses leave the site."""
 
+import math
 from pathlib import Path
 from statistics import fmean
 
 from fl_energy.data.prepared import PreparedSite
-from fl_energy.errors import InputError
 from fl_energy.federation.link import Link
 from fl_energy.federation.messages import Content, Task
 from fl_energy.federation.participant import Participant, client_action
 from fl_energy.federation.paths import RunPaths
 from fl_energy.federation.schemes.base import RoundOutcome, Scheme
-from fl_energy.federation.stored_models import save_weights
+from fl_energy.federation.site_state import SiteState
+from fl_energy.federation.stored_models import by_cluster, save_weights
 from fl_energy.seeding import derive_seed
 from fl_energy.storage import Arrays, Snapshot
 from fl_energy.training.fit import new_fit
+from fl_energy.training.scheduling import Training, together
 
 TRAIN_ALONE = "train.alone"
 KEEP_BEST = "train.keep_best"
@@ -60,47 +62,46 @@ class Local(Scheme):
 
 
 @client_action(TRAIN_ALONE)
-def train_alone(participant: Participant, request: Content) -> Content:
+def train_alone(participant: Participant, request: Content) -> Training[Content]:
     task, sites = participant.take_on(request)
-    paths, epoch = participant.settings.paths, request.facts["epoch"]
-    return Content(
-        facts={
-            "sites": {name: _next_epoch(paths, task, name, site, epoch, request.arrays) for name, site in sites.items()}
-        }
+    paths, epoch = participant.paths, request.facts["epoch"]
+    results = yield from together(
+        _next_epoch(paths, task, name, site, epoch, request.arrays) for name, site in sites.items()
     )
+    if task.method.privacy.on:
+        results = [{"train": math.nan, "validation": math.nan, "stopped": False}] * len(sites)
+    return Content(facts={"sites": dict(zip(sites, results, strict=True))})
 
 
 @client_action(KEEP_BEST)
 def keep_best(participant: Participant, request: Content) -> Content:
-    task, sites = participant.take_on(request)
-    paths, label = participant.settings.paths, task.method.label
-    for name in sites:
-        state = _state_after(paths, label, name, request.facts["epoch"])
-        save_weights(paths.personal_model(label, name), state.groups["best"])
+    task, label = request.task, request.task.method.label
+    for name in participant.sites:
+        best = SiteState(participant.paths, label, name, request.facts["epoch"] + 1).required().groups["best"]
+        save_weights(participant.paths.personal_model(label, name), task.scratch_model().load_weights(best).weights())
     return Content()
 
 
 def _next_epoch(
     paths: RunPaths, task: Task, name: str, site: PreparedSite, epoch: int, start: Arrays
-) -> dict[str, float]:
-    fit, train_loss = new_fit(task.new_model(), site.train, [site.validation]), 0.0
+) -> Training[dict[str, float]]:
+    fit, train_loss = new_fit(task.scratch_model(), site.train, [site.validation]), 0.0
+    state = SiteState(paths, task.method.label, name, epoch)
     if epoch > 1:
-        state = _state_after(paths, task.method.label, name, epoch - 1)
-        fit.restore(state)
-        train_loss = state.facts["train_loss"]
+        fit.restore(state.required())
+        train_loss = state.required().facts["train_loss"]
     elif start:
-        fit.start_from(start)
+        fit.start_from(_fittest(task, site, start))
     validation_loss = fit.best.loss
     if not fit.best.out_of_patience:
-        train_loss, validation_loss = fit.run_epoch(epoch, derive_seed(task.seed, name, epoch))
-    state = fit.snapshot() | Snapshot(facts={"epoch": epoch, "train_loss": train_loss})
-    state.save(paths.site_checkpoint(task.method.label, name, epoch))
+        train_loss, validation_loss = yield from fit.training(epoch, derive_seed(task.seed, name, epoch))
+    state.save(fit.snapshot() | Snapshot(facts={"train_loss": train_loss}))
     return {"train": train_loss, "validation": validation_loss, "stopped": fit.best.out_of_patience}
 
 
-def _state_after(paths: RunPaths, label: str, site: str, epoch: int) -> Snapshot:
-    path = paths.site_checkpoint(label, site, epoch)
-    state = Snapshot.load(path)
-    if state.facts["epoch"] != epoch:
-        raise InputError(f"{path} holds epoch {state.facts['epoch']}, not {epoch}. Restore it, or repeat the run.")
-    return state
+def _fittest(task: Task, site: PreparedSite, start: Arrays) -> Arrays:
+    """A newcomer to a clustered run is offered every cluster's model."""
+    offered = by_cluster(start)
+    if len(offered) == 1:
+        return offered[0]
+    return min(offered, key=lambda weights: task.new_model().load_weights(weights).loss_on(site.validation))

@@ -82,7 +82,7 @@ def refit(participant: Participant, request: Content) -> Content:
     )
     cache.add(trees)
     for name in sites:
-        save_weights(participant.settings.paths.personal_model(task.method.label, name), start | trees)
+        save_weights(participant.paths.personal_model(task.method.label, name), start | trees)
     train, *validation = cache.losses()
     return Content(
         facts={

@@ -4,7 +4,6 @@ from functools import cached_property
 from pathlib import Path
 
 from fl_energy.data.windows import Windows, join_windows
-from fl_energy.errors import InputError
 from fl_energy.federation.link import Link
 from fl_energy.federation.messages import Content, Task
 from fl_energy.federation.participant import Participant, client_action
@@ -39,7 +38,7 @@ class Pooled(Scheme):
         return RoundOutcome(*losses, clients=len(self.link.clients))
 
     def finish(self) -> Arrays:
-        return self._fit.best.weights
+        return self._fit.model.load_weights(self._fit.best.weights).weights()
 
     def snapshot(self) -> Snapshot:
         return self._fit.snapshot()
@@ -70,8 +69,7 @@ class Pooled(Scheme):
 
 @client_action(UPLOAD)
 def upload_readings(participant: Participant, request: Content) -> Content:
-    if not participant.settings.may_pool:
-        raise InputError(f"Client {participant.settings.name!r} does not pool its readings. Drop the pooled method.")
+    participant.require_pooling()
     _, sites = participant.take_on(request)
     arrays: Arrays = {}
     for name, site in sites.items():

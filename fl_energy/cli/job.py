@@ -1,0 +1,54 @@
+import os
+from argparse import ArgumentParser, Namespace
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from fl_energy.errors import RunError
+
+if TYPE_CHECKING:
+    from fl_energy.jobs import Job
+
+SUMMARY = "look after a submitted job"
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    parser.add_argument("action", choices=["status", "logs", "stop", "resume", "fetch"])
+    parser.add_argument("id", metavar="ID", help="as printed by submit")
+    parser.add_argument("--follow", action="store_true", help="logs: go on until the job ends")
+    add_job_flags(parser)
+
+
+def add_job_flags(parser: ArgumentParser) -> None:
+    default = os.environ.get("RAY_API_SERVER_ADDRESS", "http://127.0.0.1:8265")
+    parser.add_argument("--address", default=default, metavar="URL", help="the head's dashboard (default: %(default)s)")
+    parser.add_argument("--out", type=Path, metavar="DIR", help="a new folder for the results (default: runs/job-ID)")
+
+
+def execute(arguments: Namespace) -> None:
+    from fl_energy.jobs import Job
+
+    job = Job(arguments.address, arguments.id)
+    if arguments.action == "logs":
+        print_logs(job, arguments.follow)
+    elif arguments.action == "fetch":
+        fetch(job, arguments.out)
+    else:
+        if arguments.action != "status":
+            getattr(job, arguments.action)()
+        print(job.status())
+
+
+def print_logs(job: "Job", follow: bool) -> None:
+    from fl_energy.reporting.formats import printable
+
+    try:
+        for part in job.logs(follow):
+            print(printable(part), end="", flush=True)
+    except KeyboardInterrupt:
+        raise RunError(f"Job {job.id} goes on. To end it: fl-energy job stop {job.id}") from None
+
+
+def fetch(job: "Job", out: Path | None) -> None:
+    folder = (out or Path("runs") / f"job-{job.id}").expanduser()
+    job.fetch(folder)
+    print(f"Results: {folder}")

@@ -1,0 +1,27 @@
+from argparse import ArgumentParser, Namespace
+
+from fl_energy.cli.flags import DATA_FLAGS, add_flags, overrides_from
+from fl_energy.errors import InputError
+
+SUMMARY = "give a new site a model from a finished run and a few days of its own readings"
+
+_FLAGS = DATA_FLAGS | {
+    "--data": ("data.path", "DATA", "the newcomer's readings"),
+    "--out": ("out", "RUN", "a new folder for the newcomer's run"),
+}
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    parser.add_argument("run", metavar="RUN", help="a finished run")
+    parser.add_argument("--method", metavar="M", help="whose shared model to take (default: the best on validation)")
+    add_flags(parser, _FLAGS)
+
+
+def execute(arguments: Namespace) -> None:
+    overrides = overrides_from(arguments, _FLAGS)
+    if "data.path" not in overrides:
+        raise InputError("The newcomer has no readings. Give --data.")
+
+    from fl_energy.joining import join
+
+    join(arguments.run, overrides.pop("data.path"), arguments.method, overrides)

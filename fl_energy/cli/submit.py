@@ -1,0 +1,47 @@
+import uuid
+from argparse import ArgumentParser, Namespace
+from pathlib import Path
+
+from fl_energy.cli.flags import EXPERIMENT_FLAGS, add_flags, experiment_from, overrides_from
+from fl_energy.cli.job import add_job_flags, fetch, print_logs
+from fl_energy.errors import RunError
+
+SUMMARY = "run an experiment or a study as a job on a Ray cluster, and fetch its results"
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    parser.add_argument("source", metavar="DATA|EXPERIMENT.yaml|STUDY.yaml", help="as for run or tune")
+    add_flags(parser, EXPERIMENT_FLAGS)
+    add_job_flags(parser)
+    parser.add_argument("--detach", action="store_true", help="print the job's id and return at once")
+
+
+def execute(arguments: Namespace) -> None:
+    from fl_energy.config_loading import parse_assignment, read_yaml
+    from fl_energy.experiment import completed
+    from fl_energy.federation.method_checks import check_methods
+    from fl_energy.jobs import Job
+    from fl_energy.reporting.folder_claim import require_unused
+    from fl_energy.search.settings import load_study
+
+    source, overrides, study = Path(arguments.source), overrides_from(arguments, EXPERIMENT_FLAGS), None
+    if source.suffix.lower() in (".yaml", ".yml") and "space" in read_yaml(source):
+        # As for tune, --set speaks of the study. The other flags are for its experiment.
+        own = dict(map(parse_assignment, arguments.set))
+        flags = {f"experiment.{key}": value for key, value in overrides.items() if key not in own}
+        study, experiment = load_study(source, flags | own)
+    else:
+        experiment = experiment_from(arguments.source, overrides)
+    experiment = completed(experiment)
+    check_methods(experiment)
+    if arguments.out:
+        require_unused(arguments.out.expanduser())
+
+    job = Job(arguments.address, uuid.uuid4().hex[:8])
+    job.start(experiment, study)
+    print(job.id if arguments.detach else f"Job {job.id}", flush=True)
+    if not arguments.detach:
+        print_logs(job, follow=True)
+        if job.status() != "succeeded":
+            raise RunError(f"Job {job.id} has {job.status()}. To go on with it: fl-energy job resume {job.id}")
+        fetch(job, arguments.out)

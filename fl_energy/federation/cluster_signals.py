@@ -1,0 +1,111 @@
+"""What clients are clustered by: a row of numbers each, and no readings."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from fl_energy.config import Method
+from fl_energy.data.windows import join_windows
+from fl_energy.errors import DivergedError, InputError
+from fl_energy.federation.faults import WEIGHT
+from fl_energy.federation.link import Link
+from fl_energy.federation.messages import Content, Task
+from fl_energy.federation.participant import Participant, client_action
+from fl_energy.federation.schemes.strategy import TRAIN
+from fl_energy.models import MODELS
+from fl_energy.models.network import VECTOR, Network
+from fl_energy.seeding import derive_seed
+from fl_energy.training.fit import new_fit
+
+TUNE = "train.tune"
+
+Range = tuple[int | float, int | float]
+
+# A range that spans this factor is searched, and compared, on a log scale.
+_LOG_SPAN = 30
+
+
+def by_updates(link: Link, task: Task) -> dict[str, np.ndarray]:
+    """Where each client pulls a briefly shared model, apart from where all pull it. Trees use an FFNN as a probe."""
+    probe = task.changed(
+        {"privacy": {}} | ({} if issubclass(MODELS[task.method.model], Network) else {"model": "ffnn"})
+    )
+    shared = probe.network.initial
+    for number in range(1, task.method.clustering.warm_up + 1):
+        request = Content({VECTOR: shared}, facts={"task": probe, "server-round": number})
+        replies = link.ask_each(TRAIN, dict.fromkeys(link.clients, request))
+        trained = np.stack([reply.arrays[VECTOR] for reply in replies.values()])
+        directions = _unit_rows(trained - shared)
+        shared = np.average(trained, 0, [reply.numbers[WEIGHT] for reply in replies.values()]).astype(np.float32)
+    return dict(zip(replies, _unit_rows(directions - directions.mean(axis=0)), strict=True))
+
+
+def by_hyperparameters(link: Link, task: Task) -> dict[str, np.ndarray]:
+    """Each client's best settings, standardised (Sarantinopoulos, 2024)."""
+    space = search_space(task.method, task.preparation.window)
+    replies = link.ask_each(TUNE, dict.fromkeys(link.clients, Content(facts={"task": task})))
+    best = np.array(
+        [
+            [math.log(reply.numbers[key]) if _on_log_scale(span) else reply.numbers[key] for key, span in space.items()]
+            for reply in replies.values()
+        ]
+    )
+    spread = np.where(np.ptp(best, axis=0) > 0, best.std(axis=0), 1)
+    return dict(zip(replies, (best - best.mean(axis=0)) / spread, strict=True))
+
+
+def search_space(method: Method, window: int) -> dict[str, Range]:
+    if method.clustering.space:
+        return method.clustering.space
+    own = f"models.{method.model}"
+    if not issubclass(MODELS[method.model], Network):
+        return {f"{own}.depth": (2, 8), f"{own}.learning_rate": (0.01, 0.5), f"{own}.subsample": (0.5, 1.0)}
+    return {f"{own}.lags": (1, window), "training.learning_rate": (0.0003, 0.03), "training.batch_size": (32, 256)}
+
+
+@client_action(TUNE)
+def tune_locally(participant: Participant, request: Content) -> Content:
+    import optuna
+
+    task, sites = participant.take_on(request)
+    settings, seed = task.method.clustering, derive_seed(task.seed, "clustering")
+    train = join_windows([site.train for site in sites.values()]).sample(settings.sample, seed)
+    validation = [site.validation.sample(settings.sample, seed) for site in sites.values()]
+
+    def validation_loss(trial: optuna.Trial) -> float:
+        space = search_space(task.method, task.preparation.window)
+        fit = new_fit(
+            task.changed({key: _suggest(trial, key, span) for key, span in space.items()}).new_model(),
+            train,
+            validation,
+        )
+        for epoch in range(1, settings.epochs + 1):
+            fit.run_epoch(epoch, derive_seed(seed, epoch))
+        return fit.best.loss
+
+    level = optuna.logging.get_verbosity()
+    optuna.logging.set_verbosity(optuna.logging.ERROR)
+    try:
+        # All clients share the seed, so that where their choices differ, their data is the cause.
+        sampler = optuna.samplers.TPESampler(seed=seed % 2**32, n_startup_trials=max(settings.trials * 2 // 3, 1))
+        study = optuna.create_study(sampler=sampler)
+        study.optimize(validation_loss, settings.trials, catch=DivergedError)
+    finally:
+        optuna.logging.set_verbosity(level)
+    if not study.best_trials:
+        raise InputError(f"Every trial of client {participant.settings.name!r} diverged. Narrow clustering.space.")
+    return Content(numbers=study.best_params)
+
+
+def _suggest(trial: Any, key: str, span: Range) -> float:
+    whole = all(isinstance(end, int) for end in span)
+    return (trial.suggest_int if whole else trial.suggest_float)(key, *span, log=_on_log_scale(span))
+
+
+def _on_log_scale(span: Range) -> bool:
+    return 0 < span[0] * _LOG_SPAN <= span[1]
+
+
+def _unit_rows(rows: np.ndarray) -> np.ndarray:
+    return rows / np.maximum(np.linalg.norm(rows, axis=1, keepdims=True), 1e-12)

@@ -1,0 +1,83 @@
+"""Ditto (Li et al., 2021): FedAvg, and at each site a model of its own that is pulled towards the shared one."""
+
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any, cast
+
+from fl_energy.data.prepared import PreparedSite
+from fl_energy.federation.link import Link
+from fl_energy.federation.messages import Content, Task
+from fl_energy.federation.participant import Participant, client_action
+from fl_energy.federation.schemes.fedavg import FedAvg
+from fl_energy.federation.schemes.strategy import train_shared_model
+from fl_energy.federation.site_state import SiteState
+from fl_energy.federation.stored_models import save_weights
+from fl_energy.models.network import VECTOR
+from fl_energy.seeding import derive_seed
+from fl_energy.storage import Arrays, Snapshot
+from fl_energy.training.fit import NetworkFit
+from fl_energy.training.scheduling import Training, together
+
+TRAIN_BOTH = "train.ditto"
+KEEP_PERSONAL = "train.keep_personal"
+
+
+class Ditto(FedAvg):
+    personal = True
+    reports_shared = True
+    train_type = TRAIN_BOTH
+
+    def __init__(self, link: Link, task: Task, checkpoints: Path) -> None:
+        super().__init__(link, task, checkpoints)
+        self._lambdas: dict[str, float | None] = {}
+
+    def finish(self) -> Arrays:
+        shared = super().finish()
+        self._lambdas = self.link.ask_sites(KEEP_PERSONAL, Content(self.best.weights, facts={"task": self.task}))
+        return shared
+
+    def details(self) -> dict[str, Any]:
+        return super().details() | ({"lambdas": self._lambdas} if self._lambdas else {})
+
+
+@client_action(TRAIN_BOTH)
+def train_both(participant: Participant, request: Content) -> Training[Content]:
+    _, sites = participant.take_on(request)
+    personal = (_train_personal(participant, request, name, site) for name, site in sites.items())
+    trainings: Iterable[Training[Any]] = [train_shared_model(participant, request), *personal]
+    reply, *_ = yield from together(trainings)
+    return cast(Content, reply)
+
+
+@client_action(KEEP_PERSONAL)
+def keep_personal(participant: Participant, request: Content) -> Content:
+    """Each site keeps the lambda and the epoch that validated best. One that never trained takes the shared model."""
+    task, chosen = request.task, {}
+    label, settings = task.method.label, task.method.federation
+    for name in participant.sites:
+        state = SiteState(participant.paths, label, name, settings.rounds + 1).earlier
+        weights, chosen[name] = request.arrays, cast(float | None, None)
+        if state:
+            tried = {strength: state.part(str(place)) for place, strength in enumerate(settings.ditto_lambda)}
+            chosen[name], best = min(tried.items(), key=lambda entry: entry[1].facts["best_loss"])
+            weights = best.groups["best"]
+        save_weights(participant.paths.personal_model(label, name), task.network.load_weights(weights).weights())
+    return Content(facts={"sites": {} if task.method.privacy.on else chosen})
+
+
+def _train_personal(participant: Participant, request: Content, name: str, site: PreparedSite) -> Training[None]:
+    """A model for each lambda. They count their own epochs, with the seeds of training alone."""
+    task, settings = request.task, request.task.method.federation
+    state = SiteState(participant.paths, task.method.label, name, request.facts["server-round"])
+    fits = [NetworkFit(task.network, site.train, [site.validation]) for _ in settings.ditto_lambda]
+    done = state.earlier.facts["epochs"] if state.earlier else 0
+    for place, fit in enumerate(fits):
+        fit.learner.pull, fit.learner.anchor = settings.ditto_lambda[place], request.arrays[VECTOR]
+        if state.earlier:
+            fit.restore(state.earlier.part(str(place)))
+    for epoch in range(done + 1, done + settings.local_epochs + 1):
+        yield from together(fit.training(epoch, derive_seed(task.seed, name, epoch)) for fit in fits)
+    kept = Snapshot(facts={"epochs": done + settings.local_epochs})
+    for place, fit in enumerate(fits):
+        kept |= fit.snapshot().nested(str(place))
+    state.save(kept)

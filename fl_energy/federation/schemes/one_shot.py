@@ -1,0 +1,119 @@
+"""One upload of a few synthetic windows from each client, on which the server then trains."""
+
+import math
+from typing import Any, ClassVar
+
+import numpy as np
+
+from fl_energy.data.windows import join_windows
+from fl_energy.federation.messages import Content
+from fl_energy.federation.participant import Participant, client_action
+from fl_energy.federation.schemes.base import RoundOutcome, Scheme
+from fl_energy.federation.schemes.finetune import Finetune
+from fl_energy.models.network import VECTOR, Network
+from fl_energy.seeding import derive_seed
+from fl_energy.storage import Arrays, Snapshot
+from fl_energy.training.fit import NetworkFit
+from fl_energy.training.learner import Epoch, Learner
+from fl_energy.training.scheduling import Training, carry_out, trained
+from fl_energy.training.synthetic import as_blocks, as_windows, blended, draw_from_mixture, nearest_real
+from fl_energy.training.unrolled import distil, replay
+
+SYNTHESISE = "train.synthesise"
+UPLOAD_SAMPLE = "query.upload_sample"
+
+# Blends that the server draws for each epoch.
+_BLENDS = 4096
+
+
+class SyntheticUpload(Scheme):
+    family = Network
+    max_rounds = 1
+    stopped_early = False
+    upload: ClassVar[str] = SYNTHESISE
+
+    _weights: np.ndarray
+    _distances: dict[str, list[float]]
+
+    def play_round(self, number: int) -> RoundOutcome:
+        replies = self.link.ask_each(self.upload, dict.fromkeys(self.link.clients, Content(facts={"task": self.task})))
+        uploads = [reply.arrays for reply in replies.values()]
+        self._distances = {name: reply.facts["distances"] for name, reply in replies.items() if reply.facts}
+        if "step_sizes" in uploads[0]:
+            ends = [replay(self.task.network, upload["blocks"], upload["step_sizes"]) for upload in uploads]
+            self._weights, loss = np.mean(ends, axis=0), math.nan
+        else:
+            self._weights, loss = self._train_on(
+                np.concatenate([upload["blocks"] for upload in uploads], dtype=np.float32)
+            )
+        # Validating would mean sending the model out again and again.
+        return RoundOutcome(loss, math.nan, len(replies))
+
+    def finish(self) -> Arrays:
+        """In half precision, because its one download is most of the traffic."""
+        weights = self.task.network.load_vector(self._weights).weights()
+        return {name: array.astype(np.float16) for name, array in weights.items()}
+
+    def details(self) -> dict[str, Any]:
+        return {"distances": self._distances} if self._distances else {}
+
+    def snapshot(self) -> Snapshot:
+        return Snapshot({"weights": {VECTOR: self._weights}}, {"distances": self._distances})
+
+    def restore(self, snapshot: Snapshot) -> None:
+        self._weights, self._distances = snapshot.groups["weights"][VECTOR], snapshot.facts["distances"]
+
+    def _train_on(self, blocks: np.ndarray) -> tuple[np.ndarray, float]:
+        model, loss = self.task.network, math.nan
+        learner = Learner(model, as_windows(blocks, model.shape), model.initial)
+        for number in range(1, self.task.method.one_shot.server_epochs + 1):
+            seed = derive_seed(self.task.seed, "one-shot", number)
+            learner.windows = as_windows(blended(blocks, _BLENDS, seed), model.shape)
+            loss = carry_out(trained(Epoch(learner, number, seed)))
+        return learner.weights, loss
+
+
+class OneShot(Finetune):
+    """With `one_shot.finetune`, each site then goes on alone."""
+
+    together: ClassVar[type[Scheme]] = SyntheticUpload
+    averages_weights = False
+
+    def own_epochs(self) -> int:
+        return super().own_epochs() if self.task.method.one_shot.finetune else 0
+
+
+class _RealUpload(SyntheticUpload):
+    upload = UPLOAD_SAMPLE
+
+
+class PooledSample(OneShot):
+    """The yardstick for one-shot: as many real windows, drawn at random."""
+
+    together = _RealUpload
+    pools_readings = True
+
+
+@client_action(SYNTHESISE)
+def synthesise(participant: Participant, request: Content) -> Training[Content]:
+    task, sites = participant.take_on(request)
+    settings, seed = task.method.one_shot, derive_seed(task.seed, participant.settings.name, "synthetic")
+    windows, upload = join_windows([site.train for site in sites.values()]), {}
+    if settings.synthesis == "unrolled":
+        blocks, upload["step_sizes"] = distil(task.network, windows, settings, seed)
+    else:
+        teacher = NetworkFit(task.network, windows, [site.validation for site in sites.values()])
+        for epoch in range(1, settings.teacher_epochs + 1):
+            yield from teacher.training(epoch, derive_seed(seed, epoch))
+        blocks = draw_from_mixture(task.network.load_weights(teacher.best.weights), windows, settings.windows, seed)
+    upload["blocks"] = blocks.astype(np.float16)
+    return Content(upload, facts={"distances": nearest_real(upload["blocks"], windows).round(3).tolist()})
+
+
+@client_action(UPLOAD_SAMPLE)
+def upload_sample(participant: Participant, request: Content) -> Content:
+    participant.require_pooling()
+    task, sites = participant.take_on(request)
+    seed = derive_seed(task.seed, participant.settings.name, "sample")
+    sample = join_windows([site.train for site in sites.values()]).sample(task.method.one_shot.windows, seed)
+    return Content({"blocks": as_blocks(sample, slice(None)).astype(np.float16)})

@@ -1,0 +1,25 @@
+"""Random numbers that no seed gives away, unless a simulation asks for that."""
+
+import os
+
+import numpy as np
+from scipy.special import ndtri
+
+from fl_energy.config_federation import PrivacySettings
+from fl_energy.seeding import derive_seed
+
+
+class Noise:
+    def __init__(self, settings: PrivacySettings, seed: int, *stream: str | int) -> None:
+        repeatable = np.random.default_rng(derive_seed(seed, "privacy", *stream))
+        self._bytes = repeatable.bytes if settings.repeatable else os.urandom
+
+    def uniform(self, size: int) -> np.ndarray:
+        """Strictly between 0 and 1."""
+        return ((np.frombuffer(self._bytes(8 * size), np.uint64) >> 12) + 0.5) / 2**52
+
+    def gaussian(self, size: int, deviation: float) -> np.ndarray:
+        return deviation * ndtri(self.uniform(size))
+
+    def laplace(self, size: int, scale: float) -> np.ndarray:
+        return scale * np.log(self.uniform(size) / self.uniform(size))

@@ -1,0 +1,72 @@
+"""DP-SGD (Abadi et al., 2016) on Opacus's optimiser: each window's gradient is clipped, and their sum noised."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from opacus.optimizers import DPOptimizer
+from torch import Tensor
+
+from fl_energy.config_federation import PrivacySettings
+from fl_energy.models.base import seeded_torch
+from fl_energy.models.network import batch_of
+from fl_energy.models.stacked import Weights
+from fl_energy.privacy.noise import Noise
+from fl_energy.training.learner import Epoch
+
+# Windows times weights: the per-window gradients that are held at a time.
+_GRADIENTS_AT_ONCE = 2**23
+
+
+class _SecretNoise(DPOptimizer):
+    """Opacus draws from torch's generator, whose state could be guessed."""
+
+    source: Noise
+
+    def add_noise(self) -> None:
+        for parameter in self.params:
+            noise = self.source.gaussian(parameter.numel(), self.noise_multiplier * self.max_grad_norm)
+            parameter.grad = torch.from_numpy(noise).view_as(parameter).add(parameter.summed_grad).float()
+
+
+def train_privately(
+    epochs: Sequence[Epoch], settings: PrivacySettings, multiplier: float, steps: int, noise: Noise
+) -> None:
+    """Each epoch is `steps` batches, in which every window takes part with the chance `settings.sample_rate`."""
+    learner = epochs[0].learner
+    model, windows = learner.model.load_vector(learner.weights), learner.windows
+    parameters, anchors = model.ordered, model.by_name(torch.tensor(learner.anchor))
+    kind = torch.optim.Adam if model.settings.optimizer == "adam" else torch.optim.SGD
+    optimizer = _SecretNoise(
+        kind(parameters.values()),
+        noise_multiplier=multiplier,
+        max_grad_norm=settings.clip,
+        expected_batch_size=settings.sample_rate * len(windows),
+    )
+    optimizer.source = noise
+
+    def loss(weights: Weights, past: Tensor, ahead: Tensor, targets: Tensor) -> Tensor:
+        return model.window_losses(weights, past[None], ahead[None], targets[None]).sum() / (~targets.isnan()).sum()
+
+    by_window = torch.vmap(torch.func.grad(loss), in_dims=(None, 0, 0, 0), randomness="different")
+    at_once = max(_GRADIENTS_AT_ONCE // len(learner.weights), 1)
+    model.train()
+    with model.unfusing(), seeded_torch(epochs[0].seed):
+        for epoch in (epoch for epoch in epochs for _ in range(steps)):
+            optimizer.param_groups[0]["lr"] = model.settings.learning_rate * epoch.decay
+            picks = np.flatnonzero(noise.uniform(len(windows)) < settings.sample_rate)
+            for parameter in parameters.values():
+                parameter.summed_grad = torch.zeros_like(parameter)  # type: ignore[attr-defined]
+            for start in range(0, len(picks), at_once):
+                weights = {name: parameter.detach() for name, parameter in parameters.items()}
+                for name, gradients in by_window(weights, *batch_of(windows, picks[start : start + at_once])).items():
+                    parameters[name].grad_sample = gradients  # type: ignore[attr-defined]
+                optimizer.clip_and_accumulate()
+            optimizer.add_noise()
+            for name, parameter in parameters.items():
+                # The proximal term holds no readings, so it needs neither clipping nor noise.
+                pull = learner.pull * (parameter.detach() - anchors[name])
+                parameter.grad = parameter.grad / optimizer.expected_batch_size + pull
+            optimizer.original_optimizer.step()
+    optimizer.zero_grad(set_to_none=True)
+    learner.weights = model.vector()

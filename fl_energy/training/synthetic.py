@@ -1,0 +1,76 @@
+"""A few made-up windows that stand in for a site's real ones.
+
+They are blocks: by window, step and column, with the targets in the first column of the steps after the origin.
+"""
+
+import warnings
+
+import numpy as np
+import torch
+
+from fl_energy.data.windows import Windows
+from fl_energy.models.base import Forecaster, InputShape
+
+# Real windows that a mixture is fitted to.
+_FITTED = 8192
+# No component is narrower than this, so that one with a single member does not hand it out.
+_LEAST_DEVIATION = 0.02
+_COMPARED_AT_ONCE = 4096
+
+
+def as_blocks(windows: Windows, picks: np.ndarray | slice) -> np.ndarray:
+    past, ahead = windows.inputs(picks)
+    future = np.zeros((len(past), windows.horizon, past.shape[2]), np.float32)
+    future[..., past.shape[2] - windows.ahead_width :], future[..., 0] = ahead, windows.targets(picks)
+    return np.concatenate([past, future], axis=1)
+
+
+def as_windows(blocks: np.ndarray, shape: InputShape) -> Windows:
+    series = blocks.reshape(-1, shape.past_width).astype(np.float32)
+    origins = np.arange(len(blocks)) * blocks.shape[1] + shape.window - 1
+    return Windows(np.nan_to_num(series), series[:, 0], origins, shape.window, shape.horizon, shape.ahead_width)
+
+
+def draw_from_mixture(teacher: Forecaster, windows: Windows, count: int, seed: int) -> np.ndarray:
+    """A draw from each component of a Gaussian mixture of the real windows, labelled by the site's own model."""
+    # scikit-learn takes a second to import.
+    from sklearn.cluster import KMeans
+
+    real = np.nan_to_num(as_blocks(windows.sample(_FITTED, seed), slice(None)))
+    real[:, windows.window :, 0] = 0
+    rows, rng = real.reshape(len(real), -1), np.random.default_rng(seed)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", message="Number of distinct clusters")
+        # A component needs several members to have a shape of its own.
+        members = KMeans(max(min(count, len(rows) // 8), 1), n_init=1, random_state=seed % 2**32).fit_predict(rows)
+    drawn = []
+    for component in np.resize(np.unique(members), count):
+        own = rows[members == component]
+        # A random blend of the deviations has exactly the component's covariance.
+        blend = rng.standard_normal(len(own)) @ (own - own.mean(axis=0)) / len(own) ** 0.5
+        drawn.append(own.mean(axis=0) + blend + rng.normal(0, _LEAST_DEVIATION, rows.shape[1]))
+    blocks = np.clip(np.stack(drawn), rows.min(axis=0), rows.max(axis=0)).reshape(count, *real.shape[1:])
+    blocks[:, windows.window :, 0] = teacher.predict(as_windows(blocks, teacher.shape))[..., 0]
+    return blocks
+
+
+def blended(blocks: np.ndarray, count: int, seed: int) -> np.ndarray:
+    """Mixtures of random pairs (Zhang et al., 2018). A network that sees only the few windows learns them by heart."""
+    rng = np.random.default_rng(seed)
+    first, second = blocks[rng.integers(len(blocks), size=(2, count))]
+    shares = rng.beta(0.5, 0.5, (count, 1, 1)).astype(np.float32)
+    mixed = shares * first + (1 - shares) * second
+    # Real windows may lack a lead, and a blend must keep at least one.
+    return np.where(np.isnan(second), first, mixed)
+
+
+def nearest_real(blocks: np.ndarray, windows: Windows) -> np.ndarray:
+    """Each block's root mean square distance to the nearest real window, in the scaled target's past."""
+    made = torch.from_numpy(blocks[:, : windows.window, 0].astype(np.float64))
+    nearest = [
+        torch.cdist(
+            made, torch.from_numpy(windows.inputs(slice(start, start + _COMPARED_AT_ONCE))[0][..., 0]).double()
+        ).amin(1)
+        for start in range(0, len(windows), _COMPARED_AT_ONCE)
+    ]
+    return torch.stack(nearest).amin(0).numpy() / windows.window**0.5
