@@ -17,7 +17,7 @@ split: {train: 0.6, validation: 0.2}
 window: 24
 
 models:
-  lstm: {units: [128, 256], dense: [32]}
+  lstm: {units: [128, 256], dense: [32], output: linear}
 training: {optimizer: sgd, learning_rate: 0.0001, rate_decay: 1, batch_size: 128}
 federation: {rounds: 500, local_epochs: 5, fraction: 0.3}
 

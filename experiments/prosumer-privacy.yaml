@@ -15,13 +15,14 @@ split: {train: 0.7}
 window: 48
 
 models:
-  lstm: {units: [64], dropout: 0.1, dense: [32, 32]}
+  lstm: {units: [64], dropout: 0.1, dense: [32, 32], output: linear}
 training: {loss: mae, optimizer: adam, learning_rate: 0.001, rate_decay: 1, batch_size: 32, epochs: 50, patience: 10}
 federation: {rounds: 50, server_rate: 0.99}
 
-# The study's search on each client. Its range for the epochs, 20 to 60, is left to early stopping's limit.
+# The study's search on each client. It also searches the epochs, from 20 to 60; here the best of 40 counts.
 clustering:
   trials: 30
+  best_trials: 1
   epochs: 40
   sample: null
   space:

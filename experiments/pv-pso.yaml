@@ -26,7 +26,7 @@ horizon: 4
 models:
   ffnn: {dense: [6], activation: relu, lags: 1, output: sigmoid}
   narx: {dense: [18], activation: relu, lags: 56, output: sigmoid}
-  lstm: {units: [15], dense: [], lags: 40}
+  lstm: {units: [15], dense: [], lags: 40, output: linear}
 
 training:
   # One search on all training windows, from positions spread widely.

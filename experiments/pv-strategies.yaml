@@ -26,6 +26,7 @@ horizon: 1
 
 models:
   lstm:
+    output: linear
     bidirectional: true
 
 training:

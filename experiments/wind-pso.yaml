@@ -26,7 +26,7 @@ horizon: 6
 models:
   ffnn: {dense: [16], activation: relu, lags: 1, output: sigmoid}
   narx: {dense: [13], activation: tanh, lags: 6, output: sigmoid}
-  lstm: {units: [19], dense: [], lags: 15}
+  lstm: {units: [19], dense: [], lags: 15, output: linear}
 
 training:
   # One search on all training windows, from positions spread widely.

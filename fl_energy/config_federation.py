@@ -31,7 +31,8 @@ class ClusteringSettings(Section):
     max_clusters: Annotated[int, Field(ge=2)] = 9
     min_size: PositiveInt = 2
     warm_up: PositiveInt = 3
-    trials: PositiveInt = 12
+    trials: PositiveInt = 18
+    best_trials: PositiveInt = 6
     epochs: PositiveInt = 3
     sample: PositiveInt | None = 4096
     space: dict[Text, tuple[int | float, int | float]] = {}
@@ -48,10 +49,10 @@ class OneShotSettings(Section):
     windows: PositiveInt = 50
     synthesis: Literal["mixture", "unrolled"] = "mixture"
     teacher_epochs: PositiveInt = 10
-    server_epochs: PositiveInt = 50
-    steps: PositiveInt = 10
+    server_epochs: PositiveInt = 10
+    steps: PositiveInt = 3
     step_size: PositiveFloat = 0.02
-    iterations: PositiveInt = 100
+    iterations: PositiveInt = 300
     real_batch: PositiveInt = 1024
     finetune: bool = False
 
@@ -62,7 +63,7 @@ class PrivacySettings(Section):
     round_epsilon: PositiveFloat | None = None
     noise: PositiveFloat | None = None
     delta: Annotated[float, Field(gt=0, lt=1)] = 1e-5
-    clip: PositiveFloat = 0.1
+    clip: PositiveFloat | None = None
     adaptive: bool = False
     clip_quantile: Annotated[float, Field(gt=0, lt=1)] = 0.5
     neighbours: Literal["replace", "remove"] = "replace"

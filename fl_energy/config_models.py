@@ -11,22 +11,19 @@ Depth = Annotated[int, Field(ge=1, le=16)]
 Leaves = Annotated[int, Field(ge=2, le=4096)]
 
 
-class LSTMSettings(Section):
-    units: Annotated[Widths, Field(min_length=1)] = [32]
-    bidirectional: bool = False
-    dropout: BelowOne = 0.0
-    dense: Widths = [64, 32]
-    activation: Activation = "relu"
-    lags: PositiveInt | None = None
-
-
 class DenseSettings(Section):
-    """For FFNN and NARX."""
+    """For FFNN and NARX, and the part that the LSTM shares."""
 
     dense: Widths = [64, 32]
     activation: Activation = "relu"
     lags: PositiveInt | None = None
     output: Literal["change", "linear", "sigmoid"] = "change"
+
+
+class LSTMSettings(DenseSettings):
+    units: Annotated[Widths, Field(min_length=1)] = [32]
+    bidirectional: bool = False
+    dropout: BelowOne = 0.0
 
 
 class TreeGrid(Section):

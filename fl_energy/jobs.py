@@ -1,10 +1,12 @@
 """Experiments and studies as jobs on a cluster's head, which runs the ordinary commands."""
 
 import base64
+import gzip
 import io
 import re
 import tarfile
 import tempfile
+import zlib
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -77,9 +79,9 @@ class Job:
             raise InputError(f"Job {self.id} has no results on this cluster. See `fl-energy job logs {self.id}`.")
         with new_folder(out, keep_if="."):
             try:
-                with tarfile.open(fileobj=io.BytesIO(base64.b64decode(packed[1]))) as archive:
+                with tarfile.open(fileobj=io.BytesIO(gzip.decompress(base64.b64decode(packed[1])))) as archive:
                     archive.extractall(out, filter="data")
-            except (tarfile.TarError, ValueError, EOFError) as error:
+            except (tarfile.TarError, gzip.BadGzipFile, zlib.error, ValueError, EOFError) as error:
                 raise RunError(f"The results of job {self.id} came damaged ({error}). Fetch them again.") from None
 
     def _submit(self, command: str, before: str = "", files: Path | None = None) -> None:

@@ -4,7 +4,7 @@ from pathlib import Path
 import pytest
 from hypothesis import settings
 
-from fl_energy.federation import link
+from fl_energy.federation import link, participant
 from tests.fleet import ALL_SCHEMES, methods, quick_run, write_fleet
 
 settings.register_profile("seeded", derandomize=True, max_examples=40, deadline=None, database=None)
@@ -51,3 +51,17 @@ def wiretap(monkeypatch):
 
     monkeypatch.setattr(link.Link, "exchange", listen)
     return heard
+
+
+@pytest.fixture
+def outages(monkeypatch):
+    """Add (client, round) pairs at which training crashes."""
+    planned, train = set(), participant.ACTIONS["train"]
+
+    def flaky(client, request):
+        if (client.settings.name, request.facts["server-round"]) in planned:
+            raise ConnectionError("the line is down")
+        return train(client, request)
+
+    monkeypatch.setitem(participant.ACTIONS, "train", flaky)
+    return planned

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+from scipy.signal import lfilter
 
 import fl_energy
 from fl_energy.data.layout import agree_on_layout, make_offer
@@ -90,3 +91,19 @@ def assert_same_results(one, other, **tolerance):
     pd.testing.assert_frame_equal(one.metrics, other.metrics, **tolerance)
     histories = [run.history.drop(columns="seconds") for run in (one, other)]
     pd.testing.assert_frame_equal(*histories, **tolerance)
+
+
+def write_planted_fleet(folder, delays=(1, 6), each=3, rows=1500):
+    """A group of sites for each delay, whose readings echo themselves that many steps later."""
+    folder.mkdir(parents=True)
+    for delay in delays:
+        for number in range(each):
+            noise = np.random.default_rng([delay, number]).normal(size=rows)
+            power = 50 + lfilter([1], [1, *[0] * (delay - 1), -0.9], noise)
+            table = pd.DataFrame({"time": pd.date_range("2023-01-01", periods=rows, freq="h"), "power": power})
+            table.to_csv(folder / f"{'abcdef'[number]}-echo-{delay}.csv", index=False)
+    return folder
+
+
+def flat(arrays):
+    return np.concatenate([arrays[name].ravel() for name in sorted(arrays)])

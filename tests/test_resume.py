@@ -50,10 +50,30 @@ def unfinished(own_fleet, tmp_path, monkeypatch):
         ("fedyogi", 2),
         ("finetune", 4),
         ("finetune", 5),
+        ("ditto", 3),
+        ("ffnn:one-shot", 1),
     ],
 )
 def test_a_resumed_run_equals_an_unbroken_one(fleet, tmp_path, monkeypatch, scheme, round_number):
-    settings = {
+    assert_resumes(fleet, tmp_path, monkeypatch, scheme, round_number)
+
+
+@pytest.mark.parametrize(
+    ("scheme", "round_number", "options"),
+    [
+        ("ditto", 2, {"clustering": {"by": "updates", "min_size": 1}}),
+        ("lightgbm:boosting", 3, {"clustering": {"by": "updates", "min_size": 1}}),
+        ("fedadam", 3, {"privacy": {"epsilon": 8, "adaptive": True, "repeatable": True}}),
+        ("fedavg", 3, {"faults__dropouts": 0.3}),
+    ],
+)
+def test_clusters_accounts_and_absences_survive_a_resume(fleet, tmp_path, monkeypatch, scheme, round_number, options):
+    assert_resumes(fleet, tmp_path, monkeypatch, scheme, round_number, **options)
+
+
+def assert_resumes(fleet, tmp_path, monkeypatch, scheme, round_number, **options):
+    settings = options | {
+        "one_shot": {"teacher_epochs": 1, "server_epochs": 1},
         "methods": scheme if ":" in scheme else methods(scheme),
         "federation__fraction": 0.7,
         "federation__server_rate": 0.05,
@@ -67,6 +87,8 @@ def test_a_resumed_run_equals_an_unbroken_one(fleet, tmp_path, monkeypatch, sche
     assert_same_results(unbroken, resumed)
     counts = ["rounds", "bytes_up", "bytes_down"]
     assert resumed.summary()[counts].equals(unbroken.summary()[counts])
+    for label, entry in unbroken.methods.items():
+        assert all(resumed.methods[label][key] == entry[key] for key in entry if "seconds" not in key)
 
 
 KILLED_MID_ROUND = """

@@ -12,7 +12,7 @@ experiment:
   window: 24
   methods: [lstm:fedavg]
   models:
-    lstm: {units: [128, 256], dense: [32]}
+    lstm: {units: [128, 256], dense: [32], output: linear}
   training: {optimizer: sgd, learning_rate: 0.0001, rate_decay: 1, batch_size: 128}
   federation: {rounds: 500, local_epochs: 5, fraction: 0.3}
 

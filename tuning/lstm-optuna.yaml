@@ -9,7 +9,7 @@ experiment:
   window: 48
   methods: [lstm:local]
   models:
-    lstm: {units: [64], dropout: 0.1, dense: [32, 32]}
+    lstm: {units: [64], dropout: 0.1, dense: [32, 32], output: linear}
   training: {loss: mae, learning_rate: 0.001, rate_decay: 1, batch_size: 32, epochs: 50, patience: 10}
 
 space:

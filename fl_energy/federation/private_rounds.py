@@ -51,7 +51,7 @@ class PrivateRounds:
                 f"{task.method.label}: one round costs epsilon {self._spent_after(1):.3g}, more than the budget of "
                 f"{settings.epsilon:g}. Raise privacy.epsilon or the noise."
             )
-        self.state: dict[str, Any] = {"round": 0, "clip": settings.clip, "smoothed": 0}
+        self.state: dict[str, Any] = {"round": 0, "clip": task.method.clip, "smoothed": 0}
 
     def begin(self, number: int) -> list[int]:
         """Charges the round, whatever becomes of it, and returns its cohort."""

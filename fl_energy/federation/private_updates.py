@@ -40,7 +40,7 @@ def private_update(participant: Participant, request: Content, epochs: Sequence[
         # Opacus takes a second to import.
         from fl_energy.training.dp_sgd import train_privately
 
-        train_privately(epochs, settings, multiplier, request.facts["steps"], noise)
+        train_privately(epochs, task.method, multiplier, request.facts["steps"], noise)
         update = learner.weights - shared
     else:
         yield from trained_in_turn(epochs)
@@ -53,14 +53,14 @@ def private_update(participant: Participant, request: Content, epochs: Sequence[
 
 def _noised(update: np.ndarray, public: np.ndarray | None, request: Content, noise: Noise) -> np.ndarray:
     """`public` is how the shared model has moved since the client last saw it."""
-    settings = request.task.method.privacy
-    scale = request.facts["noise"] * sensitivity(settings, settings.clip)
+    settings, bound = request.task.method.privacy, request.task.method.clip
+    scale = request.facts["noise"] * sensitivity(settings, bound)
     if not settings.laplace:
-        return clipped(update, settings.clip) + noise.gaussian(len(update), scale)
-    update, seed = clipped(update, settings.clip, order=1), int(noise.uniform(1)[0] * 2**32)
+        return clipped(update, bound) + noise.gaussian(len(update), scale)
+    update, seed = clipped(update, bound, order=1), int(noise.uniform(1)[0] * 2**32)
     if settings.mode == "gan-published":
         return perturb_as_published(update, scale, settings.gan_steps, seed)
     noisy = update + noise.laplace(len(update), scale)
     if settings.mode == "gan" and public is not None:
-        return denoise(noisy, clipped(public, settings.clip, order=1), scale, settings.gan_steps, seed)
+        return denoise(noisy, clipped(public, bound, order=1), scale, settings.gan_steps, seed)
     return noisy

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from fl_energy.config import Method
 from fl_energy.models.base import InputShape
-from fl_energy.models.network import Network, as_output, dense_layers
+from fl_energy.models.network import Network, dense_layers
 from fl_energy.models.stacked import Weights, stacked_dense
 
 # Activations of a stack's widest layer: more would not stay in a core's cache.
@@ -15,13 +15,12 @@ _VALUES_IN_A_STACK = 2**17
 class FFNNForecaster(Network):
     def __init__(self, shape: InputShape, method: Method) -> None:
         settings = method.models.ffnn
-        super().__init__(shape, method, settings.lags)
-        self.output = settings.output
+        super().__init__(shape, method, settings)
         inputs = self.lags + shape.past_width - 1 + shape.horizon * shape.ahead_width
         self.layers = dense_layers(inputs, settings.dense, shape.horizon * shape.outputs, settings.activation)
 
     def forward(self, past: Tensor, ahead: Tensor) -> Tensor:
-        return self._forecasts(self.layers(self._inputs(past, ahead)), past)
+        return self.as_forecasts(self.layers(self._inputs(past, ahead)), past)
 
     def stack_size(self) -> int:
         widest = max(max(parameter.shape) for parameter in self.ordered.values())
@@ -29,10 +28,7 @@ class FFNNForecaster(Network):
         return size if size > 1 else 0
 
     def forward_stack(self, weights: Weights, past: Tensor, ahead: Tensor) -> Tensor:
-        return self._forecasts(stacked_dense(self.layers, "layers", weights, self._inputs(past, ahead).mT).mT, past)
+        return self.as_forecasts(stacked_dense(self.layers, "layers", weights, self._inputs(past, ahead).mT).mT, past)
 
     def _inputs(self, past: Tensor, ahead: Tensor) -> Tensor:
         return torch.cat([past[..., -self.lags :, 0], past[..., -1, 1:], ahead.flatten(-2)], dim=-1)
-
-    def _forecasts(self, values: Tensor, past: Tensor) -> Tensor:
-        return as_output(values, past[..., -1, :1], self.output).unflatten(-1, (self.shape.horizon, self.shape.outputs))

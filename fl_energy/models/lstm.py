@@ -15,7 +15,7 @@ _GATES_IN_A_STACK = 2**18
 class LSTMForecaster(Network):
     def __init__(self, shape: InputShape, method: Method) -> None:
         settings = method.models.lstm
-        super().__init__(shape, method, settings.lags)
+        super().__init__(shape, method, settings)
         self.dropout = nn.Dropout(settings.dropout)
         self.recurrent = nn.ModuleList()
         width = shape.past_width
@@ -33,7 +33,7 @@ class LSTMForecaster(Network):
         # Each direction's own final state: the backward one has read the whole window only at its start.
         summary = self.dropout(torch.cat(final_states.unbind(), dim=1))
         outputs = self.head(torch.cat([summary, past[:, -1], ahead.flatten(1)], dim=1))
-        return outputs.unflatten(1, (self.shape.horizon, self.shape.outputs))
+        return self.as_forecasts(outputs, past)
 
     def stack_size(self) -> int:
         # Dropout would draw other masks in a stack than alone.
@@ -48,7 +48,7 @@ class LSTMForecaster(Network):
         if self.recurrent[0].bidirectional:
             states.append(stacked_lstm("recurrent.0", "_reverse", weights, steps.flip(0)))
         outputs = stacked_dense(self.head, "head", weights, torch.cat([*states, steps[-1], ahead.flatten(2).mT], dim=1))
-        return outputs.mT.unflatten(2, (self.shape.horizon, self.shape.outputs))
+        return self.as_forecasts(outputs.mT, past)
 
 
 def _step_by_step(layer: nn.Module, sequence: Tensor) -> tuple[Tensor, tuple[Tensor, None]]:

@@ -15,8 +15,7 @@ class NARXForecaster(Network):
 
     def __init__(self, shape: InputShape, method: Method) -> None:
         settings = method.models.narx
-        super().__init__(shape, method, settings.lags)
-        self.output = settings.output
+        super().__init__(shape, method, settings)
         # Past-only covariates keep their value at the origin, so the network is also told how far ahead it is.
         inputs = self.lags + shape.past_width - 1 + shape.ahead_width + 1
         self.layers = dense_layers(inputs, settings.dense, shape.outputs, settings.activation)

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from fl_energy.config import Method
-from fl_energy.config_models import Activation
+from fl_energy.config_models import Activation, DenseSettings
 from fl_energy.data.windows import Windows
 from fl_energy.models.base import Forecaster, InputShape
 from fl_energy.models.stacked import Weights
@@ -40,9 +40,9 @@ class Network(Forecaster):
     # The weights that it was built with.
     initial: np.ndarray
 
-    def __init__(self, shape: InputShape, method: Method, lags: int | None = None) -> None:
+    def __init__(self, shape: InputShape, method: Method, dense: DenseSettings) -> None:
         super().__init__(shape, method)
-        self.lags = lags or shape.window
+        self.lags, self.output = dense.lags or shape.window, dense.output
         self.unfused = False
         self._anchor = torch.zeros(0)
         self._pull = 0.0
@@ -53,6 +53,10 @@ class Network(Forecaster):
         if self._pull:
             loss = error + self.penalty(nn.utils.parameters_to_vector(self.ordered.values()))
         return {"loss": loss, "error": error.detach()}
+
+    def as_forecasts(self, values: Tensor, past: Tensor) -> Tensor:
+        """A last layer's values by window, lead and output."""
+        return as_output(values, past[..., -1, :1], self.output).unflatten(-1, (self.shape.horizon, self.shape.outputs))
 
     def stack_size(self) -> int:
         """How many of these train best as one batched computation. Above 0, `forward_stack` is needed."""

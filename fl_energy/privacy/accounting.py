@@ -38,7 +38,8 @@ class Accountant:
             return releases / noise
         count, gaussian = releases * self.steps, dp_accounting.GaussianDpEvent(noise)
         # Exact without sampling, and a valid bound with it.
-        plain = float(dp_accounting.get_epsilon_gaussian(noise / math.sqrt(count), self.delta))
+        with np.errstate(divide="ignore"):
+            plain = float(dp_accounting.get_epsilon_gaussian(noise / math.sqrt(count), self.delta))
         if self.settings.mode == "record":
             accountant = rdp.RdpAccountant(_ORDERS)
             accountant.compose(dp_accounting.PoissonSampledDpEvent(self.settings.sample_rate, gaussian), count)

@@ -37,6 +37,8 @@ def ray_at(address: str | None, cpus: int | None = None) -> Iterator[None]:
         with embedded_ray(cpus or usable_cpus()):
             yield
         return
+    # Ray warns at every start until this is decided.
+    os.environ.setdefault("RAY_ACCEL_ENV_VAR_OVERRIDE_ON_ZERO", "0")
     try:
         ray.init(address=address, logging_level=logging.ERROR, log_to_driver=False)
     except (ConnectionError, ValueError, ray.exceptions.RayError) as error:

@@ -65,7 +65,8 @@ class RayJobs:
         """Run a command on the head, and leave no trace of it."""
         submission = self.submit(command, {})
         self._await_end(submission)
-        output = self.logs(submission)
+        # Ray writes this line of its own while the command is already running, so it can land anywhere.
+        output = self.logs(submission).replace(f"Running entrypoint for job {submission}: {command}\n", "")
         with self._explained():
             self._client.delete_job(submission)
         return output

@@ -7,7 +7,7 @@ import torch
 from opacus.optimizers import DPOptimizer
 from torch import Tensor
 
-from fl_energy.config_federation import PrivacySettings
+from fl_energy.config import Method
 from fl_energy.models.base import seeded_torch
 from fl_energy.models.network import batch_of
 from fl_energy.models.stacked import Weights
@@ -29,10 +29,8 @@ class _SecretNoise(DPOptimizer):
             parameter.grad = torch.from_numpy(noise).view_as(parameter).add(parameter.summed_grad).float()
 
 
-def train_privately(
-    epochs: Sequence[Epoch], settings: PrivacySettings, multiplier: float, steps: int, noise: Noise
-) -> None:
-    """Each epoch is `steps` batches, in which every window takes part with the chance `settings.sample_rate`."""
+def train_privately(epochs: Sequence[Epoch], method: Method, multiplier: float, steps: int, noise: Noise) -> None:
+    """Each epoch is `steps` batches, in which every window takes part with the chance `privacy.sample_rate`."""
     learner = epochs[0].learner
     model, windows = learner.model.load_vector(learner.weights), learner.windows
     parameters, anchors = model.ordered, model.by_name(torch.tensor(learner.anchor))
@@ -40,8 +38,8 @@ def train_privately(
     optimizer = _SecretNoise(
         kind(parameters.values()),
         noise_multiplier=multiplier,
-        max_grad_norm=settings.clip,
-        expected_batch_size=settings.sample_rate * len(windows),
+        max_grad_norm=method.clip,
+        expected_batch_size=method.privacy.sample_rate * len(windows),
     )
     optimizer.source = noise
 
@@ -54,7 +52,7 @@ def train_privately(
     with model.unfusing(), seeded_torch(epochs[0].seed):
         for epoch in (epoch for epoch in epochs for _ in range(steps)):
             optimizer.param_groups[0]["lr"] = model.settings.learning_rate * epoch.decay
-            picks = np.flatnonzero(noise.uniform(len(windows)) < settings.sample_rate)
+            picks = np.flatnonzero(noise.uniform(len(windows)) < method.privacy.sample_rate)
             for parameter in parameters.values():
                 parameter.summed_grad = torch.zeros_like(parameter)  # type: ignore[attr-defined]
             for start in range(0, len(picks), at_once):

@@ -9,7 +9,7 @@ from fl_energy.data.windows import Windows
 from fl_energy.models.network import Network, batch_of
 from fl_energy.training.learner import require_finite
 
-_RATE = 0.05
+_RATE = 0.15
 
 
 def distil(model: Network, windows: Windows, settings: OneShotSettings, seed: int) -> tuple[np.ndarray, np.ndarray]:

@@ -7,35 +7,12 @@ from flwr.serverapp import strategy
 from hypothesis import given
 from hypothesis import strategies as st
 
-import fl_energy
-from fl_energy import RunError
-from fl_energy.federation import participant
 from fl_energy.federation.messages import Content, from_array_record
 from fl_energy.federation.paths import RunPaths
 from fl_energy.federation.stored_models import load_weights
 from fl_energy.runtime.flower_internals import act_as_server
-from tests.fleet import SITES, methods, quick_run, write_fleet
-
-
-def flat(arrays):
-    return np.concatenate([arrays[name].ravel() for name in sorted(arrays)])
-
-
-def rounds_heard(wiretap):
-    """Per round: the weights sent, each client's weights and window count, and the aggregate."""
-    rounds = {}
-    for kind, request, reply, client in wiretap:
-        if kind == "train":
-            entry = rounds.setdefault(request.facts["server-round"], {"sent": flat(request.arrays), "replies": {}})
-            entry["replies"][client] = flat(reply.arrays), reply.numbers["num-examples"]
-        elif kind == "evaluate":
-            entry["result"] = flat(request.arrays)
-    return list(rounds.values())
-
-
-def weighted_mean(entry):
-    updates, counts = zip(*entry["replies"].values(), strict=True)
-    return np.average(updates, axis=0, weights=counts)
+from tests.federation.heard import rounds_heard, weighted_mean
+from tests.fleet import SITES, flat, methods, quick_run, write_fleet
 
 
 @pytest.mark.parametrize("rate", [1.0, 0.4])
@@ -162,34 +139,3 @@ def test_bytes_are_the_weights_plus_a_little(fleet, tmp_path):
     assert 1 < entry["bytes_up"] / (3 * 3 * model) < 1.02
     # Down: to train and to validate in each round, and once to score.
     assert 1 < entry["bytes_down"] / ((3 * 2 + 1) * 3 * model) < 1.02
-
-
-@pytest.fixture
-def outages(monkeypatch):
-    """Add (client, round) pairs at which training crashes."""
-    planned, train = set(), participant.ACTIONS["train"]
-
-    def flaky(client, request):
-        if (client.settings.name, request.facts["server-round"]) in planned:
-            raise ConnectionError("the line is down")
-        return train(client, request)
-
-    monkeypatch.setitem(participant.ACTIONS, "train", flaky)
-    return planned
-
-
-def test_fault_tolerant_counts_a_round_only_with_enough_replies(fleet, tmp_path, wiretap, outages):
-    outages |= {("birch", 1), ("alder", 2), ("birch", 2)}
-    run = quick_run(fleet, tmp_path, methods=methods("fault-tolerant"))
-    assert run.history["clients"].tolist() == [2, 1, 3]
-    first, _, third = rounds_heard(wiretap)
-    np.testing.assert_allclose(first["result"], weighted_mean(first), atol=1e-6)
-    np.testing.assert_array_equal(third["sent"], first["result"])
-
-
-def test_plain_fedavg_stops_at_a_failed_client_and_can_be_resumed(full_run, fleet, tmp_path, outages):
-    outages.add(("birch", 2))
-    with pytest.raises(RunError, match=r"(?s)Client 'birch' failed.*the line is down"):
-        quick_run(fleet, tmp_path)
-    outages.clear()
-    assert fl_energy.resume(tmp_path, quiet=True).predictions("lstm:fedavg").equals(full_run.predictions("lstm:fedavg"))

@@ -8,7 +8,7 @@ from fl_energy.config import Method
 from fl_energy.config_models import LightGBMSettings
 from fl_energy.federation.paths import RunPaths
 from fl_energy.federation.schemes.param_averaging import average_choices
-from fl_energy.federation.stored_models import load_card, load_weights
+from fl_energy.federation.stored_models import Card, load_weights
 from fl_energy.models import build_model
 from fl_energy.models.tree_rows import training_rows
 from fl_energy.training.fit import new_fit
@@ -42,7 +42,8 @@ def test_trees_grown_in_batches_are_lightgbms_own():
 def test_the_server_appends_trees_by_data_share_and_the_caches_match_the_ensemble(fleet, tmp_path, wiretap, model):
     run = quick_run(fleet, tmp_path, methods=[f"{model}:boosting"], quantiles=[0.9], **NO_FINISH)
     paths = RunPaths(run.path)
-    task, personal = load_card(paths, f"{model}:boosting")
+    card = Card.load(paths, f"{model}:boosting")
+    task, personal = card.task, card.personal
     shared, booster = load_weights(paths.shared_model(f"{model}:boosting")), task.new_model()
     sites = prepared_sites(quick_experiment(fleet, quantiles=[0.9]))[1]
     features = training_rows(sites["alder"].validation, booster.shape).features

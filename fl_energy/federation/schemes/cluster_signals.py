@@ -1,6 +1,7 @@
 """What clients are clustered by: a row of numbers each, and no readings."""
 
 import math
+from statistics import fmean
 from typing import Any
 
 import numpy as np
@@ -45,12 +46,7 @@ def by_hyperparameters(link: Link, task: Task) -> dict[str, np.ndarray]:
     """Each client's best settings, standardised (Sarantinopoulos, 2024)."""
     space = search_space(task.method, task.preparation.window)
     replies = link.ask_each(TUNE, dict.fromkeys(link.clients, Content(facts={"task": task})))
-    best = np.array(
-        [
-            [math.log(reply.numbers[key]) if _on_log_scale(span) else reply.numbers[key] for key, span in space.items()]
-            for reply in replies.values()
-        ]
-    )
+    best = np.array([[reply.numbers[key] for key in space] for reply in replies.values()])
     spread = np.where(np.ptp(best, axis=0) > 0, best.std(axis=0), 1)
     return dict(zip(replies, (best - best.mean(axis=0)) / spread, strict=True))
 
@@ -72,9 +68,9 @@ def tune_locally(participant: Participant, request: Content) -> Content:
     settings, seed = task.method.clustering, derive_seed(task.seed, "clustering")
     train = join_windows([site.train for site in sites.values()]).sample(settings.sample, seed)
     validation = [site.validation.sample(settings.sample, seed) for site in sites.values()]
+    space = search_space(task.method, task.preparation.window)
 
     def validation_loss(trial: optuna.Trial) -> float:
-        space = search_space(task.method, task.preparation.window)
         fit = new_fit(
             task.changed({key: _suggest(trial, key, span) for key, span in space.items()}).new_model(),
             train,
@@ -93,9 +89,17 @@ def tune_locally(participant: Participant, request: Content) -> Content:
         study.optimize(validation_loss, settings.trials, catch=DivergedError)
     finally:
         optuna.logging.set_verbosity(level)
-    if not study.best_trials:
+    finished = sorted((one.value, one.number, one.params) for one in study.trials if one.value is not None)
+    if not finished:
         raise InputError(f"Every trial of client {participant.settings.name!r} diverged. Narrow clustering.space.")
-    return Content(numbers=study.best_params)
+    # Where a setting hardly matters, the single best trial's value for it is luck.
+    best = [params for _, _, params in finished[: settings.best_trials]]
+    return Content(
+        numbers={
+            key: fmean(math.log(one[key]) if _on_log_scale(span) else one[key] for one in best)
+            for key, span in space.items()
+        }
+    )
 
 
 def _suggest(trial: Any, key: str, span: Range) -> float:

@@ -1,0 +1,80 @@
+"""A SuperLink and SuperNodes on loopback, started by the shipped scripts."""
+
+import os
+import shutil
+import signal
+import subprocess
+from contextlib import ExitStack, suppress
+
+import pandas as pd
+import psutil
+import pytest
+
+import fl_energy
+from fl_energy import InputError
+from fl_energy.deployment import deployable
+from tests.fleet import quick_experiment, quick_run, write_fleet
+from tests.processes import CLUSTER_FILES, command, environment, free_port, saved, wait_until
+
+FILES = CLUSTER_FILES / "flower"
+
+
+def stop(process):
+    with suppress(psutil.NoSuchProcess):
+        for one in [process, *psutil.Process(process.pid).children(recursive=True)]:
+            with suppress(ProcessLookupError):
+                os.kill(one.pid, signal.SIGKILL)
+    process.wait()
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(not (shutil.which("openssl") and shutil.which("ssh-keygen")), reason="needs openssl and ssh-keygen")
+def test_two_nodes_over_tls_match_the_simulation_and_a_stranger_is_refused(tmp_path):
+    sites, port = ["alder", "birch"], free_port()
+    data = write_fleet(tmp_path / "data", names=sites)
+    settings = {"data__kind": "load", "federation__rounds": 2}
+    file = saved(quick_experiment(None, **settings), tmp_path / "e.yaml")
+    env = environment(FLWR_HOME=tmp_path, FLWR_TELEMETRY_ENABLED=0, FLWR_DISABLE_UPDATE_CHECK=1)
+    connection = f'[superlink.own]\naddress = "127.0.0.1:{port}"\nroot-certificates = "{tmp_path}/ca.crt"\n'
+    (tmp_path / "config.toml").write_text(f'[superlink]\ndefault = "own"\n{connection}')
+    for words in (["link", "127.0.0.1"], *(["node", name] for name in (*sites, "stranger"))):
+        command(FILES / "credentials.sh", *words, env=env, cwd=tmp_path)
+
+    with ExitStack() as stack:
+
+        def start(name, script, *words):
+            own = env | {"FLWR_HOME": str(tmp_path / name), "FL_ENERGY_HOME": str(tmp_path / name)}
+            log = stack.enter_context((tmp_path / f"{name}.log").open("w"))
+            process = subprocess.Popen(
+                [FILES / script, *map(str, words)], env=own, cwd=tmp_path, stdout=log, stderr=log
+            )
+            stack.callback(stop, process)
+            return process
+
+        link = start("link", "superlink.sh", "127.0.0.1", port)
+        wait_until(lambda: any(one.laddr.port == port for one in psutil.Process(link.pid).net_connections()))
+        for number, name in enumerate(sites):
+            command("flwr", "supernode", "register", tmp_path / f"{name}.key.pub", env=env)
+            start(name, "supernode.sh", f"127.0.0.1:{port}", name, data / f"site{number}.csv", free_port())
+        stranger = start("stranger", "supernode.sh", f"127.0.0.1:{port}", "stranger", data / "site0.csv", free_port())
+        config = f'experiment="{file}" out="{tmp_path}/run"'
+        output = command("flwr", "run", FILES / "app", "--run-config", config, "--stream", env=env)
+        assert stranger.wait(60) != 0, (tmp_path / "stranger.log").read_text()
+
+    assert "lstm:fedavg: 2 rounds" in output
+    run = fl_energy.open_run(tmp_path / "run")
+    pd.testing.assert_frame_equal(run.metrics, quick_run(data, tmp_path / "simulated", **settings).metrics, rtol=1e-5)
+    assert run.status == "complete" and not list(run.path.rglob("*.parquet"))
+    assert len(list((tmp_path / "birch" / "runs").rglob("birch*.parquet"))) == len(run.methods)
+
+
+@pytest.mark.parametrize("scheme", ["pooled", "pooled-sample"])
+def test_schemes_that_pool_are_refused_by_name(tmp_path, scheme):
+    file = saved(quick_experiment(None, methods=["ffnn:fedavg", f"ffnn:{scheme}"]), tmp_path / "e.yaml")
+    with pytest.raises(InputError, match=f"ffnn:{scheme} would take readings off their nodes"):
+        deployable(file, tmp_path / "run")
+
+
+def test_the_usual_methods_are_deployed_without_the_pooled_one(tmp_path):
+    experiment = deployable(saved(quick_experiment(None, methods=None), tmp_path / "e.yaml"), tmp_path / "run")
+    assert [method.scheme for method in experiment.trained_methods()] == ["local", "boosting", "local", "finetune"]

@@ -1,0 +1,200 @@
+"""A head and two labelled workers on loopback, each with a home of its own."""
+
+import json
+import shlex
+import signal
+import sys
+from types import SimpleNamespace
+
+import optuna
+import pandas as pd
+import pytest
+
+import fl_energy
+from fl_energy import InputError
+from fl_energy.federation import participant
+from fl_energy.federation.paths import RunPaths
+from fl_energy.federation.schemes.ditto import TRAIN_BOTH
+from tests.fleet import quick_experiment, quick_run, write_fleet
+from tests.processes import CLUSTER_FILES, command, environment, saved, wait_until
+
+pytestmark = [pytest.mark.slow, pytest.mark.skipif(sys.platform != "linux", reason="the script is for Linux")]
+
+SCRIPT = CLUSTER_FILES / "local-cluster.sh"
+NODES = {"alder": "north", "birch": "south"}
+PRIVATE_DITTO = {"method": "lstm:ditto", "privacy": {"mode": "client-gaussian", "epsilon": 50, "repeatable": True}}
+
+
+@pytest.fixture(scope="module")
+def cluster(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("cluster")
+    env = environment(CLUSTER_DIR=folder)
+    data = write_fleet(folder / "data", names=list(NODES))
+    catalog = pd.read_csv(data / "sites.csv")
+    catalog.assign(node=catalog["site"].map(NODES)).to_csv(data / "sites.csv", index=False)
+    try:
+        command(SCRIPT, "start", "north", "south", env=env)
+        exports = shlex.split(command(SCRIPT, "env", env=env))[1::2]
+        yield SimpleNamespace(folder=folder, data=data, env=env | dict(line.split("=", 1) for line in exports))
+    finally:
+        command(SCRIPT, "stop", env=env)
+
+
+def assert_same_scores(one, other):
+    pd.testing.assert_frame_equal(one.metrics, other.metrics, rtol=1e-5)
+
+
+def test_a_job_trains_each_site_on_its_node_and_matches_one_machine(cluster, tmp_path):
+    chosen = ["lstm:fedavg", "lstm:ditto"]
+    file = saved(quick_experiment(cluster.data, methods=chosen), tmp_path / "e.yaml")
+    output = command("fl-energy", "submit", file, "--out", tmp_path / "fetched", env=cluster.env)
+    assert "lstm:ditto: 3 rounds" in output
+    fetched, here = fl_energy.open_run(tmp_path / "fetched"), quick_run(cluster.data, tmp_path / "here", methods=chosen)
+    assert_same_scores(fetched, here)
+    assert "Forecast against actual" not in (fetched.path / "report.html").read_text()
+    assert not list(fetched.path.rglob("*.parquet")) and not list(fetched.path.rglob("*alder*"))
+    with pytest.raises(InputError, match="keep their models on their own machines"):
+        fl_energy.forecast(fetched, cluster.data)
+
+    for number, (site, node) in enumerate(NODES.items()):
+        (own,) = (cluster.folder / node / "runs" / fetched.record["id"]).iterdir()
+        assert RunPaths(own).site_predictions("lstm:ditto", site).exists()
+        for label in chosen:
+            forecasts = [fl_energy.forecast(run, cluster.data / f"site{number}.csv", label) for run in (own, here)]
+            pd.testing.assert_frame_equal(*forecasts, rtol=1e-4)
+
+
+def test_the_jobs_api_wants_the_token(cluster, tmp_path):
+    (tmp_path / "token").write_text("0" * 64)
+    stranger = cluster.env | {"RAY_AUTH_TOKEN_PATH": str(tmp_path / "token")}
+    assert "refused the request" in command("fl-energy", "job", "status", "0123abcd", env=stranger, status=2)
+    assert "has no job 0123abcd" in command("fl-energy", "job", "status", "0123abcd", env=cluster.env, status=2)
+
+
+@pytest.mark.by_hand
+def test_a_label_that_no_node_has(cluster, tmp_path):
+    (tmp_path / "sites.csv").write_text("site,file,node\na,/only/there.csv,east\n")
+    flags = ["--target", "power", "--address", "auto", "--out", tmp_path / "run"]
+    output = command("fl-energy", "run", tmp_path / "sites.csv", *flags, env=cluster.env, status=2)
+    assert "No node is labelled site=east; the cluster has 'site=north', 'site=south'" in output
+
+
+@pytest.mark.by_hand
+def test_a_job_on_a_shared_disk_is_stopped_resumed_and_fetched(cluster, fleet, tmp_path):
+    slow = {"faults": {"stragglers": 0.9, "delay": 2}, "federation__rounds": 8}
+    file = saved(quick_experiment(fleet, **slow), tmp_path / "e.yaml")
+    job = command("fl-energy", "submit", file, "--detach", env=cluster.env).split()[0]
+    out = cluster.folder / "head" / "jobs" / job / "out"
+    wait_until(RunPaths(out).server_checkpoint("lstm:fedavg").exists)
+    assert "stopped" in command("fl-energy", "job", "stop", job, env=cluster.env)
+    assert fl_energy.open_run(out).status == "interrupted"
+    command("fl-energy", "job", "resume", job, env=cluster.env)
+    assert "8 rounds" in command("fl-energy", "job", "logs", job, "--follow", env=cluster.env)
+    command("fl-energy", "job", "fetch", job, "--out", tmp_path / "fetched", env=cluster.env)
+    here = quick_run(fleet, tmp_path / "here", federation__rounds=8)
+    pd.testing.assert_frame_equal(fl_energy.open_run(tmp_path / "fetched").predictions(), here.predictions(), rtol=1e-5)
+
+
+@pytest.mark.by_hand
+@pytest.mark.parametrize("pinned", [False, True])
+def test_a_study_spreads_its_trials_over_the_nodes(cluster, fleet, tmp_path, pinned):
+    base = json.loads(quick_experiment(cluster.data if pinned else fleet, methods=["lstm:ditto"]).model_dump_json())
+    space = {"training.learning_rate": {"low": 0.001, "high": 0.02}}
+    study = {"name": "s", "experiment": base, "space": space, "trials": 8, "early_stopping": False}
+    (tmp_path / "s.yaml").write_text(json.dumps(study))
+    command("fl-energy", "submit", tmp_path / "s.yaml", "--out", tmp_path / "study", env=cluster.env)
+    trials = optuna.load_study(study_name="s", storage=f"sqlite:///{tmp_path}/study/study.db").trials
+    assert {trial.user_attrs["node"] for trial in trials} == {"127.0.0.2", "127.0.0.3"}
+    rate = trials[-1].params["training.learning_rate"]
+    here = quick_run(base["data"]["path"], tmp_path / "here", methods=["lstm:ditto"], training__learning_rate=rate)
+    assert trials[-1].value == pytest.approx(here.methods["lstm:ditto"]["validation_nrmse"], rel=1e-5)
+
+
+LOSING_A_NODE = """
+import os, signal, subprocess, sys
+import fl_energy
+from fl_energy.federation.link import Link
+from fl_energy.runtime.grid import FutureGrid
+
+exchange, push = Link.exchange, FutureGrid.push_messages
+file, script, who_dies = sys.argv[1:]
+
+def watching(link, messages, **options):
+    messages = list(messages)
+    trains = messages[0].metadata.message_type in ("train", "train.ditto")
+    if trains and link.tally.round == 4 and who_dies == "worker":
+        subprocess.run([script, "add", "south"], check=True)
+    if trains and link.tally.round == 2 and who_dies == "worker":
+        FutureGrid.push_messages = dying_with_the_message_on_its_way
+    replies = exchange(link, messages, **options)
+    if trains and link.tally.round == 2 and who_dies == "driver":
+        os.kill(os.getpid(), signal.SIGKILL)
+    return replies
+
+def dying_with_the_message_on_its_way(grid, messages):
+    FutureGrid.push_messages = push
+    import psutil
+    with open(os.environ["CLUSTER_DIR"] + "/south.pid") as pid:
+        for process in psutil.Process(int(pid.read())).children(recursive=True):
+            process.suspend()
+    pushed = push(grid, messages)
+    subprocess.run([script, "kill", "south"], check=True)
+    return pushed
+
+Link.exchange = watching
+fl_energy.run(file)
+"""
+
+
+def on_cluster(cluster, tmp_path, **settings):
+    where = {"runtime": "ray", "cluster__address": "auto", "out": tmp_path / "run"}
+    return saved(quick_experiment(cluster.data, **where, **settings), tmp_path / "e.yaml")
+
+
+@pytest.mark.by_hand
+def test_a_killed_driver_resumes_with_personal_models_and_the_account(cluster, tmp_path):
+    file = on_cluster(cluster, tmp_path, methods=[PRIVATE_DITTO])
+    command(sys.executable, "-c", LOSING_A_NODE, file, SCRIPT, "driver", env=cluster.env, status=-signal.SIGKILL)
+    command("fl-energy", "run", "--resume", tmp_path / "run", env=cluster.env)
+    resumed, unbroken = (
+        fl_energy.open_run(tmp_path / "run"),
+        quick_run(cluster.data, tmp_path / "here", methods=[PRIVATE_DITTO]),
+    )
+    assert_same_scores(resumed, unbroken)
+    assert resumed.methods["lstm:ditto"]["privacy"] == unbroken.methods["lstm:ditto"]["privacy"]
+
+
+@pytest.mark.by_hand
+def test_a_killed_worker_misses_rounds_and_rejoins_with_its_state(cluster, tmp_path, monkeypatch):
+    chosen = ["lstm:fault-tolerant", PRIVATE_DITTO | {"federation": {"tolerate": True}}]
+    settings = {"methods": chosen, "federation__rounds": 5}
+    command(
+        sys.executable,
+        "-c",
+        LOSING_A_NODE,
+        on_cluster(cluster, tmp_path, **settings),
+        SCRIPT,
+        "worker",
+        env=cluster.env,
+    )
+    run = fl_energy.open_run(tmp_path / "run")
+    for label in ("lstm:fault-tolerant", "lstm:ditto"):
+        assert run.methods[label]["missed"] == {"birch": {"unreachable": [2, 3]}}
+    assert (
+        '>birch</td><td class="text">unreachable</td><td class="text wrap">2, 3<'
+        in (run.path / "report.html").read_text()
+    )
+
+    train = participant.ACTIONS[TRAIN_BOTH]
+
+    def absent(client, request):
+        if client.settings.name == "birch" and request.facts["server-round"] in (2, 3):
+            raise ConnectionError
+        return train(client, request)
+
+    monkeypatch.setitem(participant.ACTIONS, TRAIN_BOTH, absent)
+    here = quick_run(cluster.data, tmp_path / "here", **settings | {"methods": chosen[1:]})
+    assert run.summary().loc["lstm:ditto", "nrmse"] == pytest.approx(
+        here.summary().loc["lstm:ditto", "nrmse"], rel=1e-5
+    )
+    assert run.methods["lstm:ditto"]["privacy"] == here.methods["lstm:ditto"]["privacy"]
