@@ -73,9 +73,10 @@ def with_fl_energy(folder: Path, sites: int, rows: int) -> dict:
     return json.loads((folder / "result.json").read_text())
 
 
-def with_another(folder: Path, *command: object) -> dict:
+def with_another(folder: Path, sites: int, *command: object, engine: str = "") -> dict:
     (folder / "result.json").unlink()
     environment = os.environ | {"PYTHONPATH": str(HERE), "OMP_NUM_THREADS": "1", "GLOO_SOCKET_IFNAME": "lo"}
+    environment |= {"FOLDER": str(folder), "SITES": str(sites), "ENGINE": engine}
     done = subprocess.run(list(map(str, command)), env=environment, capture_output=True, text=True)
     if done.returncode:
         sys.exit(done.stderr)
@@ -87,12 +88,11 @@ def compare(sites: int, rows: int, pfl_python: str | None) -> None:
         folder = Path(scratch)
         results = {"fl_energy": with_fl_energy(folder, sites, rows)}
         for engine in ("trainer", "loop"):
-            results[f"Flower, {engine}"] = with_another(
-                folder, sys.executable, HERE / "with_flower.py", folder, sites, engine
-            )
+            simulate = [sys.executable, "-c", "import with_flower; with_flower.simulate()"]
+            results[f"Flower, {engine}"] = with_another(folder, sites, *simulate, engine=engine)
         if pfl_python:
             launch = ["-m", "torch.distributed.run", f"--nproc-per-node={usable_cpus()}", "--master-addr=127.0.0.1"]
-            results["pfl-research"] = with_another(folder, pfl_python, *launch, HERE / "with_pfl.py", folder, sites)
+            results["pfl-research"] = with_another(folder, sites, pfl_python, *launch, HERE / "with_pfl.py")
     ours = results["fl_energy"]
     print(f"{sites} sites of {rows} windows")
     for name, result in results.items():

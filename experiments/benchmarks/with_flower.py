@@ -1,7 +1,7 @@
 """A contender of rounds.py: Flower's Simulation Runtime, with a Lightning Trainer per client or with a plain loop."""
 
 import logging
-import sys
+import os
 import time
 
 import pytorch_lightning as pl
@@ -18,7 +18,7 @@ from fl_energy.runtime import usable_cpus
 from fl_energy.runtime.embedded_ray import embedded_ray
 from fl_energy.runtime.flower_internals import switch_off_telemetry
 
-FOLDER, SITES, USE_TRAINER = sys.argv[1], int(sys.argv[2]), sys.argv[3] == "trainer"
+FOLDER, SITES, USE_TRAINER = os.environ["FOLDER"], int(os.environ["SITES"]), os.environ["ENGINE"] == "trainer"
 client_app, server_app = ClientApp(), ServerApp()
 
 
@@ -88,7 +88,8 @@ def main(grid: Grid, context: Context) -> None:
     workload.hand_in(FOLDER, SITES, ends[1:], result.arrays.to_torch_state_dict())
 
 
-if __name__ == "__main__":
+def simulate() -> None:
+    """Called from outside, so that the apps travel by name as those of an installed Flower app do."""
     switch_off_telemetry()
     with embedded_ray(usable_cpus()):
         run_simulation(

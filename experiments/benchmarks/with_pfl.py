@@ -1,7 +1,6 @@
 """A contender of rounds.py: pfl-research, with a process per core. It is spared the validation after each round."""
 
 import os
-import sys
 import time
 from functools import partial
 from typing import Any
@@ -18,7 +17,7 @@ from pfl.hyperparam import NNEvalHyperParams, NNTrainHyperParams
 from pfl.metrics import Metrics, Weighted
 from pfl.model.pytorch import PyTorchModel
 
-FOLDER, SITES = sys.argv[1], int(sys.argv[2])
+FOLDER, SITES = os.environ["FOLDER"], int(os.environ["SITES"])
 
 
 class Net(workload.Net):
