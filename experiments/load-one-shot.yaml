@@ -5,7 +5,7 @@
 #
 # The study's settings take weeks on two cores. For minutes, add:
 #
-#   --set model=ffnn --set 'training={}' --set 'federation={rounds: 100}'
+#   --set model=ffnn --set 'training={}' --set 'federation={rounds: 100}' --set 'one_shot={}'
 #
 # The number in a label is the windows that each house uploads.
 name: load-one-shot

@@ -5,7 +5,7 @@
 #
 # The study's settings take days on two cores. For minutes, add:
 #
-#   --set model=ffnn --set 'training={}' --set 'federation={rounds: 30}' --set 'clustering={}'
+#   --set model=ffnn --set 'training={}' --set 'federation={rounds: 30}' --set 'clustering={}' --train 180d
 name: prosumer-privacy
 
 data: {target: pv_kwh, kind: pv}
