@@ -33,7 +33,7 @@ _DEMO = {
     "data": {"simulate": 6},
     "window": 6,
     "methods": "lstm:local,lstm:pooled,lstm:fedavg,lstm:finetune",
-    "federation": {"rounds": 15, "finetune_epochs": 5},
+    "federation": {"rounds": 8, "finetune_epochs": 3},
 }
 SIMULATED_DATA = "simulated-data"
 FRAMES = "frames"

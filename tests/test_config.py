@@ -10,6 +10,9 @@ from fl_energy import Experiment, InputError, load_experiment
 from fl_energy.config_loading import parse_assignment
 from fl_energy.config_types import Section, parse_duration
 from fl_energy.federation.method_checks import check_methods
+from fl_energy.federation.schemes import SCHEMES
+from fl_energy.models import MODELS
+from tests.fleet import quick_run
 
 ROOT = Path(__file__).parent.parent
 
@@ -96,3 +99,17 @@ def test_every_key_is_documented():
     for key in leaf_keys(Experiment()):
         name = key.rpartition(".")[2] if key.startswith("models.") or "format." in key else key
         assert f"`{name}`" in (file_manual if "format." in key else manual), key
+
+
+def test_the_examples_of_a_new_model_and_scheme_run(fleet, tmp_path, monkeypatch):
+    defined = {}
+    for code in re.findall(r"```python\n(.*?)```", (ROOT / "docs" / "extending.md").read_text(), re.DOTALL):
+        exec(code, defined)
+    monkeypatch.setitem(MODELS, "linear", defined["LinearForecaster"])
+    monkeypatch.setitem(SCHEMES, "trimmed", defined["Trimmed"])
+    assert quick_run(fleet, tmp_path, methods="linear:trimmed").summary().loc["linear:trimmed", "skill"] > 0
+
+
+def test_model_replaces_that_of_every_method():
+    experiment = load_experiment({"methods": "lstm:local,narx:ditto", "model": "ffnn"})
+    assert [method.label for method in experiment.trained_methods()] == ["ffnn:local", "ffnn:ditto"]

@@ -1,6 +1,7 @@
 """The fl-energy command. Each subcommand imports its heavy packages only when it runs."""
 
 import argparse
+import gc
 import io
 import os
 import signal
@@ -30,6 +31,8 @@ def build_parser() -> argparse.ArgumentParser:
 
 def main(argv: Sequence[str] | None = None) -> int:
     arguments = build_parser().parse_args(argv)
+    # Imports make a million lasting objects, which the collector would otherwise search again and again.
+    gc.set_threshold(50_000)
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
     # A job that is stopped should end as tidily as after Ctrl-C.

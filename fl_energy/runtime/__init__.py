@@ -7,11 +7,15 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from importlib import import_module
 from pathlib import Path
-
-from flwr.serverapp import ServerApp
+from typing import TYPE_CHECKING
 
 from fl_energy.config_federation import ClusterSettings
-from fl_energy.federation.client_app import Clients
+
+# Looking after a job should not wait for Lightning to load.
+if TYPE_CHECKING:
+    from flwr.serverapp import ServerApp
+
+    from fl_energy.federation.client_app import Clients
 
 
 @dataclass(frozen=True)
@@ -31,13 +35,13 @@ def usable_cpus() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-Runtime = Callable[[ServerApp, Clients, Placement], None]
+Runtime = Callable[["ServerApp", "Clients", Placement], None]
 
 # Modules by name, so that a run imports only the runtime it uses.
 RUNTIMES = {"inline": "inline", "ray": "ray_actors", "flower": "flower_simulation"}
 
 
-def run_apps(runtime: str, server_app: ServerApp, client_app: Clients, placement: Placement) -> None:
+def run_apps(runtime: str, server_app: "ServerApp", client_app: "Clients", placement: Placement) -> None:
     run: Runtime = import_module(f"{__name__}.{RUNTIMES[runtime]}").run
     # Flower logs every round. The progress bars already show them, and failures come back as errors.
     flower_log = logging.getLogger("flwr")

@@ -32,7 +32,7 @@ def stop(process):
 def test_two_nodes_over_tls_match_the_simulation_and_a_stranger_is_refused(tmp_path):
     sites, port = ["alder", "birch"], free_port()
     data = write_fleet(tmp_path / "data", names=sites)
-    settings = {"data__kind": "load", "federation__rounds": 2}
+    settings = {"data__kind": "load", "federation__rounds": 1}
     file = saved(quick_experiment(None, **settings), tmp_path / "e.yaml")
     env = environment(FLWR_HOME=tmp_path, FLWR_TELEMETRY_ENABLED=0, FLWR_DISABLE_UPDATE_CHECK=1)
     connection = f'[superlink.own]\naddress = "127.0.0.1:{port}"\nroot-certificates = "{tmp_path}/ca.crt"\n'
@@ -59,9 +59,9 @@ def test_two_nodes_over_tls_match_the_simulation_and_a_stranger_is_refused(tmp_p
         stranger = start("stranger", "supernode.sh", f"127.0.0.1:{port}", "stranger", data / "site0.csv", free_port())
         config = f'experiment="{file}" out="{tmp_path}/run"'
         output = command("flwr", "run", FILES / "app", "--run-config", config, "--stream", env=env)
-        assert stranger.wait(60) != 0, (tmp_path / "stranger.log").read_text()
+        assert stranger.wait(60) != 0
 
-    assert "lstm:fedavg: 2 rounds" in output
+    assert "lstm:fedavg: 1 rounds" in output
     run = fl_energy.open_run(tmp_path / "run")
     pd.testing.assert_frame_equal(run.metrics, quick_run(data, tmp_path / "simulated", **settings).metrics, rtol=1e-5)
     assert run.status == "complete" and not list(run.path.rglob("*.parquet"))

@@ -81,7 +81,7 @@ def test_a_label_that_no_node_has(cluster, tmp_path):
 
 @pytest.mark.by_hand
 def test_a_job_on_a_shared_disk_is_stopped_resumed_and_fetched(cluster, fleet, tmp_path):
-    slow = {"faults": {"stragglers": 0.9, "delay": 2}, "federation__rounds": 8}
+    slow = {"faults": {"stragglers": 0.9, "delay": 3}, "federation__rounds": 8}
     file = saved(quick_experiment(fleet, **slow), tmp_path / "e.yaml")
     job = command("fl-energy", "submit", file, "--detach", env=cluster.env).split()[0]
     out = cluster.folder / "head" / "jobs" / job / "out"
