@@ -42,7 +42,7 @@ methods:
   - lstm:fedavg
   - {method: lstm:fedavg, label: fedavg by hyperparameters, clustering: {by: hyperparameters}}
   - {method: lstm:fedavg, label: fedavg by updates, clustering: {by: updates}}
-  - {method: lstm:fedavg, label: noise 0.2, privacy: {noise: 0.2, adaptive: true, neighbours: remove}}
+  - {method: lstm:fedavg, label: noise 0.2, privacy: {noise: 0.2, adaptive: true, neighbours: remove, local_steps: null}}
   - {method: lstm:fedavg, label: epsilon 2, privacy: {epsilon: 2}}
   - {method: lstm:fedavg, label: epsilon 8, privacy: {epsilon: 8}}
   - {method: lstm:finetune, label: epsilon 8 fine-tuned, privacy: {epsilon: 8}}

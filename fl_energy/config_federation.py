@@ -64,6 +64,7 @@ class PrivacySettings(Section):
     noise: PositiveFloat | None = None
     delta: Annotated[float, Field(gt=0, lt=1)] = 1e-5
     clip: PositiveFloat | None = None
+    local_steps: PositiveInt | None = 24
     adaptive: bool = False
     clip_quantile: Annotated[float, Field(gt=0, lt=1)] = 0.5
     neighbours: Literal["replace", "remove"] = "replace"

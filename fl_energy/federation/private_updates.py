@@ -20,6 +20,10 @@ def private_update(participant: Participant, request: Content, epochs: Sequence[
     """The change of the weights, as it may leave the client."""
     task, shared, number = request.task, request.arrays[VECTOR], request.facts["server-round"]
     settings, name, learner = task.method.privacy, participant.settings.name, epochs[0].learner
+    if settings.local_steps and settings.mode != "record":
+        # Long training wanders in directions that do not matter, and those then take up the clipping bound.
+        count = settings.local_steps * task.method.training.batch_size
+        learner.windows = learner.windows.sample(count, epochs[0].seed)
     if settings.mode == "site":
         yield from trained_in_turn(epochs)
         return learner.weights - shared
