@@ -1,6 +1,7 @@
 """What a whole run promises."""
 
 import json
+import random
 
 import numpy as np
 import pandas as pd
@@ -19,6 +20,7 @@ from tests.fleet import (
     quick_experiment,
     quick_run,
     write_fleet,
+    write_planted_fleet,
 )
 
 LABELS = ["persistence", "seasonal-naive", "clear-sky", *methods(*ALL_SCHEMES)]
@@ -102,6 +104,17 @@ def test_a_seed_gives_the_same_numbers_twice_and_another_seed_others(full_run, f
     forecasts = full_run.predictions("lstm:fedavg")["forecast"]
     assert quick_run(fleet, tmp_path / "alone").predictions("lstm:fedavg")["forecast"].equals(forecasts)
     assert not quick_run(fleet, tmp_path / "other", seed=1).predictions("lstm:fedavg")["forecast"].equals(forecasts)
+
+
+@pytest.mark.parametrize("model", ["lstm", "ffnn"])
+def test_sites_of_one_length_repeat_exactly_in_whatever_order_flower_draws_them(model, tmp_path):
+    """They train as a stack, where a site's place changes its rounding at some batch sizes."""
+    data, runs = write_planted_fleet(tmp_path / "data", rows=400), []
+    settings = {"models": {}, "data__kind": None, "horizon": 1, "training__batch_size": 30}
+    for number in range(2):
+        random.seed(number)
+        runs.append(quick_run(data, tmp_path / str(number), model=model, **settings))
+    assert_same_results(*runs)
 
 
 def test_training_beats_persistence(fleet, tmp_path):

@@ -1,4 +1,4 @@
-"""The server's line to its clients. It keeps replies in site order, counts the bytes, and notes who was missing."""
+"""The server's line to its clients. It keeps messages in site order, counts the bytes, and notes who was missing."""
 
 import time
 from collections.abc import Collection, Iterable, Mapping
@@ -59,9 +59,9 @@ class Link:
     ) -> list[Message]:
         """The replies that succeeded. On a tolerant link, nobody waits for a lost node's `optional` answer."""
         optional &= self.tolerant
-        asked = {
-            one.metadata.dst_node_id: one for one in messages if one.metadata.dst_node_id not in self.tally.given_up
-        }
+        by_node = {message.metadata.dst_node_id: message for message in messages}
+        # Flower's strategies shuffle their messages, and a client's place in a stack changes its rounding.
+        asked = {node: by_node[node] for node in self.clients if node in by_node and node not in self.tally.given_up}
         replies = self._send(asked.values(), deadline)
         if not optional:
             self._ask_lost_nodes_again(asked, replies)
