@@ -1,10 +1,10 @@
 # Every target sets up .venv first. PYTHON is the interpreter that creates it.
 PYTHON ?= python3
-# A command to run the demo and the tests under, such as a network sandbox.
+# A command to run the demo, the tests and the benchmarks under, such as a network sandbox.
 WRAP ?=
 BIN := .venv/bin
 
-.PHONY: install demo test lint check lock
+.PHONY: install demo test lint check benchmark lock
 
 install: .venv/installed
 
@@ -27,6 +27,18 @@ lint: install
 	$(BIN)/lint-imports
 
 check: test lint
+
+# pfl-research needs other versions than ours, and so an environment of its own.
+.venv/pfl/installed: .venv/installed
+	$(PYTHON) -m venv .venv/pfl
+	.venv/pfl/bin/pip install --quiet torch==2.13.0 pfl==0.6.0
+	touch $@
+
+benchmark: .venv/pfl/installed
+	$(WRAP) $(BIN)/python experiments/benchmarks/rounds.py .venv/pfl/bin/python
+	$(WRAP) $(BIN)/python experiments/benchmarks/scale.py
+	$(WRAP) $(BIN)/python experiments/benchmarks/tuning.py
+	$(WRAP) $(BIN)/python experiments/benchmarks/reading.py
 
 # Pins what .venv holds, without the suffix of a local build such as +cpu.
 lock:

@@ -1,7 +1,6 @@
 """Seconds per FedAvg round, against other ways to do the same work.
 
-python -m venv ../pfl && ../pfl/bin/pip install torch==2.13.0 pfl
-python experiments/benchmarks/rounds.py ../pfl/bin/python
+python experiments/benchmarks/rounds.py [the Python of an environment with pfl-research]
 """
 
 import json

@@ -35,19 +35,8 @@ def measure(data: Path, sites: int, rounds: int, *flags: str) -> dict[int, float
     catalog.parent.mkdir(exist_ok=True)
     moved = [row.replace(",", ",../", 2) for row in rows[:sites]]
     catalog.write_text("\n".join([header, *moved]))
-    command = [
-        sys.executable,
-        "-m",
-        "fl_energy",
-        "run",
-        catalog,
-        "--target",
-        TARGET,
-        "--kind",
-        "pv",
-        "--methods",
-        METHOD,
-    ]
+    command = [sys.executable, "-m", "fl_energy", "run", catalog]
+    command += ["--target", TARGET, "--kind", "pv", "--methods", METHOD]
     started, peak, by_round = time.perf_counter(), 0.0, {}
     checkpoint = RunPaths(out).server_checkpoint(METHOD)
     with psutil.Popen([*command, "--rounds", str(rounds), "--out", out, *flags], stdout=subprocess.DEVNULL) as process:
