@@ -20,6 +20,8 @@ from fl_energy.reporting.run_folder import RECORD, Run, open_run
 # What chose the run's own sites and periods.
 _NOT_INHERITED: dict[str, Any] = {"simulate": None, "exclude": [], "clients": {}, "start": None, "end": None}
 _FIXED_BY_THE_MODEL = ("window", "horizon", "quantiles", "features", "models", "model", "methods")
+# A few days show one season, and at the usual rate a network would forget the others.
+_RATE_FACTOR = 0.01
 
 
 def join(
@@ -49,7 +51,7 @@ def join(
         "name": f"joining {run.config.name}",
         "methods": [f"{model}:local", f"{model}:join"],
         "split": {},
-        "federation": {"finetune_rate_factor": task.method.federation.finetune_rate_factor},
+        "federation": {"finetune_rate_factor": _RATE_FACTOR},
         "seed": task.seed,
         "runtime": "inline",
         "tracking": run.config.tracking.model_dump(),

@@ -48,7 +48,9 @@ class Run:
     def best_method(self) -> str:
         """Chosen on the validation period, so that its test score stays a fair estimate."""
         methods = self._require_methods()
-        return min(methods, key=lambda label: methods[label]["validation_nrmse"])
+        # A newcomer's few days would pick a method by luck.
+        joined = [label for label, entry in methods.items() if entry["scheme"] == "join"]
+        return min(joined or methods, key=lambda label: methods[label]["validation_nrmse"])
 
     @property
     def metrics(self) -> pd.DataFrame:

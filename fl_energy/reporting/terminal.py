@@ -94,7 +94,8 @@ def print_results(run: Run) -> None:
         )
     console = Console()
     console.print(table)
-    lines = [f"Best on validation, and the default for forecasts: {run.best_method}", f"Report: {run.path / REPORT}"]
+    reason = "Adapted from the shared model" if "joined" in run.record else "Best on validation"
+    lines = [f"{reason}, and the default for forecasts: {run.best_method}", f"Report: {run.path / REPORT}"]
     for label, entry in run.methods.items():
         if "privacy" in entry and "shared_model_of" not in entry:
             lines.insert(-2, f"{formats.printable(label)}: {formats.guarantee(entry)}")

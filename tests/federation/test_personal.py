@@ -104,7 +104,8 @@ def test_a_newcomer_with_four_days_beats_what_it_could_train_alone(tmp_path, met
     joined, model = fl_energy.open_run(tmp_path / "new"), run.config.trained_methods()[0].model
     errors = joined.summary()["nrmse"]
     assert errors[f"{model}:join"] < errors[f"{model}:local"]
-    assert len(fl_energy.forecast(joined, data / "site3.csv", f"{model}:join")) == 2
+    joined.record["methods"]["persistence"]["validation_nrmse"] = 0
+    assert list(fl_energy.forecast(joined, data / "site3.csv")["method"]) == [f"{model}:join"] * 2
 
 
 def test_what_a_newcomer_is_refused(run, fleet, tmp_path):
