@@ -47,8 +47,6 @@ _USUAL_METHODS = ("catboost:local", "catboost:pooled", "catboost:boosting", "ffn
 _WIND_METHODS = ("lightgbm:local", "ffnn:local", "ffnn:pooled", "ffnn:finetune")
 _PRIVATE_METHODS = ("ffnn:local", "ffnn:fedavg", "ffnn:finetune")
 
-# About how far, in L2 norm, the default networks must move to be good.
-_WAY_OF_THE_WEIGHTS = 1.5
 
 # Yardsticks stay what they are when these sections are set for the whole experiment.
 _NOT_INHERITED = {
@@ -197,12 +195,6 @@ class Method(Tunable):
     def epochs(self) -> int:
         """Unless told otherwise, a model trained in one place gets as many passes as a federated one."""
         return self.training.epochs or self.federation.rounds * self.federation.local_epochs
-
-    @property
-    def clip(self) -> float:
-        """Noise grows with the bound, so by default it is just wide enough for the weights' whole way."""
-        per_round = self.privacy.mode in ("site", "client-gaussian")
-        return self.privacy.clip or (_WAY_OF_THE_WEIGHTS / self.federation.rounds if per_round else 0.1)
 
 
 class Experiment(Tunable, Preparation):

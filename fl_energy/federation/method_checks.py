@@ -21,6 +21,7 @@ def shared_label(label: str) -> str:
 
 def check_methods(experiment: Experiment) -> None:
     methods = experiment.trained_methods()
+    _check_privacy_is_on(methods)
     for method in methods:
         _check_names(method)
         _check_lags(method, experiment.window)
@@ -57,6 +58,18 @@ def _check_options(method: Method, window: int) -> None:
     for end in (0, 1) if method.clustering.by == "hyperparameters" else ():
         ends = {key: span[end] for key, span in method.clustering.space.items()}
         _check_lags(checked(Method, method.model_dump(), ends, f"{method.label}: clustering.space: "), window)
+
+
+def _check_privacy_is_on(methods: list[Method]) -> None:
+    """Someone who has set only a mode must not believe that they are protected."""
+    if any(method.privacy.on for method in methods):
+        return
+    for method in methods:
+        if keys := method.privacy.model_dump(exclude_defaults=True):
+            raise InputError(
+                f"{method.label}: privacy.{next(iter(keys))} is set, but no noise would be added. "
+                "Set privacy.epsilon, privacy.round_epsilon or privacy.noise too."
+            )
 
 
 def _check_privacy(method: Method) -> None:

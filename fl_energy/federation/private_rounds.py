@@ -14,7 +14,7 @@ from fl_energy.federation.faults import WEIGHT
 from fl_energy.federation.link import Link
 from fl_energy.federation.messages import Content, Task
 from fl_energy.models.network import VECTOR
-from fl_energy.privacy.clipping import noisy_mean
+from fl_energy.privacy.clipping import first_bound, noisy_mean
 from fl_energy.privacy.noise import Noise
 
 # The finished model is the mean over this last share of the rounds.
@@ -51,7 +51,8 @@ class PrivateRounds:
                 f"{task.method.label}: one round costs epsilon {self._spent_after(1):.3g}, more than the budget of "
                 f"{settings.epsilon:g}. Raise privacy.epsilon or the noise."
             )
-        self.state: dict[str, Any] = {"round": 0, "clip": task.method.clip, "smoothed": 0}
+        clip = first_bound(settings, rounds, self._asked, self._noise)
+        self.state: dict[str, Any] = {"round": 0, "clip": clip, "smoothed": 0}
 
     def begin(self, number: int) -> list[int]:
         """Charges the round, whatever becomes of it, and returns its cohort."""
@@ -62,7 +63,7 @@ class PrivateRounds:
         return [self._nodes[position] for position in np.argsort(lots)[: self._asked]]
 
     def instructions(self) -> dict[str, Any]:
-        return {"noise": self._noise, "steps": self._steps}
+        return {"noise": self._noise, "clip": self.state["clip"], "steps": self._steps}
 
     def as_one_reply(self, shared: np.ndarray, replies: Sequence[Message], request: Message) -> Message:
         """The private mean as if one client had sent it, so that a strategy's optimiser sees nothing else."""

@@ -44,7 +44,7 @@ def private_update(participant: Participant, request: Content, epochs: Sequence[
         # Opacus takes a second to import.
         from fl_energy.training.dp_sgd import train_privately
 
-        train_privately(epochs, task.method, multiplier, request.facts["steps"], noise)
+        train_privately(epochs, settings.sample_rate, request.facts["clip"], multiplier, request.facts["steps"], noise)
         update = learner.weights - shared
     else:
         yield from trained_in_turn(epochs)
@@ -57,7 +57,7 @@ def private_update(participant: Participant, request: Content, epochs: Sequence[
 
 def _noised(update: np.ndarray, public: np.ndarray | None, request: Content, noise: Noise) -> np.ndarray:
     """`public` is how the shared model has moved since the client last saw it."""
-    settings, bound = request.task.method.privacy, request.task.method.clip
+    settings, bound = request.task.method.privacy, request.facts["clip"]
     scale = request.facts["noise"] * sensitivity(settings, bound)
     if not settings.laplace:
         return clipped(update, bound) + noise.gaussian(len(update), scale)

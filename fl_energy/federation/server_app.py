@@ -64,6 +64,8 @@ class Server:
                     observer.on_round(method, record)
         except DivergedError as error:
             reason = f"{method.label}: {error}"
+            if method.privacy.on:
+                reason += " If the noise is to blame, lower privacy.clip, raise the epsilon, or add clients."
             self._tell(lambda observer: observer.on_method_failed(method, reason))
             return
         shared = scheme.finish()

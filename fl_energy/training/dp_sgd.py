@@ -7,7 +7,6 @@ import torch
 from opacus.optimizers import DPOptimizer
 from torch import Tensor
 
-from fl_energy.config import Method
 from fl_energy.models.base import seeded_torch
 from fl_energy.models.network import batch_of
 from fl_energy.models.stacked import Weights
@@ -29,8 +28,10 @@ class _SecretNoise(DPOptimizer):
             parameter.grad = torch.from_numpy(noise).view_as(parameter).add(parameter.summed_grad).float()
 
 
-def train_privately(epochs: Sequence[Epoch], method: Method, multiplier: float, steps: int, noise: Noise) -> None:
-    """Each epoch is `steps` batches, in which every window takes part with the chance `privacy.sample_rate`."""
+def train_privately(
+    epochs: Sequence[Epoch], sample_rate: float, bound: float, multiplier: float, steps: int, noise: Noise
+) -> None:
+    """Each epoch is `steps` batches, in which every window takes part with the chance `sample_rate`."""
     learner = epochs[0].learner
     model, windows = learner.model.load_vector(learner.weights), learner.windows
     parameters, anchors = model.ordered, model.by_name(torch.tensor(learner.anchor))
@@ -38,8 +39,8 @@ def train_privately(epochs: Sequence[Epoch], method: Method, multiplier: float, 
     optimizer = _SecretNoise(
         kind(parameters.values()),
         noise_multiplier=multiplier,
-        max_grad_norm=method.clip,
-        expected_batch_size=method.privacy.sample_rate * len(windows),
+        max_grad_norm=bound,
+        expected_batch_size=sample_rate * len(windows),
     )
     optimizer.source = noise
 
@@ -52,7 +53,7 @@ def train_privately(epochs: Sequence[Epoch], method: Method, multiplier: float, 
     with model.unfusing(), seeded_torch(epochs[0].seed):
         for epoch in (epoch for epoch in epochs for _ in range(steps)):
             optimizer.param_groups[0]["lr"] = model.settings.learning_rate * epoch.decay
-            picks = np.flatnonzero(noise.uniform(len(windows)) < method.privacy.sample_rate)
+            picks = np.flatnonzero(noise.uniform(len(windows)) < sample_rate)
             for parameter in parameters.values():
                 parameter.summed_grad = torch.zeros_like(parameter)  # type: ignore[attr-defined]
             for start in range(0, len(picks), at_once):

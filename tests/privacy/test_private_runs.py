@@ -6,7 +6,6 @@ import torch
 
 import fl_energy
 from fl_energy import InputError
-from fl_energy.config import Method
 from fl_energy.config_federation import PrivacySettings
 from fl_energy.federation import private_updates
 from fl_energy.federation.paths import RunPaths
@@ -64,12 +63,10 @@ def test_dp_sgd_clips_each_window_and_adds_the_stated_noise():
         loss = model.training_step(batch_of(WINDOWS, slice(window, window + 1)), 0)["loss"]
         gradient = torch.cat([part.flatten() for part in torch.autograd.grad(loss, list(model.ordered.values()))])
         by_hand.append(bounded(gradient.numpy(), 0.5))
-    settings, steps = PrivacySettings(mode="record", clip=0.5, sample_rate=1, repeatable=True), []
+    settings, steps = PrivacySettings(repeatable=True), []
     for multiplier in (0, 2):
         learner = Learner(model, WINDOWS, model.initial, 0, model.initial)
-        train_privately(
-            [Epoch(learner, 1, 0)], Method(label="m", model="lstm", privacy=settings), multiplier, 1, Noise(settings, 0)
-        )
+        train_privately([Epoch(learner, 1, 0)], 1.0, 0.5, multiplier, 1, Noise(settings, 0))
         steps.append(model.initial - learner.weights)
     np.testing.assert_allclose(steps[0], np.mean(by_hand, axis=0), atol=1e-5)
     assert np.std(steps[1] - steps[0]) == pytest.approx(2 * 0.5 / len(WINDOWS), rel=0.04)
@@ -182,3 +179,23 @@ def test_settings_that_clash(fleet, tmp_path):
         quick_experiment(fleet, privacy__noise=1, methods=[{"method": "lstm:fedavg", "privacy": {"round_epsilon": 2}}])
     with pytest.raises(InputError, match="one round costs epsilon"):
         quick_run(fleet, tmp_path, privacy={"noise": 0.2, "epsilon": 1})
+
+
+@pytest.mark.parametrize(("mode", "averaged"), [("site", 3), ("client-gaussian", 3**0.5)])
+def test_the_default_bound_narrows_so_that_few_clients_do_not_drown_in_noise(fleet, tmp_path, mode, averaged):
+    run = quick_run(fleet, tmp_path, privacy={"mode": mode, "noise": 5}, **WIDE)
+    bound = run.methods["ffnn:fedavg"]["privacy"]["clip"]
+    assert 5 * 2 * bound / averaged * 2**0.5 == pytest.approx(0.08)
+
+
+def test_a_mode_without_noise_is_refused_unless_another_method_has_some(fleet, tmp_path):
+    with pytest.raises(InputError, match=r"privacy\.mode is set, but no noise"):
+        quick_run(fleet, tmp_path, privacy={"mode": "client-gaussian"})
+    private = {"method": "lstm:fedavg", "label": "private", "privacy": {"epsilon": 8}}
+    run = quick_run(fleet, tmp_path, privacy={"mode": "client-gaussian"}, methods=["lstm:fedavg", private])
+    assert run.methods["lstm:fedavg"]["epsilon"] is None and run.methods["private"]["epsilon"] == pytest.approx(8, 1e-3)
+
+
+def test_a_loss_that_noise_ruined_says_so(fleet, tmp_path):
+    with pytest.raises(InputError, match=r"diverged.*lower privacy\.clip"):
+        quick_run(fleet, tmp_path, privacy={"noise": 1000, "clip": 1}, **WIDE)
