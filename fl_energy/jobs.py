@@ -4,6 +4,7 @@ import base64
 import gzip
 import io
 import re
+import shutil
 import tarfile
 import tempfile
 import zlib
@@ -77,12 +78,17 @@ class Job:
         packed = re.search(f"^{_MARK}$(.*)^{_MARK}$", output, re.DOTALL | re.MULTILINE)
         if not packed:
             raise InputError(f"Job {self.id} has no results on this cluster. See `fl-energy job logs {self.id}`.")
-        with new_folder(out, keep_if="."):
+        # Unpacked aside, so that a failure leaves `out` free for the next try.
+        with tempfile.TemporaryDirectory() as scratch:
+            unpacked = Path(scratch) / "out"
             try:
                 with tarfile.open(fileobj=io.BytesIO(gzip.decompress(base64.b64decode(packed[1])))) as archive:
-                    archive.extractall(out, filter="data")
+                    # W&B links to logs elsewhere on the head.
+                    archive.extractall(unpacked, [member for member in archive if not member.issym()], filter="data")
             except (tarfile.TarError, gzip.BadGzipFile, zlib.error, ValueError, EOFError) as error:
                 raise RunError(f"The results of job {self.id} came damaged ({error}). Fetch them again.") from None
+            with new_folder(out, keep_if="."):
+                shutil.copytree(unpacked, out, dirs_exist_ok=True)
 
     def _submit(self, command: str, before: str = "", files: Path | None = None) -> None:
         line = f"{before}cd {self._folder} && {{ {_COMMANDS[command]}; }}"

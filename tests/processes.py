@@ -15,8 +15,8 @@ def environment(**more):
     return os.environ | {"PATH": path} | {name: str(value) for name, value in more.items()}
 
 
-def command(*words, env, status=0, **options):
-    done = subprocess.run(list(map(str, words)), env=env, capture_output=True, text=True, timeout=400, **options)
+def command(*words, env, status=0, timeout=400, **options):
+    done = subprocess.run(list(map(str, words)), env=env, capture_output=True, text=True, timeout=timeout, **options)
     assert status is None or done.returncode == status, done.stdout + done.stderr
     return done.stdout + done.stderr
 

@@ -27,13 +27,29 @@ def stop(process):
     process.wait()
 
 
+OTHER_SCHEMES = [
+    *("ffnn:local", "ffnn:fedadam", "ffnn:ditto", "ffnn:finetune", "ffnn:one-shot"),
+    *("lightgbm:boosting", "catboost:param-averaging"),
+    {
+        "method": "ffnn:fedavg",
+        "label": "private",
+        "privacy": {"mode": "client-gaussian", "noise": 0.1, "repeatable": True},
+    },
+]
+
+
 @pytest.mark.slow
+@pytest.mark.parametrize("others", [[], pytest.param(OTHER_SCHEMES, marks=pytest.mark.by_hand)], ids=["fedavg", "all"])
 @pytest.mark.skipif(not (shutil.which("openssl") and shutil.which("ssh-keygen")), reason="needs openssl and ssh-keygen")
-def test_two_nodes_over_tls_match_the_simulation_and_a_stranger_is_refused(tmp_path):
+def test_two_nodes_over_tls_match_the_simulation_and_a_stranger_is_refused(tmp_path, others):
     sites, port = ["alder", "birch"], free_port()
     data = write_fleet(tmp_path / "data", names=sites)
-    settings = {"data__kind": "load", "federation__rounds": 1}
-    file = saved(quick_experiment(None, **settings), tmp_path / "e.yaml")
+    settings = {
+        "data__kind": "load",
+        "federation": {"rounds": 1, "finetune_epochs": 1},
+        "methods": ["lstm:fedavg", *others],
+    }
+    file = saved(quick_experiment(None, tracking__mode="offline", **settings), tmp_path / "e.yaml")
     env = environment(FLWR_HOME=tmp_path, FLWR_TELEMETRY_ENABLED=0, FLWR_DISABLE_UPDATE_CHECK=1)
     connection = f'[superlink.own]\naddress = "127.0.0.1:{port}"\nroot-certificates = "{tmp_path}/ca.crt"\n'
     (tmp_path / "config.toml").write_text(f'[superlink]\ndefault = "own"\n{connection}')
@@ -58,7 +74,9 @@ def test_two_nodes_over_tls_match_the_simulation_and_a_stranger_is_refused(tmp_p
             start(name, "supernode.sh", f"127.0.0.1:{port}", name, data / f"site{number}.csv", free_port())
         stranger = start("stranger", "supernode.sh", f"127.0.0.1:{port}", "stranger", data / "site0.csv", free_port())
         config = f'experiment="{file}" out="{tmp_path}/run"'
-        output = command("flwr", "run", FILES / "app", "--run-config", config, "--stream", env=env)
+        output = command(
+            "flwr", "run", FILES / "app", "--run-config", config, "--stream", env=env, timeout=400 + 200 * len(others)
+        )
         assert stranger.wait(60) != 0
 
     assert "lstm:fedavg: 1 rounds" in output

@@ -46,11 +46,12 @@ def assert_same_scores(one, other):
 
 def test_a_job_trains_each_site_on_its_node_and_matches_one_machine(cluster, tmp_path):
     chosen = ["lstm:fedavg", "lstm:ditto"]
-    file = saved(quick_experiment(cluster.data, methods=chosen), tmp_path / "e.yaml")
+    file = saved(quick_experiment(cluster.data, methods=chosen, tracking__mode="offline"), tmp_path / "e.yaml")
     output = command("fl-energy", "submit", file, "--out", tmp_path / "fetched", env=cluster.env)
     assert "lstm:ditto: 3 rounds" in output
     fetched, here = fl_energy.open_run(tmp_path / "fetched"), quick_run(cluster.data, tmp_path / "here", methods=chosen)
     assert_same_scores(fetched, here)
+    assert len(list(fetched.path.glob("wandb/*/*.wandb"))) == len(fetched.methods)
     assert "Forecast against actual" not in (fetched.path / "report.html").read_text()
     assert not list(fetched.path.rglob("*.parquet")) and not list(fetched.path.rglob("*alder*"))
     with pytest.raises(InputError, match="keep their models on their own machines"):
@@ -99,6 +100,7 @@ def test_a_job_on_a_shared_disk_is_stopped_resumed_and_fetched(cluster, fleet, t
 @pytest.mark.parametrize("pinned", [False, True])
 def test_a_study_spreads_its_trials_over_the_nodes(cluster, fleet, tmp_path, pinned):
     base = json.loads(quick_experiment(cluster.data if pinned else fleet, methods=["lstm:ditto"]).model_dump_json())
+    base["tracking"]["mode"] = "offline"
     space = {"training.learning_rate": {"low": 0.001, "high": 0.02}}
     study = {"name": "s", "experiment": base, "space": space, "trials": 8, "early_stopping": False}
     (tmp_path / "s.yaml").write_text(json.dumps(study))
