@@ -46,6 +46,7 @@ BASELINE_LABELS = ("persistence", "seasonal-naive", "clear-sky")
 _USUAL_METHODS = ("catboost:local", "catboost:pooled", "catboost:boosting", "ffnn:local", "ffnn:finetune")
 _WIND_METHODS = ("lightgbm:local", "ffnn:local", "ffnn:pooled", "ffnn:finetune")
 _PRIVATE_METHODS = ("ffnn:local", "ffnn:fedavg", "ffnn:finetune")
+_PRIVATE_ROUNDS = 100
 
 
 # Yardsticks stay what they are when these sections are set for the whole experiment.
@@ -213,6 +214,18 @@ class Experiment(Tunable, Preparation):
     @classmethod
     def _split_on_commas(cls, value: Any) -> Any:
         return value.split(",") if isinstance(value, str) else value
+
+    @model_validator(mode="before")
+    @classmethod
+    def _more_rounds_for_a_budget(cls, content: Any) -> Any:
+        """One budget over many small steps leaves less of the noise in the model, and less to luck."""
+        if not isinstance(content, dict):
+            return content
+        privacy, federation = content.get("privacy"), content.get("federation", {})
+        if not (isinstance(privacy, dict) and isinstance(federation, dict)):
+            return content
+        spread = privacy.get("epsilon") and privacy.get("mode", "site") == "site"
+        return content | {"federation": {"rounds": _PRIVATE_ROUNDS} | federation} if spread else content
 
     @model_validator(mode="after")
     def _labels_differ(self) -> Self:

@@ -199,3 +199,12 @@ def test_a_mode_without_noise_is_refused_unless_another_method_has_some(fleet, t
 def test_a_loss_that_noise_ruined_says_so(fleet, tmp_path):
     with pytest.raises(InputError, match=r"diverged.*lower privacy\.clip"):
         quick_run(fleet, tmp_path, privacy={"noise": 1000, "clip": 1}, **WIDE)
+
+
+@pytest.mark.parametrize(
+    ("overrides", "rounds"),
+    [({}, 100), ({"federation.rounds": 30}, 30), ({"privacy.mode": "record"}, 30), ({"privacy.epsilon": None}, 30)],
+)
+def test_a_site_level_budget_is_spread_over_more_rounds_unless_they_are_given(overrides, rounds):
+    experiment = fl_energy.load_experiment({"privacy": {"epsilon": 8}}, overrides)
+    assert fl_energy.load_experiment(experiment).federation.rounds == rounds
