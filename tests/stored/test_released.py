@@ -1,0 +1,75 @@
+"""What a release stored still opens, forecasts and resumes, with the numbers that the release itself got."""
+
+import json
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from flwr.clientapp import ClientApp
+from flwr.serverapp import ServerApp
+
+import fl_energy
+from tests.stored.make_archive import KILLED
+
+ARCHIVES = [Path(__file__).parent / "format-1.tar.xz"]
+# Another processor rounds differently.
+CLOSE = {"rtol": 1e-3, "atol": 1e-4}
+FINISHED = [("finished", "fresh"), ("joined", "fresh-newcomer")]
+
+
+@pytest.fixture(params=ARCHIVES, ids=lambda path: path.name.partition(".")[0])
+def stored(request, tmp_path):
+    shutil.unpack_archive(request.param, tmp_path)
+    return tmp_path
+
+
+@pytest.mark.parametrize(("name", "fresh"), FINISHED)
+def test_a_finished_run_forecasts_the_same(stored, name, fresh):
+    run, expected = fl_energy.open_run(stored / name), json.loads((stored / f"{name}.json").read_text())
+    assert (run.best_method, list(run.methods)) == (expected["best"], list(expected["forecasts"]))
+    for label, numbers in expected["forecasts"].items():
+        assert np.max(numbers) > 1
+        np.testing.assert_allclose(
+            fl_energy.forecast(run, stored / fresh, label).filter(regex="^(forecast|q)"), numbers, **CLOSE
+        )
+
+
+@pytest.mark.parametrize("name", ["finished", "joined"])
+def test_a_finished_run_opens_whole(stored, name):
+    run, as_written = fl_energy.open_run(stored / name), json.loads((stored / name / "run.json").read_text())
+    assert {"format_version": 1} | run.record == as_written
+    assert set(run.summary().index) == set(run.predictions()["method"]) == set(as_written["methods"])
+    assert ("Adapted from the shared model" in fl_energy.report(run).read_text()) == (name == "joined")
+
+
+def test_a_newcomer_joins_a_finished_run(stored):
+    joined = fl_energy.join(stored / "finished", stored / "newcomer", "lstm:finetune", {"out": stored / "again"})
+    expected = fl_energy.open_run(stored / "joined").metrics
+    pd.testing.assert_frame_equal(joined.metrics[expected.columns], expected, **CLOSE)
+
+
+@pytest.mark.parametrize("name", KILLED)
+def test_a_killed_run_resumes_to_the_numbers_of_an_unbroken_one(stored, name):
+    folder, expected = stored / f"killed-{name}", pd.read_csv(stored / f"killed-{name}.csv")
+    assert fl_energy.open_run(folder).status == "running"
+    resumed = fl_energy.resume(folder, data=stored / "data", quiet=True)
+    pd.testing.assert_frame_equal(resumed.metrics[expected.columns], expected, **CLOSE)
+
+
+@pytest.mark.slow
+def test_a_study_goes_on(stored):
+    changes = {"out": stored / "study", "trials": 3, "experiment.data.path": stored / "data"}
+    before = pd.read_csv(stored / "study" / "trials.csv")
+    study = fl_energy.tune(json.loads((stored / "study.json").read_text()), changes, quiet=True)
+    columns = ["trial", "state", "value", "training.learning_rate"]
+    pd.testing.assert_frame_equal(study.trials[columns], pd.read_csv(stored / "study.csv")[columns], **CLOSE)
+    assert study.trials["seconds"][:2].tolist() == pytest.approx(before["seconds"].tolist())
+    assert len(fl_energy.forecast(study.best_run, stored / "fresh")) == 6
+
+
+def test_released_flower_apps_find_their_two_names():
+    from fl_energy.deployment import client_app, server_app
+
+    assert isinstance(server_app, ServerApp) and isinstance(client_app, ClientApp)
