@@ -4,17 +4,18 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from fl_energy.config import Experiment
-    from fl_energy.config_loading import load_experiment
+    from fl_energy.config.experiment import Experiment
+    from fl_energy.config.loading import load_experiment
+    from fl_energy.data.inspection.examination import Inspection
     from fl_energy.errors import InputError, RunError
-    from fl_energy.experiment import demo, resume, run
-    from fl_energy.forecasting import forecast
-    from fl_energy.inspection import Inspection, inspect, readings
-    from fl_energy.joining import join
-    from fl_energy.reporting.report import report
-    from fl_energy.reporting.run_folder import Run, open_run
+    from fl_energy.runs.stored_run import Run, open_run
     from fl_energy.search.pso_sampler import PSOSampler
-    from fl_energy.search.tuning import Study, tune
+    from fl_energy.workflows.forecast import forecast
+    from fl_energy.workflows.inspect import inspect, readings
+    from fl_energy.workflows.join import join
+    from fl_energy.workflows.report import report
+    from fl_energy.workflows.run import demo, resume, run
+    from fl_energy.workflows.tune import Study, tune
 
 __all__ = [
     "Experiment",
@@ -39,23 +40,23 @@ __all__ = [
 
 # Resolved on first use: importing Lightning takes seconds, and `--help` should not.
 _MODULE_OF = {
-    "Experiment": "config",
+    "Experiment": "config.experiment",
     "InputError": "errors",
-    "Run": "reporting.run_folder",
+    "Run": "runs.stored_run",
     "RunError": "errors",
-    "demo": "experiment",
-    "forecast": "forecasting",
-    "inspect": "inspection",
-    "join": "joining",
-    "Inspection": "inspection",
-    "readings": "inspection",
-    "load_experiment": "config_loading",
-    "open_run": "reporting.run_folder",
-    "report": "reporting.report",
-    "resume": "experiment",
-    "run": "experiment",
-    "tune": "search.tuning",
-    "Study": "search.tuning",
+    "demo": "workflows.run",
+    "forecast": "workflows.forecast",
+    "inspect": "workflows.inspect",
+    "join": "workflows.join",
+    "Inspection": "data.inspection.examination",
+    "readings": "workflows.inspect",
+    "load_experiment": "config.loading",
+    "open_run": "runs.stored_run",
+    "report": "workflows.report",
+    "resume": "workflows.run",
+    "run": "workflows.run",
+    "tune": "workflows.tune",
+    "Study": "workflows.tune",
     "PSOSampler": "search.pso_sampler",
 }
 

@@ -4,7 +4,8 @@ from pathlib import Path
 import pytest
 from hypothesis import settings
 
-from fl_energy.federation import link, participant
+from fl_energy.federation.client import participant
+from fl_energy.federation.protocol import link
 from tests.fleet import ALL_SCHEMES, methods, quick_run, write_fleet
 
 settings.register_profile("seeded", derandomize=True, max_examples=40, deadline=None, database=None)

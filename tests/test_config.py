@@ -7,10 +7,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from fl_energy import Experiment, InputError, load_experiment
-from fl_energy.config_loading import parse_assignment
-from fl_energy.config_types import Section, parse_duration
-from fl_energy.federation.method_checks import check_methods
+from fl_energy.config.loading import parse_assignment
+from fl_energy.config.values import Section, parse_duration
 from fl_energy.federation.schemes import SCHEMES
+from fl_energy.federation.server.method_checks import check_methods
 from fl_energy.models import MODELS
 from tests.fleet import quick_run
 

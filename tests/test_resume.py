@@ -7,7 +7,7 @@ import pytest
 
 import fl_energy
 from fl_energy import InputError
-from fl_energy.reporting.folder_claim import sole_writer
+from fl_energy.runs.folder_claim import sole_writer
 from fl_energy.storage import Snapshot
 from tests.fleet import assert_same_results, edit_csv, methods, quick_experiment, quick_run
 

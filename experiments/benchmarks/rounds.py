@@ -22,9 +22,9 @@ import fl_energy
 from fl_energy.data.prepared import prepare_site
 from fl_energy.data.series import load_series
 from fl_energy.data.sites import find_sites
-from fl_energy.federation.paths import RunPaths
-from fl_energy.federation.stored_models import Card, load_weights
-from fl_energy.reporting.recorder import Recorder
+from fl_energy.runs.paths import RunPaths
+from fl_energy.runs.recorder import Recorder
+from fl_energy.runs.stored_models import Card, load_weights
 from fl_energy.runtime import usable_cpus
 
 HERE = Path(__file__).parent

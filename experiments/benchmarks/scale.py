@@ -11,7 +11,7 @@ import psutil
 
 import fl_energy
 from fl_energy.data.simulated import TARGET, write_simulated_fleet
-from fl_energy.federation.paths import RunPaths
+from fl_energy.runs.paths import RunPaths
 from fl_energy.storage import Snapshot
 
 METHOD = "ffnn:fedavg"

@@ -9,6 +9,6 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 def execute(arguments: Namespace) -> None:
     print("Simulating six PV plants from the typical weather years that pvlib ships.", flush=True)
-    from fl_energy.experiment import demo
+    from fl_energy.workflows.run import demo
 
     demo(arguments.out)

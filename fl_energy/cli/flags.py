@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 from fl_energy.errors import InputError
 
 if TYPE_CHECKING:
-    from fl_energy.config import Experiment
+    from fl_energy.config.experiment import Experiment
 
 # Each flag's key, placeholder and explanation.
 Flags = dict[str, tuple[str, str, str]]
@@ -43,7 +43,7 @@ def add_flags(parser: ArgumentParser, flags: Flags) -> None:
 
 
 def overrides_from(arguments: Namespace, flags: Flags) -> dict[str, Any]:
-    from fl_energy.config_loading import parse_assignment
+    from fl_energy.config.loading import parse_assignment
 
     given = {key: value for key, _, _ in flags.values() if (value := getattr(arguments, key)) is not None}
     return given | dict(map(parse_assignment, arguments.set))
@@ -51,7 +51,7 @@ def overrides_from(arguments: Namespace, flags: Flags) -> dict[str, Any]:
 
 def experiment_from(source: str, overrides: dict[str, Any]) -> "Experiment":
     """`source` is an experiment file, or the readings."""
-    from fl_energy.config_loading import load_experiment
+    from fl_energy.config.loading import load_experiment
 
     if Path(source).suffix.lower() in (".yaml", ".yml"):
         return load_experiment(source, overrides)

@@ -18,9 +18,9 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def execute(arguments: Namespace) -> None:
-    from fl_energy.forecasting import forecast
-    from fl_energy.reporting.csv_files import write_csv, write_csv_to
+    from fl_energy.runs.csv_files import write_csv, write_csv_to
     from fl_energy.storage import replacing
+    from fl_energy.workflows.forecast import forecast
 
     out = arguments.out
     table = forecast(arguments.run, arguments.data, arguments.method, weather=arguments.weather)

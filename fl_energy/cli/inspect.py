@@ -17,9 +17,9 @@ def add_arguments(parser: ArgumentParser) -> None:
 def execute(arguments: Namespace) -> None:
     experiment = experiment_from(arguments.source, overrides_from(arguments, DATA_FLAGS))
 
-    from fl_energy.inspection import inspect, readings
-    from fl_energy.inspection.display import print_inspection
-    from fl_energy.reporting.csv_files import write_csv_to
+    from fl_energy.reporting.inspection_display import print_inspection
+    from fl_energy.runs.csv_files import write_csv_to
+    from fl_energy.workflows.inspect import inspect, readings
 
     if arguments.csv:
         write_csv_to(sys.stdout, readings(experiment=experiment))

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 from fl_energy.errors import RunError
 
 if TYPE_CHECKING:
-    from fl_energy.jobs import Job
+    from fl_energy.workflows.jobs import Job
 
 SUMMARY = "look after a submitted job"
 
@@ -25,7 +25,7 @@ def add_job_flags(parser: ArgumentParser) -> None:
 
 
 def execute(arguments: Namespace) -> None:
-    from fl_energy.jobs import Job
+    from fl_energy.workflows.jobs import Job
 
     job = Job(arguments.address, arguments.id)
     if arguments.action == "logs":

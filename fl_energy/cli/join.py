@@ -22,6 +22,6 @@ def execute(arguments: Namespace) -> None:
     if "data.path" not in overrides:
         raise InputError("The newcomer has no readings. Give --data.")
 
-    from fl_energy.joining import join
+    from fl_energy.workflows.join import join
 
     join(arguments.run, overrides.pop("data.path"), arguments.method, overrides)

@@ -9,6 +9,6 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def execute(arguments: Namespace) -> None:
-    from fl_energy.reporting.report import report
+    from fl_energy.workflows.report import report
 
     print(report(*arguments.runs, out=arguments.out))

@@ -30,7 +30,7 @@ def execute(arguments: Namespace) -> None:
         raise InputError("Nothing to run. Give a folder of readings, an experiment file, or --resume RUN.")
     experiment = experiment_from(arguments.source, overrides)
 
-    from fl_energy.experiment import run
+    from fl_energy.workflows.run import run
 
     run(experiment)
 
@@ -42,6 +42,6 @@ def _resume(arguments: Namespace, overrides: dict[str, Any]) -> None:
             f"A resumed run keeps its settings, so {arguments.source or next(iter(overrides))} cannot be given. "
             "Only --data, --runtime and --address can; for anything else start a new run."
         )
-    from fl_energy.experiment import resume
+    from fl_energy.workflows.run import resume
 
     resume(arguments.resume, data=data, runtime=runtime, address=address)

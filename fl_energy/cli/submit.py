@@ -17,12 +17,12 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def execute(arguments: Namespace) -> None:
-    from fl_energy.config_loading import parse_assignment, read_yaml
-    from fl_energy.experiment import completed
-    from fl_energy.federation.method_checks import check_methods
-    from fl_energy.jobs import Job
-    from fl_energy.reporting.folder_claim import require_unused
-    from fl_energy.search.settings import load_study
+    from fl_energy.config.loading import parse_assignment, read_yaml
+    from fl_energy.federation.server.method_checks import check_methods
+    from fl_energy.runs.folder_claim import require_unused
+    from fl_energy.search.study_settings import load_study
+    from fl_energy.workflows.jobs import Job
+    from fl_energy.workflows.run import completed
 
     source, overrides, study = Path(arguments.source), overrides_from(arguments, EXPERIMENT_FLAGS), None
     if source.suffix.lower() in (".yaml", ".yml") and "space" in read_yaml(source):

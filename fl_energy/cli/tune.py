@@ -20,6 +20,6 @@ def add_arguments(parser: ArgumentParser) -> None:
 def execute(arguments: Namespace) -> None:
     overrides = overrides_from(arguments, _FLAGS)
 
-    from fl_energy.search.tuning import tune
+    from fl_energy.workflows.tune import tune
 
     tune(arguments.study, overrides)

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 import pandas as pd
 
-from fl_energy.config_types import CalendarTerm
+from fl_energy.config.values import CalendarTerm
 from fl_energy.errors import InputError
 
 _TURNS: dict[CalendarTerm, Callable[[pd.DatetimeIndex], pd.Index]] = {

@@ -9,10 +9,10 @@ from typing import Annotated, Any
 import pandas as pd
 from pydantic import AfterValidator, Field, PositiveFloat, ValidationError
 
-from fl_energy.config import FileFormat
-from fl_energy.config_types import Section, Text, Zone
+from fl_energy.config.data_settings import FileFormat
+from fl_energy.config.values import Section, Text, Zone
+from fl_energy.data.reading.cells import read_grid
 from fl_energy.data.reading.files import explained
-from fl_energy.data.reading.grid import read_grid
 from fl_energy.data.reading.numbers import parse_numbers
 from fl_energy.data.reading.options import FormatError, ReadOptions
 

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from fl_energy.config import CleaningSettings
+from fl_energy.config.data_settings import CleaningSettings
 from fl_energy.data.series import SiteSeries
 
 _IDLE_SHARE_OF_PEAK = 0.01

@@ -3,8 +3,8 @@
 import numpy as np
 import pandas as pd
 
-from fl_energy.config import DataSettings
-from fl_energy.config_types import Convention, parse_duration
+from fl_energy.config.data_settings import DataSettings
+from fl_energy.config.values import Convention, parse_duration
 from fl_energy.data.reading.table import Table
 from fl_energy.data.reading.zones import standard_offset
 from fl_energy.errors import InputError

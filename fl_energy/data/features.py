@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fl_energy.config import Preparation
+from fl_energy.config.data_settings import Preparation
 from fl_energy.data.calendar import calendar_features, holiday_flags
 from fl_energy.data.cleaning import fill_gaps, minutes_of_day
 from fl_energy.data.layout import Layout

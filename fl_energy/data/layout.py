@@ -3,8 +3,8 @@
 import numpy as np
 import pandas as pd
 
-from fl_energy.config import Preparation
-from fl_energy.config_types import CalendarTerm, Section
+from fl_energy.config.data_settings import Preparation
+from fl_energy.config.values import CalendarTerm, Section
 from fl_energy.data.clock import describe_step
 from fl_energy.data.series import SiteSeries
 from fl_energy.data.split import split_series

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from fl_energy.config import Preparation
+from fl_energy.config.data_settings import Preparation
 from fl_energy.data.features import SiteFeatures, build_features, sun_over
 from fl_energy.data.layout import Layout
 from fl_energy.data.leakage import leak_warning

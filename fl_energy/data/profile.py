@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from fl_energy.config import Preparation
-from fl_energy.config_types import Section
+from fl_energy.config.data_settings import Preparation
+from fl_energy.config.values import Section
 from fl_energy.data.cleaning import idle_minutes
 from fl_energy.data.layout import Layout
 from fl_energy.data.series import SiteSeries

@@ -5,7 +5,7 @@ import re
 import numpy as np
 import pandas as pd
 
-from fl_energy.config_types import Quantity
+from fl_energy.config.values import Quantity
 from fl_energy.data.reading.vocabulary import words_of
 
 _ENERGY_UNIT = re.compile(r"[kmg]?wh")

@@ -6,11 +6,11 @@ from dataclasses import dataclass, field
 import numpy as np
 import pandas as pd
 
-from fl_energy.config import Preparation
-from fl_energy.config_types import Convention, Quantity, parse_duration
+from fl_energy.config.data_settings import Preparation
+from fl_energy.config.values import Convention, Quantity, parse_duration
+from fl_energy.data.alignment import TargetClock
 from fl_energy.data.catalog import Site
 from fl_energy.data.columns import canonical, fits_pattern, match_column, matching_columns
-from fl_energy.data.joining import TargetClock
 from fl_energy.data.quantities import counter_steps, guess_quantity
 from fl_energy.data.reading import vocabulary
 from fl_energy.data.reading.table import Table

@@ -3,7 +3,7 @@
 import re
 from pathlib import Path
 
-from fl_energy.config import DataSettings
+from fl_energy.config.data_settings import DataSettings
 from fl_energy.data.catalog import CATALOG, Site, read_catalog
 from fl_energy.data.columns import fits_pattern
 from fl_energy.data.reading import open_file

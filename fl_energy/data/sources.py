@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 from pydantic import Field
 
-from fl_energy.config import DataSettings
-from fl_energy.config_types import Convention, Quantity, Section
+from fl_energy.config.data_settings import DataSettings
+from fl_energy.config.values import Convention, Quantity, Section
 from fl_energy.data.catalog import Site
 from fl_energy.data.clock import check_span
 from fl_energy.data.columns import canonical

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from fl_energy.config import SplitSettings
+from fl_energy.config.data_settings import SplitSettings
 from fl_energy.data.clock import describe_step, span_steps
 from fl_energy.data.series import SiteSeries
 from fl_energy.errors import InputError

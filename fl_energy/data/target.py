@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import pandas as pd
 
-from fl_energy.config import DataSettings
-from fl_energy.config_types import Convention, Quantity, parse_duration
+from fl_energy.config.data_settings import DataSettings
+from fl_energy.config.values import Convention, Quantity, parse_duration
 from fl_energy.data.clock import IrregularError, check_length, coarser_stamps, describe_step, on_clock, usual_step
 from fl_energy.data.quantities import counter_steps
 from fl_energy.data.reading.table import Table

@@ -8,7 +8,7 @@ import pandas as pd
 
 from fl_energy.data.features import SiteFeatures
 from fl_energy.data.windows import Windows
-from fl_energy.models.base import Forecaster
+from fl_energy.models.forecaster import Forecaster
 
 # Of the normalised error. The outer bins also take all that lies beyond them.
 ERROR_EDGES = np.linspace(-0.505, 0.505, 102)

@@ -1,9 +1,9 @@
 """Forecasters. A new one is a module with a Forecaster and a line in MODELS."""
 
-from fl_energy.config import Method
-from fl_energy.models.base import Forecaster, InputShape, seeded_torch
+from fl_energy.config.experiment import Method
 from fl_energy.models.catboost_trees import CatBoostForecaster
 from fl_energy.models.ffnn import FFNNForecaster
+from fl_energy.models.forecaster import Forecaster, InputShape, seeded_torch
 from fl_energy.models.lightgbm_trees import LightGBMForecaster
 from fl_energy.models.lstm import LSTMForecaster
 from fl_energy.models.narx import NARXForecaster

@@ -8,9 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from fl_energy.config import Method
-from fl_energy.config_models import TreeSettings
-from fl_energy.models.base import Forecaster, InputShape
+from fl_energy.config.experiment import Method
+from fl_energy.config.model_settings import TreeSettings
+from fl_energy.models.forecaster import Forecaster, InputShape
 from fl_energy.models.tree_rows import Rows, lead_rows
 from fl_energy.seeding import derive_seed
 from fl_energy.storage import Arrays

@@ -6,10 +6,10 @@ from pathlib import Path
 
 import numpy as np
 
-from fl_energy.config import Method
-from fl_energy.config_models import TreeSettings
-from fl_energy.models.base import InputShape
+from fl_energy.config.experiment import Method
+from fl_energy.config.model_settings import TreeSettings
 from fl_energy.models.booster import Booster
+from fl_energy.models.forecaster import InputShape
 from fl_energy.models.tree_rows import Rows
 
 

@@ -5,10 +5,10 @@ from collections.abc import Callable
 
 import numpy as np
 
-from fl_energy.config import Method
-from fl_energy.config_models import LightGBMSettings, TreeSettings
-from fl_energy.models.base import InputShape
+from fl_energy.config.experiment import Method
+from fl_energy.config.model_settings import LightGBMSettings, TreeSettings
 from fl_energy.models.booster import Booster
+from fl_energy.models.forecaster import InputShape
 from fl_energy.models.tree_rows import Rows
 
 _END = "end of trees"

@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor, nn
 
-from fl_energy.config import Method
-from fl_energy.models.base import InputShape
+from fl_energy.config.experiment import Method
+from fl_energy.models.forecaster import InputShape
 from fl_energy.models.network import Network, dense_layers
 from fl_energy.models.stacked import Weights, stacked_dense, stacked_lstm
 

@@ -5,8 +5,8 @@ from typing import cast
 import torch
 from torch import Tensor, nn
 
-from fl_energy.config import Method
-from fl_energy.models.base import InputShape
+from fl_energy.config.experiment import Method
+from fl_energy.models.forecaster import InputShape
 from fl_energy.models.network import Network, as_output, dense_layers
 
 

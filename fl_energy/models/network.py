@@ -10,10 +10,10 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from fl_energy.config import Method
-from fl_energy.config_models import Activation, DenseSettings
+from fl_energy.config.experiment import Method
+from fl_energy.config.model_settings import Activation, DenseSettings
 from fl_energy.data.windows import Windows
-from fl_energy.models.base import Forecaster, InputShape
+from fl_energy.models.forecaster import Forecaster, InputShape
 from fl_energy.models.stacked import Weights
 from fl_energy.storage import Arrays
 

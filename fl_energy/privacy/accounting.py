@@ -10,7 +10,7 @@ from dp_accounting import rdp
 from scipy.special import logsumexp
 from scipy.stats import binom
 
-from fl_energy.config_federation import PrivacySettings
+from fl_energy.config.federation_settings import PrivacySettings
 from fl_energy.errors import InputError
 
 _ORDERS = [*range(2, 33), 48, 64, 128, 256]

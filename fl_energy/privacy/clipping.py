@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from fl_energy.config_federation import PrivacySettings
+from fl_energy.config.federation_settings import PrivacySettings
 from fl_energy.privacy.noise import Noise
 
 # With adaptive clipping: the part of each round's budget that the count takes, and how fast the bound moves.

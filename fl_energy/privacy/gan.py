@@ -11,7 +11,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import binary_cross_entropy_with_logits, pad
 
-from fl_energy.models.base import seeded_torch
+from fl_energy.models.forecaster import seeded_torch
 from fl_energy.models.network import dense_layers
 
 _PIECE = 16

@@ -5,7 +5,7 @@ import os
 import numpy as np
 from scipy.special import ndtri
 
-from fl_energy.config_federation import PrivacySettings
+from fl_energy.config.federation_settings import PrivacySettings
 from fl_energy.seeding import derive_seed
 
 

@@ -1,1 +1,1 @@
-"""The run folder, progress, Weights & Biases and the HTML report."""
+"""Presentation only: the terminal, pages, charts and Weights & Biases."""

@@ -9,7 +9,7 @@ from typing import Any
 import pandas as pd
 
 from fl_energy.evaluation.predictions import quantile_column
-from fl_energy.reporting.run_folder import PREDICTIONS, Run
+from fl_energy.runs.stored_run import PREDICTIONS, Run
 
 Figure = dict[str, Any]
 

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from fl_energy.reporting.charts import Figure, RunCharts, figure, numbers, plain
-from fl_energy.reporting.run_folder import SUMMED
+from fl_energy.runs.stored_run import SUMMED
 
 _MAX_PLOTTED_STEPS = 336
 

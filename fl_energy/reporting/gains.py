@@ -5,7 +5,7 @@ import pandas as pd
 import pyarrow.parquet as pq
 
 from fl_energy.evaluation.comparison import Gain, bootstrap_gain
-from fl_energy.reporting.run_folder import PREDICTIONS, Run, comparable_metrics
+from fl_energy.runs.stored_run import PREDICTIONS, Run, comparable_metrics
 
 
 def reference_method(run: Run) -> str:

@@ -10,12 +10,11 @@ from rich.progress import BarColumn, MofNCompleteColumn, Progress, TaskID, TextC
 from rich.table import Table
 from rich.text import Text
 
-from fl_energy.config import Method
+from fl_energy.config.experiment import Method
 from fl_energy.errors import listing
-from fl_energy.federation.observer import MethodResult, Observer, RoundRecord
-from fl_energy.federation.survey import Survey
 from fl_energy.reporting import formats
-from fl_energy.reporting.run_folder import REPORT, Run
+from fl_energy.runs.observer import MethodResult, Observer, RoundRecord, Survey
+from fl_energy.runs.stored_run import REPORT, Run
 
 
 class ProgressBars(Observer):

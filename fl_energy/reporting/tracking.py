@@ -6,10 +6,10 @@ from typing import Any
 
 import pandas as pd
 
-from fl_energy.config import Experiment, Method
-from fl_energy.federation.observer import MethodResult, Observer, RoundRecord
-from fl_energy.federation.paths import RunPaths
+from fl_energy.config.experiment import Experiment, Method
 from fl_energy.reporting.wandb_runs import WandbRuns
+from fl_energy.runs.observer import MethodResult, Observer, RoundRecord
+from fl_energy.runs.paths import RunPaths
 
 
 def tracked_config(experiment: Experiment, method: Method) -> dict[str, Any]:

@@ -11,7 +11,7 @@ from unittest import mock
 
 import pandas as pd
 
-from fl_energy.config import TrackingSettings
+from fl_energy.config.experiment import TrackingSettings
 from fl_energy.storage import safe_name
 
 log = logging.getLogger("fl_energy")

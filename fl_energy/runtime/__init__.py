@@ -9,13 +9,13 @@ from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from fl_energy.config_federation import ClusterSettings
+from fl_energy.config.federation_settings import ClusterSettings
 
 # Looking after a job should not wait for Lightning to load.
 if TYPE_CHECKING:
     from flwr.serverapp import ServerApp
 
-    from fl_energy.federation.client_app import Clients
+    from fl_energy.federation.client.client_app import Clients
 
 
 @dataclass(frozen=True)

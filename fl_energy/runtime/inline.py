@@ -6,10 +6,10 @@ from functools import cache
 from flwr.app import Message
 from flwr.serverapp import ServerApp
 
-from fl_energy.federation.client_app import Clients
+from fl_energy.federation.client.client_app import Clients
 from fl_energy.runtime import Placement
 from fl_energy.runtime.flower_internals import act_as_server, node_context
-from fl_energy.runtime.grid import FutureGrid
+from fl_energy.runtime.future_grid import FutureGrid
 
 
 class ClientProcess:

@@ -10,13 +10,13 @@ import ray
 from flwr.app import Error, Message
 from flwr.serverapp import ServerApp
 
-from fl_energy.config_federation import ClusterSettings
-from fl_energy.federation.client_app import Clients
-from fl_energy.federation.messages import UNEXPECTED_ERROR, UNREACHABLE
+from fl_energy.config.federation_settings import ClusterSettings
+from fl_energy.federation.client.client_app import Clients
+from fl_energy.federation.protocol.messages import UNEXPECTED_ERROR, UNREACHABLE
 from fl_energy.runtime import Placement
 from fl_energy.runtime.embedded_ray import ray_at
 from fl_energy.runtime.flower_internals import act_as_server
-from fl_energy.runtime.grid import FutureGrid
+from fl_energy.runtime.future_grid import FutureGrid
 from fl_energy.runtime.inline import ClientProcess
 from fl_energy.runtime.ray_nodes import Seat, plan_seats
 

@@ -1,5 +1,6 @@
 """Decides which trial comes next and which stops early, and writes down what became of each."""
 
+import json
 import math
 import time
 import warnings
@@ -10,16 +11,16 @@ from typing import Any
 from optuna import Trial
 from optuna.trial import TrialState
 
-from fl_energy.config import Experiment
-from fl_energy.config_loading import load_experiment
-from fl_energy.config_types import parse_duration
+from fl_energy.config.experiment import Experiment
+from fl_energy.config.loading import load_experiment
+from fl_energy.config.values import parse_duration
 from fl_energy.errors import InputError
 from fl_energy.reporting.tracking import tracked_config
 from fl_energy.reporting.wandb_runs import WandbRuns
-from fl_energy.search.folder import StudyFolder
-from fl_energy.search.settings import StudySettings, loss_sign
+from fl_energy.runtime.tune_trials import Report
 from fl_energy.search.space import Space
-from fl_energy.search.trial import Report, describe_trial
+from fl_energy.search.study_folder import StudyFolder
+from fl_energy.search.study_settings import StudySettings, loss_sign
 
 BASE = "base"
 
@@ -152,3 +153,7 @@ class Director:
         if self._settings.searcher != "grid":
             return None
         return self._space.grid(self._settings.seed)[len(self._folder.study.get_trials(deepcopy=False)) :]
+
+
+def describe_trial(base: Experiment, settings: dict[str, Any], folds: int) -> str:
+    return json.dumps({"base": base.model_dump(mode="json"), "settings": settings, "folds": folds})

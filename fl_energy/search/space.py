@@ -9,11 +9,11 @@ import numpy as np
 from optuna.distributions import BaseDistribution, CategoricalDistribution, FloatDistribution, IntDistribution
 from pydantic import PositiveFloat
 
-from fl_energy.config import Experiment
-from fl_energy.config_loading import checked, load_experiment
-from fl_energy.config_types import Section
+from fl_energy.config.experiment import Experiment
+from fl_energy.config.loading import checked, load_experiment
+from fl_energy.config.values import Section
 from fl_energy.errors import InputError
-from fl_energy.federation.method_checks import check_methods
+from fl_energy.federation.server.method_checks import check_methods
 
 MAX_GRID_POINTS = 1_000_000
 

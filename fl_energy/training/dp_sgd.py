@@ -7,7 +7,7 @@ import torch
 from opacus.optimizers import DPOptimizer
 from torch import Tensor
 
-from fl_energy.models.base import seeded_torch
+from fl_energy.models.forecaster import seeded_torch
 from fl_energy.models.network import batch_of
 from fl_energy.models.stacked import Weights
 from fl_energy.privacy.noise import Noise

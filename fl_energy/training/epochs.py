@@ -6,7 +6,7 @@ import numpy as np
 import torch
 
 from fl_energy.data.windows import Windows
-from fl_energy.models.base import seeded_torch
+from fl_energy.models.forecaster import seeded_torch
 from fl_energy.models.network import Batch, Network, batch_of
 from fl_energy.training.learner import Epoch, Learner
 from fl_energy.training.swarm_epoch import run_swarm

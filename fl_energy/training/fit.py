@@ -7,8 +7,8 @@ from statistics import fmean
 import numpy as np
 
 from fl_energy.data.windows import Windows
-from fl_energy.models.base import Forecaster
 from fl_energy.models.booster import START, Booster
+from fl_energy.models.forecaster import Forecaster
 from fl_energy.models.network import VECTOR, Network
 from fl_energy.models.tree_rows import training_rows
 from fl_energy.storage import Arrays, Snapshot

@@ -6,7 +6,7 @@ from statistics import fmean
 
 import numpy as np
 
-from fl_energy.config_models import TreeSettings
+from fl_energy.config.model_settings import TreeSettings
 from fl_energy.data.windows import Windows, join_windows
 from fl_energy.errors import InputError
 from fl_energy.models.booster import Booster

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from fl_energy.config_models import SwarmSettings
+from fl_energy.config.model_settings import SwarmSettings
 
 
 def minimise(

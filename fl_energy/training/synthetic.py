@@ -9,7 +9,7 @@ import numpy as np
 import torch
 
 from fl_energy.data.windows import Windows
-from fl_energy.models.base import Forecaster, InputShape
+from fl_energy.models.forecaster import Forecaster, InputShape
 
 # Real windows that a mixture is fitted to.
 _FITTED = 8192

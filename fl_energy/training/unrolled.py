@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from fl_energy.config_federation import OneShotSettings
+from fl_energy.config.federation_settings import OneShotSettings
 from fl_energy.data.windows import Windows
 from fl_energy.models.network import Network, batch_of
 from fl_energy.training.learner import require_finite

@@ -12,7 +12,7 @@ import pytest
 
 import fl_energy
 from fl_energy import InputError
-from fl_energy.deployment import deployable
+from fl_energy.workflows.deploy import deployable
 from tests.fleet import quick_experiment, quick_run, write_fleet
 from tests.processes import CLUSTER_FILES, command, environment, free_port, saved, wait_until
 

@@ -12,9 +12,9 @@ import pytest
 
 import fl_energy
 from fl_energy import InputError
-from fl_energy.federation import participant
-from fl_energy.federation.paths import RunPaths
+from fl_energy.federation.client import participant
 from fl_energy.federation.schemes.ditto import TRAIN_BOTH
+from fl_energy.runs.paths import RunPaths
 from tests.fleet import quick_experiment, quick_run, write_fleet
 from tests.processes import CLUSTER_FILES, command, environment, saved, wait_until
 

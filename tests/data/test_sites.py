@@ -1,7 +1,7 @@
 import pytest
 
 from fl_energy import InputError
-from fl_energy.config import DataSettings
+from fl_energy.config.data_settings import DataSettings
 from fl_energy.data.columns import match_column
 from fl_energy.data.sites import find_sites, group_by_client
 

@@ -13,11 +13,12 @@ from flwr.app import Error, Message
 
 import fl_energy
 from fl_energy import InputError, RunError
-from fl_energy.federation import link, participant
-from fl_energy.federation.messages import UNREACHABLE, Content
-from fl_energy.federation.paths import RunPaths
+from fl_energy.federation.client import participant
+from fl_energy.federation.protocol import link
+from fl_energy.federation.protocol.messages import UNREACHABLE, Content
+from fl_energy.runs.paths import RunPaths
 from fl_energy.runtime.flower_internals import act_as_server
-from fl_energy.runtime.grid import FutureGrid
+from fl_energy.runtime.future_grid import FutureGrid
 from fl_energy.runtime.inline import ClientProcess
 from tests.federation.heard import rounds_heard, weighted_mean
 from tests.fleet import assert_same_results, methods, quick_experiment, quick_run, write_fleet

@@ -7,8 +7,8 @@ import pytest
 import fl_energy
 from fl_energy import InputError
 from fl_energy.cli import main
-from fl_energy.federation.paths import RunPaths
-from fl_energy.federation.stored_models import load_weights
+from fl_energy.runs.paths import RunPaths
+from fl_energy.runs.stored_models import load_weights
 from tests.fleet import SITES, flat, methods, quick_run, write_fleet
 
 

@@ -7,13 +7,13 @@ import numpy as np
 import pytest
 
 from fl_energy import InputError
-from fl_energy.federation.messages import Content
-from fl_energy.federation.participant import ACTIONS, ClientSettings, Participant
-from fl_energy.federation.paths import RunPaths
+from fl_energy.federation.client.participant import ACTIONS, ClientSettings, Participant
+from fl_energy.federation.protocol.messages import Content
 from fl_energy.federation.schemes import SCHEMES
 from fl_energy.federation.schemes.one_shot import UPLOAD_SAMPLE
 from fl_energy.federation.schemes.pooled import UPLOAD
 from fl_energy.models.booster import Booster
+from fl_energy.runs.paths import RunPaths
 from tests.fleet import methods, prepared_sites, quick_experiment, quick_run, write_fleet
 
 PRIVATE_METHODS = [

@@ -7,9 +7,9 @@ from flwr.serverapp import strategy
 from hypothesis import given
 from hypothesis import strategies as st
 
-from fl_energy.federation.messages import Content, from_array_record
-from fl_energy.federation.paths import RunPaths
-from fl_energy.federation.stored_models import load_weights
+from fl_energy.federation.protocol.messages import Content, from_array_record
+from fl_energy.runs.paths import RunPaths
+from fl_energy.runs.stored_models import load_weights
 from fl_energy.runtime.flower_internals import act_as_server
 from tests.federation.heard import rounds_heard, weighted_mean
 from tests.fleet import SITES, flat, methods, quick_run, write_fleet

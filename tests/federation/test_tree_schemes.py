@@ -4,13 +4,13 @@ import pytest
 
 import fl_energy
 from fl_energy import InputError
-from fl_energy.config import Method
-from fl_energy.config_models import LightGBMSettings
-from fl_energy.federation.paths import RunPaths
+from fl_energy.config.experiment import Method
+from fl_energy.config.model_settings import LightGBMSettings
 from fl_energy.federation.schemes.param_averaging import average_choices
-from fl_energy.federation.stored_models import Card, load_weights
 from fl_energy.models import build_model
 from fl_energy.models.tree_rows import training_rows
+from fl_energy.runs.paths import RunPaths
+from fl_energy.runs.stored_models import Card, load_weights
 from fl_energy.training.fit import new_fit
 from fl_energy.training.grid_search import best_choices, candidates, rolling_folds
 from tests.fleet import SITES, prepared_sites, quick_experiment, quick_run

@@ -5,11 +5,11 @@ import pytest
 import torch
 from pytorch_lightning import LightningModule
 
-from fl_energy.config import Method
+from fl_energy.config.experiment import Method
 from fl_energy.data.windows import Windows
-from fl_energy.federation.stored_models import load_weights, save_weights
 from fl_energy.models import MODELS, build_model
-from fl_energy.models.base import InputShape
+from fl_energy.models.forecaster import InputShape
+from fl_energy.runs.stored_models import load_weights, save_weights
 from fl_energy.storage import Snapshot
 from fl_energy.training.fit import new_fit
 

@@ -8,7 +8,7 @@ from hypothesis.extra.numpy import arrays
 from opacus.accountants.analysis import rdp
 from scipy import optimize, stats
 
-from fl_energy.config_federation import PrivacySettings
+from fl_energy.config.federation_settings import PrivacySettings
 from fl_energy.privacy.accounting import Accountant
 from fl_energy.privacy.clipping import clipped, clipped_mean, noisy_mean, sensitivity
 from fl_energy.privacy.gan import denoise, perturb_as_published

@@ -13,7 +13,7 @@ from flwr.serverapp import ServerApp
 from flwr.supercore import telemetry
 
 from fl_energy import InputError
-from fl_energy.federation.messages import UNREACHABLE, Content
+from fl_energy.federation.protocol.messages import UNREACHABLE, Content
 from fl_energy.runtime import Placement, run_apps
 from fl_energy.runtime.embedded_ray import embedded_ray
 from fl_energy.runtime.flower_internals import switch_off_telemetry

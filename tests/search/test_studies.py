@@ -14,11 +14,12 @@ from optuna.distributions import FloatDistribution, IntDistribution
 import fl_energy
 from fl_energy import InputError
 from fl_energy.cli import main
-from fl_energy.federation import participant
+from fl_energy.federation.client import participant
 from fl_energy.runtime.embedded_ray import embedded_ray
-from fl_energy.search.settings import StudySettings, load_study
+from fl_energy.search.director import describe_trial
 from fl_energy.search.space import Space
-from fl_energy.search.trial import TrialWorker, describe_trial
+from fl_energy.search.study_settings import StudySettings, load_study
+from fl_energy.workflows.trial_worker import TrialWorker
 from tests.browser import rendered
 from tests.fleet import edit_csv, prepared_sites, quick_experiment, quick_run
 from tests.reporting.wandb_files import offline_runs

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 import torch
 
-from fl_energy.config import Method
-from fl_energy.config_models import SwarmSettings
+from fl_energy.config.experiment import Method
+from fl_energy.config.model_settings import SwarmSettings
 from fl_energy.models import build_model
 from fl_energy.training import swarm_epoch
 from fl_energy.training.swarm import minimise

@@ -5,10 +5,10 @@ import pytest
 import torch
 from pytorch_lightning import LightningModule
 
-from fl_energy.config import Method
+from fl_energy.config.experiment import Method
 from fl_energy.data.windows import Windows
 from fl_energy.models import build_model
-from fl_energy.models.base import InputShape
+from fl_energy.models.forecaster import InputShape
 from fl_energy.models.network import Tanh
 from fl_energy.training.fit import new_fit
 from fl_energy.training.learner import Epoch, Learner

@@ -3,7 +3,7 @@
 from functools import lru_cache
 from pathlib import Path
 
-from fl_energy.config import FileFormat
+from fl_energy.config.data_settings import FileFormat
 from fl_energy.data.reading.options import Habits, ReadOptions
 from fl_energy.data.reading.parsed_file import ParsedFile, parse_file
 

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from datetime import date
 from itertools import pairwise
 
-from fl_energy.config_types import DateOrder
+from fl_energy.config.values import DateOrder
 from fl_energy.data.reading.options import FormatError, ReadOptions
 from fl_energy.data.reading.vocabulary import MONTHS
 

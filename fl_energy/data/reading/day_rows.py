@@ -6,11 +6,11 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from fl_energy.data.reading.clocks import DAY_SECONDS, parse_clocks
 from fl_energy.data.reading.options import FormatError, ReadOptions
 from fl_energy.data.reading.sheet import Sheet
 from fl_energy.data.reading.stamps import Stamps
 from fl_energy.data.reading.time_columns import counted_periods, read_time
+from fl_energy.data.reading.times_of_day import DAY_SECONDS, parse_clocks
 from fl_energy.data.reading.vocabulary import CLOCK, STAMP, mostly
 
 VALUE = "value"

@@ -2,8 +2,8 @@
 
 from dataclasses import dataclass, field
 
-from fl_energy.config import FileFormat
-from fl_energy.config_types import DateOrder
+from fl_energy.config.data_settings import FileFormat
+from fl_energy.config.values import DateOrder
 
 
 @dataclass(frozen=True)

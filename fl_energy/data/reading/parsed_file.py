@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 
 from fl_energy.data.reading import vocabulary
+from fl_energy.data.reading.cells import read_grid
 from fl_energy.data.reading.day_rows import VALUE, time_of_day_headings, unfold_days
 from fl_energy.data.reading.files import check_cells, explained
-from fl_energy.data.reading.grid import read_grid
 from fl_energy.data.reading.keys import MAX_REGISTERS, find_keys, labels_of
 from fl_energy.data.reading.numbers import Numbers, parse_numbers
 from fl_energy.data.reading.options import FormatError, Habits, ReadOptions

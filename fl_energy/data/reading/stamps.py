@@ -7,10 +7,10 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from fl_energy.config_types import Convention, DateOrder
-from fl_energy.data.reading.clocks import parse_clocks
+from fl_energy.config.values import Convention, DateOrder
 from fl_energy.data.reading.dates import parse_dates
 from fl_energy.data.reading.options import FormatError, ReadOptions
+from fl_energy.data.reading.times_of_day import parse_clocks
 from fl_energy.data.reading.vocabulary import DATE, looks_like, mostly
 
 _DATE_THEN_CLOCK = rf"(?is)^(?P<date>\d{{8}}|{DATE})(?:\s+-\s+|,?\s+|[T_:])?(?P<clock>.*)$"

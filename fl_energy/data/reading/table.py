@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from fl_energy.config_types import Convention
+from fl_energy.config.values import Convention
 from fl_energy.data.columns import match_column
 from fl_energy.data.reading.options import FormatError, Habits, ReadOptions
 from fl_energy.errors import InputError

@@ -6,13 +6,13 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from fl_energy.config_types import Convention
+from fl_energy.config.values import Convention
 from fl_energy.data.columns import matching_columns
 from fl_energy.data.reading import vocabulary
-from fl_energy.data.reading.clocks import DAY_SECONDS
 from fl_energy.data.reading.options import FormatError, ReadOptions
 from fl_energy.data.reading.sheet import Sheet
 from fl_energy.data.reading.stamps import Stamps, parse_stamps
+from fl_energy.data.reading.times_of_day import DAY_SECONDS
 from fl_energy.data.reading.vocabulary import CLOCK, STAMP, looks_like, mostly, words_of
 from fl_energy.errors import listing
 

@@ -3,9 +3,7 @@
 from pathlib import Path
 
 from fl_energy.errors import InputError, suggestion
-from fl_energy.federation.link import Link
-from fl_energy.federation.messages import Task
-from fl_energy.federation.schemes.base import Scheme
+from fl_energy.federation.protocol.link import Link
 from fl_energy.federation.schemes.boosting import Boosting
 from fl_energy.federation.schemes.clustered import Clustered
 from fl_energy.federation.schemes.ditto import Ditto
@@ -20,6 +18,8 @@ from fl_energy.federation.schemes.newcomer import Newcomer
 from fl_energy.federation.schemes.one_shot import OneShot, PooledSample
 from fl_energy.federation.schemes.param_averaging import ParamAveraging
 from fl_energy.federation.schemes.pooled import Pooled
+from fl_energy.federation.schemes.scheme import Scheme
+from fl_energy.training.task import Task
 
 SCHEMES: dict[str, type[Scheme]] = {
     "local": Local,

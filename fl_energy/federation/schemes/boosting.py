@@ -8,17 +8,18 @@ import numpy as np
 from flwr.app import Message
 
 from fl_energy.data.windows import join_windows
-from fl_energy.federation.link import Link
-from fl_energy.federation.messages import Content, Task
-from fl_energy.federation.participant import Participant, client_action
-from fl_energy.federation.schemes.base import RoundOutcome, Scheme
+from fl_energy.federation.client.participant import Participant, client_action
+from fl_energy.federation.protocol.link import Link
+from fl_energy.federation.protocol.messages import Content
 from fl_energy.federation.schemes.finetune import Finetune
-from fl_energy.federation.stored_models import load_weights, save_weights
+from fl_energy.federation.schemes.scheme import RoundOutcome, Scheme
 from fl_energy.models.booster import START, Booster, renamed
+from fl_energy.runs.stored_models import load_weights, save_weights
 from fl_energy.seeding import derive_seed
 from fl_energy.storage import Arrays, Snapshot
 from fl_energy.training.early_stopping import BestSoFar
 from fl_energy.training.fit import CachedEnsemble
+from fl_energy.training.task import Task
 
 PROPOSE_START = "query.tree_start"
 GROW = "train.trees"

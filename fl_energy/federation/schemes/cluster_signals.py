@@ -6,18 +6,18 @@ from typing import Any
 
 import numpy as np
 
-from fl_energy.config import Method
+from fl_energy.config.experiment import Method
 from fl_energy.data.windows import join_windows
 from fl_energy.errors import DivergedError, InputError
-from fl_energy.federation.faults import WEIGHT
-from fl_energy.federation.link import Link
-from fl_energy.federation.messages import Content, Task
-from fl_energy.federation.participant import Participant, client_action
+from fl_energy.federation.client.participant import Participant, client_action
+from fl_energy.federation.protocol.link import Link
+from fl_energy.federation.protocol.messages import WEIGHT, Content
 from fl_energy.federation.schemes.strategy import TRAIN
 from fl_energy.models import MODELS
 from fl_energy.models.network import VECTOR, Network
 from fl_energy.seeding import derive_seed
 from fl_energy.training.fit import new_fit
+from fl_energy.training.task import Task
 
 TUNE = "train.tune"
 

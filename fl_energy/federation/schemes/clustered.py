@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 
 from fl_energy.evaluation.clusters import find_clusters
-from fl_energy.federation.link import Link
-from fl_energy.federation.messages import Task
-from fl_energy.federation.schemes.base import RoundOutcome, Scheme
+from fl_energy.federation.protocol.link import Link
 from fl_energy.federation.schemes.cluster_signals import by_hyperparameters, by_updates
-from fl_energy.federation.stored_models import of_clusters
+from fl_energy.federation.schemes.scheme import RoundOutcome, Scheme
+from fl_energy.runs.stored_models import of_clusters
 from fl_energy.storage import Arrays, Snapshot
+from fl_energy.training.task import Task
 
 
 class Clustered(Scheme):

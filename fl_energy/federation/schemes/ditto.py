@@ -5,18 +5,19 @@ from pathlib import Path
 from typing import Any, cast
 
 from fl_energy.data.prepared import PreparedSite
-from fl_energy.federation.link import Link
-from fl_energy.federation.messages import Content, Task
-from fl_energy.federation.participant import Participant, client_action
+from fl_energy.federation.client.participant import Participant, client_action
+from fl_energy.federation.client.site_state import SiteState
+from fl_energy.federation.protocol.link import Link
+from fl_energy.federation.protocol.messages import Content
 from fl_energy.federation.schemes.fedavg import FedAvg
 from fl_energy.federation.schemes.strategy import train_shared_model
-from fl_energy.federation.site_state import SiteState
-from fl_energy.federation.stored_models import save_weights
 from fl_energy.models.network import VECTOR
+from fl_energy.runs.stored_models import save_weights
 from fl_energy.seeding import derive_seed
 from fl_energy.storage import Arrays, Snapshot
 from fl_energy.training.fit import NetworkFit
 from fl_energy.training.scheduling import Training, together
+from fl_energy.training.task import Task
 
 TRAIN_BOTH = "train.ditto"
 KEEP_PERSONAL = "train.keep_personal"

@@ -2,7 +2,7 @@
 
 from flwr.serverapp import strategy
 
-from fl_energy.config_federation import FederationSettings
+from fl_energy.config.federation_settings import FederationSettings
 from fl_energy.federation.schemes.strategy import ANY_COHORT, StrategyScheme
 
 

@@ -3,13 +3,13 @@
 from pathlib import Path
 from typing import Any, ClassVar
 
-from fl_energy.federation.link import Link
-from fl_energy.federation.messages import Task
-from fl_energy.federation.schemes.base import RoundOutcome, Scheme
+from fl_energy.federation.protocol.link import Link
 from fl_energy.federation.schemes.fedavg import FedAvg
 from fl_energy.federation.schemes.local import Local
+from fl_energy.federation.schemes.scheme import RoundOutcome, Scheme
 from fl_energy.models.network import Network
 from fl_energy.storage import Arrays, Snapshot
+from fl_energy.training.task import Task
 
 
 class Finetune(Scheme):

@@ -5,17 +5,18 @@ from pathlib import Path
 from statistics import fmean
 
 from fl_energy.data.prepared import PreparedSite
-from fl_energy.federation.link import Link
-from fl_energy.federation.messages import Content, Task
-from fl_energy.federation.participant import Participant, client_action
-from fl_energy.federation.paths import RunPaths
-from fl_energy.federation.schemes.base import RoundOutcome, Scheme
-from fl_energy.federation.site_state import SiteState
-from fl_energy.federation.stored_models import by_cluster, save_weights
+from fl_energy.federation.client.participant import Participant, client_action
+from fl_energy.federation.client.site_state import SiteState
+from fl_energy.federation.protocol.link import Link
+from fl_energy.federation.protocol.messages import Content
+from fl_energy.federation.schemes.scheme import RoundOutcome, Scheme
+from fl_energy.runs.paths import RunPaths
+from fl_energy.runs.stored_models import by_cluster, save_weights
 from fl_energy.seeding import derive_seed
 from fl_energy.storage import Arrays, Snapshot
 from fl_energy.training.fit import new_fit
 from fl_energy.training.scheduling import Training, together
+from fl_energy.training.task import Task
 
 TRAIN_ALONE = "train.alone"
 KEEP_BEST = "train.keep_best"

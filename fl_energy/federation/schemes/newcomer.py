@@ -3,12 +3,12 @@
 from pathlib import Path
 
 from fl_energy.errors import InputError
-from fl_energy.federation.link import Link
-from fl_energy.federation.messages import Task
-from fl_energy.federation.schemes.base import RoundOutcome
+from fl_energy.federation.protocol.link import Link
 from fl_energy.federation.schemes.finetune import at_finetune_rate
 from fl_energy.federation.schemes.local import Local
-from fl_energy.federation.stored_models import load_weights
+from fl_energy.federation.schemes.scheme import RoundOutcome
+from fl_energy.runs.stored_models import load_weights
+from fl_energy.training.task import Task
 
 START = "start.safetensors"
 

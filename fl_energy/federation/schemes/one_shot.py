@@ -6,10 +6,10 @@ from typing import Any, ClassVar
 import numpy as np
 
 from fl_energy.data.windows import join_windows
-from fl_energy.federation.messages import Content
-from fl_energy.federation.participant import Participant, client_action
-from fl_energy.federation.schemes.base import RoundOutcome, Scheme
+from fl_energy.federation.client.participant import Participant, client_action
+from fl_energy.federation.protocol.messages import Content
 from fl_energy.federation.schemes.finetune import Finetune
+from fl_energy.federation.schemes.scheme import RoundOutcome, Scheme
 from fl_energy.models.network import VECTOR, Network
 from fl_energy.seeding import derive_seed
 from fl_energy.storage import Arrays, Snapshot

@@ -6,11 +6,11 @@ from typing import cast
 import numpy as np
 
 from fl_energy.data.windows import join_windows
-from fl_energy.federation.messages import Content
-from fl_energy.federation.participant import Participant, client_action
-from fl_energy.federation.schemes.base import RoundOutcome, Scheme
-from fl_energy.federation.stored_models import save_weights
+from fl_energy.federation.client.participant import Participant, client_action
+from fl_energy.federation.protocol.messages import Content
+from fl_energy.federation.schemes.scheme import RoundOutcome, Scheme
 from fl_energy.models.booster import START, Booster
+from fl_energy.runs.stored_models import save_weights
 from fl_energy.seeding import derive_seed
 from fl_energy.storage import Arrays, Snapshot
 from fl_energy.training.fit import CachedEnsemble

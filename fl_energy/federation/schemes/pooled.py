@@ -4,13 +4,14 @@ from functools import cached_property
 from pathlib import Path
 
 from fl_energy.data.windows import Windows, join_windows
-from fl_energy.federation.link import Link
-from fl_energy.federation.messages import Content, Task
-from fl_energy.federation.participant import Participant, client_action
-from fl_energy.federation.schemes.base import RoundOutcome, Scheme
+from fl_energy.federation.client.participant import Participant, client_action
+from fl_energy.federation.protocol.link import Link
+from fl_energy.federation.protocol.messages import Content
+from fl_energy.federation.schemes.scheme import RoundOutcome, Scheme
 from fl_energy.seeding import derive_seed
 from fl_energy.storage import Arrays, Snapshot
 from fl_energy.training.fit import Fit, new_fit
+from fl_energy.training.task import Task
 
 UPLOAD = "query.upload_readings"
 

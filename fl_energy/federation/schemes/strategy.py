@@ -11,22 +11,23 @@ import numpy as np
 from flwr.app import Message
 from flwr.serverapp import Grid, strategy
 
-from fl_energy.config_federation import FederationSettings
+from fl_energy.config.federation_settings import FederationSettings
 from fl_energy.data.windows import join_windows
 from fl_energy.errors import DivergedError, RunError
-from fl_energy.federation.faults import WEIGHT, collect_updates
-from fl_energy.federation.link import Link
-from fl_energy.federation.messages import Content, Task, to_array_record, to_config_record
-from fl_energy.federation.participant import Participant, client_action
-from fl_energy.federation.private_rounds import PrivateRounds
-from fl_energy.federation.private_updates import private_update
-from fl_energy.federation.schemes.base import RoundOutcome, Scheme
+from fl_energy.federation.client.participant import Participant, client_action
+from fl_energy.federation.client.private_updates import private_update
+from fl_energy.federation.protocol.link import Link
+from fl_energy.federation.protocol.messages import WEIGHT, Content, to_array_record, to_config_record
+from fl_energy.federation.schemes.faults import collect_updates
+from fl_energy.federation.schemes.private_rounds import PrivateRounds
+from fl_energy.federation.schemes.scheme import RoundOutcome, Scheme
 from fl_energy.models.network import VECTOR, Network
 from fl_energy.seeding import derive_seed
 from fl_energy.storage import Arrays, Snapshot
 from fl_energy.training.early_stopping import BestSoFar
 from fl_energy.training.learner import Epoch, Learner, require_finite
 from fl_energy.training.scheduling import Training, trained_in_turn
+from fl_energy.training.task import Task
 
 # The message types of Flower's strategies.
 TRAIN = "train"

@@ -1,0 +1,1 @@
+"""The settings: their schema by section, and how they are loaded."""

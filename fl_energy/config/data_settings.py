@@ -1,0 +1,109 @@
+"""The settings of how files become windows. docs/configuration.md describes every key."""
+
+from datetime import date
+from pathlib import Path
+from typing import Annotated, Literal, Self
+
+from pydantic import Field, NonNegativeInt, PositiveFloat, PositiveInt, model_validator
+
+from fl_energy.config.values import (
+    CalendarTerms,
+    Convention,
+    DateOrder,
+    Duration,
+    Encoding,
+    Names,
+    Quantiles,
+    Quantity,
+    Section,
+    Separator,
+    Span,
+    Text,
+    Zone,
+)
+
+
+class FileFormat(Section):
+    """Overrides for what the reader otherwise finds out by itself."""
+
+    encoding: Encoding | None = None
+    separator: Separator | None = None
+    decimal: Literal[".", ","] | None = None
+    missing: Names | None = None
+    sheet: Text | None = None
+    header_row: PositiveInt | None = None
+    time_columns: Annotated[Names, Field(min_length=1, max_length=5)] | None = None
+    time_unit: Literal["s", "ms", "us", "ns", "excel"] | None = None
+    date_order: DateOrder | None = None
+    row_per_day: bool | None = None
+    site_column: Literal[False] | Text | None = None
+    register_column: Literal[False] | Text | None = None
+    duplicates: Literal["refuse", "first", "last", "mean"] = "refuse"
+
+
+class Derived(Section):
+    add: Annotated[Names, Field(min_length=1)]
+    subtract: Names = []
+
+
+class DataSettings(Section):
+    path: Path | None = None
+    weather: Path | None = None
+    simulate: PositiveInt | None = None
+    exclude: Names = []
+    clients: dict[Text, Names] = {}
+    target: Text | None = None
+    kind: Literal["pv", "wind", "load"] | None = None
+    timezone: Zone | None = None
+    weather_timezone: Zone | None = None
+    stamps: Convention | None = None
+    weather_stamps: Convention | None = None
+    start: date | None = None
+    end: date | None = None
+    step: Duration | None = None
+    snap: Annotated[float, Field(ge=0, le=0.5)] = 0.2
+    resample: Duration | None = None
+    quantities: dict[Text, Quantity] = {}
+    derived: dict[Text, Derived] = {}
+    format: FileFormat = FileFormat()
+    weather_format: FileFormat = FileFormat()
+
+
+class CleaningSettings(Section):
+    fill: Literal["forward", "neighbour-mean", "interpolate", "none"] = "forward"
+    max_gap: NonNegativeInt = 3
+    cap_sd: PositiveFloat | None = None
+    score_capped: bool = False
+    skip_nights: bool = False
+
+
+class SplitSettings(Section):
+    train: Span = 0.7
+    validation: Span | None = None
+    fold: tuple[PositiveInt, PositiveInt] | None = None
+
+    @model_validator(mode="after")
+    def _fold_exists(self) -> Self:
+        if self.fold and self.fold[0] > self.fold[1]:
+            raise ValueError("a fold is [which, of how many], such as [2, 3]")
+        return self
+
+
+class FeatureSettings(Section):
+    covariates: Names | None = None
+    known_ahead: Names = []
+    calendar: CalendarTerms | None = None
+    solar: bool = True
+    holidays: Text | None = None
+
+
+class Preparation(Section):
+    """What turns a site's files into windows. All methods share it, and so are scored on the same rows."""
+
+    data: DataSettings = DataSettings()
+    cleaning: CleaningSettings = CleaningSettings()
+    split: SplitSettings = SplitSettings()
+    features: FeatureSettings = FeatureSettings()
+    window: PositiveInt = 24
+    horizon: PositiveInt = 1
+    quantiles: Quantiles = []

@@ -1,0 +1,175 @@
+"""The experiment schema. docs/configuration.md describes every key."""
+
+import re
+from pathlib import Path
+from typing import Any, Literal, Self, TypeVar
+
+from pydantic import (
+    NonNegativeInt,
+    field_serializer,
+    field_validator,
+    model_validator,
+)
+
+from fl_energy.config.data_settings import Preparation
+from fl_energy.config.federation_settings import (
+    ClusteringSettings,
+    ClusterSettings,
+    FaultSettings,
+    FederationSettings,
+    OneShotSettings,
+    PrivacySettings,
+)
+from fl_energy.config.model_settings import ModelSettings, TrainingSettings
+from fl_energy.config.values import (
+    Section,
+    Text,
+)
+
+BASELINE_LABELS = ("persistence", "seasonal-naive", "clear-sky")
+
+# Quick methods that validate well: sites alone, federated, and pooled as a yardstick.
+_USUAL_METHODS = ("catboost:local", "catboost:pooled", "catboost:boosting", "ffnn:local", "ffnn:finetune")
+_WIND_METHODS = ("lightgbm:local", "ffnn:local", "ffnn:pooled", "ffnn:finetune")
+_PRIVATE_METHODS = ("ffnn:local", "ffnn:fedavg", "ffnn:finetune")
+_PRIVATE_ROUNDS = 100
+
+
+# Yardsticks stay what they are when these sections are set for the whole experiment.
+_NOT_INHERITED = {
+    "local": ("clustering", "privacy", "faults"),
+    "pooled": ("privacy", "faults"),
+    "pooled-sample": ("privacy", "faults"),
+}
+
+
+class TrackingSettings(Section):
+    mode: Literal["offline", "online", "disabled"] = "offline"
+    project: Text = "fl-energy"
+    entity: Text | None = None
+
+
+class Tunable(Section):
+    """The sections that a method may override."""
+
+    models: ModelSettings = ModelSettings()
+    training: TrainingSettings = TrainingSettings()
+    federation: FederationSettings = FederationSettings()
+    clustering: ClusteringSettings = ClusteringSettings()
+    one_shot: OneShotSettings = OneShotSettings()
+    privacy: PrivacySettings = PrivacySettings()
+    faults: FaultSettings = FaultSettings()
+
+
+class MethodEntry(Tunable):
+    """A method as the experiment file gives it: only the keys that it sets override the experiment's."""
+
+    method: str
+    label: Text | None = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _expand_shorthand(cls, value: Any) -> Any:
+        return {"method": value} if isinstance(value, str) else value
+
+    @field_validator("method")
+    @classmethod
+    def _model_and_scheme(cls, value: str) -> str:
+        name = value.strip().lower()
+        if name not in BASELINE_LABELS and not re.fullmatch(r"[\w-]+:[\w-]+", name):
+            raise ValueError("expected MODEL:SCHEME, such as lstm:fedavg")
+        return name
+
+    @field_serializer(*Tunable.model_fields)
+    def _overrides_only(self, section: Section) -> dict[str, Any]:
+        return section.model_dump(mode="json", exclude_unset=True)
+
+
+class Method(Tunable):
+    """A method with every setting decided. A baseline has no scheme."""
+
+    label: str
+    model: str
+    scheme: str | None = None
+
+    @property
+    def epochs(self) -> int:
+        """Unless told otherwise, a model trained in one place gets as many passes as a federated one."""
+        return self.training.epochs or self.federation.rounds * self.federation.local_epochs
+
+
+class Experiment(Tunable, Preparation):
+    """Everything that a run depends on. `load_experiment` builds one and explains what is wrong with it."""
+
+    name: Text | None = None
+    methods: list[MethodEntry] | None = None
+    model: Text | None = None
+    seed: NonNegativeInt = 0
+    runtime: Literal["ray", "flower", "inline"] = "ray"
+    cluster: ClusterSettings = ClusterSettings()
+    tracking: TrackingSettings = TrackingSettings()
+    out: Path | None = None
+
+    @field_validator("methods", mode="before")
+    @classmethod
+    def _split_on_commas(cls, value: Any) -> Any:
+        return value.split(",") if isinstance(value, str) else value
+
+    @model_validator(mode="before")
+    @classmethod
+    def _more_rounds_for_a_budget(cls, content: Any) -> Any:
+        """One budget over many small steps leaves less of the noise in the model, and less to luck."""
+        if not isinstance(content, dict):
+            return content
+        privacy, federation = content.get("privacy"), content.get("federation", {})
+        if not (isinstance(privacy, dict) and isinstance(federation, dict)):
+            return content
+        spread = privacy.get("epsilon") and privacy.get("mode", "site") == "site"
+        return content | {"federation": {"rounds": _PRIVATE_ROUNDS} | federation} if spread else content
+
+    @model_validator(mode="after")
+    def _labels_differ(self) -> Self:
+        taken = set(BASELINE_LABELS)
+        for method in self.trained_methods():
+            if method.label in taken:
+                raise ValueError(f"two methods are labelled {method.label!r}; give one a label of its own")
+            taken.add(method.label)
+        return self
+
+    def method_entries(self) -> list[MethodEntry]:
+        if self.methods is not None:
+            return self.methods
+        usual = _WIND_METHODS if self.data.kind == "wind" else _USUAL_METHODS
+        return [MethodEntry(method=method) for method in (_PRIVATE_METHODS if self.privacy.on else usual)]
+
+    def trained_methods(self) -> list[Method]:
+        """The methods asked for, without the baselines, which run anyway."""
+        return [self._decided(entry) for entry in self.method_entries() if entry.method not in BASELINE_LABELS]
+
+    def _decided(self, entry: MethodEntry) -> Method:
+        model, scheme = entry.method.split(":")
+        model = self.model or model
+        sections = {name: _overridden(getattr(self, name), getattr(entry, name)) for name in Tunable.model_fields} | {
+            name: getattr(entry, name) for name in _NOT_INHERITED.get(scheme, ())
+        }
+        # Checked again, because an override may clash with what it inherits.
+        dumped = {name: section.model_dump() for name, section in sections.items()}
+        return Method(label=entry.label or f"{model}:{scheme}", model=model, scheme=scheme, **dumped)
+
+    def preparation(self) -> Preparation:
+        """The part that clients are sent. Each knows where its own files are."""
+        sections = {name: getattr(self, name) for name in Preparation.model_fields}
+        return Preparation.model_validate(
+            sections | {"data": self.data.model_copy(update={"path": None, "weather": None, "clients": {}})}
+        )
+
+
+SectionT = TypeVar("SectionT", bound=Section)
+
+
+def _overridden(base: SectionT, overrides: SectionT) -> SectionT:
+    changes = {}
+    for key in overrides.model_fields_set:
+        value = getattr(overrides, key)
+        changes[key] = _overridden(getattr(base, key), value) if isinstance(value, Section) else value
+    return base.model_copy(update=changes)

@@ -1,0 +1,112 @@
+"""The settings of how sites work together. docs/configuration.md describes every key."""
+
+from typing import Annotated, Literal, Self
+
+from pydantic import BeforeValidator, Field, NonNegativeFloat, PositiveFloat, PositiveInt, model_validator
+
+from fl_energy.config.values import BelowOne, Names, Section, Share, Text, as_list
+
+
+class FederationSettings(Section):
+    rounds: PositiveInt = 30
+    local_epochs: PositiveInt = 1
+    fraction: Share = 1.0
+    patience: PositiveInt | None = None
+    server_rate: PositiveFloat | None = None
+    tolerate: bool = False
+    deadline: PositiveFloat | None = None
+    min_replies: Share = 0.5
+    mu: NonNegativeFloat = 0.01
+    beta_1: BelowOne = 0.9
+    beta_2: BelowOne = 0.99
+    tau: PositiveFloat = 0.001
+    finetune_epochs: PositiveInt = 10
+    finetune_rate_factor: PositiveFloat = 0.3
+    local_finish: bool = True
+    ditto_lambda: Annotated[list[NonNegativeFloat], BeforeValidator(as_list), Field(min_length=1)] = [0.001, 0.01]
+
+
+class ClusteringSettings(Section):
+    by: Literal["updates", "hyperparameters"] | None = None
+    max_clusters: Annotated[int, Field(ge=2)] = 9
+    min_size: PositiveInt = 2
+    warm_up: PositiveInt = 3
+    trials: PositiveInt = 18
+    best_trials: PositiveInt = 6
+    epochs: PositiveInt = 3
+    sample: PositiveInt | None = 4096
+    space: dict[Text, tuple[int | float, int | float]] = {}
+
+    @model_validator(mode="after")
+    def _ranges_rise(self) -> Self:
+        for key, (low, high) in self.space.items():
+            if low >= high:
+                raise ValueError(f"the range of {key} is [low, high], with low below high")
+        return self
+
+
+class OneShotSettings(Section):
+    windows: PositiveInt = 50
+    synthesis: Literal["mixture", "unrolled"] = "mixture"
+    teacher_epochs: PositiveInt = 10
+    server_epochs: PositiveInt = 10
+    steps: PositiveInt = 3
+    step_size: PositiveFloat = 0.02
+    iterations: PositiveInt = 300
+    real_batch: PositiveInt = 1024
+    finetune: bool = False
+
+
+class PrivacySettings(Section):
+    mode: Literal["site", "client-gaussian", "client-laplace", "record", "gan", "gan-published"] = "site"
+    epsilon: PositiveFloat | None = None
+    round_epsilon: PositiveFloat | None = None
+    noise: PositiveFloat | None = None
+    delta: Annotated[float, Field(gt=0, lt=1)] = 1e-5
+    clip: PositiveFloat | None = None
+    local_steps: PositiveInt | None = 24
+    adaptive: bool = False
+    clip_quantile: Annotated[float, Field(gt=0, lt=1)] = 0.5
+    neighbours: Literal["replace", "remove"] = "replace"
+    sample_rate: Share = 0.02
+    gan_steps: PositiveInt = 60
+    repeatable: bool = False
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if self.noise and self.round_epsilon:
+            raise ValueError("noise and round_epsilon both fix the noise; keep one")
+        if self.adaptive and self.mode != "site":
+            raise ValueError("adaptive clipping needs mode: site")
+        return self
+
+    @property
+    def on(self) -> bool:
+        return bool(self.epsilon or self.round_epsilon or self.noise)
+
+    @property
+    def laplace(self) -> bool:
+        return self.mode in ("client-laplace", "gan", "gan-published")
+
+
+class FaultSettings(Section):
+    """Failures to simulate."""
+
+    dropouts: BelowOne = 0.0
+    stragglers: BelowOne = 0.0
+    delay: PositiveFloat = 1.0
+    garbage: Names = []
+    garbage_scale: PositiveFloat = 1.0
+
+    @property
+    def on(self) -> bool:
+        return bool(self.dropouts or self.stragglers or self.garbage)
+
+
+class ClusterSettings(Section):
+    """The Ray cluster, and what each process of clients takes of it."""
+
+    address: Text | None = None
+    cpus: PositiveFloat = 1
+    gpus: NonNegativeFloat = 0
+    wait: NonNegativeFloat = 120

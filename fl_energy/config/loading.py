@@ -1,0 +1,147 @@
+"""Experiment files and overrides in, a checked Experiment or one clear message out."""
+
+import copy
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any, get_args
+
+import yaml
+from pydantic import BaseModel, ValidationError
+
+from fl_energy.config.experiment import Experiment, SectionT
+from fl_energy.errors import InputError, suggestion
+
+ExperimentSource = Experiment | Mapping[str, Any] | str | Path
+
+
+def load_experiment(source: ExperimentSource, overrides: Mapping[str, Any] | None = None) -> Experiment:
+    """Check an experiment given as a YAML file or a mapping. `overrides` maps dotted keys to values."""
+    if isinstance(source, Experiment):
+        return checked(Experiment, source.model_dump(), overrides or {})
+    if isinstance(source, Mapping):
+        return checked(Experiment, source, overrides or {})
+    path = Path(source).expanduser()
+    return checked(Experiment, with_paths_from(path.parent, read_yaml(path)), overrides or {}, f"{source}: ")
+
+
+def checked(
+    schema: type[SectionT], content: Mapping[str, Any], overrides: Mapping[str, Any], place: str = ""
+) -> SectionT:
+    content = copy.deepcopy(dict(content))
+    for key, value in overrides.items():
+        _assign(content, key, value)
+    try:
+        return schema.model_validate(content)
+    except ValidationError as error:
+        raise InputError(place + _explain(error, schema)) from None
+
+
+def with_paths_from(folder: Path, experiment: Mapping[str, Any]) -> dict[str, Any]:
+    """A file names its data relative to itself."""
+    data = experiment.get("data")
+    if not isinstance(data, dict):
+        return dict(experiment)
+    paths = {
+        key: folder / Path(data[key]).expanduser() for key in ("path", "weather") if isinstance(data.get(key), str)
+    }
+    return {**experiment, "data": data | paths}
+
+
+def parse_assignment(text: str) -> tuple[str, Any]:
+    """Split `key.path=value`. The value is read as YAML, so that numbers and lists work."""
+    key, equals, value = text.partition("=")
+    if not equals or not key.strip():
+        raise InputError(f"--set {text!r}: expected key.path=value, such as federation.rounds=10.")
+    try:
+        return key.strip(), yaml.load(value, _StrictLoader)
+    except (yaml.YAMLError, ValueError):
+        return key.strip(), value
+
+
+class _StrictLoader(yaml.SafeLoader):
+    """Refuses a key given twice, where YAML would silently keep the last."""
+
+    def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> dict[Any, Any]:
+        seen = set()
+        for key, _ in node.value:
+            if str(key.value) in seen:
+                raise yaml.MarkedYAMLError(problem=f"{key.value!r} is given twice", problem_mark=key.start_mark)
+            seen.add(str(key.value))
+        return super().construct_mapping(node, deep)
+
+
+def read_yaml(path: Path) -> dict[str, Any]:
+    try:
+        content = yaml.load(path.read_bytes(), _StrictLoader)
+    except OSError as error:
+        raise InputError(f"{path}: {error.strerror}. Check the path.") from None
+    except yaml.MarkedYAMLError as error:
+        line = f", line {error.problem_mark.line + 1}" if error.problem_mark else ""
+        raise InputError(f"{path}{line}: {error.problem}. Correct the YAML.") from None
+    except yaml.YAMLError:
+        raise InputError(f"{path} is not text in UTF-8 or UTF-16. Save it as UTF-8.") from None
+    except ValueError as error:
+        raise InputError(f"{path}: {error}. Correct that date.") from None
+    if not isinstance(content, dict):
+        raise InputError(f"{path} holds no keys. Write one per line, as 'key: value'.")
+    return content
+
+
+def _assign(content: dict[str, Any], dotted_key: str, value: Any) -> None:
+    *parents, last = dotted_key.split(".")
+    node: Any = content
+    for part in parents:
+        slot = _slot(node, part, dotted_key)
+        child = node[slot] if isinstance(node, list) else node.get(slot)
+        if child is None and slot == "methods":
+            raise InputError(f"Cannot set {dotted_key}: no methods are listed. Give --methods too.")
+        if child is None:
+            child = {}
+        elif isinstance(child, str) and node is content.get("methods"):
+            child = {"method": child}
+        # A copy, because YAML anchors let several keys share one mapping.
+        node[slot] = copy.copy(child)
+        node = node[slot]
+    node[_slot(node, last, dotted_key)] = value
+
+
+def _slot(node: Any, part: str, dotted_key: str) -> Any:
+    if isinstance(node, dict):
+        return part
+    if isinstance(node, list) and part.isdecimal() and int(part) < len(node):
+        return int(part)
+    raise InputError(f"Cannot set {dotted_key}: there is no {part!r} there. Check the key.")
+
+
+def _explain(error: ValidationError, schema: type[BaseModel]) -> str:
+    problems = []
+    for problem in error.errors():
+        key = ".".join(str(part) for part in problem["loc"])
+        reason = problem["msg"].removeprefix("Value error, ")
+        if problem["type"] == "extra_forbidden":
+            hint = suggestion(str(problem["loc"][-1]), _keys_at(schema, problem["loc"][:-1]))
+            problems.append(f"Unknown key {key!r}. {hint}")
+        elif problem["type"] == "model_type":
+            problems.append(f"{key} is {problem['input']!r}: expected keys under it.")
+        elif problem["type"] == "missing":
+            problems.append(f"{key} is missing. Add it.")
+        elif key:
+            problems.append(f"{key} is {problem['input']!r}: {reason[0].lower()}{reason[1:]}.")
+        else:
+            problems.append(f"{reason[0].upper()}{reason[1:]}.")
+    return " ".join(problems)
+
+
+def _keys_at(section: type[BaseModel], location: tuple[int | str, ...]) -> list[str]:
+    for part in location:
+        # Other parts are list positions, or names that the user chose.
+        if part in section.model_fields and isinstance(part, str):
+            section = next(_sections_in(section.model_fields[part].annotation), section)
+    return list(section.model_fields)
+
+
+def _sections_in(annotation: Any) -> Iterator[type[BaseModel]]:
+    if isinstance(annotation, type) and issubclass(annotation, BaseModel):
+        yield annotation
+    for inner in get_args(annotation):
+        yield from _sections_in(inner)

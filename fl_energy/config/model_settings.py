@@ -1,0 +1,100 @@
+"""The settings of the models, and of how they are trained. docs/configuration.md describes every key."""
+
+from typing import Annotated, Literal
+
+from pydantic import Field, NonNegativeFloat, PositiveFloat, PositiveInt
+
+from fl_energy.config.values import BelowOne, Section, Share, Widths
+
+Activation = Literal["relu", "tanh", "sigmoid", "gelu", "linear"]
+Depth = Annotated[int, Field(ge=1, le=16)]
+Leaves = Annotated[int, Field(ge=2, le=4096)]
+
+
+class DenseSettings(Section):
+    """For FFNN and NARX, and the part that the LSTM shares."""
+
+    dense: Widths = [64, 32]
+    activation: Activation = "relu"
+    lags: PositiveInt | None = None
+    output: Literal["change", "linear", "sigmoid"] = "change"
+
+
+class LSTMSettings(DenseSettings):
+    units: Annotated[Widths, Field(min_length=1)] = [32]
+    bidirectional: bool = False
+    dropout: BelowOne = 0.0
+
+
+class TreeGrid(Section):
+    """What `param-averaging` searches. The values are those of Zafar (2024)."""
+
+    depth: Annotated[list[Depth], Field(min_length=1)] = [3, 4, 5]
+    learning_rate: Annotated[list[Share], Field(min_length=1)] = [0.05, 0.1, 0.15]
+    trees: Annotated[list[PositiveInt], Field(min_length=1)] = [50, 100, 200]
+    subsample: Annotated[list[Share], Field(min_length=1)] = [0.5, 0.7, 0.9]
+
+
+class LightGBMGrid(TreeGrid):
+    leaves: Annotated[list[Leaves], Field(min_length=1)] = [10, 15, 20]
+    column_sample: Annotated[list[Share], Field(min_length=1)] = [0.5, 0.7, 0.9]
+    l1: Annotated[list[NonNegativeFloat], Field(min_length=1)] = [0.01, 0.1, 1]
+    l2: Annotated[list[NonNegativeFloat], Field(min_length=1)] = [0.01, 0.1, 1]
+
+
+class TreeSettings(Section):
+    """For CatBoost, and the part that LightGBM shares."""
+
+    trees: PositiveInt = 10
+    learning_rate: Share = 0.15
+    depth: Depth = 6
+    subsample: Share = 0.8
+    column_sample: Share = 0.7
+    l2: NonNegativeFloat = 3.0
+    grid: TreeGrid = TreeGrid()
+    candidates: PositiveInt | None = 10
+    folds: PositiveInt = 5
+
+
+class LightGBMSettings(TreeSettings):
+    learning_rate: Share = 0.08
+    depth: Depth = 8
+    leaves: Leaves = 24
+    min_rows: PositiveInt = 20
+    l1: NonNegativeFloat = 0.0
+    grid: LightGBMGrid = LightGBMGrid()
+
+
+class ModelSettings(Section):
+    lstm: LSTMSettings = LSTMSettings()
+    ffnn: DenseSettings = DenseSettings()
+    narx: DenseSettings = DenseSettings()
+    lightgbm: LightGBMSettings = LightGBMSettings()
+    catboost: TreeSettings = TreeSettings()
+
+
+class SwarmSettings(Section):
+    particles: Annotated[int, Field(ge=2)] = 30
+    iterations: PositiveInt = 30
+    c1: NonNegativeFloat = 1.5
+    c2: NonNegativeFloat = 1.5
+    inertia_max: NonNegativeFloat = 0.9
+    inertia_min: NonNegativeFloat = 0.4
+    spread: PositiveFloat = 0.1
+    position_limit: PositiveFloat = 5.0
+    velocity_limit: PositiveFloat = 0.1
+    stall: PositiveInt | None = 20
+    sample: PositiveInt | None = 2048
+
+
+class TrainingSettings(Section):
+    loss: Literal["mse", "mae"] = "mse"
+    optimizer: Literal["adam", "sgd", "pso"] = "adam"
+    learning_rate: PositiveFloat = 0.006
+    rate_decay: Share = 0.95
+    batch_size: PositiveInt = 128
+    epochs: PositiveInt | None = None
+    patience: PositiveInt | None = 10
+    engine: Literal["auto", "loop", "trainer"] = "auto"
+    accelerator: Literal["cpu", "gpu", "auto"] = "cpu"
+    pso: SwarmSettings = SwarmSettings()

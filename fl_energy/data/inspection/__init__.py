@@ -1,0 +1,1 @@
+"""What looks wrong in readings, site by site and across sites."""

@@ -1,0 +1,1 @@
+"""A participant: its ClientApp, its sites and their state."""

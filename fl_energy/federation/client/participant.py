@@ -1,0 +1,85 @@
+"""A client: the sites it holds, and the actions it performs on request."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TypeVar
+
+from fl_energy.config.data_settings import Preparation
+from fl_energy.data.catalog import Site
+from fl_energy.data.layout import Layout
+from fl_energy.data.prepared import PreparedSite, prepare_site
+from fl_energy.data.series import SiteSeries, load_series
+from fl_energy.errors import InputError
+from fl_energy.federation.protocol.messages import Content
+from fl_energy.runs.paths import RunPaths, machine_home
+from fl_energy.training.scheduling import Training
+from fl_energy.training.task import Task
+
+
+@dataclass(frozen=True)
+class ClientSettings:
+    """A client's own side of a run. No message can change it."""
+
+    name: str
+    sites: list[Site]
+    paths: RunPaths
+    may_pool: bool
+    # It runs on a machine of its own, and `paths` is relative to that machine's home for fl_energy.
+    remote: bool = False
+    # It serves a study's trials, and forgets each one's state on request.
+    scratch: bool = False
+
+
+class Participant:
+    """Keeps its sites' windows between messages. All else that must last is on disk."""
+
+    def __init__(self, settings: ClientSettings) -> None:
+        self.settings = settings
+        self.paths = RunPaths(machine_home() / settings.paths.root) if settings.remote else settings.paths
+        self.sites = {site.name: site for site in settings.sites}
+        self._series: dict[str, tuple[Preparation, SiteSeries]] = {}
+        self._prepared: dict[str, tuple[Preparation, Layout, PreparedSite]] = {}
+
+    def series(self, name: str, preparation: Preparation) -> SiteSeries:
+        # A study varies these, and none of them bears on reading.
+        split = preparation.split.model_copy(update={"fold": None})
+        preparation = preparation.model_copy(update={"window": 1, "quantiles": [], "split": split})
+        if self._series.get(name, ())[:1] != (preparation,):
+            self._series[name] = preparation, load_series(self.sites[name], preparation)
+        return self._series[name][1]
+
+    def prepared(self, name: str, preparation: Preparation, layout: Layout) -> PreparedSite:
+        kept = self._prepared.get(name)
+        if kept and kept[:2] == (preparation, layout):
+            site = kept[2]
+        else:
+            site = prepare_site(self.series(name, preparation), layout, preparation)
+        # With the latest objects, the next comparison ends at their identity.
+        self._prepared[name] = preparation, layout, site
+        return site
+
+    def take_on(self, request: Content) -> tuple[Task, dict[str, PreparedSite]]:
+        task = request.task
+        return task, {name: self.prepared(name, task.preparation, task.layout) for name in self.sites}
+
+    def require_pooling(self) -> None:
+        if not self.settings.may_pool:
+            raise InputError(f"Client {self.settings.name!r} does not pool its readings. Drop the pooled method.")
+
+
+# An action that trains networks is a generator, so that its epochs can run together with other clients'.
+Action = Callable[[Participant, Content], Content | Training[Content]]
+ActionT = TypeVar("ActionT", bound=Action)
+
+ACTIONS: dict[str, Action] = {}
+
+
+def client_action(message_type: str) -> Callable[[ActionT], ActionT]:
+    """Register how clients answer a message type, so that a scheme's two halves can share one file."""
+
+    def register(action: ActionT) -> ActionT:
+        if ACTIONS.setdefault(message_type, action) is not action:
+            raise ValueError(f"Two client actions answer {message_type!r}")
+        return action
+
+    return register

@@ -1,0 +1,42 @@
+"""What a site must remember from round to round."""
+
+import shutil
+
+from fl_energy.errors import InputError
+from fl_energy.federation.client.participant import Participant, client_action
+from fl_energy.federation.protocol.messages import Content
+from fl_energy.runs.paths import RunPaths
+from fl_energy.storage import Snapshot
+
+FORGET = "query.forget"
+
+
+class SiteState:
+    """Two files, so that a round which the server never heard of can be played again from the one before."""
+
+    def __init__(self, paths: RunPaths, label: str, site: str, number: int) -> None:
+        """`earlier` is the latest state from before round `number`, if there is one."""
+        files = [paths.site_checkpoint(label, site, slot) for slot in (0, 1)]
+        stored = {file: Snapshot.load(file) for file in files if file.exists()}
+        before = [file for file, state in stored.items() if state.facts["round"] < number]
+        latest = max(before, key=lambda file: stored[file].facts["round"], default=None)
+        self.earlier = stored[latest] if latest else None
+        self._number, self._free = number, files[latest == files[0]]
+
+    def required(self) -> Snapshot:
+        if self.earlier is None or self.earlier.facts["round"] != self._number - 1:
+            raise InputError(
+                f"{self._free.parent} lacks the state after epoch {self._number - 1}. Restore it, or repeat the run."
+            )
+        return self.earlier
+
+    def save(self, state: Snapshot) -> None:
+        (state | Snapshot(facts={"round": self._number})).save(self._free)
+
+
+@client_action(FORGET)
+def forget(participant: Participant, request: Content) -> Content:
+    if not participant.settings.scratch:
+        raise InputError(f"Client {participant.settings.name!r} serves a run, and keeps its state.")
+    shutil.rmtree(participant.paths.checkpoints(request.task.method.label), ignore_errors=True)
+    return Content()

@@ -1,0 +1,126 @@
+"""The server's line to its clients. It keeps messages in site order, counts the bytes, and notes who was missing."""
+
+import time
+from collections.abc import Collection, Iterable, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+from flwr.app import Message
+from flwr.serverapp import Grid
+
+from fl_energy.errors import DivergedError, InputError, RunError
+from fl_energy.federation.protocol.messages import ERROR_CODES, UNREACHABLE, Content, payload_bytes
+
+LATE = "too late"
+
+_SECONDS_BETWEEN_TRIES = 1.0
+
+
+@dataclass
+class Tally:
+    bytes_up: int = 0
+    bytes_down: int = 0
+    round: int = 0
+    # By client and reason: the rounds that went on without it.
+    missed: dict[str, dict[str, list[int]]] = field(default_factory=dict)
+    # Nodes that were needed and never came back. They are asked no more.
+    given_up: set[int] = field(default_factory=set)
+
+
+@dataclass
+class Link:
+    grid: Grid
+    # Client names by node id, in the order in which replies are handed on.
+    clients: dict[int, str]
+    # How many seconds a lost node has to come back when its answer is needed.
+    wait: float = 0.0
+    # Whether the work goes on without a client that fails.
+    tolerant: bool = False
+    tally: Tally = field(default_factory=Tally)
+
+    def subset(self, names: Collection[str]) -> "Link":
+        return replace(self, clients={node_id: name for node_id, name in self.clients.items() if name in names})
+
+    def ask_all(self, message_type: str, request: Content) -> list[Content]:
+        return list(self.ask_each(message_type, dict.fromkeys(self.clients, request)).values())
+
+    def ask_each(self, message_type: str, requests: Mapping[int, Content]) -> dict[str, Content]:
+        """Replies by client."""
+        distinct = {id(request): request for request in requests.values()}
+        records = {key: request.to_records() for key, request in distinct.items()}
+        replies = self.exchange(Message(records[id(request)], node, message_type) for node, request in requests.items())
+        return {self.clients[reply.metadata.src_node_id]: Content.of(reply) for reply in replies}
+
+    def ask_sites(self, message_type: str, request: Content) -> dict[str, Any]:
+        return by_site(self.ask_all(message_type, request))
+
+    def exchange(
+        self, messages: Iterable[Message], *, optional: bool = False, deadline: float | None = None
+    ) -> list[Message]:
+        """The replies that succeeded. On a tolerant link, nobody waits for a lost node's `optional` answer."""
+        optional &= self.tolerant
+        by_node = {message.metadata.dst_node_id: message for message in messages}
+        # Flower's strategies shuffle their messages, and a client's place in a stack changes its rounding.
+        asked = {node: by_node[node] for node in self.clients if node in by_node and node not in self.tally.given_up}
+        replies = self._send(asked.values(), deadline)
+        if not optional:
+            self._ask_lost_nodes_again(asked, replies)
+        self.tally.bytes_down += sum(map(payload_bytes, asked.values()))
+        self.tally.bytes_up += sum(map(payload_bytes, replies.values()))
+
+        answered = [replies[node] for node in self.clients if node in replies and replies[node].has_content()]
+        for node in self.clients:
+            if node in asked and not (node in replies and replies[node].has_content()):
+                self._judge_failure(node, replies.get(node), optional, others_answered=bool(answered))
+        return answered
+
+    def note_missing(self, node: int, reason: str) -> None:
+        reasons = self.tally.missed.setdefault(self.clients[node], {})
+        if not any(rounds[-1] == self.tally.round for rounds in reasons.values()):
+            reasons.setdefault(reason, []).append(self.tally.round)
+
+    def _send(self, messages: Iterable[Message], deadline: float | None) -> dict[int, Message]:
+        messages = list(messages)
+        replies = self.grid.send_and_receive(messages, timeout=deadline) if messages else ()
+        # Flower answers for an offline node in its own name.
+        recipients = {message.metadata.message_id: message.metadata.dst_node_id for message in messages}
+        return {
+            reply.metadata.src_node_id
+            if reply.metadata.src_node_id in self.clients
+            else recipients[reply.metadata.reply_to_message_id]: reply
+            for reply in replies
+        }
+
+    def _ask_lost_nodes_again(self, asked: dict[int, Message], replies: dict[int, Message]) -> None:
+        until = time.monotonic() + self.wait
+        while (lost := [node for node, reply in replies.items() if _code(reply) == UNREACHABLE]) and (
+            time.monotonic() < until
+        ):
+            time.sleep(_SECONDS_BETWEEN_TRIES)
+            replies |= self._send(
+                (Message(asked[node].content, node, asked[node].metadata.message_type) for node in lost), None
+            )
+
+    def _judge_failure(self, node: int, reply: Message | None, optional: bool, others_answered: bool) -> None:
+        code, cause = _code(reply), reply.error.reason if reply else "it did not answer."
+        # Bad input is never tolerated: it would only come back next round.
+        if code == ERROR_CODES[InputError]:
+            raise InputError(cause)
+        if code == ERROR_CODES[DivergedError] and not (optional and others_answered):
+            raise DivergedError(cause)
+        if not optional and not (self.tolerant and others_answered):
+            raise RunError(f"Client {self.clients[node]!r} failed: {cause}")
+        if optional:
+            reasons = {None: LATE, UNREACHABLE: "unreachable", ERROR_CODES[DivergedError]: "diverged"}
+            self.note_missing(node, reasons.get(code, "failed"))
+        else:
+            self.tally.given_up.add(node)
+
+
+def by_site(replies: Iterable[Content]) -> dict[str, Any]:
+    """For actions that answer with facts under `sites`: all of those, by site name."""
+    return dict(sorted(entry for reply in replies for entry in reply.facts["sites"].items()))
+
+
+def _code(reply: Message | None) -> int | None:
+    return reply.error.code if reply is not None and reply.has_error() else None

@@ -1,0 +1,122 @@
+"""The server's half of a private round, and the account of what all rounds have spent."""
+
+import math
+from bisect import bisect_right
+from collections import Counter
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+from flwr.app import Message
+
+from fl_energy.errors import InputError
+from fl_energy.federation.protocol.link import Link
+from fl_energy.federation.protocol.messages import WEIGHT, Content
+from fl_energy.models.network import VECTOR
+from fl_energy.privacy.clipping import first_bound, noisy_mean
+from fl_energy.privacy.noise import Noise
+from fl_energy.training.task import Task
+
+# The finished model is the mean over this last share of the rounds.
+_SMOOTHED_SHARE = 0.25
+
+
+class PrivateRounds:
+    def __init__(self, link: Link, task: Task, public_cohort: Callable[[int], list[int]]) -> None:
+        # dp-accounting takes a second to import, and clients never need it.
+        from fl_energy.privacy.accounting import Accountant
+
+        self._task, self._public_cohort, self._nodes = task, public_cohort, list(link.clients)
+        self._first_client = next(iter(link.clients.values()))
+        self._settings = settings = task.method.privacy
+        self._asked, rounds = len(public_cohort(1)), task.method.federation.rounds
+        # Sampling protects only while nobody learns who was drawn, and a list of who failed would tell.
+        self._in_secret = (
+            settings.mode == "site"
+            and settings.neighbours == "replace"
+            and self._asked < len(self._nodes)
+            and not link.tolerant
+        )
+        self._steps = round(1 / settings.sample_rate) if settings.mode == "record" else 1
+        self._accountant = Accountant(
+            settings,
+            steps=self._steps * task.method.federation.local_epochs if settings.mode == "record" else 1,
+            drawn=(self._asked, len(self._nodes)) if self._in_secret else None,
+        )
+        self._releases = self._most_releases(rounds)
+        self._noise = self._accountant.noise_for(self._releases[-1])
+        self.max_rounds = bisect_right(range(1, rounds + 1), settings.epsilon or math.inf, key=self._spent_after)
+        if not self.max_rounds:
+            raise InputError(
+                f"{task.method.label}: one round costs epsilon {self._spent_after(1):.3g}, more than the budget of "
+                f"{settings.epsilon:g}. Raise privacy.epsilon or the noise."
+            )
+        clip = first_bound(settings, rounds, self._asked, self._noise)
+        self.state: dict[str, Any] = {"round": 0, "clip": clip, "smoothed": 0}
+
+    def begin(self, number: int) -> list[int]:
+        """Charges the round, whatever becomes of it, and returns its cohort."""
+        self.state["round"] = number
+        if not self._in_secret:
+            return self._public_cohort(number)
+        lots = Noise(self._settings, self._task.seed, "cohort", number).uniform(len(self._nodes))
+        return [self._nodes[position] for position in np.argsort(lots)[: self._asked]]
+
+    def instructions(self) -> dict[str, Any]:
+        return {"noise": self._noise, "clip": self.state["clip"], "steps": self._steps}
+
+    def as_one_reply(self, shared: np.ndarray, replies: Sequence[Message], request: Message) -> Message:
+        """The private mean as if one client had sent it, so that a strategy's optimiser sees nothing else."""
+        updates = [Content.of(reply).arrays[VECTOR].astype(np.float64) - shared for reply in replies]
+        if self._settings.mode == "site":
+            # Clusters have a server each, and must not share their noise.
+            noise = Noise(self._settings, self._task.seed, "server", self._first_client, self.state["round"])
+            mean, self.state["clip"] = noisy_mean(
+                updates, self.state["clip"], self._asked, self._settings, self._noise, noise
+            )
+        else:
+            mean = np.mean(updates, axis=0)
+        content = Content({VECTOR: (shared + mean).astype(np.float32)}, {WEIGHT: 1, "loss": math.nan})
+        return Message(content.to_records(), reply_to=request)
+
+    def smoothed(self, so_far: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """Picking the best round would spend privacy on validation data. A mean costs none, and evens out noise."""
+        if self.state["round"] <= self.max_rounds * (1 - _SMOOTHED_SHARE):
+            return weights
+        self.state["smoothed"] += 1
+        return so_far + (weights - so_far) / self.state["smoothed"]
+
+    def details(self) -> dict[str, Any]:
+        settings, accountant, spent = self._settings, self._accountant, self._spent_after(self.state["round"])
+        guaranteed = settings.mode != "gan-published" and not settings.repeatable
+        account = {
+            "mode": settings.mode,
+            "nominal_epsilon": spent,
+            "round_epsilon": accountant.epsilon(self._noise, 1),
+            "noise": self._noise,
+            "clip": self.state["clip"],
+            "releases": self._releases[self.state["round"]],
+            "neighbours": settings.neighbours,
+            "repeatable": settings.repeatable,
+            "budget_ended_training": self.max_rounds < self._task.method.federation.rounds,
+        }
+        if settings.mode == "record":
+            preparation = self._task.preparation
+            # A reading is an input or a target of this many windows, those whose gaps it fills included.
+            touched = preparation.window + preparation.horizon + 2 * preparation.cleaning.max_gap
+            for unit, windows in (("reading", touched), ("day", touched + self._task.network.shape.steps_a_day - 1)):
+                account[f"{unit}_epsilon"] = accountant.epsilon_of_group(self._noise, account["releases"], windows)
+        return {"privacy": account} | ({"epsilon": spent, "delta": accountant.delta} if guaranteed else {})
+
+    def _spent_after(self, rounds: int) -> float:
+        return self._accountant.epsilon(self._noise, self._releases[rounds])
+
+    def _most_releases(self, rounds: int) -> list[int]:
+        """After 0, 1, 2... rounds: how often the most exposed client has been asked."""
+        if self._in_secret:
+            return list(range(rounds + 1))
+        asked, most = Counter[int](), [0]
+        for number in range(1, rounds + 1):
+            asked.update(self._public_cohort(number))
+            most.append(max(asked.values()))
+        return most

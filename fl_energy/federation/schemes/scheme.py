@@ -1,0 +1,76 @@
+"""What the round loop needs from a scheme."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, ClassVar
+
+import numpy as np
+
+from fl_energy.federation.protocol.link import Link
+from fl_energy.models.forecaster import Forecaster
+from fl_energy.seeding import derive_seed
+from fl_energy.storage import Arrays, Snapshot
+from fl_energy.training.task import Task
+
+
+@dataclass(frozen=True)
+class RoundOutcome:
+    train_loss: float
+    validation_loss: float
+    clients: int
+
+
+class Scheme(ABC):
+    # Each site ends with weights of its own.
+    personal = False
+    # The models that it can train.
+    family: ClassVar[type] = Forecaster
+    # Readings leave their sites.
+    pools_readings: ClassVar[bool] = False
+    # Its rounds average the clients' weights, so privacy and simulated faults apply.
+    averages_weights: ClassVar[bool] = False
+    tolerates_failures: ClassVar[bool] = False
+    # The shared model is scored beside the personal ones.
+    reports_shared = False
+
+    def __init__(self, link: Link, task: Task, checkpoints: Path) -> None:
+        self.link = link
+        self.task = task
+        # A folder for state that only grows, and so should not be in every snapshot.
+        self.checkpoints = checkpoints
+        # By client, where clusters have a shared model each.
+        self.clusters: dict[str, int] = {}
+
+    def cohort(self, number: int) -> list[int]:
+        """The nodes that train in a round."""
+        node_ids = list(self.link.clients)
+        rng = np.random.default_rng(derive_seed(self.task.seed, "cohort", number))
+        size = max(round(self.task.method.federation.fraction * len(node_ids)), 1)
+        return [node_ids[position] for position in rng.permutation(len(node_ids))[:size]]
+
+    def details(self) -> dict[str, Any]:
+        """Facts for the method's entry in run.json, once it has finished."""
+        return {}
+
+    @property
+    @abstractmethod
+    def max_rounds(self) -> int: ...
+
+    @property
+    @abstractmethod
+    def stopped_early(self) -> bool: ...
+
+    @abstractmethod
+    def play_round(self, number: int) -> RoundOutcome:
+        """Rounds count from 1. After a restore, playing one again must give the same result."""
+
+    @abstractmethod
+    def finish(self) -> Arrays:
+        """Have sites store any weights of their own, and return the shared ones, if there are any."""
+
+    @abstractmethod
+    def snapshot(self) -> Snapshot: ...
+
+    @abstractmethod
+    def restore(self, snapshot: Snapshot) -> None: ...

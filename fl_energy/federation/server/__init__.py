@@ -1,0 +1,1 @@
+"""The ServerApp: the survey, the round loop and scoring."""

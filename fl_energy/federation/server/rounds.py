@@ -1,0 +1,49 @@
+"""The round loop. Flower's own always starts at round 1; this one goes on from a checkpoint."""
+
+import time
+from collections.abc import Iterator
+from dataclasses import asdict
+from pathlib import Path
+
+from fl_energy.federation.schemes.scheme import Scheme
+from fl_energy.runs.observer import RoundRecord
+from fl_energy.storage import Snapshot, make_durable
+
+
+class RoundLoop:
+    def __init__(self, scheme: Scheme, checkpoint: Path) -> None:
+        self._scheme = scheme
+        self._checkpoint = checkpoint
+        self.history: list[RoundRecord] = []
+        if checkpoint.exists():
+            snapshot = Snapshot.load(checkpoint)
+            scheme.restore(snapshot)
+            self.history = [RoundRecord(**record) for record in snapshot.facts["history"]]
+            scheme.link.tally.missed = snapshot.facts["missed"]
+        scheme.link.tally.bytes_up = sum(record.bytes_up for record in self.history)
+        scheme.link.tally.bytes_down = sum(record.bytes_down for record in self.history)
+
+    @property
+    def finished(self) -> bool:
+        return len(self.history) >= self._scheme.max_rounds or self._scheme.stopped_early
+
+    def play(self) -> Iterator[RoundRecord]:
+        scheme, tally = self._scheme, self._scheme.link.tally
+        while not self.finished:
+            number, started = len(self.history) + 1, time.perf_counter()
+            tally.round, bytes_up, bytes_down = number, tally.bytes_up, tally.bytes_down
+            outcome = scheme.play_round(number)
+            record = RoundRecord(
+                round=number,
+                **asdict(outcome),
+                seconds=time.perf_counter() - started,
+                bytes_up=tally.bytes_up - bytes_up,
+                bytes_down=tally.bytes_down - bytes_down,
+            )
+            self.history.append(record)
+            played = Snapshot(facts={"history": [vars(past) for past in self.history], "missed": tally.missed})
+            (scheme.snapshot() | played).save(self._checkpoint)
+            # A noisy model leaves the server only after this, so a round that is played again was never seen.
+            if scheme.task.method.privacy.on:
+                make_durable(self._checkpoint)
+            yield record

@@ -1,0 +1,47 @@
+"""A finished method's scores on the validation and test periods, gathered from the sites."""
+
+from statistics import fmean
+from typing import Any
+
+import pandas as pd
+
+from fl_energy.federation.client.site_scores import SCORE, SCORE_VALIDATION
+from fl_energy.federation.protocol.link import Link, by_site
+from fl_energy.federation.protocol.messages import Content
+from fl_energy.runs.observer import Scores
+from fl_energy.runs.stored_models import Card, by_cluster
+from fl_energy.storage import Arrays
+
+
+def score_method(link: Link, card: Card, shared: Arrays) -> Scores:
+    replies = _ask(link, SCORE, card, shared)
+    sites = by_site(replies)
+    seconds, windows = (sum(reply.numbers[key] for reply in replies) for key in ("seconds", "windows"))
+    return Scores(
+        metrics=[{"site": name} | row for name, scores in sites.items() for row in scores["test"]],
+        validation_nrmse=fmean(scores["validation_nrmse"] for scores in sites.values()),
+        seconds_per_prediction=seconds / windows,
+        diagnostics=_mean_over_sites([scores["diagnostics"] for scores in sites.values()]),
+    )
+
+
+def validate_method(link: Link, card: Card, shared: Arrays) -> dict[str, float]:
+    """Each metric on the validation period, as a mean over sites and leads. The test period is not touched."""
+    sites = by_site(_ask(link, SCORE_VALIDATION, card, shared))
+    return pd.DataFrame([row for rows in sites.values() for row in rows]).drop(columns=["lead", "n"]).mean().to_dict()
+
+
+def _ask(link: Link, message_type: str, card: Card, shared: Arrays) -> list[Content]:
+    facts = {"task": card.task, "personal": card.personal}
+    requests = [Content({} if card.personal else weights, facts=facts) for weights in by_cluster(shared)]
+    by_node = {node: requests[card.clusters.get(name, 0)] for node, name in link.clients.items()}
+    return list(link.ask_each(message_type, by_node).values())
+
+
+def _mean_over_sites(sites: list[dict[str, Any]]) -> dict[str, Any]:
+    means = {}
+    for key in dict.fromkeys(key for site in sites for key in site):
+        table = pd.DataFrame([site[key] for site in sites if key in site])
+        mean = (table.div(table.sum(axis=1), axis=0) if key == "errors" else table).mean()
+        means[key] = mean.to_dict() if key in ("skies", "importance") else mean.tolist()
+    return means

@@ -1,0 +1,82 @@
+"""Before any training: who the clients are, what their sites offer, and the inputs they will share."""
+
+import shlex
+from collections import Counter
+from typing import Any
+
+from flwr.app import Message
+from flwr.serverapp import Grid
+
+from fl_energy.config.data_settings import Preparation
+from fl_energy.data.layout import Layout, Offer, agree_on_layout, fitting_layout
+from fl_energy.errors import InputError, listing
+from fl_energy.federation.client.site_offers import OFFER, PREPARE
+from fl_energy.federation.protocol.link import Link
+from fl_energy.federation.protocol.messages import Content
+from fl_energy.runs.observer import Survey
+
+_PROBLEMS_SHOWN = 5
+
+
+def survey_sites(
+    grid: Grid,
+    preparation: Preparation,
+    earlier_fingerprints: dict[str, str],
+    layout: Layout | None = None,
+    wait: float = 0.0,
+) -> Survey:
+    """`layout` is given where a model already exists, whose inputs the sites must then provide."""
+    # Flower's runtime draws node ids at random, so order comes from the names that the nodes give.
+    unnamed = Link(grid, {node_id: f"node {node_id}" for node_id in grid.get_node_ids()}, wait)
+    request = Content(facts={"preparation": preparation}).to_records()
+    replies = unnamed.exchange(Message(request, node_id, OFFER) for node_id in unnamed.clients)
+    answers = {reply.metadata.src_node_id: Content.of(reply).facts for reply in replies}
+    in_site_order = sorted(answers, key=lambda node_id: min(answers[node_id]["sites"]))
+    link = Link(grid, {node_id: answers[node_id]["client"] for node_id in in_site_order}, wait)
+    offered = sorted(entry for answer in answers.values() for entry in answer["sites"].items())
+    _check_distinct("site", [name for name, _ in offered])
+    _check_distinct("client", list(link.clients.values()))
+    _check_usable(dict(offered), preparation)
+    offers = {site: Offer.model_validate(offer) for site, offer in offered}
+    _check_unchanged(offers, earlier_fingerprints)
+
+    agreed, warnings = agree_on_layout(offers, preparation)
+    layout = fitting_layout(layout, agreed) if layout else agreed
+    sites = link.ask_sites(PREPARE, Content(facts={"preparation": preparation, "layout": layout}))
+    _check_usable(sites, preparation)
+    for name, summary in sites.items():
+        warnings += summary.pop("warnings")
+        summary.update(fingerprint=offers[name].fingerprint, target=offers[name].target)
+    baselines = ["persistence", "seasonal-naive"]
+    if preparation.data.kind == "pv" and all(offer.located for offer in offers.values()):
+        baselines.append("clear-sky")
+    return Survey(link.clients, layout, sites, baselines, warnings)
+
+
+def _check_distinct(kind: str, names: list[str]) -> None:
+    if twice := [name for name, count in Counter(names).items() if count > 1]:
+        raise InputError(f"Several nodes have a {kind} named {listing(twice)}. Rename them in each node's sites.csv.")
+
+
+def _check_unchanged(offers: dict[str, Offer], earlier: dict[str, str]) -> None:
+    current = {name: offer.fingerprint for name, offer in offers.items()}
+    changed = sorted(name for name in current | earlier if current.get(name) != earlier.get(name))
+    if earlier and changed:
+        raise InputError(
+            f"The data of {listing(changed)} has changed since the run began, so it cannot be resumed. "
+            "Restore the data, or start a new run."
+        )
+
+
+def _check_usable(answers: dict[str, dict[str, Any]], preparation: Preparation) -> None:
+    """No site is ever dropped unasked."""
+    problems = {name: answer["problem"] for name, answer in answers.items() if "problem" in answer}
+    if not problems:
+        return
+    if len(problems) == len(answers):
+        raise InputError(next(iter(problems.values())))
+    named = [f"Site {name!r} cannot be used: {problem}" for name, problem in problems.items()][:_PROBLEMS_SHOWN]
+    if len(problems) > len(named):
+        named.append(f"Nor can {len(problems) - len(named)} more.")
+    flags = " ".join(shlex.quote(f"--exclude={name}") for name in [*preparation.data.exclude, *problems])
+    raise InputError(f"{' '.join(named)} To go on without {'it' if len(problems) == 1 else 'them'}, give {flags}")

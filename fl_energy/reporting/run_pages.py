@@ -1,0 +1,83 @@
+"""A run's report, and the page that compares runs."""
+
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+import yaml
+
+from fl_energy.data.clock import describe_step
+from fl_energy.evaluation.comparison import BLOCK_DAYS, RESAMPLES
+from fl_energy.reporting.charts import figure, numbers, plain
+from fl_energy.reporting.error_charts import ErrorCharts
+from fl_energy.reporting.federation_charts import FederationCharts
+from fl_energy.reporting.gains import gains_over, reference_method
+from fl_energy.reporting.pages import write_page
+from fl_energy.runs.stored_run import Run
+
+
+def write_run_page(path: Path, run: Run) -> None:
+    write_page(path, "report.html", **_report_content(run))
+
+
+def write_comparison_page(path: Path, runs: list[Run]) -> None:
+    write_page(path, "comparison.html", **_comparison_content(runs))
+
+
+def _report_content(run: Run) -> dict[str, Any]:
+    summary, reference, charts = run.summary(), reference_method(run), ErrorCharts(run)
+    site_errors = run.metrics.pivot_table("nrmse", "site", "method", dropna=False)[summary.index]
+    federation = FederationCharts(run)
+    return {
+        "run": run,
+        "config": run.config,
+        "settings": yaml.safe_dump(run.record["config"], sort_keys=False, allow_unicode=True),
+        "step": describe_step(pd.Timedelta(seconds=run.record["layout"]["step_seconds"])),
+        "counted": list(
+            dict.fromkeys(
+                name for site in run.record["sites"].values() for name, count in site["counts"].items() if count
+            )
+        ),
+        "summary": summary,
+        "winner": summary.index[0],
+        "reference": reference,
+        "gains": gains_over(run, reference),
+        "bootstrap": {"days": BLOCK_DAYS, "resamples": RESAMPLES},
+        "site_errors": site_errors,
+        "sites_gaining": site_errors.lt(site_errors[reference], axis=0).sum(),
+        "site_gains": 1 - site_errors.drop(columns=reference).div(site_errors[reference], axis=0),
+        "summed_errors": federation.summed_errors(),
+        "summed": federation.summed_forecast(),
+        "silhouettes": federation.silhouettes(),
+        "distances": federation.distances(),
+        "against_epsilon": federation.accuracy_against_epsilon(),
+        "having": federation.having,
+        "colours": charts.colours,
+        "by_site": charts.errors_by_site(),
+        "by_lead": charts.errors_by_lead(),
+        "convergence": charts.convergence(),
+        "against_bytes": charts.accuracy_against_bytes(),
+        "fans": charts.fans_by_site(run.best_method),
+        "reliability": charts.reliability(),
+        "density": charts.error_density(),
+        "distribution": charts.error_distribution(),
+        "by_sky": charts.errors_by_sky(),
+        "importance": charts.importance_by_method(),
+        "forecasts": charts.forecasts_by_site(reference),
+    }
+
+
+def _comparison_content(runs: list[Run]) -> dict[str, Any]:
+    summaries = [(str(run.path), run.summary()) for run in runs]
+    bars = [
+        {"type": "bar", "name": plain(name), "x": list(map(plain, summary.index)), "y": numbers(summary["nrmse"])}
+        for name, summary in summaries
+    ]
+    # Persistence depends on the scored rows alone, so it differs exactly where they do.
+    yardsticks = [run.metrics.query("method == 'persistence'")[["site", "lead", "n", "nrmse"]] for run in runs]
+    return {
+        "summaries": summaries,
+        "same_rows": all(yardstick.equals(yardsticks[0]) for yardstick in yardsticks),
+        "simulated": [str(run.path) for run in runs if run.config.data.simulate],
+        "chart": figure(bars, {"type": "category"}, {"title": "Test nRMSE"}, legend={"orientation": "h", "y": 1.12}),
+    }

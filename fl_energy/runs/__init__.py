@@ -1,0 +1,1 @@
+"""The run folder: its record, its paths and its stored models."""

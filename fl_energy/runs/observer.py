@@ -1,0 +1,80 @@
+"""What the server tells whoever records, shows or tracks a run."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from fl_energy.config.experiment import Method
+from fl_energy.data.layout import Layout
+
+
+@dataclass(frozen=True)
+class Scores:
+    # A row per site and lead, for the test period.
+    metrics: list[dict[str, Any]]
+    validation_nrmse: float
+    seconds_per_prediction: float
+    # Means over sites, for the report.
+    diagnostics: dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Survey:
+    clients: dict[int, str]
+    layout: Layout
+    sites: dict[str, dict[str, Any]]
+    baselines: list[str]
+    warnings: list[str]
+
+
+@dataclass(frozen=True)
+class RoundRecord:
+    """Losses are on the scaled target. Seconds and bytes are this round's own."""
+
+    round: int
+    train_loss: float
+    validation_loss: float
+    clients: int
+    seconds: float
+    bytes_up: int
+    bytes_down: int
+
+
+@dataclass(frozen=True)
+class MethodResult:
+    history: list[RoundRecord]
+    scores: Scores
+    bytes_up: int
+    bytes_down: int
+    # What only some methods have: an account of privacy, clusters, absences.
+    details: dict[str, Any]
+
+    def summary(self) -> dict[str, float | None]:
+        return {
+            "seconds": sum(record.seconds for record in self.history),
+            "rounds": len(self.history),
+            "bytes_up": self.bytes_up,
+            "bytes_down": self.bytes_down,
+            "epsilon": self.details.get("epsilon"),
+            "delta": self.details.get("delta"),
+            "seconds_per_prediction": self.scores.seconds_per_prediction,
+            "validation_nrmse": self.scores.validation_nrmse,
+        }
+
+
+class Observer:
+    """Override the events of interest."""
+
+    def on_survey(self, survey: Survey) -> None:
+        pass
+
+    def on_method_start(self, method: Method, max_rounds: int, history: list[RoundRecord]) -> None:
+        """`history` holds the rounds played before a resume."""
+
+    def on_round(self, method: Method, record: RoundRecord) -> None:
+        """Called once the round's checkpoint is on disk."""
+
+    def on_method_end(self, method: Method, result: MethodResult) -> None:
+        pass
+
+    def on_method_failed(self, method: Method, reason: str) -> None:
+        pass

@@ -1,0 +1,99 @@
+"""The two apps for Flower's SuperLink and SuperNodes. docs/cluster.md says how to run them."""
+
+import time
+from collections.abc import Iterable
+from pathlib import Path
+from typing import cast
+
+from flwr.app import Context, Message
+from flwr.serverapp import Grid, ServerApp
+
+from fl_energy.config.data_settings import Preparation
+from fl_energy.config.experiment import Experiment
+from fl_energy.config.loading import load_experiment
+from fl_energy.data.sites import find_sites
+from fl_energy.errors import InputError, RunError
+from fl_energy.federation.client.participant import ClientSettings, Participant
+from fl_energy.federation.client_apps import client_app_for
+from fl_energy.federation.protocol.messages import Content
+from fl_energy.federation.schemes import SCHEMES
+from fl_energy.federation.server.method_checks import check_methods
+from fl_energy.runs.paths import RunPaths
+
+server_app = ServerApp()
+
+
+@server_app.main()
+def _serve(grid: Grid, context: Context) -> None:
+    # A node starts a process for every message, and should not import what only the server needs.
+    from fl_energy.runs.folder_claim import new_folder, sole_writer
+    from fl_energy.runs.recorder import Recorder, new_record
+    from fl_energy.runs.stored_run import RECORD, open_run
+    from fl_energy.workflows.run import carry_out_run
+
+    folder = Path(str(_setting(context, "out"))).expanduser().absolute()
+    resuming = (folder / RECORD).exists() and open_run(folder).status != "complete"
+    settings = open_run(folder).config if resuming else deployable(Path(str(_setting(context, "experiment"))), folder)
+    _await_nodes(grid, int(_setting(context, "nodes")), settings.cluster.wait)
+    with sole_writer(folder) if resuming else new_folder(folder, keep_if=RECORD):
+        record = open_run(folder).record if resuming else new_record(settings)
+        named = cast(Grid, _NamingTheRun(grid, record["id"]))
+        carry_out_run(settings, Recorder(folder, record), quiet=False, launch=lambda app: app(named, context))
+
+
+def deployable(file: Path, out: Path) -> Experiment:
+    """Without a list of methods, the usual ones less those that pool."""
+    given = load_experiment(file)
+    check_methods(given)
+    pooling = {method.label for method in given.trained_methods() if SCHEMES[str(method.scheme)].pools_readings}
+    if given.methods and pooling:
+        raise InputError(f"{min(pooling)} would take readings off their nodes, so it cannot be deployed. Drop it.")
+    if given.data.target is None or given.data.clients or given.data.exclude:
+        raise InputError(f"{file}: a deployment needs data.target, and each node's own data says which sites it has.")
+    methods = [entry.model_dump() for entry in given.method_entries() if entry.method not in pooling]
+    return load_experiment(given, {"name": given.name or file.stem, "out": out, "methods": methods, "data.path": None})
+
+
+def _setting(context: Context, key: str) -> bool | float | int | str:
+    if not context.run_config.get(key):
+        raise InputError(f"The run config has no {key}. Give it with `flwr run --run-config`.")
+    return context.run_config[key]
+
+
+def _await_nodes(grid: Grid, expected: int, seconds: float) -> None:
+    until = time.monotonic() + seconds
+    while (connected := len(list(grid.get_node_ids()))) < expected:
+        if time.monotonic() > until:
+            raise RunError(f"Only {connected} of {expected} SuperNodes are connected. Start the rest, or lower nodes.")
+        time.sleep(1)
+
+
+class _NamingTheRun:
+    """Flower's own id changes with every `flwr run`, and nodes must find their state again after a resume."""
+
+    def __init__(self, grid: Grid, run_id: str) -> None:
+        self._grid, self._run_id = grid, run_id
+        self.get_node_ids = grid.get_node_ids
+
+    def send_and_receive(self, messages: Iterable[Message], *, timeout: float | None = None) -> Iterable[Message]:
+        messages = list(messages)
+        for message in messages:
+            message.metadata.group_id = self._run_id
+        return self._grid.send_and_receive(messages, timeout=timeout)
+
+
+def _this_node(message: Message, context: Context) -> Participant:
+    """All of a node's sites are one client. Their files are named by the node alone, and it never pools them."""
+    if "data" not in context.node_config:
+        raise InputError("A SuperNode has no readings. Start it with --node-config 'data=\"PATH\"'.")
+    request = Content.of(message)
+    preparation = request.task.preparation if "task" in request.facts else Preparation(**request.facts["preparation"])
+    paths = {key: context.node_config.get(name) for key, name in (("path", "data"), ("weather", "weather"))}
+    own = {key: Path(str(path)).expanduser() if path else None for key, path in paths.items()}
+    sites = find_sites(preparation.data.model_copy(update=own))
+    name = sites[0].client or sites[0].name
+    folder = RunPaths.of_remote_client(message.metadata.group_id, name)
+    return Participant(ClientSettings(name, sites, folder, may_pool=False, remote=True))
+
+
+client_app = client_app_for(_this_node)

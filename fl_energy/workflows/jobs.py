@@ -1,0 +1,114 @@
+"""Experiments and studies as jobs on a cluster's head, which runs the ordinary commands."""
+
+import base64
+import gzip
+import io
+import re
+import shutil
+import tarfile
+import tempfile
+import zlib
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+import yaml
+
+from fl_energy.config.experiment import Experiment
+from fl_energy.data.catalog import CATALOG, read_catalog
+from fl_energy.errors import InputError, RunError
+from fl_energy.runs.folder_claim import new_folder
+from fl_energy.runtime.ray_jobs import RayJobs
+from fl_energy.search.study_settings import StudySettings
+
+_TAG = "fl-energy-job"
+_FILE = "job.yaml"
+# The second attempt at a job finds a run to resume. A study resumes by the same command.
+_COMMANDS = {
+    "run": f"if [ -e out/run.json ]; then exec fl-energy run --resume out; fi; exec fl-energy run {_FILE} --out out",
+    "tune": f"exec fl-energy tune {_FILE} --out out",
+}
+_MARK = "=== results ==="
+
+
+class Job:
+    """Its files lie in jobs/ID under the head's home for fl_energy."""
+
+    def __init__(self, address: str, job_id: str) -> None:
+        # The id is all that enters a line of shell.
+        if not re.fullmatch(r"[0-9a-f]{8}", job_id):
+            raise InputError(f"{job_id!r} is no job's id. Give the eight characters that `submit` printed.")
+        self.id, self._jobs = job_id, RayJobs(address)
+        self._folder = f'"${{FL_ENERGY_HOME:-$HOME/.fl-energy}}/jobs/{job_id}"'
+
+    def start(self, experiment: Experiment, study: StudySettings | None) -> None:
+        with tempfile.TemporaryDirectory() as scratch:
+            content = _for_the_head(experiment, Path(scratch))
+            if study:
+                content = study.model_dump(mode="json", exclude={"experiment", "set", "out"}) | {
+                    "experiment": content,
+                    "address": "auto",
+                }
+            (Path(scratch) / _FILE).write_text(yaml.safe_dump(content, sort_keys=False), encoding="utf-8")
+            self._submit(
+                "tune" if study else "run", f"mkdir -p {self._folder} && cp ./* {self._folder} && ", Path(scratch)
+            )
+
+    def resume(self) -> None:
+        latest = self._latest()
+        if not latest.status.is_terminal():
+            raise InputError(f"Job {self.id} is still running. Wait for it, or stop it.")
+        self._submit("tune" if latest.metadata["command"] == "tune" else "run")
+
+    def status(self) -> str:
+        return str(self._latest().status).lower()
+
+    def logs(self, follow: bool) -> Iterator[str]:
+        submission = self._latest().submission_id
+        return self._jobs.follow(submission) if follow else iter([self._jobs.logs(submission)])
+
+    def stop(self) -> None:
+        self._jobs.stop(self._latest().submission_id)
+
+    def fetch(self, out: Path) -> None:
+        """Through the Jobs API too, so that it takes no other way into the cluster. Checkpoints stay there."""
+        pack = "tar -cz --exclude=checkpoints --exclude=.lock . 2>/dev/null | base64"
+        output = self._jobs.output_of(f"cd {self._folder}/out && echo '{_MARK}' && {pack} && echo '{_MARK}'")
+        packed = re.search(f"^{_MARK}$(.*)^{_MARK}$", output, re.DOTALL | re.MULTILINE)
+        if not packed:
+            raise InputError(f"Job {self.id} has no results on this cluster. See `fl-energy job logs {self.id}`.")
+        # Unpacked aside, so that a failure leaves `out` free for the next try.
+        with tempfile.TemporaryDirectory() as scratch:
+            unpacked = Path(scratch) / "out"
+            try:
+                with tarfile.open(fileobj=io.BytesIO(gzip.decompress(base64.b64decode(packed[1])))) as archive:
+                    # W&B links to logs elsewhere on the head.
+                    archive.extractall(unpacked, [member for member in archive if not member.issym()], filter="data")
+            except (tarfile.TarError, gzip.BadGzipFile, zlib.error, ValueError, EOFError) as error:
+                raise RunError(f"The results of job {self.id} came damaged ({error}). Fetch them again.") from None
+            with new_folder(out, keep_if="."):
+                shutil.copytree(unpacked, out, dirs_exist_ok=True)
+
+    def _submit(self, command: str, before: str = "", files: Path | None = None) -> None:
+        line = f"{before}cd {self._folder} && {{ {_COMMANDS[command]}; }}"
+        self._jobs.submit(line, {_TAG: self.id, "command": command}, files)
+
+    def _latest(self) -> Any:
+        if latest := self._jobs.latest(_TAG, self.id):
+            return latest
+        raise InputError(f"The cluster has no job {self.id}. Check the id and --address.")
+
+
+def _for_the_head(experiment: Experiment, folder: Path) -> dict[str, Any]:
+    """Readings are never sent: paths are the cluster's. Only a sites.csv whose sites are all pinned goes along."""
+    content = experiment.model_dump(mode="json", exclude={"out"})
+    content["runtime"], content["cluster"]["address"] = "ray", "auto"
+    path = experiment.data.path
+    catalog = path and (path if path.name == CATALOG else path / CATALOG)
+    sites = read_catalog(catalog) if catalog and catalog.is_file() else []
+    if sites and all(site.node for site in sites):
+        rows = [site.model_dump(mode="json") for site in sites]
+        pd.DataFrame(rows).to_csv(folder / CATALOG, index=False)
+        content["data"]["path"] = CATALOG
+    return content

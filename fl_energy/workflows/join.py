@@ -1,0 +1,88 @@
+"""A model for sites that took no part in a run, from its shared model and their own few readings."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from fl_energy.config.loading import load_experiment
+from fl_energy.data.frames import DataSource, is_path, write_frames
+from fl_energy.errors import InputError, listing
+from fl_energy.federation.schemes import SCHEMES
+from fl_energy.federation.schemes.newcomer import START
+from fl_energy.federation.server.method_checks import check_methods
+from fl_energy.runs.folder_claim import new_folder
+from fl_energy.runs.paths import RunPaths
+from fl_energy.runs.recorder import Recorder, new_record
+from fl_energy.runs.stored_models import Card, load_weights, save_weights
+from fl_energy.runs.stored_run import RECORD, Run, open_run
+from fl_energy.workflows.run import FRAMES, carry_out_run, completed
+
+# What chose the run's own sites and periods.
+_NOT_INHERITED: dict[str, Any] = {"simulate": None, "exclude": [], "clients": {}, "start": None, "end": None}
+_FIXED_BY_THE_MODEL = ("window", "horizon", "quantiles", "features", "models", "model", "methods")
+# A few days show one season, and at the usual rate a network would forget the others.
+_RATE_FACTOR = 0.01
+
+
+def join(
+    run: Run | str | Path,
+    data: DataSource,
+    method: str | None = None,
+    overrides: Mapping[str, Any] | None = None,
+    *,
+    quiet: bool = False,
+) -> Run:
+    """Start a run in which the new sites adapt the shared model, and for comparison also train alone."""
+    run = run if isinstance(run, Run) else open_run(run)
+    label, paths = _shared_method(run, method), RunPaths(run.path)
+    task = Card.load(paths, label).task
+    for key in overrides or {}:
+        if key.split(".")[0] in _FIXED_BY_THE_MODEL:
+            raise InputError(f"{key} is fixed by the model of {run.path}. Drop it.")
+    model, inputs = task.method.model, {"covariates": task.layout.past_only, "known_ahead": task.layout.known_ahead}
+    inherited = task.preparation.model_dump() | task.method.model_dump(include={"models", "training"})
+    inherited["data"] |= _NOT_INHERITED | {
+        "path": data if is_path(data) else FRAMES,
+        "weather": run.config.data.weather,
+    }
+    inherited["features"] |= inputs
+    inherited["training"]["epochs"] = task.method.epochs
+    inherited |= {
+        "name": f"joining {run.config.name}",
+        "methods": [f"{model}:local", f"{model}:join"],
+        "split": {},
+        "federation": {"finetune_rate_factor": _RATE_FACTOR},
+        "seed": task.seed,
+        "runtime": "inline",
+        "tracking": run.config.tracking.model_dump(),
+    }
+    settings = completed(load_experiment(inherited, overrides))
+    check_methods(settings)
+    assert settings.out is not None
+    # A pooled ensemble's trees have the names that a site gives its own.
+    start = {key.replace("own-", "joined-"): array for key, array in load_weights(paths.shared_model(label)).items()}
+    with new_folder(settings.out, keep_if=RECORD):
+        folder = settings.out
+        if not is_path(data):
+            settings = load_experiment(settings, {"data.path": write_frames(data, folder / FRAMES)})
+        save_weights(RunPaths(folder).checkpoints(f"{model}:join") / START, start)
+        origin = {"layout": task.layout.model_dump(), "joined": {"run": run.record["id"], "method": label}}
+        return carry_out_run(settings, Recorder(folder, new_record(settings) | origin), quiet)
+
+
+def _shared_method(run: Run, wanted: str | None) -> str:
+    """By default the best on validation, of those that pooled no readings if there are any."""
+    paths = RunPaths(run.path)
+    sharing = {
+        label: entry
+        for label, entry in run.methods.items()
+        if entry["scheme"] != "param-averaging" and paths.shared_model(label).exists()
+    }
+    if not sharing:
+        raise InputError(f"{run.path} has no shared model. Give a run with a method such as ffnn:finetune.")
+    if wanted and wanted not in sharing:
+        raise InputError(f"{run.path} has no shared model under {wanted!r}. Choose from {listing(sharing)}.")
+    return wanted or min(
+        sharing,
+        key=lambda label: (SCHEMES[sharing[label]["scheme"]].pools_readings, sharing[label]["validation_nrmse"]),
+    )

@@ -1,0 +1,195 @@
+"""Running an experiment: from its settings to a finished run folder."""
+
+from collections.abc import Callable, Mapping
+from contextlib import ExitStack, suppress
+from pathlib import Path
+from typing import Any
+
+from flwr.serverapp import ServerApp
+
+from fl_energy.config.experiment import Experiment
+from fl_energy.config.loading import ExperimentSource, load_experiment
+from fl_energy.data.frames import DataSource, is_path, write_frames
+from fl_energy.data.layout import Layout
+from fl_energy.data.sites import chosen_sites, group_by_client
+from fl_energy.errors import InputError, RunError, listing
+from fl_energy.federation.client.participant import ClientSettings
+from fl_energy.federation.client_apps import build_client_app
+from fl_energy.federation.schemes import SCHEMES
+from fl_energy.federation.server.method_checks import check_methods
+from fl_energy.federation.server.server_app import Server
+from fl_energy.reporting.terminal import ProgressBars, print_results
+from fl_energy.reporting.tracking import WandbTracker
+from fl_energy.runs.folder_claim import default_folder, new_folder, sole_writer
+from fl_energy.runs.observer import Observer
+from fl_energy.runs.paths import RunPaths
+from fl_energy.runs.recorder import Recorder, new_record
+from fl_energy.runs.stored_run import RECORD, Run, open_run
+from fl_energy.runtime import Placement, run_apps
+from fl_energy.workflows.report import report
+
+_DEMO = {
+    "name": "demo",
+    "data": {"simulate": 6},
+    "window": 6,
+    "methods": "lstm:local,lstm:pooled,lstm:fedavg,lstm:finetune",
+    "federation": {"rounds": 8, "finetune_epochs": 3},
+}
+SIMULATED_DATA = "simulated-data"
+FRAMES = "frames"
+
+
+def run(
+    experiment: ExperimentSource,
+    overrides: Mapping[str, Any] | None = None,
+    *,
+    data: DataSource | None = None,
+    quiet: bool = False,
+) -> Run:
+    """Run an experiment in a new folder.
+
+    `overrides` maps dotted keys to values, as `--set` does. `data` is a path, a DataFrame, or DataFrames by site.
+    """
+    settings = load_experiment(experiment, overrides)
+    frames = None if is_path(data) else data
+    if data is not None:
+        settings = load_experiment(settings, {"data.path": data if frames is None else FRAMES})
+    settings = completed(settings)
+    check_methods(settings)
+    folder = settings.out
+    assert folder is not None
+    with new_folder(folder, keep_if=RECORD):
+        if settings.data.simulate:
+            settings = with_simulated_fleet(settings, folder / SIMULATED_DATA)
+        elif frames is not None:
+            settings = load_experiment(settings, {"data.path": write_frames(frames, folder / FRAMES)})
+        return carry_out_run(settings, Recorder(folder, new_record(settings)), quiet)
+
+
+def resume(
+    folder: str | Path,
+    *,
+    data: str | Path | None = None,
+    runtime: str | None = None,
+    address: str | None = None,
+    quiet: bool = False,
+) -> Run:
+    """Go on from the last checkpoint. `data` says where the same readings now lie, if they have moved."""
+    root = open_run(folder).path.resolve()
+    with sole_writer(root):
+        earlier = open_run(root)
+        if earlier.status == "complete":
+            if not quiet:
+                print_results(earlier)
+            return earlier
+        path, first_root = earlier.config.data.path, earlier.config.out
+        # Simulated data and frames lie within the run folder, and move with it.
+        if data is None and path and first_root and path.is_relative_to(first_root):
+            data = root / path.relative_to(first_root)
+        changes = {
+            "out": root,
+            "runtime": runtime,
+            "cluster.address": address,
+            "data.path": data and Path(data).expanduser().resolve(),
+        }
+        settings = load_experiment(earlier.config, {key: value for key, value in changes.items() if value})
+        if settings.runtime != "ray" and not address:
+            settings = load_experiment(settings, {"cluster.address": None})
+        return carry_out_run(
+            settings, Recorder(root, earlier.record | {"config": settings.model_dump(mode="json")}), quiet
+        )
+
+
+def demo(out: str | Path | None = None, overrides: Mapping[str, Any] | None = None, *, quiet: bool = False) -> Run:
+    """Compare local, pooled and federated LSTMs on a simulated PV fleet."""
+    return run(_DEMO | {"out": out}, overrides, quiet=quiet)
+
+
+def completed(settings: Experiment) -> Experiment:
+    """With a name, its methods spelt out, and paths that hold from any directory."""
+    data = settings.data
+    if data.simulate and data.path:
+        raise InputError("Both data.path and data.simulate are set. Keep one of them.")
+    if not data.simulate and data.path is None:
+        raise InputError("No data is given. Give --data, or data.path in the experiment file.")
+    if not data.simulate and data.target is None:
+        raise InputError("No column to forecast is given. Give --target, or data.target in the experiment file.")
+    path, weather = (file and file.expanduser().absolute() for file in (data.path, data.weather))
+    methods = [entry.model_dump() for entry in settings.method_entries()]
+    name = settings.name or (path.resolve().stem if path else None) or "run"
+    out = (settings.out or default_folder(name)).expanduser().resolve()
+    return load_experiment(
+        settings, {"methods": methods, "name": name, "out": out, "data.path": path, "data.weather": weather}
+    )
+
+
+def with_simulated_fleet(settings: Experiment, folder: Path) -> Experiment:
+    # pvlib takes a second to import.
+    from fl_energy.data.simulated import TARGET, write_simulated_fleet
+
+    write_simulated_fleet(folder, settings.data.simulate or 0)
+    return load_experiment(
+        settings, {"data.path": folder, "data.target": TARGET, "data.kind": "pv", "data.stamps": "end"}
+    )
+
+
+def place_clients(settings: Experiment, paths: RunPaths, run_id: str) -> tuple[list[ClientSettings], Placement]:
+    """Without a cluster, a site's node is passed over and its files are read here."""
+    address = settings.cluster.address
+    if address and settings.runtime != "ray":
+        raise InputError(f"The runtime {settings.runtime!r} runs on this machine only. Drop it, or drop --address.")
+    may_pool = any(SCHEMES[str(method.scheme)].pools_readings for method in settings.trained_methods())
+    clients, labels, needed = [], [], [paths.root]
+    for name, sites in group_by_client(chosen_sites(settings.data)).items():
+        label, *others = {site.node if address else None for site in sites}
+        if others:
+            names = listing(site.name for site in sites)
+            raise InputError(f"Client {name!r} holds {names}, which are on different nodes. Correct sites.csv.")
+        own_paths = RunPaths.of_remote_client(run_id, name) if label else paths
+        clients.append(ClientSettings(name, sites, own_paths, may_pool, remote=bool(label)))
+        labels.append(label)
+        needed += [] if label else [site.file.parent for site in sites]
+    return clients, Placement(labels, settings.cluster, list(dict.fromkeys(needed)) if address else [])
+
+
+def carry_out_run(
+    settings: Experiment, recorder: Recorder, quiet: bool, launch: Callable[[ServerApp], None] | None = None
+) -> Run:
+    """`launch` runs the ServerApp among clients that somebody else has started."""
+    result = recorder.run
+    paths, record = RunPaths(result.path), result.record
+    fingerprints = {name: site["fingerprint"] for name, site in record["sites"].items()}
+    layout = Layout.model_validate(record["layout"]) if "layout" in record else None
+    try:
+        with ExitStack() as stack:
+            tracker = WandbTracker(settings, result.path, result.record["id"])
+            stack.callback(tracker.close)
+            # The recorder comes last: once it has noted a method as finished, a resume skips that method.
+            observers: list[Observer] = [tracker, recorder]
+            if not quiet:
+                observers.insert(0, stack.enter_context(ProgressBars()))
+            server = Server(settings, paths, observers, set(result.methods), fingerprints, layout)
+            if launch:
+                launch(server.app())
+            else:
+                clients, placement = place_clients(settings, paths, record["id"])
+                run_apps(settings.runtime, server.app(), build_client_app(clients), placement)
+        recorder.gather_predictions()
+        report(result)
+    # Ray turns a request to terminate into SystemExit.
+    except (KeyboardInterrupt, SystemExit):
+        recorder.close("interrupted")
+        raise
+    except Exception as error:
+        # On a full disk this fails too, and the first error says more.
+        with suppress(RunError):
+            recorder.close("failed", str(error))
+        raise
+    failures = recorder.failures()
+    recorder.close("failed" if failures else "complete", failures[0] if failures else None)
+    if not quiet:
+        print_results(result)
+    if failures:
+        also = f" Of the other methods, {len(failures) - 1} failed too." if len(failures) > 1 else ""
+        raise InputError(f"{failures[0]}{also} What did finish is in {result.path}.")
+    return result

@@ -1,0 +1,109 @@
+"""One trial: a whole federation, scored on validation only. Unless sites are pinned, it runs in one process."""
+
+import json
+import shutil
+import tempfile
+import traceback
+import uuid
+from collections.abc import Generator, Iterator
+from contextlib import ExitStack
+from dataclasses import asdict, replace
+from pathlib import Path
+
+import pandas as pd
+from flwr.serverapp import Grid
+
+from fl_energy.config.experiment import Experiment
+from fl_energy.config.loading import load_experiment
+from fl_energy.errors import InputError, RunError
+from fl_energy.federation.client.site_state import FORGET
+from fl_energy.federation.client_apps import build_client_app
+from fl_energy.federation.protocol.link import Link
+from fl_energy.federation.protocol.messages import Content
+from fl_energy.federation.schemes import SCHEMES, build_scheme
+from fl_energy.federation.server.method_checks import check_methods
+from fl_energy.federation.server.rounds import RoundLoop
+from fl_energy.federation.server.scoring import validate_method
+from fl_energy.federation.server.survey import survey_sites
+from fl_energy.models.forecaster import single_threaded
+from fl_energy.runs.observer import Survey
+from fl_energy.runs.paths import RunPaths
+from fl_energy.runs.stored_models import Card
+from fl_energy.runtime.inline import inline_grid
+from fl_energy.runtime.ray_actors import actor_grid
+from fl_energy.runtime.tune_trials import Report, this_node
+from fl_energy.training.task import Task
+from fl_energy.workflows.run import place_clients
+
+
+class TrialWorker:
+    """Keeps its clients, and with them the sites' prepared data, from one trial to the next."""
+
+    def __init__(self) -> None:
+        self._scratch = tempfile.TemporaryDirectory()
+        self._paths = RunPaths(Path(self._scratch.name))
+        self._actors = ExitStack()
+        self._clients: tuple[object, Grid] | None = None
+        self._surveyed: tuple[object, Survey] | None = None
+
+    def __call__(self, description: str) -> Iterator[Report]:
+        """A report per round, then one with `done` and either `scores` or `error`."""
+        trial = json.loads(description)
+        try:
+            experiment = load_experiment(trial["base"], trial["settings"])
+            check_methods(experiment)
+            folds = []
+            for fold in range(1, trial["folds"] + 1):
+                on_fold = load_experiment(experiment, {"split.fold": [fold, trial["folds"]]})
+                folds.append((yield from self._train(on_fold if trial["folds"] > 1 else experiment, fold)))
+            yield {"done": True, "node": this_node(), "scores": pd.DataFrame(folds).mean().to_dict()}
+        except (InputError, RunError) as error:
+            yield {"done": True, "error": str(error)}
+        except Exception:
+            yield {"done": True, "error": traceback.format_exc()}
+
+    def survey(self, experiment: Experiment) -> tuple[Grid, Survey]:
+        whose = (
+            experiment.data,
+            [SCHEMES[str(method.scheme)].pools_readings for method in experiment.trained_methods()],
+        )
+        if self._clients is None or self._clients[0] != whose:
+            self._clients, self._surveyed = (whose, self._new_grid(experiment)), None
+        grid, preparation = self._clients[1], experiment.preparation()
+        if self._surveyed is None or self._surveyed[0] != preparation:
+            self._surveyed = preparation, survey_sites(grid, preparation, {})
+        return grid, self._surveyed[1]
+
+    def close(self) -> None:
+        self._actors.close()
+
+    def _new_grid(self, experiment: Experiment) -> Grid:
+        self.close()
+        own_id = f"trials{uuid.uuid4().hex[:8]}"
+        clients, placement = place_clients(experiment, self._paths, own_id)
+        clients = [replace(client, scratch=True) for client in clients]
+        if not any(placement.labels):
+            return inline_grid(build_client_app(clients), len(clients))
+        clients = [replace(one, paths=RunPaths.of_remote_client(own_id, one.name), remote=True) for one in clients]
+        # Trials hold the CPUs, so actors that asked for more would wait for ever.
+        cluster = placement.cluster.model_copy(update={"cpus": 0, "gpus": 0})
+        placement = replace(placement, cluster=cluster, shared_paths=placement.shared_paths[1:])
+        return self._actors.enter_context(actor_grid(build_client_app(clients), placement))
+
+    def _train(self, experiment: Experiment, fold: int) -> Generator[Report, None, dict[str, float]]:
+        grid, survey = self.survey(experiment)
+        (method,) = experiment.trained_methods()
+        task = Task(preparation=experiment.preparation(), layout=survey.layout, method=method, seed=experiment.seed)
+        checkpoints, link = self._paths.checkpoints(method.label), Link(grid, survey.clients, experiment.cluster.wait)
+        shutil.rmtree(checkpoints, ignore_errors=True)
+        Link(grid, survey.clients, link.wait).ask_all(FORGET, Content(facts={"task": task}))
+        scheme = build_scheme(link, task, checkpoints)
+        loop = RoundLoop(scheme, self._paths.server_checkpoint(method.label))
+        with single_threaded():
+            for record in loop.play():
+                yield {"fold": fold, "last": loop.finished} | asdict(record)
+        scores = validate_method(link, Card(task, scheme.personal, scheme.clusters), scheme.finish())
+        return scores | {
+            "bytes": link.tally.bytes_up + link.tally.bytes_down,
+            "seconds": sum(one.seconds for one in loop.history),
+        }

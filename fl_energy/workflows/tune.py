@@ -1,0 +1,151 @@
+"""Running a study: from its file to a winner that is tested once."""
+
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import closing, contextmanager, nullcontext
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import optuna
+import pandas as pd
+import yaml
+
+from fl_energy.config.experiment import Experiment
+from fl_energy.config.loading import load_experiment
+from fl_energy.data.sites import chosen_sites
+from fl_energy.errors import InputError
+from fl_energy.federation.server.method_checks import check_methods
+from fl_energy.reporting.formats import printable
+from fl_energy.reporting.wandb_runs import WandbRuns
+from fl_energy.runs.csv_files import write_csv
+from fl_energy.runs.folder_claim import folder_name, new_folder, sole_writer
+from fl_energy.runs.stored_run import RECORD as RUN_RECORD
+from fl_energy.runs.stored_run import REPORT, Run
+from fl_energy.runtime.embedded_ray import ray_at
+from fl_energy.runtime.tune_trials import run_trials
+from fl_energy.search.director import BASE, Director
+from fl_energy.search.space import Space
+from fl_energy.search.study_folder import BEST, RECORD, TRIALS, StudyFolder
+from fl_energy.search.study_page import write_study_page
+from fl_energy.search.study_settings import StudySettings, StudySource, load_study
+from fl_energy.storage import write_text
+from fl_energy.workflows.run import SIMULATED_DATA, completed, resume, run, with_simulated_fleet
+from fl_energy.workflows.trial_worker import TrialWorker
+
+
+@dataclass(frozen=True)
+class Study:
+    path: Path
+    trials: pd.DataFrame
+    best: Experiment
+    best_run: Run
+
+
+def tune(study: StudySource, overrides: Mapping[str, Any] | None = None, *, quiet: bool = False) -> Study:
+    """Run a study, or go on with it if its folder exists. `overrides` maps dotted keys to values."""
+    settings, given = load_study(study, overrides or {})
+    settings = settings.model_copy(update={"name": settings.name or "study"})
+    path = (settings.out or Path("studies") / folder_name(str(settings.name))).expanduser().resolve()
+    given = load_experiment(completed(given), {"name": settings.name, "out": None})
+    if address := settings.address or given.cluster.address:
+        given = load_experiment(given, {"cluster.address": address, "runtime": "ray"})
+    check_methods(given)
+    space = Space.of(settings.space, given)
+    if settings.searcher == "grid":
+        space.grid(settings.seed)
+
+    def say(text: str) -> None:
+        if not quiet:
+            print(printable(text), flush=True)
+
+    with (
+        sole_writer(path) if (path / RECORD).exists() else new_folder(path, keep_if=RECORD),
+        _optuna_quiet(),
+        ray_at(address) if address else nullcontext(),
+    ):
+        base = with_simulated_fleet(given, path / SIMULATED_DATA) if given.data.simulate else given
+        folder = StudyFolder(path, settings, _identity(settings, base))
+        with closing(WandbRuns(base.tracking, path, str(settings.name), folder.record["id"])) as runs:
+            director = Director(settings, base, space, folder, runs, say)
+            try:
+                if director.has_work():
+                    run_trials(director, TrialWorker, address, settings.resources.cpus, settings.resources.gpus)
+            finally:
+                if folder.study.trials:
+                    write_csv(path / TRIALS, folder.trials_table())
+            return _conclude(settings, given, space, folder, runs, say)
+
+
+@contextmanager
+def _optuna_quiet() -> Iterator[None]:
+    level = optuna.logging.get_verbosity()
+    optuna.logging.set_verbosity(optuna.logging.ERROR)
+    try:
+        yield
+    finally:
+        optuna.logging.set_verbosity(level)
+
+
+def _identity(settings: StudySettings, base: Experiment) -> dict[str, Any]:
+    """Reading the data here also means that a fault in it is told once, not by every trial."""
+    with closing(TrialWorker()) as worker:
+        _, survey = worker.survey(base)
+    experiment = base.model_dump(
+        mode="json", exclude={"runtime": True, "cluster": True, "tracking": True, "data": {"path", "weather"}}
+    )
+    grid_order = settings.seed if settings.searcher == "grid" else None
+    return settings.model_dump(mode="json", include={"space", "searcher", "objective", "folds"}) | {
+        "seed": grid_order,
+        "experiment": experiment,
+        "data": {name: site["fingerprint"] for name, site in survey.sites.items()},
+    }
+
+
+def _conclude(
+    settings: StudySettings,
+    given: Experiment,
+    space: Space,
+    folder: StudyFolder,
+    runs: WandbRuns,
+    say: Callable[[str], None],
+) -> Study:
+    winner, trials, objective = folder.winner(), folder.trials_table(), settings.objective[0]
+    if winner is None:
+        reasons = [error for error in trials.get("error", []) if error] or ["the budget ran out first."]
+        raise InputError(f"No trial finished: {reasons[0]} See {folder.path / TRIALS}.")
+    chosen = space.settings(winner.params)
+    best = load_experiment(given, chosen)
+    write_text(
+        folder.path / BEST,
+        yaml.safe_dump(
+            best.model_dump(mode="json", exclude={"out": True, "cluster": {"address"}}),
+            sort_keys=False,
+            allow_unicode=True,
+        ),
+    )
+
+    # A folder per winner, so that running the command again does not score the test period again.
+    out = folder.path / f"trial-{winner.number}"
+    pinned = best.cluster.address and not best.data.simulate and any(site.node for site in chosen_sites(best.data))
+    here = {} if pinned else {"runtime": "inline", "cluster.address": None}
+    best_run = resume(out, quiet=True) if (out / RUN_RECORD).exists() else run(best, {"out": out} | here, quiet=True)
+    test = best_run.metrics.groupby("method")[objective].mean()
+    label = best.trained_methods()[0].label
+    folder.save(
+        winner={"trial": winner.number, "settings": chosen, "validation": winner.values[0], "test": float(test[label])}
+    )
+    write_study_page(folder.path / REPORT, settings, folder, test.drop(label), bool(given.data.simulate))
+    runs.open(
+        "summary",
+        "summary",
+        {"study": settings.model_dump(mode="json", exclude={"experiment", "set", "storage", "address", "out"})},
+    )
+    runs.finish("summary", folder.record["winner"], {"trials": trials})
+
+    of_base = folder.record[BASE].get(objective)
+    base_value = "failed" if of_base is None else f"{of_base:.5g}"
+    say(f"Best: trial {winner.number}, with {', '.join(f'{key}={value}' for key, value in chosen.items())}")
+    say(f"Validation {objective}: {winner.values[0]:.5g} (base experiment: {base_value})")
+    say(f"Test {objective}: {test[label]:.5g} (persistence: {test['persistence']:.5g})")
+    say(f"Settings: {folder.path / BEST}\nReport: {folder.path / REPORT}")
+    return Study(folder.path, trials, best, best_run)
