@@ -2,7 +2,7 @@
 
 from datetime import date
 from pathlib import Path
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, NonNegativeInt, PositiveFloat, PositiveInt, model_validator
 
@@ -107,3 +107,6 @@ class Preparation(Section):
     window: PositiveInt = 24
     horizon: PositiveInt = 1
     quantiles: Quantiles = []
+
+    def with_data(self, **changes: Any) -> Self:
+        return self.but(data=self.data.but(**changes))

@@ -136,6 +136,9 @@ class Experiment(Tunable, Preparation):
             taken.add(method.label)
         return self
 
+    def at_address(self, address: str | None) -> Self:
+        return self.but(cluster=self.cluster.but(address=address))
+
     def method_entries(self) -> list[MethodEntry]:
         if self.methods is not None:
             return self.methods
@@ -159,9 +162,7 @@ class Experiment(Tunable, Preparation):
     def preparation(self) -> Preparation:
         """The part that clients are sent. Each knows where its own files are."""
         sections = {name: getattr(self, name) for name in Preparation.model_fields}
-        return Preparation.model_validate(
-            sections | {"data": self.data.model_copy(update={"path": None, "weather": None, "clients": {}})}
-        )
+        return Preparation.model_construct(**sections).with_data(path=None, weather=None, clients={})
 
 
 SectionT = TypeVar("SectionT", bound=Section)

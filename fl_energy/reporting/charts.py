@@ -42,14 +42,15 @@ def figure(traces: list[dict[str, Any]], x: dict[str, Any], y: dict[str, Any], *
 class RunCharts:
     def __init__(self, run: Run) -> None:
         self.run = run
+        self.methods = run.stored.finished
         self._metrics = run.metrics
         self.summary = run.summary()
         trained, greys = cycle(_COLOURS), cycle(_GREYS)
-        self.colours = {label: next(trained if entry["scheme"] else greys) for label, entry in run.methods.items()}
+        self.colours = {label: next(trained if entry.scheme else greys) for label, entry in self.methods.items()}
 
     def errors_by_site(self) -> Figure:
         errors = self._metrics.groupby(["method", "site"])["nrmse"].mean()
-        sites = len(self.run.record["sites"])
+        sites = len(self.run.stored.sites)
         if sites > _MAX_NAMED_SITES:
             boxes = [self.trace(label, type="box", y=numbers(errors[label])) for label in self.summary.index]
             return figure(boxes, {"type": "category"}, {"title": "nRMSE of each site"}, showlegend=False)
@@ -75,7 +76,7 @@ class RunCharts:
         ]
         # Fine-tuning follows FedAvg's curve at first, and would hide it.
         for line, label in zip(lines, self.run.history["method"].unique(), strict=True):
-            line["line"]["dash"] = "dot" if self.run.methods[label]["scheme"] in ("finetune", "boosting") else "solid"
+            line["line"]["dash"] = "dot" if self.methods[label].scheme in ("finetune", "boosting") else "solid"
         y = {"title": "Validation loss", "type": "log"}
         return figure(lines, {"title": "Round or epoch", "tickformat": ",d"}, y, showlegend=True) if lines else None
 
@@ -127,8 +128,8 @@ class RunCharts:
     @cached_property
     def _plotted(self) -> dict[str, dict[str, pd.DataFrame]]:
         """By site and method: the last lead over the start of the test period, with a row for every step."""
-        step, plotted = pd.Timedelta(seconds=self.run.record["layout"]["step_seconds"]), {}
-        here = [name for name, site in self.run.record["sites"].items() if not site["remote"]]
+        step, plotted = pd.Timedelta(seconds=self.run.stored.step_seconds), {}
+        here = list(self.run.stored.local_sites)
         for site in here[:_MAX_PLOTTED_SITES]:
             leads = self._metrics.loc[(self._metrics["site"] == site) & (self._metrics["n"] > 0), "lead"]
             rows = pd.read_parquet(
@@ -145,7 +146,7 @@ class RunCharts:
         times = actual.index
         clock = {
             "x0": f"{times[0]:%Y-%m-%d %H:%M:%S}",
-            "dx": self.run.record["layout"]["step_seconds"] * 1000,
+            "dx": self.run.stored.step_seconds * 1000,
             "mode": "lines",
         }
         measured = {"name": "actual", "y": numbers(actual), "line": {"color": "#111111", "width": 2}}
@@ -156,7 +157,7 @@ class RunCharts:
             "range": [clock["x0"], f"{end:%Y-%m-%d %H:%M:%S}"],
             "rangeslider": {"visible": True, "thickness": 0.08},
         }
-        y = {"title": plain(self.run.record["sites"][site]["target"])}
+        y = {"title": plain(self.run.stored.sites[site].target)}
         return figure(
             [clock | trace for trace in (measured, *traces)],
             x,

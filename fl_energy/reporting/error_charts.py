@@ -64,5 +64,5 @@ class ErrorCharts(RunCharts):
         return figures
 
     def _of(self, key: str) -> dict[str, Any]:
-        found = {label: self.run.methods[label]["diagnostics"].get(key) for label in self.summary.index}
+        found = {label: self.methods[label].diagnostics.get(key) for label in self.summary.index}
         return {label: value for label, value in found.items() if value}

@@ -1,24 +1,24 @@
 """Figures of what only some runs have: a summed forecast, clusters, synthetic windows, privacy."""
 
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from fl_energy.reporting.charts import Figure, RunCharts, figure, numbers, plain
+from fl_energy.runs.record import FinishedMethod
 from fl_energy.runs.stored_run import SUMMED
 
 _MAX_PLOTTED_STEPS = 336
 
 
 class FederationCharts(RunCharts):
-    def having(self, detail: str, with_shared: bool = False) -> dict[str, dict[str, Any]]:
+    def having(self, detail: str, with_shared: bool = False) -> dict[str, FinishedMethod]:
         """The entries of the methods with this detail. A shared model's entry repeats that of its method."""
         return {
             label: entry
-            for label, entry in self.run.methods.items()
-            if detail in entry and (with_shared or "shared_model_of" not in entry)
+            for label, entry in self.methods.items()
+            if getattr(entry, detail) and (with_shared or not entry.shared_model_of)
         }
 
     def summed_errors(self) -> dict[str, float]:
@@ -48,7 +48,7 @@ class FederationCharts(RunCharts):
         lines = [
             self.trace(label, x=list(map(int, curve)), y=numbers(curve.values()), mode="lines+markers")
             for label, entry in self.having("clustering").items()
-            if (curve := entry["clustering"]["silhouettes"])
+            if entry.clustering and (curve := entry.clustering.silhouettes)
         ]
         return (
             figure(lines, {"title": "Clusters", "dtick": 1}, {"title": "Silhouette"}, showlegend=True)
@@ -59,7 +59,7 @@ class FederationCharts(RunCharts):
     def distances(self) -> Figure | None:
         boxes = []
         for label, entry in self.having("distances").items():
-            quartiles = np.quantile(np.concatenate(list(entry["distances"].values())), [0, 0.25, 0.5, 0.75, 1])
+            quartiles = np.quantile(np.concatenate(list(entry.distances.values())), [0, 0.25, 0.5, 0.75, 1])
             parts = dict(
                 zip(("lowerfence", "q1", "median", "q3", "upperfence"), quartiles[:, None].tolist(), strict=True)
             )
@@ -71,10 +71,11 @@ class FederationCharts(RunCharts):
         """A line through the methods that differ only in their noise. Open markers have no guarantee."""
         series: dict[tuple[str, bool], list[tuple[float, float, str]]] = {}
         for label, entry in self.having("privacy", with_shared=True).items():
-            account, part = entry["privacy"], " (global)" if "shared_model_of" in entry else ""
-            name = f"{entry['model']}:{entry['scheme']}{part}, {account['mode']}"
-            point = account["nominal_epsilon"], self.summary.loc[label, "nrmse"], label
-            series.setdefault((name, entry["epsilon"] is not None), []).append(point)
+            account, part = entry.privacy, " (global)" if entry.shared_model_of else ""
+            assert account is not None
+            name = f"{entry.model}:{entry.scheme}{part}, {account.mode}"
+            point = account.nominal_epsilon, self.summary.loc[label, "nrmse"], label
+            series.setdefault((name, entry.epsilon is not None), []).append(point)
         lines = []
         for (name, guaranteed), points in series.items():
             epsilons, errors, labels = zip(*sorted(points), strict=True)

@@ -2,7 +2,6 @@
 
 import math
 import re
-from typing import Any
 
 _NONE = "n/a"
 
@@ -34,12 +33,3 @@ def duration(seconds: float) -> str:
 def printable(text: object) -> str:
     """Control characters in a name would otherwise steer the terminal."""
     return re.sub("[\0-\x09\x0b-\x1f\x7f-\x9f]", lambda match: ascii(match[0])[1:-1], str(text))
-
-
-def guarantee(entry: dict[str, Any]) -> str:
-    """Of a method with noise, from its entry in run.json."""
-    account = entry["privacy"]
-    if entry["epsilon"] is None:
-        return f"no guarantee (nominal epsilon {account['nominal_epsilon']:.3g})"
-    unit = "window" if account["mode"] == "record" else "client"
-    return f"epsilon {entry['epsilon']:.3g} at delta {entry['delta']:g}, for one {unit}"

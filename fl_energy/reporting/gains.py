@@ -10,13 +10,13 @@ from fl_energy.runs.stored_run import PREDICTIONS, Run, comparable_metrics
 
 def reference_method(run: Run) -> str:
     """The local method that did best on validation, or else persistence."""
-    local = {label: entry for label, entry in run.methods.items() if entry["scheme"] == "local"}
-    return min(local, key=lambda label: local[label]["validation_nrmse"], default="persistence")
+    local = {label: entry for label, entry in run.stored.finished.items() if entry.scheme == "local"}
+    return min(local, key=lambda label: local[label].validation_nrmse, default="persistence")
 
 
 def gains_over(run: Run, reference: str) -> dict[str, Gain]:
     """An interval needs the predictions, which remote sites keep."""
-    if any(site["remote"] for site in run.record["sites"].values()):
+    if any(site.remote for site in run.stored.sites.values()):
         errors = run.summary()["nrmse"]
         return {
             label: Gain(float(gain), None) for label, gain in (1 - errors / errors[reference]).drop(reference).items()

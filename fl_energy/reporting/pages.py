@@ -9,6 +9,7 @@ from plotly.offline import get_plotlyjs
 
 from fl_energy.errors import InputError
 from fl_energy.reporting import formats
+from fl_energy.reporting.verdicts import guarantee
 from fl_energy.storage import write_text
 
 
@@ -26,7 +27,7 @@ def _templates() -> Environment:
         percent=formats.percent,
         size=formats.size,
         duration=formats.duration,
-        guarantee=formats.guarantee,
+        guarantee=guarantee,
     )
     return environment
 

@@ -13,6 +13,7 @@ from fl_energy.reporting.error_charts import ErrorCharts
 from fl_energy.reporting.federation_charts import FederationCharts
 from fl_energy.reporting.gains import gains_over, reference_method
 from fl_energy.reporting.pages import write_page
+from fl_energy.reporting.verdicts import why_default
 from fl_energy.runs.stored_run import Run
 
 
@@ -29,14 +30,15 @@ def _report_content(run: Run) -> dict[str, Any]:
     site_errors = run.metrics.pivot_table("nrmse", "site", "method", dropna=False)[summary.index]
     federation = FederationCharts(run)
     return {
-        "run": run,
+        "record": run.stored,
+        "methods": run.stored.finished,
+        "best": run.best_method,
+        "why_best": why_default(run),
         "config": run.config,
-        "settings": yaml.safe_dump(run.record["config"], sort_keys=False, allow_unicode=True),
-        "step": describe_step(pd.Timedelta(seconds=run.record["layout"]["step_seconds"])),
+        "settings": yaml.safe_dump(run.config.model_dump(mode="json"), sort_keys=False, allow_unicode=True),
+        "step": describe_step(pd.Timedelta(seconds=run.stored.step_seconds)),
         "counted": list(
-            dict.fromkeys(
-                name for site in run.record["sites"].values() for name, count in site["counts"].items() if count
-            )
+            dict.fromkeys(name for site in run.stored.sites.values() for name, count in site.counts.items() if count)
         ),
         "summary": summary,
         "winner": summary.index[0],

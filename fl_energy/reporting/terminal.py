@@ -13,6 +13,7 @@ from rich.text import Text
 from fl_energy.config.experiment import Method
 from fl_energy.errors import listing
 from fl_energy.reporting import formats
+from fl_energy.reporting.verdicts import guarantee, why_default
 from fl_energy.runs.observer import MethodResult, Observer, RoundRecord, Survey
 from fl_energy.runs.stored_run import REPORT, Run
 
@@ -93,11 +94,10 @@ def print_results(run: Run) -> None:
         )
     console = Console()
     console.print(table)
-    reason = "Adapted from the shared model" if "joined" in run.record else "Best on validation"
-    lines = [f"{reason}, and the default for forecasts: {run.best_method}", f"Report: {run.path / REPORT}"]
-    for label, entry in run.methods.items():
-        if "privacy" in entry and "shared_model_of" not in entry:
-            lines.insert(-2, f"{formats.printable(label)}: {formats.guarantee(entry)}")
+    lines = [f"{why_default(run)}, and the default for forecasts: {run.best_method}", f"Report: {run.path / REPORT}"]
+    for label, entry in run.stored.finished.items():
+        if entry.privacy and not entry.shared_model_of:
+            lines.insert(-2, f"{formats.printable(label)}: {guarantee(entry)}")
     if run.config.data.simulate:
         lines.insert(0, "The readings are simulated: these figures say nothing about real plants.")
     console.print(Text("\n".join(lines)), soft_wrap=True)

@@ -5,6 +5,7 @@ from typing import Any
 
 from fl_energy.config.experiment import Method
 from fl_energy.data.layout import Layout
+from fl_energy.runs.record import SiteRecord
 
 
 @dataclass(frozen=True)
@@ -21,7 +22,7 @@ class Scores:
 class Survey:
     clients: dict[int, str]
     layout: Layout
-    sites: dict[str, dict[str, Any]]
+    sites: dict[str, SiteRecord]
     baselines: list[str]
     warnings: list[str]
 
@@ -48,7 +49,7 @@ class MethodResult:
     # What only some methods have: an account of privacy, clusters, absences.
     details: dict[str, Any]
 
-    def summary(self) -> dict[str, float | None]:
+    def summary(self) -> dict[str, Any]:
         return {
             "seconds": sum(record.seconds for record in self.history),
             "rounds": len(self.history),

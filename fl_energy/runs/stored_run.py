@@ -7,12 +7,10 @@ from typing import Any
 import pandas as pd
 
 from fl_energy.config.experiment import Experiment
-from fl_energy.config.loading import load_experiment
 from fl_energy.errors import InputError
 from fl_energy.runs.csv_files import read_csv
-from fl_energy.storage import read_json
+from fl_energy.runs.record import RECORD, FinishedMethod, RunRecord
 
-RECORD = "run.json"
 METRICS = "metrics.csv"
 HISTORY = "history.csv"
 PREDICTIONS = "predictions.parquet"
@@ -26,31 +24,38 @@ _SUMMARY_FACTS = ["validation_nrmse", "rounds", "seconds", "seconds_per_predicti
 @dataclass(frozen=True, repr=False)
 class Run:
     path: Path
-    record: dict[str, Any]
+    stored: RunRecord
 
     def __repr__(self) -> str:
         return f"Run({str(self.path)!r}, {self.status})"
 
     @property
+    def record(self) -> dict[str, Any]:
+        return self.stored.as_json()
+
+    @property
     def status(self) -> str:
-        return self.record["status"]
+        return self.stored.status
 
     @property
     def config(self) -> Experiment:
-        return load_experiment(self.record["config"])
+        return self.stored.config
 
     @property
     def methods(self) -> dict[str, dict[str, Any]]:
         """The finished methods' entries in run.json, by label."""
-        return {label: entry for label, entry in self.record["methods"].items() if entry["status"] == "complete"}
+        return {label: entry.as_json() for label, entry in self.stored.finished.items()}
 
     @property
     def best_method(self) -> str:
         """Chosen on the validation period, so that its test score stays a fair estimate."""
         methods = self._require_methods()
-        # A newcomer's few days would pick a method by luck.
-        joined = [label for label, entry in methods.items() if entry["scheme"] == "join"]
-        return min(joined or methods, key=lambda label: methods[label]["validation_nrmse"])
+        return self.adapted_method or min(methods, key=lambda label: methods[label].validation_nrmse)
+
+    @property
+    def adapted_method(self) -> str | None:
+        """Of a joined run. It is the default whatever its score: a newcomer's few days would pick by luck."""
+        return next((label for label, entry in self.stored.finished.items() if entry.scheme == "join"), None)
 
     @property
     def metrics(self) -> pd.DataFrame:
@@ -76,10 +81,10 @@ class Run:
         facts = pd.DataFrame(list(self.methods.values()), index=list(self.methods))[_SUMMARY_FACTS]
         return scores.join(facts).sort_values("nrmse", kind="stable")
 
-    def _require_methods(self) -> dict[str, dict[str, Any]]:
-        if not self.methods:
+    def _require_methods(self) -> dict[str, FinishedMethod]:
+        if not self.stored.finished:
             raise InputError(f"No method of {self.path} has finished. Finish the run with --resume.")
-        return self.methods
+        return self.stored.finished
 
     def _rows_of_finished_methods(self, file: str) -> pd.DataFrame:
         labels = list(self._require_methods())
@@ -90,15 +95,15 @@ class Run:
 def comparable_metrics(run: Run) -> pd.DataFrame:
     """Without the sites that were gone when some method was scored."""
     metrics = run.metrics
-    return metrics[metrics.groupby("site")["method"].transform("nunique") == len(run.methods)]
+    return metrics[metrics.groupby("site")["method"].transform("nunique") == len(run.stored.finished)]
 
 
 def keeps_no_predictions(run: Run) -> bool:
-    return all(site["remote"] for site in run.record["sites"].values())
+    return not run.stored.local_sites
 
 
 def open_run(path: str | Path) -> Run:
     folder = Path(path).expanduser()
     if not (folder / RECORD).is_file():
         raise InputError(f"{folder} is not a run folder: it has no {RECORD}. Give the folder that a run wrote.")
-    return Run(folder, read_json(folder / RECORD))
+    return Run(folder, RunRecord.load(folder / RECORD))

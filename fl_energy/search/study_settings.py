@@ -14,7 +14,7 @@ from pydantic import (
     model_validator,
 )
 
-from fl_energy.config.experiment import Experiment, Tunable
+from fl_energy.config.experiment import Experiment, MethodEntry, Tunable
 from fl_energy.config.loading import checked, load_experiment, read_yaml, with_paths_from
 from fl_energy.config.values import Duration, Section, Text, as_list
 from fl_energy.errors import InputError, listing
@@ -119,5 +119,5 @@ def _with_one_method(base: Experiment, place: str) -> Experiment:
             "'set: {methods: lstm:fedavg}', and list others to try under 'space: {methods: [...]}'."
         )
     (method,) = methods
-    sections = method.model_dump(include=set(Tunable.model_fields))
-    return load_experiment(base, sections | {"methods": [f"{method.model}:{method.scheme}"]})
+    sections = {name: getattr(method, name) for name in Tunable.model_fields}
+    return base.but(**sections, methods=[MethodEntry(method=f"{method.model}:{method.scheme}")])

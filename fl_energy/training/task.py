@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from functools import cached_property
-from typing import Any, cast
+from typing import Any, Self, cast
 
 from fl_energy.config.data_settings import Preparation
 from fl_energy.config.experiment import Method
@@ -34,6 +34,13 @@ class Task(Section):
         """Scratch space: load weights before every use."""
         return cast(Network, self.new_model())
 
+    def with_method(self, **changes: Any) -> "Task":
+        return self.but(method=self.method.but(**changes))
+
+    def but(self, **changes: Any) -> Self:
+        # Built anew, because a copy would keep the cached network.
+        return type(self)(**{name: getattr(self, name) for name in Task.model_fields} | changes)
+
     def changed(self, settings: Mapping[str, Any]) -> "Task":
-        """With other values for dotted keys of the method."""
+        """With other values for dotted keys of the method, as a user's `clustering.space` names them."""
         return checked(Task, self.model_dump(), {f"method.{key}": value for key, value in settings.items()})

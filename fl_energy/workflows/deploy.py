@@ -27,8 +27,9 @@ server_app = ServerApp()
 def _serve(grid: Grid, context: Context) -> None:
     # A node starts a process for every message, and should not import what only the server needs.
     from fl_energy.runs.folder_claim import new_folder, sole_writer
-    from fl_energy.runs.recorder import Recorder, new_record
-    from fl_energy.runs.stored_run import RECORD, open_run
+    from fl_energy.runs.record import RECORD, RunRecord
+    from fl_energy.runs.recorder import Recorder
+    from fl_energy.runs.stored_run import open_run
     from fl_energy.workflows.run import carry_out_run
 
     folder = Path(str(_setting(context, "out"))).expanduser().absolute()
@@ -36,9 +37,9 @@ def _serve(grid: Grid, context: Context) -> None:
     settings = open_run(folder).config if resuming else deployable(Path(str(_setting(context, "experiment"))), folder)
     _await_nodes(grid, int(_setting(context, "nodes")), settings.cluster.wait)
     with sole_writer(folder) if resuming else new_folder(folder, keep_if=RECORD):
-        record = open_run(folder).record if resuming else new_record(settings)
-        named = cast(Grid, _NamingTheRun(grid, record["id"]))
-        carry_out_run(settings, Recorder(folder, record), quiet=False, launch=lambda app: app(named, context))
+        record = open_run(folder).stored if resuming else RunRecord.begin(settings)
+        named = cast(Grid, _NamingTheRun(grid, record.id))
+        carry_out_run(Recorder(folder, record), quiet=False, launch=lambda app: app(named, context))
 
 
 def deployable(file: Path, out: Path) -> Experiment:
@@ -50,8 +51,8 @@ def deployable(file: Path, out: Path) -> Experiment:
         raise InputError(f"{min(pooling)} would take readings off their nodes, so it cannot be deployed. Drop it.")
     if given.data.target is None or given.data.clients or given.data.exclude:
         raise InputError(f"{file}: a deployment needs data.target, and each node's own data says which sites it has.")
-    methods = [entry.model_dump() for entry in given.method_entries() if entry.method not in pooling]
-    return load_experiment(given, {"name": given.name or file.stem, "out": out, "methods": methods, "data.path": None})
+    methods = [entry for entry in given.method_entries() if entry.method not in pooling]
+    return given.with_data(path=None).but(name=given.name or file.stem, out=out, methods=methods)
 
 
 def _setting(context: Context, key: str) -> bool | float | int | str:

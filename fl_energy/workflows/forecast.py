@@ -101,13 +101,13 @@ def _open_models(run: Run | str | Path) -> _Models:
             paths, list(errors), min(errors, key=errors.get), dict.fromkeys(record["sites"], ""), DataSettings()
         )
     run = run if isinstance(run, Run) else open_run(run)
-    here = {name: site["client"] for name, site in run.record["sites"].items() if not site["remote"]}
+    here = {name: site.client for name, site in run.stored.local_sites.items()}
     if not here:
         raise InputError(
             f"The sites of {run.path} keep their models on their own machines. Forecast there, from the client's "
-            f"folder in ~/.fl-energy/runs/{run.record['id']}."
+            f"folder in ~/.fl-energy/runs/{run.stored.id}."
         )
-    return _Models(paths, list(run.methods), run.best_method, here, run.config.data)
+    return _Models(paths, list(run.stored.finished), run.best_method, here, run.config.data)
 
 
 def _profile(paths: RunPaths, site: str) -> Profile:

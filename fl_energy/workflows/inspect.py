@@ -72,7 +72,7 @@ def _opened(
     settings = load_experiment(experiment or {}, overrides)
     with ExitStack() as stack:
         if data is not None:
-            settings = load_experiment(settings, {"data.path": stack.enter_context(as_path(data))})
+            settings = settings.with_data(path=stack.enter_context(as_path(data)))
         yield settings, chosen_sites(settings.data)
 
 

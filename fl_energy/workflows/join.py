@@ -12,9 +12,10 @@ from fl_energy.federation.schemes.newcomer import START
 from fl_energy.federation.server.method_checks import check_methods
 from fl_energy.runs.folder_claim import new_folder
 from fl_energy.runs.paths import RunPaths
-from fl_energy.runs.recorder import Recorder, new_record
+from fl_energy.runs.record import RECORD, JoinedFrom, RunRecord
+from fl_energy.runs.recorder import Recorder
 from fl_energy.runs.stored_models import Card, load_weights, save_weights
-from fl_energy.runs.stored_run import RECORD, Run, open_run
+from fl_energy.runs.stored_run import Run, open_run
 from fl_energy.workflows.run import FRAMES, carry_out_run, completed
 
 # What chose the run's own sites and periods.
@@ -64,10 +65,10 @@ def join(
     with new_folder(settings.out, keep_if=RECORD):
         folder = settings.out
         if not is_path(data):
-            settings = load_experiment(settings, {"data.path": write_frames(data, folder / FRAMES)})
+            settings = settings.with_data(path=write_frames(data, folder / FRAMES))
         save_weights(RunPaths(folder).checkpoints(f"{model}:join") / START, start)
-        origin = {"layout": task.layout.model_dump(), "joined": {"run": run.record["id"], "method": label}}
-        return carry_out_run(settings, Recorder(folder, new_record(settings) | origin), quiet)
+        record = RunRecord.begin(settings).but(layout=task.layout, joined=JoinedFrom(run=run.stored.id, method=label))
+        return carry_out_run(Recorder(folder, record), quiet)
 
 
 def _shared_method(run: Run, wanted: str | None) -> str:
@@ -75,8 +76,8 @@ def _shared_method(run: Run, wanted: str | None) -> str:
     paths = RunPaths(run.path)
     sharing = {
         label: entry
-        for label, entry in run.methods.items()
-        if entry["scheme"] != "param-averaging" and paths.shared_model(label).exists()
+        for label, entry in run.stored.finished.items()
+        if entry.scheme != "param-averaging" and paths.shared_model(label).exists()
     }
     if not sharing:
         raise InputError(f"{run.path} has no shared model. Give a run with a method such as ffnn:finetune.")
@@ -84,5 +85,5 @@ def _shared_method(run: Run, wanted: str | None) -> str:
         raise InputError(f"{run.path} has no shared model under {wanted!r}. Choose from {listing(sharing)}.")
     return wanted or min(
         sharing,
-        key=lambda label: (SCHEMES[sharing[label]["scheme"]].pools_readings, sharing[label]["validation_nrmse"]),
+        key=lambda label: (SCHEMES[str(sharing[label].scheme)].pools_readings, sharing[label].validation_nrmse),
     )

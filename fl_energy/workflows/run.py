@@ -10,7 +10,6 @@ from flwr.serverapp import ServerApp
 from fl_energy.config.experiment import Experiment
 from fl_energy.config.loading import ExperimentSource, load_experiment
 from fl_energy.data.frames import DataSource, is_path, write_frames
-from fl_energy.data.layout import Layout
 from fl_energy.data.sites import chosen_sites, group_by_client
 from fl_energy.errors import InputError, RunError, listing
 from fl_energy.federation.client.participant import ClientSettings
@@ -23,8 +22,9 @@ from fl_energy.reporting.tracking import WandbTracker
 from fl_energy.runs.folder_claim import default_folder, new_folder, sole_writer
 from fl_energy.runs.observer import Observer
 from fl_energy.runs.paths import RunPaths
-from fl_energy.runs.recorder import Recorder, new_record
-from fl_energy.runs.stored_run import RECORD, Run, open_run
+from fl_energy.runs.record import RECORD, RunRecord
+from fl_energy.runs.recorder import Recorder
+from fl_energy.runs.stored_run import Run, open_run
 from fl_energy.runtime import Placement, run_apps
 from fl_energy.workflows.report import report
 
@@ -53,7 +53,7 @@ def run(
     settings = load_experiment(experiment, overrides)
     frames = None if is_path(data) else data
     if data is not None:
-        settings = load_experiment(settings, {"data.path": data if frames is None else FRAMES})
+        settings = settings.with_data(path=Path(str(data) if frames is None else FRAMES))
     settings = completed(settings)
     check_methods(settings)
     folder = settings.out
@@ -62,8 +62,8 @@ def run(
         if settings.data.simulate:
             settings = with_simulated_fleet(settings, folder / SIMULATED_DATA)
         elif frames is not None:
-            settings = load_experiment(settings, {"data.path": write_frames(frames, folder / FRAMES)})
-        return carry_out_run(settings, Recorder(folder, new_record(settings)), quiet)
+            settings = settings.with_data(path=write_frames(frames, folder / FRAMES))
+        return carry_out_run(Recorder(folder, RunRecord.begin(settings)), quiet)
 
 
 def resume(
@@ -94,10 +94,8 @@ def resume(
         }
         settings = load_experiment(earlier.config, {key: value for key, value in changes.items() if value})
         if settings.runtime != "ray" and not address:
-            settings = load_experiment(settings, {"cluster.address": None})
-        return carry_out_run(
-            settings, Recorder(root, earlier.record | {"config": settings.model_dump(mode="json")}), quiet
-        )
+            settings = settings.at_address(None)
+        return carry_out_run(Recorder(root, earlier.stored.but(config=settings)), quiet)
 
 
 def demo(out: str | Path | None = None, overrides: Mapping[str, Any] | None = None, *, quiet: bool = False) -> Run:
@@ -115,12 +113,9 @@ def completed(settings: Experiment) -> Experiment:
     if not data.simulate and data.target is None:
         raise InputError("No column to forecast is given. Give --target, or data.target in the experiment file.")
     path, weather = (file and file.expanduser().absolute() for file in (data.path, data.weather))
-    methods = [entry.model_dump() for entry in settings.method_entries()]
     name = settings.name or (path.resolve().stem if path else None) or "run"
     out = (settings.out or default_folder(name)).expanduser().resolve()
-    return load_experiment(
-        settings, {"methods": methods, "name": name, "out": out, "data.path": path, "data.weather": weather}
-    )
+    return settings.with_data(path=path, weather=weather).but(methods=settings.method_entries(), name=name, out=out)
 
 
 def with_simulated_fleet(settings: Experiment, folder: Path) -> Experiment:
@@ -128,9 +123,7 @@ def with_simulated_fleet(settings: Experiment, folder: Path) -> Experiment:
     from fl_energy.data.simulated import TARGET, write_simulated_fleet
 
     write_simulated_fleet(folder, settings.data.simulate or 0)
-    return load_experiment(
-        settings, {"data.path": folder, "data.target": TARGET, "data.kind": "pv", "data.stamps": "end"}
-    )
+    return settings.with_data(path=folder, target=TARGET, kind="pv", stamps="end")
 
 
 def place_clients(settings: Experiment, paths: RunPaths, run_id: str) -> tuple[list[ClientSettings], Placement]:
@@ -152,30 +145,26 @@ def place_clients(settings: Experiment, paths: RunPaths, run_id: str) -> tuple[l
     return clients, Placement(labels, settings.cluster, list(dict.fromkeys(needed)) if address else [])
 
 
-def carry_out_run(
-    settings: Experiment, recorder: Recorder, quiet: bool, launch: Callable[[ServerApp], None] | None = None
-) -> Run:
+def carry_out_run(recorder: Recorder, quiet: bool, launch: Callable[[ServerApp], None] | None = None) -> Run:
     """`launch` runs the ServerApp among clients that somebody else has started."""
-    result = recorder.run
-    paths, record = RunPaths(result.path), result.record
-    fingerprints = {name: site["fingerprint"] for name, site in record["sites"].items()}
-    layout = Layout.model_validate(record["layout"]) if "layout" in record else None
+    record, paths = recorder.record, RunPaths(recorder.run.path)
+    settings = record.config
     try:
         with ExitStack() as stack:
-            tracker = WandbTracker(settings, result.path, result.record["id"])
+            tracker = WandbTracker(settings, paths.root, record.id)
             stack.callback(tracker.close)
             # The recorder comes last: once it has noted a method as finished, a resume skips that method.
             observers: list[Observer] = [tracker, recorder]
             if not quiet:
                 observers.insert(0, stack.enter_context(ProgressBars()))
-            server = Server(settings, paths, observers, set(result.methods), fingerprints, layout)
+            server = Server(settings, paths, observers, set(record.finished), record.fingerprints, record.layout)
             if launch:
                 launch(server.app())
             else:
-                clients, placement = place_clients(settings, paths, record["id"])
+                clients, placement = place_clients(settings, paths, record.id)
                 run_apps(settings.runtime, server.app(), build_client_app(clients), placement)
         recorder.gather_predictions()
-        report(result)
+        report(recorder.run)
     # Ray turns a request to terminate into SystemExit.
     except (KeyboardInterrupt, SystemExit):
         recorder.close("interrupted")
@@ -185,8 +174,9 @@ def carry_out_run(
         with suppress(RunError):
             recorder.close("failed", str(error))
         raise
-    failures = recorder.failures()
+    failures = recorder.record.failures
     recorder.close("failed" if failures else "complete", failures[0] if failures else None)
+    result = recorder.run
     if not quiet:
         print_results(result)
     if failures:

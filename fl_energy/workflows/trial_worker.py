@@ -54,7 +54,7 @@ class TrialWorker:
             check_methods(experiment)
             folds = []
             for fold in range(1, trial["folds"] + 1):
-                on_fold = load_experiment(experiment, {"split.fold": [fold, trial["folds"]]})
+                on_fold = experiment.but(split=experiment.split.but(fold=(fold, trial["folds"])))
                 folds.append((yield from self._train(on_fold if trial["folds"] > 1 else experiment, fold)))
             yield {"done": True, "node": this_node(), "scores": pd.DataFrame(folds).mean().to_dict()}
         except (InputError, RunError) as error:

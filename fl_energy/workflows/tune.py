@@ -19,7 +19,7 @@ from fl_energy.reporting.formats import printable
 from fl_energy.reporting.wandb_runs import WandbRuns
 from fl_energy.runs.csv_files import write_csv
 from fl_energy.runs.folder_claim import folder_name, new_folder, sole_writer
-from fl_energy.runs.stored_run import RECORD as RUN_RECORD
+from fl_energy.runs.record import RECORD as RUN_RECORD
 from fl_energy.runs.stored_run import REPORT, Run
 from fl_energy.runtime.embedded_ray import ray_at
 from fl_energy.runtime.tune_trials import run_trials
@@ -46,9 +46,9 @@ def tune(study: StudySource, overrides: Mapping[str, Any] | None = None, *, quie
     settings, given = load_study(study, overrides or {})
     settings = settings.model_copy(update={"name": settings.name or "study"})
     path = (settings.out or Path("studies") / folder_name(str(settings.name))).expanduser().resolve()
-    given = load_experiment(completed(given), {"name": settings.name, "out": None})
+    given = completed(given).but(name=settings.name, out=None)
     if address := settings.address or given.cluster.address:
-        given = load_experiment(given, {"cluster.address": address, "runtime": "ray"})
+        given = given.at_address(address).but(runtime="ray")
     check_methods(given)
     space = Space.of(settings.space, given)
     if settings.searcher == "grid":
@@ -97,7 +97,7 @@ def _identity(settings: StudySettings, base: Experiment) -> dict[str, Any]:
     return settings.model_dump(mode="json", include={"space", "searcher", "objective", "folds"}) | {
         "seed": grid_order,
         "experiment": experiment,
-        "data": {name: site["fingerprint"] for name, site in survey.sites.items()},
+        "data": {name: site.fingerprint for name, site in survey.sites.items()},
     }
 
 
@@ -127,8 +127,8 @@ def _conclude(
     # A folder per winner, so that running the command again does not score the test period again.
     out = folder.path / f"trial-{winner.number}"
     pinned = best.cluster.address and not best.data.simulate and any(site.node for site in chosen_sites(best.data))
-    here = {} if pinned else {"runtime": "inline", "cluster.address": None}
-    best_run = resume(out, quiet=True) if (out / RUN_RECORD).exists() else run(best, {"out": out} | here, quiet=True)
+    placed = (best if pinned else best.at_address(None).but(runtime="inline")).but(out=out)
+    best_run = resume(out, quiet=True) if (out / RUN_RECORD).exists() else run(placed, quiet=True)
     test = best_run.metrics.groupby("method")[objective].mean()
     label = best.trained_methods()[0].label
     folder.save(

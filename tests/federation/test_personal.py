@@ -104,7 +104,7 @@ def test_a_newcomer_with_four_days_beats_what_it_could_train_alone(tmp_path, met
     joined, model = fl_energy.open_run(tmp_path / "new"), run.config.trained_methods()[0].model
     errors = joined.summary()["nrmse"]
     assert errors[f"{model}:join"] < errors[f"{model}:local"]
-    joined.record["methods"]["persistence"]["validation_nrmse"] = 0
+    joined.stored.methods["persistence"] = joined.stored.methods["persistence"].but(validation_nrmse=0)
     assert list(fl_energy.forecast(joined, data / "site3.csv")["method"]) == [f"{model}:join"] * 2
 
 

@@ -25,6 +25,13 @@ def stored(request, tmp_path):
     return tmp_path
 
 
+def within(now, earlier):
+    """Without the keys that have been added since."""
+    if isinstance(now, list):
+        return [within(*pair) for pair in zip(now, earlier, strict=True)]
+    return {key: within(now[key], earlier[key]) for key in now if key in earlier} if isinstance(now, dict) else now
+
+
 @pytest.mark.parametrize(("name", "fresh"), FINISHED)
 def test_a_finished_run_forecasts_the_same(stored, name, fresh):
     run, expected = fl_energy.open_run(stored / name), json.loads((stored / f"{name}.json").read_text())
@@ -39,7 +46,7 @@ def test_a_finished_run_forecasts_the_same(stored, name, fresh):
 @pytest.mark.parametrize("name", ["finished", "joined"])
 def test_a_finished_run_opens_whole(stored, name):
     run, as_written = fl_energy.open_run(stored / name), json.loads((stored / name / "run.json").read_text())
-    assert {"format_version": 1} | run.record == as_written
+    assert {"format_version": 1} | within(run.record, as_written) == as_written
     assert set(run.summary().index) == set(run.predictions()["method"]) == set(as_written["methods"])
     assert ("Adapted from the shared model" in fl_energy.report(run).read_text()) == (name == "joined")
 

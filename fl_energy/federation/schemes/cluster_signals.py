@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from fl_energy.config.experiment import Method
+from fl_energy.config.federation_settings import PrivacySettings
 from fl_energy.data.windows import join_windows
 from fl_energy.errors import DivergedError, InputError
 from fl_energy.federation.client.participant import Participant, client_action
@@ -29,8 +30,8 @@ _LOG_SPAN = 30
 
 def by_updates(link: Link, task: Task) -> dict[str, np.ndarray]:
     """Where each client pulls a briefly shared model, apart from where all pull it. Trees use an FFNN as a probe."""
-    probe = task.changed(
-        {"privacy": {}} | ({} if issubclass(MODELS[task.method.model], Network) else {"model": "ffnn"})
+    probe = task.with_method(
+        privacy=PrivacySettings(), model=task.method.model if issubclass(MODELS[task.method.model], Network) else "ffnn"
     )
     shared = probe.network.initial
     for number in range(1, task.method.clustering.warm_up + 1):

@@ -66,9 +66,5 @@ class Finetune(Scheme):
 def at_finetune_rate(task: Task) -> Task:
     """For networks. Trees keep their rate: a small one would only need more of them."""
     training, factor = task.method.training, task.method.federation.finetune_rate_factor
-    slower = {
-        "learning_rate": training.learning_rate * factor,
-        "pso.spread": training.pso.spread * factor,
-        "pso.velocity_limit": training.pso.velocity_limit * factor,
-    }
-    return task.changed({f"training.{key}": value for key, value in slower.items()})
+    swarm = training.pso.but(spread=training.pso.spread * factor, velocity_limit=training.pso.velocity_limit * factor)
+    return task.with_method(training=training.but(learning_rate=training.learning_rate * factor, pso=swarm))

@@ -73,7 +73,7 @@ class Server:
         result = replace(result, history=loop.history, details=scheme.details() | result.details)
         # The method itself is reported last: a resume skips it from then on.
         if scheme.reports_shared:
-            as_shared = task.changed({"label": shared_label(method.label)})
+            as_shared = task.with_method(label=shared_label(method.label))
             self._tell(lambda observer: observer.on_method_start(as_shared.method, 0, loop.history))
             aside = replace(link, tally=Tally(given_up=link.tally.given_up))
             scores = self._score(aside, Card(as_shared, False, scheme.clusters), shared).scores

@@ -14,6 +14,7 @@ from fl_energy.federation.client.site_offers import OFFER, PREPARE
 from fl_energy.federation.protocol.link import Link
 from fl_energy.federation.protocol.messages import Content
 from fl_energy.runs.observer import Survey
+from fl_energy.runs.record import SiteRecord
 
 _PROBLEMS_SHOWN = 5
 
@@ -46,7 +47,7 @@ def survey_sites(
     _check_usable(sites, preparation)
     for name, summary in sites.items():
         warnings += summary.pop("warnings")
-        summary.update(fingerprint=offers[name].fingerprint, target=offers[name].target)
+        sites[name] = SiteRecord(**summary, fingerprint=offers[name].fingerprint, target=offers[name].target)
     baselines = ["persistence", "seasonal-naive"]
     if preparation.data.kind == "pv" and all(offer.located for offer in offers.values()):
         baselines.append("clear-sky")

@@ -1,0 +1,168 @@
+"""run.json, typed. docs/run-folder.md describes it."""
+
+import platform
+import uuid
+from datetime import UTC, datetime
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any, Literal, Self
+
+from pydantic import BaseModel, ConfigDict, ValidationError, field_serializer
+
+from fl_energy.config.experiment import Experiment
+from fl_energy.data.layout import Layout
+from fl_energy.errors import InputError
+from fl_energy.storage import read_json, write_json
+
+RECORD = "run.json"
+_PACKAGES = ("fl-energy", "flwr", "ray", "torch", "pytorch-lightning", "numpy", "pandas", "pvlib", "wandb")
+
+Status = Literal["running", "interrupted", "failed", "complete"]
+
+
+class Entry(BaseModel):
+    """Only the keys that were set are written, so a record is stored as it was read."""
+
+    model_config = ConfigDict(extra="allow", frozen=True)
+
+    def as_json(self) -> dict[str, Any]:
+        return self.model_dump(mode="json", exclude_unset=True)
+
+    def but(self, **changes: Any) -> Self:
+        return self.model_copy(update=changes)
+
+    @classmethod
+    def load(cls, path: Path) -> Self:
+        try:
+            return cls.model_validate(read_json(path))
+        except ValidationError as error:
+            problem = error.errors()[0]
+            place = ".".join(map(str, problem["loc"]))
+            raise InputError(f"{path} is damaged ({place}: {problem['msg']}). Restore it, or repeat the run.") from None
+
+    def save(self, path: Path) -> None:
+        write_json(path, self.as_json())
+
+
+class SiteRecord(Entry):
+    # By period: its first and last stamp.
+    periods: dict[str, list[str]]
+    windows: dict[str, int]
+    read_as: list[str]
+    counts: dict[str, int]
+    normalised_by: str
+    client: str
+    # Its scalers, personal models and predictions are on a machine of its own.
+    remote: bool
+    fingerprint: str
+    target: str
+
+
+class PrivacyAccount(Entry):
+    mode: str
+    nominal_epsilon: float
+    round_epsilon: float
+    noise: float
+    clip: float
+    releases: int
+    neighbours: str
+    repeatable: bool
+    budget_ended_training: bool
+    reading_epsilon: float | None = None
+    day_epsilon: float | None = None
+
+
+class Clustering(Entry):
+    by: str
+    # By client.
+    clusters: dict[str, int]
+    silhouettes: dict[str, float]
+
+
+class FinishedMethod(Entry):
+    model: str
+    scheme: str | None
+    status: Literal["complete"]
+    seconds: float
+    rounds: int
+    bytes_up: int
+    bytes_down: int
+    epsilon: float | None
+    delta: float | None
+    seconds_per_prediction: float
+    validation_nrmse: float
+    privacy: PrivacyAccount | None = None
+    clustering: Clustering | None = None
+    lambdas: dict[str, float | None] = {}
+    distances: dict[str, list[float]] = {}
+    missed: dict[str, dict[str, list[int]]] = {}
+    unscored: list[str] = []
+    diverged_in_round: int | None = None
+    shared_model_of: str | None = None
+    diagnostics: dict[str, Any]
+
+
+class FailedMethod(Entry):
+    model: str
+    scheme: str | None
+    status: Literal["failed"]
+    error: str
+
+
+class JoinedFrom(Entry):
+    run: str
+    method: str
+
+
+class RunRecord(Entry):
+    id: str
+    status: Status
+    started: str
+    config: Experiment
+    versions: dict[str, str]
+    sites: dict[str, SiteRecord]
+    methods: dict[str, FinishedMethod | FailedMethod]
+    error: str | None = None
+    # Known once the sites have been surveyed.
+    layout: Layout | None = None
+    warnings: list[str] = []
+    joined: JoinedFrom | None = None
+
+    @field_serializer("config")
+    def _every_setting(self, config: Experiment) -> dict[str, Any]:
+        """Defaults too: a run keeps the settings that it began with."""
+        return config.model_dump(mode="json")
+
+    @classmethod
+    def begin(cls, experiment: Experiment) -> Self:
+        return cls(
+            id=uuid.uuid4().hex[:8],
+            status="running",
+            started=datetime.now(UTC).isoformat(timespec="seconds"),
+            config=experiment,
+            versions={"python": platform.python_version()} | {name: version(name) for name in _PACKAGES},
+            sites={},
+            methods={},
+        )
+
+    @property
+    def finished(self) -> dict[str, FinishedMethod]:
+        return {label: entry for label, entry in self.methods.items() if isinstance(entry, FinishedMethod)}
+
+    @property
+    def failures(self) -> list[str]:
+        return [entry.error for entry in self.methods.values() if isinstance(entry, FailedMethod)]
+
+    @property
+    def local_sites(self) -> dict[str, SiteRecord]:
+        """Those whose scalers, models and predictions are in the run folder."""
+        return {name: site for name, site in self.sites.items() if not site.remote}
+
+    @property
+    def fingerprints(self) -> dict[str, str]:
+        return {name: site.fingerprint for name, site in self.sites.items()}
+
+    @property
+    def step_seconds(self) -> float:
+        assert self.layout is not None
+        return self.layout.step_seconds
