@@ -8,6 +8,9 @@ if TYPE_CHECKING:
     from fl_energy.config.loading import load_experiment
     from fl_energy.data.inspection.examination import Inspection
     from fl_energy.errors import InputError, RunError
+    from fl_energy.federation.schemes.registration import strategy
+    from fl_energy.models.registration import model
+    from fl_energy.models.shape import InputShape
     from fl_energy.runs.stored_run import Run, open_run
     from fl_energy.search.pso_sampler import PSOSampler
     from fl_energy.workflows.forecast import forecast
@@ -20,6 +23,7 @@ if TYPE_CHECKING:
 __all__ = [
     "Experiment",
     "InputError",
+    "InputShape",
     "Inspection",
     "PSOSampler",
     "Run",
@@ -30,11 +34,13 @@ __all__ = [
     "inspect",
     "join",
     "load_experiment",
+    "model",
     "open_run",
     "readings",
     "report",
     "resume",
     "run",
+    "strategy",
     "tune",
 ]
 
@@ -42,6 +48,9 @@ __all__ = [
 _MODULE_OF = {
     "Experiment": "config.experiment",
     "InputError": "errors",
+    "InputShape": "models.shape",
+    "model": "models.registration",
+    "strategy": "federation.schemes.registration",
     "Run": "runs.stored_run",
     "RunError": "errors",
     "demo": "workflows.run",

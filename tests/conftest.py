@@ -4,6 +4,7 @@ from pathlib import Path
 import pytest
 from hypothesis import settings
 
+from fl_energy.config.registry import REGISTRIES
 from fl_energy.federation.client import participant
 from fl_energy.federation.protocol import link
 from tests.fleet import ALL_SCHEMES, methods, quick_run, write_fleet
@@ -16,6 +17,13 @@ settings.load_profile("seeded")
 def fleet(tmp_path_factory):
     """Shared by all tests: do not change it."""
     return write_fleet(tmp_path_factory.mktemp("fleet"))
+
+
+@pytest.fixture(autouse=True)
+def no_plugins_left_behind():
+    yield
+    for registry in REGISTRIES.values():
+        registry.entries = {name: entry for name, entry in registry.entries.items() if entry.origin.built_in}
 
 
 @pytest.fixture

@@ -9,10 +9,7 @@ from hypothesis import strategies as st
 from fl_energy import Experiment, InputError, load_experiment
 from fl_energy.config.loading import parse_assignment
 from fl_energy.config.values import Section, parse_duration
-from fl_energy.federation.schemes import SCHEMES
 from fl_energy.federation.server.method_checks import check_methods
-from fl_energy.models import MODELS
-from tests.fleet import quick_run
 
 ROOT = Path(__file__).parent.parent
 
@@ -99,15 +96,6 @@ def test_every_key_is_documented():
     for key in leaf_keys(Experiment()):
         name = key.rpartition(".")[2] if key.startswith("models.") or "format." in key else key
         assert f"`{name}`" in (file_manual if "format." in key else manual), key
-
-
-def test_the_examples_of_a_new_model_and_scheme_run(fleet, tmp_path, monkeypatch):
-    defined = {}
-    for code in re.findall(r"```python\n(.*?)```", (ROOT / "docs" / "extending.md").read_text(), re.DOTALL):
-        exec(code, defined)
-    monkeypatch.setitem(MODELS, "linear", defined["LinearForecaster"])
-    monkeypatch.setitem(SCHEMES, "trimmed", defined["Trimmed"])
-    assert quick_run(fleet, tmp_path, methods="linear:trimmed").summary().loc["linear:trimmed", "skill"] > 0
 
 
 def test_model_replaces_that_of_every_method():

@@ -31,6 +31,8 @@ def build_parser() -> argparse.ArgumentParser:
 
 def main(argv: Sequence[str] | None = None) -> int:
     arguments = build_parser().parse_args(argv)
+    from fl_energy.config.plugins import forgetting_plugin_files
+
     # Imports make a million lasting objects, which the collector would otherwise search again and again.
     gc.set_threshold(50_000)
     if isinstance(sys.stdout, io.TextIOWrapper):
@@ -38,7 +40,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     # A job that is stopped should end as tidily as after Ctrl-C.
     on_terminate = signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
-        arguments.execute(arguments)
+        with forgetting_plugin_files():
+            arguments.execute(arguments)
     except InputError as error:
         return _complain(str(error), 2)
     except BrokenPipeError:

@@ -25,19 +25,27 @@ DATA_FLAGS: Flags = {
     "--exclude": ("data.exclude", "SITE", "leave this site out; may be repeated"),
 }
 
-EXPERIMENT_FLAGS = DATA_FLAGS | {
-    "--window": ("window", "N", "steps of the past that a model sees"),
-    "--horizon": ("horizon", "N", "forecast every lead from 1 to N steps"),
-    "--quantiles": ("quantiles", "0.1,0.5,0.9", "also forecast these quantiles, calibrated on each site"),
-    "--methods": ("methods", "M,M", "MODEL:SCHEME pairs, such as lstm:local,lstm:fedavg"),
-    "--rounds": ("federation.rounds", "N", "federated rounds, and by default epochs of other training"),
-    "--seed": ("seed", "N", "the seed of every random stream"),
+PLUGIN_FLAG: Flags = {
+    "--plugin": ("plugins", "FILE", "a Python file of your own models or strategies; may be repeated")
 }
+
+EXPERIMENT_FLAGS = (
+    DATA_FLAGS
+    | PLUGIN_FLAG
+    | {
+        "--window": ("window", "N", "steps of the past that a model sees"),
+        "--horizon": ("horizon", "N", "forecast every lead from 1 to N steps"),
+        "--quantiles": ("quantiles", "0.1,0.5,0.9", "also forecast these quantiles, calibrated on each site"),
+        "--methods": ("methods", "M,M", "MODEL:SCHEME pairs, such as lstm:local,lstm:fedavg"),
+        "--rounds": ("federation.rounds", "N", "federated rounds, and by default epochs of other training"),
+        "--seed": ("seed", "N", "the seed of every random stream"),
+    }
+)
 
 
 def add_flags(parser: ArgumentParser, flags: Flags) -> None:
     for flag, (key, metavar, explanation) in flags.items():
-        action = "append" if flag == "--exclude" else "store"
+        action = "append" if flag in ("--exclude", "--plugin") else "store"
         parser.add_argument(flag, dest=key, action=action, metavar=metavar, help=f"{explanation} [{key}]")
     parser.add_argument("--set", action="append", default=[], metavar="KEY=VALUE", help="set any key; may be repeated")
 

@@ -13,6 +13,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--weather", metavar="FILE", help="fresh weather for sites without their own (default: the run's)"
     )
+    parser.add_argument("--plugin", action="append", default=[], metavar="FILE", help="the file of a model of your own")
     parser.add_argument("--method", metavar="M", help="a method's label (default: the best on validation)")
     parser.add_argument("--out", type=Path, metavar="FILE", help="a .csv or .parquet file (default: standard output)")
 
@@ -23,7 +24,9 @@ def execute(arguments: Namespace) -> None:
     from fl_energy.workflows.forecast import forecast
 
     out = arguments.out
-    table = forecast(arguments.run, arguments.data, arguments.method, weather=arguments.weather)
+    table = forecast(
+        arguments.run, arguments.data, arguments.method, weather=arguments.weather, plugins=arguments.plugin
+    )
     if out is None:
         write_csv_to(sys.stdout, table)
         return

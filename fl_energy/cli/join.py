@@ -1,14 +1,18 @@
 from argparse import ArgumentParser, Namespace
 
-from fl_energy.cli.flags import DATA_FLAGS, add_flags, overrides_from
+from fl_energy.cli.flags import DATA_FLAGS, PLUGIN_FLAG, add_flags, overrides_from
 from fl_energy.errors import InputError
 
 SUMMARY = "give a new site a model from a finished run and a few days of its own readings"
 
-_FLAGS = DATA_FLAGS | {
-    "--data": ("data.path", "DATA", "the newcomer's readings"),
-    "--out": ("out", "RUN", "a new folder for the newcomer's run"),
-}
+_FLAGS = (
+    DATA_FLAGS
+    | PLUGIN_FLAG
+    | {
+        "--data": ("data.path", "DATA", "the newcomer's readings"),
+        "--out": ("out", "RUN", "a new folder for the newcomer's run"),
+    }
+)
 
 
 def add_arguments(parser: ArgumentParser) -> None:

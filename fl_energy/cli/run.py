@@ -37,11 +37,12 @@ def execute(arguments: Namespace) -> None:
 
 def _resume(arguments: Namespace, overrides: dict[str, Any]) -> None:
     data, runtime, address = (overrides.pop(key, None) for key in ("data.path", "runtime", "cluster.address"))
+    plugins = overrides.pop("plugins", ())
     if overrides or arguments.source:
         raise InputError(
             f"A resumed run keeps its settings, so {arguments.source or next(iter(overrides))} cannot be given. "
-            "Only --data, --runtime and --address can; for anything else start a new run."
+            "Only --data, --plugin, --runtime and --address can; for anything else start a new run."
         )
     from fl_energy.workflows.run import resume
 
-    resume(arguments.resume, data=data, runtime=runtime, address=address)
+    resume(arguments.resume, data=data, runtime=runtime, address=address, plugins=plugins)

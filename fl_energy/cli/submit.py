@@ -18,11 +18,10 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 def execute(arguments: Namespace) -> None:
     from fl_energy.config.loading import parse_assignment, read_yaml
-    from fl_energy.federation.server.method_checks import check_methods
     from fl_energy.runs.folder_claim import require_unused
     from fl_energy.search.study_settings import load_study
     from fl_energy.workflows.jobs import Job
-    from fl_energy.workflows.run import completed
+    from fl_energy.workflows.readiness import completed, with_plugins
 
     source, overrides, study = Path(arguments.source), overrides_from(arguments, EXPERIMENT_FLAGS), None
     if source.suffix.lower() in (".yaml", ".yml") and "space" in read_yaml(source):
@@ -32,8 +31,7 @@ def execute(arguments: Namespace) -> None:
         study, experiment = load_study(source, flags | own)
     else:
         experiment = experiment_from(arguments.source, overrides)
-    experiment = completed(experiment)
-    check_methods(experiment)
+    experiment = with_plugins(completed(experiment))
     if arguments.out:
         require_unused(arguments.out.expanduser())
 

@@ -2,9 +2,10 @@
 
 import re
 from pathlib import Path
-from typing import Any, Literal, Self, TypeVar
+from typing import Annotated, Any, Literal, Self, TypeVar
 
 from pydantic import (
+    BeforeValidator,
     NonNegativeInt,
     field_serializer,
     field_validator,
@@ -22,8 +23,10 @@ from fl_energy.config.federation_settings import (
 )
 from fl_energy.config.model_settings import ModelSettings, TrainingSettings
 from fl_energy.config.values import (
+    PluginSections,
     Section,
     Text,
+    as_list,
 )
 
 BASELINE_LABELS = ("persistence", "seasonal-naive", "clear-sky")
@@ -53,6 +56,7 @@ class Tunable(Section):
     """The sections that a method may override."""
 
     models: ModelSettings = ModelSettings()
+    strategies: PluginSections = PluginSections()
     training: TrainingSettings = TrainingSettings()
     federation: FederationSettings = FederationSettings()
     clustering: ClusteringSettings = ClusteringSettings()
@@ -104,6 +108,7 @@ class Experiment(Tunable, Preparation):
     name: Text | None = None
     methods: list[MethodEntry] | None = None
     model: Text | None = None
+    plugins: Annotated[list[Path], BeforeValidator(as_list)] = []
     seed: NonNegativeInt = 0
     runtime: Literal["ray", "flower", "inline"] = "ray"
     cluster: ClusterSettings = ClusterSettings()
@@ -169,8 +174,10 @@ SectionT = TypeVar("SectionT", bound=Section)
 
 
 def _overridden(base: SectionT, overrides: SectionT) -> SectionT:
-    changes = {}
-    for key in overrides.model_fields_set:
+    changes = {
+        name: (base.model_extra or {}).get(name, {}) | keys for name, keys in (overrides.model_extra or {}).items()
+    }
+    for key in overrides.model_fields_set - set(changes):
         value = getattr(overrides, key)
         changes[key] = _overridden(getattr(base, key), value) if isinstance(value, Section) else value
     return base.model_copy(update=changes)

@@ -9,6 +9,7 @@ import yaml
 from pydantic import BaseModel, ValidationError
 
 from fl_energy.config.experiment import Experiment, SectionT
+from fl_energy.config.values import as_list
 from fl_energy.errors import InputError, suggestion
 
 ExperimentSource = Experiment | Mapping[str, Any] | str | Path
@@ -37,14 +38,17 @@ def checked(
 
 
 def with_paths_from(folder: Path, experiment: Mapping[str, Any]) -> dict[str, Any]:
-    """A file names its data relative to itself."""
-    data = experiment.get("data")
-    if not isinstance(data, dict):
-        return dict(experiment)
-    paths = {
-        key: folder / Path(data[key]).expanduser() for key in ("path", "weather") if isinstance(data.get(key), str)
-    }
-    return {**experiment, "data": data | paths}
+    """A file names its data and its plug-ins relative to itself."""
+
+    def placed(path: Any) -> Any:
+        return folder / Path(path).expanduser() if isinstance(path, str) else path
+
+    content, data, plugins = dict(experiment), experiment.get("data"), as_list(experiment.get("plugins"))
+    if isinstance(data, dict):
+        content["data"] = data | {key: placed(data[key]) for key in ("path", "weather") if key in data}
+    if isinstance(plugins, list):
+        content["plugins"] = list(map(placed, plugins))
+    return content
 
 
 def parse_assignment(text: str) -> tuple[str, Any]:

@@ -4,7 +4,7 @@ from typing import Annotated, Literal
 
 from pydantic import Field, NonNegativeFloat, PositiveFloat, PositiveInt
 
-from fl_energy.config.values import BelowOne, Section, Share, Widths
+from fl_energy.config.values import BelowOne, PluginSections, Section, Share, Widths
 
 Activation = Literal["relu", "tanh", "sigmoid", "gelu", "linear"]
 Depth = Annotated[int, Field(ge=1, le=16)]
@@ -65,7 +65,7 @@ class LightGBMSettings(TreeSettings):
     grid: LightGBMGrid = LightGBMGrid()
 
 
-class ModelSettings(Section):
+class ModelSettings(PluginSections):
     lstm: LSTMSettings = LSTMSettings()
     ffnn: DenseSettings = DenseSettings()
     narx: DenseSettings = DenseSettings()
@@ -98,3 +98,7 @@ class TrainingSettings(Section):
     engine: Literal["auto", "loop", "trainer"] = "auto"
     accelerator: Literal["cpu", "gpu", "auto"] = "cpu"
     pso: SwarmSettings = SwarmSettings()
+
+
+# The keys of `training` that a model with an optimiser of its own does not use.
+OPTIMIZER_KEYS = ("optimizer", "learning_rate", "rate_decay")

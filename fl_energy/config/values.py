@@ -1,8 +1,10 @@
 """The kinds of value that settings take."""
 
+import json
 import re
 from datetime import timedelta
 from functools import cache
+from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 from zoneinfo import available_timezones
 
@@ -15,6 +17,24 @@ class Section(BaseModel):
     def but(self, **changes: Any) -> Self:
         """A copy with other values. They are not checked: what users give goes through `load_experiment`."""
         return self.model_copy(update=changes)
+
+
+def _plain(value: Any) -> Any:
+    try:
+        return json.loads(json.dumps(value, allow_nan=False))
+    except (TypeError, ValueError):
+        raise ValueError("expected numbers, text, or lists of them") from None
+
+
+class PluginSections(Section):
+    """Takes a section for any name. Those are checked once the plug-ins are loaded, which opening a run never does."""
+
+    model_config = ConfigDict(extra="allow")
+    __pydantic_extra__: dict[str, Annotated[dict[str, Any], BeforeValidator(_plain)]] = Field(init=False)
+
+    @property
+    def of_plugins(self) -> dict[str, dict[str, Any]]:
+        return self.__pydantic_extra__
 
 
 _SECONDS_IN = {"s": 1, "min": 60, "h": 3600, "d": 86400, "w": 604800}
@@ -72,7 +92,7 @@ def _separator(value: Any) -> str:
 
 
 def as_list(value: Any) -> Any:
-    return [value] if isinstance(value, str | int | float) else value
+    return [value] if isinstance(value, str | int | float | Path) else value
 
 
 def _split_on_commas(value: Any) -> Any:

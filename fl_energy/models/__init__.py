@@ -1,28 +1,40 @@
-"""Forecasters. A new one is a module with a Forecaster and a line in MODELS."""
+"""Forecasters. Importing this registers the built-in ones."""
+
+from typing import cast
 
 from fl_energy.config.experiment import Method
-from fl_energy.models.catboost_trees import CatBoostForecaster
-from fl_energy.models.ffnn import FFNNForecaster
-from fl_energy.models.forecaster import Forecaster, InputShape, seeded_torch
-from fl_energy.models.lightgbm_trees import LightGBMForecaster
-from fl_energy.models.lstm import LSTMForecaster
-from fl_energy.models.narx import NARXForecaster
+from fl_energy.config.plugin_settings import arguments_for
+from fl_energy.config.plugins import blaming
+from fl_energy.config.registry import MODELS
+from fl_energy.models import catboost_trees, ffnn, lightgbm_trees, lstm, narx  # noqa: F401
+from fl_energy.models.booster import Booster
+from fl_energy.models.forecaster import Forecaster, seeded_torch
+from fl_energy.models.lightning_steps import overrides, with_steps
 from fl_energy.models.network import Network
-from fl_energy.seeding import derive_seed
-
-MODELS: dict[str, type[Forecaster]] = {
-    "lstm": LSTMForecaster,
-    "ffnn": FFNNForecaster,
-    "narx": NARXForecaster,
-    "lightgbm": LightGBMForecaster,
-    "catboost": CatBoostForecaster,
-}
+from fl_energy.models.shape import InputShape
+from fl_energy.models.tree_ensemble import TreeEnsemble
+from fl_energy.seeding import derive_seed, seeded_globally
 
 
-def build_model(method: Method, shape: InputShape, seed: int) -> Forecaster:
+def family_of(name: str) -> type[Forecaster]:
+    return Booster if issubclass(cast(type, MODELS.entries[name].factory), TreeEnsemble) else Network
+
+
+def has_own_optimizer(name: str) -> bool:
+    return family_of(name) is Network and overrides(MODELS.entries[name].factory, "configure_optimizers")
+
+
+def build_model(method: Method, shape: InputShape, seed: int, rate_factor: float = 1.0) -> Forecaster:
     """Every scheme and site starts from the same weights, so that comparisons do not hang on luck."""
-    with seeded_torch(derive_seed(seed, "initial weights")):
-        model = MODELS[method.model](shape, method)
-    if isinstance(model, Network):
-        model.initial = model.vector()
-    return model
+    entry = MODELS.entries[method.model]
+    if entry.origin.built_in:
+        arguments = getattr(method.models, entry.name).model_dump()
+    else:
+        arguments = arguments_for(entry, method.models.of_plugins.get(entry.name, {}))
+    seed = derive_seed(seed, "initial weights")
+    with seeded_torch(seed), seeded_globally(seed), blaming(f"The {entry} cannot be built"):
+        module = with_steps(entry.factory)(shape=shape, **arguments)
+        module.use_training_settings(method.training)
+        if family_of(entry.name) is Booster:
+            return Booster(module, shape, method.training)
+        return Network(module, shape, method.training, rate_factor)

@@ -3,26 +3,28 @@
 import tempfile
 from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
-from fl_energy.config.experiment import Method
 from fl_energy.config.model_settings import TreeSettings
-from fl_energy.models.booster import Booster
-from fl_energy.models.forecaster import InputShape
+from fl_energy.models.registration import model
+from fl_energy.models.shape import InputShape
+from fl_energy.models.tree_ensemble import TreeEnsemble
 from fl_energy.models.tree_rows import Rows
 
 
-class CatBoostForecaster(Booster):
-    def __init__(self, shape: InputShape, method: Method) -> None:
-        super().__init__(shape, method, method.models.catboost)
+@model("catboost")
+class CatBoostForecaster(TreeEnsemble):
+    def __init__(self, shape: InputShape, **keys: Any) -> None:
+        super().__init__(shape, TreeSettings(**keys))
 
     def fit_trees(
         self, rows: Rows, so_far: np.ndarray, quantile: float | None, trees: TreeSettings, seed: int
     ) -> bytes:
         import catboost
 
-        model = catboost.CatBoost(
+        fitted = catboost.CatBoost(
             {
                 "loss_function": "RMSE" if quantile is None else f"Quantile:alpha={quantile}",
                 "iterations": trees.trees,
@@ -41,13 +43,13 @@ class CatBoostForecaster(Booster):
                 "logging_level": "Silent",
             }
         )
-        model.fit(catboost.Pool(rows.features, rows.residuals, baseline=so_far, thread_count=1))
+        fitted.fit(catboost.Pool(rows.features, rows.residuals, baseline=so_far, thread_count=1))
         # The metadata has a random id and the time, which would make equal models differ.
-        metadata = model.get_metadata()
+        metadata = fitted.get_metadata()
         for key in list(metadata):
             del metadata[key]
         with tempfile.TemporaryDirectory() as folder:
-            model.save_model(str(Path(folder) / "trees"))
+            fitted.save_model(str(Path(folder) / "trees"))
             return (Path(folder) / "trees").read_bytes()
 
     def weighted_sum(self, models: list[bytes], shares: list[float]) -> Callable[[np.ndarray], np.ndarray]:

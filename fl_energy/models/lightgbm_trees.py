@@ -2,21 +2,23 @@
 
 import re
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
-from fl_energy.config.experiment import Method
 from fl_energy.config.model_settings import LightGBMSettings, TreeSettings
-from fl_energy.models.booster import Booster
-from fl_energy.models.forecaster import InputShape
+from fl_energy.models.registration import model
+from fl_energy.models.shape import InputShape
+from fl_energy.models.tree_ensemble import TreeEnsemble
 from fl_energy.models.tree_rows import Rows
 
 _END = "end of trees"
 
 
-class LightGBMForecaster(Booster):
-    def __init__(self, shape: InputShape, method: Method) -> None:
-        super().__init__(shape, method, method.models.lightgbm)
+@model("lightgbm")
+class LightGBMForecaster(TreeEnsemble):
+    def __init__(self, shape: InputShape, **keys: Any) -> None:
+        super().__init__(shape, LightGBMSettings(**keys))
 
     def fit_trees(
         self, rows: Rows, so_far: np.ndarray, quantile: float | None, trees: TreeSettings, seed: int

@@ -1,21 +1,25 @@
 """Stacked LSTM layers over the past, and a dense head that also sees what is known ahead."""
 
+from typing import Any
+
 import torch
 from torch import Tensor, nn
 
-from fl_energy.config.experiment import Method
-from fl_energy.models.forecaster import InputShape
-from fl_energy.models.network import Network, dense_layers
+from fl_energy.config.model_settings import LSTMSettings
+from fl_energy.models.layers import LaggedNetwork, dense_layers
+from fl_energy.models.registration import model
+from fl_energy.models.shape import InputShape
 from fl_energy.models.stacked import Weights, stacked_dense, stacked_lstm
 
 # Gate values over a stack's batch: more would not stay in a core's cache.
 _GATES_IN_A_STACK = 2**18
 
 
-class LSTMForecaster(Network):
-    def __init__(self, shape: InputShape, method: Method) -> None:
-        settings = method.models.lstm
-        super().__init__(shape, method, settings)
+@model("lstm")
+class LSTMForecaster(LaggedNetwork):
+    def __init__(self, shape: InputShape, **keys: Any) -> None:
+        settings = LSTMSettings(**keys)
+        super().__init__(shape, settings)
         self.dropout = nn.Dropout(settings.dropout)
         self.recurrent = nn.ModuleList()
         width = shape.past_width
@@ -35,11 +39,11 @@ class LSTMForecaster(Network):
         outputs = self.head(torch.cat([summary, past[:, -1], ahead.flatten(1)], dim=1))
         return self.as_forecasts(outputs, past)
 
-    def stack_size(self) -> int:
+    def stack_size(self, batch_size: int) -> int:
         # Dropout would draw other masks in a stack than alone.
         if len(self.recurrent) > 1 or self.dropout.p:
             return 0
-        size = _GATES_IN_A_STACK // (self.settings.batch_size * self.lags * len(self.ordered["recurrent.0.bias_hh_l0"]))
+        size = _GATES_IN_A_STACK // (batch_size * self.lags * len(self.get_parameter("recurrent.0.bias_hh_l0")))
         return size if size > 1 else 0
 
     def forward_stack(self, weights: Weights, past: Tensor, ahead: Tensor) -> Tensor:

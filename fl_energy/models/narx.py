@@ -1,21 +1,23 @@
 """A one-step network that is fed its delayed outputs: measured ones up to the origin, then its own forecasts."""
 
-from typing import cast
+from typing import Any, cast
 
 import torch
 from torch import Tensor, nn
 
-from fl_energy.config.experiment import Method
-from fl_energy.models.forecaster import InputShape
-from fl_energy.models.network import Network, as_output, dense_layers
+from fl_energy.config.model_settings import DenseSettings
+from fl_energy.models.layers import LaggedNetwork, as_output, dense_layers
+from fl_energy.models.registration import model
+from fl_energy.models.shape import InputShape
 
 
-class NARXForecaster(Network):
+@model("narx")
+class NARXForecaster(LaggedNetwork):
     """The loop is closed in training too, so the network learns to live with its own errors."""
 
-    def __init__(self, shape: InputShape, method: Method) -> None:
-        settings = method.models.narx
-        super().__init__(shape, method, settings)
+    def __init__(self, shape: InputShape, **keys: Any) -> None:
+        settings = DenseSettings(**keys)
+        super().__init__(shape, settings)
         # Past-only covariates keep their value at the origin, so the network is also told how far ahead it is.
         inputs = self.lags + shape.past_width - 1 + shape.ahead_width + 1
         self.layers = dense_layers(inputs, settings.dense, shape.outputs, settings.activation)

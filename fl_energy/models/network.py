@@ -3,96 +3,85 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cached_property
-from itertools import pairwise
+from itertools import chain
 from typing import Self
 
 import numpy as np
 import torch
+from pytorch_lightning.core.hooks import DataHooks, ModelHooks
 from torch import Tensor, nn
 
-from fl_energy.config.experiment import Method
-from fl_energy.config.model_settings import Activation, DenseSettings
+from fl_energy.config.model_settings import TrainingSettings
 from fl_energy.data.windows import Windows
-from fl_energy.models.forecaster import Forecaster, InputShape
+from fl_energy.errors import InputError
+from fl_energy.models.forecaster import Forecaster
+from fl_energy.models.layers import LaggedNetwork
+from fl_energy.models.lightning_steps import Batch, ForecastSteps, default_optimizer, defines
+from fl_energy.models.shape import InputShape, made_up_windows
 from fl_energy.models.stacked import Weights
 from fl_energy.storage import Arrays
 
-Batch = tuple[Tensor, Tensor, Tensor]
-
-# While they train and travel, a network's weights are one array of this name. Finished models keep their names.
+# While they train and travel, a network's trainable weights are one array of this name, and its buffers lie beside
+# it under their own. Finished models keep all their names.
 VECTOR = "vector"
 
-
-class Tanh(nn.Module):
-    """Outside training it overwrites its input, which is a layer's fresh output."""
-
-    def forward(self, values: Tensor) -> Tensor:
-        # On a CPU the sigmoid is several times faster, and a swarm spends most of its time here.
-        return values.tanh() if torch.is_grad_enabled() else values.mul_(2).sigmoid_().mul_(2).sub_(1)
-
-
-_ACTIVATIONS = {"relu": nn.ReLU, "tanh": Tanh, "sigmoid": nn.Sigmoid, "gelu": nn.GELU, "linear": nn.Identity}
+_NOT_IN_TRAINING = ("validation", "val_", "test", "predict", "dataloader", "prepare_data")
+# A model that defines one of these has a say in how it is trained.
+_TRAINING_HOOKS = [
+    *("training_step", "configure_optimizers", "configure_callbacks", "configure_gradient_clipping", "backward"),
+    *("optimizer_step", "optimizer_zero_grad", "lr_scheduler_step"),
+    *(
+        name
+        for name in vars(ModelHooks) | vars(DataHooks)
+        if not name.startswith("_") and not any(word in name for word in _NOT_IN_TRAINING)
+    ),
+]
 
 
 class Network(Forecaster):
-    """Subclasses build their layers and define `forward`."""
+    def __init__(
+        self, module: ForecastSteps, shape: InputShape, settings: TrainingSettings, rate_factor: float = 1.0
+    ) -> None:
+        """`rate_factor` scales the steps of an optimiser of the model's own, which the settings do not reach."""
+        super().__init__(module, shape, settings)
+        self.rate_factor = rate_factor
+        self.own_hooks = [hook for hook in _TRAINING_HOOKS if defines(module, hook)]
+        if any(map(nn.parameter.is_lazy, chain(module.parameters(), module.buffers()))):
+            self.predict_inputs(*made_up_windows(shape, 2).inputs(slice(None)))
+        # The trainable parameters, in the order that they have in a vector of weights.
+        self.ordered = {name: one for name, one in sorted(module.named_parameters()) if one.requires_grad}
+        if not self.ordered:
+            raise ValueError("it has no weights to train")
+        stored = module.state_dict()
+        # Frozen parameters count as buffers: no optimiser, swarm or noise may touch them.
+        self._buffer_names = sorted(name for name in self._tensors() if name in stored and name not in self.ordered)
+        # What it was built with.
+        self.initial, self.initial_buffers = self.vector(), self.buffers()
 
-    # The weights that it was built with.
-    initial: np.ndarray
-
-    def __init__(self, shape: InputShape, method: Method, dense: DenseSettings) -> None:
-        super().__init__(shape, method)
-        self.lags, self.output = dense.lags or shape.window, dense.output
-        self.unfused = False
-        self._anchor = torch.zeros(0)
-        self._pull = 0.0
-
-    def training_step(self, batch: Batch, batch_index: int) -> dict[str, Tensor]:
-        past, ahead, target = batch
-        loss = error = self.mean_loss(self(past, ahead), target)
-        if self._pull:
-            loss = error + self.penalty(nn.utils.parameters_to_vector(self.ordered.values()))
-        return {"loss": loss, "error": error.detach()}
-
-    def as_forecasts(self, values: Tensor, past: Tensor) -> Tensor:
-        """A last layer's values by window, lead and output."""
-        return as_output(values, past[..., -1, :1], self.output).unflatten(-1, (self.shape.horizon, self.shape.outputs))
+    @property
+    def has_own_optimizer(self) -> bool:
+        return "configure_optimizers" in self.own_hooks
 
     def stack_size(self) -> int:
-        """How many of these train best as one batched computation. Above 0, `forward_stack` is needed."""
-        return 0
-
-    def forward_stack(self, weights: Weights, past: Tensor, ahead: Tensor) -> Tensor:
-        """As `forward`, with the stack as a first dimension of everything."""
-        raise NotImplementedError
+        """How many of these train best as one batched computation, or 0."""
+        return self.module.stack_size(self.settings.batch_size) if isinstance(self.module, LaggedNetwork) else 0
 
     def window_losses(self, weights: Weights, past: Tensor, ahead: Tensor, targets: Tensor) -> Tensor:
         """Each target's loss under `weights`, and 0 where it was not measured."""
-        forecasts = torch.func.functional_call(self, weights, (past, ahead))
-        return self.losses(forecasts, targets.nan_to_num()) * ~targets.isnan()
+        forecasts = torch.func.functional_call(self.module, weights, (past, ahead))
+        return self.loss.each(forecasts, targets.nan_to_num()) * ~targets.isnan()
 
     @contextmanager
     def unfusing(self) -> Iterator[None]:
-        """For swarms, per-window gradients and gradients of gradients, none of which fused layers can do."""
-        self.unfused = True
+        """Where it can, the model keeps to operations that torch.func handles."""
+        if not isinstance(self.module, LaggedNetwork):
+            yield
+            return
+        self.module.unfused = True
         try:
             yield
         finally:
-            self.unfused = False
-
-    def pull_towards(self, anchor: np.ndarray, strength: float) -> None:
-        """Add the proximal term, strength / 2 * ||w - anchor||², to the loss."""
-        self._anchor, self._pull = torch.tensor(anchor), strength
-
-    def penalty(self, vector: Tensor) -> Tensor | float:
-        if not self._pull:
-            return 0.0
-        return self._pull / 2 * (vector - self._anchor.to(vector.device)).square().sum(-1)
-
-    @cached_property
-    def ordered(self) -> dict[str, nn.Parameter]:
-        """The parameters in the order that they have in a vector of weights."""
-        return dict(sorted(self.named_parameters()))
+            self.module.unfused = False
 
     def vector(self) -> np.ndarray:
         return torch.cat([parameter.detach().flatten() for parameter in self.ordered.values()]).cpu().numpy()
@@ -101,7 +90,7 @@ class Network(Forecaster):
         """Views of a vector of weights, or of a stack of them."""
         parts = vector.split([parameter.numel() for parameter in self.ordered.values()], dim=-1)
         return {
-            name: part.unflatten(-1, parameter.shape)
+            name: part.view(vector.shape[:-1] + parameter.shape)
             for (name, parameter), part in zip(self.ordered.items(), parts, strict=True)
         }
 
@@ -111,22 +100,43 @@ class Network(Forecaster):
                 self.ordered[name].copy_(values)
         return self
 
+    def buffers(self) -> Arrays:
+        """Each with its own type, so that counters stay whole."""
+        tensors = self._tensors() if self._buffer_names else {}
+        return {name: _as_array(tensors[name]) for name in self._buffer_names}
+
     @cached_property
     def optimizer(self) -> torch.optim.Optimizer:
-        kind = torch.optim.Adam if self.settings.optimizer == "adam" else torch.optim.SGD
-        return kind(self.parameters(), lr=self.settings.learning_rate, fused=True)
-
-    def configure_optimizers(self) -> torch.optim.Optimizer:
-        return self.optimizer
+        """The default one, as scratch space."""
+        return default_optimizer(self.module, self.settings)
 
     def weights(self) -> Arrays:
-        return {name: parameter.detach().cpu().numpy().copy() for name, parameter in self.ordered.items()}
+        return {name: _as_array(parameter) for name, parameter in self.ordered.items()} | self.buffers()
 
     def load_weights(self, weights: Arrays) -> Self:
+        """Beside a vector, buffers that are not given are those that it was built with."""
         if VECTOR in weights:
-            return self.load_vector(weights[VECTOR])
-        self.load_state_dict({name: torch.tensor(array) for name, array in weights.items()})
+            self.load_vector(weights[VECTOR])
+            weights = {name: weights.get(name, initial) for name, initial in self.initial_buffers.items()}
+        elif set(weights) != {*self.ordered, *self._buffer_names}:
+            raise InputError("The stored weights are not those of this model. Restore them, or repeat the run.")
+        tensors = self._tensors() if weights else {}
+        with torch.no_grad():
+            for name, array in weights.items():
+                tensors[name].copy_(torch.tensor(array))
         return self
+
+    def _tensors(self) -> dict[str, Tensor]:
+        """Looked up anew, because a model may replace a buffer instead of changing it."""
+        return dict(chain(self.module.named_parameters(), self.module.named_buffers()))
+
+
+def _as_array(tensor: Tensor) -> np.ndarray:
+    return tensor.detach().cpu().numpy().copy()
+
+
+def same_arrays(one: Arrays, other: Arrays) -> bool:
+    return one.keys() == other.keys() and all(np.array_equal(one[name], other[name], equal_nan=True) for name in one)
 
 
 def batch_of(windows: Windows, picks: np.ndarray | slice) -> Batch:
@@ -134,13 +144,5 @@ def batch_of(windows: Windows, picks: np.ndarray | slice) -> Batch:
     return torch.from_numpy(past), torch.from_numpy(ahead), torch.from_numpy(windows.targets(picks))
 
 
-def dense_layers(inputs: int, hidden: list[int], outputs: int, activation: Activation) -> nn.Sequential:
-    widths, layers = [inputs, *hidden], nn.Sequential()
-    for before, after in pairwise(widths):
-        layers.extend([nn.Linear(before, after), _ACTIVATIONS[activation]()])
-    return layers.append(nn.Linear(widths[-1], outputs))
-
-
-def as_output(values: Tensor, latest: Tensor, kind: str) -> Tensor:
-    """A last layer's values as forecasts: as they are, squashed, or as the change from the latest value."""
-    return values + latest if kind == "change" else values.sigmoid() if kind == "sigmoid" else values
+def buffers_in(state: Arrays) -> Arrays:
+    return {name: array for name, array in state.items() if name != VECTOR}

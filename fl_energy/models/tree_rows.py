@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fl_energy.data.windows import Windows
-from fl_energy.models.forecaster import InputShape
+from fl_energy.models.shape import InputShape
 
 # A long horizon would multiply the rows, so each window trains a few of its leads.
 _LEADS_PER_WINDOW = 4

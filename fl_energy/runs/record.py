@@ -2,6 +2,7 @@
 
 import platform
 import uuid
+from collections.abc import Sequence
 from datetime import UTC, datetime
 from importlib.metadata import version
 from pathlib import Path
@@ -10,6 +11,7 @@ from typing import Any, Literal, Self
 from pydantic import BaseModel, ConfigDict, ValidationError, field_serializer
 
 from fl_energy.config.experiment import Experiment
+from fl_energy.config.registry import Registered
 from fl_energy.data.layout import Layout
 from fl_energy.errors import InputError
 from fl_energy.storage import read_json, write_json
@@ -114,6 +116,13 @@ class JoinedFrom(Entry):
     method: str
 
 
+class PluginUsed(Entry):
+    kind: str
+    name: str
+    # A file's name or a module's, for people. It is never imported.
+    origin: str
+
+
 class RunRecord(Entry):
     id: str
     status: Status
@@ -127,6 +136,7 @@ class RunRecord(Entry):
     layout: Layout | None = None
     warnings: list[str] = []
     joined: JoinedFrom | None = None
+    plugins: list[PluginUsed] = []
 
     @field_serializer("config")
     def _every_setting(self, config: Experiment) -> dict[str, Any]:
@@ -134,7 +144,7 @@ class RunRecord(Entry):
         return config.model_dump(mode="json")
 
     @classmethod
-    def begin(cls, experiment: Experiment) -> Self:
+    def begin(cls, experiment: Experiment, plugins: Sequence[Registered]) -> Self:
         return cls(
             id=uuid.uuid4().hex[:8],
             status="running",
@@ -143,6 +153,7 @@ class RunRecord(Entry):
             versions={"python": platform.python_version()} | {name: version(name) for name in _PACKAGES},
             sites={},
             methods={},
+            plugins=[PluginUsed(kind=one.kind, name=one.name, origin=str(one.origin)) for one in plugins],
         )
 
     @property

@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
+from fl_energy.config.plugins import GIVE_PLUGIN, load_installed_plugins
 from fl_energy.data.features import SiteFeatures
 from fl_energy.evaluation.calibration import apply_shifts, fit_shifts
 from fl_energy.models.baselines import baseline_forecast
@@ -56,6 +57,20 @@ class Card:
         stored = read_json(paths.model_card(label))
         personal, clusters = stored.pop("personal"), stored.pop("clusters")
         return cls(Task.model_validate(stored), personal, clusters)
+
+    def require_plugin(self) -> None:
+        if self.task.plugin:
+            load_installed_plugins()
+            self.task.require_plugin(GIVE_PLUGIN)
+
+    def weights_for(self, paths: RunPaths, site: str, client: str) -> Arrays:
+        """A baseline has none."""
+        label = self.task.method.label
+        if self.personal:
+            return load_weights(paths.personal_model(label, site))
+        if self.task.method.scheme is None:
+            return {}
+        return by_cluster(load_weights(paths.shared_model(label)))[self.clusters.get(client, 0)]
 
 
 class SitePredictor:

@@ -2,7 +2,8 @@
 
 import os
 import tempfile
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterator
+from dataclasses import dataclass
 from functools import cache
 from typing import Any, Protocol
 from unittest import mock
@@ -42,8 +43,15 @@ class TrialSource(Protocol):
     def on_crash(self, key: str) -> None: ...
 
 
-def run_trials(source: TrialSource, worker: type[Any], address: str | None, cpus: float, gpus: float) -> None:
-    """`worker()` makes a Worker, once in each process."""
+@dataclass(frozen=True)
+class WorkerRecipe:
+    """Equal recipes share one Worker in each process."""
+
+    kind: Callable[[Any], Worker]
+    argument: Hashable
+
+
+def run_trials(source: TrialSource, worker: WorkerRecipe, address: str | None, cpus: float, gpus: float) -> None:
     with ray_at(address), mock.patch.dict(os.environ, _QUIET), tempfile.TemporaryDirectory() as scratch:
         for name, wanted in (("CPU", cpus), ("GPU", gpus)):
             most = max(node["Resources"].get(name, 0) for node in ray.nodes())
@@ -69,8 +77,8 @@ def this_node() -> str:
 
 
 @cache
-def _worker_of_this_process(worker: type[Any]) -> Worker:
-    return worker()
+def _worker_of_this_process(worker: WorkerRecipe) -> Worker:
+    return worker.kind(worker.argument)
 
 
 class _Trial(tune.Trainable):
@@ -87,7 +95,7 @@ class _Trial(tune.Trainable):
 
 
 class _Asking(Searcher):
-    def __init__(self, source: TrialSource, worker: type[Any]) -> None:
+    def __init__(self, source: TrialSource, worker: WorkerRecipe) -> None:
         super().__init__()
         self._source, self._worker = source, worker
 

@@ -16,6 +16,7 @@ from fl_energy.search.space import Space
 from fl_energy.search.study_settings import MAXIMISED, StudySettings, loss_sign
 from fl_energy.seeding import derive_seed
 from fl_energy.storage import read_json, write_json
+from fl_energy.training.task import PluginStamp, Task
 
 RECORD = "study.json"
 DATABASE = "study.db"
@@ -55,6 +56,13 @@ class StudyFolder:
     def save(self, **changes: Any) -> None:
         self.record.update(changes)
         write_json(self.path / RECORD, self.record)
+
+    def hold_to_plugin(self, base: Task) -> None:
+        """Trials are comparable only while a plug-in's model stays what it was."""
+        if "plugin" in self.record:
+            base.but(plugin=PluginStamp(**self.record["plugin"])).require_plugin("Restore it, or give another --out.")
+        elif base.plugin:
+            self.save(plugin=base.plugin.model_dump())
 
     def has_unfinished_trials(self) -> bool:
         return any(not trial.state.is_finished() for trial in self.study.get_trials(deepcopy=False))

@@ -8,7 +8,7 @@ from opacus.optimizers import DPOptimizer
 from torch import Tensor
 
 from fl_energy.models.forecaster import seeded_torch
-from fl_energy.models.network import batch_of
+from fl_energy.models.network import Network, batch_of
 from fl_energy.models.stacked import Weights
 from fl_energy.privacy.noise import Noise
 from fl_energy.training.learner import Epoch
@@ -33,11 +33,10 @@ def train_privately(
 ) -> None:
     """Each epoch is `steps` batches, in which every window takes part with the chance `sample_rate`."""
     learner = epochs[0].learner
-    model, windows = learner.model.load_vector(learner.weights), learner.windows
+    model, windows = learner.lend_state(), learner.windows
     parameters, anchors = model.ordered, model.by_name(torch.tensor(learner.anchor))
-    kind = torch.optim.Adam if model.settings.optimizer == "adam" else torch.optim.SGD
     optimizer = _SecretNoise(
-        kind(parameters.values()),
+        _optimizer_for(model),
         noise_multiplier=multiplier,
         max_grad_norm=bound,
         expected_batch_size=sample_rate * len(windows),
@@ -49,10 +48,11 @@ def train_privately(
 
     by_window = torch.vmap(torch.func.grad(loss), in_dims=(None, 0, 0, 0), randomness="different")
     at_once = max(_GRADIENTS_AT_ONCE // len(learner.weights), 1)
-    model.train()
+    model.module.train()
     with model.unfusing(), seeded_torch(epochs[0].seed):
         for epoch in (epoch for epoch in epochs for _ in range(steps)):
-            optimizer.param_groups[0]["lr"] = model.settings.learning_rate * epoch.decay
+            if not model.has_own_optimizer:
+                optimizer.param_groups[0]["lr"] = model.settings.learning_rate * epoch.decay
             picks = np.flatnonzero(noise.uniform(len(windows)) < sample_rate)
             for parameter in parameters.values():
                 parameter.summed_grad = torch.zeros_like(parameter)  # type: ignore[attr-defined]
@@ -68,4 +68,17 @@ def train_privately(
                 parameter.grad = parameter.grad / optimizer.expected_batch_size + pull
             optimizer.original_optimizer.step()
     optimizer.zero_grad(set_to_none=True)
-    learner.weights = model.vector()
+    learner.take_back_state()
+
+
+def _optimizer_for(model: Network) -> torch.optim.Optimizer:
+    if not model.has_own_optimizer:
+        return (torch.optim.Adam if model.settings.optimizer == "adam" else torch.optim.SGD)(model.ordered.values())
+    optimizer = model.module.configure_optimizers()
+    # Any parameter that it left out would get no noise.
+    stepped = [
+        id(one) for group in getattr(optimizer, "param_groups", ()) for one in group["params"] if one.requires_grad
+    ]
+    if set(stepped) != set(map(id, model.ordered.values())):
+        raise ValueError("DP-SGD takes one optimiser of all trainable weights, and no scheduler")
+    return optimizer

@@ -1,73 +1,59 @@
 """Training one network for an epoch."""
 
-from collections.abc import Iterator
-
 import numpy as np
-import torch
+from torch import nn
 
-from fl_energy.data.windows import Windows
+from fl_energy.errors import InputError
 from fl_energy.models.forecaster import seeded_torch
-from fl_energy.models.network import Batch, Network, batch_of
+from fl_energy.models.lightning_steps import smallest_batch
+from fl_energy.seeding import seeded_globally
+from fl_energy.training.batches import Batches
 from fl_energy.training.learner import Epoch, Learner
+from fl_energy.training.optimizer_state import lend_optimizer_state, take_back_optimizer_state
 from fl_energy.training.swarm_epoch import run_swarm
 from fl_energy.training.trainer import run_with_trainer
-
-BATCHES_PER_GATHER = 32
-
-_MOMENTS = ("exp_avg", "exp_avg_sq")
 
 
 def train_epoch(epoch: Epoch) -> float:
     """Returns the mean loss, without penalties."""
-    learner = epoch.learner
-    model, settings = learner.model.load_vector(learner.weights), learner.model.settings
-    model.pull_towards(learner.anchor, learner.pull)
-    if settings.optimizer == "pso":
-        loss = run_swarm(model, learner.windows, epoch.decay, epoch.seed)
+    model = epoch.learner.lend_state()
+    if model.settings.optimizer == "pso":
+        loss = run_swarm(epoch)
     else:
-        _lend_optimizer(learner, settings.learning_rate * epoch.decay)
-        model.train()
-        run = run_with_trainer if settings.engine == "trainer" else _run_plain_loop
-        with seeded_torch(epoch.seed):
-            loss = run(model, _batches(learner.windows, epoch.order(), settings.batch_size)) / len(learner.windows)
-        _take_back_optimizer(learner)
-    learner.weights = model.vector()
+        _require_a_batch(epoch.learner)
+        model.module.train()
+        run = run_with_trainer if model.settings.engine == "trainer" or model.own_hooks else _run_plain_loop
+        with seeded_torch(epoch.seed), seeded_globally(epoch.seed):
+            loss = run(epoch)
+    epoch.learner.take_back_state()
     return loss
 
 
-def _lend_optimizer(learner: Learner, rate: float) -> None:
-    model, optimizer = learner.model, learner.model.optimizer
-    optimizer.param_groups[0]["lr"] = rate
-    optimizer.state.clear()
-    if learner.steps:
-        for name, moments in model.by_name(torch.from_numpy(learner.moments)).items():
-            optimizer.state[model.ordered[name]] = dict(zip(_MOMENTS, moments, strict=True)) | {
-                "step": torch.tensor(float(learner.steps))
-            }
-
-
-def _take_back_optimizer(learner: Learner) -> None:
-    model = learner.model
-    if model.settings.optimizer == "adam":
-        states = [model.optimizer.state[parameter] for parameter in model.ordered.values()]
-        learner.steps = int(states[0]["step"])
-        learner.moments = np.stack(
-            [torch.cat([state[moment].flatten() for state in states]).cpu().numpy() for moment in _MOMENTS]
+def _require_a_batch(learner: Learner) -> None:
+    model, windows = learner.model, len(learner.windows)
+    if "training_step" in model.own_hooks and np.isnan(learner.windows.targets(slice(None))).any(axis=1).all():
+        raise InputError(
+            "A model's own training_step is given only windows in which every lead was measured, and a site has none. "
+            "Lower --horizon, keep the nights, or remove training_step."
         )
+    if min(windows, model.settings.batch_size) < smallest_batch(model.module):
+        raise InputError("BatchNorm needs two windows in a batch. Raise training.batch_size, or give more readings.")
 
 
-def _batches(windows: Windows, order: np.ndarray, size: int) -> Iterator[Batch]:
-    for start in range(0, len(order), size * BATCHES_PER_GATHER):
-        picks = order[start : start + size * BATCHES_PER_GATHER]
-        yield from zip(*(part.split(size) for part in batch_of(windows, picks)), strict=True)
-
-
-def _run_plain_loop(model: Network, batches: Iterator[Batch]) -> float:
-    total = 0.0
-    for index, batch in enumerate(batches):
-        step = model.training_step(batch, index)
-        model.optimizer.zero_grad()
-        step["loss"].backward()
-        model.optimizer.step()
-        total += step["error"].item() * len(batch[2])
-    return total
+def _run_plain_loop(epoch: Epoch) -> float:
+    learner, model = epoch.learner, epoch.learner.model
+    optimizer, smallest, total, windows = model.optimizer, smallest_batch(model.module), 0.0, 0
+    optimizer.param_groups[0]["lr"] = model.settings.learning_rate * epoch.decay
+    lend_optimizer_state(learner, [optimizer])
+    for past, ahead, targets in Batches.of(epoch):
+        if len(targets) < smallest:
+            continue
+        loss = error = model.loss.mean(model.module(past, ahead), targets)
+        if learner.pull:
+            loss = error + learner.penalty(nn.utils.parameters_to_vector(model.ordered.values()))
+        optimizer.zero_grad()
+        loss.backward()
+        optimizer.step()
+        total, windows = total + error.item() * len(targets), windows + len(targets)
+    take_back_optimizer_state(learner, [optimizer])
+    return total / windows

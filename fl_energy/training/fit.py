@@ -7,14 +7,18 @@ from statistics import fmean
 import numpy as np
 
 from fl_energy.data.windows import Windows
-from fl_energy.models.booster import START, Booster
+from fl_energy.models.booster import Booster
 from fl_energy.models.forecaster import Forecaster
-from fl_energy.models.network import VECTOR, Network
+from fl_energy.models.network import Network
+from fl_energy.models.tree_ensemble import START
 from fl_energy.models.tree_rows import training_rows
 from fl_energy.storage import Arrays, Snapshot
 from fl_energy.training.early_stopping import BestSoFar
 from fl_energy.training.learner import Epoch, Learner, require_finite
 from fl_energy.training.scheduling import Training, carry_out, trained
+from fl_energy.training.stored_state import restored, stored
+
+_OWN_OPTIMIZERS = "own_optimizers"
 
 
 class Fit(ABC):
@@ -71,13 +75,30 @@ class NetworkFit(Fit):
 
     model: Network
 
-    def __init__(self, model: Network, train: Windows, validation: Sequence[Windows]) -> None:
+    def __init__(self, model: Network, train: Windows, validation: Sequence[Windows], epochs: int = 1) -> None:
         super().__init__(model)
-        self.learner = Learner(model, train, model.initial)
+        self.learner = Learner(model, train, model.initial, epochs=epochs)
         self._validation = validation
 
+    def training(self, epoch: int, seed: int) -> Training[tuple[float, float]]:
+        losses = yield from super().training(epoch, seed)
+        self.learner.validation_losses = [*(self.learner.validation_losses or ()), losses[1]]
+        return losses
+
+    def snapshot(self) -> Snapshot:
+        if not self.model.has_own_optimizer:
+            return super().snapshot()
+        own = stored([self.learner.own_optimizers, self.learner.validation_losses])
+        return super().snapshot() | own.nested(_OWN_OPTIMIZERS)
+
+    def restore(self, snapshot: Snapshot) -> None:
+        super().restore(snapshot)
+        if _OWN_OPTIMIZERS in snapshot.facts:
+            self.learner.own_optimizers, self.learner.validation_losses = restored(snapshot.part(_OWN_OPTIMIZERS))
+
     def _adopt(self, weights: Arrays) -> None:
-        self.learner.weights = self.model.load_weights(weights).vector()
+        self.model.load_weights(weights)
+        self.learner.take_back_state()
 
     def _train_epoch(self, epoch: int, seed: int) -> Training[float]:
         return trained(Epoch(self.learner, epoch, seed))
@@ -86,14 +107,14 @@ class NetworkFit(Fit):
         return [self.learner.loss_on(windows) for windows in self._validation]
 
     def _weights(self) -> Arrays:
-        return {VECTOR: self.learner.weights}
+        return self.learner.state
 
     def _working_state(self) -> Arrays:
         return {"moments": self.learner.moments, "steps": np.array([self.learner.steps])}
 
     def _load(self, weights: Arrays, working_state: Arrays) -> None:
-        self.learner.weights, self.learner.moments = weights[VECTOR], working_state["moments"]
-        self.learner.steps = int(working_state["steps"][0])
+        self.learner.set_state(weights)
+        self.learner.moments, self.learner.steps = working_state["moments"], int(working_state["steps"][0])
 
 
 class CachedEnsemble:
@@ -105,7 +126,7 @@ class CachedEnsemble:
         self.predictions = [np.zeros((len(rows), model.shape.outputs)) for rows in self.rows]
 
     def add(self, weights: Arrays) -> None:
-        summing = self.model.summing(weights)
+        summing = self.model.ensemble.summing(weights)
         self.predictions = [
             so_far + summing(rows.features) for so_far, rows in zip(self.predictions, self.rows, strict=True)
         ]
@@ -159,8 +180,9 @@ class TreeFit(Fit):
         self._cache.load_state(working_state)
 
 
-def new_fit(model: Forecaster, train: Windows, validation: Sequence[Windows]) -> Fit:
+def new_fit(model: Forecaster, train: Windows, validation: Sequence[Windows], epochs: int = 1) -> Fit:
+    """`epochs` is how many are planned."""
     if isinstance(model, Booster):
         return TreeFit(model, train, validation)
     assert isinstance(model, Network)
-    return NetworkFit(model, train, validation)
+    return NetworkFit(model, train, validation, epochs)

@@ -42,18 +42,19 @@ def rolling_folds(sites: Sequence[Windows], count: int) -> list[tuple[Windows, W
 def best_choices(model: Booster, sites: Sequence[Windows], seed: int) -> list[Choice]:
     """For each output, the candidate with the lowest mean loss over the folds."""
     folds = [
-        tuple(training_rows(part, model.shape) for part in fold) for fold in rolling_folds(sites, model.trees.folds)
+        tuple(training_rows(part, model.shape) for part in fold)
+        for fold in rolling_folds(sites, model.ensemble.trees.folds)
     ]
 
     def loss(output: int, choice: Choice, train: Rows, tried: Rows) -> float:
         level, start = model.levels[output], model.start_for(train)[output]
-        trees = model.fit_trees(
-            train, np.full(len(train), start), level, model.trees.model_copy(update=choice), seed % 2**31
+        trees = model.ensemble.fit_trees(
+            train, np.full(len(train), start), level, model.ensemble.trees.model_copy(update=choice), seed % 2**31
         )
-        errors = tried.residuals - start - model.weighted_sum([trees], [1.0])(tried.features)
+        errors = tried.residuals - start - model.ensemble.weighted_sum([trees], [1.0])(tried.features)
         return float(np.mean(errors**2 if level is None else np.maximum(level * errors, (level - 1) * errors)))
 
-    choices = candidates(model.trees, seed)
+    choices = candidates(model.ensemble.trees, seed)
     return [
         min(choices, key=lambda choice: fmean(loss(output, choice, *fold) for fold in folds))
         for output in range(model.shape.outputs)

@@ -16,7 +16,7 @@ Training = Generator[list[Epoch], list[float], T]
 
 def trained(epoch: Epoch) -> Training[float]:
     (loss,) = yield [epoch]
-    return require_sound(loss)
+    return require_sound(loss, epoch.learner.model)
 
 
 def trained_in_turn(epochs: Iterable[Epoch]) -> Training[float]:

@@ -1,13 +1,15 @@
 """An epoch for several networks of one shape, as one batched computation. Each takes the steps it would alone."""
 
 from collections.abc import Iterator, Sequence
+from typing import cast
 
 import numpy as np
 import torch
 from torch import Tensor
 from torch.optim.adam import adam
 
-from fl_energy.training.epochs import BATCHES_PER_GATHER
+from fl_energy.models.layers import LaggedNetwork
+from fl_energy.training.batches import BATCHES_PER_GATHER
 from fl_energy.training.learner import Epoch
 
 
@@ -15,6 +17,7 @@ def train_stack(epochs: Sequence[Epoch]) -> list[float]:
     """The epochs share a model and a rate, and the longest comes first. Returns their mean losses."""
     learners = [epoch.learner for epoch in epochs]
     model = learners[0].model
+    module = cast(LaggedNetwork, model.module)
     rate = model.settings.learning_rate * epochs[0].decay
     weights = torch.from_numpy(np.stack([learner.weights for learner in learners]))
     moments = torch.from_numpy(np.stack([learner.moments for learner in learners], axis=1))
@@ -24,7 +27,7 @@ def train_stack(epochs: Sequence[Epoch]) -> list[float]:
     anchors = torch.from_numpy(np.stack([one.anchor if one.pull else one.weights for one in learners]))
     totals, active = torch.zeros(len(learners), dtype=torch.float64), 0
 
-    model.train()
+    module.train()
     for past, ahead, targets, shares, windows in _batches(epochs, model.settings.batch_size):
         # A network whose windows have run out drops off the end.
         if active != len(past):
@@ -34,7 +37,7 @@ def train_stack(epochs: Sequence[Epoch]) -> list[float]:
             slots = list(model.by_name(gradient).values())
             rows = [list(part) for part in (current, gradient, *moments[:, :active])]
             counters = list(steps[:active])
-        losses = (model.losses(model.forward_stack(by_name, past, ahead), targets) * shares).sum((1, 2))
+        losses = (model.loss.each(module.forward_stack(by_name, past, ahead), targets) * shares).sum((1, 2))
         for slot, part in zip(slots, torch.autograd.grad(losses.sum(), list(by_name.values())), strict=True):
             slot.copy_(part)
         totals[:active].addcmul_(losses.detach(), windows)

@@ -9,7 +9,8 @@ import numpy as np
 import torch
 
 from fl_energy.data.windows import Windows
-from fl_energy.models.forecaster import Forecaster, InputShape
+from fl_energy.models.forecaster import Forecaster
+from fl_energy.models.shape import InputShape
 
 # Real windows that a mixture is fitted to.
 _FITTED = 8192

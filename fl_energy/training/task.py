@@ -7,11 +7,22 @@ from typing import Any, Self, cast
 from fl_energy.config.data_settings import Preparation
 from fl_energy.config.experiment import Method
 from fl_energy.config.loading import checked
+from fl_energy.config.registry import MODELS
 from fl_energy.config.values import Section
 from fl_energy.data.layout import Layout
-from fl_energy.models import MODELS, build_model
-from fl_energy.models.forecaster import Forecaster, InputShape
+from fl_energy.errors import InputError
+from fl_energy.models import build_model, family_of
+from fl_energy.models.forecaster import Forecaster
 from fl_energy.models.network import Network
+from fl_energy.models.shape import InputShape
+from fl_energy.models.signature import same_signature, signature_of
+
+
+class PluginStamp(Section):
+    """Tells a plug-in's model from one that only has its name."""
+
+    origin: str
+    signature: list[float]
 
 
 class Task(Section):
@@ -21,20 +32,40 @@ class Task(Section):
     layout: Layout
     method: Method
     seed: int
+    plugin: PluginStamp | None = None
+    # For a model with an optimiser of its own, which `training.learning_rate` does not reach.
+    rate_factor: float = 1.0
 
     def new_model(self) -> Forecaster:
-        return build_model(self.method, InputShape.of(self.preparation, self.layout), self.seed)
+        return build_model(self.method, InputShape.of(self.preparation, self.layout), self.seed, self.rate_factor)
 
     def scratch_model(self) -> Forecaster:
         """A network is built once and shared, which is also what lets sites train as a stack."""
-        return self.network if issubclass(MODELS[self.method.model], Network) else self.new_model()
+        return self.network if family_of(self.method.model) is Network else self.new_model()
 
     @cached_property
     def network(self) -> Network:
         """Scratch space: load weights before every use."""
         return cast(Network, self.new_model())
 
-    def with_method(self, **changes: Any) -> "Task":
+    def stamped(self) -> Self:
+        origin = str(MODELS.entries[self.method.model].origin)
+        return self.but(plugin=PluginStamp(origin=origin, signature=signature_of(cast(Network, self.new_model()))))
+
+    def require_plugin(self, cure: str) -> None:
+        """That its model is registered, and computes what it did when the task was stamped."""
+        if self.plugin is None:
+            return
+        name = self.method.model
+        needs = f"{self.method.label} needs the model {name!r} of the plug-in {self.plugin.origin}"
+        if name not in MODELS.entries:
+            raise InputError(f"{needs}. {cure}")
+        if not same_signature(self.plugin.signature, signature_of(cast(Network, self.new_model()))):
+            raise InputError(
+                f"{needs} as the run had it, and the {MODELS.entries[name]} computes something else. {cure}"
+            )
+
+    def with_method(self, **changes: Any) -> Self:
         return self.but(method=self.method.but(**changes))
 
     def but(self, **changes: Any) -> Self:
@@ -43,4 +74,4 @@ class Task(Section):
 
     def changed(self, settings: Mapping[str, Any]) -> "Task":
         """With other values for dotted keys of the method, as a user's `clustering.space` names them."""
-        return checked(Task, self.model_dump(), {f"method.{key}": value for key, value in settings.items()})
+        return self.but(method=checked(Method, self.method.model_dump(), settings), plugin=None)

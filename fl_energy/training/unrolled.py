@@ -42,7 +42,7 @@ def _descend(model: Network, blocks: Tensor, step_sizes: Tensor) -> Tensor:
     shape, weights = model.shape, torch.tensor(model.initial, requires_grad=True)
     past, future = blocks.split([shape.window, shape.horizon], dim=1)
     batch = past, future[..., shape.past_width - shape.ahead_width :], future[..., 0]
-    model.eval()
+    model.module.eval()
     with model.unfusing():
         for size in step_sizes:
             loss = model.window_losses(model.by_name(weights), *batch).mean()

@@ -1,5 +1,6 @@
 """The two apps for Flower's SuperLink and SuperNodes. docs/cluster.md says how to run them."""
 
+import os
 import time
 from collections.abc import Iterable
 from pathlib import Path
@@ -11,14 +12,15 @@ from flwr.serverapp import Grid, ServerApp
 from fl_energy.config.data_settings import Preparation
 from fl_energy.config.experiment import Experiment
 from fl_energy.config.loading import load_experiment
+from fl_energy.config.plugins import load_installed_plugins, load_plugin_files
 from fl_energy.data.sites import find_sites
 from fl_energy.errors import InputError, RunError
 from fl_energy.federation.client.participant import ClientSettings, Participant
 from fl_energy.federation.client_apps import client_app_for
 from fl_energy.federation.protocol.messages import Content
-from fl_energy.federation.schemes import SCHEMES
-from fl_energy.federation.server.method_checks import check_methods
+from fl_energy.federation.schemes import scheme_of
 from fl_energy.runs.paths import RunPaths
+from fl_energy.workflows.readiness import plugins_of, require_plugins, with_plugins
 
 server_app = ServerApp()
 
@@ -34,19 +36,21 @@ def _serve(grid: Grid, context: Context) -> None:
 
     folder = Path(str(_setting(context, "out"))).expanduser().absolute()
     resuming = (folder / RECORD).exists() and open_run(folder).status != "complete"
+    if resuming:
+        file = str(context.run_config.get("experiment") or "")
+        require_plugins(open_run(folder).stored, load_experiment(file).plugins if file else ())
     settings = open_run(folder).config if resuming else deployable(Path(str(_setting(context, "experiment"))), folder)
     _await_nodes(grid, int(_setting(context, "nodes")), settings.cluster.wait)
     with sole_writer(folder) if resuming else new_folder(folder, keep_if=RECORD):
-        record = open_run(folder).stored if resuming else RunRecord.begin(settings)
+        record = open_run(folder).stored if resuming else RunRecord.begin(settings, plugins_of(settings))
         named = cast(Grid, _NamingTheRun(grid, record.id))
         carry_out_run(Recorder(folder, record), quiet=False, launch=lambda app: app(named, context))
 
 
 def deployable(file: Path, out: Path) -> Experiment:
     """Without a list of methods, the usual ones less those that pool."""
-    given = load_experiment(file)
-    check_methods(given)
-    pooling = {method.label for method in given.trained_methods() if SCHEMES[str(method.scheme)].pools_readings}
+    given = with_plugins(load_experiment(file))
+    pooling = {method.label for method in given.trained_methods() if scheme_of(method.scheme).pools_readings}
     if given.methods and pooling:
         raise InputError(f"{min(pooling)} would take readings off their nodes, so it cannot be deployed. Drop it.")
     if given.data.target is None or given.data.clients or given.data.exclude:
@@ -87,6 +91,7 @@ def _this_node(message: Message, context: Context) -> Participant:
     """All of a node's sites are one client. Their files are named by the node alone, and it never pools them."""
     if "data" not in context.node_config:
         raise InputError("A SuperNode has no readings. Start it with --node-config 'data=\"PATH\"'.")
+    _load_accepted_plugins(str(context.node_config.get("plugins", "")))
     request = Content.of(message)
     preparation = request.task.preparation if "task" in request.facts else Preparation(**request.facts["preparation"])
     paths = {key: context.node_config.get(name) for key, name in (("path", "data"), ("weather", "weather"))}
@@ -95,6 +100,15 @@ def _this_node(message: Message, context: Context) -> Participant:
     name = sites[0].client or sites[0].name
     folder = RunPaths.of_remote_client(message.metadata.group_id, name)
     return Participant(ClientSettings(name, sites, folder, may_pool=False, remote=True))
+
+
+def _load_accepted_plugins(listed: str) -> None:
+    """Only what the site itself names: files, and the entry points of installed packages. No code is ever sent."""
+    names = [name for name in listed.split(os.pathsep) if name]
+    files = [name for name in names if name.endswith(".py")]
+    load_plugin_files(files)
+    if len(files) < len(names):
+        load_installed_plugins(only=set(names) - set(files))
 
 
 client_app = client_app_for(_this_node)

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from fl_energy.config.data_settings import DataSettings, Preparation
+from fl_energy.config.plugins import PluginFiles, load_plugin_files
 from fl_energy.data.catalog import Site
 from fl_energy.data.clock import describe_step
 from fl_energy.data.features import SiteFeatures, build_features, sun_over
@@ -19,20 +20,27 @@ from fl_energy.errors import InputError, listing, suggestion
 from fl_energy.evaluation.predictions import prediction_table
 from fl_energy.models.forecaster import single_threaded
 from fl_energy.runs.paths import RunPaths
-from fl_energy.runs.stored_models import Card, SitePredictor, by_cluster, load_weights
+from fl_energy.runs.stored_models import Card, SitePredictor
 from fl_energy.runs.stored_run import Run, open_run
-from fl_energy.storage import Arrays, read_json
+from fl_energy.storage import read_json
 
 
 def forecast(
-    run: Run | str | Path, data: DataSource, method: str | None = None, *, weather: str | Path | None = None
+    run: Run | str | Path,
+    data: DataSource,
+    method: str | None = None,
+    *,
+    weather: str | Path | None = None,
+    plugins: PluginFiles = (),
 ) -> pd.DataFrame:
     """Every lead from each site's newest reading. The default method is the best on validation."""
     source = _open_models(run)
+    load_plugin_files(plugins)
     label, paths = method or source.best_method, source.paths
     if label not in source.labels:
         raise InputError(f"{paths.root} has no finished method {label!r}. {suggestion(label, source.labels)}")
     card = Card.load(paths, label)
+    card.require_plugin()
     task = card.task
     trained = task.method.scheme is not None
     # A baseline needs neither covariates nor a window.
@@ -66,12 +74,7 @@ def forecast(
     tables = []
     for features in prepared:
         site = features.series.site
-        weights: Arrays = {}
-        if card.personal:
-            weights = load_weights(paths.personal_model(label, site.name))
-        elif trained:
-            cluster = card.clusters.get(source.client_of[site.name], 0)
-            weights = by_cluster(load_weights(paths.shared_model(label)))[cluster]
+        weights = card.weights_for(paths, site.name, source.client_of[site.name])
         origins = np.array([features.series.length - 1])
         with single_threaded():
             forecasts = SitePredictor(task, weights, features, paths).predict(origins)

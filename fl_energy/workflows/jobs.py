@@ -19,14 +19,20 @@ from fl_energy.config.experiment import Experiment
 from fl_energy.data.catalog import CATALOG, read_catalog
 from fl_energy.errors import InputError, RunError
 from fl_energy.runs.folder_claim import new_folder
+from fl_energy.runs.record import RECORD
 from fl_energy.runtime.ray_jobs import RayJobs
 from fl_energy.search.study_settings import StudySettings
 
 _TAG = "fl-energy-job"
 _FILE = "job.yaml"
+_PLUGINS = "plugins"
 # The second attempt at a job finds a run to resume. A study resumes by the same command.
 _COMMANDS = {
-    "run": f"if [ -e out/run.json ]; then exec fl-energy run --resume out; fi; exec fl-energy run {_FILE} --out out",
+    "run": (
+        f'set --; for file in {_PLUGINS}/*/*; do [ -f "$file" ] && set -- "$@" --plugin "$file"; done; '
+        f'if [ -e out/{RECORD} ]; then exec fl-energy run --resume out "$@"; fi; '
+        f"exec fl-energy run {_FILE} --out out"
+    ),
     "tune": f"exec fl-energy tune {_FILE} --out out",
 }
 _MARK = "=== results ==="
@@ -52,7 +58,7 @@ class Job:
                 }
             (Path(scratch) / _FILE).write_text(yaml.safe_dump(content, sort_keys=False), encoding="utf-8")
             self._submit(
-                "tune" if study else "run", f"mkdir -p {self._folder} && cp ./* {self._folder} && ", Path(scratch)
+                "tune" if study else "run", f"mkdir -p {self._folder} && cp -R ./* {self._folder} && ", Path(scratch)
             )
 
     def resume(self) -> None:
@@ -101,9 +107,16 @@ class Job:
 
 
 def _for_the_head(experiment: Experiment, folder: Path) -> dict[str, Any]:
-    """Readings are never sent: paths are the cluster's. Only a sites.csv whose sites are all pinned goes along."""
+    """Readings are never sent: paths are the cluster's. Plug-in files go along, and a sites.csv of pinned sites."""
     content = experiment.model_dump(mode="json", exclude={"out"})
     content["runtime"], content["cluster"]["address"] = "ray", "auto"
+    content["plugins"] = []
+    for number, file in enumerate(experiment.plugins):
+        # A folder each, because two may have one name. Ray would leave out a file that starts with a dot.
+        copy = Path(_PLUGINS, f"{number:03}", file.name.lstrip("."))
+        (folder / copy).parent.mkdir(parents=True)
+        shutil.copyfile(file, folder / copy)
+        content["plugins"].append(copy.as_posix())
     path = experiment.data.path
     catalog = path and (path if path.name == CATALOG else path / CATALOG)
     sites = read_catalog(catalog) if catalog and catalog.is_file() else []

@@ -5,9 +5,11 @@ from pathlib import Path
 from typing import Any
 
 from fl_energy.config.loading import load_experiment
+from fl_energy.config.model_settings import ModelSettings
+from fl_energy.config.plugins import load_plugin_files
 from fl_energy.data.frames import DataSource, is_path, write_frames
 from fl_energy.errors import InputError, listing
-from fl_energy.federation.schemes import SCHEMES
+from fl_energy.federation.schemes import scheme_of
 from fl_energy.federation.schemes.newcomer import START
 from fl_energy.federation.server.method_checks import check_methods
 from fl_energy.runs.folder_claim import new_folder
@@ -16,7 +18,8 @@ from fl_energy.runs.record import RECORD, JoinedFrom, RunRecord
 from fl_energy.runs.recorder import Recorder
 from fl_energy.runs.stored_models import Card, load_weights, save_weights
 from fl_energy.runs.stored_run import Run, open_run
-from fl_energy.workflows.run import FRAMES, carry_out_run, completed
+from fl_energy.workflows.readiness import completed, plugins_of
+from fl_energy.workflows.run import FRAMES, carry_out_run
 
 # What chose the run's own sites and periods.
 _NOT_INHERITED: dict[str, Any] = {"simulate": None, "exclude": [], "clients": {}, "start": None, "end": None}
@@ -36,12 +39,15 @@ def join(
     """Start a run in which the new sites adapt the shared model, and for comparison also train alone."""
     run = run if isinstance(run, Run) else open_run(run)
     label, paths = _shared_method(run, method), RunPaths(run.path)
-    task = Card.load(paths, label).task
+    card = Card.load(paths, label)
+    task = card.task
     for key in overrides or {}:
         if key.split(".")[0] in _FIXED_BY_THE_MODEL:
             raise InputError(f"{key} is fixed by the model of {run.path}. Drop it.")
     model, inputs = task.method.model, {"covariates": task.layout.past_only, "known_ahead": task.layout.known_ahead}
-    inherited = task.preparation.model_dump() | task.method.model_dump(include={"models", "training"})
+    inherited = task.preparation.model_dump() | task.method.model_dump(include={"training"})
+    # Other plug-ins' settings would ask for those plug-ins.
+    inherited["models"] = task.method.models.model_dump(include={*ModelSettings.model_fields, model})
     inherited["data"] |= _NOT_INHERITED | {
         "path": data if is_path(data) else FRAMES,
         "weather": run.config.data.weather,
@@ -58,6 +64,8 @@ def join(
         "tracking": run.config.tracking.model_dump(),
     }
     settings = completed(load_experiment(inherited, overrides))
+    load_plugin_files(settings.plugins)
+    card.require_plugin()
     check_methods(settings)
     assert settings.out is not None
     # A pooled ensemble's trees have the names that a site gives its own.
@@ -67,7 +75,9 @@ def join(
         if not is_path(data):
             settings = settings.with_data(path=write_frames(data, folder / FRAMES))
         save_weights(RunPaths(folder).checkpoints(f"{model}:join") / START, start)
-        record = RunRecord.begin(settings).but(layout=task.layout, joined=JoinedFrom(run=run.stored.id, method=label))
+        record = RunRecord.begin(settings, plugins_of(settings)).but(
+            layout=task.layout, joined=JoinedFrom(run=run.stored.id, method=label)
+        )
         return carry_out_run(Recorder(folder, record), quiet)
 
 
@@ -85,5 +95,5 @@ def _shared_method(run: Run, wanted: str | None) -> str:
         raise InputError(f"{run.path} has no shared model under {wanted!r}. Choose from {listing(sharing)}.")
     return wanted or min(
         sharing,
-        key=lambda label: (SCHEMES[str(sharing[label].scheme)].pools_readings, sharing[label].validation_nrmse),
+        key=lambda label: (scheme_of(sharing[label].scheme).pools_readings, sharing[label].validation_nrmse),
     )

@@ -9,23 +9,25 @@ from flwr.serverapp import ServerApp
 
 from fl_energy.config.experiment import Experiment
 from fl_energy.config.loading import ExperimentSource, load_experiment
+from fl_energy.config.plugin_parcel import Parcel
+from fl_energy.config.plugins import PluginFiles
 from fl_energy.data.frames import DataSource, is_path, write_frames
 from fl_energy.data.sites import chosen_sites, group_by_client
 from fl_energy.errors import InputError, RunError, listing
 from fl_energy.federation.client.participant import ClientSettings
 from fl_energy.federation.client_apps import build_client_app
-from fl_energy.federation.schemes import SCHEMES
-from fl_energy.federation.server.method_checks import check_methods
+from fl_energy.federation.schemes import scheme_of
 from fl_energy.federation.server.server_app import Server
 from fl_energy.reporting.terminal import ProgressBars, print_results
 from fl_energy.reporting.tracking import WandbTracker
-from fl_energy.runs.folder_claim import default_folder, new_folder, sole_writer
+from fl_energy.runs.folder_claim import new_folder, sole_writer
 from fl_energy.runs.observer import Observer
 from fl_energy.runs.paths import RunPaths
 from fl_energy.runs.record import RECORD, RunRecord
 from fl_energy.runs.recorder import Recorder
 from fl_energy.runs.stored_run import Run, open_run
 from fl_energy.runtime import Placement, run_apps
+from fl_energy.workflows.readiness import completed, plugins_of, require_plugins, with_plugins, with_simulated_fleet
 from fl_energy.workflows.report import report
 
 _DEMO = {
@@ -54,8 +56,10 @@ def run(
     frames = None if is_path(data) else data
     if data is not None:
         settings = settings.with_data(path=Path(str(data) if frames is None else FRAMES))
-    settings = completed(settings)
-    check_methods(settings)
+    return start(with_plugins(completed(settings)), frames, quiet)
+
+
+def start(settings: Experiment, frames: DataSource | None, quiet: bool) -> Run:
     folder = settings.out
     assert folder is not None
     with new_folder(folder, keep_if=RECORD):
@@ -63,7 +67,7 @@ def run(
             settings = with_simulated_fleet(settings, folder / SIMULATED_DATA)
         elif frames is not None:
             settings = settings.with_data(path=write_frames(frames, folder / FRAMES))
-        return carry_out_run(Recorder(folder, RunRecord.begin(settings)), quiet)
+        return carry_out_run(Recorder(folder, RunRecord.begin(settings, plugins_of(settings))), quiet)
 
 
 def resume(
@@ -72,6 +76,7 @@ def resume(
     data: str | Path | None = None,
     runtime: str | None = None,
     address: str | None = None,
+    plugins: PluginFiles = (),
     quiet: bool = False,
 ) -> Run:
     """Go on from the last checkpoint. `data` says where the same readings now lie, if they have moved."""
@@ -82,6 +87,7 @@ def resume(
             if not quiet:
                 print_results(earlier)
             return earlier
+        require_plugins(earlier.stored, plugins)
         path, first_root = earlier.config.data.path, earlier.config.out
         # Simulated data and frames lie within the run folder, and move with it.
         if data is None and path and first_root and path.is_relative_to(first_root):
@@ -103,35 +109,12 @@ def demo(out: str | Path | None = None, overrides: Mapping[str, Any] | None = No
     return run(_DEMO | {"out": out}, overrides, quiet=quiet)
 
 
-def completed(settings: Experiment) -> Experiment:
-    """With a name, its methods spelt out, and paths that hold from any directory."""
-    data = settings.data
-    if data.simulate and data.path:
-        raise InputError("Both data.path and data.simulate are set. Keep one of them.")
-    if not data.simulate and data.path is None:
-        raise InputError("No data is given. Give --data, or data.path in the experiment file.")
-    if not data.simulate and data.target is None:
-        raise InputError("No column to forecast is given. Give --target, or data.target in the experiment file.")
-    path, weather = (file and file.expanduser().absolute() for file in (data.path, data.weather))
-    name = settings.name or (path.resolve().stem if path else None) or "run"
-    out = (settings.out or default_folder(name)).expanduser().resolve()
-    return settings.with_data(path=path, weather=weather).but(methods=settings.method_entries(), name=name, out=out)
-
-
-def with_simulated_fleet(settings: Experiment, folder: Path) -> Experiment:
-    # pvlib takes a second to import.
-    from fl_energy.data.simulated import TARGET, write_simulated_fleet
-
-    write_simulated_fleet(folder, settings.data.simulate or 0)
-    return settings.with_data(path=folder, target=TARGET, kind="pv", stamps="end")
-
-
 def place_clients(settings: Experiment, paths: RunPaths, run_id: str) -> tuple[list[ClientSettings], Placement]:
     """Without a cluster, a site's node is passed over and its files are read here."""
     address = settings.cluster.address
     if address and settings.runtime != "ray":
         raise InputError(f"The runtime {settings.runtime!r} runs on this machine only. Drop it, or drop --address.")
-    may_pool = any(SCHEMES[str(method.scheme)].pools_readings for method in settings.trained_methods())
+    may_pool = any(scheme_of(method.scheme).pools_readings for method in settings.trained_methods())
     clients, labels, needed = [], [], [paths.root]
     for name, sites in group_by_client(chosen_sites(settings.data)).items():
         label, *others = {site.node if address else None for site in sites}
@@ -158,11 +141,14 @@ def carry_out_run(recorder: Recorder, quiet: bool, launch: Callable[[ServerApp],
             if not quiet:
                 observers.insert(0, stack.enter_context(ProgressBars()))
             server = Server(settings, paths, observers, set(record.finished), record.fingerprints, record.layout)
+            app = ServerApp()
+            app.main()(lambda grid, _: server.serve(grid))
             if launch:
-                launch(server.app())
+                launch(app)
             else:
                 clients, placement = place_clients(settings, paths, record.id)
-                run_apps(settings.runtime, server.app(), build_client_app(clients), placement)
+                parcel = Parcel.of([] if settings.runtime == "inline" else plugins_of(settings))
+                run_apps(settings.runtime, app, build_client_app(clients, parcel), placement)
         recorder.gather_predictions()
         report(recorder.run)
     # Ray turns a request to terminate into SystemExit.

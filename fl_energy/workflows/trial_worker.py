@@ -15,16 +15,18 @@ from flwr.serverapp import Grid
 
 from fl_energy.config.experiment import Experiment
 from fl_energy.config.loading import load_experiment
+from fl_energy.config.plugin_parcel import Parcel
 from fl_energy.errors import InputError, RunError
 from fl_energy.federation.client.site_state import FORGET
 from fl_energy.federation.client_apps import build_client_app
-from fl_energy.federation.protocol.link import Link
+from fl_energy.federation.protocol.link import Link, Tally
 from fl_energy.federation.protocol.messages import Content
-from fl_energy.federation.schemes import SCHEMES, build_scheme
+from fl_energy.federation.schemes import scheme_of
 from fl_energy.federation.server.method_checks import check_methods
 from fl_energy.federation.server.rounds import RoundLoop
 from fl_energy.federation.server.scoring import validate_method
 from fl_energy.federation.server.survey import survey_sites
+from fl_energy.federation.server.vetting import VettedTask, vet
 from fl_energy.models.forecaster import single_threaded
 from fl_energy.runs.observer import Survey
 from fl_energy.runs.paths import RunPaths
@@ -39,7 +41,8 @@ from fl_energy.workflows.run import place_clients
 class TrialWorker:
     """Keeps its clients, and with them the sites' prepared data, from one trial to the next."""
 
-    def __init__(self) -> None:
+    def __init__(self, plugins: Parcel) -> None:
+        self._plugins = plugins
         self._scratch = tempfile.TemporaryDirectory()
         self._paths = RunPaths(Path(self._scratch.name))
         self._actors = ExitStack()
@@ -50,6 +53,7 @@ class TrialWorker:
         """A report per round, then one with `done` and either `scores` or `error`."""
         trial = json.loads(description)
         try:
+            self._plugins.open()
             experiment = load_experiment(trial["base"], trial["settings"])
             check_methods(experiment)
             folds = []
@@ -65,7 +69,7 @@ class TrialWorker:
     def survey(self, experiment: Experiment) -> tuple[Grid, Survey]:
         whose = (
             experiment.data,
-            [SCHEMES[str(method.scheme)].pools_readings for method in experiment.trained_methods()],
+            [scheme_of(method.scheme).pools_readings for method in experiment.trained_methods()],
         )
         if self._clients is None or self._clients[0] != whose:
             self._clients, self._surveyed = (whose, self._new_grid(experiment)), None
@@ -73,6 +77,14 @@ class TrialWorker:
         if self._surveyed is None or self._surveyed[0] != preparation:
             self._surveyed = preparation, survey_sites(grid, preparation, {})
         return grid, self._surveyed[1]
+
+    def vetted(self, experiment: Experiment) -> tuple[Link, VettedTask]:
+        grid, survey = self.survey(experiment)
+        (method,) = experiment.trained_methods()
+        task = Task(preparation=experiment.preparation(), layout=survey.layout, method=method, seed=experiment.seed)
+        link = Link(grid, survey.clients, experiment.cluster.wait)
+        # On a link of its own, so that its bytes are not the trial's.
+        return link, vet(replace(link, tally=Tally()), task)
 
     def close(self) -> None:
         self._actors.close()
@@ -83,22 +95,20 @@ class TrialWorker:
         clients, placement = place_clients(experiment, self._paths, own_id)
         clients = [replace(client, scratch=True) for client in clients]
         if not any(placement.labels):
-            return inline_grid(build_client_app(clients), len(clients))
+            return inline_grid(build_client_app(clients, self._plugins), len(clients))
         clients = [replace(one, paths=RunPaths.of_remote_client(own_id, one.name), remote=True) for one in clients]
         # Trials hold the CPUs, so actors that asked for more would wait for ever.
         cluster = placement.cluster.model_copy(update={"cpus": 0, "gpus": 0})
         placement = replace(placement, cluster=cluster, shared_paths=placement.shared_paths[1:])
-        return self._actors.enter_context(actor_grid(build_client_app(clients), placement))
+        return self._actors.enter_context(actor_grid(build_client_app(clients, self._plugins), placement))
 
     def _train(self, experiment: Experiment, fold: int) -> Generator[Report, None, dict[str, float]]:
-        grid, survey = self.survey(experiment)
-        (method,) = experiment.trained_methods()
-        task = Task(preparation=experiment.preparation(), layout=survey.layout, method=method, seed=experiment.seed)
-        checkpoints, link = self._paths.checkpoints(method.label), Link(grid, survey.clients, experiment.cluster.wait)
-        shutil.rmtree(checkpoints, ignore_errors=True)
-        Link(grid, survey.clients, link.wait).ask_all(FORGET, Content(facts={"task": task}))
-        scheme = build_scheme(link, task, checkpoints)
-        loop = RoundLoop(scheme, self._paths.server_checkpoint(method.label))
+        link, vetted = self.vetted(experiment)
+        task, label = vetted.task, vetted.task.method.label
+        shutil.rmtree(self._paths.checkpoints(label), ignore_errors=True)
+        replace(link, tally=Tally()).ask_all(FORGET, Content(facts={"task": task}))
+        scheme = vetted.scheme(link, self._paths)
+        loop = RoundLoop(scheme, self._paths.server_checkpoint(label))
         with single_threaded():
             for record in loop.play():
                 yield {"fold": fold, "last": loop.finished} | asdict(record)

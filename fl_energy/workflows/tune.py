@@ -12,24 +12,26 @@ import yaml
 
 from fl_energy.config.experiment import Experiment
 from fl_energy.config.loading import load_experiment
+from fl_energy.config.plugin_parcel import Parcel
 from fl_energy.data.sites import chosen_sites
 from fl_energy.errors import InputError
-from fl_energy.federation.server.method_checks import check_methods
 from fl_energy.reporting.formats import printable
 from fl_energy.reporting.wandb_runs import WandbRuns
 from fl_energy.runs.csv_files import write_csv
 from fl_energy.runs.folder_claim import folder_name, new_folder, sole_writer
+from fl_energy.runs.observer import Survey
 from fl_energy.runs.record import RECORD as RUN_RECORD
 from fl_energy.runs.stored_run import REPORT, Run
 from fl_energy.runtime.embedded_ray import ray_at
-from fl_energy.runtime.tune_trials import run_trials
+from fl_energy.runtime.tune_trials import WorkerRecipe, run_trials
 from fl_energy.search.director import BASE, Director
 from fl_energy.search.space import Space
 from fl_energy.search.study_folder import BEST, RECORD, TRIALS, StudyFolder
 from fl_energy.search.study_page import write_study_page
 from fl_energy.search.study_settings import StudySettings, StudySource, load_study
 from fl_energy.storage import write_text
-from fl_energy.workflows.run import SIMULATED_DATA, completed, resume, run, with_simulated_fleet
+from fl_energy.workflows.readiness import completed, plugins_of, with_plugins, with_simulated_fleet
+from fl_energy.workflows.run import SIMULATED_DATA, resume, run
 from fl_energy.workflows.trial_worker import TrialWorker
 
 
@@ -49,10 +51,11 @@ def tune(study: StudySource, overrides: Mapping[str, Any] | None = None, *, quie
     given = completed(given).but(name=settings.name, out=None)
     if address := settings.address or given.cluster.address:
         given = given.at_address(address).but(runtime="ray")
-    check_methods(given)
+    given = with_plugins(given)
     space = Space.of(settings.space, given)
     if settings.searcher == "grid":
         space.grid(settings.seed)
+    parcel = Parcel.of(plugin for one in [given, *space.tried] for plugin in plugins_of(one))
 
     def say(text: str) -> None:
         if not quiet:
@@ -64,12 +67,24 @@ def tune(study: StudySource, overrides: Mapping[str, Any] | None = None, *, quie
         ray_at(address) if address else nullcontext(),
     ):
         base = with_simulated_fleet(given, path / SIMULATED_DATA) if given.data.simulate else given
-        folder = StudyFolder(path, settings, _identity(settings, base))
+        # Here, so that a fault in the data or in a plug-in is told once and not by every trial.
+        with closing(TrialWorker(parcel)) as worker:
+            (_, survey), (_, vetted) = worker.survey(base), worker.vetted(base)
+        for warning in vetted.warnings:
+            say(f"Warning: {warning}")
+        folder = StudyFolder(path, settings, _identity(settings, base, survey))
+        folder.hold_to_plugin(vetted.task)
         with closing(WandbRuns(base.tracking, path, str(settings.name), folder.record["id"])) as runs:
             director = Director(settings, base, space, folder, runs, say)
             try:
                 if director.has_work():
-                    run_trials(director, TrialWorker, address, settings.resources.cpus, settings.resources.gpus)
+                    run_trials(
+                        director,
+                        WorkerRecipe(TrialWorker, parcel),
+                        address,
+                        settings.resources.cpus,
+                        settings.resources.gpus,
+                    )
             finally:
                 if folder.study.trials:
                     write_csv(path / TRIALS, folder.trials_table())
@@ -86,12 +101,10 @@ def _optuna_quiet() -> Iterator[None]:
         optuna.logging.set_verbosity(level)
 
 
-def _identity(settings: StudySettings, base: Experiment) -> dict[str, Any]:
-    """Reading the data here also means that a fault in it is told once, not by every trial."""
-    with closing(TrialWorker()) as worker:
-        _, survey = worker.survey(base)
+def _identity(settings: StudySettings, base: Experiment, survey: Survey) -> dict[str, Any]:
     experiment = base.model_dump(
-        mode="json", exclude={"runtime": True, "cluster": True, "tracking": True, "data": {"path", "weather"}}
+        mode="json",
+        exclude={"runtime": True, "cluster": True, "tracking": True, "plugins": True, "data": {"path", "weather"}},
     )
     grid_order = settings.seed if settings.searcher == "grid" else None
     return settings.model_dump(mode="json", include={"space", "searcher", "objective", "folds"}) | {

@@ -9,7 +9,7 @@ import pytest
 from fl_energy import InputError
 from fl_energy.federation.client.participant import ACTIONS, ClientSettings, Participant
 from fl_energy.federation.protocol.messages import Content
-from fl_energy.federation.schemes import SCHEMES
+from fl_energy.federation.schemes import all_schemes
 from fl_energy.federation.schemes.one_shot import UPLOAD_SAMPLE
 from fl_energy.federation.schemes.pooled import UPLOAD
 from fl_energy.models.booster import Booster
@@ -18,7 +18,7 @@ from tests.fleet import methods, prepared_sites, quick_experiment, quick_run, wr
 
 PRIVATE_METHODS = [
     f"{'lightgbm' if scheme.family is Booster else 'lstm'}:{name}"
-    for name, scheme in SCHEMES.items()
+    for name, scheme in all_schemes().items()
     # A newcomer trains as `local` does.
     if not scheme.pools_readings and name != "join"
 ] + [
@@ -51,6 +51,7 @@ def test_no_reply_holds_a_reading(fleet, tmp_path, wiretap):
         UPLOAD_SAMPLE,
         "evaluate.validation",
         "query.forget",
+        "query.plugin",
     }
     assert leaks(wiretap, fleet) == set()
 

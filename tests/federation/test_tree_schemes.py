@@ -28,7 +28,7 @@ def test_trees_grown_in_batches_are_lightgbms_own():
     for epoch in (1, 2, 3):
         fit.run_epoch(epoch, 0)
     rows = training_rows(few, SHAPE)
-    ours = model.summing(model.weights())(rows.features)
+    ours = model.ensemble.summing(model.weights())(rows.features)
     for output, objective in [(0, {"objective": "l2"}), (2, {"objective": "quantile", "alpha": 0.9})]:
         start = model.weights()["start"][output]
         data = lightgbm.Dataset(rows.features, rows.residuals, init_score=np.full(len(rows), start))

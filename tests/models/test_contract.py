@@ -6,9 +6,10 @@ import torch
 from pytorch_lightning import LightningModule
 
 from fl_energy.config.experiment import Method
+from fl_energy.config.registry import MODELS
 from fl_energy.data.windows import Windows
-from fl_energy.models import MODELS, build_model
-from fl_energy.models.forecaster import InputShape
+from fl_energy.models import build_model
+from fl_energy.models.shape import InputShape
 from fl_energy.runs.stored_models import load_weights, save_weights
 from fl_energy.storage import Snapshot
 from fl_energy.training.fit import new_fit
@@ -42,7 +43,7 @@ def fitted(name, epochs, seed=0):
     return fit
 
 
-@pytest.fixture(scope="module", params=MODELS)
+@pytest.fixture(scope="module", params=list(MODELS.entries))
 def name(request):
     return request.param
 
@@ -54,7 +55,7 @@ def model(name):
 
 def test_it_is_a_lightning_module_that_learns_every_lead_and_quantile(model):
     forecasts, targets = model.predict(TEST), TEST.targets(slice(None))
-    assert isinstance(model, LightningModule) and forecasts.shape == (len(TEST), 3, 3)
+    assert isinstance(model.module, LightningModule) and forecasts.shape == (len(TEST), 3, 3)
     assert (np.sqrt(np.mean((forecasts[..., 0] - targets) ** 2, axis=0)) < 1.3 * NOISE).all()
     np.testing.assert_allclose((targets[..., None] < forecasts[..., 1:]).mean(axis=(0, 1)), LEVELS, atol=0.07)
 
@@ -95,12 +96,12 @@ def test_narx_feeds_back_its_own_forecasts(lags):
     delayed, by_hand = past[:, -lags:, 0], []
     for lead in range(3):
         by_hand.append(
-            model.layers(torch.cat([delayed, past[:, -1, 1:], ahead[:, lead], torch.full((4, 1), lead / 3)], 1))
+            model.module.layers(torch.cat([delayed, past[:, -1, 1:], ahead[:, lead], torch.full((4, 1), lead / 3)], 1))
         )
         delayed = torch.cat([delayed[:, 1:], by_hand[-1][:, :1]], 1)
-    torch.testing.assert_close(model(past, ahead), torch.stack(by_hand, 1))
+    torch.testing.assert_close(model.module(past, ahead), torch.stack(by_hand, 1))
 
 
 def test_the_loss_is_the_point_loss_plus_the_mean_pinball():
     forecasts, target = torch.tensor([1.5, 0.0, 3.0]), torch.tensor(1.0)
-    assert new_model("ffnn").losses(forecasts, target).item() == pytest.approx(0.25 + (0.1 * 1 + 0.1 * 2) / 2)
+    assert new_model("ffnn").loss.each(forecasts, target).item() == pytest.approx(0.25 + (0.1 * 1 + 0.1 * 2) / 2)

@@ -14,6 +14,7 @@ from optuna.distributions import FloatDistribution, IntDistribution
 import fl_energy
 from fl_energy import InputError
 from fl_energy.cli import main
+from fl_energy.config.plugin_parcel import Parcel
 from fl_energy.federation.client import participant
 from fl_energy.runtime.embedded_ray import embedded_ray
 from fl_energy.search.director import describe_trial
@@ -95,7 +96,7 @@ def test_a_trial_equals_the_run_and_reuses_the_data(fleet, tmp_path, monkeypatch
     run = quick_run(fleet, tmp_path, window=6, methods="lstm:finetune")
     loads, load = [], participant.load_series
     monkeypatch.setattr(participant, "load_series", lambda *arguments: loads.append(1) or load(*arguments))
-    worker = TrialWorker()
+    worker = TrialWorker(Parcel())
     for window in (3, 6):
         *rounds, last = worker(describe_trial(quick_experiment(fleet, methods="lstm:finetune"), {"window": window}, 1))
     assert [report["validation_loss"] for report in rounds] == run.history["validation_loss"].tolist()
@@ -113,7 +114,9 @@ def test_folds_roll_through_the_validation_period_and_no_trial_sees_the_test_per
     ]
 
     def scores():
-        *rounds, last = TrialWorker()(describe_trial(quick_experiment(own_fleet, data__clients={"a": "alder"}), {}, 3))
+        *rounds, last = TrialWorker(Parcel())(
+            describe_trial(quick_experiment(own_fleet, data__clients={"a": "alder"}), {}, 3)
+        )
         assert [report["fold"] for report in rounds] == [1] * 3 + [2] * 3 + [3] * 3
         return last["scores"] | {"seconds": 0}
 

@@ -57,7 +57,7 @@ def test_the_batched_swarm_agrees_with_each_particle_by_itself(name, monkeypatch
     monkeypatch.setattr(swarm_epoch, "_VALUES_AT_ONCE", 5000)
     model = network(name)
     swarm = torch.randn(
-        4, sum(weight.numel() for weight in model.parameters()), generator=torch.Generator().manual_seed(0)
+        4, sum(weight.numel() for weight in model.module.parameters()), generator=torch.Generator().manual_seed(0)
     )
     batched = swarm_epoch.swarm_losses(model, swarm, TEST)
     for particle, loss in zip(swarm, batched, strict=True):
@@ -86,4 +86,4 @@ def test_the_proximal_term_holds_a_swarm_too():
 def test_the_fast_tanh_is_tanh():
     values = torch.linspace(-12, 12, 999)
     with torch.no_grad():
-        torch.testing.assert_close(network("ffnn").layers[1](values.clone()), values.tanh(), atol=3e-7, rtol=0)
+        torch.testing.assert_close(network("ffnn").module.layers[1](values.clone()), values.tanh(), atol=3e-7, rtol=0)

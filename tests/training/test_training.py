@@ -8,8 +8,8 @@ from pytorch_lightning import LightningModule
 from fl_energy.config.experiment import Method
 from fl_energy.data.windows import Windows
 from fl_energy.models import build_model
-from fl_energy.models.forecaster import InputShape
-from fl_energy.models.network import Tanh
+from fl_energy.models.layers import Tanh
+from fl_energy.models.shape import InputShape
 from fl_energy.training.fit import new_fit
 from fl_energy.training.learner import Epoch, Learner
 from fl_energy.training.scheduling import carry_out, together, trained_in_turn
@@ -29,13 +29,13 @@ def test_layers_are_built_as_configured():
     model = model_with({"units": [5, 3], "bidirectional": True, "dense": [7], "activation": "tanh"})
     recurrent = 2 * 4 * 5 * (4 + 5 + 2) + 2 * 4 * 3 * (10 + 3 + 2)
     head = (6 + 4 + 2 + 1) * 7 + (7 + 1) * 2
-    assert isinstance(model, LightningModule) and isinstance(model.head[1], Tanh)
+    assert isinstance(model.module, LightningModule) and isinstance(model.module.head[1], Tanh)
     assert sum(array.size for array in model.weights().values()) == recurrent + head
 
 
 def test_dropout_acts_in_training_only():
     model = model_with({"dropout": 0.5})
-    assert not torch.equal(model(*BATCH[:2]), model(*BATCH[:2]))
+    assert not torch.equal(model.module(*BATCH[:2]), model.module(*BATCH[:2]))
     np.testing.assert_array_equal(model.predict(WINDOWS), model.predict(WINDOWS))
 
 
@@ -45,22 +45,18 @@ def test_an_sgd_epoch_is_a_step_down_the_gradient_at_the_decayed_rate(loss, powe
         model_with(loss=loss, optimizer="sgd", learning_rate=0.4, rate_decay=0.5, batch_size=999),
         model_with(),
     )
-    error = (by_hand(*BATCH[:2])[..., 0] - BATCH[2]).abs().pow(power).mean()
+    error = (by_hand.module(*BATCH[:2])[..., 0] - BATCH[2]).abs().pow(power).mean()
     error.backward()
     assert train_for(model, WINDOWS, [3]) == pytest.approx([error.item()])
-    for name, weight in by_hand.named_parameters():
+    for name, weight in by_hand.module.named_parameters():
         np.testing.assert_allclose(model.weights()[name], (weight - 0.1 * weight.grad).detach(), atol=1e-6)
 
 
-def test_the_proximal_term_is_in_the_loss_and_its_gradient():
-    plain, pulled = model_with(), model_with()
-    pulled.pull_towards(plain.vector() - 0.5, strength=0.2)
-    losses = [model.training_step(BATCH, 0)["loss"] for model in (plain, pulled)]
-    count = sum(array.size for array in plain.weights().values())
-    assert (losses[1] - losses[0]).item() == pytest.approx(0.2 / 2 * 0.25 * count, rel=1e-4)
-    sum(losses).backward()
-    for free, held in zip(plain.parameters(), pulled.parameters(), strict=True):
-        np.testing.assert_allclose(held.grad - free.grad, 0.2 * 0.5, atol=1e-5)
+@pytest.mark.parametrize("engine", ["loop", "trainer"])
+def test_the_proximal_term_is_in_the_gradient_and_not_in_the_reported_loss(engine):
+    plain, pulled = (model_with(optimizer="sgd", learning_rate=0.4, batch_size=999, engine=engine) for _ in range(2))
+    assert train_for(plain, WINDOWS, [1]) == train_for(pulled, WINDOWS, [1], pull=0.2, anchor=plain.initial - 0.5)
+    np.testing.assert_allclose(plain.vector() - pulled.vector(), 0.4 * 0.2 * 0.5, atol=1e-6)
 
 
 def test_the_plain_loop_matches_lightnings_trainer():

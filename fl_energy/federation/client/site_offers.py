@@ -13,6 +13,7 @@ from fl_energy.storage import write_json
 OFFER = "query.offer"
 
 PREPARE = "query.prepare"
+CHECK_PLUGIN = "query.plugin"
 
 
 @client_action(OFFER)
@@ -45,3 +46,10 @@ def _for_each_site(participant: Participant, describe: Callable[[str], Any]) -> 
         except InputError as error:
             answers[name] = {"problem": str(error)}
     return answers
+
+
+@client_action(CHECK_PLUGIN)
+def check_plugin(participant: Participant, request: Content) -> Content:
+    name = participant.settings.name
+    request.task.require_plugin(f"To accept it, client {name!r} names that plug-in in its node config, under plugins.")
+    return Content()

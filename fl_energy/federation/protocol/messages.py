@@ -7,6 +7,7 @@ from typing import Any, Self, cast
 
 from flwr.app import Array, ArrayRecord, ConfigRecord, Message, MetricRecord, RecordDict
 
+from fl_energy.config.registry import MODELS, Registered
 from fl_energy.config.values import Section
 from fl_energy.errors import DivergedError, InputError
 from fl_energy.storage import Arrays
@@ -21,7 +22,10 @@ UNREACHABLE = 5
 WEIGHT = "num-examples"
 
 
-_parse_task = lru_cache(maxsize=4)(Task.model_validate_json)
+@lru_cache(maxsize=4)
+def _parse_task(text: str, model: Registered | None) -> Task:
+    """A task keeps its network, which is stale once the model's name stands for another class."""
+    return Task.model_validate_json(text)
 
 
 @dataclass(frozen=True)
@@ -42,7 +46,7 @@ class Content:
 
     @cached_property
     def task(self) -> Task:
-        return _parse_task(json.dumps(self.facts["task"]))
+        return _parse_task(json.dumps(self.facts["task"]), MODELS.entries.get(self.facts["task"]["method"]["model"]))
 
     def to_records(self) -> RecordDict:
         return RecordDict(

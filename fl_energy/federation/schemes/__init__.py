@@ -1,35 +1,29 @@
-"""Ways to train across sites. A new one is a module with a Scheme and a line in SCHEMES."""
+"""Ways to train across sites. Every registered strategy is one too."""
 
 from pathlib import Path
 
+from fl_energy.config.registry import STRATEGIES
 from fl_energy.errors import InputError, suggestion
 from fl_energy.federation.protocol.link import Link
+from fl_energy.federation.schemes import flower_strategies  # noqa: F401
+from fl_energy.federation.schemes.averaging import Averaging, FaultTolerant
 from fl_energy.federation.schemes.boosting import Boosting
 from fl_energy.federation.schemes.clustered import Clustered
 from fl_energy.federation.schemes.ditto import Ditto
-from fl_energy.federation.schemes.fault_tolerant import FaultTolerant
-from fl_energy.federation.schemes.fedavg import FedAvg
-from fl_energy.federation.schemes.fedmedian import FedMedian
-from fl_energy.federation.schemes.fedopt import FedAdam, FedYogi
-from fl_energy.federation.schemes.fedprox import FedProx
 from fl_energy.federation.schemes.finetune import Finetune
 from fl_energy.federation.schemes.local import Local
 from fl_energy.federation.schemes.newcomer import Newcomer
 from fl_energy.federation.schemes.one_shot import OneShot, PooledSample
 from fl_energy.federation.schemes.param_averaging import ParamAveraging
 from fl_energy.federation.schemes.pooled import Pooled
+from fl_energy.federation.schemes.registration import RESERVED_NAMES
 from fl_energy.federation.schemes.scheme import Scheme
 from fl_energy.training.task import Task
 
-SCHEMES: dict[str, type[Scheme]] = {
+_SCHEMES: dict[str, type[Scheme]] = {
     "local": Local,
     "pooled": Pooled,
-    "fedavg": FedAvg,
     "fault-tolerant": FaultTolerant,
-    "fedprox": FedProx,
-    "fedmedian": FedMedian,
-    "fedadam": FedAdam,
-    "fedyogi": FedYogi,
     "finetune": Finetune,
     "boosting": Boosting,
     "param-averaging": ParamAveraging,
@@ -38,11 +32,21 @@ SCHEMES: dict[str, type[Scheme]] = {
     "pooled-sample": PooledSample,
     "join": Newcomer,
 }
+RESERVED_NAMES.update(_SCHEMES)
+
+
+def all_schemes() -> dict[str, type[Scheme]]:
+    return _SCHEMES | dict.fromkeys(STRATEGIES.entries, Averaging)
+
+
+def scheme_of(name: str | None) -> type[Scheme]:
+    """A stored run may name a strategy that is not loaded."""
+    return _SCHEMES.get(str(name), Averaging)
 
 
 def build_scheme(link: Link, task: Task, checkpoints: Path) -> Scheme:
     method = task.method
-    scheme, faults, federation = SCHEMES[str(method.scheme)], method.faults, method.federation
+    scheme, faults, federation = scheme_of(method.scheme), method.faults, method.federation
     link.tolerant = bool(
         scheme.tolerates_failures or federation.tolerate or federation.deadline or faults.dropouts or faults.stragglers
     )

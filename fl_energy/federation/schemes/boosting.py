@@ -13,7 +13,8 @@ from fl_energy.federation.protocol.link import Link
 from fl_energy.federation.protocol.messages import Content
 from fl_energy.federation.schemes.finetune import Finetune
 from fl_energy.federation.schemes.scheme import RoundOutcome, Scheme
-from fl_energy.models.booster import START, Booster, renamed
+from fl_energy.models.booster import Booster
+from fl_energy.models.tree_ensemble import START, renamed
 from fl_energy.runs.stored_models import load_weights, save_weights
 from fl_energy.seeding import derive_seed
 from fl_energy.storage import Arrays, Snapshot

@@ -67,6 +67,7 @@ class Clustered(Scheme):
         whole = Snapshot(facts={"found": self._found, "latest": self._latest, "played": self._played})
         for cluster, part in enumerate(self._parts if self._played else ()):
             whole |= part.snapshot().nested(str(cluster))
+            self.resumable &= part.resumable
         return whole
 
     def restore(self, snapshot: Snapshot) -> None:

@@ -9,8 +9,7 @@ from fl_energy.federation.client.participant import Participant, client_action
 from fl_energy.federation.client.site_state import SiteState
 from fl_energy.federation.protocol.link import Link
 from fl_energy.federation.protocol.messages import Content
-from fl_energy.federation.schemes.fedavg import FedAvg
-from fl_energy.federation.schemes.strategy import train_shared_model
+from fl_energy.federation.schemes.averaging import Averaging, train_shared_model
 from fl_energy.models.network import VECTOR
 from fl_energy.runs.stored_models import save_weights
 from fl_energy.seeding import derive_seed
@@ -23,7 +22,7 @@ TRAIN_BOTH = "train.ditto"
 KEEP_PERSONAL = "train.keep_personal"
 
 
-class Ditto(FedAvg):
+class Ditto(Averaging):
     personal = True
     reports_shared = True
     train_type = TRAIN_BOTH
@@ -70,7 +69,8 @@ def _train_personal(participant: Participant, request: Content, name: str, site:
     """A model for each lambda. They count their own epochs, with the seeds of training alone."""
     task, settings = request.task, request.task.method.federation
     state = SiteState(participant.paths, task.method.label, name, request.facts["server-round"])
-    fits = [NetworkFit(task.network, site.train, [site.validation]) for _ in settings.ditto_lambda]
+    planned = settings.rounds * settings.local_epochs
+    fits = [NetworkFit(task.network, site.train, [site.validation], planned) for _ in settings.ditto_lambda]
     done = state.earlier.facts["epochs"] if state.earlier else 0
     for place, fit in enumerate(fits):
         fit.learner.pull, fit.learner.anchor = settings.ditto_lambda[place], request.arrays[VECTOR]

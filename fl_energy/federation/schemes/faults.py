@@ -9,13 +9,14 @@ from flwr.app import Message
 
 from fl_energy.federation.protocol.link import LATE, Link
 from fl_energy.federation.protocol.messages import WEIGHT, Content, to_array_record
-from fl_energy.models.network import VECTOR
+from fl_energy.models.network import VECTOR, buffers_in
 from fl_energy.seeding import derive_seed
+from fl_energy.storage import Arrays
 from fl_energy.training.task import Task
 
 
-def collect_updates(link: Link, task: Task, messages: Iterable[Message], size: int) -> list[Message]:
-    """The replies that came in time and hold `size` finite weights. The others are noted as missing."""
+def collect_updates(link: Link, task: Task, messages: Iterable[Message], shared: Arrays) -> list[Message]:
+    """The replies that came in time and hold finite weights like the `shared` ones. The others are noted as missing."""
     faults, deadline = task.method.faults, task.method.federation.deadline
 
     def luck(node: int, what: str) -> np.random.Generator:
@@ -36,9 +37,9 @@ def collect_updates(link: Link, task: Task, messages: Iterable[Message], size: i
         if straggles:
             delay = min(faults.delay, deadline or math.inf)
         if link.clients[node] in faults.garbage:
-            garbage = faults.garbage_scale * luck(node, "garbage").standard_normal(size, np.float32)
-            reply.content["arrays"] = to_array_record({VECTOR: garbage})
-        if flaw := LATE if straggles and delay < faults.delay else _flaw(reply, size):
+            garbage = faults.garbage_scale * luck(node, "garbage").standard_normal(len(shared[VECTOR]), np.float32)
+            reply.content["arrays"] = to_array_record(shared | {VECTOR: garbage})
+        if flaw := LATE if straggles and delay < faults.delay else _flaw(reply, shared):
             link.note_missing(node, flaw)
         else:
             usable.append(reply)
@@ -46,13 +47,19 @@ def collect_updates(link: Link, task: Task, messages: Iterable[Message], size: i
     return usable
 
 
-def _flaw(reply: Message, size: int) -> str | None:
+def _flaw(reply: Message, shared: Arrays) -> str | None:
     try:
         update = Content.of(reply)
-        if list(update.arrays) != [VECTOR] or update.arrays[VECTOR].shape != (size,):
+        if {name: one.shape for name, one in update.arrays.items()} != {
+            name: one.shape for name, one in shared.items()
+        }:
             return "wrong shape"
         if set(update.numbers) != {WEIGHT, "loss"} or not 0 < update.numbers[WEIGHT] < math.inf:
             return "malformed"
-        return None if np.isfinite(update.arrays[VECTOR]).all() else "not finite"
+        # A mask among the buffers may hold infinities by design.
+        sound = all(
+            (np.isfinite(update.arrays[name]) | ~np.isfinite(one)).all() for name, one in buffers_in(shared).items()
+        )
+        return None if sound and np.isfinite(update.arrays[VECTOR]).all() else "not finite"
     except (KeyError, TypeError, ValueError, EOFError):
         return "malformed"

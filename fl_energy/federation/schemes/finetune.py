@@ -4,9 +4,10 @@ from pathlib import Path
 from typing import Any, ClassVar
 
 from fl_energy.federation.protocol.link import Link
-from fl_energy.federation.schemes.fedavg import FedAvg
+from fl_energy.federation.schemes.averaging import Averaging
 from fl_energy.federation.schemes.local import Local
 from fl_energy.federation.schemes.scheme import RoundOutcome, Scheme
+from fl_energy.models import has_own_optimizer
 from fl_energy.models.network import Network
 from fl_energy.storage import Arrays, Snapshot
 from fl_energy.training.task import Task
@@ -14,7 +15,7 @@ from fl_energy.training.task import Task
 
 class Finetune(Scheme):
     family: ClassVar[type] = Network
-    together: ClassVar[type[Scheme]] = FedAvg
+    together: ClassVar[type[Scheme]] = Averaging
     averages_weights: ClassVar[bool] = True
 
     def __init__(self, link: Link, task: Task, checkpoints: Path) -> None:
@@ -66,5 +67,7 @@ class Finetune(Scheme):
 def at_finetune_rate(task: Task) -> Task:
     """For networks. Trees keep their rate: a small one would only need more of them."""
     training, factor = task.method.training, task.method.federation.finetune_rate_factor
+    if has_own_optimizer(task.method.model):
+        return task.but(rate_factor=factor)
     swarm = training.pso.but(spread=training.pso.spread * factor, velocity_limit=training.pso.velocity_limit * factor)
     return task.with_method(training=training.but(learning_rate=training.learning_rate * factor, pso=swarm))

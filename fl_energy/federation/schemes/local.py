@@ -86,7 +86,9 @@ def keep_best(participant: Participant, request: Content) -> Content:
 def _next_epoch(
     paths: RunPaths, task: Task, name: str, site: PreparedSite, epoch: int, start: Arrays
 ) -> Training[dict[str, float]]:
-    fit, train_loss = new_fit(task.scratch_model(), site.train, [site.validation]), 0.0
+    method = task.method
+    planned = method.epochs if method.scheme in ("local", "join") else method.federation.finetune_epochs
+    fit, train_loss = new_fit(task.scratch_model(), site.train, [site.validation], planned), 0.0
     state = SiteState(paths, task.method.label, name, epoch)
     if epoch > 1:
         fit.restore(state.required())

@@ -32,7 +32,7 @@ class SyntheticUpload(Scheme):
     stopped_early = False
     upload: ClassVar[str] = SYNTHESISE
 
-    _weights: np.ndarray
+    _weights: Arrays
     _distances: dict[str, list[float]]
 
     def play_round(self, number: int) -> RoundOutcome:
@@ -41,7 +41,7 @@ class SyntheticUpload(Scheme):
         self._distances = {name: reply.facts["distances"] for name, reply in replies.items() if reply.facts}
         if "step_sizes" in uploads[0]:
             ends = [replay(self.task.network, upload["blocks"], upload["step_sizes"]) for upload in uploads]
-            self._weights, loss = np.mean(ends, axis=0), math.nan
+            self._weights, loss = {VECTOR: np.mean(ends, axis=0)}, math.nan
         else:
             self._weights, loss = self._train_on(
                 np.concatenate([upload["blocks"] for upload in uploads], dtype=np.float32)
@@ -51,26 +51,28 @@ class SyntheticUpload(Scheme):
 
     def finish(self) -> Arrays:
         """In half precision, because its one download is most of the traffic."""
-        weights = self.task.network.load_vector(self._weights).weights()
-        return {name: array.astype(np.float16) for name, array in weights.items()}
+        network = self.task.network.load_weights(self._weights)
+        return {
+            name: array.astype(np.float16) for name, array in network.weights().items() if name in network.ordered
+        } | network.buffers()
 
     def details(self) -> dict[str, Any]:
         return {"distances": self._distances} if self._distances else {}
 
     def snapshot(self) -> Snapshot:
-        return Snapshot({"weights": {VECTOR: self._weights}}, {"distances": self._distances})
+        return Snapshot({"weights": self._weights}, {"distances": self._distances})
 
     def restore(self, snapshot: Snapshot) -> None:
-        self._weights, self._distances = snapshot.groups["weights"][VECTOR], snapshot.facts["distances"]
+        self._weights, self._distances = snapshot.groups["weights"], snapshot.facts["distances"]
 
-    def _train_on(self, blocks: np.ndarray) -> tuple[np.ndarray, float]:
-        model, loss = self.task.network, math.nan
-        learner = Learner(model, as_windows(blocks, model.shape), model.initial)
-        for number in range(1, self.task.method.one_shot.server_epochs + 1):
+    def _train_on(self, blocks: np.ndarray) -> tuple[Arrays, float]:
+        model, loss, epochs = self.task.network, math.nan, self.task.method.one_shot.server_epochs
+        learner = Learner(model, as_windows(blocks, model.shape), model.initial, epochs=epochs)
+        for number in range(1, epochs + 1):
             seed = derive_seed(self.task.seed, "one-shot", number)
             learner.windows = as_windows(blended(blocks, _BLENDS, seed), model.shape)
             loss = carry_out(trained(Epoch(learner, number, seed)))
-        return learner.weights, loss
+        return learner.state, loss
 
 
 class OneShot(Finetune):
@@ -102,7 +104,9 @@ def synthesise(participant: Participant, request: Content) -> Training[Content]:
     if settings.synthesis == "unrolled":
         blocks, upload["step_sizes"] = distil(task.network, windows, settings, seed)
     else:
-        teacher = NetworkFit(task.network, windows, [site.validation for site in sites.values()])
+        teacher = NetworkFit(
+            task.network, windows, [site.validation for site in sites.values()], settings.teacher_epochs
+        )
         for epoch in range(1, settings.teacher_epochs + 1):
             yield from teacher.training(epoch, derive_seed(seed, epoch))
         blocks = draw_from_mixture(task.network.load_weights(teacher.best.weights), windows, settings.windows, seed)

@@ -9,7 +9,8 @@ from fl_energy.data.windows import join_windows
 from fl_energy.federation.client.participant import Participant, client_action
 from fl_energy.federation.protocol.messages import Content
 from fl_energy.federation.schemes.scheme import RoundOutcome, Scheme
-from fl_energy.models.booster import START, Booster
+from fl_energy.models.booster import Booster
+from fl_energy.models.tree_ensemble import START
 from fl_energy.runs.stored_models import save_weights
 from fl_energy.seeding import derive_seed
 from fl_energy.storage import Arrays, Snapshot
@@ -76,7 +77,7 @@ def refit(participant: Participant, request: Content) -> Content:
     )
     start = {START: model.start_for(cache.rows[0])}
     cache.add(start)
-    by_output = [model.trees.model_copy(update=choice) for choice in request.facts["choices"]]
+    by_output = [model.ensemble.trees.model_copy(update=choice) for choice in request.facts["choices"]]
     trees = model.grow(
         cache.rows[0], cache.predictions[0], "own", derive_seed(task.seed, participant.settings.name), by_output
     )

@@ -7,6 +7,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from fl_energy.config.experiment import Method
 from fl_energy.federation.protocol.link import Link
 from fl_energy.models.forecaster import Forecaster
 from fl_energy.seeding import derive_seed
@@ -41,12 +42,14 @@ class Scheme(ABC):
         self.checkpoints = checkpoints
         # By client, where clusters have a shared model each.
         self.clusters: dict[str, int] = {}
+        # Whether its snapshots hold all its state.
+        self.resumable = True
 
     def cohort(self, number: int) -> list[int]:
         """The nodes that train in a round."""
         node_ids = list(self.link.clients)
         rng = np.random.default_rng(derive_seed(self.task.seed, "cohort", number))
-        size = max(round(self.task.method.federation.fraction * len(node_ids)), 1)
+        size = cohort_size(self.task.method, len(node_ids))
         return [node_ids[position] for position in rng.permutation(len(node_ids))[:size]]
 
     def details(self) -> dict[str, Any]:
@@ -74,3 +77,7 @@ class Scheme(ABC):
 
     @abstractmethod
     def restore(self, snapshot: Snapshot) -> None: ...
+
+
+def cohort_size(method: Method, clients: int) -> int:
+    return max(round(method.federation.fraction * clients), 1)

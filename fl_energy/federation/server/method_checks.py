@@ -2,9 +2,13 @@
 
 from fl_energy.config.experiment import Experiment, Method
 from fl_energy.config.loading import checked
+from fl_energy.config.plugin_settings import arguments_for
+from fl_energy.config.plugins import load_installed_plugins
+from fl_energy.config.registry import MODELS, REGISTRIES, STRATEGIES, Registry
 from fl_energy.errors import InputError, listing, suggestion
-from fl_energy.federation.schemes import SCHEMES
-from fl_energy.models import MODELS
+from fl_energy.federation.schemes import all_schemes, scheme_of
+from fl_energy.federation.schemes.registration import RESERVED_NAMES
+from fl_energy.models import family_of
 
 _NO_GUARANTEE = {
     "boosting": "shared trees hold thresholds and leaves straight from the readings",
@@ -20,44 +24,72 @@ def shared_label(label: str) -> str:
 
 
 def check_methods(experiment: Experiment) -> None:
+    """Files of plug-ins must have been loaded."""
     methods = experiment.trained_methods()
     _check_privacy_is_on(methods)
     for method in methods:
         _check_names(method)
+        _check_plugin_settings(method)
         _check_lags(method, experiment.window)
         _check_options(method, experiment.window)
         if method.privacy.on:
             _check_privacy(method)
-        if SCHEMES[str(method.scheme)].reports_shared and shared_label(method.label) in (one.label for one in methods):
+        if scheme_of(method.scheme).reports_shared and shared_label(method.label) in (one.label for one in methods):
             raise InputError(
                 f"methods: the label {shared_label(method.label)!r} is taken by {method.label}. Change it."
             )
 
 
+def plugins_named_by(method: Method) -> list[tuple[Registry, str]]:
+    """Those that it is made of, whether or not they are loaded."""
+    model = [] if MODELS.is_built_in(method.model) else [(MODELS, method.model)]
+    built_in = method.scheme in RESERVED_NAMES or STRATEGIES.is_built_in(str(method.scheme))
+    return model + ([] if built_in else [(STRATEGIES, str(method.scheme))])
+
+
 def _check_names(method: Method) -> None:
-    for kind, name, known in (("model", method.model, MODELS), ("scheme", str(method.scheme), SCHEMES)):
+    if plugins_named_by(method) or method.models.of_plugins or method.strategies.of_plugins:
+        load_installed_plugins()
+    schemes = all_schemes()
+    for kind, name, known in (("model", method.model, MODELS.entries), ("scheme", str(method.scheme), schemes)):
         if name not in known:
-            raise InputError(f"methods: there is no {kind} {name!r}. {suggestion(name, known)}")
-    fitting = [name for name, scheme in SCHEMES.items() if issubclass(MODELS[method.model], scheme.family)]
+            raise InputError(
+                f"methods: there is no {kind} {name!r}. {suggestion(name, known)} For one of your own, give --plugin."
+            )
+    fitting = [name for name, scheme in schemes.items() if issubclass(family_of(method.model), scheme.family)]
     if method.scheme not in fitting:
         others = listing([name for name in fitting if name != "join"], 30)
         raise InputError(f"methods: {method.scheme!r} cannot train {method.model!r}. Choose from {others}.")
 
 
+def _check_plugin_settings(method: Method) -> None:
+    for registry in REGISTRIES.values():
+        sections = getattr(method, registry.section).of_plugins
+        used = [name for its_registry, name in plugins_named_by(method) if its_registry is registry]
+        for name in [*used, *sections]:
+            if name not in registry.entries:
+                raise InputError(f"Unknown key '{registry.section}.{name}'. {suggestion(name, registry.entries)}")
+            if registry.is_built_in(name):
+                raise InputError(f"{registry.section}.{name}: its settings are under `federation`. Move them there.")
+            arguments_for(registry.entries[name], sections.get(name, {}), complete=name in used)
+
+
 def _check_lags(method: Method, window: int) -> None:
-    lags = getattr(getattr(method.models, method.model, None), "lags", None)
+    lags = MODELS.is_built_in(method.model) and getattr(getattr(method.models, method.model), "lags", None)
     if lags and lags > window:
         raise InputError(f"{method.label} has {lags} lags, more than the window of {window}. Raise --window.")
 
 
 def _check_options(method: Method, window: int) -> None:
-    if method.faults.on and not SCHEMES[str(method.scheme)].averages_weights:
+    if method.faults.on and not scheme_of(method.scheme).averages_weights:
         raise InputError(f"{method.label}: faults are simulated only where weights are averaged. Set them per method.")
     if method.clustering.by and method.scheme in ("local", "join"):
         raise InputError(f"{method.label}: sites that train alone cannot be clustered. Drop clustering there.")
     for end in (0, 1) if method.clustering.by == "hyperparameters" else ():
         ends = {key: span[end] for key, span in method.clustering.space.items()}
-        _check_lags(checked(Method, method.model_dump(), ends, f"{method.label}: clustering.space: "), window)
+        at_end = checked(Method, method.model_dump(), ends, f"{method.label}: clustering.space: ")
+        _check_lags(at_end, window)
+        _check_plugin_settings(at_end)
 
 
 def _check_privacy_is_on(methods: list[Method]) -> None:
@@ -74,7 +106,7 @@ def _check_privacy_is_on(methods: list[Method]) -> None:
 
 def _check_privacy(method: Method) -> None:
     scheme, cure = str(method.scheme), "Choose another method, or set privacy per method."
-    if scheme in _NO_GUARANTEE or not SCHEMES[scheme].averages_weights:
+    if scheme in _NO_GUARANTEE or not scheme_of(scheme).averages_weights:
         reason = _NO_GUARANTEE.get(scheme, "it sends no updates that could take noise")
         raise InputError(f"{method.label} can give no privacy guarantee: {reason}. {cure}")
     if method.clustering.by == "updates":

@@ -15,8 +15,8 @@ class RoundLoop:
         self._scheme = scheme
         self._checkpoint = checkpoint
         self.history: list[RoundRecord] = []
-        if checkpoint.exists():
-            snapshot = Snapshot.load(checkpoint)
+        snapshot = Snapshot.load(checkpoint) if checkpoint.exists() else None
+        if snapshot and snapshot.facts.get("resumable", True):
             scheme.restore(snapshot)
             self.history = [RoundRecord(**record) for record in snapshot.facts["history"]]
             scheme.link.tally.missed = snapshot.facts["missed"]
@@ -41,8 +41,9 @@ class RoundLoop:
                 bytes_down=tally.bytes_down - bytes_down,
             )
             self.history.append(record)
-            played = Snapshot(facts={"history": [vars(past) for past in self.history], "missed": tally.missed})
-            (scheme.snapshot() | played).save(self._checkpoint)
+            state = scheme.snapshot()
+            played = {"history": [vars(past) for past in self.history], "missed": tally.missed}
+            (state | Snapshot(facts=played | {"resumable": scheme.resumable})).save(self._checkpoint)
             # A noisy model leaves the server only after this, so a round that is played again was never seen.
             if scheme.task.method.privacy.on:
                 make_durable(self._checkpoint)

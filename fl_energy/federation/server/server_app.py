@@ -1,20 +1,19 @@
-"""The Flower ServerApp: survey the sites, then train and score each method in turn."""
+"""The server's side of a run: survey the sites, then train and score each method in turn."""
 
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, field, replace
 
-from flwr.app import Context
-from flwr.serverapp import Grid, ServerApp
+from flwr.serverapp import Grid
 
 from fl_energy.config.experiment import Experiment, Method
 from fl_energy.data.layout import Layout
 from fl_energy.errors import DivergedError
 from fl_energy.federation.protocol.link import Link, Tally
-from fl_energy.federation.schemes import build_scheme
 from fl_energy.federation.server.method_checks import shared_label
 from fl_energy.federation.server.rounds import RoundLoop
 from fl_energy.federation.server.scoring import score_method
 from fl_energy.federation.server.survey import survey_sites
+from fl_energy.federation.server.vetting import VettedTask, vet
 from fl_energy.models.forecaster import single_threaded
 from fl_energy.runs.observer import MethodResult, Observer
 from fl_energy.runs.paths import RunPaths
@@ -33,29 +32,40 @@ class Server:
     fingerprints: dict[str, str] = field(default_factory=dict)
     layout: Layout | None = None
 
-    def app(self) -> ServerApp:
-        app = ServerApp()
-        app.main()(self._main)
-        return app
-
-    def _main(self, grid: Grid, context: Context) -> None:
+    def serve(self, grid: Grid) -> None:
         preparation, wait = self.experiment.preparation(), self.experiment.cluster.wait
         survey = survey_sites(grid, preparation, self.fingerprints, self.layout, wait)
+        methods = [Method(label=name, model=name) for name in survey.baselines] + self.experiment.trained_methods()
+        tasks = [
+            Task(preparation=preparation, layout=survey.layout, method=method, seed=self.experiment.seed)
+            for method in methods
+            if method.label not in self.finished
+        ]
+        vetted = [self._vet(Link(grid, survey.clients, wait), task) for task in tasks if task.method.scheme]
+        survey = replace(survey, warnings=survey.warnings + [warning for one in vetted for warning in one.warnings])
         self._tell(lambda observer: observer.on_survey(survey))
-        baselines = [Method(label=name, model=name) for name in survey.baselines]
         with single_threaded():
-            for method in baselines + self.experiment.trained_methods():
-                if method.label not in self.finished:
-                    task = Task(preparation=preparation, layout=survey.layout, method=method, seed=self.experiment.seed)
-                    (self._run_method if method.scheme else self._run_baseline)(Link(grid, survey.clients, wait), task)
+            for task in tasks:
+                if not task.method.scheme:
+                    self._run_baseline(Link(grid, survey.clients, wait), task)
+            for one in vetted:
+                self._run_method(Link(grid, survey.clients, wait), one)
+
+    def _vet(self, link: Link, task: Task) -> VettedTask:
+        """A plug-in's card is written first, so that a resume can tell whether the model is still the same."""
+        if self.paths.model_card(task.method.label).exists():
+            Card.load(self.paths, task.method.label).task.require_plugin("Give that plug-in, or start a new run.")
+        vetted = vet(link, task)
+        if vetted.task.plugin:
+            Card(vetted.task).save(self.paths, {})
+        return vetted
 
     def _run_baseline(self, link: Link, task: Task) -> None:
         self._tell(lambda observer: observer.on_method_start(task.method, 0, []))
         self._report(task.method, self._score(link, Card(task), {}))
 
-    def _run_method(self, link: Link, task: Task) -> None:
-        method = task.method
-        scheme = build_scheme(link, task, self.paths.checkpoints(method.label))
+    def _run_method(self, link: Link, vetted: VettedTask) -> None:
+        task, method, scheme = vetted.task, vetted.task.method, vetted.scheme(link, self.paths)
         loop = RoundLoop(scheme, self.paths.server_checkpoint(method.label))
         self._tell(lambda observer: observer.on_method_start(method, scheme.max_rounds, list(loop.history)))
         try:

@@ -1,52 +1,42 @@
 """One shared model, trained by the clients and aggregated by one of Flower's strategies."""
 
+import logging
 import math
-from abc import abstractmethod
-from dataclasses import dataclass
 from pathlib import Path
 from statistics import fmean
 from typing import Any, ClassVar, cast
 
 import numpy as np
 from flwr.app import Message
-from flwr.serverapp import Grid, strategy
 
-from fl_energy.config.federation_settings import FederationSettings
+from fl_energy.config.registry import STRATEGIES
 from fl_energy.data.windows import join_windows
-from fl_energy.errors import DivergedError, RunError
+from fl_energy.errors import DivergedError, InputError, RunError
 from fl_energy.federation.client.participant import Participant, client_action
 from fl_energy.federation.client.private_updates import private_update
 from fl_energy.federation.protocol.link import Link
-from fl_energy.federation.protocol.messages import WEIGHT, Content, to_array_record, to_config_record
+from fl_energy.federation.protocol.messages import WEIGHT, Content
+from fl_energy.federation.schemes.aggregators import build_aggregator
 from fl_energy.federation.schemes.faults import collect_updates
 from fl_energy.federation.schemes.private_rounds import PrivateRounds
 from fl_energy.federation.schemes.scheme import RoundOutcome, Scheme
-from fl_energy.models.network import VECTOR, Network
+from fl_energy.models.network import VECTOR, Network, buffers_in, same_arrays
 from fl_energy.seeding import derive_seed
 from fl_energy.storage import Arrays, Snapshot
 from fl_energy.training.early_stopping import BestSoFar
 from fl_energy.training.learner import Epoch, Learner, require_finite
 from fl_energy.training.scheduling import Training, trained_in_turn
+from fl_energy.training.stored_state import UnstorableError
 from fl_energy.training.task import Task
 
 # The message types of Flower's strategies.
 TRAIN = "train"
 VALIDATE = "evaluate"
-# Flower's default would wait for a second node for ever.
-ANY_COHORT: dict[str, Any] = {"min_train_nodes": 1, "min_available_nodes": 1}
+
+log = logging.getLogger("fl_energy")
 
 
-@dataclass(frozen=True)
-class _Cohort:
-    """All that a strategy sees of the grid. Flower samples with the global `random`, so we sample first."""
-
-    node_ids: list[int]
-
-    def get_node_ids(self) -> list[int]:
-        return self.node_ids
-
-
-class StrategyScheme(Scheme):
+class Averaging(Scheme):
     family = Network
     averages_weights = True
     train_type: ClassVar[str] = TRAIN
@@ -54,16 +44,16 @@ class StrategyScheme(Scheme):
     def __init__(self, link: Link, task: Task, checkpoints: Path) -> None:
         super().__init__(link, task, checkpoints)
         self.settings = task.method.federation
-        self.strategy = self.make_strategy(self.settings)
-        self.weights = task.network.initial
+        name = str(task.method.scheme)
+        self._aggregator = build_aggregator(name if name in STRATEGIES.entries else "fedavg", task, list(link.clients))
+        self._shared = first_shared(task)
+        # By round, for a scheduler of the model's own.
+        self._losses: dict[int, float] = {}
         self.best = BestSoFar(self.settings.patience)
         self._private = PrivateRounds(link, task, self.cohort) if task.method.privacy.on else None
         # By client: its latest validation loss, and its number of sites.
         self._validated: dict[str, tuple[float, float]] = {}
         self._ruined_in: int | None = None
-
-    @abstractmethod
-    def make_strategy(self, settings: FederationSettings) -> strategy.FedAvg: ...
 
     @property
     def max_rounds(self) -> int:
@@ -100,42 +90,70 @@ class StrategyScheme(Scheme):
             "validated": self._validated,
             "ruined_in": self._ruined_in,
             "private": self._private and self._private.state,
+            "losses": list(self._losses.items()),
         }
-        return Snapshot({"weights": {VECTOR: self.weights}}, facts) | self.best.snapshot()
+        return Snapshot({"weights": self._shared}, facts) | self.best.snapshot() | self._strategy_state()
 
     def restore(self, snapshot: Snapshot) -> None:
-        self.weights = snapshot.groups["weights"][VECTOR]
+        self._shared, self._losses = snapshot.groups["weights"], dict(snapshot.facts.get("losses", ()))
         self._validated, self._ruined_in = snapshot.facts["validated"], snapshot.facts["ruined_in"]
         self.best.restore(snapshot)
         if self._private:
             self._private.state = snapshot.facts["private"]
+        if "strategy" in snapshot.facts:
+            self._aggregator.restore(snapshot.part("strategy"))
+        elif "first_moment" in snapshot.groups:
+            # A checkpoint without a strategy's whole state has these two moments of FedAdam or FedYogi.
+            moments = {"m_t": snapshot.groups["first_moment"], "v_t": snapshot.groups["second_moment"]}
+            vars(self._aggregator.strategy).update(moments)
+
+    def _strategy_state(self) -> Snapshot:
+        try:
+            return self._aggregator.snapshot().nested("strategy") if self.resumable else Snapshot()
+        except UnstorableError as error:
+            problem = f"{self.task.method.label}: the {self._aggregator.entry} {state_is_lost(str(error))}"
+            if self._private:
+                raise InputError(f"{problem}, and private rounds cannot be played twice.") from None
+            log.warning("%s, so a resumed run would start this method over.", problem)
+            self.resumable = False
+            return Snapshot()
 
     def _play(self, number: int) -> RoundOutcome:
         private = self._private
         cohort = private.begin(number) if private else self.cohort(number)
-        config = to_config_record({"task": self.task} | (private.instructions() if private else {}))
-        arrays = to_array_record({VECTOR: self.weights})
-        messages = list(self.strategy.configure_train(number, arrays, config, cast(Grid, _Cohort(cohort))))
+        facts = {"task": self.task} | (private.instructions() if private else self._schedule_facts(number))
+        messages = self._aggregator.requests(number, self._shared, facts, cohort)
         for message in messages:
             message.metadata.message_type = self.train_type
-        replies = collect_updates(self.link, self.task, messages, len(self.weights))
-        if not self._enough(len(replies), len(cohort)):
+        replies = collect_updates(self.link, self.task, messages, self._shared)
+        if not self._enough(len(replies), len(messages)):
             return RoundOutcome(math.nan, math.nan, len(replies))
-        counted = [private.as_one_reply(self.weights, replies, messages[0])] if private else replies
-        merged, metrics = self.strategy.aggregate_train(number, counted)
-        assert merged is not None and metrics is not None
-        # FedAdam hands back float64, which would double the bytes.
-        self.weights = merged[VECTOR].numpy().astype(np.float32)
+        counted = [private.as_one_reply(self._shared[VECTOR], replies, messages[0])] if private else replies
+        merged, loss = self._aggregator.merge(number, self._shared, counted)
+        if merged is None:
+            return RoundOutcome(math.nan, math.nan, len(replies))
+        self._shared = merged
         if private:
-            self.best.weights = {VECTOR: private.smoothed(self.best.weights.get(VECTOR, self.weights), self.weights)}
+            self.best.weights = {
+                VECTOR: private.smoothed(self.best.weights.get(VECTOR, merged[VECTOR]), merged[VECTOR])
+            }
             return RoundOutcome(math.nan, math.nan, len(replies))
-        return RoundOutcome(cast(float, metrics["loss"]), self._validate(), len(replies))
+        self._losses[number] = self._validate()
+        return RoundOutcome(loss, self._losses[number], len(replies))
+
+    def _schedule_facts(self, number: int) -> dict[str, Any]:
+        if not self.task.network.has_own_optimizer:
+            return {}
+        by_epoch = [math.nan] * ((number - 1) * self.settings.local_epochs)
+        for past, loss in self._losses.items():
+            by_epoch[past * self.settings.local_epochs - 1] = loss
+        return {"validation_losses": by_epoch}
 
     def _enough(self, answered: int, asked: int) -> bool:
         return answered / asked >= self.settings.min_replies
 
     def _validate(self) -> float:
-        request = Content({VECTOR: self.weights}, facts={"task": self.task}).to_records()
+        request = Content(self._shared, facts={"task": self.task}).to_records()
         messages = [Message(request, node_id, VALIDATE) for node_id in self.link.clients]
         replies = self.link.exchange(messages, optional=True, deadline=self.settings.deadline)
         if not self._enough(len(replies), len(messages)):
@@ -146,16 +164,40 @@ class StrategyScheme(Scheme):
             self._validated[self.link.clients[reply.metadata.src_node_id]] = numbers["loss"], numbers["sites"]
         losses, sites = zip(*self._validated.values(), strict=True)
         loss = require_finite(fmean(losses, sites))
-        self.best.observe(loss, {VECTOR: self.weights})
+        self.best.observe(loss, self._shared)
         return loss
+
+
+class FaultTolerant(Averaging):
+    """FedAvg in which a round counts once `federation.min_replies` of the clients asked have answered."""
+
+    tolerates_failures = True
+
+
+def first_shared(task: Task) -> Arrays:
+    """Buffers take no noise, so under privacy they never travel."""
+    return {VECTOR: task.network.initial} | ({} if task.method.privacy.on else task.network.initial_buffers)
+
+
+def state_is_lost(what: str) -> str:
+    return f"has state that a checkpoint cannot hold ({what})"
 
 
 @client_action(TRAIN)
 def train_shared_model(participant: Participant, request: Content) -> Training[Content]:
     task, sites = participant.take_on(request)
     shared, windows = request.arrays[VECTOR], join_windows([site.train for site in sites.values()])
-    learner = Learner(task.network, windows, shared, request.facts.get("proximal-mu", 0.0), shared)
     per_round = task.method.federation.local_epochs
+    learner = Learner(
+        task.network,
+        windows,
+        shared,
+        pull=request.facts.get("proximal-mu", 0.0),
+        anchor=shared,
+        buffers=buffers_in(request.arrays),
+        epochs=task.method.federation.rounds * per_round,
+        validation_losses=request.facts.get("validation_losses", []),
+    )
     done = (request.facts["server-round"] - 1) * per_round
     epochs = [
         Epoch(learner, number, derive_seed(task.seed, participant.settings.name, number))
@@ -164,9 +206,11 @@ def train_shared_model(participant: Participant, request: Content) -> Training[C
     if task.method.privacy.on:
         # The loss and the number of windows are withheld.
         update = yield from private_update(participant, request, epochs)
+        if not same_arrays(learner.buffers, task.network.initial_buffers):
+            raise InputError(f"{task.method.label}: the model's buffers follow the readings, so it cannot be private.")
         return Content({VECTOR: (shared + update).astype(np.float32)}, {WEIGHT: 1, "loss": math.nan})
     loss = yield from trained_in_turn(epochs)
-    return Content({VECTOR: learner.weights}, {WEIGHT: len(windows), "loss": loss})
+    return Content(learner.state, {WEIGHT: len(windows), "loss": loss})
 
 
 @client_action(VALIDATE)

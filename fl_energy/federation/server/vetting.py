@@ -1,0 +1,42 @@
+"""Before any training: a method's task, with its plug-ins tried here and at every client."""
+
+from dataclasses import dataclass
+
+from fl_energy.config.registry import MODELS, STRATEGIES
+from fl_energy.federation.client.site_offers import CHECK_PLUGIN
+from fl_energy.federation.protocol.link import Link
+from fl_energy.federation.protocol.messages import Content
+from fl_energy.federation.schemes import build_scheme
+from fl_energy.federation.schemes.scheme import Scheme
+from fl_energy.federation.schemes.strategy_rehearsal import rehearse_strategy
+from fl_energy.federation.server.method_checks import plugins_named_by
+from fl_energy.models.forecaster import single_threaded
+from fl_energy.runs.paths import RunPaths
+from fl_energy.training.rehearsal import rehearse_model
+from fl_energy.training.task import Task
+
+
+@dataclass(frozen=True)
+class VettedTask:
+    task: Task
+    warnings: list[str]
+    # Whether a checkpoint can hold its strategy's state.
+    resumable: bool = True
+
+    def scheme(self, link: Link, paths: RunPaths) -> Scheme:
+        scheme = build_scheme(link, self.task, paths.checkpoints(self.task.method.label))
+        scheme.resumable = self.resumable
+        return scheme
+
+
+def vet(link: Link, task: Task) -> VettedTask:
+    registries, warnings, resumable = [registry for registry, _ in plugins_named_by(task.method)], [], True
+    with single_threaded():
+        if MODELS in registries:
+            warnings += rehearse_model(task)
+            task = task.stamped()
+            link.ask_all(CHECK_PLUGIN, Content(facts={"task": task}))
+        if STRATEGIES in registries:
+            of_strategy, resumable = rehearse_strategy(task, list(link.clients))
+            warnings += of_strategy
+    return VettedTask(task, warnings, resumable)

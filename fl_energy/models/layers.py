@@ -1,0 +1,56 @@
+"""What the built-in networks share."""
+
+from itertools import pairwise
+
+import torch
+from pytorch_lightning import LightningModule
+from torch import Tensor, nn
+
+from fl_energy.config.model_settings import Activation, DenseSettings
+from fl_energy.models.shape import InputShape
+from fl_energy.models.stacked import Weights
+
+
+class Tanh(nn.Module):
+    """Outside training it overwrites its input, which is a layer's fresh output."""
+
+    def forward(self, values: Tensor) -> Tensor:
+        # On a CPU the sigmoid is several times faster, and a swarm spends most of its time here.
+        return values.tanh() if torch.is_grad_enabled() else values.mul_(2).sigmoid_().mul_(2).sub_(1)
+
+
+_ACTIVATIONS = {"relu": nn.ReLU, "tanh": Tanh, "sigmoid": nn.Sigmoid, "gelu": nn.GELU, "linear": nn.Identity}
+
+
+class LaggedNetwork(LightningModule):
+    """A network on the window's last steps."""
+
+    def __init__(self, shape: InputShape, dense: DenseSettings) -> None:
+        super().__init__()
+        self.shape, self.lags, self.output = shape, dense.lags or shape.window, dense.output
+        # Set for swarms, per-window gradients and gradients of gradients, none of which fused layers can do.
+        self.unfused = False
+
+    def as_forecasts(self, values: Tensor, past: Tensor) -> Tensor:
+        """A last layer's values by window, lead and output."""
+        return as_output(values, past[..., -1, :1], self.output).unflatten(-1, (self.shape.horizon, self.shape.outputs))
+
+    def stack_size(self, batch_size: int) -> int:
+        """How many of these train best as one batched computation. Above 0, `forward_stack` is needed."""
+        return 0
+
+    def forward_stack(self, weights: Weights, past: Tensor, ahead: Tensor) -> Tensor:
+        """As `forward`, with the stack as a first dimension of everything."""
+        raise NotImplementedError
+
+
+def dense_layers(inputs: int, hidden: list[int], outputs: int, activation: Activation) -> nn.Sequential:
+    widths, layers = [inputs, *hidden], nn.Sequential()
+    for before, after in pairwise(widths):
+        layers.extend([nn.Linear(before, after), _ACTIVATIONS[activation]()])
+    return layers.append(nn.Linear(widths[-1], outputs))
+
+
+def as_output(values: Tensor, latest: Tensor, kind: str) -> Tensor:
+    """A last layer's values as forecasts: as they are, squashed, or as the change from the latest value."""
+    return values + latest if kind == "change" else values.sigmoid() if kind == "sigmoid" else values

@@ -1,0 +1,28 @@
+"""What training lowers, and validation measures."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+
+@dataclass(frozen=True)
+class Loss:
+    kind: str
+    quantiles: tuple[float, ...]
+
+    def each(self, forecasts: Tensor, targets: Tensor) -> Tensor:
+        """For each target: the point forecast's loss plus the quantiles' mean pinball loss."""
+        errors = targets.unsqueeze(-1) - forecasts
+        point = errors[..., 0].square() if self.kind == "mse" else errors[..., 0].abs()
+        if not self.quantiles:
+            return point
+        levels = errors.new_tensor(self.quantiles)
+        return point + torch.maximum(levels * errors[..., 1:], (levels - 1) * errors[..., 1:]).mean(-1)
+
+    def mean(self, forecasts: Tensor, targets: Tensor) -> Tensor:
+        # Every window has a measured lead, so with only one there is nothing to mask.
+        if targets.shape[-1] > 1:
+            measured = ~targets.isnan()
+            forecasts, targets = forecasts[measured], targets[measured]
+        return self.each(forecasts, targets).mean()

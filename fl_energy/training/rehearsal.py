@@ -1,0 +1,136 @@
+"""Tries a plug-in's model on made-up windows, so that what cannot work is named before any training."""
+
+from itertools import chain
+from typing import cast
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from fl_energy.config.experiment import Method
+from fl_energy.config.model_settings import OPTIMIZER_KEYS
+from fl_energy.config.plugins import blaming
+from fl_energy.config.registry import MODELS
+from fl_energy.errors import InputError, listing
+from fl_energy.models.forecaster import seeded_torch
+from fl_energy.models.lightning_steps import has_batch_norm
+from fl_energy.models.network import VECTOR, Network, batch_of, same_arrays
+from fl_energy.models.shape import made_up_windows
+from fl_energy.privacy.noise import Noise
+from fl_energy.training.epochs import train_epoch
+from fl_energy.training.learner import Epoch, Learner
+from fl_energy.training.stored_state import stored
+from fl_energy.training.task import Task
+from fl_energy.training.unrolled import distil
+
+# A schedule may not fit into the few steps that these windows would give.
+_PLANNED_EPOCHS = 997
+
+
+def rehearse_model(task: Task) -> list[str]:
+    """Returns warnings."""
+    subject, model = f"{task.method.label}: the {MODELS.entries[task.method.model]}", cast(Network, task.new_model())
+    with blaming(f"{subject} fails on made-up windows"):
+        _check_state(model, subject)
+        _check_forecasts(model, subject)
+        with seeded_torch(0):
+            model.module.train()(*batch_of(made_up_windows(model.shape, 4), slice(None))[:2])
+    _check_combination(task.method, model, subject)
+    with blaming(f"{subject} cannot be trained{_manner(task.method)}"):
+        learner = _trained_briefly(task.method, model)
+    for name, buffer in learner.buffers.items():
+        if buffer.shape != model.initial_buffers[name].shape:
+            raise InputError(f"{subject} changes the shape of its buffer {name!r}, so it cannot be stored or averaged.")
+    # Some buffers change only in a training step.
+    _check_combination(task.method, model, subject)
+    ignored = [
+        f"training.{key}" for key in task.method.training.model_dump(exclude_defaults=True) if key in OPTIMIZER_KEYS
+    ]
+    if model.has_own_optimizer and ignored:
+        return [f"{subject} has an optimiser of its own, so {', '.join(ignored)} does not apply to it."]
+    return []
+
+
+def _check_state(model: Network, subject: str) -> None:
+    tensors = {id(one) for one in chain(model.module.parameters(), model.module.buffers())}
+    for name, value in model.module.state_dict(keep_vars=True).items():
+        if id(value) not in tensors:
+            raise InputError(f"{subject} has state that is no parameter or buffer ({name}). Use register_buffer.")
+        if name == VECTOR or ":" in name:
+            raise InputError(
+                f"{subject} has weights named {name!r}, and none may be called {VECTOR!r} or hold a colon. Rename them."
+            )
+    if model.initial.dtype != np.float32:
+        raise InputError(f"{subject} has weights of type {model.initial.dtype}. Make them float32.")
+
+
+def _check_forecasts(model: Network, subject: str) -> None:
+    shape = model.shape
+    # One window is what `forecast` asks for. The other count must not pass for the horizon or the outputs.
+    for count in (max(shape.horizon, shape.outputs) + 1, 1):
+        with torch.no_grad():
+            forecasts = model.module.eval()(*batch_of(made_up_windows(shape, count), slice(None))[:2])
+        wanted = [count, shape.horizon, shape.outputs]
+        given = (
+            f"the shape {list(forecasts.shape)}" if isinstance(forecasts, Tensor) else f"a {type(forecasts).__name__}"
+        )
+        if given != f"the shape {wanted}":
+            raise InputError(
+                f"{subject} returns {given}, where [batch, horizon, outputs] is {wanted}. Correct forward."
+            )
+
+
+def _check_combination(method: Method, model: Network, subject: str) -> None:
+    buffers = model.buffers()
+    learned = [name for name in buffers if not same_arrays({name: buffers[name]}, {name: model.initial_buffers[name]})]
+    batch_norm, manner = has_batch_norm(model.module), _manner(method)
+    cure = "Use GroupNorm or LayerNorm, which have none" if batch_norm else "Make them parameters"
+    has_buffers = f"has buffers that follow the readings ({'BatchNorm: ' * batch_norm}{listing(learned, 3)})"
+    if _is_dp_sgd(method) and batch_norm:
+        raise InputError(
+            f"{subject} has BatchNorm, which mixes a batch's windows, so DP-SGD cannot bound what one window does. "
+            "Use GroupNorm or LayerNorm."
+        )
+    if learned and method.privacy.on:
+        raise InputError(f"{subject} {has_buffers}, and privacy adds noise to trainable weights only. {cure}.")
+    if learned and manner:
+        raise InputError(f"{subject} {has_buffers}, which stay as they are{manner}. {cure}.")
+    hooks = [hook for hook in model.own_hooks if not (_is_dp_sgd(method) and hook == "configure_optimizers")]
+    if hooks and manner:
+        raise InputError(f"{subject} defines {listing(hooks)}, which cannot be used{manner}. Drop one or the other.")
+
+
+def _trained_briefly(method: Method, model: Network) -> Learner:
+    windows = made_up_windows(model.shape, 4)
+    losses: list[float] | None = None if method.privacy.on else []
+    learner = Learner(
+        model, windows, model.initial, 0.0, model.initial, epochs=_PLANNED_EPOCHS, validation_losses=losses
+    )
+    if _is_dp_sgd(method):
+        # Opacus takes a second to import.
+        from fl_energy.training.dp_sgd import train_privately
+
+        train_privately([Epoch(learner, 1, 0)], 1.0, 1.0, 0.0, 1, Noise(method.privacy, 0))
+    elif _is_unrolled(method):
+        distil(learner.lend_state(), windows, method.one_shot.but(iterations=1, windows=2, real_batch=2), 0)
+    if not _is_dp_sgd(method):
+        train_epoch(Epoch(learner, 1, 0))
+        stored(learner.own_optimizers)
+    return learner
+
+
+def _manner(method: Method) -> str:
+    """Of training that calls `forward` through torch.func, and takes its own steps."""
+    if _is_dp_sgd(method):
+        return " under DP-SGD"
+    if _is_unrolled(method):
+        return " under unrolled synthesis"
+    return " under a particle swarm" if method.training.optimizer == "pso" else ""
+
+
+def _is_dp_sgd(method: Method) -> bool:
+    return method.privacy.on and method.privacy.mode == "record"
+
+
+def _is_unrolled(method: Method) -> bool:
+    return method.scheme == "one-shot" and method.one_shot.synthesis == "unrolled"

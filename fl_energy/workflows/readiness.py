@@ -1,0 +1,68 @@
+"""From checked settings to an experiment that can start."""
+
+from pathlib import Path
+
+from fl_energy.config.experiment import Experiment
+from fl_energy.config.plugin_settings import storable_defaults
+from fl_energy.config.plugins import GIVE_PLUGIN, PluginFiles, load_installed_plugins, load_plugin_files
+from fl_energy.config.registry import REGISTRIES, Registered
+from fl_energy.config.values import PluginSections
+from fl_energy.errors import InputError
+from fl_energy.federation.server.method_checks import check_methods, plugins_named_by
+from fl_energy.runs.folder_claim import default_folder
+from fl_energy.runs.record import RunRecord
+
+
+def completed(settings: Experiment) -> Experiment:
+    """With a name, its methods spelt out, and paths that hold from any directory."""
+    data = settings.data
+    if data.simulate and data.path:
+        raise InputError("Both data.path and data.simulate are set. Keep one of them.")
+    if not data.simulate and data.path is None:
+        raise InputError("No data is given. Give --data, or data.path in the experiment file.")
+    if not data.simulate and data.target is None:
+        raise InputError("No column to forecast is given. Give --target, or data.target in the experiment file.")
+    path, weather = (file and file.expanduser().absolute() for file in (data.path, data.weather))
+    plugins = [file.expanduser().absolute() for file in settings.plugins]
+    name = settings.name or (path.resolve().stem if path else None) or "run"
+    out = (settings.out or default_folder(name)).expanduser().resolve()
+    return settings.with_data(path=path, weather=weather).but(
+        methods=settings.method_entries(), name=name, out=out, plugins=plugins
+    )
+
+
+def with_plugins(settings: Experiment) -> Experiment:
+    """Loads its plug-ins, checks its methods, and spells out the plug-ins' defaults."""
+    load_plugin_files(settings.plugins)
+    check_methods(settings)
+    for plugin in plugins_of(settings):
+        key = REGISTRIES[plugin.kind].section
+        section: PluginSections = getattr(settings, key)
+        spelt_out = storable_defaults(plugin) | section.of_plugins.get(plugin.name, {})
+        settings = settings.but(**{key: section.but(**{plugin.name: spelt_out})})
+    return settings
+
+
+def plugins_of(settings: Experiment) -> list[Registered]:
+    named = (pair for method in settings.trained_methods() for pair in plugins_named_by(method))
+    return list(dict.fromkeys(registry.entries[name] for registry, name in named))
+
+
+def require_plugins(record: RunRecord, files: PluginFiles) -> None:
+    """For going on with a stored run. Its own list of files is never followed."""
+    load_plugin_files(files)
+    if record.plugins:
+        load_installed_plugins()
+    for plugin in record.plugins:
+        if plugin.name not in REGISTRIES[plugin.kind].entries:
+            raise InputError(
+                f"The run needs the {plugin.kind} {plugin.name!r} of the plug-in {plugin.origin}. {GIVE_PLUGIN}"
+            )
+
+
+def with_simulated_fleet(settings: Experiment, folder: Path) -> Experiment:
+    # pvlib takes a second to import.
+    from fl_energy.data.simulated import TARGET, write_simulated_fleet
+
+    write_simulated_fleet(folder, settings.data.simulate or 0)
+    return settings.with_data(path=folder, target=TARGET, kind="pv", stamps="end")
