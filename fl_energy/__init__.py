@@ -8,15 +8,15 @@ if TYPE_CHECKING:
     from fl_energy.config.loading import load_experiment
     from fl_energy.data.inspection.examination import Inspection
     from fl_energy.errors import InputError, RunError
-    from fl_energy.federation.schemes.registration import strategy
-    from fl_energy.models.registration import model
+    from fl_energy.federation.schemes.strategy_decorator import strategy
+    from fl_energy.models.model_decorator import model
     from fl_energy.models.shape import InputShape
-    from fl_energy.runs.stored_run import Run, open_run
     from fl_energy.search.pso_sampler import PSOSampler
     from fl_energy.workflows.forecast import forecast
     from fl_energy.workflows.inspect import inspect, readings
     from fl_energy.workflows.join import join
-    from fl_energy.workflows.report import report
+    from fl_energy.workflows.opened_run import Run, open_run
+    from fl_energy.workflows.report import report, table
     from fl_energy.workflows.run import demo, resume, run
     from fl_energy.workflows.tune import Study, tune
 
@@ -41,6 +41,7 @@ __all__ = [
     "resume",
     "run",
     "strategy",
+    "table",
     "tune",
 ]
 
@@ -49,9 +50,9 @@ _MODULE_OF = {
     "Experiment": "config.experiment",
     "InputError": "errors",
     "InputShape": "models.shape",
-    "model": "models.registration",
-    "strategy": "federation.schemes.registration",
-    "Run": "runs.stored_run",
+    "model": "models.model_decorator",
+    "strategy": "federation.schemes.strategy_decorator",
+    "Run": "workflows.opened_run",
     "RunError": "errors",
     "demo": "workflows.run",
     "forecast": "workflows.forecast",
@@ -60,10 +61,11 @@ _MODULE_OF = {
     "Inspection": "data.inspection.examination",
     "readings": "workflows.inspect",
     "load_experiment": "config.loading",
-    "open_run": "runs.stored_run",
+    "open_run": "workflows.opened_run",
     "report": "workflows.report",
     "resume": "workflows.run",
     "run": "workflows.run",
+    "table": "workflows.report",
     "tune": "workflows.tune",
     "Study": "workflows.tune",
     "PSOSampler": "search.pso_sampler",

@@ -1,4 +1,5 @@
 import re
+from collections import Counter
 from datetime import timedelta
 from pathlib import Path
 
@@ -101,3 +102,8 @@ def test_every_key_is_documented():
 def test_model_replaces_that_of_every_method():
     experiment = load_experiment({"methods": "lstm:local,narx:ditto", "model": "ffnn"})
     assert [method.label for method in experiment.trained_methods()] == ["ffnn:local", "ffnn:ditto"]
+
+
+def test_no_two_modules_share_a_name_but_a_command_and_its_workflow():
+    files = [file for file in (ROOT / "fl_energy").rglob("[!_]*.py") if file.parent.name != "cli"]
+    assert [name for name, count in Counter(file.name for file in files).items() if count > 1] == []

@@ -39,6 +39,7 @@ EXPERIMENT_FLAGS = (
         "--methods": ("methods", "M,M", "MODEL:SCHEME pairs, such as lstm:local,lstm:fedavg"),
         "--rounds": ("federation.rounds", "N", "federated rounds, and by default epochs of other training"),
         "--seed": ("seed", "N", "the seed of every random stream"),
+        "--seeds": ("seeds", "0,1,2", "a run for each of these seeds, and their mean and deviation"),
     }
 )
 
@@ -54,6 +55,11 @@ def overrides_from(arguments: Namespace, flags: Flags) -> dict[str, Any]:
     from fl_energy.config.loading import parse_assignment
 
     given = {key: value for key, _, _ in flags.values() if (value := getattr(arguments, key)) is not None}
+    # Either flag outranks the other's key in a file.
+    if ("seed" in given) != ("seeds" in given):
+        given = {"seed": 0, "seeds": None} | given
+    elif "seed" in given:
+        raise InputError("Both --seed and --seeds are given. Keep one.")
     return given | dict(map(parse_assignment, arguments.set))
 
 

@@ -40,7 +40,7 @@ def _resume(arguments: Namespace, overrides: dict[str, Any]) -> None:
     plugins = overrides.pop("plugins", ())
     if overrides or arguments.source:
         raise InputError(
-            f"A resumed run keeps its settings, so {arguments.source or next(iter(overrides))} cannot be given. "
+            f"A resumed run keeps its settings, so {arguments.source or [*overrides][-1]} cannot be given. "
             "Only --data, --plugin, --runtime and --address can; for anything else start a new run."
         )
     from fl_energy.workflows.run import resume

@@ -25,6 +25,7 @@ from fl_energy.config.model_settings import ModelSettings, TrainingSettings
 from fl_energy.config.values import (
     PluginSections,
     Section,
+    Seeds,
     Text,
     as_list,
 )
@@ -110,6 +111,7 @@ class Experiment(Tunable, Preparation):
     model: Text | None = None
     plugins: Annotated[list[Path], BeforeValidator(as_list)] = []
     seed: NonNegativeInt = 0
+    seeds: Seeds | None = None
     runtime: Literal["ray", "flower", "inline"] = "ray"
     cluster: ClusterSettings = ClusterSettings()
     tracking: TrackingSettings = TrackingSettings()
@@ -139,6 +141,14 @@ class Experiment(Tunable, Preparation):
             if method.label in taken:
                 raise ValueError(f"two methods are labelled {method.label!r}; give one a label of its own")
             taken.add(method.label)
+        return self
+
+    @model_validator(mode="after")
+    def _seeds_differ(self) -> Self:
+        if self.seeds and self.seed:
+            raise ValueError("both seed and seeds are set; keep one")
+        if self.seeds and len(set(self.seeds)) < len(self.seeds):
+            raise ValueError("seeds names a seed twice, which would understate the deviation; keep one of each")
         return self
 
     def at_address(self, address: str | None) -> Self:

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 from zoneinfo import available_timezones
 
-from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, PositiveInt
+from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, NonNegativeInt, PositiveInt
 
 
 class Section(BaseModel):
@@ -114,6 +114,7 @@ Encoding = Annotated[str, AfterValidator(_known_encoding)]
 Separator = Annotated[str, BeforeValidator(_separator)]
 Convention = Literal["start", "end"]
 Quantity = Literal["counter", "energy", "power", "angle"]
+Seeds = Annotated[list[NonNegativeInt], BeforeValidator(_split_on_commas), Field(min_length=1)]
 Quantiles = Annotated[
     list[Annotated[float, Field(gt=0, lt=1)]],
     BeforeValidator(_split_on_commas),

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.special import stdtrit
 
 BLOCK_DAYS = 7
 RESAMPLES = 1000
@@ -40,3 +41,25 @@ def _gains(times_drawn: np.ndarray, squared: np.ndarray, reference: np.ndarray, 
     rows = np.maximum(times_drawn @ counts, 1)
     ours, theirs = (np.sqrt(times_drawn @ sums / rows).sum(axis=1) for sums in (squared, reference))
     return np.divide(theirs - ours, theirs, out=np.zeros_like(ours), where=theirs > 0)
+
+
+@dataclass(frozen=True)
+class SeedGain(Gain):
+    """The interval is over seeds, and None with only one."""
+
+    seeds_ahead: int
+    seeds: int
+
+    @property
+    def outlasts_the_seeds(self) -> bool:
+        return self.interval is not None and self.interval[0] > 0
+
+
+def gain_over_seeds(errors: np.ndarray, reference: np.ndarray) -> SeedGain:
+    """Student's interval on the differences, paired by seed: methods share a seed's initial weights."""
+    falls = (reference - errors) / (reference.mean() or 1.0)
+    seeds, mean, interval = len(falls), float(falls.mean()), None
+    if seeds > 1:
+        margin = float(stdtrit(seeds - 1, 0.975) * falls.std(ddof=1) / np.sqrt(seeds))
+        interval = mean - margin, mean + margin
+    return SeedGain(mean, interval, int((falls > 0).sum()), seeds)

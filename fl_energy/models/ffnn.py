@@ -7,7 +7,7 @@ from torch import Tensor
 
 from fl_energy.config.model_settings import DenseSettings
 from fl_energy.models.layers import LaggedNetwork, dense_layers
-from fl_energy.models.registration import model
+from fl_energy.models.model_decorator import model
 from fl_energy.models.shape import InputShape
 from fl_energy.models.stacked import Weights, stacked_dense
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from fl_energy.config.model_settings import LightGBMSettings, TreeSettings
-from fl_energy.models.registration import model
+from fl_energy.models.model_decorator import model
 from fl_energy.models.shape import InputShape
 from fl_energy.models.tree_ensemble import TreeEnsemble
 from fl_energy.models.tree_rows import Rows

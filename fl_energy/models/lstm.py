@@ -7,7 +7,7 @@ from torch import Tensor, nn
 
 from fl_energy.config.model_settings import LSTMSettings
 from fl_energy.models.layers import LaggedNetwork, dense_layers
-from fl_energy.models.registration import model
+from fl_energy.models.model_decorator import model
 from fl_energy.models.shape import InputShape
 from fl_energy.models.stacked import Weights, stacked_dense, stacked_lstm
 

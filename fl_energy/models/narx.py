@@ -7,7 +7,7 @@ from torch import Tensor, nn
 
 from fl_energy.config.model_settings import DenseSettings
 from fl_energy.models.layers import LaggedNetwork, as_output, dense_layers
-from fl_energy.models.registration import model
+from fl_energy.models.model_decorator import model
 from fl_energy.models.shape import InputShape
 
 

@@ -8,8 +8,9 @@ from typing import Any
 
 import pandas as pd
 
+from fl_energy.errors import InputError
 from fl_energy.evaluation.predictions import quantile_column
-from fl_energy.runs.stored_run import PREDICTIONS, Run
+from fl_energy.runs.stored_run import PREDICTIONS, StoredRun
 
 Figure = dict[str, Any]
 
@@ -40,7 +41,7 @@ def figure(traces: list[dict[str, Any]], x: dict[str, Any], y: dict[str, Any], *
 
 
 class RunCharts:
-    def __init__(self, run: Run) -> None:
+    def __init__(self, run: StoredRun) -> None:
         self.run = run
         self.methods = run.stored.finished
         self._metrics = run.metrics
@@ -103,46 +104,53 @@ class RunCharts:
                 self.trace(label, y=numbers(rows["forecast"]), visible=label in shown or "legendonly")
                 for label, rows in by_method.items()
             ]
-            figures[site] = self._over_time(site, lines)
+            figures[site] = self._over_time(site, next(iter(by_method.values())), lines)
         return figures
 
     def fans_by_site(self, label: str) -> dict[str, Figure]:
+        shown = {site: by_method[label] for site, by_method in self._plotted.items() if label in by_method}
+        return {
+            site: self._over_time(site, rows, self._fan(rows))
+            for site, rows in shown.items()
+            if self.run.config.quantiles
+        }
+
+    def forecast_at(self, site: str, label: str) -> Figure:
+        """Over the whole test period."""
+        by_method = self._last_lead(site, None)
+        if label not in by_method:
+            raise InputError(f"Site {site!r} was gone when {label} was scored. Choose another site or method.")
+        rows = by_method[label]
+        # Without its middle line.
+        bands = self._fan(rows)[:-1] if self.run.config.quantiles else []
+        return self._over_time(site, rows, [*bands, self.trace(label, y=numbers(rows["forecast"]))])
+
+    def _fan(self, rows: pd.DataFrame) -> list[dict[str, Any]]:
         """Bands between quantiles from the outside in; a level without a partner is a line."""
-        columns, figures = [quantile_column(level) for level in self.run.config.quantiles], {}
+        columns, traces = [quantile_column(level) for level in self.run.config.quantiles], []
         band = {"mode": "lines", "line": {"width": 0}, "fillcolor": "rgba(0, 114, 178, 0.22)"}
-        for site, by_method in self._plotted.items():
-            if not columns or label not in by_method:
-                continue
-            rows, traces = by_method[label], []
-            for low, high in zip(columns[: len(columns) // 2], columns[::-1], strict=False):
-                # Plotly fills across missing values, so a gap is drawn as a band of no width.
-                traces.append(band | {"name": low, "y": numbers(rows[low].fillna(0)), "showlegend": False})
-                traces.append(
-                    band | {"name": f"{low} to {high}", "y": numbers(rows[high].fillna(0)), "fill": "tonexty"}
-                )
-            middle = columns[len(columns) // 2] if len(columns) % 2 else "forecast"
-            traces.append({"name": middle, "y": numbers(rows[middle]), "line": {"color": _COLOURS[0], "width": 1.4}})
-            figures[site] = self._over_time(site, traces)
-        return figures
+        for low, high in zip(columns[: len(columns) // 2], columns[::-1], strict=False):
+            # Plotly fills across missing values, so a gap is drawn as a band of no width.
+            traces.append(band | {"name": low, "y": numbers(rows[low].fillna(0)), "showlegend": False})
+            traces.append(band | {"name": f"{low} to {high}", "y": numbers(rows[high].fillna(0)), "fill": "tonexty"})
+        middle = columns[len(columns) // 2] if len(columns) % 2 else "forecast"
+        return [*traces, {"name": middle, "y": numbers(rows[middle]), "line": {"color": _COLOURS[0], "width": 1.4}}]
 
     @cached_property
     def _plotted(self) -> dict[str, dict[str, pd.DataFrame]]:
-        """By site and method: the last lead over the start of the test period, with a row for every step."""
-        step, plotted = pd.Timedelta(seconds=self.run.stored.step_seconds), {}
-        here = list(self.run.stored.local_sites)
-        for site in here[:_MAX_PLOTTED_SITES]:
-            leads = self._metrics.loc[(self._metrics["site"] == site) & (self._metrics["n"] > 0), "lead"]
-            rows = pd.read_parquet(
-                self.run.path / PREDICTIONS, filters=[("site", "==", site), ("lead", "==", leads.max())]
-            )
-            times = pd.date_range(rows["time"].min(), rows["time"].max(), freq=step)[:_MAX_PLOTTED_STEPS]
-            plotted[site] = {
-                label: part.set_index("time").reindex(times) for label, part in rows.groupby("method", sort=False)
-            }
-        return plotted
+        sites = list(self.run.stored.local_sites)[:_MAX_PLOTTED_SITES]
+        return {site: self._last_lead(site, _MAX_PLOTTED_STEPS) for site in sites}
 
-    def _over_time(self, site: str, traces: list[dict[str, Any]]) -> Figure:
-        actual = next(iter(self._plotted[site].values()))["actual"]
+    def _last_lead(self, site: str, steps: int | None) -> dict[str, pd.DataFrame]:
+        """By method, with a row for each of the test period's first `steps`."""
+        leads = self._metrics.loc[(self._metrics["site"] == site) & (self._metrics["n"] > 0), "lead"]
+        rows = pd.read_parquet(self.run.path / PREDICTIONS, filters=[("site", "==", site), ("lead", "==", leads.max())])
+        step = pd.Timedelta(seconds=self.run.stored.step_seconds)
+        times = pd.date_range(rows["time"].min(), rows["time"].max(), freq=step)[:steps]
+        return {label: part.set_index("time").reindex(times) for label, part in rows.groupby("method", sort=False)}
+
+    def _over_time(self, site: str, rows: pd.DataFrame, traces: list[dict[str, Any]]) -> Figure:
+        actual = rows["actual"]
         times = actual.index
         clock = {
             "x0": f"{times[0]:%Y-%m-%d %H:%M:%S}",

@@ -2,6 +2,9 @@
 
 import math
 import re
+from collections.abc import Mapping
+
+from fl_energy.runs.seed_scores import DEVIATION
 
 _NONE = "n/a"
 
@@ -33,3 +36,14 @@ def duration(seconds: float) -> str:
 def printable(text: object) -> str:
     """Control characters in a name would otherwise steer the terminal."""
     return re.sub("[\0-\x09\x0b-\x1f\x7f-\x9f]", lambda match: ascii(match[0])[1:-1], str(text))
+
+
+def score(row: Mapping[str, float], name: str) -> str:
+    """A summary's score, with its deviation over seeds where it has one."""
+    deviation = row.get(name + DEVIATION, math.nan)
+    if name == "skill":
+        mean, spread = percent(row[name]), f"{deviation:.1%}"
+    else:
+        digits = 3 if name in ("r2", "coverage") else 4
+        mean, spread = fixed(row[name], digits), fixed(deviation, digits)
+    return mean if math.isnan(deviation) else f"{mean} ± {spread}"

@@ -4,17 +4,31 @@ import numpy as np
 import pandas as pd
 import pyarrow.parquet as pq
 
-from fl_energy.evaluation.comparison import Gain, bootstrap_gain
-from fl_energy.runs.stored_run import PREDICTIONS, Run, comparable_metrics
+from fl_energy.evaluation.comparison import Gain, SeedGain, bootstrap_gain, gain_over_seeds
+from fl_energy.runs.seed_scores import scores_by_seed, summary_over_seeds
+from fl_energy.runs.stored_run import PREDICTIONS, StoredRun, comparable_metrics
 
 
-def reference_method(run: Run) -> str:
+def reference_method(run: StoredRun, summary: pd.DataFrame) -> str:
     """The local method that did best on validation, or else persistence."""
-    local = {label: entry for label, entry in run.stored.finished.items() if entry.scheme == "local"}
-    return min(local, key=lambda label: local[label].validation_nrmse, default="persistence")
+    local = [
+        label for label, entry in run.stored.finished.items() if entry.scheme == "local" and label in summary.index
+    ]
+    return min(local, key=summary["validation_nrmse"].get, default="persistence")
 
 
-def gains_over(run: Run, reference: str) -> dict[str, Gain]:
+def gains_over_seeds(runs: list[StoredRun]) -> tuple[str, dict[str, SeedGain]]:
+    """The reference, and each other method's gain over it, lowest test nRMSE first."""
+    scores = scores_by_seed(runs)
+    summary, errors = summary_over_seeds(scores), scores["nrmse"].unstack("method")
+    reference = reference_method(runs[0], summary)
+    others = summary.index.drop(reference)
+    return reference, {
+        label: gain_over_seeds(errors[label].to_numpy(), errors[reference].to_numpy()) for label in others
+    }
+
+
+def gains_over(run: StoredRun, reference: str) -> dict[str, Gain]:
     """An interval needs the predictions, which remote sites keep."""
     if any(site.remote for site in run.stored.sites.values()):
         errors = run.summary()["nrmse"]
@@ -30,7 +44,7 @@ def gains_over(run: Run, reference: str) -> dict[str, Gain]:
     }
 
 
-def _daily_errors(run: Run) -> dict[str, np.ndarray]:
+def _daily_errors(run: StoredRun) -> dict[str, np.ndarray]:
     """By method: the sums and the counts of squared normalised errors, a row per day, a column per site and lead."""
     metrics, horizon = comparable_metrics(run), run.config.horizon
     normalisers = (metrics["rmse"] / metrics["nrmse"]).groupby(metrics["site"]).median().fillna(1.0)

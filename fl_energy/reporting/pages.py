@@ -25,6 +25,7 @@ def _templates() -> Environment:
     environment.filters.update(
         fixed=formats.fixed,
         percent=formats.percent,
+        score=formats.score,
         size=formats.size,
         duration=formats.duration,
         guarantee=guarantee,
@@ -35,4 +36,8 @@ def _templates() -> Environment:
 def write_page(path: Path, template: str, **content: Any) -> None:
     if path.suffix.lower() not in (".html", ".htm"):
         raise InputError(f"{path} is no name for a page. Give --out a name that ends in .html.")
-    write_text(path, _templates().get_template(template).render(plotly=get_plotlyjs(), **content))
+    write_text(path, rendered(template, plotly=get_plotlyjs(), **content))
+
+
+def rendered(template: str, **content: Any) -> str:
+    return _templates().get_template(template).render(**content)

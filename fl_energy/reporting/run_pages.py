@@ -1,5 +1,6 @@
 """A run's report, and the page that compares runs."""
 
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -12,21 +13,26 @@ from fl_energy.reporting.charts import figure, numbers, plain
 from fl_energy.reporting.error_charts import ErrorCharts
 from fl_energy.reporting.federation_charts import FederationCharts
 from fl_energy.reporting.gains import gains_over, reference_method
-from fl_energy.reporting.pages import write_page
+from fl_energy.reporting.pages import rendered, write_page
 from fl_energy.reporting.verdicts import why_default
-from fl_energy.runs.stored_run import Run
+from fl_energy.runs.stored_run import StoredRun, scored_on_the_same_rows
 
 
-def write_run_page(path: Path, run: Run) -> None:
+def write_run_page(path: Path, run: StoredRun) -> None:
     write_page(path, "report.html", **_report_content(run))
 
 
-def write_comparison_page(path: Path, runs: list[Run]) -> None:
+def write_comparison_page(path: Path, runs: Sequence[StoredRun]) -> None:
     write_page(path, "comparison.html", **_comparison_content(runs))
 
 
-def _report_content(run: Run) -> dict[str, Any]:
-    summary, reference, charts = run.summary(), reference_method(run), ErrorCharts(run)
+def summary_html(run: StoredRun) -> str:
+    return rendered("notebook.html", run=run, summary=run.summary(), why_best=why_default(run))
+
+
+def _report_content(run: StoredRun) -> dict[str, Any]:
+    summary, charts = run.summary(), ErrorCharts(run)
+    reference = reference_method(run, summary)
     site_errors = run.metrics.pivot_table("nrmse", "site", "method", dropna=False)[summary.index]
     federation = FederationCharts(run)
     return {
@@ -69,17 +75,15 @@ def _report_content(run: Run) -> dict[str, Any]:
     }
 
 
-def _comparison_content(runs: list[Run]) -> dict[str, Any]:
+def _comparison_content(runs: Sequence[StoredRun]) -> dict[str, Any]:
     summaries = [(str(run.path), run.summary()) for run in runs]
     bars = [
         {"type": "bar", "name": plain(name), "x": list(map(plain, summary.index)), "y": numbers(summary["nrmse"])}
         for name, summary in summaries
     ]
-    # Persistence depends on the scored rows alone, so it differs exactly where they do.
-    yardsticks = [run.metrics.query("method == 'persistence'")[["site", "lead", "n", "nrmse"]] for run in runs]
     return {
         "summaries": summaries,
-        "same_rows": all(yardstick.equals(yardsticks[0]) for yardstick in yardsticks),
+        "same_rows": scored_on_the_same_rows(runs),
         "simulated": [str(run.path) for run in runs if run.config.data.simulate],
         "chart": figure(bars, {"type": "category"}, {"title": "Test nRMSE"}, legend={"orientation": "h", "y": 1.12}),
     }

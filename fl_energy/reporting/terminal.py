@@ -1,8 +1,9 @@
 """Progress bars and the closing table. Names go in as Text, so that rich never reads them as markup."""
 
 import math
+from collections.abc import Callable
 from types import TracebackType
-from typing import Self
+from typing import Any, Self
 
 from rich import box
 from rich.console import Console
@@ -13,15 +14,17 @@ from rich.text import Text
 from fl_energy.config.experiment import Method
 from fl_energy.errors import listing
 from fl_energy.reporting import formats
-from fl_energy.reporting.verdicts import guarantee, why_default
+from fl_energy.reporting.verdicts import guarantees, verdict_over_seeds, why_default
 from fl_energy.runs.observer import MethodResult, Observer, RoundRecord, Survey
-from fl_energy.runs.stored_run import REPORT, Run
+from fl_energy.runs.stored_run import REPORT, StoredRun
 
 
 class ProgressBars(Observer):
     """On standard error. Where that is no terminal, as in a job's log, a line per method instead."""
 
-    def __init__(self) -> None:
+    def __init__(self, seed: int | None = None) -> None:
+        """`seed` is named where there are several."""
+        self._seed = seed
         self._console = Console(stderr=True)
         self._progress = Progress(
             TextColumn("{task.description}", markup=False),
@@ -45,7 +48,8 @@ class ProgressBars(Observer):
 
     def on_survey(self, survey: Survey) -> None:
         self._progress.remove_task(self._reading)
-        self._say(f"Sites: {len(survey.sites)}. Clients: {len(survey.clients)}.")
+        of_seed = "" if self._seed is None else f"Seed {self._seed}. "
+        self._say(f"{of_seed}Sites: {len(survey.sites)}. Clients: {len(survey.clients)}.")
         for warning in survey.warnings:
             self._say(f"Warning: {warning}")
 
@@ -76,28 +80,35 @@ class ProgressBars(Observer):
         self._console.print(Text(formats.printable(text)), soft_wrap=True)
 
 
-def print_results(run: Run) -> None:
-    table = Table(box=box.SIMPLE_HEAD, pad_edge=False, caption="Test period, mean over sites and leads")
+def print_results(run: StoredRun, seeds: list[StoredRun]) -> None:
+    """`seeds` has the run of each: with one seed, the run itself."""
+    several, interval = bool(run.config.seeds), len(run.config.quantiles) > 1
+    caption = "Test period, mean over sites and leads" + several * f"; ± is the deviation over {len(seeds)} seeds"
+    table = Table(box=box.SIMPLE_HEAD, pad_edge=False, caption=caption)
     table.add_column("Method", overflow="fold")
-    interval = len(run.config.quantiles) > 1
-    for heading in ("nRMSE", "R2", "Skill", "Coverage" if interval else "Rounds", "Training", "Traffic"):
+    columns: dict[str, Callable[[Any], str]] = {
+        "nRMSE": lambda row: formats.score(row, "nrmse"),
+        "R2": lambda row: formats.score(row, "r2"),
+        "Skill": lambda row: formats.percent(row["skill"]),
+        "Coverage": lambda row: formats.fixed(row["coverage"], 3),
+        "Rounds": lambda row: f"{row['rounds']:.0f}",
+        "Training": lambda row: formats.duration(row["seconds"]),
+        "Traffic": lambda row: formats.size(row["bytes_up"] + row["bytes_down"]),
+    }
+    # What fits into 80 columns.
+    for heading in ["Rounds" if interval else "Coverage", *["Skill" if interval else "Rounds", "Training"] * several]:
+        del columns[heading]
+    for heading in columns:
         table.add_column(heading, justify="right", no_wrap=True)
     for label, row in run.summary().iterrows():
-        table.add_row(
-            Text(formats.printable(label)),
-            formats.fixed(row["nrmse"], 4),
-            formats.fixed(row["r2"], 3),
-            formats.percent(row["skill"]),
-            formats.fixed(row["coverage"], 3) if interval else f"{row['rounds']:.0f}",
-            formats.duration(row["seconds"]),
-            formats.size(row["bytes_up"] + row["bytes_down"]),
-        )
+        table.add_row(Text(formats.printable(label)), *(cell(row) for cell in columns.values()))
+    lines = [
+        *["The readings are simulated: these figures say nothing about real plants."] * bool(run.config.data.simulate),
+        *(verdict_over_seeds(seeds) if several else ()),
+        *guarantees(seeds),
+        f"{why_default(run)}, and the default for forecasts: {run.best_method}",
+        f"Report: {run.path / REPORT}",
+    ]
     console = Console()
     console.print(table)
-    lines = [f"{why_default(run)}, and the default for forecasts: {run.best_method}", f"Report: {run.path / REPORT}"]
-    for label, entry in run.stored.finished.items():
-        if entry.privacy and not entry.shared_model_of:
-            lines.insert(-2, f"{formats.printable(label)}: {guarantee(entry)}")
-    if run.config.data.simulate:
-        lines.insert(0, "The readings are simulated: these figures say nothing about real plants.")
-    console.print(Text("\n".join(lines)), soft_wrap=True)
+    console.print(Text(formats.printable("\n".join(lines))), soft_wrap=True)

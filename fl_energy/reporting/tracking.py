@@ -10,6 +10,7 @@ from fl_energy.config.experiment import Experiment, Method
 from fl_energy.reporting.wandb_runs import WandbRuns
 from fl_energy.runs.observer import MethodResult, Observer, RoundRecord
 from fl_energy.runs.paths import RunPaths
+from fl_energy.runs.record import RunRecord
 
 
 def tracked_config(experiment: Experiment, method: Method) -> dict[str, Any]:
@@ -19,10 +20,10 @@ def tracked_config(experiment: Experiment, method: Method) -> dict[str, Any]:
 
 
 class WandbTracker(Observer):
-    def __init__(self, experiment: Experiment, folder: Path, run_id: str) -> None:
-        self._experiment = experiment
+    def __init__(self, record: RunRecord, folder: Path) -> None:
+        self._experiment = experiment = record.config
         self._paths = RunPaths(folder)
-        self._runs = WandbRuns(experiment.tracking, folder, str(experiment.name), run_id)
+        self._runs = WandbRuns(experiment.tracking, folder, str(experiment.name), record.id, record.group)
 
     def on_method_start(self, method: Method, max_rounds: int, history: list[RoundRecord]) -> None:
         self._runs.open(method.label, method.scheme or "baseline", tracked_config(self._experiment, method))

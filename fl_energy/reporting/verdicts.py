@@ -1,7 +1,10 @@
 """What the terminal and the pages both say about a run."""
 
+from fl_energy.reporting import formats
+from fl_energy.reporting.gains import gains_over_seeds
 from fl_energy.runs.record import FinishedMethod
-from fl_energy.runs.stored_run import Run
+from fl_energy.runs.seed_scores import scores_by_seed, summary_over_seeds
+from fl_energy.runs.stored_run import StoredRun
 
 
 def guarantee(entry: FinishedMethod) -> str:
@@ -13,5 +16,36 @@ def guarantee(entry: FinishedMethod) -> str:
     return f"epsilon {entry.epsilon:.3g} at delta {entry.delta:g}, for one {unit}"
 
 
-def why_default(run: Run) -> str:
+def why_default(run: StoredRun) -> str:
     return "Adapted from the shared model" if run.adapted_method else "Best on validation"
+
+
+def guarantees(runs: list[StoredRun]) -> list[str]:
+    """Of a run, or of its seeds. With a public draw of clients, a seed's epsilon is its own."""
+    sentences = dict.fromkeys(
+        f"{label}: {guarantee(entry)}"
+        for run in runs
+        for label, entry in run.stored.finished.items()
+        if entry.privacy and not entry.shared_model_of
+    )
+    added_up = f"That is for one seed's model. Releasing those of all {len(runs)} seeds adds their epsilons up."
+    return [*sentences, added_up] if sentences and len(runs) > 1 else list(sentences)
+
+
+def verdict_over_seeds(runs: list[StoredRun]) -> list[str]:
+    summary = summary_over_seeds(scores_by_seed(runs))
+    winner, (reference, gains) = summary.index[0], gains_over_seeds(runs)
+    lowest = f"{winner} has the lowest test error: a mean nRMSE of {formats.score(summary.loc[winner], 'nrmse')}."
+    if winner == reference:
+        return [lowest, "No other method beats it in the mean over seeds."]
+    gain = gains[winner]
+    ahead = f"It gains {formats.percent(gain.estimate)} over {reference}"
+    if gain.interval is None:
+        return [lowest, f"{ahead}. One seed cannot tell whether that would outlast others."]
+    low, high = map(formats.percent, gain.interval)
+    outcome = "outlasts the seeds" if gain.outlasts_the_seeds else "does not clearly outlast the seeds, and may be luck"
+    return [
+        lowest,
+        f"{ahead} (95% interval {low} to {high}), and is ahead with {gain.seeds_ahead} of {gain.seeds} seeds: "
+        f"the gain {outcome}.",
+    ]

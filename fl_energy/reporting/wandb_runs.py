@@ -36,9 +36,12 @@ _QUIET_SETTINGS: dict[str, Any] = {
 class WandbRuns:
     """One group of runs. Opening a name again continues or replaces its earlier run."""
 
-    def __init__(self, settings: TrackingSettings, folder: Path, group_name: str, group_id: str) -> None:
+    def __init__(
+        self, settings: TrackingSettings, folder: Path, name: str, own_id: str, group_id: str | None = None
+    ) -> None:
+        """Those with one `group_id`, as an experiment's seeds, are shown together."""
         self._settings, self._folder = settings, folder
-        self._group, self._group_id = f"{group_name}-{group_id}", group_id
+        self._group, self._own_id = f"{name}-{group_id or own_id}", own_id
         self._mode: Literal["online", "offline", "disabled"] = settings.mode
         self._open: dict[str, Any] = {}
 
@@ -94,7 +97,7 @@ class WandbRuns:
         os.environ.setdefault("WANDB_ERROR_REPORTING", "false")
         import wandb
 
-        wandb_id = f"{self._group_id}-{safe_name(name)}"
+        wandb_id = f"{self._own_id}-{safe_name(name)}"
         if self._mode == "offline":
             # An offline run cannot be continued, so the caller logs its history again.
             for cut_short in (self._folder / "wandb").glob(f"offline-run-*-{wandb_id}"):

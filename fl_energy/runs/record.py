@@ -17,6 +17,8 @@ from fl_energy.errors import InputError
 from fl_energy.storage import read_json, write_json
 
 RECORD = "run.json"
+# A folder of several seeds has a record of this name, without sites and methods.
+SEEDS_RECORD = "seeds.json"
 _PACKAGES = ("fl-energy", "flwr", "ray", "torch", "pytorch-lightning", "numpy", "pandas", "pvlib", "wandb")
 
 Status = Literal["running", "interrupted", "failed", "complete"]
@@ -137,6 +139,8 @@ class RunRecord(Entry):
     warnings: list[str] = []
     joined: JoinedFrom | None = None
     plugins: list[PluginUsed] = []
+    # Of one seed among several: the id of them all.
+    group: str | None = None
 
     @field_serializer("config")
     def _every_setting(self, config: Experiment) -> dict[str, Any]:

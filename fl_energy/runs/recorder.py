@@ -14,7 +14,7 @@ from fl_energy.runs.csv_files import write_csv
 from fl_energy.runs.observer import MethodResult, Observer, RoundRecord, Survey
 from fl_energy.runs.paths import RunPaths
 from fl_energy.runs.record import RECORD, FailedMethod, FinishedMethod, RunRecord, Status
-from fl_energy.runs.stored_run import HISTORY, METRICS, PREDICTIONS, SUMMED, Run
+from fl_energy.runs.stored_run import HISTORY, METRICS, PREDICTIONS, SUMMED, StoredRun
 from fl_energy.storage import replacing
 
 
@@ -23,11 +23,11 @@ class Recorder(Observer):
 
     def __init__(self, folder: Path, record: RunRecord) -> None:
         self.record = record
-        self._paths = RunPaths(folder)
+        self.paths = RunPaths(folder)
 
     @property
-    def run(self) -> Run:
-        return Run(self._paths.root, self.record)
+    def run(self) -> StoredRun:
+        return StoredRun(self.paths.root, self.record)
 
     def on_survey(self, survey: Survey) -> None:
         self._save(
@@ -57,7 +57,7 @@ class Recorder(Observer):
         """A row group per method and site, so that neither writing nor reading needs them all in memory."""
         sites = self.record.sites
         parts = {
-            label: [part for site in sites if (part := self._paths.site_predictions(label, site)).exists()]
+            label: [part for site in sites if (part := self.paths.site_predictions(label, site)).exists()]
             for label in self.record.finished
         }
         first = next((part for files in parts.values() for part in files), None)
@@ -85,11 +85,11 @@ class Recorder(Observer):
         if self.record.sites:
             self._save(status=status, error=error)
         if status == "complete":
-            shutil.rmtree(self._paths.prediction_parts, ignore_errors=True)
+            shutil.rmtree(self.paths.prediction_parts, ignore_errors=True)
 
     def _note(self, method: Method, entry: FinishedMethod | FailedMethod) -> None:
         self._save(methods=self.record.methods | {method.label: entry})
 
     def _save(self, **changes: Any) -> None:
         self.record = self.record.but(**changes)
-        self.record.save(self._paths.root / RECORD)
+        self.record.save(self.paths.root / RECORD)

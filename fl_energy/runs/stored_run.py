@@ -1,5 +1,6 @@
 """A run folder, opened for reading. docs/run-folder.md describes its files."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -7,9 +8,9 @@ from typing import Any
 import pandas as pd
 
 from fl_energy.config.experiment import Experiment
-from fl_energy.errors import InputError
+from fl_energy.errors import InputError, suggestion
 from fl_energy.runs.csv_files import read_csv
-from fl_energy.runs.record import RECORD, FinishedMethod, RunRecord
+from fl_energy.runs.record import FinishedMethod, RunRecord
 
 METRICS = "metrics.csv"
 HISTORY = "history.csv"
@@ -22,12 +23,12 @@ _SUMMARY_FACTS = ["validation_nrmse", "rounds", "seconds", "seconds_per_predicti
 
 
 @dataclass(frozen=True, repr=False)
-class Run:
+class StoredRun:
     path: Path
     stored: RunRecord
 
     def __repr__(self) -> str:
-        return f"Run({str(self.path)!r}, {self.status})"
+        return f"{type(self).__name__}({str(self.path)!r}, {self.status})"
 
     @property
     def record(self) -> dict[str, Any]:
@@ -67,19 +68,43 @@ class Run:
 
     def predictions(self, method: str | None = None, site: str | None = None) -> pd.DataFrame:
         wanted = [(column, "==", name) for column, name in (("method", method), ("site", site)) if name is not None]
-        if keeps_no_predictions(self):
-            raise InputError(f"The sites of {self.path} keep their predictions on their own machines.")
-        if not (self.path / PREDICTIONS).exists():
-            raise InputError(f"{self.path} has no {PREDICTIONS} yet. Finish the run with --resume.")
+        self.require_predictions()
         return pd.read_parquet(self.path / PREDICTIONS, filters=wanted or None)
 
     def summary(self) -> pd.DataFrame:
         """A row per method, lowest test nRMSE first. Scores are means over sites and leads."""
-        scores = (
-            comparable_metrics(self).set_index("method").filter(_SUMMARY_METRICS).groupby(level=0, sort=False).mean()
-        )
+        return self.every_score().filter(_SUMMARY_METRICS + _SUMMARY_FACTS).sort_values("nrmse", kind="stable")
+
+    def every_score(self) -> pd.DataFrame:
+        metrics = comparable_metrics(self).drop(columns=["site", "lead", "n"])
         facts = pd.DataFrame(list(self.methods.values()), index=list(self.methods))[_SUMMARY_FACTS]
-        return scores.join(facts).sort_values("nrmse", kind="stable")
+        return metrics.groupby("method", sort=False).mean().join(facts)
+
+    def require_predictions(self) -> None:
+        if keeps_no_predictions(self):
+            raise InputError(f"The sites of {self.path} keep their predictions on their own machines.")
+        self.require_concluded()
+
+    def require_concluded(self) -> None:
+        if not ((self.path / PREDICTIONS).exists() or keeps_no_predictions(self)):
+            raise InputError(f"{self.path} has no {PREDICTIONS} yet. Finish the run with --resume.")
+
+    def require_method(self, label: str) -> None:
+        if label not in self._require_methods():
+            raise InputError(f"{self.path} has no finished method {label!r}. {suggestion(label, self.stored.finished)}")
+
+    def require_site(self, name: str) -> None:
+        if name not in self.stored.sites:
+            raise InputError(f"{self.path} has no site {name!r}. {suggestion(str(name), self.stored.sites)}")
+        if self.stored.sites[name].remote:
+            raise InputError(f"Site {name!r} keeps its readings, models and predictions on its own machine.")
+
+    def data_path(self) -> Path | None:
+        """Simulated data and frames lie within the run folder, or beside a seed's, and move with it."""
+        path, then, now = self.config.data.path, self.config.out, self.path.resolve()
+        if then and self.stored.group:
+            then, now = then.parent, now.parent
+        return now / path.relative_to(then) if path and then and path.is_relative_to(then) else path
 
     def _require_methods(self) -> dict[str, FinishedMethod]:
         if not self.stored.finished:
@@ -92,18 +117,20 @@ class Run:
         return table[table["method"].isin(labels)].reset_index(drop=True)
 
 
-def comparable_metrics(run: Run) -> pd.DataFrame:
+def comparable_metrics(run: StoredRun) -> pd.DataFrame:
     """Without the sites that were gone when some method was scored."""
     metrics = run.metrics
     return metrics[metrics.groupby("site")["method"].transform("nunique") == len(run.stored.finished)]
 
 
-def keeps_no_predictions(run: Run) -> bool:
+def keeps_no_predictions(run: StoredRun) -> bool:
     return not run.stored.local_sites
 
 
-def open_run(path: str | Path) -> Run:
-    folder = Path(path).expanduser()
-    if not (folder / RECORD).is_file():
-        raise InputError(f"{folder} is not a run folder: it has no {RECORD}. Give the folder that a run wrote.")
-    return Run(folder, RunRecord.load(folder / RECORD))
+def scored_on_the_same_rows(runs: Sequence[StoredRun]) -> bool:
+    """Persistence depends on the scored rows alone, so it differs exactly where they do."""
+    first, *others = (
+        run.metrics.query("method == 'persistence'")[["site", "lead", "n", "nrmse"]].drop_duplicates(ignore_index=True)
+        for run in runs
+    )
+    return all(other.equals(first) for other in others)

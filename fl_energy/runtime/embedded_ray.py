@@ -3,6 +3,7 @@
 import logging
 import os
 import secrets
+import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from unittest import mock
@@ -15,6 +16,7 @@ from fl_energy.errors import InputError
 from fl_energy.runtime import usable_cpus
 
 _OBJECT_STORE_BYTES = 500 * 2**20
+_SECONDS_TO_SETTLE = 0.15
 
 
 @contextmanager
@@ -25,7 +27,7 @@ def embedded_ray(cpus: int) -> Iterator[None]:
             stack.callback(_reread_environment)
             stack.enter_context(mock.patch.dict(os.environ, _private_environment()))
             _reread_environment()
-            stack.callback(ray.shutdown)
+            stack.callback(_shut_down)
             _start(cpus)
         yield
 
@@ -60,6 +62,11 @@ def _private_environment() -> dict[str, str]:
         # Despite its name, this keeps Ray on loopback on Linux too.
         "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",
         "RAY_ACCEL_ENV_VAR_OVERRIDE_ON_ZERO": "0",
+        # Without a dashboard nothing reads metrics or task events. The thread that exports the former would outlive
+        # each Ray, and the last report of the latter would be under way at the shutdown.
+        "RAY_enable_metrics_collection": "0",
+        "RAY_enable_open_telemetry": "0",
+        "RAY_task_events_report_interval_ms": "0",
         "FLWR_TELEMETRY_ENABLED": "0",
     }
 
@@ -68,6 +75,14 @@ def _reread_environment() -> None:
     """Ray fixes its authentication mode on import, and caches the first token that it sees."""
     _raylet.Config.initialize("")  # type: ignore[attr-defined]
     _raylet.AuthenticationTokenLoader.instance().reset_cache()  # type: ignore[attr-defined]
+
+
+def _shut_down() -> None:
+    try:
+        # Ray never closes the socket of a call that is still under way, such as the one that ends an actor.
+        time.sleep(_SECONDS_TO_SETTLE)
+    finally:
+        ray.shutdown()
 
 
 def _start(cpus: int) -> None:

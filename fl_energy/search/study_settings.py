@@ -105,6 +105,8 @@ def load_study(source: StudySource, overrides: Mapping[str, Any]) -> tuple[Study
         )
     else:
         raise InputError(f"{place}experiment is {study.experiment!r}: expected an experiment file, or its keys.")
+    if base.seeds or "seeds" in study.space:
+        raise InputError(f"{place}a trial is one run, so a study takes no seeds. Run its best.yaml with --seeds.")
     if "nquantile_loss" in study.objective and not base.quantiles:
         raise InputError(f"{place}the objective needs quantiles. Set them in the experiment.")
     return study, _with_one_method(base, place)

@@ -2,9 +2,7 @@
 
 import os
 import time
-from collections.abc import Iterable
 from pathlib import Path
-from typing import cast
 
 from flwr.app import Context, Message
 from flwr.serverapp import Grid, ServerApp
@@ -19,7 +17,9 @@ from fl_energy.federation.client.participant import ClientSettings, Participant
 from fl_energy.federation.client_apps import client_app_for
 from fl_energy.federation.protocol.messages import Content
 from fl_energy.federation.schemes import scheme_of
+from fl_energy.runs.folder_claim import new_folder, sole_writer
 from fl_energy.runs.paths import RunPaths
+from fl_energy.runs.record import RunRecord
 from fl_energy.workflows.readiness import plugins_of, require_plugins, with_plugins
 
 server_app = ServerApp()
@@ -28,23 +28,20 @@ server_app = ServerApp()
 @server_app.main()
 def _serve(grid: Grid, context: Context) -> None:
     # A node starts a process for every message, and should not import what only the server needs.
-    from fl_energy.runs.folder_claim import new_folder, sole_writer
-    from fl_energy.runs.record import RECORD, RunRecord
-    from fl_energy.runs.recorder import Recorder
-    from fl_energy.runs.stored_run import open_run
-    from fl_energy.workflows.run import carry_out_run
+    from fl_energy.workflows.execution import carry_out_run, first_record
+    from fl_energy.workflows.opened_run import holds_run, open_run
 
     folder = Path(str(_setting(context, "out"))).expanduser().absolute()
-    resuming = (folder / RECORD).exists() and open_run(folder).status != "complete"
+    resuming = holds_run(folder) and open_run(folder).status != "complete"
     if resuming:
-        file = str(context.run_config.get("experiment") or "")
-        require_plugins(open_run(folder).stored, load_experiment(file).plugins if file else ())
-    settings = open_run(folder).config if resuming else deployable(Path(str(_setting(context, "experiment"))), folder)
-    _await_nodes(grid, int(_setting(context, "nodes")), settings.cluster.wait)
-    with sole_writer(folder) if resuming else new_folder(folder, keep_if=RECORD):
-        record = open_run(folder).stored if resuming else RunRecord.begin(settings, plugins_of(settings))
-        named = cast(Grid, _NamingTheRun(grid, record.id))
-        carry_out_run(Recorder(folder, record), quiet=False, launch=lambda app: app(named, context))
+        record, file = open_run(folder).stored, str(context.run_config.get("experiment") or "")
+        require_plugins(record, load_experiment(file).plugins if file and record.plugins else ())
+    else:
+        settings = deployable(Path(str(_setting(context, "experiment"))), folder)
+        record = RunRecord.begin(settings, plugins_of(settings))
+    _await_nodes(grid, int(_setting(context, "nodes")), record.config.cluster.wait)
+    with sole_writer(folder) if resuming else new_folder(folder, keep_if=first_record(record.config)):
+        carry_out_run(folder, record, quiet=False, launch=lambda app: app(grid, context))
 
 
 def deployable(file: Path, out: Path) -> Experiment:
@@ -71,20 +68,6 @@ def _await_nodes(grid: Grid, expected: int, seconds: float) -> None:
         if time.monotonic() > until:
             raise RunError(f"Only {connected} of {expected} SuperNodes are connected. Start the rest, or lower nodes.")
         time.sleep(1)
-
-
-class _NamingTheRun:
-    """Flower's own id changes with every `flwr run`, and nodes must find their state again after a resume."""
-
-    def __init__(self, grid: Grid, run_id: str) -> None:
-        self._grid, self._run_id = grid, run_id
-        self.get_node_ids = grid.get_node_ids
-
-    def send_and_receive(self, messages: Iterable[Message], *, timeout: float | None = None) -> Iterable[Message]:
-        messages = list(messages)
-        for message in messages:
-            message.metadata.group_id = self._run_id
-        return self._grid.send_and_receive(messages, timeout=timeout)
 
 
 def _this_node(message: Message, context: Context) -> Participant:

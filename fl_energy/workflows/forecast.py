@@ -21,8 +21,8 @@ from fl_energy.evaluation.predictions import prediction_table
 from fl_energy.models.forecaster import single_threaded
 from fl_energy.runs.paths import RunPaths
 from fl_energy.runs.stored_models import Card, SitePredictor
-from fl_energy.runs.stored_run import Run, open_run
 from fl_energy.storage import read_json
+from fl_energy.workflows.opened_run import Run, as_run
 
 
 def forecast(
@@ -103,14 +103,15 @@ def _open_models(run: Run | str | Path) -> _Models:
         return _Models(
             paths, list(errors), min(errors, key=errors.get), dict.fromkeys(record["sites"], ""), DataSettings()
         )
-    run = run if isinstance(run, Run) else open_run(run)
+    opened = as_run(run)
+    run = opened.first_seed
     here = {name: site.client for name, site in run.stored.local_sites.items()}
     if not here:
         raise InputError(
             f"The sites of {run.path} keep their models on their own machines. Forecast there, from the client's "
             f"folder in ~/.fl-energy/runs/{run.stored.id}."
         )
-    return _Models(paths, list(run.stored.finished), run.best_method, here, run.config.data)
+    return _Models(RunPaths(run.path), list(run.stored.finished), opened.best_method, here, run.config.data)
 
 
 def _profile(paths: RunPaths, site: str) -> Profile:

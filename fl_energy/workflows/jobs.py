@@ -19,7 +19,7 @@ from fl_energy.config.experiment import Experiment
 from fl_energy.data.catalog import CATALOG, read_catalog
 from fl_energy.errors import InputError, RunError
 from fl_energy.runs.folder_claim import new_folder
-from fl_energy.runs.record import RECORD
+from fl_energy.runs.record import RECORD, SEEDS_RECORD
 from fl_energy.runtime.ray_jobs import RayJobs
 from fl_energy.search.study_settings import StudySettings
 
@@ -30,7 +30,7 @@ _PLUGINS = "plugins"
 _COMMANDS = {
     "run": (
         f'set --; for file in {_PLUGINS}/*/*; do [ -f "$file" ] && set -- "$@" --plugin "$file"; done; '
-        f'if [ -e out/{RECORD} ]; then exec fl-energy run --resume out "$@"; fi; '
+        f'if [ -e out/{RECORD} ] || [ -e out/{SEEDS_RECORD} ]; then exec fl-energy run --resume out "$@"; fi; '
         f"exec fl-energy run {_FILE} --out out"
     ),
     "tune": f"exec fl-energy tune {_FILE} --out out",

@@ -15,11 +15,12 @@ from fl_energy.federation.server.method_checks import check_methods
 from fl_energy.runs.folder_claim import new_folder
 from fl_energy.runs.paths import RunPaths
 from fl_energy.runs.record import RECORD, JoinedFrom, RunRecord
-from fl_energy.runs.recorder import Recorder
 from fl_energy.runs.stored_models import Card, load_weights, save_weights
-from fl_energy.runs.stored_run import Run, open_run
+from fl_energy.runs.stored_run import StoredRun
+from fl_energy.workflows.execution import carry_out_run
+from fl_energy.workflows.opened_run import Run, as_run
 from fl_energy.workflows.readiness import completed, plugins_of
-from fl_energy.workflows.run import FRAMES, carry_out_run
+from fl_energy.workflows.run import FRAMES
 
 # What chose the run's own sites and periods.
 _NOT_INHERITED: dict[str, Any] = {"simulate": None, "exclude": [], "clients": {}, "start": None, "end": None}
@@ -37,7 +38,7 @@ def join(
     quiet: bool = False,
 ) -> Run:
     """Start a run in which the new sites adapt the shared model, and for comparison also train alone."""
-    run = run if isinstance(run, Run) else open_run(run)
+    run = as_run(run).first_seed
     label, paths = _shared_method(run, method), RunPaths(run.path)
     card = Card.load(paths, label)
     task = card.task
@@ -64,6 +65,8 @@ def join(
         "tracking": run.config.tracking.model_dump(),
     }
     settings = completed(load_experiment(inherited, overrides))
+    if settings.seeds:
+        raise InputError("A newcomer starts from one seed's model, so join takes no seeds. Join each seed's folder.")
     load_plugin_files(settings.plugins)
     card.require_plugin()
     check_methods(settings)
@@ -78,10 +81,10 @@ def join(
         record = RunRecord.begin(settings, plugins_of(settings)).but(
             layout=task.layout, joined=JoinedFrom(run=run.stored.id, method=label)
         )
-        return carry_out_run(Recorder(folder, record), quiet)
+        return carry_out_run(folder, record, quiet)
 
 
-def _shared_method(run: Run, wanted: str | None) -> str:
+def _shared_method(run: StoredRun, wanted: str | None) -> str:
     """By default the best on validation, of those that pooled no readings if there are any."""
     paths = RunPaths(run.path)
     sharing = {

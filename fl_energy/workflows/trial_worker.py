@@ -35,7 +35,7 @@ from fl_energy.runtime.inline import inline_grid
 from fl_energy.runtime.ray_actors import actor_grid
 from fl_energy.runtime.tune_trials import Report, this_node
 from fl_energy.training.task import Task
-from fl_energy.workflows.run import place_clients
+from fl_energy.workflows.execution import place_clients
 
 
 class TrialWorker:
@@ -92,15 +92,15 @@ class TrialWorker:
     def _new_grid(self, experiment: Experiment) -> Grid:
         self.close()
         own_id = f"trials{uuid.uuid4().hex[:8]}"
-        clients, placement = place_clients(experiment, self._paths, own_id)
-        clients = [replace(client, scratch=True) for client in clients]
+        by_run, placement = place_clients(experiment, {own_id: self._paths})
+        clients = [replace(client, scratch=True) for client in by_run[own_id]]
         if not any(placement.labels):
-            return inline_grid(build_client_app(clients, self._plugins), len(clients))
+            return inline_grid(build_client_app({"": clients}, self._plugins), len(clients))
         clients = [replace(one, paths=RunPaths.of_remote_client(own_id, one.name), remote=True) for one in clients]
         # Trials hold the CPUs, so actors that asked for more would wait for ever.
         cluster = placement.cluster.model_copy(update={"cpus": 0, "gpus": 0})
         placement = replace(placement, cluster=cluster, shared_paths=placement.shared_paths[1:])
-        return self._actors.enter_context(actor_grid(build_client_app(clients, self._plugins), placement))
+        return self._actors.enter_context(actor_grid(build_client_app({"": clients}, self._plugins), placement))
 
     def _train(self, experiment: Experiment, fold: int) -> Generator[Report, None, dict[str, float]]:
         link, vetted = self.vetted(experiment)

@@ -21,7 +21,7 @@ from fl_energy.runs.csv_files import write_csv
 from fl_energy.runs.folder_claim import folder_name, new_folder, sole_writer
 from fl_energy.runs.observer import Survey
 from fl_energy.runs.record import RECORD as RUN_RECORD
-from fl_energy.runs.stored_run import REPORT, Run
+from fl_energy.runs.stored_run import REPORT
 from fl_energy.runtime.embedded_ray import ray_at
 from fl_energy.runtime.tune_trials import WorkerRecipe, run_trials
 from fl_energy.search.director import BASE, Director
@@ -30,6 +30,7 @@ from fl_energy.search.study_folder import BEST, RECORD, TRIALS, StudyFolder
 from fl_energy.search.study_page import write_study_page
 from fl_energy.search.study_settings import StudySettings, StudySource, load_study
 from fl_energy.storage import write_text
+from fl_energy.workflows.opened_run import Run
 from fl_energy.workflows.readiness import completed, plugins_of, with_plugins, with_simulated_fleet
 from fl_energy.workflows.run import SIMULATED_DATA, resume, run
 from fl_energy.workflows.trial_worker import TrialWorker

@@ -10,8 +10,8 @@ import yaml
 from fl_energy import InputError
 from fl_energy.cli import build_parser
 from fl_energy.runs.paths import RunPaths
+from fl_energy.workflows.execution import place_clients
 from fl_energy.workflows.jobs import Job
-from fl_energy.workflows.run import place_clients
 from tests.fleet import quick_experiment
 from tests.processes import CLUSTER_FILES
 

@@ -9,11 +9,18 @@ from contextlib import ExitStack, suppress
 import pandas as pd
 import psutil
 import pytest
+from flwr.app import Context, Message, RecordDict
 
 import fl_energy
 from fl_energy import InputError
-from fl_energy.workflows.deploy import deployable
+from fl_energy.config.registry import MODELS
+from fl_energy.federation.client.site_offers import CHECK_PLUGIN
+from fl_energy.federation.protocol.messages import Content
+from fl_energy.runs.paths import RunPaths
+from fl_energy.runs.stored_models import Card
+from fl_energy.workflows.deploy import client_app, deployable
 from tests.fleet import quick_experiment, quick_run, write_fleet
+from tests.plugins.samples import TCN, TRIMMED
 from tests.processes import CLUSTER_FILES, command, environment, free_port, saved, wait_until
 
 FILES = CLUSTER_FILES / "flower"
@@ -28,7 +35,7 @@ def stop(process):
 
 
 OTHER_SCHEMES = [
-    *("ffnn:local", "ffnn:fedadam", "ffnn:ditto", "ffnn:finetune", "ffnn:one-shot"),
+    *("lstm:fedavg", "ffnn:local", "ffnn:fedadam", "ffnn:ditto", "ffnn:finetune", "ffnn:one-shot"),
     *("lightgbm:boosting", "catboost:param-averaging"),
     {
         "method": "ffnn:fedavg",
@@ -39,7 +46,9 @@ OTHER_SCHEMES = [
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("others", [[], pytest.param(OTHER_SCHEMES, marks=pytest.mark.by_hand)], ids=["fedavg", "all"])
+@pytest.mark.parametrize(
+    "others", [[], pytest.param(OTHER_SCHEMES, marks=pytest.mark.by_hand)], ids=["plug-ins", "all"]
+)
 @pytest.mark.skipif(not (shutil.which("openssl") and shutil.which("ssh-keygen")), reason="needs openssl and ssh-keygen")
 def test_two_nodes_over_tls_match_the_simulation_and_a_stranger_is_refused(tmp_path, others):
     sites, port = ["alder", "birch"], free_port()
@@ -47,7 +56,8 @@ def test_two_nodes_over_tls_match_the_simulation_and_a_stranger_is_refused(tmp_p
     settings = {
         "data__kind": "load",
         "federation": {"rounds": 1, "finetune_epochs": 1},
-        "methods": ["lstm:fedavg", *others],
+        "methods": ["tcn:trimmed", *others],
+        "plugins": [TCN, TRIMMED],
     }
     file = saved(quick_experiment(None, tracking__mode="offline", **settings), tmp_path / "e.yaml")
     env = environment(FLWR_HOME=tmp_path, FLWR_TELEMETRY_ENABLED=0, FLWR_DISABLE_UPDATE_CHECK=1)
@@ -59,7 +69,7 @@ def test_two_nodes_over_tls_match_the_simulation_and_a_stranger_is_refused(tmp_p
     with ExitStack() as stack:
 
         def start(name, script, *words):
-            own = env | {"FLWR_HOME": str(tmp_path / name), "FL_ENERGY_HOME": str(tmp_path / name)}
+            own = env | {"FLWR_HOME": str(tmp_path / name), "FL_ENERGY_HOME": str(tmp_path / name), "PLUGINS": str(TCN)}
             log = stack.enter_context((tmp_path / f"{name}.log").open("w"))
             process = subprocess.Popen(
                 [FILES / script, *map(str, words)], env=own, cwd=tmp_path, stdout=log, stderr=log
@@ -79,7 +89,7 @@ def test_two_nodes_over_tls_match_the_simulation_and_a_stranger_is_refused(tmp_p
         )
         assert stranger.wait(60) != 0
 
-    assert "lstm:fedavg: 1 rounds" in output
+    assert "tcn:trimmed: 1 rounds" in output
     run = fl_energy.open_run(tmp_path / "run")
     pd.testing.assert_frame_equal(run.metrics, quick_run(data, tmp_path / "simulated", **settings).metrics, rtol=1e-5)
     assert run.status == "complete" and not list(run.path.rglob("*.parquet"))
@@ -96,3 +106,21 @@ def test_schemes_that_pool_are_refused_by_name(tmp_path, scheme):
 def test_the_usual_methods_are_deployed_without_the_pooled_one(tmp_path):
     experiment = deployable(saved(quick_experiment(None, methods=None), tmp_path / "e.yaml"), tmp_path / "run")
     assert [method.scheme for method in experiment.trained_methods()] == ["local", "boosting", "local", "finetune"]
+
+
+def test_a_node_runs_only_the_plug_ins_that_it_names(fleet, tmp_path):
+    run = quick_run(fleet / "site0.csv", tmp_path / "run", methods="tcn:fedavg", plugins=TCN, federation__rounds=1)
+    request = Content(facts={"task": Card.load(RunPaths(run.path), "tcn:fedavg").task}).to_records()
+    assert str(TCN.parent) not in request["config"]["facts"]
+    (tmp_path / "tcn.py").write_text(TCN.read_text().replace("nn.ReLU()", "nn.Tanh()"))
+
+    def answer(plugins):
+        MODELS.entries.pop("tcn", None)
+        context = Context(1, 2, {"data": str(fleet / "site0.csv"), "plugins": str(plugins)}, RecordDict(), {})
+        reply = client_app(Message(request, 2, CHECK_PLUGIN, group_id="abc"), context)
+        return reply.error.reason if reply.has_error() else "accepted"
+
+    assert "of the plug-in tcn.py. To accept it, client 'alder' names that plug-in in its node config" in answer("")
+    assert "computes something else" in answer(tmp_path / "tcn.py")
+    assert "No installed package has the plug-in 'lab'" in answer("lab")
+    assert answer(f"{TRIMMED}{os.pathsep}{TCN}") == "accepted"

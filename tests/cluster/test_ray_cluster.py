@@ -2,6 +2,7 @@
 
 import json
 import shlex
+import shutil
 import signal
 import sys
 from types import SimpleNamespace
@@ -16,6 +17,7 @@ from fl_energy.federation.client import participant
 from fl_energy.federation.schemes.ditto import TRAIN_BOTH
 from fl_energy.runs.paths import RunPaths
 from tests.fleet import quick_experiment, quick_run, write_fleet
+from tests.plugins.samples import TCN, TRIMMED
 from tests.processes import CLUSTER_FILES, command, environment, saved, wait_until
 
 pytestmark = [pytest.mark.slow, pytest.mark.skipif(sys.platform != "linux", reason="the script is for Linux")]
@@ -45,11 +47,12 @@ def assert_same_scores(one, other):
 
 
 def test_a_job_trains_each_site_on_its_node_and_matches_one_machine(cluster, tmp_path):
-    chosen = ["lstm:fedavg", "lstm:ditto"]
+    chosen = ["tcn:fedavg", "lstm:ditto"]
     file = saved(quick_experiment(cluster.data, methods=chosen, tracking__mode="offline"), tmp_path / "e.yaml")
-    output = command("fl-energy", "submit", file, "--out", tmp_path / "fetched", env=cluster.env)
+    output = command("fl-energy", "submit", file, "--plugin", TCN, "--out", tmp_path / "fetched", env=cluster.env)
     assert "lstm:ditto: 3 rounds" in output
-    fetched, here = fl_energy.open_run(tmp_path / "fetched"), quick_run(cluster.data, tmp_path / "here", methods=chosen)
+    fetched = fl_energy.open_run(tmp_path / "fetched")
+    here = quick_run(cluster.data, tmp_path / "here", methods=chosen, plugins=TCN)
     assert_same_scores(fetched, here)
     assert len(list(fetched.path.glob("wandb/*/*.wandb"))) == len(fetched.methods)
     assert "Forecast against actual" not in (fetched.path / "report.html").read_text()
@@ -83,33 +86,42 @@ def test_a_label_that_no_node_has(cluster, tmp_path):
 @pytest.mark.by_hand
 def test_a_job_on_a_shared_disk_is_stopped_resumed_and_fetched(cluster, fleet, tmp_path):
     slow = {"faults": {"stragglers": 0.9, "delay": 3}, "federation__rounds": 8}
-    file = saved(quick_experiment(fleet, **slow), tmp_path / "e.yaml")
+    own = {
+        "methods": "tcn:trimmed",
+        "plugins": [TCN, shutil.copy(TRIMMED, tmp_path / "it's $mine.py")],
+        "seeds": [0, 1],
+    }
+    file = saved(quick_experiment(fleet, **slow, **own), tmp_path / "e.yaml")
     job = command("fl-energy", "submit", file, "--detach", env=cluster.env).split()[0]
     out = cluster.folder / "head" / "jobs" / job / "out"
-    wait_until(RunPaths(out).server_checkpoint("lstm:fedavg").exists)
+    wait_until(RunPaths(out / "seed-0").server_checkpoint("tcn:trimmed").exists)
     assert "stopped" in command("fl-energy", "job", "stop", job, env=cluster.env)
     assert fl_energy.open_run(out).status == "interrupted"
     command("fl-energy", "job", "resume", job, env=cluster.env)
     assert "8 rounds" in command("fl-energy", "job", "logs", job, "--follow", env=cluster.env)
     command("fl-energy", "job", "fetch", job, "--out", tmp_path / "fetched", env=cluster.env)
-    here = quick_run(fleet, tmp_path / "here", federation__rounds=8)
+    here = quick_run(fleet, tmp_path / "here", federation__rounds=8, **own)
     pd.testing.assert_frame_equal(fl_energy.open_run(tmp_path / "fetched").predictions(), here.predictions(), rtol=1e-5)
 
 
 @pytest.mark.by_hand
 @pytest.mark.parametrize("pinned", [False, True])
 def test_a_study_spreads_its_trials_over_the_nodes(cluster, fleet, tmp_path, pinned):
-    base = json.loads(quick_experiment(cluster.data if pinned else fleet, methods=["lstm:ditto"]).model_dump_json())
+    base = json.loads(
+        quick_experiment(cluster.data if pinned else fleet, methods=["tcn:ditto"], plugins=TCN).model_dump_json()
+    )
     base["tracking"]["mode"] = "offline"
-    space = {"training.learning_rate": {"low": 0.001, "high": 0.02}}
+    space = {"models.tcn.rate": {"low": 0.001, "high": 0.02}}
     study = {"name": "s", "experiment": base, "space": space, "trials": 8, "early_stopping": False}
     (tmp_path / "s.yaml").write_text(json.dumps(study))
     command("fl-energy", "submit", tmp_path / "s.yaml", "--out", tmp_path / "study", env=cluster.env)
     trials = optuna.load_study(study_name="s", storage=f"sqlite:///{tmp_path}/study/study.db").trials
     assert {trial.user_attrs["node"] for trial in trials} == {"127.0.0.2", "127.0.0.3"}
-    rate = trials[-1].params["training.learning_rate"]
-    here = quick_run(base["data"]["path"], tmp_path / "here", methods=["lstm:ditto"], training__learning_rate=rate)
-    assert trials[-1].value == pytest.approx(here.methods["lstm:ditto"]["validation_nrmse"], rel=1e-5)
+    rate = trials[-1].params["models.tcn.rate"]
+    here = quick_run(
+        base["data"]["path"], tmp_path / "here", methods=["tcn:ditto"], plugins=TCN, models__tcn__rate=rate
+    )
+    assert trials[-1].value == pytest.approx(here.methods["tcn:ditto"]["validation_nrmse"], rel=1e-5)
 
 
 LOSING_A_NODE = """

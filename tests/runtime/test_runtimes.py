@@ -3,6 +3,7 @@ import os
 import subprocess
 import sys
 
+import numpy as np
 import psutil
 import pytest
 import ray
@@ -17,7 +18,8 @@ from fl_energy.federation.protocol.messages import UNREACHABLE, Content
 from fl_energy.runtime import Placement, run_apps
 from fl_energy.runtime.embedded_ray import embedded_ray
 from fl_energy.runtime.flower_internals import switch_off_telemetry
-from tests.fleet import assert_same_results, methods, quick_run
+from tests.fleet import assert_same_results, methods, quick_experiment, quick_run
+from tests.processes import command, environment, saved
 
 SHORT_RUN = {
     "methods": [*methods("local", "pooled", "fedadam", "finetune"), "lightgbm:boosting"],
@@ -107,15 +109,15 @@ GcsClient(address=sys.argv[1]).internal_kv_get(b"key", None, timeout=5)
 def test_embedded_ray_is_private(monkeypatch):
     monkeypatch.delenv("RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER", raising=False)
     monkeypatch.setattr(ray._private.ray_constants, "ENABLE_RAY_CLUSTER", True)
-    environment = dict(os.environ)
+    before = dict(os.environ)
     with embedded_ray(1):
         ray.get(ray.remote(lambda: 1).remote())
         ours = [psutil.Process(), *psutil.Process().children(recursive=True)]
         commands = {
             process: " ".join(process.cmdline()) for process in ours if process.status() != psutil.STATUS_ZOMBIE
         }
-        assert not any("dashboard/dashboard.py" in command for command in commands.values())
-        raylet = next(process for process, command in commands.items() if "raylet/raylet" in command)
+        assert not any("dashboard/dashboard.py" in line for line in commands.values())
+        raylet = next(process for process, line in commands.items() if "raylet/raylet" in line)
         assert raylet.environ()["RAY_USAGE_STATS_ENABLED"] == "0"
         listening = {
             c.laddr.ip for process in commands for c in process.net_connections() if c.status == psutil.CONN_LISTEN
@@ -125,10 +127,33 @@ def test_embedded_ray_is_private(monkeypatch):
         )
 
         def join(token):
-            command = [sys.executable, "-c", JOIN_WITH_ANOTHER_TOKEN, ray.get_runtime_context().gcs_address]
+            words = [sys.executable, "-c", JOIN_WITH_ANOTHER_TOKEN, ray.get_runtime_context().gcs_address]
             patience = {"RAY_py_gcs_connect_timeout_s": "1", "RAY_gcs_server_request_timeout_seconds": "2"}
-            return subprocess.run(command, env=os.environ | patience | {"RAY_AUTH_TOKEN": token}, capture_output=True)
+            return subprocess.run(words, env=os.environ | patience | {"RAY_AUTH_TOKEN": token}, capture_output=True)
 
         assert join(os.environ["RAY_AUTH_TOKEN"]).returncode == 0
         assert b"InvalidAuthToken" in join("0" * 64).stderr
-    assert dict(os.environ) == environment
+    assert dict(os.environ) == before
+
+
+IN_A_LOOP = """
+import gc, sys, psutil, fl_energy
+for number in range(int(sys.argv[2])):
+    fl_energy.run(sys.argv[1], {"out": f"{sys.argv[1]}.{number}"}, quiet=True)
+    gc.collect()
+    process = psutil.Process()
+    # gRPC's pool of threads grows and shrinks by itself, under another name.
+    threads = [open(f"/proc/self/task/{one.id}/comm").read() for one in process.threads()]
+    print(threads.count(threads[0]), process.num_fds(), process.memory_info().rss / 1e6)
+"""
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(sys.platform != "linux", reason="it reads /proc")
+@pytest.mark.parametrize("runs", [3, pytest.param(50, marks=pytest.mark.by_hand)])
+def test_runs_in_a_loop_leave_no_threads_descriptors_or_memory(fleet, tmp_path, runs):
+    file = saved(quick_experiment(fleet / "site0.csv", runtime="ray", federation__rounds=1), tmp_path / "e.yaml")
+    output = command(sys.executable, "-c", IN_A_LOOP, file, runs, env=environment(), timeout=100 * runs)
+    use = np.loadtxt(output.splitlines()[:runs])
+    threads, descriptors, megabytes = use[-1] - use[0]
+    assert threads <= 0 and descriptors <= 1 and megabytes < 30, use

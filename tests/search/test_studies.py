@@ -73,6 +73,7 @@ def test_the_key_decides_between_whole_and_real_numbers(fleet):
         ({"space": {"window": {"low": 0, "high": 4}}}, "space, window: window is 0"),
         ({"space": {"window": {"low": 9, "high": 4}}}, "space, window: .*low <= high"),
         ({"space": {"window": {"from": 1, "high": 4}}}, "Unknown key 'from'"),
+        ({"set": {"seeds": [0, 1]}}, "a study takes no seeds"),
         ({"space": {"window": 4}}, "expected a list of choices"),
         ({"space": {"methods": ["lstm:boosting"]}}, "cannot train 'lstm'"),
         ({"space": {"runtime": ["ray"]}}, "no effect"),

@@ -30,13 +30,11 @@ class ClientSettings:
     scratch: bool = False
 
 
-class Participant:
-    """Keeps its sites' windows between messages. All else that must last is on disk."""
+class SiteCache:
+    """A client's readings and windows, kept from message to message and from seed to seed."""
 
-    def __init__(self, settings: ClientSettings) -> None:
-        self.settings = settings
-        self.paths = RunPaths(machine_home() / settings.paths.root) if settings.remote else settings.paths
-        self.sites = {site.name: site for site in settings.sites}
+    def __init__(self, sites: list[Site]) -> None:
+        self.sites = {site.name: site for site in sites}
         self._series: dict[str, tuple[Preparation, SiteSeries]] = {}
         self._prepared: dict[str, tuple[Preparation, Layout, PreparedSite]] = {}
 
@@ -58,9 +56,19 @@ class Participant:
         self._prepared[name] = preparation, layout, site
         return site
 
+
+class Participant:
+    """A client in one run. All that must last, but for the cache, is on disk."""
+
+    def __init__(self, settings: ClientSettings, cache: SiteCache | None = None) -> None:
+        self.settings = settings
+        self.paths = RunPaths(machine_home() / settings.paths.root) if settings.remote else settings.paths
+        self.cache = cache or SiteCache(settings.sites)
+        self.sites = self.cache.sites
+
     def take_on(self, request: Content) -> tuple[Task, dict[str, PreparedSite]]:
         task = request.task
-        return task, {name: self.prepared(name, task.preparation, task.layout) for name in self.sites}
+        return task, {name: self.cache.prepared(name, task.preparation, task.layout) for name in self.sites}
 
     def require_pooling(self) -> None:
         if not self.settings.may_pool:

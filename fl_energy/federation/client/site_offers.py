@@ -19,7 +19,9 @@ CHECK_PLUGIN = "query.plugin"
 @client_action(OFFER)
 def offer_sites(participant: Participant, request: Content) -> Content:
     preparation = Preparation.model_validate(request.facts["preparation"])
-    offers = _for_each_site(participant, lambda name: make_offer(participant.series(name, preparation), preparation))
+    offers = _for_each_site(
+        participant, lambda name: make_offer(participant.cache.series(name, preparation), preparation)
+    )
     return Content(facts={"client": participant.settings.name, "sites": offers})
 
 
@@ -29,7 +31,7 @@ def prepare_sites(participant: Participant, request: Content) -> Content:
     layout = Layout.model_validate(request.facts["layout"])
 
     def prepare(name: str) -> dict[str, Any]:
-        site = participant.prepared(name, preparation, layout)
+        site = participant.cache.prepared(name, preparation, layout)
         profile = site.features.profile.model_dump(mode="json")
         write_json(participant.paths.profile(name), {"site": name, "profile": profile})
         whose = {"client": participant.settings.name, "remote": participant.settings.remote}

@@ -124,3 +124,17 @@ def by_site(replies: Iterable[Content]) -> dict[str, Any]:
 
 def _code(reply: Message | None) -> int | None:
     return reply.error.code if reply is not None and reply.has_error() else None
+
+
+class NamingTheRun:
+    """A grid whose messages say which run they are for. Flower's own id changes with a resume, and not with a seed."""
+
+    def __init__(self, grid: Grid, run_id: str) -> None:
+        self._grid, self._run_id = grid, run_id
+        self.get_node_ids = grid.get_node_ids
+
+    def send_and_receive(self, messages: Iterable[Message], *, timeout: float | None = None) -> Iterable[Message]:
+        messages = list(messages)
+        for message in messages:
+            message.metadata.group_id = self._run_id
+        return self._grid.send_and_receive(messages, timeout=timeout)

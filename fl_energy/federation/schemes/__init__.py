@@ -16,8 +16,8 @@ from fl_energy.federation.schemes.newcomer import Newcomer
 from fl_energy.federation.schemes.one_shot import OneShot, PooledSample
 from fl_energy.federation.schemes.param_averaging import ParamAveraging
 from fl_energy.federation.schemes.pooled import Pooled
-from fl_energy.federation.schemes.registration import RESERVED_NAMES
 from fl_energy.federation.schemes.scheme import Scheme
+from fl_energy.federation.schemes.strategy_decorator import RESERVED_NAMES
 from fl_energy.training.task import Task
 
 _SCHEMES: dict[str, type[Scheme]] = {

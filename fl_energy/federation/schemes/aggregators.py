@@ -16,7 +16,7 @@ from fl_energy.config.plugins import blaming
 from fl_energy.config.registry import STRATEGIES, Registered
 from fl_energy.errors import InputError
 from fl_energy.federation.protocol.messages import WEIGHT, Content, from_array_record, to_array_record, to_config_record
-from fl_energy.federation.schemes.registration import build_strategy
+from fl_energy.federation.schemes.strategy_decorator import build_strategy
 from fl_energy.models.forecaster import seeded_torch
 from fl_energy.models.network import VECTOR, buffers_in, same_arrays
 from fl_energy.seeding import derive_seed, seeded_globally

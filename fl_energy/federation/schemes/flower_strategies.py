@@ -2,7 +2,7 @@
 
 from flwr.serverapp.strategy import FedAdam, FedAvgM, FedMedian, FedProx, FedYogi, Strategy
 
-from fl_energy.federation.schemes.registration import strategy
+from fl_energy.federation.schemes.strategy_decorator import strategy
 
 # Flower's FedAdam defaults to 0.1, which is too large for networks this small.
 _ADAPTIVE_SERVER_RATE = 0.01

@@ -15,8 +15,8 @@ from fl_energy.errors import InputError, listing
 from fl_energy.federation.protocol.messages import WEIGHT, Content
 from fl_energy.federation.schemes.aggregators import Aggregator, NamedAggregator
 from fl_energy.federation.schemes.averaging import first_shared, state_is_lost
-from fl_energy.federation.schemes.registration import with_wrapped
 from fl_energy.federation.schemes.scheme import cohort_size
+from fl_energy.federation.schemes.strategy_decorator import with_wrapped
 from fl_energy.models.network import VECTOR
 from fl_energy.storage import Arrays
 from fl_energy.training.stored_state import UnstorableError

@@ -7,7 +7,7 @@ from fl_energy.config.plugins import load_installed_plugins
 from fl_energy.config.registry import MODELS, REGISTRIES, STRATEGIES, Registry
 from fl_energy.errors import InputError, listing, suggestion
 from fl_energy.federation.schemes import all_schemes, scheme_of
-from fl_energy.federation.schemes.registration import RESERVED_NAMES
+from fl_energy.federation.schemes.strategy_decorator import RESERVED_NAMES
 from fl_energy.models import family_of
 
 _NO_GUARANTEE = {

@@ -1,0 +1,51 @@
+"""The one report of several seeds."""
+
+import os
+from pathlib import Path
+from urllib.parse import quote
+
+import yaml
+
+from fl_energy.federation.schemes import scheme_of
+from fl_energy.reporting.charts import figure, numbers, plain
+from fl_energy.reporting.gains import gains_over_seeds
+from fl_energy.reporting.pages import write_page
+from fl_energy.reporting.verdicts import guarantees, verdict_over_seeds
+from fl_energy.runs.seed_scores import scores_by_seed
+from fl_energy.runs.stored_run import REPORT, StoredRun
+
+
+def write_seeds_page(path: Path, group: StoredRun, runs: list[StoredRun]) -> None:
+    scores, summary, first = scores_by_seed(runs), group.summary(), runs[0].stored
+    reference, gains = gains_over_seeds(runs)
+    errors = scores["nrmse"].unstack("method")[summary.index]
+    points = [
+        {
+            "name": f"seed {seed}",
+            "x": list(map(plain, row.index)),
+            "y": numbers(row),
+            "mode": "markers",
+            "marker": {"size": 9},
+        }
+        for seed, row in errors.iterrows()
+    ]
+    failures = [f"Left out, as under seed {run.config.seed}: {why}" for run in runs for why in run.stored.failures]
+    write_page(
+        path,
+        "seeds.html",
+        config=group.config,
+        settings=yaml.safe_dump(group.config.model_dump(mode="json"), sort_keys=False, allow_unicode=True),
+        sites=len(first.sites),
+        links={
+            run.config.seed: quote(Path(os.path.relpath(run.path / REPORT, path.parent)).as_posix()) for run in runs
+        },
+        warnings=failures + first.warnings,
+        verdict=verdict_over_seeds(runs),
+        guarantees=guarantees(runs),
+        best=group.best_method,
+        summary=summary,
+        pooling=[label for label, entry in first.finished.items() if scheme_of(entry.scheme).pools_readings],
+        reference=reference,
+        gains=gains,
+        by_seed=figure(points, {"type": "category"}, {"title": "Test nRMSE"}),
+    )

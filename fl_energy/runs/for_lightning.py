@@ -1,0 +1,46 @@
+"""A stored run's models and sites as Lightning's own objects."""
+
+from pathlib import Path
+
+from pytorch_lightning import LightningModule
+
+from fl_energy.data.prepared import prepare_site
+from fl_energy.data.series import load_series
+from fl_energy.data.sites import find_sites
+from fl_energy.errors import InputError, listing
+from fl_energy.runs.paths import RunPaths
+from fl_energy.runs.stored_models import Card
+from fl_energy.runs.stored_run import StoredRun
+from fl_energy.training.datamodule import SiteDataModule
+
+
+def trained_module(run: StoredRun, label: str, site: str | None) -> LightningModule:
+    run.require_method(label)
+    paths, sites = RunPaths(run.path), run.stored.sites
+    card = Card.load(paths, label)
+    if card.task.method.scheme is None:
+        raise InputError(f"{label} is a baseline, and has no model. Choose a trained method.")
+    if site is None and len(sites) > 1 and (card.personal or len(set(card.clusters.values())) > 1):
+        raise InputError(f"{label} has a model for each site or cluster. Give one of {listing(sites)}.")
+    site = next(iter(sites)) if site is None else site
+    if card.personal or site not in sites:
+        run.require_site(site)
+    card.require_plugin()
+    return card.task.new_model().load_weights(card.weights_for(paths, site, sites[site].client)).module.eval()
+
+
+def site_datamodule(run: StoredRun, name: str, data: str | Path | None) -> SiteDataModule:
+    run.require_site(name)
+    settings, layout = (
+        run.config.with_data(path=Path(data).expanduser() if data else run.data_path()),
+        run.stored.layout,
+    )
+    assert layout is not None
+    site = next((site for site in find_sites(settings.data) if site.name == name), None)
+    series = load_series(site, settings.preparation()) if site else None
+    if series is None or series.fingerprint() != run.stored.sites[name].fingerprint:
+        raise InputError(
+            f"{settings.data.path} does not hold the readings of {name!r} that the run had, so its periods and scaling "
+            "would differ. Restore them, or give their folder as `data`."
+        )
+    return SiteDataModule(prepare_site(series, layout, settings.preparation()), settings.training.batch_size)

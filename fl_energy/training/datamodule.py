@@ -1,0 +1,57 @@
+"""A site's windows for Lightning's Trainer."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+from pytorch_lightning import LightningDataModule
+from torch import Tensor
+from torch.utils.data import DataLoader, Dataset
+
+from fl_energy.data.prepared import PreparedSite
+from fl_energy.data.windows import Windows
+from fl_energy.models.lightning_steps import Batch
+from fl_energy.models.network import batch_of
+
+
+class WindowDataset(Dataset[Batch]):
+    def __init__(self, windows: Windows) -> None:
+        self._windows = windows
+
+    def __len__(self) -> int:
+        return len(self._windows)
+
+    def __getitem__(self, index: int) -> Batch:
+        return self.__getitems__([index])[0]
+
+    def __getitems__(self, indices: Sequence[int]) -> list[Batch]:
+        return list(zip(*batch_of(self._windows, np.asarray(indices)), strict=True))
+
+
+class SiteDataModule(LightningDataModule):
+    """Batches are `past, ahead, targets`, all scaled. `predict` runs over the test period, in order of time."""
+
+    def __init__(self, site: PreparedSite, batch_size: int) -> None:
+        super().__init__()
+        self._site, self.batch_size = site, batch_size
+
+    @property
+    def test_origins(self) -> pd.DatetimeIndex:
+        return self._site.features.series.times[self._site.test.origins]
+
+    def unscale(self, values: Tensor) -> Tensor:
+        """Forecasts or targets in the data's unit."""
+        scaler = self._site.features.profile.target
+        return values * (scaler.high - scaler.low) + scaler.low
+
+    def train_dataloader(self) -> DataLoader[Batch]:
+        return DataLoader(WindowDataset(self._site.train), batch_size=self.batch_size, shuffle=True)
+
+    def val_dataloader(self) -> DataLoader[Batch]:
+        return DataLoader(WindowDataset(self._site.validation), batch_size=self.batch_size)
+
+    def test_dataloader(self) -> DataLoader[Batch]:
+        return DataLoader(WindowDataset(self._site.test), batch_size=self.batch_size)
+
+    def predict_dataloader(self) -> DataLoader[Batch]:
+        return self.test_dataloader()

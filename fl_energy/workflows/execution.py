@@ -1,0 +1,153 @@
+"""From a run's record to its finished folder: with several seeds, a run each among the same clients."""
+
+from collections.abc import Callable
+from contextlib import ExitStack, closing, suppress
+from functools import partial
+from pathlib import Path
+from typing import cast
+
+from flwr.app import Context
+from flwr.serverapp import Grid, ServerApp
+
+from fl_energy.config.experiment import Experiment
+from fl_energy.config.plugin_parcel import Parcel
+from fl_energy.data.sites import chosen_sites, group_by_client
+from fl_energy.errors import InputError, RunError, listing
+from fl_energy.federation.client.participant import ClientSettings
+from fl_energy.federation.client_apps import build_client_app
+from fl_energy.federation.protocol.link import NamingTheRun
+from fl_energy.federation.schemes import scheme_of
+from fl_energy.federation.server.server_app import Server
+from fl_energy.reporting.run_pages import write_run_page
+from fl_energy.reporting.terminal import ProgressBars
+from fl_energy.reporting.tracking import WandbTracker
+from fl_energy.runs.csv_files import write_csv
+from fl_energy.runs.folder_claim import sole_writer
+from fl_energy.runs.observer import Observer
+from fl_energy.runs.paths import RunPaths
+from fl_energy.runs.record import RECORD, SEEDS_RECORD, RunRecord, Status
+from fl_energy.runs.recorder import Recorder
+from fl_energy.runs.seed_scores import SUMMARY, seed_folder
+from fl_energy.runs.stored_run import REPORT
+from fl_energy.runtime import Placement, run_apps
+from fl_energy.workflows.opened_run import Run, SeedRuns, open_run
+from fl_energy.workflows.readiness import plugins_of
+
+Launch = Callable[[ServerApp], None]
+
+
+def first_record(settings: Experiment) -> str:
+    """The file, within a new folder, from which on there is something to resume."""
+    return str(seed_folder(Path(), settings.seeds[0]) / RECORD) if settings.seeds else RECORD
+
+
+def carry_out_run(folder: Path, record: RunRecord, quiet: bool, launch: Launch | None = None) -> Run:
+    """`launch` runs the ServerApp among clients that somebody else has started."""
+    with ExitStack() as locks:
+        recorders = [Recorder(folder, record)]
+        if record.config.seeds:
+            record.but(status="running").save(folder / SEEDS_RECORD)
+            recorders = [_seed_recorder(folder, record, seed, locks) for seed in record.config.seeds]
+        to_do = [recorder for recorder in recorders if recorder.record.status != "complete"]
+
+        def close(status: Status, error: str | None = None) -> None:
+            for recorder in to_do[:1]:
+                recorder.close(status, error)
+            if record.config.seeds:
+                record.but(status=status, error=error).save(folder / SEEDS_RECORD)
+
+        app = ServerApp()
+
+        @app.main()
+        def serve(grid: Grid, _: Context) -> None:
+            while to_do:
+                # All seeds must see the same readings, however long ago the first one ran.
+                fingerprints = next(filter(None, (one.record.fingerprints for one in recorders)), {})
+                _serve_run(grid, to_do[0], fingerprints, quiet)
+                to_do.pop(0)
+
+        try:
+            if to_do:
+                (launch or partial(_launch, record.config, list(to_do)))(app)
+            failures = [failure for recorder in recorders for failure in _failures(recorder.record)]
+            if record.config.seeds:
+                _conclude_seeds(SeedRuns(folder, record))
+        # Ray turns a request to terminate into SystemExit.
+        except (KeyboardInterrupt, SystemExit):
+            close("interrupted")
+            raise
+        except Exception as error:
+            # On a full disk this fails too, and the first error says more.
+            with suppress(RunError):
+                close("failed", str(error))
+            raise
+        close("failed" if failures else "complete", failures[0] if failures else None)
+    result = open_run(folder)
+    if not quiet:
+        result.print_results()
+    if failures:
+        also = f" Of the other methods, {len(failures) - 1} failed too." if len(failures) > 1 else ""
+        raise InputError(f"{failures[0]}{also} What did finish is in {folder}.")
+    return result
+
+
+def place_clients(settings: Experiment, runs: dict[str, RunPaths]) -> tuple[dict[str, list[ClientSettings]], Placement]:
+    """The clients of each run, by its id. Without a cluster, a site's node is passed over."""
+    address = settings.cluster.address
+    if address and settings.runtime != "ray":
+        raise InputError(f"The runtime {settings.runtime!r} runs on this machine only. Drop it, or drop --address.")
+    may_pool = any(scheme_of(method.scheme).pools_readings for method in settings.trained_methods())
+    clients: dict[str, list[ClientSettings]] = {run_id: [] for run_id in runs}
+    labels, needed = [], [paths.root for paths in runs.values()]
+    for name, sites in group_by_client(chosen_sites(settings.data)).items():
+        label, *others = {site.node if address else None for site in sites}
+        if others:
+            names = listing(site.name for site in sites)
+            raise InputError(f"Client {name!r} holds {names}, which are on different nodes. Correct sites.csv.")
+        for run_id, paths in runs.items():
+            own_paths = RunPaths.of_remote_client(run_id, name) if label else paths
+            clients[run_id].append(ClientSettings(name, sites, own_paths, may_pool, remote=bool(label)))
+        labels.append(label)
+        needed += [] if label else [site.file.parent for site in sites]
+    return clients, Placement(labels, settings.cluster, list(dict.fromkeys(needed)) if address else [])
+
+
+def _launch(settings: Experiment, recorders: list[Recorder], app: ServerApp) -> None:
+    clients, placement = place_clients(settings, {one.record.id: one.paths for one in recorders})
+    parcel = Parcel.of([] if settings.runtime == "inline" else plugins_of(settings))
+    run_apps(settings.runtime, app, build_client_app(clients, parcel), placement)
+
+
+def _serve_run(grid: Grid, recorder: Recorder, fingerprints: dict[str, str], quiet: bool) -> None:
+    record, settings = recorder.record, recorder.record.config
+    with ExitStack() as stack:
+        tracker = stack.enter_context(closing(WandbTracker(record, recorder.paths.root)))
+        # The recorder comes last: once it has noted a method as finished, a resume skips that method.
+        observers: list[Observer] = [tracker, recorder]
+        if not quiet:
+            observers.insert(0, stack.enter_context(ProgressBars(settings.seed if record.group else None)))
+        server = Server(settings, recorder.paths, observers, set(record.finished), fingerprints, record.layout)
+        server.serve(cast(Grid, NamingTheRun(grid, record.id)))
+    recorder.gather_predictions()
+    write_run_page(recorder.paths.root / REPORT, recorder.run)
+    failures = recorder.record.failures
+    recorder.close("failed" if failures else "complete", failures[0] if failures else None)
+
+
+def _seed_recorder(root: Path, group: RunRecord, seed: int, locks: ExitStack) -> Recorder:
+    folder = seed_folder(root, seed)
+    folder.mkdir(exist_ok=True)
+    locks.enter_context(sole_writer(folder))
+    settings = group.config.but(seed=seed, seeds=None, out=folder)
+    if (folder / RECORD).exists():
+        return Recorder(folder, RunRecord.load(folder / RECORD).but(config=settings))
+    return Recorder(folder, RunRecord.begin(settings, plugins_of(settings)).but(group=group.id))
+
+
+def _failures(record: RunRecord) -> list[str]:
+    return [f"Seed {record.config.seed}, {failure}" if record.group else failure for failure in record.failures]
+
+
+def _conclude_seeds(runs: SeedRuns) -> None:
+    write_csv(runs.path / SUMMARY, runs.summary().reset_index())
+    runs.write_page(runs.path / REPORT)
