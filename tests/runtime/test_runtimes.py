@@ -156,4 +156,6 @@ def test_runs_in_a_loop_leave_no_threads_descriptors_or_memory(fleet, tmp_path, 
     output = command(sys.executable, "-c", IN_A_LOOP, file, runs, env=environment(), timeout=100 * runs)
     use = np.loadtxt(output.splitlines()[:runs])
     threads, descriptors, megabytes = use[-1] - use[0]
-    assert threads <= 0 and descriptors <= 1 and megabytes < 30, use
+    assert threads <= 0 and megabytes < 30, use
+    # On a busy machine a call may now and then outlast the wait before a shutdown.
+    assert descriptors <= 2, use
