@@ -5,18 +5,19 @@ import os
 import secrets
 import time
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from unittest import mock
 
+import psutil
 import ray
 from ray import _raylet
-from ray._private import node, ray_constants
+from ray._private import node, ray_constants, worker
 
 from fl_energy.errors import InputError
 from fl_energy.runtime import usable_cpus
 
 _OBJECT_STORE_BYTES = 500 * 2**20
-_SECONDS_TO_SETTLE = 0.15
+_SECONDS_FOR_CALLS_TO_FAIL = 0.05
 
 
 @contextmanager
@@ -78,11 +79,27 @@ def _reread_environment() -> None:
 
 
 def _shut_down() -> None:
-    try:
-        # Ray never closes the socket of a call that is still under way, such as the one that ends an actor.
-        time.sleep(_SECONDS_TO_SETTLE)
-    finally:
+    """Ray often forgets the socket of its standing call to the GCS. If the GCS goes first, that call ends in time."""
+    head = worker._global_node
+    if head is None or not ray.is_initialized():
         ray.shutdown()
+        return
+    # Without the GCS, the raylet cannot end its own children.
+    raylet = head.all_processes[ray_constants.PROCESS_TYPE_RAYLET][0].process
+    children = psutil.Process(raylet.pid).children(recursive=True) if raylet.poll() is None else []
+    try:
+        worker.disconnect()
+        head.kill_gcs_server(check_alive=False)
+        time.sleep(_SECONDS_FOR_CALLS_TO_FAIL)
+    finally:
+        kill_all = head.kill_all_processes
+        with mock.patch.object(
+            head, "kill_all_processes", lambda **_: kill_all(check_alive=False, allow_graceful=False)
+        ):
+            ray.shutdown()
+        for child in children:
+            with suppress(psutil.NoSuchProcess):
+                child.kill()
 
 
 def _start(cpus: int) -> None:

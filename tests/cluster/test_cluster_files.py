@@ -30,7 +30,8 @@ def test_the_kubernetes_job_gives_a_command_that_exists_and_our_ray_version():
 def placed(tmp_path, rows, **settings):
     (tmp_path / "sites.csv").write_text(f"site,file,client,node,notes\n{rows}")
     experiment = quick_experiment(tmp_path, **{"runtime": "ray", "cluster__address": "auto"} | settings)
-    return place_clients(experiment, RunPaths(tmp_path / "run"), "id")
+    clients, placement = place_clients(experiment, {"id": RunPaths(tmp_path / "run")})
+    return clients["id"], placement
 
 
 def test_pinned_sites_are_placed_without_their_files(tmp_path):

@@ -19,7 +19,7 @@ from fl_energy.runtime import Placement, run_apps
 from fl_energy.runtime.embedded_ray import embedded_ray
 from fl_energy.runtime.flower_internals import switch_off_telemetry
 from tests.fleet import assert_same_results, methods, quick_experiment, quick_run
-from tests.processes import command, environment, saved
+from tests.processes import command, environment, saved, wait_until
 
 SHORT_RUN = {
     "methods": [*methods("local", "pooled", "fedadam", "finetune"), "lightgbm:boosting"],
@@ -118,6 +118,7 @@ def test_embedded_ray_is_private(monkeypatch):
         }
         assert not any("dashboard/dashboard.py" in line for line in commands.values())
         raylet = next(process for process, line in commands.items() if "raylet/raylet" in line)
+        of_ray = [raylet, *raylet.children(recursive=True)]
         assert raylet.environ()["RAY_USAGE_STATS_ENABLED"] == "0"
         listening = {
             c.laddr.ip for process in commands for c in process.net_connections() if c.status == psutil.CONN_LISTEN
@@ -134,6 +135,7 @@ def test_embedded_ray_is_private(monkeypatch):
         assert join(os.environ["RAY_AUTH_TOKEN"]).returncode == 0
         assert b"InvalidAuthToken" in join("0" * 64).stderr
     assert dict(os.environ) == before
+    wait_until(lambda: not any(one.is_running() and one.status() != psutil.STATUS_ZOMBIE for one in of_ray), 10)
 
 
 IN_A_LOOP = """
@@ -156,6 +158,5 @@ def test_runs_in_a_loop_leave_no_threads_descriptors_or_memory(fleet, tmp_path, 
     output = command(sys.executable, "-c", IN_A_LOOP, file, runs, env=environment(), timeout=100 * runs)
     use = np.loadtxt(output.splitlines()[:runs])
     threads, descriptors, megabytes = use[-1] - use[0]
-    assert threads <= 0 and megabytes < 30, use
-    # On a busy machine a call may now and then outlast the wait before a shutdown.
-    assert descriptors <= 2, use
+    # gRPC closes the last Ray's socket in its own time.
+    assert threads <= 0 and descriptors <= 1 and megabytes < 30, use
