@@ -52,8 +52,8 @@ def test_the_server_appends_trees_by_data_share_and_the_caches_match_the_ensembl
     total = sum(2 * len(site.train) for site in sites.values())
     for kind, request, reply, client in wiretap:
         if kind == "train.trees" and request.facts["round"] <= best_round:
-            by_hand = by_hand + 2 * len(sites[client].train) / total * booster.summing(reply.arrays)(features)
-    np.testing.assert_allclose(booster.summing(shared)(features), by_hand, atol=1e-9)
+            by_hand = by_hand + 2 * len(sites[client].train) / total * booster.ensemble.summing(reply.arrays)(features)
+    np.testing.assert_allclose(booster.ensemble.summing(shared)(features), by_hand, atol=1e-9)
     from_scratch = np.mean([booster.load_weights(shared).loss_on(site.validation) for site in sites.values()])
     assert not personal and run.history["validation_loss"].min() == pytest.approx(from_scratch, rel=1e-4)
 

@@ -19,7 +19,7 @@ from tests.plugins.samples import TCN, Normed, registered
 NETWORKS = ["lstm:finetune", "ffnn:fedavg", "narx:pooled", "tcn:local", "mine:ditto"]
 BOOSTERS = ["lightgbm:boosting", "catboost:local"]
 pytestmark = pytest.mark.filterwarnings(
-    "ignore:.*(many workers|LeafSpec|logging interval|is not empty|callbacks used to)"
+    "ignore:.*(many workers|LeafSpec|logging interval|is not empty|callbacks used to|was not set)"
 )
 
 

@@ -60,7 +60,8 @@ def test_dp_sgd_clips_each_window_and_adds_the_stated_noise():
     model = model_with(optimizer="sgd", learning_rate=1)
     by_hand = []
     for window in range(len(WINDOWS)):
-        loss = model.module.training_step(batch_of(WINDOWS, slice(window, window + 1)), 0)
+        past, ahead, targets = batch_of(WINDOWS, slice(window, window + 1))
+        loss = model.loss.mean(model.module(past, ahead), targets)
         gradient = torch.cat([part.flatten() for part in torch.autograd.grad(loss, list(model.ordered.values()))])
         by_hand.append(bounded(gradient.numpy(), 0.5))
     settings, steps = PrivacySettings(repeatable=True), []

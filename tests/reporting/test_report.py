@@ -9,7 +9,7 @@ from tests.fleet import methods, quick_run, write_fleet
 
 def test_gains_from_predictions_match_the_metrics_table(full_run):
     nrmse = full_run.summary()["nrmse"]
-    assert reference_method(full_run) == "lstm:local"
+    assert reference_method(full_run, full_run.summary()) == "lstm:local"
     gains = gains_over(full_run, "lstm:local")
     assert set(gains) == set(nrmse.index) - {"lstm:local"}
     for label, gain in gains.items():
