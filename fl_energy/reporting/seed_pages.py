@@ -18,7 +18,9 @@ from fl_energy.runs.stored_run import REPORT, StoredRun
 def write_seeds_page(path: Path, group: StoredRun, runs: list[StoredRun]) -> None:
     scores, summary, first = scores_by_seed(runs), group.summary(), runs[0].stored
     reference, gains = gains_over_seeds(runs)
-    errors = scores["nrmse"].unstack("method")[summary.index]
+    # Baselines do not vary, and would flatten the others.
+    trained = [label for label in summary.index if first.finished[label].scheme]
+    errors = scores["nrmse"].unstack("method")[trained or summary.index]
     points = [
         {
             "name": f"seed {seed}",
