@@ -57,6 +57,8 @@ def quick_experiment(data, **overrides):
     """Keys are written with two underscores for a dot."""
     settings = {
         "data": {"path": data, "target": "power", "kind": "pv", "timezone": "UTC"},
+        # So that the sites' updates have different weights.
+        "split": {"by": "site"},
         "window": 4,
         "horizon": 2,
         "methods": ["lstm:fedavg"],

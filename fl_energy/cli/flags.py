@@ -21,7 +21,7 @@ DATA_FLAGS: Flags = {
     "--resample": ("data.resample", "1h", "a longer step: energy is summed and power averaged"),
     "--weather": ("data.weather", "FILE", "covariates for sites that have no weather file of their own"),
     "--weather-timezone": ("data.weather_timezone", "TZ", "the zone of the weather's stamps, if it differs"),
-    "--train": ("split.train", "365d|0.7", "the leading part of each series that trains"),
+    "--train": ("split.train", "0.7|365d|2013-01-01", "the leading part that trains, or the day before which it ends"),
     "--exclude": ("data.exclude", "SITE", "leave this site out; may be repeated"),
 }
 

@@ -20,6 +20,7 @@ from fl_energy.config.values import (
     Span,
     Text,
     Zone,
+    parse_day,
 )
 
 
@@ -80,12 +81,16 @@ class CleaningSettings(Section):
 class SplitSettings(Section):
     train: Span = 0.7
     validation: Span | None = None
+    by: Literal["calendar", "site"] = "calendar"
     fold: tuple[PositiveInt, PositiveInt] | None = None
 
     @model_validator(mode="after")
-    def _fold_exists(self) -> Self:
+    def _periods_exist(self) -> Self:
         if self.fold and self.fold[0] > self.fold[1]:
             raise ValueError("a fold is [which, of how many], such as [2, 3]")
+        days = parse_day(self.train), parse_day(self.validation or "")
+        if days[0] and days[1] and days[1] <= days[0]:
+            raise ValueError("validation follows training, so its day must be the later one")
         return self
 
 

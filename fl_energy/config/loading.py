@@ -149,3 +149,8 @@ def _sections_in(annotation: Any) -> Iterator[type[BaseModel]]:
         yield annotation
     for inner in get_args(annotation):
         yield from _sections_in(inner)
+
+
+def with_stored_split(experiment: dict[str, Any]) -> dict[str, Any]:
+    """A stored experiment has every key of its day, so one without `split.by` split each site by its own length."""
+    return experiment | {"split": {"by": "site"} | experiment.get("split", {})}

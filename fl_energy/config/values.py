@@ -2,7 +2,8 @@
 
 import json
 import re
-from datetime import timedelta
+from contextlib import suppress
+from datetime import date, timedelta
 from functools import cache
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
@@ -47,17 +48,23 @@ def parse_duration(text: str) -> timedelta:
     return timedelta(seconds=float(match[1]) * _SECONDS_IN[match[2]])
 
 
-def _share_or_duration(value: Any) -> float | str:
-    try:
+def _share_duration_or_day(value: Any) -> float | str:
+    with suppress(TypeError, ValueError):
         if 0 < float(value) < 1:
             return float(value)
-    except (TypeError, ValueError):
-        pass
     try:
-        parse_duration(str(value))
+        if parse_day(str(value)) is None:
+            parse_duration(str(value))
     except ValueError:
-        raise ValueError("expected a share between 0 and 1, such as 0.7, or a duration such as 365d") from None
+        raise ValueError(
+            "expected a share between 0 and 1, such as 0.7, a duration such as 365d, or a day such as 2013-01-01"
+        ) from None
     return str(value)
+
+
+def parse_day(span: float | str) -> date | None:
+    """None for a share or a duration."""
+    return date.fromisoformat(str(span)) if re.fullmatch(r"\d{4}-\d\d-\d\d", str(span)) else None
 
 
 @cache
@@ -99,7 +106,7 @@ def _split_on_commas(value: Any) -> Any:
     return value.split(",") if isinstance(value, str) else as_list(value)
 
 
-Span = Annotated[float | str, BeforeValidator(_share_or_duration)]
+Span = Annotated[float | str, BeforeValidator(_share_duration_or_day)]
 Zone = Annotated[str, AfterValidator(_known_zone)]
 Share = Annotated[float, Field(gt=0, le=1)]
 BelowOne = Annotated[float, Field(ge=0, lt=1)]

@@ -1,10 +1,12 @@
 """A regular clock for a column of readings."""
 
+from datetime import date
+
 import numpy as np
 import pandas as pd
 
 from fl_energy.config.data_settings import DataSettings
-from fl_energy.config.values import Convention, parse_duration
+from fl_energy.config.values import Convention
 from fl_energy.data.reading.table import Table
 from fl_energy.data.reading.zones import standard_offset
 from fl_energy.errors import InputError
@@ -30,10 +32,6 @@ def describe_step(step: pd.Timedelta) -> str:
         if seconds % size == 0:
             return f"{seconds / size:.0f} {unit}"
     return f"{seconds:g} s"
-
-
-def span_steps(span: float | str, length: int, step: pd.Timedelta) -> int:
-    return round(length * span) if isinstance(span, float) else parse_duration(span) // step
 
 
 def usual_step(times: pd.DatetimeIndex) -> pd.Timedelta:
@@ -132,3 +130,9 @@ def _check_one_step(times: pd.DatetimeIndex, step: pd.Timedelta, table: Table) -
 def _place(table: Table, time: pd.Timestamp) -> str:
     position = table.values.index.get_indexer([time], method="nearest")[0]
     return f"{table.path}, row {table.rows[position]}: {time}"
+
+
+def start_of_day(day: date, zone: str | None, zoned: bool) -> pd.Timestamp:
+    """On a clock like the readings'. Where summer time skips or repeats midnight, the day's first instant."""
+    midnight = pd.Timestamp(day)
+    return midnight.tz_localize(zone or "UTC", ambiguous=True, nonexistent="shift_forward") if zoned else midnight

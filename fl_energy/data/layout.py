@@ -7,7 +7,7 @@ from fl_energy.config.data_settings import Preparation
 from fl_energy.config.values import CalendarTerm, Section
 from fl_energy.data.clock import describe_step
 from fl_energy.data.series import SiteSeries
-from fl_energy.data.split import split_series
+from fl_energy.data.split import Cuts, Extent, split_series
 from fl_energy.errors import InputError, listing
 
 _MIN_COVERAGE = 0.8
@@ -25,10 +25,11 @@ class Offer(Section):
     located: bool
     covariates: list[str]
     angles: list[str]
+    extent: Extent
 
 
 class Layout(Section):
-    """The inputs of every model in a run."""
+    """The inputs of every model in a run, and its calendar."""
 
     step_seconds: float
     past_only: list[str]
@@ -38,6 +39,8 @@ class Layout(Section):
     calendar: list[CalendarTerm]
     holidays: str | None
     solar: bool
+    # None where each site splits its own series.
+    cuts: Cuts | None = None
 
     @property
     def ahead_width(self) -> int:
@@ -62,8 +65,8 @@ class Layout(Section):
         return sum(2 if name in self.angles else 1 for name in covariates)
 
 
-def make_offer(series: SiteSeries, preparation: Preparation) -> Offer:
-    train = split_series(series, preparation.split).train
+def make_offer(series: SiteSeries, preparation: Preparation, cuts: Cuts | None = None) -> Offer:
+    train = split_series(series, preparation.split, cuts).train
     target = series.measured[: train.stop]
     return Offer(
         fingerprint=series.fingerprint(),
@@ -72,6 +75,7 @@ def make_offer(series: SiteSeries, preparation: Preparation) -> Offer:
         training_days=len(train) * series.step / pd.Timedelta(days=1),
         zoned=series.times.tz is not None,
         angles=series.angles,
+        extent=Extent.of(series),
         located=series.site.latitude is not None,
         covariates=[name for name, values in series.covariates.items() if _informative(values[: train.stop], target)],
     )

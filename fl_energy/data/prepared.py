@@ -64,7 +64,7 @@ class PreparedSite:
 
 
 def prepare_site(series: SiteSeries, layout: Layout, preparation: Preparation) -> PreparedSite:
-    split = split_series(series, preparation.split)
+    split = split_series(series, preparation.split, layout.cuts)
     if len(split.train) < preparation.window + preparation.horizon:
         raise _too_short(series, "training", split.train, preparation)
     sun = sun_over(series, preparation)
@@ -95,5 +95,5 @@ def _too_short(series: SiteSeries, name: str, period: range, preparation: Prepar
     return InputError(
         f"{series.site.file}: site {series.site.name!r} is too short for a window of {preparation.window} and a "
         f"horizon of {preparation.horizon}: its {name} period has {present} readings in {len(period)} steps and "
-        "no unbroken window. Lower --window or --horizon, change --train, or give more readings."
+        "no unbroken window. Lower --window or --horizon, change --train or split.by, or give more readings."
     )

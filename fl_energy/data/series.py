@@ -7,9 +7,10 @@ import numpy as np
 import pandas as pd
 
 from fl_energy.config.data_settings import Preparation
-from fl_energy.config.values import Convention, Quantity, parse_duration
+from fl_energy.config.values import Convention, Quantity, parse_day, parse_duration
 from fl_energy.data.alignment import TargetClock
 from fl_energy.data.catalog import Site
+from fl_energy.data.clock import start_of_day
 from fl_energy.data.columns import canonical, fits_pattern, match_column, matching_columns
 from fl_energy.data.quantities import counter_steps, guess_quantity
 from fl_energy.data.reading import vocabulary
@@ -83,7 +84,9 @@ def load_series(site: Site, preparation: Preparation, earlier: Findings | None =
         if not matching_columns(wanted, columns) and not earlier.quantities:
             match_column(wanted, columns, site.file, "data.quantities")
 
-    quantities = _Quantities(preparation, _training_end(target.as_read(table), preparation), dict(earlier.quantities))
+    quantities = _Quantities(
+        preparation, _training_end(target.as_read(table), preparation, zone), dict(earlier.quantities)
+    )
     convention = data.stamps or earlier.convention or table.convention
     clocked = clock_target(table, target, quantities.of, convention, zone, data)
     times = pd.date_range(clocked.values.index[0], periods=len(clocked.values) + preparation.horizon, freq=clocked.step)
@@ -134,8 +137,10 @@ def load_series(site: Site, preparation: Preparation, earlier: Findings | None =
     )
 
 
-def _training_end(target: pd.Series, preparation: Preparation) -> pd.Timestamp:
+def _training_end(target: pd.Series, preparation: Preparation, zone: str | None) -> pd.Timestamp:
     times, train = (target.dropna() if target.notna().any() else target).index, preparation.split.train
+    if day := parse_day(train):
+        return start_of_day(day, zone, zoned=times.tz is not None)
     span = times[-1] - times[0]
     return times[0] + (span * train if isinstance(train, float) else min(parse_duration(train), span))
 

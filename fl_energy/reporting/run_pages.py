@@ -14,7 +14,7 @@ from fl_energy.reporting.error_charts import ErrorCharts
 from fl_energy.reporting.federation_charts import FederationCharts
 from fl_energy.reporting.gains import gains_over, reference_method
 from fl_energy.reporting.pages import rendered, write_page
-from fl_energy.reporting.verdicts import why_default
+from fl_energy.reporting.verdicts import verdict_warnings, why_default
 from fl_energy.runs.stored_run import StoredRun, scored_on_the_same_rows
 
 
@@ -26,8 +26,14 @@ def write_comparison_page(path: Path, runs: Sequence[StoredRun]) -> None:
     write_page(path, "comparison.html", **_comparison_content(runs))
 
 
-def summary_html(run: StoredRun) -> str:
-    return rendered("notebook.html", run=run, summary=run.summary(), why_best=why_default(run))
+def summary_html(run: StoredRun, first_seed: StoredRun) -> str:
+    return rendered(
+        "notebook.html",
+        run=run,
+        summary=run.summary(),
+        why_best=why_default(run),
+        warnings=verdict_warnings(first_seed),
+    )
 
 
 def _report_content(run: StoredRun) -> dict[str, Any]:
@@ -40,6 +46,7 @@ def _report_content(run: StoredRun) -> dict[str, Any]:
         "methods": run.stored.finished,
         "best": run.best_method,
         "why_best": why_default(run),
+        "verdict_warnings": verdict_warnings(run),
         "config": run.config,
         "settings": yaml.safe_dump(run.config.model_dump(mode="json"), sort_keys=False, allow_unicode=True),
         "step": describe_step(pd.Timedelta(seconds=run.stored.step_seconds)),

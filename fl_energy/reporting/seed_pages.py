@@ -10,7 +10,7 @@ from fl_energy.federation.schemes import scheme_of
 from fl_energy.reporting.charts import figure, numbers, plain
 from fl_energy.reporting.gains import gains_over_seeds
 from fl_energy.reporting.pages import write_page
-from fl_energy.reporting.verdicts import guarantees, verdict_over_seeds
+from fl_energy.reporting.verdicts import guarantees, verdict_over_seeds, verdict_warnings
 from fl_energy.runs.seed_scores import scores_by_seed
 from fl_energy.runs.stored_run import REPORT, StoredRun
 
@@ -43,6 +43,7 @@ def write_seeds_page(path: Path, group: StoredRun, runs: list[StoredRun]) -> Non
         },
         warnings=failures + first.warnings,
         verdict=verdict_over_seeds(runs),
+        verdict_warnings=verdict_warnings(runs[0]),
         guarantees=guarantees(runs),
         best=group.best_method,
         summary=summary,

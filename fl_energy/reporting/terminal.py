@@ -14,7 +14,7 @@ from rich.text import Text
 from fl_energy.config.experiment import Method
 from fl_energy.errors import listing
 from fl_energy.reporting import formats
-from fl_energy.reporting.verdicts import guarantees, verdict_over_seeds, why_default
+from fl_energy.reporting.verdicts import guarantees, verdict_over_seeds, verdict_warnings, why_default
 from fl_energy.runs.observer import MethodResult, Observer, RoundRecord, Survey
 from fl_energy.runs.stored_run import REPORT, StoredRun
 
@@ -105,6 +105,7 @@ def print_results(run: StoredRun, seeds: list[StoredRun]) -> None:
     lines = [
         *["The readings are simulated: these figures say nothing about real plants."] * bool(run.config.data.simulate),
         *(verdict_over_seeds(seeds) if several else ()),
+        *(f"Warning: {warning}" for warning in verdict_warnings(seeds[0])),
         *guarantees(seeds),
         f"{why_default(run)}, and the default for forecasts: {run.best_method}",
         f"Report: {run.path / REPORT}",

@@ -1,8 +1,13 @@
 """What the terminal and the pages both say about a run."""
 
+from collections.abc import Iterable
+
+import pandas as pd
+
+from fl_energy.errors import listing
 from fl_energy.reporting import formats
 from fl_energy.reporting.gains import gains_over_seeds
-from fl_energy.runs.record import FinishedMethod
+from fl_energy.runs.record import FinishedMethod, SiteRecord
 from fl_energy.runs.seed_scores import scores_by_seed, summary_over_seeds
 from fl_energy.runs.stored_run import StoredRun
 
@@ -49,3 +54,21 @@ def verdict_over_seeds(runs: list[StoredRun]) -> list[str]:
         f"{ahead} (95% interval {low} to {high}), and is ahead with {gain.seeds_ahead} of {gain.seeds} seeds: "
         f"the gain {outcome}.",
     ]
+
+
+def split_warnings(sites: dict[str, SiteRecord], schemes: Iterable[str | None]) -> list[str]:
+    """Sites share their weather, so a model that trains on one site's days knows them at the others too."""
+    trained_until = {name: pd.Timestamp(site.periods["train"][1]) for name, site in sites.items()}
+    last = max(trained_until, key=trained_until.__getitem__)
+    early = [name for name, site in sites.items() if pd.Timestamp(site.periods["test"][0]) <= trained_until[last]]
+    if not early or all(scheme in (None, "local", "join") for scheme in schemes):
+        return []
+    return [
+        f"The sites are not split on one calendar: {last!r} trains until {trained_until[last]:%Y-%m-%d}, after the "
+        f"test of {listing(early, 3)} has begun. That can flatter the methods that share a model, and change the "
+        "ranking. Leave out sites that overlap little with the rest, and keep split.by at calendar."
+    ]
+
+
+def verdict_warnings(run: StoredRun) -> list[str]:
+    return split_warnings(run.stored.sites, (entry.scheme for entry in run.stored.finished.values()))

@@ -10,6 +10,7 @@ import sqlalchemy
 from optuna.distributions import CategoricalDistribution, FloatDistribution, IntDistribution
 from optuna.trial import FrozenTrial, TrialState
 
+from fl_energy.config.experiment import Experiment
 from fl_energy.errors import InputError, listing
 from fl_energy.search.pso_sampler import PSOSampler
 from fl_energy.search.space import Space
@@ -108,6 +109,14 @@ class StudyFolder:
     def _check_same(earlier: dict[str, Any], now: dict[str, Any], where: str) -> None:
         if changed := [key for key in now if not _agrees(earlier.get(key), now[key], whole=key != "experiment")]:
             raise InputError(f"{where} with another {listing(changed)}. Restore that, or give another --out or name.")
+
+
+def as_it_began(path: Path, base: Experiment) -> Experiment:
+    """A study that stores no `split.by` goes on with the split that its trials had."""
+    if not (path / RECORD).exists():
+        return base
+    stored = read_json(path / RECORD)["identity"]["experiment"]
+    return base if "by" in stored["split"] else base.but(split=base.split.but(by="site"))
 
 
 def _agrees(earlier: Any, now: Any, whole: bool) -> bool:

@@ -68,7 +68,7 @@ class Run(StoredRun):
         from fl_energy.reporting.run_pages import summary_html
 
         try:
-            return summary_html(self)
+            return summary_html(self, self.first_seed)
         except InputError:
             return None
 

@@ -16,6 +16,7 @@ from fl_energy.config.plugin_parcel import Parcel
 from fl_energy.data.sites import chosen_sites
 from fl_energy.errors import InputError
 from fl_energy.reporting.formats import printable
+from fl_energy.reporting.verdicts import split_warnings
 from fl_energy.reporting.wandb_runs import WandbRuns
 from fl_energy.runs.csv_files import write_csv
 from fl_energy.runs.folder_claim import folder_name, new_folder, sole_writer
@@ -26,7 +27,7 @@ from fl_energy.runtime.embedded_ray import ray_at
 from fl_energy.runtime.tune_trials import WorkerRecipe, run_trials
 from fl_energy.search.director import BASE, Director
 from fl_energy.search.space import Space
-from fl_energy.search.study_folder import BEST, RECORD, TRIALS, StudyFolder
+from fl_energy.search.study_folder import BEST, RECORD, TRIALS, StudyFolder, as_it_began
 from fl_energy.search.study_page import write_study_page
 from fl_energy.search.study_settings import StudySettings, StudySource, load_study
 from fl_energy.storage import write_text
@@ -52,7 +53,7 @@ def tune(study: StudySource, overrides: Mapping[str, Any] | None = None, *, quie
     given = completed(given).but(name=settings.name, out=None)
     if address := settings.address or given.cluster.address:
         given = given.at_address(address).but(runtime="ray")
-    given = with_plugins(given)
+    given = as_it_began(path, with_plugins(given))
     space = Space.of(settings.space, given)
     if settings.searcher == "grid":
         space.grid(settings.seed)
@@ -71,7 +72,7 @@ def tune(study: StudySource, overrides: Mapping[str, Any] | None = None, *, quie
         # Here, so that a fault in the data or in a plug-in is told once and not by every trial.
         with closing(TrialWorker(parcel)) as worker:
             (_, survey), (_, vetted) = worker.survey(base), worker.vetted(base)
-        for warning in vetted.warnings:
+        for warning in vetted.warnings + split_warnings(survey.sites, [vetted.task.method.scheme]):
             say(f"Warning: {warning}")
         folder = StudyFolder(path, settings, _identity(settings, base, survey))
         folder.hold_to_plugin(vetted.task)

@@ -8,13 +8,14 @@ import pandas as pd
 
 from fl_energy.config.data_settings import Preparation
 from fl_energy.data.catalog import Site
-from fl_energy.data.clock import describe_step, span_steps
+from fl_energy.data.clock import describe_step
 from fl_energy.data.inspection import suspects
 from fl_energy.data.inspection.autocorrelation import autocorrelation, suggested_window
 from fl_energy.data.inspection.peers import level_and_density, standing_apart
 from fl_energy.data.leakage import leak_warning
 from fl_energy.data.series import SiteSeries, load_series
 from fl_energy.data.sources import Findings, read_readings
+from fl_energy.data.split import Extent
 
 _PLOTTED_POINTS = 1500
 _MAX_LAG = 600
@@ -69,7 +70,7 @@ def examine_site(site: Site, preparation: Preparation) -> SiteExamination:
     columns = read_readings(site, preparation.data, Findings()).numeric_columns()
     values = pd.Series(series.measured, series.times)[: series.length]
     # From the training period, so that choosing the window is no tuning on the test period.
-    training = values.to_numpy()[: max(span_steps(preparation.split.train, series.length, series.step), 2)]
+    training = values.to_numpy()[: max(Extent.of(series).steps_of(preparation.split.train), 2)]
     day = max(pd.Timedelta(days=1) // series.step, 7)
     correlations = autocorrelation(training, min(2 * day + day // 4, _MAX_LAG, len(training) // 2))
     gaps = suspects.gaps(series)

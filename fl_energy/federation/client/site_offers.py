@@ -5,6 +5,7 @@ from typing import Any
 
 from fl_energy.config.data_settings import Preparation
 from fl_energy.data.layout import Layout, make_offer
+from fl_energy.data.split import Cuts
 from fl_energy.errors import InputError
 from fl_energy.federation.client.participant import Participant, client_action
 from fl_energy.federation.protocol.messages import Content
@@ -19,8 +20,9 @@ CHECK_PLUGIN = "query.plugin"
 @client_action(OFFER)
 def offer_sites(participant: Participant, request: Content) -> Content:
     preparation = Preparation.model_validate(request.facts["preparation"])
+    cuts = Cuts.model_validate(request.facts["cuts"]) if "cuts" in request.facts else None
     offers = _for_each_site(
-        participant, lambda name: make_offer(participant.cache.series(name, preparation), preparation)
+        participant, lambda name: make_offer(participant.cache.series(name, preparation), preparation, cuts)
     )
     return Content(facts={"client": participant.settings.name, "sites": offers})
 

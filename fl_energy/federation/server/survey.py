@@ -9,6 +9,7 @@ from flwr.serverapp import Grid
 
 from fl_energy.config.data_settings import Preparation
 from fl_energy.data.layout import Layout, Offer, agree_on_layout, fitting_layout
+from fl_energy.data.split import calendar_cuts
 from fl_energy.errors import InputError, listing
 from fl_energy.federation.client.site_offers import OFFER, PREPARE
 from fl_energy.federation.protocol.link import Link
@@ -42,7 +43,13 @@ def survey_sites(
     _check_unchanged(offers, earlier_fingerprints)
 
     agreed, warnings = agree_on_layout(offers, preparation)
-    layout = fitting_layout(layout, agreed) if layout else agreed
+    if cuts := calendar_cuts([offer.extent for offer in offers.values()], preparation):
+        # What a site offers follows from its training period, which has just moved.
+        again = link.ask_sites(OFFER, Content(facts={"preparation": preparation, "cuts": cuts}))
+        _check_usable(again, preparation)
+        offers = {site: Offer.model_validate(offer) for site, offer in again.items()}
+        agreed, warnings = agree_on_layout(offers, preparation)
+    layout = (fitting_layout(layout, agreed) if layout else agreed).but(cuts=cuts)
     sites = link.ask_sites(PREPARE, Content(facts={"preparation": preparation, "layout": layout}))
     _check_usable(sites, preparation)
     for name, summary in sites.items():
