@@ -127,8 +127,8 @@ def test_a_study_spreads_its_trials_over_the_nodes(cluster, fleet, tmp_path, pin
 LOSING_A_NODE = """
 import os, signal, subprocess, sys
 import fl_energy
-from fl_energy.federation.link import Link
-from fl_energy.runtime.grid import FutureGrid
+from fl_energy.federation.protocol.link import Link
+from fl_energy.runtime.future_grid import FutureGrid
 
 exchange, push = Link.exchange, FutureGrid.push_messages
 file, script, who_dies = sys.argv[1:]

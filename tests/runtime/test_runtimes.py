@@ -140,23 +140,31 @@ def test_embedded_ray_is_private(monkeypatch):
 
 IN_A_LOOP = """
 import gc, sys, psutil, fl_energy
-for number in range(int(sys.argv[2])):
-    fl_energy.run(sys.argv[1], {"out": f"{sys.argv[1]}.{number}"}, quiet=True)
+from fl_energy.runtime.embedded_ray import embedded_ray
+for number in range({count}):
+    {work}
     gc.collect()
     process = psutil.Process()
     # gRPC's pool of threads grows and shrinks by itself, under another name.
-    threads = [open(f"/proc/self/task/{one.id}/comm").read() for one in process.threads()]
+    threads = [open(f"/proc/self/task/{{one.id}}/comm").read() for one in process.threads()]
     print(threads.count(threads[0]), process.num_fds(), process.memory_info().rss / 1e6)
 """
+WHOLE_RUN = 'fl_energy.run(sys.argv[1], {"out": f"{sys.argv[1]}.{number}"}, quiet=True)'
 
 
 @pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="it reads /proc")
-@pytest.mark.parametrize("runs", [3, pytest.param(50, marks=pytest.mark.by_hand)])
-def test_runs_in_a_loop_leave_no_threads_descriptors_or_memory(fleet, tmp_path, runs):
+@pytest.mark.parametrize(
+    ("work", "count", "warm_up"),
+    # In the first runs, Arrow's and torch's pools of threads are still filling.
+    [("with embedded_ray(1): pass", 4, 1), pytest.param(WHOLE_RUN, 50, 15, marks=pytest.mark.by_hand)],
+    ids=["ray", "runs"],
+)
+def test_a_loop_leaves_no_threads_descriptors_or_memory(fleet, tmp_path, work, count, warm_up):
     file = saved(quick_experiment(fleet / "site0.csv", runtime="ray", federation__rounds=1), tmp_path / "e.yaml")
-    output = command(sys.executable, "-c", IN_A_LOOP, file, runs, env=environment(), timeout=100 * runs)
-    use = np.loadtxt(output.splitlines()[:runs])
-    threads, descriptors, megabytes = use[-1] - use[0]
+    script = IN_A_LOOP.format(count=count, work=work)
+    output = command(sys.executable, "-c", script, file, env=environment(), timeout=100 * count)
+    use = np.loadtxt(output.splitlines()[:count])
+    threads, descriptors, megabytes = use[-1] - use[warm_up]
     # gRPC closes the last Ray's socket in its own time.
-    assert threads <= 0 and descriptors <= 1 and megabytes < 30, use
+    assert threads <= 0 and descriptors <= 1 and megabytes < 20, use.tolist()
