@@ -4,6 +4,7 @@ import os
 import shutil
 import signal
 import subprocess
+from concurrent.futures import Future
 from contextlib import ExitStack, suppress
 
 import pandas as pd
@@ -18,10 +19,13 @@ from fl_energy.federation.client.site_offers import CHECK_PLUGIN
 from fl_energy.federation.protocol.messages import Content
 from fl_energy.runs.paths import RunPaths
 from fl_energy.runs.stored_models import Card
-from fl_energy.workflows.deploy import client_app, deployable
+from fl_energy.runtime.flower_internals import act_as_server
+from fl_energy.runtime.future_grid import FutureGrid
+from fl_energy.workflows.deploy import client_app, deployable, server_app
 from tests.fleet import quick_experiment, quick_run, write_fleet
 from tests.plugins.samples import TCN, TRIMMED
 from tests.processes import CLUSTER_FILES, command, environment, free_port, saved, wait_until
+from tests.test_seeds import interrupt_in_seed
 
 FILES = CLUSTER_FILES / "flower"
 
@@ -124,3 +128,31 @@ def test_a_node_runs_only_the_plug_ins_that_it_names(fleet, tmp_path):
     assert "computes something else" in answer(tmp_path / "tcn.py")
     assert "No installed package has the plug-in 'lab'" in answer("lab")
     assert answer(f"{TRIMMED}{os.pathsep}{TCN}") == "accepted"
+
+
+def test_the_deployed_apps_run_and_resume_several_seeds_of_a_plug_in(fleet, tmp_path, monkeypatch):
+    monkeypatch.setenv("FL_ENERGY_HOME", str(tmp_path / "home"))
+    settings = {"methods": "tcn:finetune", "plugins": TCN, "seeds": [4, 0], "split": {}}
+    file = saved(quick_experiment(None, **settings), tmp_path / "e.yaml")
+
+    def node(number):
+        def host(messages):
+            config = {"data": str(fleet / f"site{number}.csv"), "plugins": str(TCN)}
+            replies = Future()
+            replies.set_result([client_app(one, Context(1, 2, config, RecordDict(), {})) for one in messages])
+            return replies
+
+        return host
+
+    def serve():
+        MODELS.entries.pop("tcn", None)
+        context = act_as_server()
+        context.run_config.update({"experiment": str(file), "out": str(tmp_path / "run"), "nodes": 3})
+        server_app(FutureGrid([node(number) for number in range(3)]), context)
+
+    interrupt_in_seed(monkeypatch, 0)
+    with pytest.raises(KeyboardInterrupt):
+        serve()
+    serve()
+    simulated = quick_run(fleet, tmp_path / "simulated", **settings)
+    pd.testing.assert_frame_equal(fl_energy.open_run(tmp_path / "run").metrics, simulated.metrics, rtol=1e-5)
