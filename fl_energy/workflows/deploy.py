@@ -86,7 +86,7 @@ def _this_node(message: Message, context: Context) -> Participant:
 
 
 def _load_accepted_plugins(listed: str) -> None:
-    """Only what the site itself names: files, and the entry points of installed packages. No code is ever sent."""
+    """Only what the site itself names: files, and the entry points of installed packages."""
     names = [name for name in listed.split(os.pathsep) if name]
     files = [name for name in names if name.endswith(".py")]
     load_plugin_files(files)
