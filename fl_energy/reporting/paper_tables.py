@@ -45,15 +45,14 @@ def paper_table(runs: Sequence[StoredRun], form: str) -> str:
     shown = [name for name in _HEADINGS if name in scores]
     # Errors on different rows cannot be compared, so each run then has its own best.
     rivals = scores.groupby(lambda _: 0) if scored_on_the_same_rows(runs) else scores.groupby("run")
-    best = rivals[[name for name in shown if name in _BEST_OF]].transform
-    bests = pd.DataFrame({name: best(_BEST_OF[name])[name] for name in shown if name in _BEST_OF})
+    bests = {name: rivals[name].transform(best) for name, best in _BEST_OF.items() if name in shown}
     escaped, bold, lay_out = _FORMS[form]
     rows = [[escaped(_HEADINGS.get(name, name.capitalize())) for name in names + shown]]
     for position, row in scores.iterrows():
         cells = [escaped(formats.printable(row[name]).replace("\n", " ")) for name in names]
         for name in shown:
             cell = escaped(formats.score(row, name))
-            cells.append(bold(cell) if name in bests and row[name] == bests.loc[position, name] else cell)
+            cells.append(bold(cell) if name in bests and row[name] == bests[name][position] else cell)
         rows.append(cells)
     return "\n".join(lay_out(rows, len(names))) + "\n"
 

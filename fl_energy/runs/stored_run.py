@@ -77,7 +77,8 @@ class StoredRun:
 
     def every_score(self) -> pd.DataFrame:
         metrics = comparable_metrics(self).drop(columns=["site", "lead", "n"])
-        facts = pd.DataFrame(list(self.methods.values()), index=list(self.methods))[_SUMMARY_FACTS]
+        entries = self.methods
+        facts = pd.DataFrame(list(entries.values()), index=list(entries))[_SUMMARY_FACTS]
         return metrics.groupby("method", sort=False).mean().join(facts)
 
     def require_predictions(self) -> None:

@@ -1,6 +1,7 @@
 """A site's windows for Lightning's Trainer."""
 
 from collections.abc import Sequence
+from typing import cast
 
 import numpy as np
 import pandas as pd
@@ -41,8 +42,7 @@ class SiteDataModule(LightningDataModule):
 
     def unscale(self, values: Tensor) -> Tensor:
         """Forecasts or targets in the data's unit."""
-        scaler = self._site.features.profile.target
-        return values * (scaler.high - scaler.low) + scaler.low
+        return cast(Tensor, self._site.features.profile.target.unscale(cast(np.ndarray, values)))
 
     def train_dataloader(self) -> DataLoader[Batch]:
         return DataLoader(WindowDataset(self._site.train), batch_size=self.batch_size, shuffle=True)

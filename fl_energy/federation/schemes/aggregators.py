@@ -48,8 +48,8 @@ class _Cohort:
 class Aggregator:
     """Hands the strategy the messages as they travel, with all weights in one array."""
 
-    def __init__(self, entry: Registered, task: Task, nodes: Sequence[int]) -> None:
-        self.entry, self._task, self._nodes = entry, task, list(nodes)
+    def __init__(self, entry: Registered, task: Task) -> None:
+        self.entry, self._task = entry, task
         self.strategy, self._fresh = (build_strategy(entry, task.method) for _ in range(2))
         if self.strategy is self._fresh:
             raise InputError(f"The {entry} returns the same object every time. Build it within the function.")
@@ -76,7 +76,7 @@ class NamedAggregator(Aggregator):
     """Hands it what a stock Flower app would: each layer under its name, and node ids that last over a resume."""
 
     def __init__(self, entry: Registered, task: Task, nodes: Sequence[int]) -> None:
-        super().__init__(entry, task, nodes)
+        super().__init__(entry, task)
         self._steady_id = {node: place for place, node in enumerate(nodes, _FIRST_STEADY_ID)}
         self.unread_config: set[str] = set()
 
@@ -103,9 +103,10 @@ class NamedAggregator(Aggregator):
             if record is None:
                 return None, loss
             merged = self._as_state(record, shared)
+        statistics = _statistics_in(shared)
         for name in buffers_in(shared):
             values = np.stack([update.arrays[name] for update in updates])
-            merged[name] = _merged_buffer(values, counts, merged[name] if _is_statistic(shared[name]) else None)
+            merged[name] = _merged_buffer(values, counts, merged[name] if name in statistics else None)
         return merged, loss
 
     @contextmanager
@@ -120,13 +121,12 @@ class NamedAggregator(Aggregator):
 
     def _by_name(self, state: Arrays) -> ArrayRecord:
         layers = self._task.network.by_name(torch.tensor(state[VECTOR]))
-        statistics = {name: buffer for name, buffer in buffers_in(state).items() if _is_statistic(buffer)}
-        return to_array_record({name: layer.numpy() for name, layer in layers.items()} | statistics)
+        return to_array_record({name: layer.numpy() for name, layer in layers.items()} | _statistics_in(state))
 
     def _as_state(self, record: ArrayRecord, shared: Arrays) -> Arrays:
         arrays, network = from_array_record(record), self._task.network
         shapes = {name: tuple(parameter.shape) for name, parameter in network.ordered.items()}
-        statistics = {name: buffer for name, buffer in buffers_in(shared).items() if _is_statistic(buffer)}
+        statistics = _statistics_in(shared)
         for name, shape in (shapes | {name: buffer.shape for name, buffer in statistics.items()}).items():
             if name not in arrays or arrays[name].shape != shape:
                 raise ValueError(f"its arrays have no {name!r} of the shape {list(shape)}")
@@ -158,12 +158,12 @@ def build_aggregator(name: str, task: Task, nodes: Sequence[int]) -> Aggregator:
     """Naming the layers takes longer than a small model's round, so it is done only where it can matter."""
     entry = STRATEGIES.entries[name]
     plain = entry.origin.built_in and not task.network.initial_buffers
-    return (Aggregator if plain else NamedAggregator)(entry, task, nodes)
+    return Aggregator(entry, task) if plain else NamedAggregator(entry, task, nodes)
 
 
-def _is_statistic(buffer: np.ndarray) -> bool:
-    """Counters and masks would upset a strategy's distances, so it is not shown them."""
-    return buffer.dtype.kind == "f" and bool(np.isfinite(buffer).all())
+def _statistics_in(state: Arrays) -> Arrays:
+    """The buffers that a strategy is shown. Counters and masks would upset its distances."""
+    return {name: one for name, one in buffers_in(state).items() if one.dtype.kind == "f" and np.isfinite(one).all()}
 
 
 def _merged_buffer(values: np.ndarray, counts: Sequence[float], proposed: np.ndarray | None) -> np.ndarray:
