@@ -5,7 +5,7 @@ import pandas as pd
 from scipy.signal import lfilter
 
 import fl_energy
-from fl_energy.data.layout import agree_on_layout, make_offer
+from fl_energy.data.offers import agree_on_layout, make_offer
 from fl_energy.data.prepared import prepare_site
 from fl_energy.data.series import load_series
 from fl_energy.data.sites import find_sites

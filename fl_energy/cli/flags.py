@@ -33,9 +33,16 @@ EXPERIMENT_FLAGS = (
     DATA_FLAGS
     | PLUGIN_FLAG
     | {
-        "--window": ("window", "N", "steps of the past that a model sees"),
+        "--window": ("window", "N", "steps of the past that a model sees; with 0, no readings at all"),
         "--horizon": ("horizon", "N", "forecast every lead from 1 to N steps"),
-        "--quantiles": ("quantiles", "0.1,0.5,0.9", "also forecast these quantiles, calibrated on each site"),
+        "--issue": ("issue", "10:00[,22:00]", "forecast at these local times of day only"),
+        "--deliver": ("deliver", "tomorrow", "forecast the next local day, in place of --horizon"),
+        "--delay": ("delay", "2h", "how late readings arrive"),
+        "--weather-delay": ("data.weather_delay", "6h", "how long after its issue a weather forecast arrives"),
+        "--known-ahead": ("features.known_ahead", "COL,COL", "columns that are known for the steps to forecast"),
+        "--public": ("features.public", "COL,COL", "columns known ahead that every site may have from the others"),
+        "--refit": ("split.refit", "monthly|30d", "train again this often during the test period"),
+        "--quantiles": ("quantiles", "0.1,0.5,0.9|99", "also forecast these quantiles, or this many"),
         "--methods": ("methods", "M,M", "MODEL:SCHEME pairs, such as lstm:local,lstm:fedavg"),
         "--rounds": ("federation.rounds", "N", "federated rounds, and by default epochs of other training"),
         "--seed": ("seed", "N", "the seed of every random stream"),
@@ -55,6 +62,8 @@ def overrides_from(arguments: Namespace, flags: Flags) -> dict[str, Any]:
     from fl_energy.config.loading import parse_assignment
 
     given = {key: value for key, _, _ in flags.values() if (value := getattr(arguments, key)) is not None}
+    for key in {"features.known_ahead", "features.public"} & {*given}:
+        given[key] = [name.strip() for name in given[key].split(",")]
     # Either flag outranks the other's key in a file.
     if ("seed" in given) != ("seeds" in given):
         given = {"seed": 0, "seeds": None} | given

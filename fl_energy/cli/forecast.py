@@ -13,6 +13,9 @@ def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--weather", metavar="FILE", help="fresh weather for sites without their own (default: the run's)"
     )
+    parser.add_argument(
+        "--now", metavar="TIME", help="forecast as at this local time (default: as late as the files allow)"
+    )
     parser.add_argument("--plugin", action="append", default=[], metavar="FILE", help="the file of a model of your own")
     parser.add_argument("--method", metavar="M", help="a method's label (default: the best on validation)")
     parser.add_argument("--out", type=Path, metavar="FILE", help="a .csv or .parquet file (default: standard output)")
@@ -25,7 +28,12 @@ def execute(arguments: Namespace) -> None:
 
     out = arguments.out
     table = forecast(
-        arguments.run, arguments.data, arguments.method, weather=arguments.weather, plugins=arguments.plugin
+        arguments.run,
+        arguments.data,
+        arguments.method,
+        weather=arguments.weather,
+        plugins=arguments.plugin,
+        now=arguments.now,
     )
     if out is None:
         write_csv_to(sys.stdout, table)

@@ -7,9 +7,11 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import Field, NonNegativeInt, PositiveFloat, PositiveInt, model_validator
 
 from fl_energy.config.values import (
+    Cadence,
     CalendarTerms,
     Convention,
     DateOrder,
+    Delay,
     Duration,
     Encoding,
     Names,
@@ -19,9 +21,13 @@ from fl_energy.config.values import (
     Separator,
     Span,
     Text,
+    TimesOfDay,
     Zone,
     parse_day,
 )
+
+# From this many leads on, the latest readings matter less than the weather and the habits of a site.
+_FAR_HORIZON = 12
 
 
 class FileFormat(Section):
@@ -59,6 +65,7 @@ class DataSettings(Section):
     weather_timezone: Zone | None = None
     stamps: Convention | None = None
     weather_stamps: Convention | None = None
+    weather_delay: Delay = None
     start: date | None = None
     end: date | None = None
     step: Duration | None = None
@@ -83,6 +90,7 @@ class SplitSettings(Section):
     validation: Span | None = None
     by: Literal["calendar", "site"] = "calendar"
     fold: tuple[PositiveInt, PositiveInt] | None = None
+    refit: Cadence | None = None
 
     @model_validator(mode="after")
     def _periods_exist(self) -> Self:
@@ -91,6 +99,8 @@ class SplitSettings(Section):
         days = parse_day(self.train), parse_day(self.validation or "")
         if days[0] and days[1] and days[1] <= days[0]:
             raise ValueError("validation follows training, so its day must be the later one")
+        if self.refit and self.by == "site":
+            raise ValueError("all sites refit on the same days, which needs split.by: calendar")
         return self
 
 
@@ -100,6 +110,11 @@ class FeatureSettings(Section):
     calendar: CalendarTerms | None = None
     solar: bool = True
     holidays: Text | None = None
+    public: Names = []
+    # None leaves these to `Preparation.looks_far`.
+    weather: bool | None = None
+    history: bool | None = None
+    site: bool | None = None
 
 
 class Preparation(Section):
@@ -109,9 +124,34 @@ class Preparation(Section):
     cleaning: CleaningSettings = CleaningSettings()
     split: SplitSettings = SplitSettings()
     features: FeatureSettings = FeatureSettings()
-    window: PositiveInt = 24
+    window: NonNegativeInt = 24
     horizon: PositiveInt = 1
+    issue: TimesOfDay = []
+    deliver: Literal["tomorrow"] | None = None
+    delay: Delay = None
     quantiles: Quantiles = []
+
+    @model_validator(mode="after")
+    def _timing_fits(self) -> Self:
+        if self.deliver and not self.issue:
+            raise ValueError("deliver needs the time of day at which the forecast is made; give --issue, such as 10:00")
+        if self.deliver and self.horizon > 1:
+            raise ValueError("both deliver and horizon say which steps to forecast; keep one")
+        if self.window == 0 and (self.features.history or self.features.covariates):
+            key = "history" if self.features.history else "covariates"
+            raise ValueError(f"a window of 0 uses nothing from the past, so features.{key} cannot be set; drop one")
+        return self
+
+    @property
+    def looks_far(self) -> bool:
+        return bool(self.issue) or self.window == 0 or self.horizon >= _FAR_HORIZON
+
+    def wants(self, inputs: Literal["weather", "history", "site"]) -> bool:
+        """As set, or else where they pay."""
+        if (chosen := getattr(self.features, inputs)) is not None:
+            return bool(chosen)
+        has_habits = self.window > 0 and self.data.kind not in ("pv", "wind")
+        return self.looks_far and (has_habits or inputs != "history")
 
     def with_data(self, **changes: Any) -> Self:
         return self.but(data=self.data.but(**changes))

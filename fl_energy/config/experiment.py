@@ -6,6 +6,7 @@ from typing import Annotated, Any, Literal, Self, TypeVar
 
 from pydantic import (
     BeforeValidator,
+    Field,
     NonNegativeInt,
     field_serializer,
     field_validator,
@@ -23,20 +24,26 @@ from fl_energy.config.federation_settings import (
 )
 from fl_energy.config.model_settings import ModelSettings, TrainingSettings
 from fl_energy.config.values import (
+    Names,
     PluginSections,
     Section,
     Seeds,
     Text,
     as_list,
 )
+from fl_energy.errors import listing
 
-BASELINE_LABELS = ("persistence", "seasonal-naive", "clear-sky")
+CLIMATOLOGY = "climatology"
+BASELINE_LABELS = ("persistence", "seasonal-naive", "clear-sky", CLIMATOLOGY)
+ENSEMBLE = "ensemble"
+_UNTRAINED = (*BASELINE_LABELS, ENSEMBLE)
 
 # Quick methods that validate well: sites alone, federated, and pooled as a yardstick.
 _USUAL_METHODS = ("catboost:local", "catboost:pooled", "catboost:boosting", "ffnn:local", "ffnn:finetune")
 _WIND_METHODS = ("lightgbm:local", "ffnn:local", "ffnn:pooled", "ffnn:finetune")
 _PRIVATE_METHODS = ("ffnn:local", "ffnn:fedavg", "ffnn:finetune")
 _PRIVATE_ROUNDS = 100
+_POOLING = ("pooled", "pooled-sample")
 
 
 # Yardsticks stay what they are when these sections are set for the whole experiment.
@@ -71,6 +78,7 @@ class MethodEntry(Tunable):
 
     method: str
     label: Text | None = None
+    members: Annotated[Names, Field(min_length=2)] | None = None
 
     @model_validator(mode="before")
     @classmethod
@@ -81,9 +89,19 @@ class MethodEntry(Tunable):
     @classmethod
     def _model_and_scheme(cls, value: str) -> str:
         name = value.strip().lower()
-        if name not in BASELINE_LABELS and not re.fullmatch(r"[\w-]+:[\w-]+", name):
+        if name not in _UNTRAINED and not re.fullmatch(r"[\w-]+:[\w-]+", name):
             raise ValueError("expected MODEL:SCHEME, such as lstm:fedavg")
         return name
+
+    @model_validator(mode="after")
+    def _keys_apply(self) -> Self:
+        if self.members and self.method != ENSEMBLE:
+            raise ValueError("only an ensemble has members")
+        if self.method == ENSEMBLE and (
+            keys := [key for key in Tunable.model_fields if getattr(self, key).model_fields_set]
+        ):
+            raise ValueError(f"an ensemble trains nothing, so set {keys[0]} for its members")
+        return self
 
     @field_serializer(*Tunable.model_fields)
     def _overrides_only(self, section: Section) -> dict[str, Any]:
@@ -96,6 +114,12 @@ class Method(Tunable):
     label: str
     model: str
     scheme: str | None = None
+    # Of an ensemble: their labels.
+    members: list[str] = []
+
+    @property
+    def is_trained(self) -> bool:
+        return self.scheme not in (None, ENSEMBLE)
 
     @property
     def epochs(self) -> int:
@@ -136,8 +160,9 @@ class Experiment(Tunable, Preparation):
 
     @model_validator(mode="after")
     def _labels_differ(self) -> Self:
-        taken = set(BASELINE_LABELS)
-        for method in self.trained_methods():
+        # Climatology gives way to a method of that label.
+        taken = set(BASELINE_LABELS) - {CLIMATOLOGY}
+        for method in self.trained_methods() + self.ensembles():
             if method.label in taken:
                 raise ValueError(f"two methods are labelled {method.label!r}; give one a label of its own")
             taken.add(method.label)
@@ -162,7 +187,30 @@ class Experiment(Tunable, Preparation):
 
     def trained_methods(self) -> list[Method]:
         """The methods asked for, without the baselines, which run anyway."""
-        return [self._decided(entry) for entry in self.method_entries() if entry.method not in BASELINE_LABELS]
+        return [self._decided(entry) for entry in self.method_entries() if entry.method not in _UNTRAINED]
+
+    def baselines(self, usual: list[str]) -> list[Method]:
+        """`usual` are those that the sites can always give."""
+        named = any(entry.method == CLIMATOLOGY for entry in self.method_entries())
+        taken = CLIMATOLOGY in (method.label for method in self.trained_methods() + self.ensembles())
+        wanted = (named or bool(self.quantiles) or self.looks_far) and not taken
+        return [Method(label=name, model=name) for name in usual + [CLIMATOLOGY] * wanted]
+
+    def ensembles(self) -> list[Method]:
+        """By default of all trained methods that pool no readings."""
+        trained, found = {method.label: method for method in self.trained_methods()}, []
+        for entry in (entry for entry in self.method_entries() if entry.method == ENSEMBLE):
+            members = entry.members or [label for label, one in trained.items() if one.scheme not in _POOLING]
+            for label in members:
+                if label not in trained:
+                    raise ValueError(f"the ensemble's member {label!r} is none of the methods: {listing(trained)}")
+            if len({*members}) < max(len(members), 2):
+                raise ValueError("an ensemble needs two methods that pool no readings, or two different `members`")
+            # What sites tell about it is as limited as for its most private member.
+            privacy = max((trained[label].privacy for label in members), key=lambda one: one.on)
+            label = entry.label or ENSEMBLE
+            found.append(Method(label=label, model=ENSEMBLE, scheme=ENSEMBLE, members=members, privacy=privacy))
+        return found
 
     def _decided(self, entry: MethodEntry) -> Method:
         model, scheme = entry.method.split(":")

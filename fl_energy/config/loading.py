@@ -14,6 +14,12 @@ from fl_energy.errors import InputError, suggestion
 
 ExperimentSource = Experiment | Mapping[str, Any] | str | Path
 
+# Keys whose default is not how it was done without them.
+KEYS_OF_LATER_DAYS: dict[str, dict[str, Any]] = {
+    "split": {"by": "site"},
+    "features": {"weather": False, "history": False, "site": False},
+}
+
 
 def load_experiment(source: ExperimentSource, overrides: Mapping[str, Any] | None = None) -> Experiment:
     """Check an experiment given as a YAML file or a mapping. `overrides` maps dotted keys to values."""
@@ -72,6 +78,13 @@ class _StrictLoader(yaml.SafeLoader):
                 raise yaml.MarkedYAMLError(problem=f"{key.value!r} is given twice", problem_mark=key.start_mark)
             seen.add(str(key.value))
         return super().construct_mapping(node, deep)
+
+    def whole_number_or_time(self, node: yaml.ScalarNode) -> int | str:
+        """YAML would read 10:00 in base 60, as 600."""
+        return str(node.value) if ":" in node.value else self.construct_yaml_int(node)
+
+
+_StrictLoader.add_constructor("tag:yaml.org,2002:int", _StrictLoader.whole_number_or_time)
 
 
 def read_yaml(path: Path) -> dict[str, Any]:
@@ -151,6 +164,6 @@ def _sections_in(annotation: Any) -> Iterator[type[BaseModel]]:
         yield from _sections_in(inner)
 
 
-def with_stored_split(experiment: dict[str, Any]) -> dict[str, Any]:
-    """A stored experiment has every key of its day, so one without `split.by` split each site by its own length."""
-    return experiment | {"split": {"by": "site"} | experiment.get("split", {})}
+def as_stored(settings: dict[str, Any]) -> dict[str, Any]:
+    """Stored settings have every key of their day. One that they lack gets the value that changes nothing."""
+    return settings | {section: keys | settings.get(section, {}) for section, keys in KEYS_OF_LATER_DAYS.items()}

@@ -38,6 +38,8 @@ class PluginSections(Section):
         return self.__pydantic_extra__
 
 
+MONTHLY = "monthly"
+_MOST_LEVELS = 999
 _SECONDS_IN = {"s": 1, "min": 60, "h": 3600, "d": 86400, "w": 604800}
 
 
@@ -106,6 +108,39 @@ def _split_on_commas(value: Any) -> Any:
     return value.split(",") if isinstance(value, str) else as_list(value)
 
 
+def _levels(value: Any) -> Any:
+    """A whole number stands for that many levels, evenly spaced."""
+    if isinstance(value, list) or not re.fullmatch(r"\s*\d+\s*", str(value)) or int(value) < 2:
+        return _split_on_commas(value)
+    if (count := int(value)) > _MOST_LEVELS:
+        raise ValueError(f"expected levels between 0 and 1, or how many of them: at most {_MOST_LEVELS}")
+    return [round(number / (count + 1), 6) for number in range(1, count + 1)]
+
+
+def _time_of_day(value: Any) -> str:
+    match = re.fullmatch(r"([01]?\d|2[0-3]):([0-5]\d)(?::00)?", str(value).strip())
+    if not match:
+        raise ValueError("expected a time of day from 00:00 to 23:59, such as 10:00")
+    return f"{int(match[1]):02}:{match[2]}"
+
+
+def parse_time_of_day(text: str) -> timedelta:
+    return timedelta(hours=int(text[:2]), minutes=int(text[3:]))
+
+
+def _delay(value: Any) -> str | None:
+    return None if value is None or re.fullmatch(r"0+\s*(s|min|h|d|w)?", str(value)) else _duration(value)
+
+
+def _cadence(value: Any) -> str:
+    if str(value).strip().lower() == MONTHLY:
+        return MONTHLY
+    with suppress(ValueError):
+        if parse_duration(str(value)) >= timedelta(days=1):
+            return str(value)
+    raise ValueError("expected monthly, or a duration of a day or more, such as 30d")
+
+
 Span = Annotated[float | str, BeforeValidator(_share_duration_or_day)]
 Zone = Annotated[str, AfterValidator(_known_zone)]
 Share = Annotated[float, Field(gt=0, le=1)]
@@ -117,6 +152,13 @@ DateOrder = Literal["dmy", "mdy", "ymd"]
 CalendarTerm = Literal["hour", "weekday", "month", "season"]
 CalendarTerms = Annotated[list[CalendarTerm], BeforeValidator(as_list)]
 Duration = Annotated[str, BeforeValidator(_duration)]
+Delay = Annotated[str | None, BeforeValidator(_delay)]
+Cadence = Annotated[str, BeforeValidator(_cadence)]
+TimesOfDay = Annotated[
+    list[Annotated[str, BeforeValidator(_time_of_day)]],
+    BeforeValidator(_split_on_commas),
+    AfterValidator(lambda times: sorted(set(times))),
+]
 Encoding = Annotated[str, AfterValidator(_known_encoding)]
 Separator = Annotated[str, BeforeValidator(_separator)]
 Convention = Literal["start", "end"]
@@ -124,6 +166,6 @@ Quantity = Literal["counter", "energy", "power", "angle"]
 Seeds = Annotated[list[NonNegativeInt], BeforeValidator(_split_on_commas), Field(min_length=1)]
 Quantiles = Annotated[
     list[Annotated[float, Field(gt=0, lt=1)]],
-    BeforeValidator(_split_on_commas),
+    BeforeValidator(_levels),
     AfterValidator(lambda levels: sorted(set(levels))),
 ]

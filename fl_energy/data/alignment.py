@@ -22,7 +22,7 @@ class TargetClock:
         if known.empty:
             return np.full(len(self.times), np.nan)
         own_step = usual_step(known.index) if len(known) > 1 else self.step
-        stamps = known.index + self._shift(own_step, convention, ahead)
+        stamps = known.index + self.shift(own_step, convention, ahead)
         offsets = grid_offsets(stamps, self.times[0], self.step)
         stamps = stamps - offsets.where(abs(offsets) <= min(snap, own_step / 4), pd.Timedelta(0))
         if own_step < self.step:
@@ -38,7 +38,7 @@ class TargetClock:
             )
         return latest
 
-    def _shift(self, own_step: pd.Timedelta, convention: Convention | None, ahead: bool) -> pd.Timedelta:
+    def shift(self, own_step: pd.Timedelta, convention: Convention | None, ahead: bool) -> pd.Timedelta:
         """From a covariate's stamp to the stamp of the target's interval that it belongs to."""
         none = pd.Timedelta(0)
         if ahead and not (convention and self.convention):

@@ -136,3 +136,12 @@ def start_of_day(day: date, zone: str | None, zoned: bool) -> pd.Timestamp:
     """On a clock like the readings'. Where summer time skips or repeats midnight, the day's first instant."""
     midnight = pd.Timestamp(day)
     return midnight.tz_localize(zone or "UTC", ambiguous=True, nonexistent="shift_forward") if zoned else midnight
+
+
+def steps_within(span: pd.Timedelta, step: pd.Timedelta) -> int:
+    """Rounded up."""
+    return int(-(-span // step))
+
+
+def microseconds(times: pd.DatetimeIndex) -> np.ndarray:
+    return times.as_unit("us").asi8

@@ -5,12 +5,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from fl_energy.config.data_settings import Preparation
-from fl_energy.data.calendar import calendar_features, holiday_flags
 from fl_energy.data.cleaning import fill_gaps, minutes_of_day
+from fl_energy.data.inputs import InputColumns
 from fl_energy.data.layout import Layout
 from fl_energy.data.profile import Profile
+from fl_energy.data.public_weather import PublicWeather
 from fl_energy.data.series import SiteSeries
 from fl_energy.data.solar import Sun
+from fl_energy.data.timetable import Timetable, build_timetable
+from fl_energy.data.weather_view import WeatherView
 from fl_energy.data.windows import Windows, complete_runs
 
 # Clear-sky irradiance in kW/m².
@@ -19,14 +22,19 @@ _DAYLIGHT = 0.02
 
 @dataclass(frozen=True)
 class SiteFeatures:
+    """`origins` are always those of `windows`."""
+
     series: SiteSeries
     profile: Profile
     # What baselines forecast from: as measured, or capped where scores are.
     readings: np.ndarray
     # What forecasts are scored against: the same, without any nights that are left out.
     actual: np.ndarray
-    # One for every reading that has a whole window behind it.
+    # One for every origin that has a whole window behind it.
     windows: Windows
+    # A row for each of those.
+    timetable: Timetable
+    weather: WeatherView
     clear_sky: np.ndarray | None
     # Steps at which the forecast is zero.
     night: np.ndarray
@@ -34,13 +42,21 @@ class SiteFeatures:
     daylight: np.ndarray
     counts: dict[str, int]
 
+    def timing(self, origins: np.ndarray) -> Timetable:
+        return self.timetable[np.searchsorted(self.windows.origins, origins)]
+
     def lead_positions(self, origins: np.ndarray) -> np.ndarray:
-        return origins[:, None] + np.arange(1, self.windows.horizon + 1)
+        return self.timing(origins).positions(self.windows.horizon)
+
+    def actual_at(self, origins: np.ndarray) -> np.ndarray:
+        """By origin and slot: NaN where nothing was measured, or a slot is spare."""
+        delivered = self.timing(origins).delivered(self.windows.horizon)
+        return np.where(delivered, self.actual[self.lead_positions(origins)], np.nan)
 
     def within_bounds(self, forecasts: np.ndarray, origins: np.ndarray) -> np.ndarray:
         """Forecasts by origin, lead and output, held to what the site can produce."""
         forecasts = np.where(self.night[self.lead_positions(origins), None], 0.0, forecasts)
-        return np.maximum(forecasts, 0.0) if self.profile.never_negative else forecasts
+        return np.clip(forecasts, 0.0 if self.profile.never_negative else -np.inf, self.profile.ceiling)
 
 
 def sun_over(series: SiteSeries, preparation: Preparation) -> Sun | None:
@@ -51,7 +67,12 @@ def sun_over(series: SiteSeries, preparation: Preparation) -> Sun | None:
 
 
 def build_features(
-    series: SiteSeries, profile: Profile, layout: Layout, preparation: Preparation, sun: Sun | None
+    series: SiteSeries,
+    profile: Profile,
+    layout: Layout,
+    preparation: Preparation,
+    sun: Sun | None,
+    public: PublicWeather,
 ) -> SiteFeatures:
     cleaning, measured = preparation.cleaning, series.measured
     clear_sky = sun.clear_sky(profile.centre) if sun else None
@@ -68,23 +89,13 @@ def build_features(
     filled = fill_gaps(capped, cleaning)
     readings = capped if cleaning.score_capped else known
 
-    columns = [profile.target.scale(filled), *_covariate_columns(series, profile, layout)]
-    # People follow the wall clock; sun and wind do not.
-    times = series.times if preparation.data.kind in ("pv", "wind") else series.local_times()
-    columns += calendar_features(times, layout.calendar)
-    if layout.holidays:
-        columns.append(holiday_flags(series.local_times(), layout.holidays))
-    if layout.solar and sun is not None:
-        columns += sun.features(profile.centre)
-
-    windows = Windows(
-        series=np.stack(columns, axis=1, dtype=np.float32),
-        observed=np.where(left_out, np.nan, profile.target.scale(capped)).astype(np.float32),
-        origins=np.flatnonzero(complete_runs(~np.isnan(filled), preparation.window) & ~np.isnan(known)),
-        window=preparation.window,
-        horizon=preparation.horizon,
-        ahead_width=layout.ahead_width,
-    )
+    timetable = build_timetable(series.times, series.zone, series.findings.convention, preparation)
+    if preparation.window:
+        whole = complete_runs(~np.isnan(filled), preparation.window) & ~np.isnan(known)
+        timetable = timetable[whole[timetable.newest]]
+    weather = WeatherView(series, layout, public, clear_sky)
+    columns = InputColumns(weather, profile, preparation, sun, filled, capped)
+    observed = np.where(left_out, np.nan, profile.target.scale(capped)).astype(np.float32)
     counts = {
         "missing": int((np.isnan(measured) & within).sum()),
         "filled": int((np.isnan(known) & ~np.isnan(filled)).sum()),
@@ -92,16 +103,15 @@ def build_features(
         "nights_left_out": int((left_out & within).sum()),
     }
     return SiteFeatures(
-        series, profile, readings, np.where(left_out, np.nan, readings), windows, clear_sky, night, daylight, counts
+        series=series,
+        profile=profile,
+        readings=readings,
+        actual=np.where(left_out, np.nan, readings),
+        windows=(columns.by_origin if layout.by_origin else columns.by_step)(timetable, observed),
+        timetable=timetable,
+        weather=weather,
+        clear_sky=clear_sky,
+        night=night,
+        daylight=daylight,
+        counts=counts,
     )
-
-
-def _covariate_columns(series: SiteSeries, profile: Profile, layout: Layout) -> list[np.ndarray]:
-    columns = []
-    for name in layout.past_only + layout.known_ahead:
-        values, scaler = series.covariates[name], profile.covariates[name]
-        if name in layout.angles:
-            columns += [np.nan_to_num(wave(np.radians(values))) for wave in (np.sin, np.cos)]
-        else:
-            columns.append(scaler.scale(np.nan_to_num(values, nan=scaler.mean)))
-    return columns

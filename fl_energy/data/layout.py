@@ -1,35 +1,21 @@
-"""What each site can offer, and the inputs that all of them then share."""
+"""The inputs that all sites of a run share."""
+
+import hashlib
+from datetime import datetime
 
 import numpy as np
-import pandas as pd
 
-from fl_energy.config.data_settings import Preparation
 from fl_energy.config.values import CalendarTerm, Section
-from fl_energy.data.clock import describe_step
-from fl_energy.data.series import SiteSeries
-from fl_energy.data.split import Cuts, Extent, split_series
-from fl_energy.errors import InputError, listing
+from fl_energy.data.history import HISTORY_WIDTH
+from fl_energy.data.split import Cuts
 
-_MIN_COVERAGE = 0.8
-_COPY_OF_TARGET = 0.999
-
-
-class Offer(Section):
-    """What a site tells the server about its data. It holds no readings."""
-
-    fingerprint: str
-    target: str
-    step_seconds: float
-    training_days: float
-    zoned: bool
-    located: bool
-    covariates: list[str]
-    angles: list[str]
-    extent: Extent
+HISTORY = "earlier days and weeks"
+SITE = "the site"
+PUBLIC = "other sites' weather"
 
 
 class Layout(Section):
-    """The inputs of every model in a run, and its calendar."""
+    """The inputs of every model in a run, and its calendar. A default is how it was before that key existed."""
 
     step_seconds: float
     past_only: list[str]
@@ -41,10 +27,31 @@ class Layout(Section):
     solar: bool
     # None where each site splits its own series.
     cuts: Cuts | None = None
+    # The first stamp that each refit may not learn from.
+    refits: list[datetime] = []
+    # Each origin has inputs of its own, and not a view of one row per step.
+    by_origin: bool = False
+    # The steps of the longest day, where days are delivered.
+    horizon: int | None = None
+    # What follows from the columns known ahead.
+    derived: list[str] = []
+    # The weather inputs that count in the steps around a lead too.
+    telling: list[str] = []
+    # The sites whose public columns all may see, and what each gives.
+    public_sources: list[str] = []
+    public_inputs: list[str] = []
+    history: bool = False
+    # Digests of the sites' names, where a model is told which site it is at.
+    sites: list[str] = []
+
+    @property
+    def weather(self) -> list[str]:
+        public = [public_name(source, name) for source in self.public_sources for name in self.public_inputs]
+        return self.known_ahead + self.derived + public
 
     @property
     def ahead_width(self) -> int:
-        return self._width(self.known_ahead) + 2 * len(self.calendar) + bool(self.holidays) + 3 * self.solar
+        return sum(width for _, width in self._ahead_groups())
 
     @property
     def past_width(self) -> int:
@@ -52,107 +59,42 @@ class Layout(Section):
 
     def input_groups(self) -> dict[str, list[int]]:
         """The columns of a window that belong together, by a name for people."""
-        widths = [
-            ("the target's past", 1),
-            *((name, self._width([name])) for name in self.past_only + self.known_ahead),
+        past = [("the target's past", 1), *((name, self._width([name])) for name in self.past_only)]
+        return _columns_of(past + self._ahead_groups())
+
+    def ahead_columns(self, names: list[str]) -> tuple[int, ...]:
+        """The places of these groups among the columns known ahead."""
+        groups = _columns_of(self._ahead_groups())
+        return tuple(column for name in names for column in groups.get(name, ()))
+
+    def site_share(self, name: str) -> float:
+        """The site's number from 1, as a share of all. A newcomer has 0."""
+        digest = site_digest(name)
+        return (self.sites.index(digest) + 1) / len(self.sites) if digest in self.sites else 0.0
+
+    def _ahead_groups(self) -> list[tuple[str, int]]:
+        return [
+            *((name, self._width([name])) for name in self.known_ahead + self.derived),
+            (PUBLIC, len(self.public_sources) * len(self.public_inputs)),
+            (HISTORY, HISTORY_WIDTH * self.history),
+            (SITE, int(bool(self.sites))),
+            *((f"calendar: {term}", 2) for term in self.calendar),
+            ("holidays", int(bool(self.holidays))),
+            ("the sun", 3 * self.solar),
         ]
-        widths += [(f"calendar: {term}", 2) for term in self.calendar]
-        widths += [("holidays", int(bool(self.holidays))), ("the sun", 3 * self.solar)]
-        ends = np.cumsum([width for _, width in widths])
-        return {name: list(range(end - width, end)) for (name, width), end in zip(widths, ends, strict=True) if width}
 
     def _width(self, covariates: list[str]) -> int:
         return sum(2 if name in self.angles else 1 for name in covariates)
 
 
-def make_offer(series: SiteSeries, preparation: Preparation, cuts: Cuts | None = None) -> Offer:
-    train = split_series(series, preparation.split, cuts).train
-    target = series.measured[: train.stop]
-    return Offer(
-        fingerprint=series.fingerprint(),
-        target=series.target_name,
-        step_seconds=series.step.total_seconds(),
-        training_days=len(train) * series.step / pd.Timedelta(days=1),
-        zoned=series.times.tz is not None,
-        angles=series.angles,
-        extent=Extent.of(series),
-        located=series.site.latitude is not None,
-        covariates=[name for name, values in series.covariates.items() if _informative(values[: train.stop], target)],
-    )
+def public_name(source: str, name: str) -> str:
+    return f"{name} of {source}"
 
 
-def _informative(covariate: np.ndarray, target: np.ndarray) -> bool:
-    """Mostly there, not constant, and not the target in another unit."""
-    measured = ~np.isnan(target)
-    both = measured & ~np.isnan(covariate)
-    if both.sum() <= _MIN_COVERAGE * measured.sum() or np.ptp(covariate[both]) == 0 or np.ptp(target[both]) == 0:
-        return False
-    return abs(np.corrcoef(covariate[both], target[both])[0, 1]) < _COPY_OF_TARGET
+def site_digest(name: str) -> str:
+    return hashlib.sha256(name.encode()).hexdigest()[:10]
 
 
-def agree_on_layout(offers: dict[str, Offer], preparation: Preparation) -> tuple[Layout, list[str]]:
-    """The shared inputs, and notes on what had to be left out."""
-    _check_same_clock(offers)
-    features, notes = preparation.features, []
-    first = next(iter(offers.values()))
-
-    covariates = features.covariates
-    if covariates is None:
-        offered = [set(offer.covariates) - set(features.known_ahead) for offer in offers.values()]
-        covariates = sorted(set.intersection(*offered))
-        if partial := sorted(set.union(*offered) - set(covariates)):
-            notes.append(f"Not every site has {listing(partial)}, so none uses it.")
-
-    unlocated = [name for name, offer in offers.items() if not offer.located]
-    wants_sun = preparation.data.kind == "pv" and not unlocated
-    if preparation.data.kind == "pv" and 0 < len(unlocated) < len(offers):
-        notes.append(f"No coordinates for {listing(unlocated)}, so there are no solar features or clear-sky baseline.")
-    if wants_sun and not first.zoned:
-        raise InputError(
-            "The sites have coordinates but their stamps have no time zone, so the sun's position is unknown. "
-            "Give --timezone, or a timezone column in sites.csv."
-        )
-
-    calendar = features.calendar
-    if calendar is None:
-        calendar = ["hour"] if preparation.data.kind in ("pv", "wind") else ["hour", "weekday"]
-        # With under a year to learn from, the day of the year only helps a model to memorise.
-        if min(offer.training_days for offer in offers.values()) >= 365:
-            calendar.append("season")
-    layout = Layout(
-        step_seconds=first.step_seconds,
-        past_only=[name for name in covariates if name not in features.known_ahead],
-        known_ahead=features.known_ahead,
-        angles=sorted(
-            {name for offer in offers.values() for name in offer.angles} & {*covariates, *features.known_ahead}
-        ),
-        calendar=calendar,
-        holidays=features.holidays,
-        solar=wants_sun and features.solar,
-    )
-    return layout, notes
-
-
-def fitting_layout(needed: Layout, available: Layout) -> Layout:
-    if needed.step_seconds != available.step_seconds:
-        steps = [describe_step(pd.Timedelta(seconds=one.step_seconds)) for one in (needed, available)]
-        raise InputError(f"The model needs a reading every {steps[0]}, not every {steps[1]}. Give --resample.")
-    if needed.solar and not available.solar:
-        raise InputError("The model needs the sun's position. Give each site's latitude and longitude in a sites.csv.")
-    return needed
-
-
-def _check_same_clock(offers: dict[str, Offer]) -> None:
-    (first_name, first), *others = offers.items()
-    for name, offer in others:
-        if offer.step_seconds != first.step_seconds:
-            steps = [describe_step(pd.Timedelta(seconds=one.step_seconds)) for one in (first, offer)]
-            raise InputError(
-                f"Site {first_name!r} has a reading every {steps[0]} and site {name!r} every {steps[1]}. "
-                "Bring them to one step with --resample."
-            )
-        if offer.zoned != first.zoned:
-            raise InputError(
-                f"Site {name if first.zoned else first_name!r} has no time zone, unlike others. "
-                "Give --timezone, or a timezone column in sites.csv."
-            )
+def _columns_of(widths: list[tuple[str, int]]) -> dict[str, list[int]]:
+    ends = np.cumsum([width for _, width in widths])
+    return {name: list(range(end - width, end)) for (name, width), end in zip(widths, ends, strict=True) if width}

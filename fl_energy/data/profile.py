@@ -6,9 +6,11 @@ from fl_energy.config.data_settings import Preparation
 from fl_energy.config.values import Section
 from fl_energy.data.cleaning import idle_minutes
 from fl_energy.data.layout import Layout
+from fl_energy.data.public_weather import PublicWeather
 from fl_energy.data.series import SiteSeries
 from fl_energy.data.solar import Sun
 from fl_energy.data.sources import Findings
+from fl_energy.data.weather_view import WeatherView
 from fl_energy.errors import InputError
 
 _CENTRE_OF = {"start": 1, "end": -1}
@@ -51,9 +53,13 @@ class Profile(Section):
     longitude: float | None
     timezone: str | None
     zoned: bool
+    # No forecast lies above it.
+    ceiling: float | None = None
 
 
-def fit_profile(series: SiteSeries, train: range, layout: Layout, preparation: Preparation, sun: Sun | None) -> Profile:
+def fit_profile(
+    series: SiteSeries, train: range, layout: Layout, preparation: Preparation, sun: Sun | None, public: PublicWeather
+) -> Profile:
     site, target = series.site, series.measured[: train.stop]
     cleaning = preparation.cleaning
     cap = np.nanmean(target) + cleaning.cap_sd * np.nanstd(target) if cleaning.cap_sd else None
@@ -64,9 +70,12 @@ def fit_profile(series: SiteSeries, train: range, layout: Layout, preparation: P
             f"{site.file}: {series.target_name!r} of site {site.name!r} is constant over the training period, "
             "so there is nothing to learn. Check --target, or lengthen --train."
         )
+    stamps = series.findings.convention
+    centre = _CENTRE_OF[stamps] if stamps else _best_centre(target, sun)
+    weather = WeatherView(series, layout, public, sun.clear_sky(centre) if sun else None).by_step()
     covariates = {}
-    for name in layout.past_only + layout.known_ahead:
-        values = series.covariates[name][: train.stop]
+    for name, column in ({name: series.covariates[name] for name in layout.past_only} | weather).items():
+        values = column[: train.stop]
         if np.isnan(values).all():
             raise InputError(
                 f"{site.weather or site.file}: {name!r} has no value in the training period of site "
@@ -76,7 +85,8 @@ def fit_profile(series: SiteSeries, train: range, layout: Layout, preparation: P
     peak = np.nanmax(np.abs(capped if cleaning.score_capped else target))
     dark = sun is not None and _idle_at_night(target, sun, peak)
     has_nights = cleaning.skip_nights or preparation.data.kind == "pv"
-    stamps = series.findings.convention
+    # Energy per step can exceed the capacity only in steps of over an hour.
+    bounded = layout.by_origin and preparation.data.kind in ("pv", "wind") and layout.step_seconds <= 3600
     return Profile(
         target=scaler,
         covariates=covariates,
@@ -85,13 +95,14 @@ def fit_profile(series: SiteSeries, train: range, layout: Layout, preparation: P
         cap=cap,
         zero_in_the_dark=dark,
         idle_minutes=idle_minutes(series, train.stop) if has_nights and not dark else [],
-        centre=_CENTRE_OF[stamps] if stamps else _best_centre(target, sun),
+        centre=centre,
         findings=series.findings,
         target_column=site.target,
         latitude=site.latitude,
         longitude=site.longitude,
         timezone=series.zone,
         zoned=series.times.tz is not None,
+        ceiling=site.capacity if bounded and site.capacity and peak <= site.capacity else None,
     )
 
 

@@ -7,41 +7,41 @@ import numpy as np
 import pandas as pd
 
 from fl_energy.config.data_settings import Preparation
-from fl_energy.config.values import Convention, Quantity, parse_day, parse_duration
+from fl_energy.config.values import parse_day, parse_duration
 from fl_energy.data.alignment import TargetClock
 from fl_energy.data.catalog import Site
-from fl_energy.data.clock import start_of_day
-from fl_energy.data.columns import canonical, fits_pattern, match_column, matching_columns
-from fl_energy.data.quantities import counter_steps, guess_quantity
-from fl_energy.data.reading import vocabulary
+from fl_energy.data.clock import coarser_stamps, start_of_day, steps_within
+from fl_energy.data.columns import match_column, matching_columns
+from fl_energy.data.covariates import Quantities, join_covariates
+from fl_energy.data.outlook import Outlook
 from fl_energy.data.reading.table import Table
 from fl_energy.data.sources import Findings, find_target, read_readings, read_weather, zone_of
-from fl_energy.data.target import clock_target
-
-# Weather is another instrument: only clock drift may pull its stamp forward.
-_WEATHER_SNAP = pd.Timedelta(minutes=1)
-_DATE_PARTS = vocabulary.YEAR | vocabulary.MONTH | vocabulary.DAY | vocabulary.HOUR | vocabulary.MINUTE
+from fl_energy.data.target import ClockedTarget, clock_target
+from fl_energy.data.timetable import reach_of
+from fl_energy.errors import InputError
 
 
 @dataclass(frozen=True)
 class SiteSeries:
-    """Runs from the first reading to `horizon` steps past the last, where only known-ahead values exist."""
+    """Runs from the first reading to as far past the last as a forecast reaches."""
 
     site: Site
     times: pd.DatetimeIndex
     step: pd.Timedelta
+    # The steps up to the last reading.
     length: int
     target_name: str
     measured: np.ndarray
-    # Under the name asked for, or else the column's own in lower case; short gaps filled forward.
+    # These two, `versioned` and `outlooks` are as in `Covariates`.
     covariates: dict[str, np.ndarray]
-    # The covariates that are angles, in degrees.
     angles: list[str]
     zone: str | None
     findings: Findings
     # How the files were read, and how often each step of the reading took effect.
     notes: list[str]
     counts: dict[str, int]
+    versioned: list[str] = field(default_factory=list)
+    outlooks: dict[str, Outlook] = field(default_factory=dict)
 
     def local_times(self) -> pd.DatetimeIndex:
         return self.times.tz_convert(self.zone) if self.zone else self.times
@@ -50,90 +50,114 @@ class SiteSeries:
         """Changes with anything that a result depends on, but not with how or where the files are saved."""
         names = sorted(self.covariates)
         digest = hashlib.sha256(f"{self.site.model_dump_json(exclude={'file', 'weather', 'node'})}{names}".encode())
-        for values in (self.times.asi8, self.measured, *(self.covariates[name] for name in names)):
+        parts = [self.times.asi8, self.measured, *(self.covariates[name] for name in names)]
+        for outlook in map(self.outlooks.__getitem__, sorted(self.outlooks)):
+            parts += [outlook.available, outlook.first, outlook.values]
+        for values in parts:
             digest.update(np.nan_to_num(values, nan=np.inf).tobytes())
         return digest.hexdigest()
 
 
-@dataclass
-class _Quantities:
-    """Each column's quantity: as set, else as found before, else as its training period shows."""
-
-    preparation: Preparation
-    training_end: pd.Timestamp
-    found: dict[str, Quantity | None] = field(default_factory=dict)
-
-    def of(self, table: Table, name: str) -> Quantity | None:
-        for wanted, quantity in self.preparation.data.quantities.items():
-            if name in matching_columns(wanted, list(table.values.columns)):
-                self.found[canonical(name)] = quantity
-        if canonical(name) not in self.found:
-            training = table.values[name].loc[: self.training_end].to_numpy()
-            self.found[canonical(name)] = guess_quantity(name, table.units.get(name, ""), training)
-        return self.found[canonical(name)]
-
-
 def load_series(site: Site, preparation: Preparation, earlier: Findings | None = None) -> SiteSeries:
     data, earlier = preparation.data, earlier or Findings()
-    table = read_readings(site, data, earlier)
+    tables = _read_tables(site, preparation, earlier)
+    table = tables[0]
     target, zone = find_target(table, site, data), zone_of(site, data)
+    training_end = _training_end(target.as_read(table), preparation, zone)
+    quantities = Quantities(preparation, training_end, dict(earlier.quantities), dict(earlier.restarts))
+    convention = data.stamps or earlier.convention or table.convention
+    clocked = clock_target(table, target, quantities.of, convention, zone, data)
+    notes = [
+        f"{name!r} is a cumulative counter, read as its rise per step"
+        for _, name in target.terms
+        if quantities.of(table, name) == "counter"
+    ]
+    return _series_of(site, tables, target.name, clocked, quantities, earlier, notes)
+
+
+def weather_series(site: Site, preparation: Preparation, earlier: Findings, step: pd.Timedelta) -> SiteSeries:
+    """For a model that needs no readings: the clock runs over all the weather, and there may be none."""
+    data, tables = preparation.data, _read_tables(site, preparation, earlier)
+    first, last = min(one.values.index.min() for one in tables), max(one.values.index.max() for one in tables)
+    own, wanted = tables[0].values, site.target or data.target or ""
+    terms = [term for formula in data.derived.values() for term in formula.add]
+    columns = [name for term in (wanted, *terms) for name in matching_columns(term, list(own.columns))]
+    read = own[columns].dropna(how="all").index
+    convention = data.stamps or earlier.convention
+    # The last reading says which origin is next. Nothing else of them is used.
+    anchor = read[-1:] if len(read) else own.index[:1]
+    if data.resample and convention:
+        anchor = coarser_stamps(anchor, step, convention, zone_of(site, data))
+    start = (
+        anchor[0]
+        - steps_within(anchor[0] - first + pd.Timedelta(days=2), step) * step
+        - reach_of(preparation, step) * step
+    )
+    blank = pd.Series(np.nan, pd.date_range(start, anchor[0] if len(read) else start, freq=step))
+    quantities = Quantities(preparation, last, dict(earlier.quantities), dict(earlier.restarts))
+    clocked = ClockedTarget(blank, step, None, earlier.convention, {})
+    return _series_of(site, tables, (columns or [wanted])[0], clocked, quantities, earlier, [], until=last)
+
+
+def _read_tables(site: Site, preparation: Preparation, earlier: Findings) -> list[Table]:
+    """The readings, and the weather if the site has any."""
+    data = preparation.data
+    table = read_readings(site, data, earlier)
     weather = read_weather(site, data, earlier, table)
     tables = [table, weather] if weather else [table]
     for wanted in data.quantities:
         columns = [name for source in tables for name in source.values.columns]
         if not matching_columns(wanted, columns) and not earlier.quantities:
             match_column(wanted, columns, site.file, "data.quantities")
-
-    quantities = _Quantities(
-        preparation, _training_end(target.as_read(table), preparation, zone), dict(earlier.quantities)
-    )
-    convention = data.stamps or earlier.convention or table.convention
-    clocked = clock_target(table, target, quantities.of, convention, zone, data)
-    times = pd.date_range(clocked.values.index[0], periods=len(clocked.values) + preparation.horizon, freq=clocked.step)
-    clock = TargetClock(times, clocked.step, clocked.convention, preparation.cleaning.max_gap)
-
-    covariates, angles = {}, []
-    for key, (source, name) in _covariate_columns(tables, target.name, preparation).items():
-        column, quantity = source.column(name, "features.covariates"), quantities.of(source, name)
-        stamps: Convention | None = convention if source is table else data.weather_stamps or source.convention
-        if quantity == "counter":
-            column, stamps = _counted_per_step(column, clocked.step), "end"
-        joining = (
-            stamps,
-            data.snap * clocked.step if source is table else _WEATHER_SNAP,
-            key in preparation.features.known_ahead,
+    if data.weather_delay and tables[-1].issued is None:
+        raise InputError(
+            f"{site.weather or site.file} does not say when its weather was issued, so --weather-delay cannot apply. "
+            "Give a weather file with an `issued` column."
         )
-        if quantity == "angle":
-            sine, cosine = (clock.join(wave(np.radians(column)), *joining) for wave in (np.sin, np.cos))
-            covariates[key] = np.degrees(np.arctan2(sine, cosine)) % 360
-            angles.append(key)
-        else:
-            covariates[key] = clock.join(column, *joining)
+    return tables
 
-    notes = table.notes + [
-        f"{name!r} is a cumulative counter, read as its rise per step"
-        for _, name in target.terms
-        if quantities.of(table, name) == "counter"
-    ]
+
+def _series_of(
+    site: Site,
+    tables: list[Table],
+    target: str,
+    clocked: ClockedTarget,
+    quantities: Quantities,
+    earlier: Findings,
+    notes: list[str],
+    until: pd.Timestamp | None = None,
+) -> SiteSeries:
+    """With `until`, the clock goes on as if there were readings up to then."""
+    preparation, (table, *weather) = quantities.preparation, tables
+    data, start, step = preparation.data, clocked.values.index[0], clocked.step
+    steps = max(len(clocked.values), (until - start) // step + 1 if until else 0)
+    times = pd.date_range(start, periods=steps + reach_of(preparation, step), freq=step)
+    clock = TargetClock(times, step, clocked.convention, preparation.cleaning.max_gap)
+    own_stamps = data.stamps or earlier.convention or table.convention
+    covariates = join_covariates(tables, target, clock, own_stamps, quantities, preparation)
+    notes = table.notes + notes + covariates.notes
     notes += [f"stamps mark the {clocked.convention} of their interval"] if clocked.convention else []
     return SiteSeries(
         site=site,
         times=times,
-        step=clocked.step,
+        step=step,
         length=len(clocked.values),
-        target_name=target.name,
+        target_name=target,
         measured=clocked.values.reindex(times).to_numpy(),
-        covariates=covariates,
-        angles=angles,
-        zone=zone,
+        covariates=covariates.values,
+        angles=covariates.angles,
+        zone=zone_of(site, data),
         findings=Findings(
             readings=table.habits,
-            weather=weather.habits if weather else earlier.weather,
+            weather=weather[0].habits if weather else earlier.weather,
             convention=clocked.convention,
             quantities=quantities.found,
+            restarts=quantities.restarts,
         ),
-        notes=notes + ([f"weather: {'; '.join(weather.notes)}"] if weather else []),
+        notes=notes + [f"weather: {'; '.join(one.notes)}" for one in weather],
         counts={"duplicates": table.duplicates} | clocked.counts,
+        versioned=covariates.versioned,
+        outlooks=covariates.outlooks,
     )
 
 
@@ -143,28 +167,3 @@ def _training_end(target: pd.Series, preparation: Preparation, zone: str | None)
         return start_of_day(day, zone, zoned=times.tz is not None)
     span = times[-1] - times[0]
     return times[0] + (span * train if isinstance(train, float) else min(parse_duration(train), span))
-
-
-def _counted_per_step(counter: pd.Series, step: pd.Timedelta) -> pd.Series:
-    known = counter.dropna()
-    return counter_steps(known)[0] * (step / known.index.to_series().diff())
-
-
-def _covariate_columns(tables: list[Table], target: str, preparation: Preparation) -> dict[str, tuple[Table, str]]:
-    """The table and column behind each covariate. Where both files have a name, the site's own counts."""
-    features = preparation.features
-    sources = {name: table for table in tables[::-1] for name in table.values.columns if name != target}
-    place = " with ".join(str(table.path) for table in tables)
-    chosen = {
-        wanted: match_column(wanted, list(sources), place, f"features.{setting}")
-        for setting in ("covariates", "known_ahead")
-        for wanted in getattr(features, setting) or []
-    }
-    if features.covariates is None:
-        numeric = [name for table in tables for name in table.numeric_columns() if sources.get(name) is table]
-        # With a column per site, the other columns are other sites' readings.
-        own = [name for name in numeric if not fits_pattern(preparation.data.target or "", name)]
-        chosen |= {
-            canonical(name): name for name in own if name not in chosen.values() and canonical(name) not in _DATE_PARTS
-        }
-    return {key: (sources[name], name) for key, name in chosen.items()}

@@ -25,6 +25,8 @@ class Findings(Section):
     convention: Convention | None = None
     # By the column's name in lower case.
     quantities: dict[str, Quantity | None] = Field(default_factory=dict)
+    # Of columns that accumulate over each day: the minute of the day that has the first value.
+    restarts: dict[str, int] = Field(default_factory=dict)
 
 
 @dataclass(frozen=True)

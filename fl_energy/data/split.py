@@ -8,9 +8,10 @@ from statistics import median
 import pandas as pd
 
 from fl_energy.config.data_settings import Preparation, SplitSettings
-from fl_energy.config.values import Convention, Section, parse_day, parse_duration
+from fl_energy.config.values import MONTHLY, Convention, Section, parse_day, parse_duration
 from fl_energy.data.clock import describe_step, start_of_day
 from fl_energy.data.series import SiteSeries
+from fl_energy.data.timetable import reach_of
 from fl_energy.errors import InputError
 
 # With less of a usual site's length in common, validation would be a few days for all.
@@ -98,12 +99,14 @@ def calendar_cuts(extents: Sequence[Extent], preparation: Preparation) -> Cuts |
     settings = preparation.split
     firsts, lasts = ([one.stamp(end * (one.steps - 1)) for one in extents] for end in (0, 1))
     # Sites in different zones may have the same local days.
-    if settings.by == "site" or max(max(firsts) - min(firsts), max(lasts) - min(lasts)) < _DAY:
+    alike = max(max(firsts) - min(firsts), max(lasts) - min(lasts)) < _DAY
+    if settings.by == "site" or (alike and not (preparation.issue or settings.refit)):
         return None
     latest = extents[firsts.index(max(firsts))]
     shared = latest.but(steps=(min(lasts) - max(firsts)) // latest.step + 1)
     train, test = _own_cuts(shared, settings)
-    has_room = train >= preparation.window + preparation.horizon and train + preparation.horizon <= test < shared.steps
+    reach = reach_of(preparation, shared.step)
+    has_room = train >= preparation.window + reach and train + reach <= test < shared.steps
     # Durations and days give periods as long as were asked for.
     long_enough = not isinstance(settings.train, float) or shared.steps >= _LEAST_OVERLAP * median(
         one.steps for one in extents
@@ -111,6 +114,25 @@ def calendar_cuts(extents: Sequence[Extent], preparation: Preparation) -> Cuts |
     if not (has_room and long_enough):
         return None
     return Cuts(validation=shared.stamp(train).to_pydatetime(), test=shared.stamp(test).to_pydatetime())
+
+
+def refit_times(extents: Sequence[Extent], cadence: str | None, cuts: Cuts | None) -> list[datetime]:
+    """For each refit, the first stamp that it may not learn from. Months are those of the site that ends last."""
+    if cadence is None:
+        return []
+    if cuts is None:
+        raise InputError(
+            "--refit needs a training, a validation and a test period that all sites have, and these have too little "
+            "time in common. Change --train or split.validation, or leave out sites that overlap little with the rest."
+        )
+    longest = max(extents, key=lambda one: one.stamp(one.steps))
+    test, end = pd.Timestamp(cuts.test), longest.stamp(longest.steps - 1)
+    if cadence == MONTHLY:
+        months = pd.date_range(test.date(), end.date() + _DAY, freq="MS")
+        times = [longest.stamp(longest.steps_of(str(month.date()))) for month in months]
+    else:
+        times = list(pd.date_range(test, end, freq=parse_duration(cadence)))
+    return [time.to_pydatetime() for time in times if test < time <= end]
 
 
 def _own_cuts(extent: Extent, settings: SplitSettings) -> tuple[int, int]:

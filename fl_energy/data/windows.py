@@ -17,6 +17,8 @@ class Windows:
     window: int
     horizon: int
     ahead_width: int
+    # The steps between an origin's row and its first lead, where readings arrive late.
+    gap: int = 0
 
     def __len__(self) -> int:
         return len(self.origins)
@@ -35,14 +37,14 @@ class Windows:
         origins = self.origins[picks]
         known_ahead = self.series[:, self.series.shape[1] - self.ahead_width :]
         past = _spans(self.series, self.window)[origins - self.window + 1]
-        return past, _spans(known_ahead, self.horizon)[origins + 1]
+        return past, _spans(known_ahead, self.horizon)[origins + self.gap + 1]
 
     def targets(self, picks: np.ndarray | slice) -> np.ndarray:
-        return sliding_window_view(self.observed, self.horizon)[self.origins[picks] + 1]
+        return sliding_window_view(self.observed, self.horizon)[self.origins[picks] + self.gap + 1]
 
     def trimmed(self) -> "Windows":
         """The same windows, without the rows before the first and after the last."""
-        rows = slice(self.origins[0] - self.window + 1, self.origins[-1] + self.horizon + 1)
+        rows = slice(self.origins[0] - self.window + 1, self.origins[-1] + self.gap + self.horizon + 1)
         return replace(self, series=self.series[rows], observed=self.observed[rows], origins=self.origins - rows.start)
 
 

@@ -23,7 +23,7 @@ def describe_errors(
 ) -> dict[str, Any]:
     """For PV by daylight only: at night every method is right."""
     positions = features.lead_positions(origins)
-    counted = ~np.isnan(features.actual[positions]) & features.daylight[positions]
+    counted = ~np.isnan(features.actual_at(origins)) & features.daylight[positions]
     if not counted.any():
         return {}
     actual, forecasts = features.actual[positions][counted], forecasts[counted]

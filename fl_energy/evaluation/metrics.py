@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 METRICS = ("mse", "rmse", "mae", "mbe", "r2", "maape", "nmse", "nrmse", "nmae", "nmbe", "skill")
-QUANTILE_METRICS = ("quantile_loss", "nquantile_loss", "width", "nwidth", "coverage", "coverage_error")
+QUANTILE_METRICS = ("quantile_loss", "nquantile_loss", "crps", "ncrps", "width", "nwidth", "coverage", "coverage_error")
 
 
 def score(actual: np.ndarray, forecast: np.ndarray, persistence: np.ndarray, normaliser: float) -> dict[str, float]:
@@ -43,6 +43,11 @@ def score_quantiles(
     errors, level = actual[:, None] - quantiles, np.array(levels)
     loss = float(np.maximum(level * errors, (level - 1) * errors).mean())
     scores |= {"quantile_loss": loss, "nquantile_loss": loss / normaliser}
+    # Each quantile stands for the levels that are nearest to it. The CRPS of that distribution is this sum.
+    edges = np.concatenate([[0], (level[1:] + level[:-1]) / 2, [1]])
+    middles = (edges[1:] + edges[:-1]) / 2
+    crps = float(2 * np.maximum(middles * errors, (middles - 1) * errors).mean(axis=0) @ np.diff(edges))
+    scores |= {"crps": crps, "ncrps": crps / normaliser}
     if len(levels) > 1:
         width, inside = float(np.mean(quantiles[:, -1] - quantiles[:, 0])), (errors[:, 0] >= 0) & (errors[:, -1] <= 0)
         scores |= {"width": width, "nwidth": width / normaliser}

@@ -16,17 +16,18 @@ def prediction_table(
     label: str, features: SiteFeatures, origins: np.ndarray, forecasts: np.ndarray, levels: Sequence[float]
 ) -> pd.DataFrame:
     """A row per origin and lead; `actual` is NaN where nothing was measured."""
-    series, positions = features.series, features.lead_positions(origins).ravel()
-    issued = np.repeat(origins, features.windows.horizon)
+    series, timing, horizon = features.series, features.timing(origins), features.windows.horizon
+    delivered = timing.delivered(horizon)
+    positions, values = timing.positions(horizon)[delivered], forecasts[delivered]
     return pd.DataFrame(
         {
             "method": label,
             "site": series.site.name,
-            "origin": series.times[issued],
+            "origin": timing.issued.repeat(delivered.sum(axis=1)),
             "time": series.times[positions],
-            "lead": positions - issued,
+            "lead": timing.leads(horizon)[delivered],
             "actual": features.actual[positions],
-            "forecast": forecasts[..., 0].ravel(),
+            "forecast": values[:, 0],
         }
-        | {quantile_column(level): forecasts[..., output].ravel() for output, level in enumerate(levels, start=1)}
+        | {quantile_column(level): values[:, output] for output, level in enumerate(levels, start=1)}
     )

@@ -4,10 +4,12 @@ from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
+import pandas as pd
 import torch
 
 from fl_energy.config.data_settings import Preparation
-from fl_energy.data.layout import Layout
+from fl_energy.data.layout import SITE, Layout
+from fl_energy.data.timetable import gap_of
 from fl_energy.data.windows import Windows
 
 
@@ -23,11 +25,32 @@ class InputShape:
     steps_a_day: int = 24
     # The last three columns known ahead are the sun's, clear-sky irradiance first.
     solar: bool = False
+    # The steps between the window's last and the first lead, as late readings or a delivery tomorrow leave them.
+    gap: int = 0
+    # Origins are a few a day, and not one for every step.
+    daily: bool = False
+    # Among the columns known ahead: those whose neighbouring leads matter, and the one that numbers the site.
+    telling: tuple[int, ...] = ()
+    site_column: int | None = None
+    sites: int = 0
 
     @classmethod
     def of(cls, preparation: Preparation, layout: Layout) -> Self:
-        widths, day = (layout.past_width, layout.ahead_width), max(round(86400 / layout.step_seconds), 1)
-        return cls(preparation.window, preparation.horizon, *widths, tuple(preparation.quantiles), day, layout.solar)
+        """A window of 0 is one step of zeros, so that every model can take it."""
+        return cls(
+            window=max(preparation.window, 1),
+            horizon=layout.horizon or preparation.horizon,
+            past_width=layout.past_width,
+            ahead_width=layout.ahead_width,
+            quantiles=tuple(preparation.quantiles),
+            steps_a_day=max(round(86400 / layout.step_seconds), 1),
+            solar=layout.solar,
+            gap=gap_of(preparation, pd.Timedelta(seconds=layout.step_seconds)),
+            daily=bool(preparation.issue),
+            telling=layout.ahead_columns(layout.telling),
+            site_column=next(iter(layout.ahead_columns([SITE])), None),
+            sites=len(layout.sites),
+        )
 
     @property
     def outputs(self) -> int:

@@ -4,14 +4,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from fl_energy.data.weather_inputs import LOW_SUN
 from fl_energy.data.windows import Windows
 from fl_energy.models.shape import InputShape
 
-# A long horizon would multiply the rows, so each window trains a few of its leads.
+# With an origin at every step, a long horizon would multiply the rows, so each window trains a few of its leads.
 _LEADS_PER_WINDOW = 4
 _WINDOWS_AT_ONCE = 8192
-# Below this clear-sky irradiance in kW/m², a ratio to it is mostly noise.
-_LOW_SUN = 0.1
+# A forecast's timing is often off by a few hours, so the leads around one count too.
+_HOURS_AROUND = (-3, -2, -1, 1, 2, 3)
 
 
 @dataclass(frozen=True)
@@ -36,20 +37,26 @@ def lead_rows(
     summaries = np.column_stack(
         [history[:, -3:].mean(1), history.mean(1), history.max(1), history[:, -1] - previous[:, 0]]
     )
-    of_window = np.concatenate([history, past[:, -1, 1:], previous[:, past_only], summaries], axis=1)
+    # What is known ahead of a daily origin's own step hardly varies, or is not given.
+    at_origin = past[:, -1, past_only if shape.daily else slice(1, None)]
+    of_window = np.concatenate([history, at_origin, previous[:, past_only], summaries], axis=1)
 
     guess = history[windows, -1]
     if shape.solar:
         sky = past[:, :, -3]
-        of_window_so_far = history.sum(1) / np.maximum(sky.sum(1), _LOW_SUN)
-        ratio = np.where(sky[:, -1] >= _LOW_SUN, history[:, -1] / np.maximum(sky[:, -1], _LOW_SUN), of_window_so_far)
+        of_window_so_far = history.sum(1) / np.maximum(sky.sum(1), LOW_SUN)
+        ratio = np.where(sky[:, -1] >= LOW_SUN, history[:, -1] / np.maximum(sky[:, -1], LOW_SUN), of_window_so_far)
         of_window = np.column_stack([of_window, ratio, of_window_so_far])
         guess = ratio[windows] * ahead[windows, leads, -3]
     # The same time of day, where the window reaches back to it.
-    day_before = shape.window + leads - (leads // shape.steps_a_day + 1) * shape.steps_a_day
+    distance = leads + shape.gap
+    day_before = shape.window + distance - (distance // shape.steps_a_day + 1) * shape.steps_a_day
     seasonal = np.where(day_before >= 0, history[windows, np.maximum(day_before, 0)], np.nan)
-    features = np.column_stack([of_window[windows], ahead[windows, leads], leads, seasonal, guess]).astype(np.float32)
-    return features, (guess * _trust(leads, shape)).astype(np.float32)
+    columns = [of_window[windows], ahead[windows, leads], leads, seasonal, guess]
+    if shape.telling:
+        telling, hour = ahead[..., shape.telling], max(shape.steps_a_day // 24, 1)
+        columns += [telling[windows, np.clip(leads + hour * by, 0, shape.horizon - 1)] for by in _HOURS_AROUND]
+    return np.column_stack(columns).astype(np.float32), (guess * _trust(distance, shape)).astype(np.float32)
 
 
 def training_rows(windows: Windows, shape: InputShape) -> Rows:
@@ -59,7 +66,7 @@ def training_rows(windows: Windows, shape: InputShape) -> Rows:
         picks = slice(start, start + _WINDOWS_AT_ONCE)
         targets = windows.targets(picks)
         draws = np.where(np.isnan(targets), np.inf, rng.random(targets.shape))
-        chosen = draws.argsort(axis=1).argsort(axis=1) < _LEADS_PER_WINDOW
+        chosen = draws.argsort(axis=1).argsort(axis=1) < (shape.horizon if shape.daily else _LEADS_PER_WINDOW)
         positions, leads = np.nonzero(chosen & ~np.isnan(targets))
         features, guess = lead_rows(*windows.inputs(picks), positions, leads, shape)
         parts.append(Rows(features, targets[positions, leads] - guess))

@@ -73,8 +73,9 @@ class ProgressBars(Observer):
                 self._say(f"{method.label}: some rounds went on without {listing(missing)}.")
 
     def on_method_failed(self, method: Method, reason: str) -> None:
-        self._progress.update(self._bars[method.label], note="failed")
-        self._progress.stop_task(self._bars[method.label])
+        if method.label in self._bars:
+            self._progress.update(self._bars[method.label], note="failed")
+            self._progress.stop_task(self._bars[method.label])
 
     def _say(self, text: str) -> None:
         self._console.print(Text(formats.printable(text)), soft_wrap=True)

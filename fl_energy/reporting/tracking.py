@@ -37,7 +37,7 @@ class WandbTracker(Observer):
         metrics = pd.DataFrame(result.scores.metrics)
         summary = {f"test/{name}": float(metrics[name].mean()) for name in metrics.columns.drop(["site", "lead", "n"])}
         totals = {f"total/{key}": value for key, value in result.summary().items()}
-        files = self._paths.model_folder(method.label).iterdir() if method.scheme else ()
+        files = self._paths.model_folder(method.label).glob("*.*") if method.scheme else ()
         self._runs.finish(method.label, summary | totals, {"sites": metrics}, files)
 
     def on_method_failed(self, method: Method, reason: str) -> None:

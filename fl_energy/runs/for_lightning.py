@@ -9,7 +9,7 @@ from fl_energy.data.series import load_series
 from fl_energy.data.sites import find_sites
 from fl_energy.errors import InputError, listing
 from fl_energy.runs.paths import RunPaths
-from fl_energy.runs.stored_models import Card
+from fl_energy.runs.stored_models import Card, stored_public
 from fl_energy.runs.stored_run import StoredRun
 from fl_energy.training.datamodule import SiteDataModule
 
@@ -20,12 +20,14 @@ def trained_module(run: StoredRun, label: str, site: str | None) -> LightningMod
     card = Card.load(paths, label)
     if card.task.method.scheme is None:
         raise InputError(f"{label} is a baseline, and has no model. Choose a trained method.")
+    if card.task.method.members:
+        raise InputError(f"{label} has no model of its own. Choose one of {listing(card.task.method.members)}.")
     if site is None and len(sites) > 1 and (card.personal or len(set(card.clusters.values())) > 1):
         raise InputError(f"{label} has a model for each site or cluster. Give one of {listing(sites)}.")
     site = next(iter(sites)) if site is None else site
     if card.personal or site not in sites:
         run.require_site(site)
-    card.require_plugin()
+    card.require_plugins(paths)
     return card.task.new_model().load_weights(card.weights_for(paths, site, sites[site].client)).module.eval()
 
 
@@ -43,4 +45,5 @@ def site_datamodule(run: StoredRun, name: str, data: str | Path | None) -> SiteD
             f"{settings.data.path} does not hold the readings of {name!r} that the run had, so its periods and scaling "
             "would differ. Restore them, or give their folder as `data`."
         )
-    return SiteDataModule(prepare_site(series, layout, settings.preparation()), settings.training.batch_size)
+    public = stored_public(RunPaths(run.path), layout, settings)
+    return SiteDataModule(prepare_site(series, layout, settings.preparation(), public), settings.training.batch_size)

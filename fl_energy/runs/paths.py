@@ -16,6 +16,8 @@ def machine_home() -> Path:
 @dataclass(frozen=True)
 class RunPaths:
     root: Path
+    # Of a rolling backtest, a fit before the last. Its models and checkpoints have folders of their own.
+    fit: int | None = None
 
     @classmethod
     def of_remote_client(cls, run_id: str, client: str) -> "RunPaths":
@@ -24,14 +26,21 @@ class RunPaths:
             raise InputError(f"The server calls its run {run_id!r}, which is no run's id. Use fl_energy's ServerApp.")
         return cls(Path("runs") / run_id / safe_name(client))
 
+    def of_fit(self, fit: int | None) -> "RunPaths":
+        return RunPaths(self.root, fit)
+
+    @property
+    def public_weather(self) -> Path:
+        return self.root / "models" / "sites" / "public.safetensors"
+
     def profile(self, site: str) -> Path:
         return self.root / "models" / "sites" / f"{safe_name(site)}.json"
 
     def calibration(self, label: str, site: str) -> Path:
-        return self.root / "models" / "sites" / f"{safe_name(site)}.{safe_name(label)}.json"
+        return self._within(self.root / "models" / "sites") / f"{safe_name(site)}.{safe_name(label)}.json"
 
     def model_folder(self, label: str) -> Path:
-        return self.root / "models" / safe_name(label)
+        return self._within(self.root / "models" / safe_name(label))
 
     def model_card(self, label: str) -> Path:
         return self.model_folder(label) / "model.json"
@@ -42,8 +51,12 @@ class RunPaths:
     def personal_model(self, label: str, site: str) -> Path:
         return self.model_folder(label) / f"{safe_name(site)}.safetensors"
 
+    @property
+    def all_checkpoints(self) -> Path:
+        return self.root / "checkpoints"
+
     def checkpoints(self, label: str) -> Path:
-        return self.root / "checkpoints" / safe_name(label)
+        return self._within(self.all_checkpoints / safe_name(label))
 
     def server_checkpoint(self, label: str) -> Path:
         return self.checkpoints(label) / "server.safetensors"
@@ -62,9 +75,8 @@ class RunPaths:
     def client_checkpoint(self, label: str, client: str, number: int) -> Path:
         return self.checkpoints(label) / f"{safe_name(client)}.client.{number % 2}.safetensors"
 
-    @property
-    def prediction_parts(self) -> Path:
-        return self.root / "checkpoints" / "predictions"
-
     def site_predictions(self, label: str, site: str) -> Path:
-        return self.prediction_parts / safe_name(label) / f"{safe_name(site)}.parquet"
+        return self.all_checkpoints / "predictions" / safe_name(label) / f"{safe_name(site)}.parquet"
+
+    def _within(self, folder: Path) -> Path:
+        return folder if self.fit is None else folder / f"fit-{self.fit}"

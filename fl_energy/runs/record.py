@@ -11,7 +11,7 @@ from typing import Any, Literal, Self
 from pydantic import BaseModel, ConfigDict, ValidationError, field_serializer, field_validator
 
 from fl_energy.config.experiment import Experiment
-from fl_energy.config.loading import with_stored_split
+from fl_energy.config.loading import as_stored
 from fl_energy.config.registry import Registered
 from fl_energy.data.layout import Layout
 from fl_energy.errors import InputError
@@ -146,7 +146,7 @@ class RunRecord(Entry):
     @field_validator("config", mode="before")
     @classmethod
     def _as_it_began(cls, config: Any) -> Any:
-        return with_stored_split(config) if isinstance(config, dict) else config
+        return as_stored(config) if isinstance(config, dict) else config
 
     @field_serializer("config")
     def _every_setting(self, config: Experiment) -> dict[str, Any]:

@@ -85,7 +85,7 @@ class Recorder(Observer):
         if self.record.sites:
             self._save(status=status, error=error)
         if status == "complete":
-            shutil.rmtree(self.paths.prediction_parts, ignore_errors=True)
+            shutil.rmtree(self.paths.all_checkpoints, ignore_errors=True)
 
     def _note(self, method: Method, entry: FinishedMethod | FailedMethod) -> None:
         self._save(methods=self.record.methods | {method.label: entry})

@@ -18,7 +18,7 @@ PREDICTIONS = "predictions.parquet"
 SUMMED = "summed.parquet"
 REPORT = "report.html"
 
-_SUMMARY_METRICS = ["nrmse", "nmae", "r2", "skill", "nquantile_loss", "nwidth", "coverage"]
+_SUMMARY_METRICS = ["nrmse", "nmae", "r2", "skill", "nquantile_loss", "ncrps", "nwidth", "coverage"]
 _SUMMARY_FACTS = ["validation_nrmse", "rounds", "seconds", "seconds_per_prediction", "bytes_up", "bytes_down"]
 
 

@@ -11,6 +11,7 @@ from optuna.distributions import CategoricalDistribution, FloatDistribution, Int
 from optuna.trial import FrozenTrial, TrialState
 
 from fl_energy.config.experiment import Experiment
+from fl_energy.config.loading import KEYS_OF_LATER_DAYS
 from fl_energy.errors import InputError, listing
 from fl_energy.search.pso_sampler import PSOSampler
 from fl_energy.search.space import Space
@@ -112,11 +113,14 @@ class StudyFolder:
 
 
 def as_it_began(path: Path, base: Experiment) -> Experiment:
-    """A study that stores no `split.by` goes on with the split that its trials had."""
+    """A study goes on as its trials were, whatever keys have been added since."""
     if not (path / RECORD).exists():
         return base
     stored = read_json(path / RECORD)["identity"]["experiment"]
-    return base if "by" in stored["split"] else base.but(split=base.split.but(by="site"))
+    for section, keys in KEYS_OF_LATER_DAYS.items():
+        lacking = {key: value for key, value in keys.items() if key not in stored.get(section, {})}
+        base = base.but(**{section: getattr(base, section).but(**lacking)})
+    return base
 
 
 def _agrees(earlier: Any, now: Any, whole: bool) -> bool:

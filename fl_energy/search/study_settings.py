@@ -22,7 +22,7 @@ from fl_energy.errors import InputError, listing
 StudySource = Mapping[str, Any] | str | Path
 
 Objective = Literal[
-    "nrmse", "nmae", "nmse", "rmse", "mae", "mse", "maape", "r2", "skill", "nquantile_loss", "bytes", "seconds"
+    "nrmse", "nmae", "nmse", "rmse", "mae", "mse", "maape", "r2", "skill", "nquantile_loss", "ncrps", "bytes", "seconds"
 ]
 COSTS = ("bytes", "seconds")
 MAXIMISED = ("r2", "skill")
@@ -107,14 +107,14 @@ def load_study(source: StudySource, overrides: Mapping[str, Any]) -> tuple[Study
         raise InputError(f"{place}experiment is {study.experiment!r}: expected an experiment file, or its keys.")
     if base.seeds or "seeds" in study.space:
         raise InputError(f"{place}a trial is one run, so a study takes no seeds. Run its best.yaml with --seeds.")
-    if "nquantile_loss" in study.objective and not base.quantiles:
+    if {"nquantile_loss", "ncrps"} & {*study.objective} and not base.quantiles:
         raise InputError(f"{place}the objective needs quantiles. Set them in the experiment.")
     return study, _with_one_method(base, place)
 
 
 def _with_one_method(base: Experiment, place: str) -> Experiment:
     """The method's overrides move to the top, where the space's keys reach them."""
-    methods = base.trained_methods()
+    methods = base.trained_methods() + base.ensembles()
     if len(methods) != 1:
         raise InputError(
             f"{place}a study tunes one method, and the experiment has {len(methods)}. Choose one with "

@@ -38,7 +38,7 @@ class SiteDataModule(LightningDataModule):
 
     @property
     def test_origins(self) -> pd.DatetimeIndex:
-        return self._site.features.series.times[self._site.test.origins]
+        return self._site.features.timing(self._site.test.origins).issued
 
     def unscale(self, values: Tensor) -> Tensor:
         """Forecasts or targets in the data's unit."""

@@ -11,7 +11,7 @@ from fl_energy.config.registry import MODELS
 from fl_energy.config.values import Section
 from fl_energy.data.layout import Layout
 from fl_energy.errors import InputError
-from fl_energy.models import build_model, family_of
+from fl_energy.models import build_model, family_of, has_own_optimizer
 from fl_energy.models.forecaster import Forecaster
 from fl_energy.models.network import Network
 from fl_energy.models.shape import InputShape
@@ -35,9 +35,28 @@ class Task(Section):
     plugin: PluginStamp | None = None
     # For a model with an optimiser of its own, which `training.learning_rate` does not reach.
     rate_factor: float = 1.0
+    # In a rolling backtest: 0 for the first, and whether it goes on from the one before.
+    fit: int = 0
+    warm: bool = False
+
+    @property
+    def fits(self) -> int:
+        return 1 + len(self.layout.refits)
+
+    @property
+    def is_last_fit(self) -> bool:
+        return self.fit == self.fits - 1
+
+    @property
+    def shape(self) -> InputShape:
+        return InputShape.of(self.preparation, self.layout)
+
+    def stream(self, number: int) -> tuple[int, ...]:
+        """Names a round's noise. Two fits that shared it would cancel it out."""
+        return (number, self.fit) if self.fit else (number,)
 
     def new_model(self) -> Forecaster:
-        return build_model(self.method, InputShape.of(self.preparation, self.layout), self.seed, self.rate_factor)
+        return build_model(self.method, self.shape, self.seed, self.rate_factor)
 
     def scratch_model(self) -> Forecaster:
         """A network is built once and shared, which is also what lets sites train as a stack."""
@@ -67,6 +86,14 @@ class Task(Section):
 
     def with_method(self, **changes: Any) -> Self:
         return self.but(method=self.method.but(**changes))
+
+    def at_rate(self, factor: float) -> Self:
+        """For networks. Trees keep their rate: a small one would only need more of them."""
+        training, swarm = self.method.training, self.method.training.pso
+        if has_own_optimizer(self.method.model):
+            return self.but(rate_factor=self.rate_factor * factor)
+        swarm = swarm.but(spread=swarm.spread * factor, velocity_limit=swarm.velocity_limit * factor)
+        return self.with_method(training=training.but(learning_rate=training.learning_rate * factor, pso=swarm))
 
     def but(self, **changes: Any) -> Self:
         # Built anew, because a copy would keep the cached network.

@@ -126,7 +126,10 @@ def _serve_run(grid: Grid, recorder: Recorder, fingerprints: dict[str, str], qui
         observers: list[Observer] = [tracker, recorder]
         if not quiet:
             observers.insert(0, stack.enter_context(ProgressBars(settings.seed if record.group else None)))
-        server = Server(settings, recorder.paths, observers, set(record.finished), fingerprints, record.layout)
+        unscored = {label: entry.unscored for label, entry in record.finished.items()}
+        server = Server(
+            settings, recorder.paths, observers, set(record.finished), fingerprints, record.layout, unscored
+        )
         server.serve(cast(Grid, NamingTheRun(grid, record.id)))
     recorder.gather_predictions()
     write_run_page(recorder.paths.root / REPORT, recorder.run)

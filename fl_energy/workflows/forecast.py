@@ -1,27 +1,31 @@
 """Forecasts from a saved run and fresh readings."""
 
 from dataclasses import dataclass
+from datetime import datetime
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
-from fl_energy.config.data_settings import DataSettings, Preparation
+from fl_energy.config.data_settings import DataSettings
 from fl_energy.config.plugins import PluginFiles, load_plugin_files
 from fl_energy.data.catalog import Site
-from fl_energy.data.clock import describe_step
 from fl_energy.data.features import SiteFeatures, build_features, sun_over
 from fl_energy.data.frames import DataSource, as_path
 from fl_energy.data.layout import Layout
+from fl_energy.data.prepared import fit_in_force
 from fl_energy.data.profile import Profile
-from fl_energy.data.series import SiteSeries, load_series
+from fl_energy.data.public_weather import PublicWeather
+from fl_energy.data.series import SiteSeries
 from fl_energy.data.sites import find_sites, takes_part
 from fl_energy.errors import InputError, listing, suggestion
 from fl_energy.evaluation.predictions import prediction_table
 from fl_energy.models.forecaster import single_threaded
 from fl_energy.runs.paths import RunPaths
-from fl_energy.runs.stored_models import Card, SitePredictor
+from fl_energy.runs.predictors import stored_predictor
+from fl_energy.runs.stored_models import Card
 from fl_energy.storage import read_json
+from fl_energy.workflows.fresh_data import FreshData
 from fl_energy.workflows.opened_run import Run, as_run
 
 
@@ -32,20 +36,22 @@ def forecast(
     *,
     weather: str | Path | None = None,
     plugins: PluginFiles = (),
+    now: str | datetime | None = None,
 ) -> pd.DataFrame:
-    """Every lead from each site's newest reading. The default method is the best on validation."""
+    """Every lead from each site's latest origin, or from the latest by `now`. The default method is the best on validation."""
     source = _open_models(run)
     load_plugin_files(plugins)
     label, paths = method or source.best_method, source.paths
     if label not in source.labels:
         raise InputError(f"{paths.root} has no finished method {label!r}. {suggestion(label, source.labels)}")
     card = Card.load(paths, label)
-    card.require_plugin()
-    task = card.task
-    trained = task.method.scheme is not None
-    # A baseline needs neither covariates nor a window.
-    layout = task.layout if trained else task.layout.model_copy(update={"past_only": [], "known_ahead": []})
-    preparation = task.preparation if trained else task.preparation.model_copy(update={"window": 1})
+    card.require_plugins(paths)
+    layout, preparation = card.task.layout, card.task.preparation
+    if card.task.method.scheme is None:
+        # A baseline needs neither covariates nor a window.
+        layout = layout.but(past_only=[], known_ahead=[], derived=[], public_sources=[], history=False)
+        preparation = preparation.but(window=1, features=preparation.features.but(public=[]))
+        preparation = preparation.with_data(weather_delay=None)
 
     with as_path(data) as path:
         shared_weather = Path(weather).expanduser() if weather else source.data.weather
@@ -66,18 +72,15 @@ def forecast(
             for site in find_sites(fresh, _profile(paths, known[0]).findings.readings)
             if takes_part(site.name, fresh)
         ]
-        prepared = [
-            _fresh_features(site, _profile(paths, site.name), layout, preparation)
-            for site in _sites_of_the_run(sites, known, path)
-        ]
+        files = FreshData(layout, preparation, _moment(now))
+        profiles = {site.name: (site, _profile(paths, site.name)) for site in _sites_of_the_run(sites, known, path)}
+        series = {name: files.series(*pair) for name, pair in profiles.items()}
 
-    tables = []
-    for features in prepared:
-        site = features.series.site
-        weights = card.weights_for(paths, site.name, source.client_of[site.name])
-        origins = np.array([features.series.length - 1])
-        with single_threaded():
-            forecasts = SitePredictor(task, weights, features, paths).predict(origins)
+    public, tables = _public_weather(series, layout, preparation.features.public), []
+    for name, one in series.items():
+        features = build_features(one, profiles[name][1], layout, preparation, sun_over(one, preparation), public)
+        origins = files.origins(features)
+        forecasts = _forecasts_at(card, features, origins, paths, source.client_of[name])
         tables.append(
             prediction_table(label, features, origins, forecasts, preparation.quantiles).drop(columns="actual")
         )
@@ -132,44 +135,25 @@ def _sites_of_the_run(sites: list[Site], known: list[str], path: Path) -> list[S
     return sites
 
 
-def _fresh_features(site: Site, profile: Profile, layout: Layout, preparation: Preparation) -> SiteFeatures:
-    place = {
-        "latitude": profile.latitude,
-        "longitude": profile.longitude,
-        "timezone": site.timezone or profile.timezone,
-        "target": site.target or profile.target_column,
-    }
-    inputs = preparation.features.model_copy(update={"covariates": layout.past_only, "known_ahead": layout.known_ahead})
-    preparation = preparation.model_copy(update={"features": inputs})
-    series = load_series(site.model_copy(update=place), preparation, profile.findings)
-    _check_clock(series, profile, layout)
-    features = build_features(series, profile, layout, preparation, sun_over(series, preparation))
-    origin = series.length - 1
-    if origin not in features.windows.origins:
-        raise InputError(
-            f"{site.file}: a forecast needs the {preparation.window} steps up to {series.times[origin]}, with no gap "
-            f"longer than {preparation.cleaning.max_gap}. Give more readings."
-        )
-    for name, values in series.covariates.items():
-        last_needed = origin + (preparation.horizon if name in layout.known_ahead else 0)
-        lacking = np.flatnonzero(np.isnan(values[origin : last_needed + 1]))
-        if lacking.size:
-            raise InputError(
-                f"{site.weather or site.file}: {name!r} has no value for {series.times[origin + lacking[0]]}. "
-                f"Give it up to {series.times[last_needed]}."
-            )
-    return features
+def _moment(now: str | datetime | None) -> pd.Timestamp | None:
+    try:
+        return None if now is None else pd.Timestamp(datetime.fromisoformat(now) if isinstance(now, str) else now)
+    except ValueError:
+        raise InputError(f"--now is {now!r}: expected a time such as 2024-05-17T10:00.") from None
 
 
-def _check_clock(series: SiteSeries, profile: Profile, layout: Layout) -> None:
-    step = pd.Timedelta(seconds=layout.step_seconds)
-    if series.step != step:
-        raise InputError(
-            f"{series.site.file} has a reading every {describe_step(series.step)}, and the model was trained on "
-            f"one every {describe_step(step)}. Give readings at that step."
-        )
-    if (series.times.tz is not None) != profile.zoned:
-        raise InputError(
-            f"{series.site.file}: the stamps {'lack' if profile.zoned else 'have'} a time zone, unlike those that "
-            "the model was trained on. Write them as before."
-        )
+def _public_weather(series: dict[str, SiteSeries], layout: Layout, columns: list[str]) -> PublicWeather:
+    if absent := [name for name in layout.public_sources if name not in series]:
+        raise InputError(f"The model also sees the public columns of {listing(absent)}. Give their files too.")
+    return {name: {column: series[name].outlooks[column] for column in columns} for name in layout.public_sources}
+
+
+def _forecasts_at(card: Card, features: SiteFeatures, origins: np.ndarray, paths: RunPaths, client: str) -> np.ndarray:
+    """An origin within the backtest has the fit that was in force then, and every later one the last."""
+    task, parts = card.task, []
+    fits = fit_in_force(features, task.layout, origins)
+    for fit in np.unique(fits).tolist():
+        in_force = card if fit == task.fit else Card.load(paths.of_fit(fit), task.method.label)
+        with single_threaded():
+            parts.append(stored_predictor(in_force, features, paths, client).predict(origins[fits == fit]))
+    return np.concatenate(parts)

@@ -24,7 +24,18 @@ from fl_energy.workflows.run import FRAMES
 
 # What chose the run's own sites and periods.
 _NOT_INHERITED: dict[str, Any] = {"simulate": None, "exclude": [], "clients": {}, "start": None, "end": None}
-_FIXED_BY_THE_MODEL = ("window", "horizon", "quantiles", "features", "models", "model", "methods")
+_FIXED_BY_THE_MODEL = (
+    "window",
+    "horizon",
+    "issue",
+    "deliver",
+    "delay",
+    "quantiles",
+    "features",
+    "models",
+    "model",
+    "methods",
+)
 # A few days show one season, and at the usual rate a network would forget the others.
 _RATE_FACTOR = 0.01
 
@@ -42,6 +53,11 @@ def join(
     label, paths = _shared_method(run, method), RunPaths(run.path)
     card = Card.load(paths, label)
     task = card.task
+    if task.layout.public_sources:
+        raise InputError(
+            f"{label} sees the public columns of {listing(task.layout.public_sources)}, which a newcomer has no way "
+            "to get. Start a run of all sites, or join a run without --public."
+        )
     for key in overrides or {}:
         if key.split(".")[0] in _FIXED_BY_THE_MODEL:
             raise InputError(f"{key} is fixed by the model of {run.path}. Drop it.")
@@ -68,7 +84,7 @@ def join(
     if settings.seeds:
         raise InputError("A newcomer starts from one seed's model, so join takes no seeds. Join each seed's folder.")
     load_plugin_files(settings.plugins)
-    card.require_plugin()
+    card.require_plugins(paths)
     check_methods(settings)
     assert settings.out is not None
     # A pooled ensemble's trees have the names that a site gives its own.

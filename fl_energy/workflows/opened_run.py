@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
+from fl_energy.config.experiment import ENSEMBLE
 from fl_energy.errors import InputError
 from fl_energy.runs.record import RECORD, SEEDS_RECORD, RunRecord
 from fl_energy.runs.seed_scores import scores_by_seed, seed_folder, summary_over_seeds
@@ -33,7 +34,11 @@ class Run(StoredRun):
         """A trained model, ready to forecast. `site` is needed where sites or clusters have their own."""
         from fl_energy.runs.for_lightning import trained_module
 
-        return trained_module(self.first_seed, method or self.best_method, site)
+        label = method or self.best_method
+        if method is None and self.methods[label]["scheme"] == ENSEMBLE:
+            trained = [one for one, entry in self.methods.items() if entry["scheme"] not in (None, ENSEMBLE)]
+            label = min(trained, key=lambda one: self.methods[one]["validation_nrmse"])
+        return trained_module(self.first_seed, label, site)
 
     def datamodule(self, site: str, *, data: str | Path | None = None) -> "SiteDataModule":
         """A site's three periods, as the run had them. `data` says where the same readings now lie."""

@@ -51,7 +51,8 @@ class Clients(ClientApp):
             if id(message.content) not in requests:
                 requests[id(message.content)] = Content.of(message)
             action = self._actions[message.metadata.message_type]
-            work = action(self._participant_for(message, context), requests[id(message.content)])
+            request = requests[id(message.content)]
+            work = action(self._participant_for(message, context).turn_to(request), request)
             reply = work if isinstance(work, Content) else (yield from work)
             return Message(reply.to_records(), reply_to=message)
         except Exception as error:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TypeVar
+from typing import Self, TypeVar
 
 from fl_energy.config.data_settings import Preparation
 from fl_energy.data.catalog import Site
@@ -12,6 +12,7 @@ from fl_energy.data.series import SiteSeries, load_series
 from fl_energy.errors import InputError
 from fl_energy.federation.protocol.messages import Content
 from fl_energy.runs.paths import RunPaths, machine_home
+from fl_energy.runs.stored_models import fit_paths, stored_public
 from fl_energy.training.scheduling import Training
 from fl_energy.training.task import Task
 
@@ -41,17 +42,21 @@ class SiteCache:
     def series(self, name: str, preparation: Preparation) -> SiteSeries:
         # A study varies these, and none of them bears on reading.
         split = preparation.split.model_copy(update={"fold": None})
-        preparation = preparation.model_copy(update={"window": 1, "quantiles": [], "split": split})
+        preparation = preparation.model_copy(
+            update={"window": min(preparation.window, 1), "quantiles": [], "split": split}
+        )
         if self._series.get(name, ())[:1] != (preparation,):
             self._series[name] = preparation, load_series(self.sites[name], preparation)
         return self._series[name][1]
 
-    def prepared(self, name: str, preparation: Preparation, layout: Layout) -> PreparedSite:
+    def prepared(self, name: str, preparation: Preparation, layout: Layout, paths: RunPaths) -> PreparedSite:
         kept = self._prepared.get(name)
         if kept and kept[:2] == (preparation, layout):
             site = kept[2]
         else:
-            site = prepare_site(self.series(name, preparation), layout, preparation)
+            site = prepare_site(
+                self.series(name, preparation), layout, preparation, stored_public(paths, layout, preparation)
+            )
         # With the latest objects, the next comparison ends at their identity.
         self._prepared[name] = preparation, layout, site
         return site
@@ -66,9 +71,19 @@ class Participant:
         self.cache = cache or SiteCache(settings.sites)
         self.sites = self.cache.sites
 
+    def turn_to(self, request: Content) -> Self:
+        """From here on, `paths` are those of the request's fit."""
+        if "task" in request.facts:
+            self.paths = fit_paths(request.task, self.paths)
+        return self
+
+    def prepared(self, task: Task) -> dict[str, PreparedSite]:
+        return {name: self.cache.prepared(name, task.preparation, task.layout, self.paths) for name in self.sites}
+
     def take_on(self, request: Content) -> tuple[Task, dict[str, PreparedSite]]:
+        """The sites have the periods of the request's fit."""
         task = request.task
-        return task, {name: self.cache.prepared(name, task.preparation, task.layout) for name in self.sites}
+        return task, {name: site.of_fit(task.fit) for name, site in self.prepared(task).items()}
 
     def require_pooling(self) -> None:
         if not self.settings.may_pool:

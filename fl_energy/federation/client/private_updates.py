@@ -39,7 +39,7 @@ def private_update(participant: Participant, request: Content, epochs: Sequence[
             "Restore the server's latest checkpoint, or start a new run with a new budget."
         )
 
-    noise, multiplier = Noise(settings, task.seed, name, number), request.facts["noise"]
+    noise, multiplier = Noise(settings, task.seed, name, *task.stream(number)), request.facts["noise"]
     if settings.mode == "record":
         # Opacus takes a second to import.
         from fl_energy.training.dp_sgd import train_privately

@@ -6,102 +6,101 @@ from typing import Any
 
 import numpy as np
 
-from fl_energy.data.features import SiteFeatures
-from fl_energy.data.prepared import PreparedSite
+from fl_energy.data.prepared import PreparedSite, fit_in_force
+from fl_energy.evaluation.by_lead import scores_by_lead
 from fl_energy.evaluation.diagnostics import describe_errors, permutation_importance
-from fl_energy.evaluation.metrics import score, score_quantiles
 from fl_energy.evaluation.predictions import prediction_table
 from fl_energy.federation.client.participant import Participant, client_action
 from fl_energy.federation.protocol.messages import Content
-from fl_energy.models.baselines import persistence
-from fl_energy.runs.paths import RunPaths
-from fl_energy.runs.stored_models import Card, SitePredictor, load_weights
+from fl_energy.runs.predictors import Ensemble, SitePredictor, site_predictor, stored_predictor
+from fl_energy.runs.stored_models import Card, load_weights
 from fl_energy.storage import read_json, replacing, write_json
 from fl_energy.training.task import Task
 
+KEEP_FIT = "evaluate.keep"
 SCORE = "evaluate.score"
-
 SCORE_VALIDATION = "evaluate.validation"
+
+
+@client_action(KEEP_FIT)
+def keep_fit(participant: Participant, request: Content) -> Content:
+    """A remote client's folder holds all that `forecast` needs there. The others share the server's."""
+    if participant.settings.remote:
+        Card(request.task, request.facts["personal"]).save(participant.paths, request.arrays)
+    return Content()
 
 
 @client_action(SCORE)
 def score_sites(participant: Participant, request: Content) -> Content:
-    task, sites = participant.take_on(request)
-    paths, label, levels = participant.paths, task.method.label, task.preparation.quantiles
+    """The request has the last fit. Each origin is forecast by the fit that was in force then."""
+    task, label, levels = request.task, request.task.method.label, request.task.preparation.quantiles
+    keep_fit(participant, request)
+    earlier = [Card.load(participant.paths.of_fit(fit), label) for fit in range(task.fit)]
     scores: dict[str, dict[str, Any]] = {}
-    seconds = 0.0
-    for name, site in sites.items():
-        features, origins = site.features, site.test.origins
-        predictor, validation = _calibrated(paths, task, site, request)
-        started = time.perf_counter()
-        forecasts = predictor.predict(origins)
-        seconds += time.perf_counter() - started
-        with replacing(paths.site_predictions(label, name)) as scratch:
-            rows = prediction_table(label, features, origins, forecasts, levels)
-            rows.dropna(subset="actual").to_parquet(scratch, index=False)
+    seconds, windows = 0.0, 0
+    for name, site in participant.prepared(task).items():
+        features, origins, parts = site.features, site.test.origins, []
+        fits = fit_in_force(features, task.layout, origins)
+        for fit in range(task.fit + 1):
+            if fit < task.fit:
+                predictor = stored_predictor(earlier[fit], features, participant.paths, participant.settings.name)
+            else:
+                predictor = _requested(participant, request, site)
+            validated = predictor.calibrate(site.of_fit(fit))
+            # Later fits validate on days of the test period, which must not choose a method.
+            if fit == 0:
+                rows = scores_by_lead(features, site.validation.origins, validated, levels)
+                validation_nrmse, insight = (
+                    fmean(row["nrmse"] for row in rows if row["n"]),
+                    _insight(task, site, predictor),
+                )
+            started = time.perf_counter()
+            parts += [predictor.predict(origins[fits == fit])] if fit in fits else []
+            seconds += time.perf_counter() - started
+        forecasts, windows = np.concatenate(parts), windows + len(origins)
+        with replacing(participant.paths.site_predictions(label, name)) as scratch:
+            table = prediction_table(label, features, origins, forecasts, levels)
+            table.dropna(subset="actual").to_parquet(scratch, index=False)
+        errors = describe_errors(features, origins, forecasts, levels, task.preparation.data.kind)
         scores[name] = {
-            "test": _score(task, features, origins, forecasts),
-            "validation_nrmse": fmean(row["nrmse"] for row in validation if row["n"]),
-            "diagnostics": {} if task.method.privacy.on else _diagnose(task, site, predictor, forecasts),
+            "test": scores_by_lead(features, origins, forecasts, levels),
+            "validation_nrmse": validation_nrmse,
+            "diagnostics": {} if task.method.privacy.on else errors | insight,
         }
     if participant.settings.remote:
-        _keep_for_forecasts(participant, request, fmean(site["validation_nrmse"] for site in scores.values()))
-    windows = sum(len(site.test) for site in sites.values())
+        _note_for_forecasts(participant, label, fmean(site["validation_nrmse"] for site in scores.values()))
     return Content(numbers={"seconds": seconds, "windows": windows}, facts={"sites": scores})
 
 
 @client_action(SCORE_VALIDATION)
 def score_validation(participant: Participant, request: Content) -> Content:
     task, sites = participant.take_on(request)
-    paths = participant.paths
-    return Content(facts={"sites": {name: _calibrated(paths, task, site, request)[1] for name, site in sites.items()}})
+    scores = {}
+    for name, site in sites.items():
+        validated = _requested(participant, request, site).calibrate(site)
+        scores[name] = scores_by_lead(site.features, site.validation.origins, validated, task.preparation.quantiles)
+    return Content(facts={"sites": scores})
 
 
-def _keep_for_forecasts(participant: Participant, request: Content, validation_nrmse: float) -> None:
-    """A remote client's folder holds all that `forecast` needs there."""
-    record = participant.paths.site_record
-    Card(request.task, request.facts["personal"]).save(participant.paths, request.arrays)
-    methods = read_json(record)["methods"] if record.exists() else {}
-    write_json(
-        record, {"sites": list(participant.sites), "methods": methods | {request.task.method.label: validation_nrmse}}
-    )
-
-
-def _calibrated(
-    paths: RunPaths, task: Task, site: PreparedSite, request: Content
-) -> tuple[SitePredictor, list[dict[str, float]]]:
-    """The site's predictor, and its scores on the validation period."""
+def _requested(participant: Participant, request: Content, site: PreparedSite) -> SitePredictor:
+    task, paths = request.task, participant.paths
     own_model = paths.personal_model(task.method.label, site.features.series.site.name)
-    predictor = SitePredictor(
-        task, load_weights(own_model) if request.facts["personal"] else request.arrays, site.features, paths
-    )
-    origins = site.validation.origins
-    return predictor, _score(task, site.features, origins, predictor.calibrate(origins))
+    weights = load_weights(own_model) if request.facts["personal"] else request.arrays
+    return site_predictor(task, weights, site.features, paths, participant.settings.name)
 
 
-def _score(task: Task, features: SiteFeatures, origins: np.ndarray, forecasts: np.ndarray) -> list[dict[str, float]]:
-    """A row per lead, from what was measured."""
-    positions, levels, normaliser = (
-        features.lead_positions(origins),
-        task.preparation.quantiles,
-        features.profile.normaliser,
-    )
-    actual, unchanged, rows = features.actual[positions], persistence(features, origins), []
-    for lead in range(positions.shape[1]):
-        cells = ~np.isnan(actual[:, lead]), lead
-        row = {"lead": lead + 1} | score(actual[cells], forecasts[cells][:, 0], unchanged[cells], normaliser)
-        if levels:
-            by_day = features.daylight[positions[cells]]
-            row |= score_quantiles(actual[cells], forecasts[cells][:, 1:], levels, by_day, normaliser)
-        rows.append(row)
-    return rows
+def _note_for_forecasts(participant: Participant, label: str, validation_nrmse: float) -> None:
+    record = participant.paths.site_record
+    methods = read_json(record)["methods"] if record.exists() else {}
+    write_json(record, {"sites": list(participant.sites), "methods": methods | {label: validation_nrmse}})
 
 
-def _diagnose(task: Task, site: PreparedSite, predictor: SitePredictor, forecasts: np.ndarray) -> dict[str, Any]:
-    preparation = task.preparation
-    found = describe_errors(site.features, site.test.origins, forecasts, preparation.quantiles, preparation.data.kind)
-    if predictor.model is not None:
-        found["importance"] = permutation_importance(
-            predictor.model, site.validation, task.layout.input_groups(), task.seed
-        )
-    return found
+def _insight(task: Task, site: PreparedSite, predictor: SitePredictor) -> dict[str, Any]:
+    """What a method's forecasts rest on."""
+    if isinstance(predictor, Ensemble):
+        return {"weights": predictor.weights()}
+    if predictor.model is None or task.method.privacy.on:
+        return {}
+    return {
+        "importance": permutation_importance(predictor.model, site.validation, task.layout.input_groups(), task.seed)
+    }

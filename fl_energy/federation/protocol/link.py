@@ -26,6 +26,12 @@ class Tally:
     # Nodes that were needed and never came back. They are asked no more.
     given_up: set[int] = field(default_factory=set)
 
+    def add(self, other: "Tally", rounds_before: int) -> None:
+        self.bytes_up, self.bytes_down = self.bytes_up + other.bytes_up, self.bytes_down + other.bytes_down
+        for client, reasons in other.missed.items():
+            for reason, rounds in reasons.items():
+                self.missed.setdefault(client, {}).setdefault(reason, []).extend(rounds_before + one for one in rounds)
+
 
 @dataclass
 class Link:

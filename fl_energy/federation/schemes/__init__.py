@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+from fl_energy.config.experiment import ENSEMBLE
 from fl_energy.config.registry import STRATEGIES
 from fl_energy.errors import InputError, suggestion
 from fl_energy.federation.protocol.link import Link
@@ -32,7 +33,7 @@ _SCHEMES: dict[str, type[Scheme]] = {
     "pooled-sample": PooledSample,
     "join": Newcomer,
 }
-RESERVED_NAMES.update(_SCHEMES)
+RESERVED_NAMES.update([*_SCHEMES, ENSEMBLE])
 
 
 def all_schemes() -> dict[str, type[Scheme]]:

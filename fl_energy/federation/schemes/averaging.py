@@ -39,6 +39,7 @@ log = logging.getLogger("fl_energy")
 class Averaging(Scheme):
     family = Network
     averages_weights = True
+    warm_starts = True
     train_type: ClassVar[str] = TRAIN
 
     def __init__(self, link: Link, task: Task, checkpoints: Path) -> None:
@@ -62,6 +63,10 @@ class Averaging(Scheme):
     @property
     def stopped_early(self) -> bool:
         return self.best.out_of_patience or self._ruined_in is not None
+
+    def go_on_from(self, shared: Arrays) -> None:
+        network = self.task.network.load_weights(shared)
+        self._shared = {name: network.buffers().get(name, network.vector()) for name in self._shared}
 
     def play_round(self, number: int) -> RoundOutcome:
         try:

@@ -46,7 +46,7 @@ def by_updates(link: Link, task: Task) -> dict[str, np.ndarray]:
 
 def by_hyperparameters(link: Link, task: Task) -> dict[str, np.ndarray]:
     """Each client's best settings, standardised (Sarantinopoulos, 2024)."""
-    space = search_space(task.method, task.preparation.window)
+    space = search_space(task.method, task.shape.window)
     replies = link.ask_each(TUNE, dict.fromkeys(link.clients, Content(facts={"task": task})))
     best = np.array([[reply.numbers[key] for key in space] for reply in replies.values()])
     spread = np.where(np.ptp(best, axis=0) > 0, best.std(axis=0), 1)
@@ -72,7 +72,7 @@ def tune_locally(participant: Participant, request: Content) -> Content:
     settings, seed = task.method.clustering, derive_seed(task.seed, "clustering")
     train = join_windows([site.train for site in sites.values()]).sample(settings.sample, seed)
     validation = [site.validation.sample(settings.sample, seed) for site in sites.values()]
-    space = search_space(task.method, task.preparation.window)
+    space = search_space(task.method, task.shape.window)
 
     def validation_loss(trial: optuna.Trial) -> float:
         fit = new_fit(

@@ -11,7 +11,7 @@ from fl_energy.federation.protocol.link import Link
 from fl_energy.federation.protocol.messages import Content
 from fl_energy.federation.schemes.averaging import Averaging, train_shared_model
 from fl_energy.models.network import VECTOR
-from fl_energy.runs.stored_models import save_weights
+from fl_energy.runs.stored_models import previous_personal_model, save_weights
 from fl_energy.seeding import derive_seed
 from fl_energy.storage import Arrays, Snapshot
 from fl_energy.training.fit import NetworkFit
@@ -76,6 +76,8 @@ def _train_personal(participant: Participant, request: Content, name: str, site:
         fit.learner.pull, fit.learner.anchor = settings.ditto_lambda[place], request.arrays[VECTOR]
         if state.earlier:
             fit.restore(state.earlier.part(str(place)))
+        elif task.warm:
+            fit.start_from(previous_personal_model(task, participant.paths, name))
     for epoch in range(done + 1, done + settings.local_epochs + 1):
         yield from together(fit.training(epoch, derive_seed(task.seed, name, epoch)) for fit in fits)
     kept = Snapshot(facts={"epochs": done + settings.local_epochs})

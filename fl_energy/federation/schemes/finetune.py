@@ -7,7 +7,6 @@ from fl_energy.federation.protocol.link import Link
 from fl_energy.federation.schemes.averaging import Averaging
 from fl_energy.federation.schemes.local import Local
 from fl_energy.federation.schemes.scheme import RoundOutcome, Scheme
-from fl_energy.models import has_own_optimizer
 from fl_energy.models.network import Network
 from fl_energy.storage import Arrays, Snapshot
 from fl_energy.training.task import Task
@@ -17,6 +16,7 @@ class Finetune(Scheme):
     family: ClassVar[type] = Network
     together: ClassVar[type[Scheme]] = Averaging
     averages_weights: ClassVar[bool] = True
+    warm_starts: ClassVar[bool] = True
 
     def __init__(self, link: Link, task: Task, checkpoints: Path) -> None:
         super().__init__(link, task, checkpoints)
@@ -24,6 +24,9 @@ class Finetune(Scheme):
         self._alone = Local(link, at_finetune_rate(task), checkpoints)
         self._rounds_together = 0
         self.personal = self.own_epochs() > 0
+
+    def go_on_from(self, shared: Arrays) -> None:
+        self._together.go_on_from(shared)
 
     def own_epochs(self) -> int:
         return self.task.method.federation.finetune_epochs
@@ -65,9 +68,4 @@ class Finetune(Scheme):
 
 
 def at_finetune_rate(task: Task) -> Task:
-    """For networks. Trees keep their rate: a small one would only need more of them."""
-    training, factor = task.method.training, task.method.federation.finetune_rate_factor
-    if has_own_optimizer(task.method.model):
-        return task.but(rate_factor=factor)
-    swarm = training.pso.but(spread=training.pso.spread * factor, velocity_limit=training.pso.velocity_limit * factor)
-    return task.with_method(training=training.but(learning_rate=training.learning_rate * factor, pso=swarm))
+    return task.at_rate(task.method.federation.finetune_rate_factor)

@@ -11,7 +11,7 @@ from fl_energy.federation.protocol.link import Link
 from fl_energy.federation.protocol.messages import Content
 from fl_energy.federation.schemes.scheme import RoundOutcome, Scheme
 from fl_energy.runs.paths import RunPaths
-from fl_energy.runs.stored_models import by_cluster, save_weights
+from fl_energy.runs.stored_models import by_cluster, previous_personal_model, save_weights
 from fl_energy.seeding import derive_seed
 from fl_energy.storage import Arrays, Snapshot
 from fl_energy.training.fit import new_fit
@@ -24,6 +24,7 @@ KEEP_BEST = "train.keep_best"
 
 class Local(Scheme):
     personal = True
+    warm_starts = True
 
     def __init__(self, link: Link, task: Task, checkpoints: Path) -> None:
         super().__init__(link, task, checkpoints)
@@ -95,6 +96,8 @@ def _next_epoch(
         train_loss = state.required().facts["train_loss"]
     elif start:
         fit.start_from(_fittest(task, site, start))
+    elif task.warm:
+        fit.start_from(previous_personal_model(task, paths, name))
     validation_loss = fit.best.loss
     if not fit.best.out_of_patience:
         train_loss, validation_loss = yield from fit.training(epoch, derive_seed(task.seed, name, epoch))

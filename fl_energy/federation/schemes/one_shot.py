@@ -80,6 +80,7 @@ class OneShot(Finetune):
 
     together: ClassVar[type[Scheme]] = SyntheticUpload
     averages_weights = False
+    warm_starts = False
 
     def own_epochs(self) -> int:
         return super().own_epochs() if self.task.method.one_shot.finetune else 0

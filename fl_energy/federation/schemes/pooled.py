@@ -20,10 +20,12 @@ _UPLOADED = ("series", "observed", "origins")
 
 class Pooled(Scheme):
     pools_readings = True
+    warm_starts = True
 
     def __init__(self, link: Link, task: Task, checkpoints: Path) -> None:
         super().__init__(link, task, checkpoints)
         self._started = False
+        self._start: Arrays = {}
 
     @property
     def max_rounds(self) -> int:
@@ -33,8 +35,13 @@ class Pooled(Scheme):
     def stopped_early(self) -> bool:
         return self._started and self._fit.best.out_of_patience
 
+    def go_on_from(self, shared: Arrays) -> None:
+        self._start = shared
+
     def play_round(self, number: int) -> RoundOutcome:
         self._started = True
+        if number == 1 and self._start:
+            self._fit.start_from(self._start)
         losses = self._fit.run_epoch(number, derive_seed(self.task.seed, "pooled", number))
         return RoundOutcome(*losses, clients=len(self.link.clients))
 
@@ -52,15 +59,16 @@ class Pooled(Scheme):
     @cached_property
     def _fit(self) -> Fit:
         """Fetched within the first round, whose bytes and seconds then include the upload."""
-        preparation, periods = self.task.preparation, {}
+        shape, periods = self.task.shape, {}
         for reply in self.link.ask_all(UPLOAD, Content(facts={"task": self.task})):
             for name in reply.facts["sites"]:
                 periods[name] = [
                     Windows(
                         **{part: reply.arrays[f"{name}/{period}/{part}"] for part in _UPLOADED},
-                        window=preparation.window,
-                        horizon=preparation.horizon,
-                        ahead_width=self.task.layout.ahead_width,
+                        window=shape.window,
+                        horizon=shape.horizon,
+                        ahead_width=shape.ahead_width,
+                        gap=0 if self.task.layout.by_origin else shape.gap,
                     )
                     for period in ("train", "validation")
                 ]

@@ -7,8 +7,11 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from flwr.app import Message
 
+from fl_energy.data.clock import steps_within
+from fl_energy.data.history import HISTORY_SPAN
 from fl_energy.errors import InputError
 from fl_energy.federation.protocol.link import Link
 from fl_energy.federation.protocol.messages import WEIGHT, Content
@@ -43,12 +46,14 @@ class PrivateRounds:
             steps=self._steps * task.method.federation.local_epochs if settings.mode == "record" else 1,
             drawn=(self._asked, len(self._nodes)) if self._in_secret else None,
         )
-        self._releases = self._most_releases(rounds)
+        # Every refit plays the same rounds again, on the same clients' readings.
+        self._releases = [task.fits * count for count in self._most_releases(rounds)]
         self._noise = self._accountant.noise_for(self._releases[-1])
         self.max_rounds = bisect_right(range(1, rounds + 1), settings.epsilon or math.inf, key=self._spent_after)
         if not self.max_rounds:
+            of_each_fit = f" of each of {task.fits} fits" if task.fits > 1 else ""
             raise InputError(
-                f"{task.method.label}: one round costs epsilon {self._spent_after(1):.3g}, more than the budget of "
+                f"{task.method.label}: one round{of_each_fit} costs epsilon {self._spent_after(1):.3g}, more than the budget of "
                 f"{settings.epsilon:g}. Raise privacy.epsilon or the noise."
             )
         clip = first_bound(settings, rounds, self._asked, self._noise)
@@ -59,7 +64,7 @@ class PrivateRounds:
         self.state["round"] = number
         if not self._in_secret:
             return self._public_cohort(number)
-        lots = Noise(self._settings, self._task.seed, "cohort", number).uniform(len(self._nodes))
+        lots = Noise(self._settings, self._task.seed, "cohort", *self._task.stream(number)).uniform(len(self._nodes))
         return [self._nodes[position] for position in np.argsort(lots)[: self._asked]]
 
     def instructions(self) -> dict[str, Any]:
@@ -70,7 +75,9 @@ class PrivateRounds:
         updates = [Content.of(reply).arrays[VECTOR].astype(np.float64) - shared for reply in replies]
         if self._settings.mode == "site":
             # Clusters have a server each, and must not share their noise.
-            noise = Noise(self._settings, self._task.seed, "server", self._first_client, self.state["round"])
+            noise = Noise(
+                self._settings, self._task.seed, "server", self._first_client, *self._task.stream(self.state["round"])
+            )
             mean, self.state["clip"] = noisy_mean(
                 updates, self.state["clip"], self._asked, self._settings, self._noise, noise
             )
@@ -101,10 +108,11 @@ class PrivateRounds:
             "budget_ended_training": self.max_rounds < self._task.method.federation.rounds,
         }
         if settings.mode == "record":
-            preparation = self._task.preparation
+            shape, step = self._task.shape, pd.Timedelta(seconds=self._task.layout.step_seconds)
             # A reading is an input or a target of this many windows, those whose gaps it fills included.
-            touched = preparation.window + preparation.horizon + 2 * preparation.cleaning.max_gap
-            for unit, windows in (("reading", touched), ("day", touched + self._task.network.shape.steps_a_day - 1)):
+            touched = shape.window + shape.horizon + 2 * self._task.preparation.cleaning.max_gap
+            touched += shape.gap + steps_within(HISTORY_SPAN, step) if self._task.layout.history else 0
+            for unit, windows in (("reading", touched), ("day", touched + shape.steps_a_day - 1)):
                 account[f"{unit}_epsilon"] = accountant.epsilon_of_group(self._noise, account["releases"], windows)
         return {"privacy": account} | ({"epsilon": spent, "delta": accountant.delta} if guaranteed else {})
 

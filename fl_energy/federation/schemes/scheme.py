@@ -32,6 +32,8 @@ class Scheme(ABC):
     # Its rounds average the clients' weights, so privacy and simulated faults apply.
     averages_weights: ClassVar[bool] = False
     tolerates_failures: ClassVar[bool] = False
+    # In a refit, a network can go on from the fit before.
+    warm_starts: ClassVar[bool] = False
     # The shared model is scored beside the personal ones.
     reports_shared = False
 
@@ -51,6 +53,9 @@ class Scheme(ABC):
         rng = np.random.default_rng(derive_seed(self.task.seed, "cohort", number))
         size = cohort_size(self.task.method, len(node_ids))
         return [node_ids[position] for position in rng.permutation(len(node_ids))[:size]]
+
+    def go_on_from(self, shared: Arrays) -> None:  # noqa: B027
+        """Before the first round: what `finish` gave for the fit before. Sites have their own models themselves."""
 
     def details(self) -> dict[str, Any]:
         """Facts for the method's entry in run.json, once it has finished."""

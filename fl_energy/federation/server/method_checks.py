@@ -30,10 +30,15 @@ def check_methods(experiment: Experiment) -> None:
     for method in methods:
         _check_names(method)
         _check_plugin_settings(method)
-        _check_lags(method, experiment.window)
+        _check_lags(method, max(experiment.window, 1))
         _check_options(method, experiment.window)
         if method.privacy.on:
             _check_privacy(method)
+            if method.clustering.by and experiment.split.refit:
+                raise InputError(
+                    f"{method.label}: clusters can change from refit to refit, and a client's privacy could then not "
+                    "be added up. Drop --refit, or the clustering."
+                )
         if scheme_of(method.scheme).reports_shared and shared_label(method.label) in (one.label for one in methods):
             raise InputError(
                 f"methods: the label {shared_label(method.label)!r} is taken by {method.label}. Change it."

@@ -5,12 +5,17 @@ from typing import Any
 
 import pandas as pd
 
-from fl_energy.federation.client.site_scores import SCORE, SCORE_VALIDATION
+from fl_energy.federation.client.site_scores import KEEP_FIT, SCORE, SCORE_VALIDATION
 from fl_energy.federation.protocol.link import Link, by_site
 from fl_energy.federation.protocol.messages import Content
 from fl_energy.runs.observer import Scores
 from fl_energy.runs.stored_models import Card, by_cluster
 from fl_energy.storage import Arrays
+
+
+def hand_over(link: Link, card: Card, shared: Arrays) -> None:
+    """A fit before the last, which the sites need when they are scored."""
+    _ask(link, KEEP_FIT, card, shared)
 
 
 def score_method(link: Link, card: Card, shared: Arrays) -> Scores:
@@ -43,5 +48,5 @@ def _mean_over_sites(sites: list[dict[str, Any]]) -> dict[str, Any]:
     for key in dict.fromkeys(key for site in sites for key in site):
         table = pd.DataFrame([site[key] for site in sites if key in site])
         mean = (table.div(table.sum(axis=1), axis=0) if key == "errors" else table).mean()
-        means[key] = mean.to_dict() if key in ("skies", "importance") else mean.tolist()
+        means[key] = mean.to_dict() if key in ("skies", "importance", "weights") else mean.tolist()
     return means

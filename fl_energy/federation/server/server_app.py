@@ -9,9 +9,9 @@ from fl_energy.config.experiment import Experiment, Method
 from fl_energy.data.layout import Layout
 from fl_energy.errors import DivergedError
 from fl_energy.federation.protocol.link import Link, Tally
+from fl_energy.federation.server.fits import Fits
 from fl_energy.federation.server.method_checks import shared_label
-from fl_energy.federation.server.rounds import RoundLoop
-from fl_energy.federation.server.scoring import score_method
+from fl_energy.federation.server.scoring import hand_over, score_method
 from fl_energy.federation.server.survey import survey_sites
 from fl_energy.federation.server.vetting import VettedTask, vet
 from fl_energy.models.forecaster import single_threaded
@@ -31,25 +31,32 @@ class Server:
     finished: Collection[str] = ()
     fingerprints: dict[str, str] = field(default_factory=dict)
     layout: Layout | None = None
+    # By method: the clients that were gone when it was scored.
+    unscored: dict[str, list[str]] = field(default_factory=dict)
+    _failed: set[str] = field(default_factory=set)
 
     def serve(self, grid: Grid) -> None:
         preparation, wait = self.experiment.preparation(), self.experiment.cluster.wait
         survey = survey_sites(grid, preparation, self.fingerprints, self.layout, wait)
-        methods = [Method(label=name, model=name) for name in survey.baselines] + self.experiment.trained_methods()
+        methods = self.experiment.baselines(survey.baselines) + self.experiment.trained_methods()
+        methods += self.experiment.ensembles()
         tasks = [
             Task(preparation=preparation, layout=survey.layout, method=method, seed=self.experiment.seed)
             for method in methods
             if method.label not in self.finished
         ]
-        vetted = [self._vet(Link(grid, survey.clients, wait), task) for task in tasks if task.method.scheme]
+        vetted = [self._vet(Link(grid, survey.clients, wait), task) for task in tasks if task.method.is_trained]
         survey = replace(survey, warnings=survey.warnings + [warning for one in vetted for warning in one.warnings])
         self._tell(lambda observer: observer.on_survey(survey))
         with single_threaded():
             for task in tasks:
                 if not task.method.scheme:
-                    self._run_baseline(Link(grid, survey.clients, wait), task)
+                    self._run_untrained(Link(grid, survey.clients, wait), task)
             for one in vetted:
                 self._run_method(Link(grid, survey.clients, wait), one)
+            for task in tasks:
+                if task.method.members:
+                    self._run_ensemble(Link(grid, survey.clients, wait), task)
 
     def _vet(self, link: Link, task: Task) -> VettedTask:
         """A plug-in's card is written first, so that a resume can tell whether the model is still the same."""
@@ -60,41 +67,67 @@ class Server:
             Card(vetted.task).save(self.paths, {})
         return vetted
 
-    def _run_baseline(self, link: Link, task: Task) -> None:
+    def _run_untrained(self, link: Link, task: Task) -> None:
+        """A baseline or an ensemble, which the sites work out themselves."""
         self._tell(lambda observer: observer.on_method_start(task.method, 0, []))
-        self._report(task.method, self._score(link, Card(task), {}))
+        for fit in range(task.fits):
+            result = self._settle(link, Card(task.but(fit=fit)), {})
+        assert result is not None
+        self._report(task.method, result)
+
+    def _run_ensemble(self, link: Link, task: Task) -> None:
+        members = [label for label in task.method.members if label not in self._failed]
+        if not members:
+            reason = f"{task.method.label}: none of its members has finished."
+            self._tell(lambda observer: observer.on_method_failed(task.method, reason))
+            return
+        # A client that lacks a member's model has no ensemble.
+        link.tally.given_up = {
+            node for node, name in link.clients.items() if any(name in self.unscored.get(one, ()) for one in members)
+        }
+        self._run_untrained(link, task.with_method(members=members))
 
     def _run_method(self, link: Link, vetted: VettedTask) -> None:
-        task, method, scheme = vetted.task, vetted.task.method, vetted.scheme(link, self.paths)
-        loop = RoundLoop(scheme, self.paths.server_checkpoint(method.label))
-        self._tell(lambda observer: observer.on_method_start(method, scheme.max_rounds, list(loop.history)))
+        method, aside = vetted.task.method, Tally(given_up=link.tally.given_up)
+        as_shared = method.but(label=shared_label(method.label))
+        fits = Fits(
+            link,
+            vetted,
+            self.paths,
+            on_start=lambda *progress: self._tell(lambda observer: observer.on_method_start(method, *progress)),
+            on_round=lambda record: self._tell(lambda observer: observer.on_round(method, record)),
+        )
         try:
-            for record in loop.play():
-                for observer in self.observers:
-                    observer.on_round(method, record)
+            for scheme, task, shared in fits:
+                result = self._settle(link, Card(task, scheme.personal, scheme.clusters), shared)
+                if scheme.reports_shared:
+                    card = Card(task.with_method(label=as_shared.label), False, scheme.clusters)
+                    of_shared = self._settle(replace(link, tally=aside), card, shared)
         except DivergedError as error:
             reason = f"{method.label}: {error}"
             if method.privacy.on:
                 reason += " If the noise is to blame, lower privacy.clip, raise the epsilon, or add clients."
+            self._failed.add(method.label)
             self._tell(lambda observer: observer.on_method_failed(method, reason))
             return
-        shared = scheme.finish()
-        result = self._score(link, Card(task, scheme.personal, scheme.clusters), shared)
-        result = replace(result, history=loop.history, details=scheme.details() | result.details)
+        assert result is not None
+        result = replace(result, history=fits.history, details=scheme.details() | result.details)
         # The method itself is reported last: a resume skips it from then on.
-        if scheme.reports_shared:
-            as_shared = task.with_method(label=shared_label(method.label))
-            self._tell(lambda observer: observer.on_method_start(as_shared.method, 0, loop.history))
-            aside = replace(link, tally=Tally(given_up=link.tally.given_up))
-            scores = self._score(aside, Card(as_shared, False, scheme.clusters), shared).scores
+        if scheme.reports_shared and of_shared:
+            self._tell(lambda observer: observer.on_method_start(as_shared, 0, fits.history))
             details = result.details | {"shared_model_of": method.label}
-            self._report(as_shared.method, replace(result, scores=scores, details=details))
+            self._report(as_shared, replace(result, scores=of_shared.scores, details=details))
         self._report(method, result)
 
-    def _score(self, link: Link, card: Card, shared: Arrays) -> MethodResult:
+    def _settle(self, link: Link, card: Card, shared: Arrays) -> MethodResult | None:
+        """Stores a fit. After the last one, the method is scored."""
         card.save(self.paths, shared)
+        if not card.task.is_last_fit:
+            hand_over(link, card, shared)
+            return None
         scores, tally = score_method(link, card, shared), link.tally
-        absences = {"missed": tally.missed, "unscored": sorted(link.clients[node] for node in tally.given_up)}
+        unscored = self.unscored[card.task.method.label] = sorted(link.clients[node] for node in tally.given_up)
+        absences = {"missed": tally.missed, "unscored": unscored}
         return MethodResult(
             [], scores, tally.bytes_up, tally.bytes_down, {key: who for key, who in absences.items() if who}
         )

@@ -8,10 +8,11 @@ from flwr.app import Message
 from flwr.serverapp import Grid
 
 from fl_energy.config.data_settings import Preparation
-from fl_energy.data.layout import Layout, Offer, agree_on_layout, fitting_layout
-from fl_energy.data.split import calendar_cuts
+from fl_energy.data.layout import Layout
+from fl_energy.data.offers import Offer, agree_on_layout, fitting_layout
+from fl_energy.data.split import calendar_cuts, refit_times
 from fl_energy.errors import InputError, listing
-from fl_energy.federation.client.site_offers import OFFER, PREPARE
+from fl_energy.federation.client.site_offers import OFFER, PREPARE, PUBLISH
 from fl_energy.federation.protocol.link import Link
 from fl_energy.federation.protocol.messages import Content
 from fl_energy.runs.observer import Survey
@@ -49,8 +50,16 @@ def survey_sites(
         _check_usable(again, preparation)
         offers = {site: Offer.model_validate(offer) for site, offer in again.items()}
         agreed, warnings = agree_on_layout(offers, preparation)
-    layout = (fitting_layout(layout, agreed) if layout else agreed).but(cuts=cuts)
-    sites = link.ask_sites(PREPARE, Content(facts={"preparation": preparation, "layout": layout}))
+    refits = refit_times([offer.extent for offer in offers.values()], preparation.split.refit, cuts)
+    if preparation.split.refit and not refits:
+        warnings.append(
+            f"The test period ends before the first refit is due, so --refit {preparation.split.refit} has none."
+        )
+    layout = (fitting_layout(layout, agreed) if layout else agreed).but(cuts=cuts, refits=refits)
+    asking = Content(facts={"preparation": preparation, "sources": layout.public_sources})
+    published = link.ask_all(PUBLISH, asking) if layout.public_sources else []
+    public = {key: array for reply in published for key, array in reply.arrays.items()}
+    sites = link.ask_sites(PREPARE, Content(public, facts={"preparation": preparation, "layout": layout}))
     _check_usable(sites, preparation)
     for name, summary in sites.items():
         warnings += summary.pop("warnings")

@@ -1,0 +1,197 @@
+"""What each site can offer, and the layout that all of them then agree on."""
+
+import numpy as np
+import pandas as pd
+
+from fl_energy.config.data_settings import Preparation
+from fl_energy.config.values import Section
+from fl_energy.data.clock import describe_step
+from fl_energy.data.layout import Layout, site_digest
+from fl_energy.data.public_weather import public_digest
+from fl_energy.data.series import SiteSeries
+from fl_energy.data.split import Cuts, Extent, split_series
+from fl_energy.data.timetable import longest_day
+from fl_energy.data.weather_inputs import derived_inputs, telling_inputs
+from fl_energy.errors import InputError, listing
+
+_MIN_COVERAGE = 0.8
+_COPY_OF_TARGET = 0.999
+# More would outnumber a site's own inputs many times over.
+_MOST_PUBLIC_SOURCES = 16
+
+
+class Offer(Section):
+    """What a site tells the server about its data. It holds no readings."""
+
+    fingerprint: str
+    target: str
+    step_seconds: float
+    training_days: float
+    zoned: bool
+    located: bool
+    covariates: list[str]
+    angles: list[str]
+    extent: Extent
+    # The covariates that come in versions.
+    versioned: list[str] = []
+    # Equal at sites whose public columns are.
+    public: str = ""
+
+
+def make_offer(series: SiteSeries, preparation: Preparation, cuts: Cuts | None = None) -> Offer:
+    train = split_series(series, preparation.split, cuts).train
+    target = series.measured[: train.stop]
+    return Offer(
+        fingerprint=series.fingerprint(),
+        target=series.target_name,
+        step_seconds=series.step.total_seconds(),
+        training_days=len(train) * series.step / pd.Timedelta(days=1),
+        zoned=series.times.tz is not None,
+        angles=series.angles,
+        extent=Extent.of(series),
+        versioned=series.versioned,
+        public=public_digest(series, public, train.stop) if (public := preparation.features.public) else "",
+        located=series.site.latitude is not None,
+        covariates=[name for name, values in series.covariates.items() if _informative(values[: train.stop], target)],
+    )
+
+
+def _informative(covariate: np.ndarray, target: np.ndarray) -> bool:
+    """Mostly there, not constant, and not the target in another unit."""
+    measured = ~np.isnan(target)
+    both = measured & ~np.isnan(covariate)
+    if both.sum() <= _MIN_COVERAGE * measured.sum() or np.ptp(covariate[both]) == 0 or np.ptp(target[both]) == 0:
+        return False
+    return abs(np.corrcoef(covariate[both], target[both])[0, 1]) < _COPY_OF_TARGET
+
+
+def agree_on_layout(offers: dict[str, Offer], preparation: Preparation) -> tuple[Layout, list[str]]:
+    """The shared inputs, and notes on what had to be left out."""
+    _check_same_clock(offers)
+    features, notes = preparation.features, []
+    first = next(iter(offers.values()))
+
+    versioned = {name for offer in offers.values() for name in offer.versioned}
+    everywhere = set.intersection(*({*offer.versioned} & {*offer.covariates} for offer in offers.values()))
+    known_ahead = features.known_ahead or sorted(everywhere - {*(features.covariates or ())})
+    notes += _notes_on_timing(offers, preparation, known_ahead, sorted(versioned - everywhere))
+
+    covariates = features.covariates if preparation.window else []
+    if covariates is None:
+        offered = [set(offer.covariates) - {*known_ahead, *versioned} for offer in offers.values()]
+        covariates = sorted(set.intersection(*offered))
+        if partial := sorted(set.union(*offered) - set(covariates)):
+            notes.append(f"Not every site has {listing(partial)}, so none uses it.")
+
+    unlocated = [name for name, offer in offers.items() if not offer.located]
+    wants_sun = preparation.data.kind == "pv" and not unlocated
+    if preparation.data.kind == "pv" and 0 < len(unlocated) < len(offers):
+        notes.append(f"No coordinates for {listing(unlocated)}, so there are no solar features or clear-sky baseline.")
+    if wants_sun and not first.zoned:
+        raise InputError(
+            "The sites have coordinates but their stamps have no time zone, so the sun's position is unknown. "
+            "Give --timezone, or a timezone column in sites.csv."
+        )
+
+    calendar = features.calendar
+    if calendar is None:
+        calendar = ["hour"] if preparation.data.kind in ("pv", "wind") else ["hour", "weekday"]
+        # With under a year to learn from, the day of the year only helps a model to memorise.
+        if min(offer.training_days for offer in offers.values()) >= 365:
+            calendar.append("season")
+    layout = Layout(
+        step_seconds=first.step_seconds,
+        past_only=[name for name in covariates if name not in known_ahead],
+        known_ahead=known_ahead,
+        angles=sorted({name for offer in offers.values() for name in offer.angles} & {*covariates, *known_ahead}),
+        calendar=calendar,
+        holidays=features.holidays,
+        solar=wants_sun and features.solar,
+        by_origin=bool(preparation.issue or preparation.window == 0 or versioned & {*known_ahead}),
+        horizon=_steps_delivered(offers) if preparation.deliver else None,
+        history=preparation.wants("history"),
+        sites=list(map(site_digest, offers)) if preparation.wants("site") and len(offers) > 1 else [],
+    )
+    if preparation.wants("weather"):
+        derived = _names_derived_from(known_ahead, layout.solar)
+        telling = [name for name in telling_inputs(known_ahead, preparation.data.kind) if name not in layout.angles]
+        layout = layout.but(derived=derived, telling=telling)
+    if features.public:
+        layout = _with_public_columns(layout, offers, preparation, notes)
+    return layout, notes
+
+
+def _notes_on_timing(
+    offers: dict[str, Offer], preparation: Preparation, known_ahead: list[str], patchy: list[str]
+) -> list[str]:
+    notes = []
+    if timeless := [name for name in known_ahead if any(name not in offer.versioned for offer in offers.values())]:
+        notes.append(
+            f"Nothing says when {listing(timeless)} became known. If it is measured weather, and no forecast from "
+            "before each origin, it flatters the result. A weather file with an `issued` column rules that out."
+        )
+    if patchy and not preparation.features.known_ahead:
+        notes.append(f"Not every site has a useful forecast of {listing(patchy)}, so none uses it.")
+    if preparation.window == 0 and not known_ahead:
+        notes.append("With a window of 0 and nothing known ahead, models see only the calendar. Give --known-ahead.")
+    if preparation.issue and any(offer.zoned and not offer.extent.zone for offer in offers.values()):
+        notes.append("No time zone is named, so --issue and the days are in UTC. For local time give --timezone.")
+    return notes
+
+
+def _steps_delivered(offers: dict[str, Offer]) -> int:
+    extents = [offer.extent for offer in offers.values()]
+    years = [one.stamp(position).year for one in extents for position in (0, one.steps)]
+    zones = {offer.extent.zone for offer in offers.values() if offer.zoned}
+    return longest_day(extents[0].step, zones, range(min(years), max(years) + 1))
+
+
+def _names_derived_from(columns: list[str], solar: bool) -> list[str]:
+    return list(derived_inputs(dict.fromkeys(columns, np.ones(1)), np.ones(1) if solar else None))
+
+
+def _with_public_columns(
+    layout: Layout, offers: dict[str, Offer], preparation: Preparation, notes: list[str]
+) -> Layout:
+    public = preparation.features.public
+    if private := [name for name in public if name not in layout.known_ahead]:
+        raise InputError(
+            f"Only what is known ahead can be public, and {listing(private)} is not. Name it in --known-ahead too, "
+            "or take it out of --public."
+        )
+    sources = sorted({offer.public: name for name, offer in reversed(offers.items())}.values())
+    if len(sources) == 1:
+        notes.append("All sites have the same public columns, so the others' add nothing.")
+        return layout
+    if len(sources) > _MOST_PUBLIC_SOURCES:
+        notes.append(f"Of {len(sources)} sites' public columns, those of {_MOST_PUBLIC_SOURCES} are used.")
+        sources = [part[0] for part in np.array_split(np.array(sources, object), _MOST_PUBLIC_SOURCES)]
+    inputs = telling_inputs([name for name in public if name not in layout.angles], preparation.data.kind)
+    if not inputs:
+        raise InputError(f"--public has only the angle {listing(public)}. Give the wind's components, or its speed.")
+    return layout.but(public_sources=sources, public_inputs=inputs)
+
+
+def fitting_layout(needed: Layout, available: Layout) -> Layout:
+    if needed.step_seconds != available.step_seconds:
+        steps = [describe_step(pd.Timedelta(seconds=one.step_seconds)) for one in (needed, available)]
+        raise InputError(f"The model needs a reading every {steps[0]}, not every {steps[1]}. Give --resample.")
+    if needed.solar and not available.solar:
+        raise InputError("The model needs the sun's position. Give each site's latitude and longitude in a sites.csv.")
+    return needed
+
+
+def _check_same_clock(offers: dict[str, Offer]) -> None:
+    (first_name, first), *others = offers.items()
+    for name, offer in others:
+        if offer.step_seconds != first.step_seconds:
+            steps = [describe_step(pd.Timedelta(seconds=one.step_seconds)) for one in (first, offer)]
+            raise InputError(
+                f"Site {first_name!r} has a reading every {steps[0]} and site {name!r} every {steps[1]}. "
+                "Bring them to one step with --resample."
+            )
+        if offer.zoned != first.zoned:
+            raise InputError(
+                f"Site {name if first.zoned else first_name!r} has no time zone, unlike others. "
+                "Give --timezone, or a timezone column in sites.csv."
+            )

@@ -1,0 +1,41 @@
+"""Columns that the experiment declares public, as they pass from site to site."""
+
+import hashlib
+
+import numpy as np
+
+from fl_energy.data.outlook import Outlook
+from fl_energy.data.series import SiteSeries
+from fl_energy.storage import Arrays
+
+# By the site that they come from, and by column.
+PublicWeather = dict[str, dict[str, Outlook]]
+
+
+def public_digest(series: SiteSeries, columns: list[str], stop: int) -> str:
+    """Equal at sites that had the same weather up to `stop`. Nothing later may decide what a model sees."""
+    digest = hashlib.sha256(series.times[0].isoformat().encode())
+    for name in columns:
+        digest.update(np.nan_to_num(series.covariates[name][:stop], nan=np.inf).tobytes())
+    return digest.hexdigest()[:16]
+
+
+def packed(series: SiteSeries, source: int, columns: list[str]) -> Arrays:
+    """Sources and columns go by their numbers."""
+    arrays = {}
+    for number, name in enumerate(columns):
+        outlook = series.outlooks[name]
+        parts = (outlook.available, outlook.first, np.array([outlook.step]), outlook.values)
+        arrays |= {f"{source}.{number}.{part}": array for part, array in enumerate(parts)}
+    return arrays
+
+
+def unpacked(arrays: Arrays, sources: list[str], columns: list[str]) -> PublicWeather:
+    def outlook(source: int, number: int) -> Outlook:
+        available, first, step, values = (arrays[f"{source}.{number}.{part}"] for part in range(4))
+        return Outlook(available, first, int(step[0]), values)
+
+    return {
+        site: {name: outlook(source, number) for number, name in enumerate(columns)}
+        for source, site in enumerate(sources)
+    }

@@ -1,0 +1,79 @@
+"""A method trained once, and again for each refit of a rolling backtest."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field, replace
+
+from fl_energy.federation.protocol.link import Link, Tally
+from fl_energy.federation.schemes import scheme_of
+from fl_energy.federation.schemes.scheme import Scheme
+from fl_energy.federation.server.rounds import RoundLoop
+from fl_energy.federation.server.vetting import VettedTask
+from fl_energy.models import family_of
+from fl_energy.models.network import Network
+from fl_energy.runs.observer import RoundRecord
+from fl_energy.runs.paths import RunPaths
+from fl_energy.runs.stored_models import fit_paths
+from fl_energy.storage import Arrays
+from fl_energy.training.task import Task
+
+
+def task_of_fit(task: Task, fit: int) -> Task:
+    """A network goes on from the fit before, briefly and in smaller steps. All else starts afresh."""
+    method, settings = task.method, task.method.federation
+    if fit == 0:
+        return task
+    can_go_on = scheme_of(method.scheme).warm_starts and family_of(method.model) is Network and not method.clustering.by
+    if not (can_go_on and settings.refit_rounds):
+        return task.but(fit=fit)
+    # A budget is shared out evenly, and its noise sized for the same rounds in every fit.
+    if not method.privacy.on:
+        rounds = min(settings.rounds, settings.refit_rounds)
+        epochs = min(method.epochs, settings.refit_rounds * settings.local_epochs)
+        task = task.with_method(federation=settings.but(rounds=rounds), training=method.training.but(epochs=epochs))
+        task = task.at_rate(settings.refit_rate_factor)
+    return task.but(fit=fit, warm=True)
+
+
+@dataclass
+class Fits:
+    """Each fit has checkpoints of its own, so a resume passes through the finished ones without training."""
+
+    link: Link
+    vetted: VettedTask
+    paths: RunPaths
+    # With the rounds planned, and those played before a resume.
+    on_start: Callable[[int, list[RoundRecord]], None]
+    on_round: Callable[[RoundRecord], None]
+    # Rounds are numbered on from fit to fit.
+    history: list[RoundRecord] = field(default_factory=list)
+    _started: bool = False
+
+    def __iter__(self) -> Iterator[tuple[Scheme, Task, Arrays]]:
+        """Each finished fit, with its shared weights. `link` counts the traffic and the absences of all."""
+        shared: Arrays = {}
+        for fit in range(self.vetted.task.fits):
+            task, before = task_of_fit(self.vetted.task, fit), len(self.history)
+            paths, line = (
+                fit_paths(task, self.paths),
+                replace(self.link, tally=Tally(given_up=self.link.tally.given_up)),
+            )
+            scheme = replace(self.vetted, task=task).scheme(line, paths)
+            if task.warm:
+                scheme.go_on_from(shared)
+            loop = RoundLoop(scheme, paths.server_checkpoint(task.method.label))
+            self.history += [replace(record, round=before + record.round) for record in loop.history]
+            if not self._started and (not loop.finished or task.is_last_fit):
+                self._started = True
+                self.on_start(self._planned(scheme, fit, before), list(self.history))
+            for record in loop.play():
+                self.history.append(replace(record, round=before + record.round))
+                self.on_round(self.history[-1])
+            shared = scheme.finish()
+            self.link.tolerant = line.tolerant
+            self.link.tally.add(line.tally, rounds_before=before)
+            yield scheme, task, shared
+
+    def _planned(self, scheme: Scheme, fit: int, before: int) -> int:
+        later = self.vetted.task.fits - 1 - fit
+        refit = replace(self.vetted, task=task_of_fit(self.vetted.task, 1))
+        return before + scheme.max_rounds + (later and later * refit.scheme(replace(self.link), self.paths).max_rounds)

@@ -1,0 +1,133 @@
+"""A finished method at one site. Forecasts are in the data's unit, by origin, lead and output."""
+
+from abc import ABC, abstractmethod
+
+import numpy as np
+import pandas as pd
+
+from fl_energy.config.experiment import CLIMATOLOGY
+from fl_energy.data.features import SiteFeatures
+from fl_energy.data.prepared import PreparedSite
+from fl_energy.evaluation.blending import blend_weights
+from fl_energy.evaluation.calibration import apply_shifts, fit_shifts
+from fl_energy.models.baselines import baseline_forecast
+from fl_energy.models.climatology import climatology, fit_climatology
+from fl_energy.models.forecaster import Forecaster
+from fl_energy.runs.paths import RunPaths
+from fl_energy.runs.stored_models import Card, fit_paths, load_weights, save_weights
+from fl_energy.storage import Arrays, read_json, write_json
+from fl_energy.training.task import Task
+
+
+class SitePredictor(ABC):
+    """Of one fit. Networks are scratch space, so finish with one predictor before making the next of its task."""
+
+    model: Forecaster | None = None
+
+    def __init__(self, task: Task, features: SiteFeatures, paths: RunPaths) -> None:
+        self._task, self._features, self._paths = task, features, fit_paths(task, paths)
+        self._levels, self._site = task.preparation.quantiles, features.series.site.name
+        self._calibration = self._paths.calibration(task.method.label, self._site)
+
+    @abstractmethod
+    def calibrate(self, site: PreparedSite) -> np.ndarray:
+        """Fit and store what the site adds to the method, and return the forecasts of its validation period."""
+
+    @abstractmethod
+    def predict(self, origins: np.ndarray) -> np.ndarray: ...
+
+
+class Calibrated(SitePredictor):
+    """A model or a simple baseline, whose quantiles are corrected on the validation period."""
+
+    def __init__(self, task: Task, features: SiteFeatures, paths: RunPaths, weights: Arrays) -> None:
+        super().__init__(task, features, paths)
+        self.model = task.scratch_model().load_weights(weights) if task.method.scheme else None
+
+    def calibrate(self, site: PreparedSite) -> np.ndarray:
+        origins, features = site.validation.origins, self._features
+        raw = self._raw(origins)
+        if self._levels:
+            actual, by_day = features.actual_at(origins), features.daylight[features.lead_positions(origins)]
+            write_json(self._calibration, {"shifts": fit_shifts(actual, raw[..., 1:], by_day, self._levels).tolist()})
+        return self._finished(raw, origins)
+
+    def predict(self, origins: np.ndarray) -> np.ndarray:
+        return self._finished(self._raw(origins), origins)
+
+    def _raw(self, origins: np.ndarray) -> np.ndarray:
+        features = self._features
+        if self.model is not None:
+            return features.profile.target.unscale(self.model.predict(features.windows.at(origins)).astype(float))
+        # A baseline's quantiles are its point forecast, which calibration then spreads.
+        point = baseline_forecast(self._task.method.model, features, origins, self._task.preparation.data.kind)
+        return np.repeat(point[..., None], 1 + len(self._levels), axis=2)
+
+    def _finished(self, raw: np.ndarray, origins: np.ndarray) -> np.ndarray:
+        forecasts = raw.copy()
+        if self._levels:
+            by_day = self._features.daylight[self._features.lead_positions(origins)]
+            forecasts[..., 1:] = apply_shifts(raw[..., 1:], by_day, np.array(read_json(self._calibration)["shifts"]))
+        bounded = self._features.within_bounds(forecasts, origins)
+        if self.model is None:
+            bounded[..., 0] = raw[..., 0]
+        return bounded
+
+
+class Climatology(SitePredictor):
+    def calibrate(self, site: PreparedSite) -> np.ndarray:
+        table = fit_climatology(self._features, site.split.train.stop, self._levels, self._task.preparation.data.kind)
+        save_weights(self._paths.personal_model(self._task.method.label, self._site), {"table": table})
+        return self.predict(site.validation.origins)
+
+    def predict(self, origins: np.ndarray) -> np.ndarray:
+        table = load_weights(self._paths.personal_model(self._task.method.label, self._site))["table"]
+        usual = climatology(table, self._features, origins, self._task.preparation.data.kind)
+        return self._features.within_bounds(usual, origins)
+
+
+class Ensemble(SitePredictor):
+    """A weighted mean of its members' forecasts, quantile by quantile."""
+
+    def __init__(self, task: Task, features: SiteFeatures, paths: RunPaths, client: str) -> None:
+        super().__init__(task, features, paths)
+        cards = [Card.load(self._paths, label) for label in task.method.members]
+        self._members = [stored_predictor(card, features, paths, client) for card in cards]
+
+    def weights(self) -> dict[str, float]:
+        return dict(read_json(self._calibration)["weights"])
+
+    def calibrate(self, site: PreparedSite) -> np.ndarray:
+        """Each half of the period is forecast with the other's weights, or the ensemble would always seem best."""
+        origins = site.validation.origins
+        members, actual = self._of_members(origins), self._features.actual_at(origins)
+        issued = self._features.timing(origins).issued
+        days = (issued[-1] - issued[0]) / pd.Timedelta(days=1)
+
+        def weights_on(rows: np.ndarray) -> np.ndarray:
+            cells = ~np.isnan(actual) & rows[:, None]
+            return blend_weights(members[:, :, 0][cells], actual[cells], days * rows.mean())
+
+        early = np.arange(len(origins)) < len(origins) // 2
+        weights = dict(zip(self._task.method.members, weights_on(early | ~early).tolist(), strict=True))
+        write_json(self._calibration, {"weights": weights})
+        return np.concatenate([members[half] @ weights_on(~half) for half in (early, ~early)])
+
+    def predict(self, origins: np.ndarray) -> np.ndarray:
+        return self._of_members(origins) @ np.array(list(self.weights().values()))
+
+    def _of_members(self, origins: np.ndarray) -> np.ndarray:
+        return np.stack([member.predict(origins) for member in self._members], axis=-1)
+
+
+def site_predictor(task: Task, weights: Arrays, features: SiteFeatures, paths: RunPaths, client: str) -> SitePredictor:
+    if task.method.members:
+        return Ensemble(task, features, paths, client)
+    if task.method.scheme is None and task.method.model == CLIMATOLOGY:
+        return Climatology(task, features, paths)
+    return Calibrated(task, features, paths, weights)
+
+
+def stored_predictor(card: Card, features: SiteFeatures, paths: RunPaths, client: str) -> SitePredictor:
+    weights = card.weights_for(paths, features.series.site.name, client)
+    return site_predictor(card.task, weights, features, paths, client)
