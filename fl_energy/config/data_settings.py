@@ -39,6 +39,9 @@ class FileFormat(Section):
     row_per_day: bool | None = None
     site_column: Literal[False] | Text | None = None
     register_column: Literal[False] | Text | None = None
+    issue_column: Literal[False] | Text | Annotated[list[Text], Field(min_length=1, max_length=2)] | None = None
+    lead_column: Literal[False] | Text | None = None
+    lead_unit: Literal["s", "min", "h", "d"] | None = None
     duplicates: Literal["refuse", "first", "last", "mean"] = "refuse"
 
 

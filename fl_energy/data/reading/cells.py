@@ -18,12 +18,16 @@ class Grid:
     # Whether 1.234 may have a thousands point, as it may not in a comma-separated file or a number cell.
     points_may_group: bool
     form: str
+    # By heading, the units of durations that the file stores as counts.
+    durations: dict[str, str]
 
 
 def read_grid(path: Path, options: ReadOptions) -> Grid:
     content = read_bytes(path)
+    durations: dict[str, str] = {}
     if is_parquet(content):
-        cells, points_may_group, form = read_parquet(content), False, "Parquet"
+        cells, durations = read_parquet(content)
+        points_may_group, form = False, "Parquet"
     elif is_workbook(content):
         cells, sheet = read_workbook(content, options)
         points_may_group, form = False, f"workbook, sheet {sheet!r}"
@@ -37,4 +41,4 @@ def read_grid(path: Path, options: ReadOptions) -> Grid:
         raise FormatError("the file is empty. Export it again.")
     if not filled.any(axis=1).all():
         cells = cells[filled.any(axis=1)]
-    return Grid(cells, points_may_group, form)
+    return Grid(cells, points_may_group, form, durations)

@@ -15,11 +15,10 @@ MAX_REGISTERS = 200
 _LAYOUT_SHARE = 0.1
 
 
-def find_keys(cells: pd.DataFrame, stamps: Stamps, options: ReadOptions) -> tuple[str | None, list[str]]:
-    """The site column, if any, and the columns that together name a register."""
+def find_keys(cells: pd.DataFrame, times: Stamps | np.ndarray, options: ReadOptions) -> tuple[str | None, list[str]]:
+    """The site column, if any, and the columns that together name a register. Forecasts number their `times`."""
     settings = options.format
-    instants = stamps.wall.asi8 - (np.nan_to_num(stamps.offsets) * 1e6).astype(int)
-    instants = _on_shared_ticks(instants, cells)
+    instants = _on_shared_ticks(times.as_numbers(), cells) if isinstance(times, Stamps) else times
     all_differ = pd.Index(instants).is_unique
 
     def repeated(*keys: str) -> float:

@@ -10,6 +10,9 @@ from fl_energy.data.reading import vocabulary
 from fl_energy.data.reading.cells import read_grid
 from fl_energy.data.reading.day_rows import VALUE, time_of_day_headings, unfold_days
 from fl_energy.data.reading.files import check_cells, explained
+from fl_energy.data.reading.issue_guards import refuse_issues_as_readings, refuse_leads_as_times, refuse_unnamed_issues
+from fl_energy.data.reading.issue_instants import issue_instants
+from fl_energy.data.reading.issues import Issues, read_issues
 from fl_energy.data.reading.keys import MAX_REGISTERS, find_keys, labels_of
 from fl_energy.data.reading.numbers import Numbers, parse_numbers
 from fl_energy.data.reading.options import FormatError, Habits, ReadOptions
@@ -17,7 +20,7 @@ from fl_energy.data.reading.sheet import find_sheet
 from fl_energy.data.reading.stamps import Stamps
 from fl_energy.data.reading.table import Table, in_time_order
 from fl_energy.data.reading.time_columns import read_time
-from fl_energy.data.reading.zones import to_instants
+from fl_energy.data.reading.zones import Instants, to_instants
 from fl_energy.errors import listing
 
 _ORDER_NAMES = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
@@ -38,6 +41,7 @@ class ParsedFile:
     row_units: pd.Series | None
     decimal: str | None
     notes: list[str]
+    issues: Issues | None = None
 
     def table(self, site: str | None = None) -> Table:
         """`site` picks among the sites of a site column. A file of one site needs none."""
@@ -51,16 +55,25 @@ class ParsedFile:
                     )
                 positions = self.sites[site]
             if self.registers is None:
-                return self._part(positions, {name: name for name in self.columns})
-            return self._by_register(positions, self.registers)
+                table = self._part(positions, {name: name for name in self.columns})
+            else:
+                table = self._by_register(positions, self.registers)
+        if self.issues is None:
+            return table
+        issued, valid = (table.values.index.get_level_values(level) for level in (0, 1))
+        return replace(table, values=table.values.set_axis(valid), issued=issued)
 
     def _part(self, positions: np.ndarray, names: dict[str, str]) -> Table:
         """Some rows and columns as a table. `names` maps the file's columns to the table's."""
         stamps = self.stamps.take(positions)
         values = pd.DataFrame({new: self.columns[old].values[positions] for old, new in names.items()}, copy=False)
-        instants = to_instants(stamps, self.options, empty=values.isna().all(axis=1).to_numpy())
+        if self.issues:
+            # Indexed by issue and valid time, until `table` takes them apart.
+            instants = Instants(*issue_instants(self.issues.take(positions), self.options))
+        else:
+            instants = to_instants(stamps, self.options, empty=values.isna().all(axis=1).to_numpy())
         values, rows = values.set_axis(instants.times), stamps.rows
-        if instants.times.hasnans:
+        if not self.issues and instants.times.hasnans:
             values, rows = values[instants.times.notna()], rows[instants.times.notna()]
         ordered, ordered_rows = in_time_order(values, rows, self.options)
 
@@ -105,7 +118,8 @@ class ParsedFile:
             self._part(positions[rows], {name: label if len(measures) == 1 else f"{label} {name}" for name in measures})
             for label, rows in groups.items()
         ]
-        rows = pd.concat([pd.Series(part.rows, part.values.index) for part in parts]).groupby(level=0).min()
+        rows = pd.concat([pd.Series(part.rows, part.values.index) for part in parts])
+        rows = rows.groupby(level=list(range(rows.index.nlevels))).min()
         check_cells(len(rows), len(parts) * len(measures))
         return replace(
             parts[0],
@@ -122,11 +136,19 @@ def parse_file(path: Path, options: ReadOptions) -> ParsedFile:
     with explained(path):
         grid = read_grid(path, options)
         sheet, points_may_group, notes = find_sheet(grid.cells, options), grid.points_may_group, [grid.form]
+        durations = grid.durations
         del grid
         notes += sheet.notes
         if len(sheet.cells.columns) == 1:
             raise FormatError(f"there is one column only. If there should be more, set {options.key('separator')}.")
-        if headings := time_of_day_headings(sheet, options):
+        if not options.weather:
+            refuse_issues_as_readings(sheet, durations, options)
+        issues = read_issues(sheet, durations, options) if options.weather else None
+        headings = [] if issues else time_of_day_headings(sheet, options)
+        if issues:
+            stamps, time_columns = issues.stamps, issues.columns
+            cells = sheet.cells.drop(columns=time_columns)
+        elif headings:
             stamps, cells, time_columns = unfold_days(sheet, headings, options)
             notes.append(f"a row per day, with {len(headings)} times of day read as {VALUE!r}")
         else:
@@ -134,11 +156,15 @@ def parse_file(path: Path, options: ReadOptions) -> ParsedFile:
             cells = sheet.cells.drop(columns=time_columns)
         if cells.empty:
             raise FormatError("there are no values beside the stamps. Check the file.")
-        notes.append(
-            f"time from {listing(time_columns)}" + (f", {_ORDER_NAMES[stamps.date_order]}" if stamps.date_order else "")
-        )
+        source = issues.note if issues else f"time from {listing(time_columns)}"
+        notes.append(source + (f", {_ORDER_NAMES[stamps.date_order]}" if stamps.date_order else ""))
 
-        site_key, register_keys = find_keys(cells, stamps, options)
+        site_key, register_keys = find_keys(cells, issues.pairs() if issues else stamps, options)
+        if options.weather and not issues:
+            refuse_leads_as_times(time_columns, bool(headings), options)
+            if not headings:
+                keys = [site_key, *register_keys] if site_key else register_keys
+                refuse_unnamed_issues(cells, stamps, time_columns[0], keys, options)
         sites = _positions_by_label(labels_of(cells, [site_key])) if site_key else {}
         registers = labels_of(cells, register_keys) if register_keys else None
         unit_key = next(
@@ -155,7 +181,7 @@ def parse_file(path: Path, options: ReadOptions) -> ParsedFile:
         if one.sentinels
     ]
     row_units = cells[unit_key] if unit_key else None
-    return ParsedFile(path, options, stamps, columns, sheet.units, sites, registers, row_units, decimal, notes)
+    return ParsedFile(path, options, stamps, columns, sheet.units, sites, registers, row_units, decimal, notes, issues)
 
 
 def _positions_by_label(labels: pd.Series) -> dict[str, np.ndarray]:

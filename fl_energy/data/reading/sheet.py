@@ -28,6 +28,8 @@ class Sheet:
     anchor: str
     units: dict[str, str]
     notes: list[str]
+    # All that the header says above each column.
+    captions: dict[str, str]
 
 
 def find_sheet(cells: pd.DataFrame, options: ReadOptions) -> Sheet:
@@ -48,7 +50,8 @@ def find_sheet(cells: pd.DataFrame, options: ReadOptions) -> Sheet:
     notes = [f"header on row {', '.join(map(str, header.index))}" if len(header) else "no header: columns are numbered"]
     if others := len(cells) - len(body) - len(header):
         notes.append(f"{others} title, comment or footer rows skipped")
-    return Sheet(body[list(names)].set_axis(list(names.values()), axis=1), names[anchor], units, notes)
+    captions = {name: " ".join(header[position]) for position, name in names.items()}
+    return Sheet(body[list(names)].set_axis(list(names.values()), axis=1), names[anchor], units, notes, captions)
 
 
 def _stamp_column(head: pd.DataFrame, options: ReadOptions) -> tuple[int, str]:
@@ -63,6 +66,8 @@ def _stamp_column(head: pd.DataFrame, options: ReadOptions) -> tuple[int, str]:
                 found.append((int(looks_like(column.loc[row:], r"\d{4}[\d.,]*").sum()), 1, position, NUMBER))
         if (epochs := column[looks_like(column, _EPOCH)]).nunique() > 1:
             found.append((len(epochs), 0, position, NUMBER))
+    if options.weather and not any(count for count, *_ in found):
+        found += _numbered_issues(head, options)
     count, _, position, pattern = max(found, key=lambda candidate: candidate[:2])
     if count == 0:
         raise FormatError(
@@ -70,6 +75,18 @@ def _stamp_column(head: pd.DataFrame, options: ReadOptions) -> tuple[int, str]:
             f"set {options.key('time_columns')} or {options.key('separator')}."
         )
     return position, pattern
+
+
+def _numbered_issues(head: pd.DataFrame, options: ReadOptions) -> list[tuple[int, int, int, str]]:
+    """Issue times such as 2024013006, under a heading that need not speak of time."""
+    given = options.format.issue_column or []
+    named = [given] if isinstance(given, str) else given
+    return [
+        (int(looks_like(column.loc[row:], r"\d{5}[\d.,]*").sum()), 0, position, NUMBER)
+        for position, column in head.items()
+        for row, text in column[~looks_like(column, NUMBER)].head(100).items()
+        if (matching_columns(named[0], [text]) if named else vocabulary.names_issue(text))
+    ]
 
 
 def _with_dates_repeated(cells: pd.DataFrame, anchor: int) -> pd.DataFrame:

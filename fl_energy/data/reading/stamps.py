@@ -39,6 +39,10 @@ class Stamps:
     def take(self, positions: np.ndarray) -> "Stamps":
         return replace(self, wall=self.wall[positions], offsets=self.offsets[positions], rows=self.rows[positions])
 
+    def as_numbers(self) -> np.ndarray:
+        """Equal for stamps that name the same time."""
+        return self.wall.asi8 - (np.nan_to_num(self.offsets) * 1e6).astype(int)
+
     def plus(self, seconds: np.ndarray) -> "Stamps":
         return replace(self, wall=self.wall + np.round(seconds * 1e6).astype("timedelta64[us]"))
 

@@ -14,7 +14,10 @@ from fl_energy.errors import InputError
 
 @dataclass(frozen=True)
 class Table:
-    """`values` is indexed by unique instants: in UTC where the zone is known, else as written."""
+    """`values` is indexed by unique instants: in UTC where the zone is known, else as written.
+
+    With `issued` it is indexed by valid times, and rows are unique and sorted by issue and valid time together.
+    """
 
     path: Path
     values: pd.DataFrame
@@ -29,6 +32,8 @@ class Table:
     habits: Habits = field(default_factory=Habits)
     duplicates: int = 0
     notes: list[str] = field(default_factory=list)
+    # In a file of every issue of a forecast: when each row was issued.
+    issued: pd.DatetimeIndex | None = None
 
     def column(self, wanted: str, setting: str) -> pd.Series:
         name = match_column(wanted, list(self.values.columns), self.path, setting)
@@ -45,22 +50,25 @@ class Table:
 
 
 def in_time_order(values: pd.DataFrame, rows: np.ndarray, options: ReadOptions) -> tuple[pd.DataFrame, np.ndarray]:
-    """Sorted, with one row per instant."""
+    """Sorted, with one row per instant, or per pair of issue and valid time."""
+    levels = list(range(values.index.nlevels))
     if not values.index.is_monotonic_increasing:
-        order = np.argsort(values.index.asi8, kind="stable")
+        order = np.lexsort([values.index.get_level_values(level).asi8 for level in levels[::-1]])
         values, rows = values.iloc[order], rows[order]
     if values.index.is_unique:
         return values, rows
     involved = values.index.duplicated(keep=False)
-    groups = values[involved].groupby(level=0)
+    groups = values[involved].groupby(level=levels)
     if options.format.duplicates == "refuse" and (differing := (groups.nunique() > 1).any(axis=1)).any():
         instant = differing.idxmax()
-        first, *_, last = rows[values.index == instant]
+        first, *_, last = rows[values.index.isin([instant])]
         cure = ""
+        if len(levels) > 1:
+            instant = f"{instant[1]} as issued at {instant[0]}"
         if involved.mean() > 0.5:
             keys = ", ".join(map(options.key, ("site_column", "register_column", "time_columns")))
             cure = f"If a column tells such rows apart, name it in one of {keys}. Otherwise: "
-        elif values.index.tz is None:
+        elif values.index.get_level_values(0).tz is None:
             cure = f"If the clocks went back there, give {options.zone_flag}. Otherwise: "
         cure += f"Remove one, or set {options.key('duplicates')} to first, last or mean."
         raise FormatError(f"{instant} is also on row {first}, with other values. {cure}", last)

@@ -49,7 +49,7 @@ def read_time(sheet: Sheet, options: ReadOptions, *, dates_only: bool = False) -
         stamps = _add_time_of_day(stamps, cells[rest], options) if rest else stamps
         used += rest
     headings = " ".join(f"{name} {sheet.units.get(name, '')}" for name in used)
-    return _in_stated_zone(replace(stamps, convention=stamps.convention or _convention(headings)), headings), used
+    return in_stated_zone(replace(stamps, convention=stamps.convention or _convention(headings)), headings), used
 
 
 def counted_periods(dates: Stamps, numbers: np.ndarray, per_day: int, options: ReadOptions) -> Stamps:
@@ -145,7 +145,7 @@ def _add_time_of_day(dates: Stamps, cells: pd.DataFrame, options: ReadOptions) -
     return counted_periods(dates, hours.to_numpy(), min(_PERIODS_A_DAY, key=lambda count: abs(count - last)), options)
 
 
-def _in_stated_zone(stamps: Stamps, headings: str) -> Stamps:
+def in_stated_zone(stamps: Stamps, headings: str) -> Stamps:
     """A heading such as "Time (UTC+1)" counts like an offset in every stamp."""
     zone = _ZONE_IN_HEADING.search(headings)
     if not zone or not np.isnan(stamps.offsets).all():

@@ -21,7 +21,8 @@ from fl_energy.errors import listing
 _ROWS_OF_A_DATA_SHEET = 20
 
 
-def read_parquet(content: bytes) -> pd.DataFrame:
+def read_parquet(content: bytes) -> tuple[pd.DataFrame, dict[str, str]]:
+    """The cells, and the unit in which each column of durations counts."""
     try:
         stored = pq.ParquetFile(pa.BufferReader(content))
         check_cells(stored.metadata.num_rows, stored.metadata.num_columns)
@@ -36,7 +37,7 @@ def read_parquet(content: bytes) -> pd.DataFrame:
             columns.append(pd.concat([heading, _as_text(column)], ignore_index=True))
     cells = pd.DataFrame(dict(enumerate(columns)))
     cells.index += 1
-    return cells
+    return cells, {one.name.strip(): one.type.unit for one in table.schema if pa.types.is_duration(one.type)}
 
 
 def _as_text(column: pa.ChunkedArray) -> pd.Series:

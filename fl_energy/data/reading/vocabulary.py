@@ -73,12 +73,33 @@ REGISTER = _words(
     "entity sensor tag"
 )
 UNIT_COLUMN = _words("unit units uom einheit unite unidad unidade unita eenheid")
+ISSUE = _words(
+    "issue issued issuance issuetime issuedate init inittime initialization initialisation initialized initialised "
+    "vintage ausgabe ausgabezeit emision emissao"
+)
+# These two also head columns of ordinary files.
+MAYBE_ISSUE = _words(
+    "reference ref reftime referencetime run runtime rundate modelrun base basetime origin cycle initial analysis "
+    "published publish publication release released asof as"
+)
+MAYBE_LEAD = _words("step steps timestep horizon horizont horizonte tau")
+# When a row was stored, which need not be when it was issued.
+RECORDED = _words("created creation updated modified fetched retrieved downloaded generated received version")
+LEAD = _words("lead leads leadtime ahead hors fhr fhour fxx vorlauf vorlaufzeit echeance")
+VALID = _words("valid validity validtime target delivery")
+BESIDE_TIME = _words("forecast fcst fc model nwp prediction at of on for gmt local z iso interval period hour dt")
 
 
 def words_of(heading: str) -> set[str]:
     """Lower case, without accents, split at punctuation and at camel case."""
     plain = unicodedata.normalize("NFKD", re.sub(r"(?<=[a-z]{2})(?=[A-Z])", " ", heading))
     return set(re.findall(r"[a-z]+", plain.encode("ascii", "ignore").decode().lower()))
+
+
+def names_issue(heading: str) -> bool:
+    words = words_of(heading)
+    core = words - TIME - HOUR - BESIDE_TIME
+    return bool(core) and core <= ISSUE | MAYBE_ISSUE
 
 
 def looks_like(cells: pd.Series, pattern: str) -> pd.Series:

@@ -24,13 +24,8 @@ class Instants:
 
 def to_instants(stamps: Stamps, options: ReadOptions, empty: np.ndarray) -> Instants:
     """A row that is `empty` may lie in the hour that spring skips, and then has no instant."""
-    stated = ~np.isnan(stamps.offsets)
-    if stated.all():
-        utc = stamps.wall - (stamps.offsets * 1e6).astype("timedelta64[us]")
-        return Instants(utc.tz_localize("UTC"), "the file states its zone")
-    if stated.any():
-        odd = np.flatnonzero(stated != stated[0])[0]
-        raise FormatError("some stamps state a UTC offset and others do not. Write all alike.", stamps.rows[odd])
+    if states_offsets(stamps):
+        return Instants(either_instant(stamps, None)[0], "the file states its zone")
     zone = options.timezone
     if zone is None:
         return Instants(stamps.wall, "no time zone: stamps stay as written")
@@ -45,14 +40,40 @@ def to_instants(stamps: Stamps, options: ReadOptions, empty: np.ndarray) -> Inst
         if faults(by_interval) < faults(times) and not (by_interval.isna() & ~empty).any():
             times, end_stamped = by_interval, True
     if (skipped := np.flatnonzero(times.isna() & ~empty)).size:
-        wall = stamps.wall[skipped[0]]
-        raise FormatError(
-            f"{wall} does not exist in {zone}, whose clocks skip that hour. If the file ignores summer time, give "
-            f"{options.zone_flag} {_standard_zone(wall, zone)}; if it has every hour of every day by the wall "
-            "clock, give no zone.",
-            stamps.rows[skipped[0]],
-        )
+        raise skipped_hour(stamps, skipped[0], options)
     return Instants(times, f"wall clock of {zone}", end_stamped)
+
+
+def states_offsets(stamps: Stamps) -> bool:
+    stated = ~np.isnan(stamps.offsets)
+    if stated.any() and not stated.all():
+        odd = np.flatnonzero(stated != stated[0])[0]
+        raise FormatError("some stamps state a UTC offset and others do not. Write all alike.", stamps.rows[odd])
+    return bool(stated.all())
+
+
+def either_instant(stamps: Stamps, zone: str | None) -> tuple[pd.DatetimeIndex, pd.DatetimeIndex]:
+    """The earlier and the later instant that each stamp may mean. They differ in the hour that autumn repeats."""
+    if states_offsets(stamps):
+        utc = (stamps.wall - (stamps.offsets * 1e6).astype("timedelta64[us]")).tz_localize("UTC")
+        return utc, utc
+    if zone is None:
+        return stamps.wall, stamps.wall
+    early, late = (
+        stamps.wall.tz_localize(zone, ambiguous=np.full(len(stamps.wall), first), nonexistent="NaT").tz_convert("UTC")
+        for first in (True, False)
+    )
+    return early, late
+
+
+def skipped_hour(stamps: Stamps, position: int, options: ReadOptions) -> FormatError:
+    wall, zone = stamps.wall[position], str(options.timezone)
+    return FormatError(
+        f"{wall} does not exist in {zone}, whose clocks skip that hour. If the file ignores summer time, give "
+        f"{options.zone_flag} {_standard_zone(wall, zone)}; if it has every hour of every day by the wall "
+        "clock, give no zone.",
+        stamps.rows[position],
+    )
 
 
 def standard_offset(zone: str, near: pd.Timestamp) -> timedelta:
