@@ -14,6 +14,7 @@ from fl_energy.errors import listing
 # Stamps that are numbers: 2024013006, Unix epochs, and spreadsheet days from 1995 on.
 _NUMERIC_STAMP = r"(?:199|20\d)\d[01]\d[0-3]\d(?:\d\d){0,3}|1\d{9}(?:\d{3}){0,3}(?:\.\d+)?|[3-5]\d{4}(?:[.,]\d+)?"
 _ZONE_WORDS = {"utc", "gmt", "local", "z"}
+_NOT_VALID = vocabulary.RECORDED | {"sunrise", "sunset"}
 _VALID_WORDS = (
     vocabulary.VALID | vocabulary.TIME | vocabulary.YEAR | vocabulary.START | vocabulary.END | vocabulary.BESIDE_TIME
 )
@@ -49,14 +50,15 @@ def find_issue_columns(cells: pd.DataFrame, options: ReadOptions) -> IssueColumn
             f"the lead {lead!r} may count from the stamps or up to them. Name their column in "
             f"{options.key('issue_column')} for issue times, or in {options.key('time_columns')} for valid times."
         )
-    if settings.issue_column and not (lead or valid):
-        valid = [name for name in timed if name not in issue and not names_issue(name)]
-        valid = valid if len(valid) == 1 else []
+    others = [name for name in timed if name not in issue and not (names_issue(name) or words_of(name) & _NOT_VALID)]
+    certain = bool(issue and (settings.issue_column or words_of(issue[0]) & vocabulary.ISSUE))
+    if certain and not (lead or valid) and len(others) == 1:
+        valid = others
     if not (settings.issue_column or settings.lead_column) and _merely_similar(cells, issue[0], lead, valid):
         return None
     if lead or valid:
         return IssueColumns(issue, lead, valid)
-    if settings.issue_column or any(map(_hints_at_lead, cells.columns.drop(issue))):
+    if settings.issue_column or others or any(map(_hints_at_lead, cells.columns.drop(issue))):
         raise FormatError(
             f"{issue[0]!r} holds issue times, but no column says what time a row is for. Set "
             f"{options.key('lead_column')} or {options.key('time_columns')} to one of "

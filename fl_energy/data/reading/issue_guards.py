@@ -16,6 +16,8 @@ from fl_energy.data.reading.zones import either_instant
 
 # Fewer repeated stamps than this share may be no more than the hour that autumn repeats.
 _FEW = 0.1
+_RUN = vocabulary.ISSUE | {"run", "cycle", "version"}
+_BESIDE_RUN = vocabulary.BESIDE_TIME | {"id", "number", "time"}
 
 
 def refuse_issues_as_readings(sheet: Sheet, durations: dict[str, str], options: ReadOptions) -> None:
@@ -71,7 +73,8 @@ def refuse_unnamed_issues(
         return
     named = [settings.site_column, settings.register_column]
     leads = [name for name in cells if _lead_like(cells[name])]
-    suspects = [name for name in cells if name not in named and (name in leads or holds_stamps(cells[name]))]
+    runs = [name for name in cells if words_of(name) & _RUN and words_of(name) <= _RUN | _BESIDE_RUN]
+    suspects = [name for name in cells if name not in named and (name in leads + runs or holds_stamps(cells[name]))]
     if not suspects:
         return
     early, late = either_instant(stamps, options.timezone)
@@ -101,7 +104,7 @@ def _lead_like(column: pd.Series) -> bool:
 def _cure(time_column: str, other: str, is_lead: bool, options: ReadOptions) -> str:
     issue = options.key("issue_column")
     if not is_lead:
-        return f"Set {issue} to whichever of {time_column!r} and {other!r} is the issue time. {opt_out(options)}"
+        return f"Set {issue} to the column that gives each row's issue as a date and time. {opt_out(options)}"
     return (
         f"Set {options.key('lead_column')} to {other!r}, and name {time_column!r} in {issue} if it is the issue time, "
         f"or in {options.key('time_columns')} if it is the valid time. {opt_out(options)}"

@@ -68,6 +68,9 @@ def read_issues(sheet: Sheet, durations: dict[str, str], options: ReadOptions) -
                 f"Correct {options.key('issue_column')} or {options.key('time_columns')}. {opt_out(options)}",
                 valid.rows[0],
             )
+    if sheet.undated:
+        # An issue time that is written on its first row only would pass the rest off as a footer.
+        raise FormatError(f"{sheet.anchor!r} is empty. Fill it in on every row, or remove the row.", sheet.undated[0])
     stamps = valid or issued
     assert stamps is not None
     if not valid and leads is not None:

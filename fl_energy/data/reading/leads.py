@@ -38,7 +38,9 @@ def read_leads(cells: pd.Series, caption: str, stored_unit: str | None, options:
     stated = sorted(words_of(caption) & UNIT_SECONDS.keys())
     unit = stored_unit or options.format.lead_unit or (stated[0] if stated else None)
     cure = f"Correct it, or set {options.key('lead_unit')} or {options.key('lead_column')}."
-    unclear = len({UNIT_SECONDS[word] for word in stated}) > 1 or words_of(caption) & {"month", "months"}
+    unclear = len({UNIT_SECONDS[word] for word in stated}) > 1 or "month" in caption.lower()
+    # Under "step (3h)", a 2 may be two hours or two steps.
+    unclear = unclear or any(word in UNIT_SECONDS for word in re.findall(r"\d\s?([a-z]+)", caption.lower()))
     codes, texts = pd.factorize(cells)
     seconds, any_bare = np.empty(len(texts)), False
     for position, text in enumerate(texts):

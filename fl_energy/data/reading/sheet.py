@@ -30,6 +30,8 @@ class Sheet:
     notes: list[str]
     # All that the header says above each column.
     captions: dict[str, str]
+    # Rows of the footer that have numbers and an empty stamp.
+    undated: list[int]
 
 
 def find_sheet(cells: pd.DataFrame, options: ReadOptions) -> Sheet:
@@ -51,7 +53,11 @@ def find_sheet(cells: pd.DataFrame, options: ReadOptions) -> Sheet:
     if others := len(cells) - len(body) - len(header):
         notes.append(f"{others} title, comment or footer rows skipped")
     captions = {name: " ".join(header[position]) for position, name in names.items()}
-    return Sheet(body[list(names)].set_axis(list(names.values()), axis=1), names[anchor], units, notes, captions)
+    blank = skipped[skipped[anchor] == ""]
+    undated = [number for number, row in blank.tail(_MAX_FOOTER_ROWS).iterrows() if looks_like(row, NUMBER).any()]
+    return Sheet(
+        body[list(names)].set_axis(list(names.values()), axis=1), names[anchor], units, notes, captions, undated
+    )
 
 
 def _stamp_column(head: pd.DataFrame, options: ReadOptions) -> tuple[int, str]:
