@@ -60,7 +60,8 @@ class Layout(Section):
     def input_groups(self) -> dict[str, list[int]]:
         """The columns of a window that belong together, by a name for people."""
         past = [("the target's past", 1), *((name, self._width([name])) for name in self.past_only)]
-        return _columns_of(past + self._ahead_groups())
+        # Within a site, its number never varies.
+        return {name: columns for name, columns in _columns_of(past + self._ahead_groups()).items() if name != SITE}
 
     def ahead_columns(self, names: list[str]) -> tuple[int, ...]:
         """The places of these groups among the columns known ahead."""

@@ -22,7 +22,7 @@ def public_digest(series: SiteSeries, columns: list[str], stop: int) -> str:
 
 def packed(series: SiteSeries, source: int, columns: list[str]) -> Arrays:
     """Sources and columns go by their numbers."""
-    arrays = {}
+    arrays: Arrays = {}
     for number, name in enumerate(columns):
         outlook = series.outlooks[name]
         parts = (outlook.available, outlook.first, np.array([outlook.step]), outlook.values)

@@ -6,6 +6,7 @@ from html import escape
 from itertools import cycle
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from fl_energy.errors import InputError
@@ -15,11 +16,12 @@ from fl_energy.runs.stored_run import PREDICTIONS, StoredRun
 Figure = dict[str, Any]
 
 _COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#6a3d9a", "#8c564b", "#a6a600")
-_GREYS = ("#555555", "#999999", "#b3a17d")
+_GREYS = ("#555555", "#999999", "#b3a17d", "#7d93a3")
 _MAX_NAMED_SITES = 30
 _MAX_PLOTTED_SITES = 12
 _MAX_PLOTTED_STEPS = 1000
 _DAYS_IN_VIEW = 7
+_MAX_BANDS = 5
 
 
 def plain(name: object) -> str:
@@ -128,8 +130,9 @@ class RunCharts:
     def _fan(self, rows: pd.DataFrame) -> list[dict[str, Any]]:
         """Bands between quantiles from the outside in; a level without a partner is a line."""
         columns, traces = [quantile_column(level) for level in self.run.config.quantiles], []
+        outer = np.unique(np.linspace(0, len(columns) // 2, _MAX_BANDS, endpoint=False).astype(int))
         band = {"mode": "lines", "line": {"width": 0}, "fillcolor": "rgba(0, 114, 178, 0.22)"}
-        for low, high in zip(columns[: len(columns) // 2], columns[::-1], strict=False):
+        for low, high in ((columns[place], columns[-1 - place]) for place in outer[: len(columns) // 2]):
             # Plotly fills across missing values, so a gap is drawn as a band of no width.
             traces.append(band | {"name": low, "y": numbers(rows[low].fillna(0)), "showlegend": False})
             traces.append(band | {"name": f"{low} to {high}", "y": numbers(rows[high].fillna(0)), "fill": "tonexty"})
@@ -144,10 +147,17 @@ class RunCharts:
     def _last_lead(self, site: str, steps: int | None) -> dict[str, pd.DataFrame]:
         """By method, with a row for each of the test period's first `steps`."""
         leads = self._metrics.loc[(self._metrics["site"] == site) & (self._metrics["n"] > 0), "lead"]
-        rows = pd.read_parquet(self.run.path / PREDICTIONS, filters=[("site", "==", site), ("lead", "==", leads.max())])
+        wanted = [("site", "==", site)] + [("lead", "==", leads.max())] * (not self.run.config.issue)
+        rows = self.at_longest_lead(pd.read_parquet(self.run.path / PREDICTIONS, filters=wanted))
         step = pd.Timedelta(seconds=self.run.stored.step_seconds)
         times = pd.date_range(rows["time"].min(), rows["time"].max(), freq=step)[:steps]
         return {label: part.set_index("time").reindex(times) for label, part in rows.groupby("method", sort=False)}
+
+    def at_longest_lead(self, rows: pd.DataFrame) -> pd.DataFrame:
+        """With a few origins a day, no one lead covers all times, so each time has its earliest forecast."""
+        if self.run.config.issue:
+            return rows.sort_values(["time", "origin"], kind="stable").drop_duplicates(["method", "time"])
+        return rows[rows["lead"] == rows["lead"].max()]
 
     def _over_time(self, site: str, rows: pd.DataFrame, traces: list[dict[str, Any]]) -> Figure:
         actual = rows["actual"]

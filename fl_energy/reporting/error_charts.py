@@ -30,7 +30,7 @@ class ErrorCharts(RunCharts):
     def reliability(self) -> Figure | None:
         levels = self.run.config.quantiles
         lines = [
-            self.trace(label, x=levels, y=numbers(shares), mode="lines+markers")
+            self.trace(label, x=levels, y=numbers(shares), mode="lines" if len(levels) > 20 else "lines+markers")
             for label, shares in self._of("below").items()
         ]
         ideal = {

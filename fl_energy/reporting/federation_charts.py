@@ -33,9 +33,7 @@ class FederationCharts(RunCharts):
         if not self._summed:
             return None
         shown = [*self.having("shared_model_of", with_shared=True), *self.summed_errors()][0]
-        starts = {
-            label: rows[rows["lead"] == rows["lead"].max()][:_MAX_PLOTTED_STEPS] for label, rows in self._summed.items()
-        }
+        starts = {label: self.at_longest_lead(rows)[:_MAX_PLOTTED_STEPS] for label, rows in self._summed.items()}
         first = next(iter(starts.values()))
         times = {"x": list(first["time"].dt.strftime("%Y-%m-%d %H:%M:%S")), "mode": "lines"}
         lines = [{"name": "actual", "y": numbers(first["actual"]), "line": {"color": "#111111", "width": 2}}] + [

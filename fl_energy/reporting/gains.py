@@ -46,7 +46,8 @@ def gains_over(run: StoredRun, reference: str) -> dict[str, Gain]:
 
 def _daily_errors(run: StoredRun) -> dict[str, np.ndarray]:
     """By method: the sums and the counts of squared normalised errors, a row per day, a column per site and lead."""
-    metrics, horizon = comparable_metrics(run), run.config.horizon
+    metrics = comparable_metrics(run)
+    first, horizon = metrics["lead"].min(), metrics["lead"].max() - metrics["lead"].min() + 1
     normalisers = (metrics["rmse"] / metrics["nrmse"]).groupby(metrics["site"]).median().fillna(1.0)
     parts: dict[str, list[tuple[str, np.ndarray, np.ndarray]]] = {}
     with pq.ParquetFile(run.path / PREDICTIONS) as stored:
@@ -55,7 +56,7 @@ def _daily_errors(run: StoredRun) -> dict[str, np.ndarray]:
             label, site = rows["method"][0].as_py(), rows["site"][0].as_py()
             if site in normalisers:
                 days, day_of_row = np.unique(rows["time"].to_numpy().astype("datetime64[D]"), return_inverse=True)
-                cells = day_of_row * horizon + rows["lead"].to_numpy() - 1
+                cells = day_of_row * horizon + np.clip(rows["lead"].to_numpy() - first, 0, horizon - 1)
                 squared = np.square((rows["forecast"].to_numpy() - rows["actual"].to_numpy()) / normalisers[site])
                 totals = [np.bincount(cells, weights, len(days) * horizon) for weights in (squared, None)]
                 parts.setdefault(label, []).append((site, days, np.reshape(totals, (2, len(days), horizon))))

@@ -17,10 +17,11 @@ _HEADINGS = {
     "r2": "R²",
     "skill": "Skill",
     "nquantile_loss": "Quantile loss",
+    "ncrps": "CRPS",
     "coverage": "Coverage",
 }
 # Coverage has no best: it should be what the levels promise.
-_BEST_OF = {"nrmse": "min", "nmae": "min", "r2": "max", "skill": "max", "nquantile_loss": "min"}
+_BEST_OF = {"nrmse": "min", "nmae": "min", "r2": "max", "skill": "max", "nquantile_loss": "min", "ncrps": "min"}
 _LATEX_WORDS = {
     "\\": r"\textbackslash{}",
     "~": r"\textasciitilde{}",

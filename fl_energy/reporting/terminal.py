@@ -91,13 +91,15 @@ def print_results(run: StoredRun, seeds: list[StoredRun]) -> None:
         "nRMSE": lambda row: formats.score(row, "nrmse"),
         "R2": lambda row: formats.score(row, "r2"),
         "Skill": lambda row: formats.percent(row["skill"]),
+        "Pinball": lambda row: formats.score(row, "nquantile_loss"),
         "Coverage": lambda row: formats.fixed(row["coverage"], 3),
         "Rounds": lambda row: f"{row['rounds']:.0f}",
         "Training": lambda row: formats.duration(row["seconds"]),
         "Traffic": lambda row: formats.size(row["bytes_up"] + row["bytes_down"]),
     }
     # What fits into 80 columns.
-    for heading in ["Rounds" if interval else "Coverage", *["Skill" if interval else "Rounds", "Training"] * several]:
+    left_out = ["Rounds", "R2"] if interval else ["Coverage", "Pinball"]
+    for heading in left_out + ["Skill" if interval else "Rounds", "Training"] * several:
         del columns[heading]
     for heading in columns:
         table.add_column(heading, justify="right", no_wrap=True)

@@ -38,7 +38,7 @@ def forecast(
     plugins: PluginFiles = (),
     now: str | datetime | None = None,
 ) -> pd.DataFrame:
-    """Every lead from each site's latest origin, or from the latest by `now`. The default method is the best on validation."""
+    """Every lead from each site's latest origin, or from the latest by `now`. The method is by default the best."""
     source = _open_models(run)
     load_plugin_files(plugins)
     label, paths = method or source.best_method, source.paths

@@ -121,7 +121,7 @@ class FreshData:
 
     def _require_covariates(self, features: SiteFeatures, timing: Timetable) -> None:
         series, layout = features.series, self.layout
-        positions, place = timing.positions(features.windows.horizon), series.site.weather or series.site.file
+        positions, place = timing.positions(features.windows.horizon), str(series.site.weather or series.site.file)
         if not layout.by_origin:
             positions = np.hstack([timing.newest[:, None], positions])
         weather = features.weather.at(positions, microseconds(timing.issued)[:, None])

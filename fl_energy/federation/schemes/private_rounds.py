@@ -53,8 +53,8 @@ class PrivateRounds:
         if not self.max_rounds:
             of_each_fit = f" of each of {task.fits} fits" if task.fits > 1 else ""
             raise InputError(
-                f"{task.method.label}: one round{of_each_fit} costs epsilon {self._spent_after(1):.3g}, more than the budget of "
-                f"{settings.epsilon:g}. Raise privacy.epsilon or the noise."
+                f"{task.method.label}: one round{of_each_fit} costs epsilon {self._spent_after(1):.3g}, more than "
+                f"the budget of {settings.epsilon:g}. Raise privacy.epsilon or the noise."
             )
         clip = first_bound(settings, rounds, self._asked, self._noise)
         self.state: dict[str, Any] = {"round": 0, "clip": clip, "smoothed": 0}
