@@ -51,6 +51,7 @@ class TreeSettings(Section):
     subsample: Share = 0.8
     column_sample: Share = 0.7
     l2: NonNegativeFloat = 3.0
+    knots: Annotated[int, Field(ge=3)] | None = 7
     grid: TreeGrid = TreeGrid()
     candidates: PositiveInt | None = 10
     folds: PositiveInt = 5

@@ -11,6 +11,7 @@ from fl_energy.config.model_settings import TreeSettings
 from fl_energy.models.model_decorator import model
 from fl_energy.models.shape import InputShape
 from fl_energy.models.tree_ensemble import TreeEnsemble
+from fl_energy.models.tree_memory import remembered
 from fl_energy.models.tree_rows import Rows
 
 
@@ -20,7 +21,7 @@ class CatBoostForecaster(TreeEnsemble):
         super().__init__(shape, TreeSettings(**keys))
 
     def fit_trees(
-        self, rows: Rows, so_far: np.ndarray, quantile: float | None, trees: TreeSettings, seed: int
+        self, rows: Rows, so_far: np.ndarray, quantile: float | None, trees: TreeSettings, seed: int, threads: int = 1
     ) -> bytes:
         import catboost
 
@@ -35,15 +36,16 @@ class CatBoostForecaster(TreeEnsemble):
                 "rsm": trees.column_sample,
                 "l2_leaf_reg": trees.l2,
                 "random_seed": seed,
-                "border_count": 63,
                 "boost_from_average": False,
                 "allow_const_label": True,
                 "allow_writing_files": False,
-                "thread_count": 1,
+                "thread_count": threads,
                 "logging_level": "Silent",
             }
         )
-        fitted.fit(catboost.Pool(rows.features, rows.residuals, baseline=so_far, thread_count=1))
+        pool = remembered([rows], "catboost", lambda: _binned(rows))
+        pool.set_baseline(so_far)
+        fitted.fit(pool)
         # The metadata has a random id and the time, which would make equal models differ.
         metadata = fitted.get_metadata()
         for key in list(metadata):
@@ -57,3 +59,12 @@ class CatBoostForecaster(TreeEnsemble):
 
         joined = catboost.sum_models([catboost.CatBoost().load_model(blob=model) for model in models], weights=shares)
         return lambda features: joined.predict(features, prediction_type="RawFormulaVal", thread_count=1)
+
+
+def _binned(rows: Rows) -> Any:
+    """No setting or seed bears on the bins, so one set serves every batch and ensemble."""
+    import catboost
+
+    pool = catboost.Pool(rows.features, rows.residuals, thread_count=1)
+    pool.quantize(border_count=63, random_seed=0)
+    return pool

@@ -11,16 +11,17 @@ from torch import Tensor
 
 from fl_energy.config.model_settings import TreeSettings
 from fl_energy.errors import InputError
+from fl_energy.models.knots import at_every_level
 from fl_energy.models.shape import InputShape
 from fl_energy.models.tree_rows import Rows, lead_rows
 from fl_energy.storage import Arrays
 
-# The constant that each output starts from.
+# The constant that each ensemble starts from.
 START = "start"
 
 
 def batch_of_trees(name: str, models: list[bytes], share: float = 1.0) -> Arrays:
-    """`models` has one for each output, in the library's own format."""
+    """`models` has one for each ensemble, in the library's own format."""
     packed = {f"{name}/{output}": np.frombuffer(zlib.compress(model), np.uint8) for output, model in enumerate(models)}
     return packed | {f"{name}/share": np.array([share])}
 
@@ -41,33 +42,41 @@ class TreeEnsemble(LightningModule):
         self._summing: Callable[[np.ndarray], np.ndarray] | None = None
 
     def fit_trees(
-        self, rows: Rows, so_far: np.ndarray, quantile: float | None, trees: TreeSettings, seed: int
+        self, rows: Rows, so_far: np.ndarray, quantile: float | None, trees: TreeSettings, seed: int, threads: int = 1
     ) -> bytes:
-        """Trees that improve on the predictions `so_far`, which they must not include."""
+        """Trees that improve on the predictions `so_far`, which they must not include. `threads` changes no bit."""
         raise NotImplementedError
 
     def weighted_sum(self, models: list[bytes], shares: list[float]) -> Callable[[np.ndarray], np.ndarray]:
         raise NotImplementedError
 
     def summing(self, weights: Arrays) -> Callable[[np.ndarray], np.ndarray]:
-        """From features to what these weights add to each output."""
+        """From features to what these weights add to each ensemble: the point forecast's, then the knots'."""
         names = sorted(key.removesuffix("/share") for key in weights if key.endswith("/share"))
         shares = [float(weights[f"{name}/share"][0]) for name in names]
+        start = weights.get(START, np.zeros(self._ensembles_in(weights, names)))
         sums = [
             self.weighted_sum([zlib.decompress(weights[f"{name}/{output}"].tobytes()) for name in names], shares)
-            for output in range(self.shape.outputs)
+            for output in range(len(start))
             if names
         ]
-        start = weights.get(START, np.zeros(self.shape.outputs))
-        return lambda features: (
-            start + (np.column_stack([one(features) for one in sums]) if sums else np.zeros((len(features), 1)))
-        )
+
+        def summed(features: np.ndarray) -> np.ndarray:
+            by_column = np.asfortranarray(features)
+            return start + (np.column_stack([one(by_column) for one in sums]) if sums else np.zeros((len(features), 1)))
+
+        return summed
+
+    def _ensembles_in(self, weights: Arrays, names: list[str]) -> int:
+        """The weights decide and not `knots`, which a stored model may be older than."""
+        outputs = self.shape.outputs
+        return sum(f"{names[0]}/{output}" in weights for output in range(outputs)) if names else outputs
 
     def forward(self, past: Tensor, ahead: Tensor) -> Tensor:
         self._summing = self._summing or self.summing(self.batches)
         windows, leads = np.divmod(np.arange(len(past) * self.shape.horizon), self.shape.horizon)
         features, guess = lead_rows(past.cpu().numpy(), ahead.cpu().numpy(), windows, leads, self.shape)
-        forecasts = guess[:, None] + self._summing(features)
+        forecasts = guess[:, None] + at_every_level(self._summing(features), self.shape.quantiles)
         return (
             torch.from_numpy(forecasts.astype(np.float32)).to(past.device).unflatten(0, (len(past), self.shape.horizon))
         )

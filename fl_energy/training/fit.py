@@ -11,11 +11,12 @@ from fl_energy.models.booster import Booster
 from fl_energy.models.forecaster import Forecaster
 from fl_energy.models.network import Network
 from fl_energy.models.tree_ensemble import START
-from fl_energy.models.tree_rows import training_rows
 from fl_energy.storage import Arrays, Snapshot
+from fl_energy.training.cached_ensemble import CachedEnsemble
 from fl_energy.training.early_stopping import BestSoFar
 from fl_energy.training.learner import Epoch, Learner, require_finite
 from fl_energy.training.scheduling import Training, carry_out, trained
+from fl_energy.training.spare_cores import SpareCores
 from fl_energy.training.stored_state import restored, stored
 
 _OWN_OPTIMIZERS = "own_optimizers"
@@ -117,42 +118,15 @@ class NetworkFit(Fit):
         self.learner.moments, self.learner.steps = working_state["moments"], int(working_state["steps"][0])
 
 
-class CachedEnsemble:
-    """An ensemble's predictions on the training and validation rows, so that old trees are never run again."""
-
-    def __init__(self, model: Booster, train: Windows, validation: Sequence[Windows]) -> None:
-        self.model = model
-        self.rows = [training_rows(windows, model.shape) for windows in (train, *validation)]
-        self.predictions = [np.zeros((len(rows), model.shape.outputs)) for rows in self.rows]
-
-    def add(self, weights: Arrays) -> None:
-        summing = self.model.ensemble.summing(weights)
-        self.predictions = [
-            so_far + summing(rows.features) for so_far, rows in zip(self.predictions, self.rows, strict=True)
-        ]
-
-    def grow(self, name: str, seed: int) -> Arrays:
-        return self.model.grow(self.rows[0], self.predictions[0], name, seed)
-
-    def losses(self) -> list[float]:
-        """On the training rows, then on each validation set."""
-        return [self.model.rows_loss(*pair) for pair in zip(self.predictions, self.rows, strict=True)]
-
-    def state(self) -> Arrays:
-        return {str(position): predictions for position, predictions in enumerate(self.predictions)}
-
-    def load_state(self, arrays: Arrays) -> None:
-        self.predictions = [arrays[str(position)] for position in range(len(self.rows))]
-
-
 class TreeFit(Fit):
     """An epoch adds a batch of trees."""
 
     model: Booster
 
-    def __init__(self, model: Booster, train: Windows, validation: Sequence[Windows]) -> None:
+    def __init__(self, model: Booster, train: Windows, validation: Sequence[Windows], threads: int | None = 1) -> None:
         super().__init__(model)
-        self._cache = CachedEnsemble(model, train, validation)
+        self._cache = CachedEnsemble(model, [train], validation)
+        self._cores = SpareCores(threads)
 
     def _adopt(self, weights: Arrays) -> None:
         self.model.load_weights(self.model.weights() | weights)
@@ -163,11 +137,13 @@ class TreeFit(Fit):
         yield from ()
         if not self.model.weights():
             self._adopt({START: self.model.start_for(self._cache.rows[0])})
-        self._adopt(self._cache.grow(f"own-{epoch:05}", seed))
-        return self._cache.losses()[0]
+        with self._cores.batch() as threads:
+            trees = self._cache.grow(f"own-{epoch:05}", seed, threads)
+        self._adopt(trees)
+        return self._cache.training_loss()
 
     def _validation_losses(self) -> list[float]:
-        return self._cache.losses()[1:]
+        return self._cache.validation_losses()
 
     def _working_state(self) -> Arrays:
         return self._cache.state()
@@ -180,9 +156,11 @@ class TreeFit(Fit):
         self._cache.load_state(working_state)
 
 
-def new_fit(model: Forecaster, train: Windows, validation: Sequence[Windows], epochs: int = 1) -> Fit:
-    """`epochs` is how many are planned."""
+def new_fit(
+    model: Forecaster, train: Windows, validation: Sequence[Windows], epochs: int = 1, threads: int | None = 1
+) -> Fit:
+    """`epochs` is how many are planned. Trees use at most `threads` of the cores that are free, with None all of them."""
     if isinstance(model, Booster):
-        return TreeFit(model, train, validation)
+        return TreeFit(model, train, validation, threads)
     assert isinstance(model, Network)
     return NetworkFit(model, train, validation, epochs)

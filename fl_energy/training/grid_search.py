@@ -10,7 +10,8 @@ from fl_energy.config.model_settings import TreeSettings
 from fl_energy.data.windows import Windows, join_windows
 from fl_energy.errors import InputError
 from fl_energy.models.booster import Booster
-from fl_energy.models.tree_rows import Rows, training_rows
+from fl_energy.models.tree_memory import rows_of
+from fl_energy.models.tree_rows import Rows
 
 Choice = dict[str, float]
 
@@ -40,14 +41,16 @@ def rolling_folds(sites: Sequence[Windows], count: int) -> list[tuple[Windows, W
 
 
 def best_choices(model: Booster, sites: Sequence[Windows], seed: int) -> list[Choice]:
-    """For each output, the candidate with the lowest mean loss over the folds."""
+    """For each ensemble, the candidate with the lowest mean loss over the folds."""
     folds = [
-        tuple(training_rows(part, model.shape) for part in fold)
+        tuple(rows_of([part], model.shape) for part in fold)
         for fold in rolling_folds(sites, model.ensemble.trees.folds)
     ]
 
+    levels = model.levels()
+
     def loss(output: int, choice: Choice, train: Rows, tried: Rows) -> float:
-        level, start = model.levels[output], model.start_for(train)[output]
+        level, start = levels[output], model.start_for(train)[output]
         trees = model.ensemble.fit_trees(
             train, np.full(len(train), start), level, model.ensemble.trees.model_copy(update=choice), seed % 2**31
         )
@@ -57,5 +60,5 @@ def best_choices(model: Booster, sites: Sequence[Windows], seed: int) -> list[Ch
     choices = candidates(model.ensemble.trees, seed)
     return [
         min(choices, key=lambda choice: fmean(loss(output, choice, *fold) for fold in folds))
-        for output in range(model.shape.outputs)
+        for output in range(len(levels))
     ]

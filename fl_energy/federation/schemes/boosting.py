@@ -7,7 +7,6 @@ from typing import cast
 import numpy as np
 from flwr.app import Message
 
-from fl_energy.data.windows import join_windows
 from fl_energy.federation.client.participant import Participant, client_action
 from fl_energy.federation.protocol.link import Link
 from fl_energy.federation.protocol.messages import Content
@@ -18,8 +17,8 @@ from fl_energy.models.tree_ensemble import START, renamed
 from fl_energy.runs.stored_models import load_weights, save_weights
 from fl_energy.seeding import derive_seed
 from fl_energy.storage import Arrays, Snapshot
+from fl_energy.training.cached_ensemble import CachedEnsemble
 from fl_energy.training.early_stopping import BestSoFar
-from fl_energy.training.fit import CachedEnsemble
 from fl_energy.training.task import Task
 
 PROPOSE_START = "query.tree_start"
@@ -117,13 +116,13 @@ def extend_cache(participant: Participant, request: Content) -> Content:
     task, cache = _cache_after(participant, request, number - 1)
     cache.add(request.arrays)
     Snapshot({"predictions": cache.state()}).save(_cache_file(participant, task, number))
-    train, *validation = cache.losses()
+    train, validation = cache.training_loss(), cache.validation_losses()
     return Content(numbers={"train": train, "validation": fmean(validation), "sites": len(validation)})
 
 
 def _cache_after(participant: Participant, request: Content, number: int) -> tuple[Task, CachedEnsemble]:
     task, sites = participant.take_on(request)
-    train = join_windows([site.train for site in sites.values()])
+    train = [site.train for site in sites.values()]
     cache = CachedEnsemble(cast(Booster, task.new_model()), train, [site.validation for site in sites.values()])
     if number >= 0:
         cache.load_state(Snapshot.load(_cache_file(participant, task, number)).groups["predictions"])

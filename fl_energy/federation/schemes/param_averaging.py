@@ -5,7 +5,6 @@ from typing import cast
 
 import numpy as np
 
-from fl_energy.data.windows import join_windows
 from fl_energy.federation.client.participant import Participant, client_action
 from fl_energy.federation.protocol.messages import Content
 from fl_energy.federation.schemes.scheme import RoundOutcome, Scheme
@@ -14,7 +13,7 @@ from fl_energy.models.tree_ensemble import START
 from fl_energy.runs.stored_models import save_weights
 from fl_energy.seeding import derive_seed
 from fl_energy.storage import Arrays, Snapshot
-from fl_energy.training.fit import CachedEnsemble
+from fl_energy.training.cached_ensemble import CachedEnsemble
 from fl_energy.training.grid_search import Choice, best_choices
 
 SEARCH = "train.search_grid"
@@ -44,7 +43,7 @@ class ParamAveraging(Scheme):
         return RoundOutcome(train_loss, validation_loss, len(replies))
 
     def finish(self) -> Arrays:
-        """All that is shared: each setting's agreed value for each output."""
+        """All that is shared: each setting's agreed value for each ensemble."""
         return self._agreed
 
     def snapshot(self) -> Snapshot:
@@ -72,9 +71,7 @@ def refit(participant: Participant, request: Content) -> Content:
     """One model for all the client's sites."""
     task, sites = participant.take_on(request)
     model = cast(Booster, task.new_model())
-    cache = CachedEnsemble(
-        model, join_windows([site.train for site in sites.values()]), [site.validation for site in sites.values()]
-    )
+    cache = CachedEnsemble(model, [site.train for site in sites.values()], [site.validation for site in sites.values()])
     start = {START: model.start_for(cache.rows[0])}
     cache.add(start)
     by_output = [model.ensemble.trees.model_copy(update=choice) for choice in request.facts["choices"]]
@@ -84,7 +81,7 @@ def refit(participant: Participant, request: Content) -> Content:
     cache.add(trees)
     for name in sites:
         save_weights(participant.paths.personal_model(task.method.label, name), start | trees)
-    train, *validation = cache.losses()
+    train, validation = cache.training_loss(), cache.validation_losses()
     return Content(
         facts={
             "sites": {name: {"train": train, "validation": loss} for name, loss in zip(sites, validation, strict=True)}
