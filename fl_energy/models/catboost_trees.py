@@ -44,7 +44,8 @@ class CatBoostForecaster(TreeEnsemble):
             }
         )
         pool = remembered([rows], "catboost", lambda: _binned(rows))
-        pool.set_baseline(so_far)
+        # The public method turns a list into an array, which the private one then takes ten times as long to read.
+        getattr(pool, "_set_baseline", pool.set_baseline)(list(zip(so_far.tolist())))
         fitted.fit(pool)
         # The metadata has a random id and the time, which would make equal models differ.
         metadata = fitted.get_metadata()

@@ -12,13 +12,14 @@ import numpy as np
 MOST_LEAVES = 128
 
 _NAN_GOES_LEFT, _SAW_NAN = 2, 8
+_BYTE = [np.array(number, np.uint8) for number in range(MOST_LEAVES)]
 
 
 @dataclass(frozen=True, slots=True)
 class ColumnTree:
     # Children before parents: the comparison, its feature and threshold, and the number of leaves on the side where
-    # it fails and on the side where it holds.
-    splits: list[tuple[np.ufunc, int, np.float32, np.uint8, int]]
+    # it fails and on the side where it holds. NumPy takes arrays without dimensions faster than it does scalars.
+    splits: list[tuple[np.ufunc, int, np.ndarray, int, int]]
     values: np.ndarray
 
     def __call__(self, columns: list[np.ndarray]) -> np.ndarray:
@@ -28,10 +29,10 @@ class ColumnTree:
             leaf = compare(columns[feature], threshold).view(np.uint8)
             if holding > 1:
                 below = numbers.pop()
-                below += failing
+                below += _BYTE[failing]
                 leaf *= below
             elif failing > 1:
-                leaf *= failing
+                leaf *= _BYTE[failing]
             if failing > 1:
                 np.maximum(leaf, numbers.pop(), out=leaf)
             numbers.append(leaf)
@@ -61,7 +62,7 @@ def _parsed(tree: dict[str, str]) -> ColumnTree:
         nan_goes_left = kinds[node] & _NAN_GOES_LEFT if kinds[node] & _SAW_NAN else exact[node] >= 0
         failing, holding = map(leaves_below, (lefts[node], rights[node])[:: 1 if nan_goes_left else -1])
         compare: np.ufunc = np.greater if nan_goes_left else np.less_equal
-        splits.append((compare, features[node], thresholds[node], np.uint8(len(failing)), len(holding)))
+        splits.append((compare, features[node], thresholds[node, ...], len(failing), len(holding)))
         return failing + holding
 
     return ColumnTree(splits, values[leaves_below(0 if features else ~0)])

@@ -32,6 +32,14 @@ def renamed(batch: Arrays, name: str, share: float) -> Arrays:
     }
 
 
+def by_round(weights: Arrays) -> list[Arrays]:
+    """The start, and then the batches whose names agree up to a hyphen, as those of a round of `boosting` do."""
+    rounds: dict[str, Arrays] = {}
+    for key, array in weights.items():
+        rounds.setdefault("" if key == START else key.partition("/")[0].partition("-")[0], {})[key] = array
+    return [rounds[name] for name in sorted(rounds)]
+
+
 class TreeEnsemble(LightningModule):
     """Subclasses say how their library grows and reads trees."""
 

@@ -129,6 +129,10 @@ class TreeFit(Fit):
         self._cores = SpareCores(threads)
 
     def _adopt(self, weights: Arrays) -> None:
+        self.model.load_weights(weights)
+        self._cache.start_from(weights)
+
+    def _add(self, weights: Arrays) -> None:
         self.model.load_weights(self.model.weights() | weights)
         self._cache.add(weights)
 
@@ -136,10 +140,10 @@ class TreeFit(Fit):
         # Trees gain nothing from waiting for other sites.
         yield from ()
         if not self.model.weights():
-            self._adopt({START: self.model.start_for(self._cache.rows[0])})
+            self._add({START: self.model.start_for(self._cache.rows[0])})
         with self._cores.batch() as threads:
             trees = self._cache.grow(f"own-{epoch:05}", seed, threads)
-        self._adopt(trees)
+        self._add(trees)
         return self._cache.training_loss()
 
     def _validation_losses(self) -> list[float]:
@@ -159,7 +163,7 @@ class TreeFit(Fit):
 def new_fit(
     model: Forecaster, train: Windows, validation: Sequence[Windows], epochs: int = 1, threads: int | None = 1
 ) -> Fit:
-    """`epochs` is how many are planned. Trees use at most `threads` of the cores that are free, with None all of them."""
+    """`epochs` is how many are planned. Trees use at most `threads` of the free cores; None is no limit."""
     if isinstance(model, Booster):
         return TreeFit(model, train, validation, threads)
     assert isinstance(model, Network)

@@ -13,7 +13,10 @@ from fl_energy.config.experiment import Method
 from fl_energy.models import build_model, tree_memory
 from fl_energy.models.column_trees import column_trees
 from fl_energy.models.tree_memory import rows_of
+from fl_energy.runs.paths import RunPaths
+from fl_energy.storage import Snapshot
 from fl_energy.training import spare_cores
+from fl_energy.training.cached_ensemble import CachedEnsemble
 from fl_energy.training.fit import new_fit
 from fl_energy.training.spare_cores import Clocks, SpareCores
 from tests.fleet import quick_run
@@ -84,6 +87,22 @@ def test_a_run_builds_each_set_of_rows_once_and_is_the_same_without_room_for_the
     assert built.call_count == 7
     monkeypatch.setattr(tree_memory, "_MOST_BYTES", 0)
     assert quick_run(fleet, tmp_path / "cold", **settings).metrics.equals(warm.metrics)
+
+
+@pytest.mark.parametrize("name", BOOSTERS)
+def test_the_local_finish_runs_no_shared_tree_again_and_starts_from_the_same_bits(fleet, tmp_path, monkeypatch, name):
+    label, federation = f"{name}:boosting", {"rounds": 12, "patience": 2, "finetune_epochs": 1, "server_rate": 8}
+
+    def state(folder):
+        run = quick_run(fleet, tmp_path / folder, methods=label, federation=federation)
+        # The best round is not the last.
+        assert run.history["validation_loss"][:-1].idxmin() < len(run.history) - 2
+        return Snapshot.load(RunPaths(run.path).site_checkpoint(label, "alder", 0)).groups
+
+    with mock.patch("fl_energy.training.cached_ensemble.by_round", side_effect=AssertionError):
+        warm = state("warm")
+    monkeypatch.setattr(CachedEnsemble, "set_aside", lambda *_: None)
+    np.testing.assert_equal(state("cold"), warm)
 
 
 @pytest.mark.parametrize(

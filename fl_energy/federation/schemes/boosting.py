@@ -60,7 +60,7 @@ class SharedTrees(Scheme):
         return RoundOutcome(train_loss, validation_loss, len(replies))
 
     def finish(self) -> Arrays:
-        rounds = range(int(self._best.weights["round"][0]) + 1)
+        rounds = range(self._best_round() + 1)
         return {key: array for number in rounds for key, array in load_weights(self._file(number)).items()}
 
     def snapshot(self) -> Snapshot:
@@ -71,14 +71,15 @@ class SharedTrees(Scheme):
 
     def _extend(self, number: int, weights: Arrays) -> tuple[float, float]:
         save_weights(self._file(number), weights)
-        losses = [
-            one.numbers
-            for one in self.link.ask_all(EXTEND, Content(weights, facts={"task": self.task, "round": number}))
-        ]
+        facts = {"task": self.task, "round": number, "best": self._best_round()}
+        losses = [one.numbers for one in self.link.ask_all(EXTEND, Content(weights, facts=facts))]
         train, validation = (
             fmean([one[key] for one in losses], [one["sites"] for one in losses]) for key in ("train", "validation")
         )
         return train, validation
+
+    def _best_round(self) -> int:
+        return int(self._best.weights["round"][0]) if self._best.weights else 0
 
     def _file(self, number: int) -> Path:
         return self.checkpoints / f"trees-{number:05}.safetensors"
@@ -115,6 +116,8 @@ def extend_cache(participant: Participant, request: Content) -> Content:
     number = request.facts["round"]
     task, cache = _cache_after(participant, request, number - 1)
     cache.add(request.arrays)
+    if task.method.federation.local_finish:
+        cache.set_aside(number, request.facts["best"])
     Snapshot({"predictions": cache.state()}).save(_cache_file(participant, task, number))
     train, validation = cache.training_loss(), cache.validation_losses()
     return Content(numbers={"train": train, "validation": fmean(validation), "sites": len(validation)})
