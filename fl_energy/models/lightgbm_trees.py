@@ -1,6 +1,7 @@
 """LightGBM (Ke et al., 2017)."""
 
 import re
+import time
 from collections.abc import Callable
 from functools import cached_property, lru_cache
 from typing import Any
@@ -65,8 +66,13 @@ class LightGBMForecaster(TreeEnsemble):
         )
         # With an initial score, LightGBM folds no start value of its own into the first tree.
         booster = lightgbm.Booster(parameters, data.set_init_score(np.ascontiguousarray(so_far)))
+        kept_waiting = _watch_for_waiting()
         for _ in range(trees.trees):
             booster.update()
+            # Threads that lose their cores spin for each other, and take twenty times as long as one alone. The batch
+            # starts again, because changing a booster's parameters would change its random draws.
+            if threads > 1 and kept_waiting():
+                return self.fit_trees(rows, so_far, quantile, trees, seed)
         text = booster.model_to_string()
         # Each feature's range and the trailer are not needed to predict, so they do not travel.
         ranges = "feature_infos=" + " ".join(["none"] * rows.features.shape[1])
@@ -82,6 +88,17 @@ class LightGBMForecaster(TreeEnsemble):
             return total
 
         return summed
+
+
+def _watch_for_waiting() -> Callable[[], bool]:
+    """Tells whether this thread has since been off its core for a tenth of a second and a quarter of the time."""
+    started, used = time.perf_counter(), time.thread_time()
+
+    def kept_waiting() -> bool:
+        seconds = time.perf_counter() - started
+        return seconds - (time.thread_time() - used) > max(0.1, seconds / 4)
+
+    return kept_waiting
 
 
 class _Batch:

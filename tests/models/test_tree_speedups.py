@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 from fl_energy.config.experiment import Method
-from fl_energy.models import build_model, tree_memory
+from fl_energy.models import build_model, lightgbm_trees, tree_memory
 from fl_energy.models.column_trees import column_trees
 from fl_energy.models.tree_memory import rows_of
 from fl_energy.runs.paths import RunPaths
@@ -51,7 +51,7 @@ def test_trees_applied_by_column_give_lightgbms_own_bits(leaves, min_rows):
 
 
 @pytest.mark.parametrize("name", BOOSTERS)
-def test_neither_threads_nor_what_was_grown_before_change_a_bit(name):
+def test_neither_threads_nor_what_was_grown_before_change_a_bit(name, monkeypatch):
     # More rows than LightGBM samples for its bins.
     windows = make_windows(8000, 0)
 
@@ -63,7 +63,9 @@ def test_neither_threads_nor_what_was_grown_before_change_a_bit(name):
     grown(windows, seed=1, depth=2, subsample=0.3)
     cold = grown(replace(windows))
     np.testing.assert_equal(grown(windows), cold)
-    np.testing.assert_equal(grown(windows, threads=2), cold)
+    for kept_waiting in (False, True):
+        monkeypatch.setattr(lightgbm_trees, "_watch_for_waiting", lambda answer=kept_waiting: lambda: answer)
+        np.testing.assert_equal(grown(windows, threads=2), cold)
 
 
 @pytest.mark.parametrize("name", BOOSTERS)
