@@ -7,7 +7,6 @@ from typing import cast
 import numpy as np
 from flwr.app import Message
 
-from fl_energy.data.windows import join_windows
 from fl_energy.federation.client.participant import Participant, client_action
 from fl_energy.federation.protocol.link import Link
 from fl_energy.federation.protocol.messages import Content
@@ -18,8 +17,8 @@ from fl_energy.models.tree_ensemble import START, renamed
 from fl_energy.runs.stored_models import load_weights, save_weights
 from fl_energy.seeding import derive_seed
 from fl_energy.storage import Arrays, Snapshot
+from fl_energy.training.cached_ensemble import CachedEnsemble
 from fl_energy.training.early_stopping import BestSoFar
-from fl_energy.training.fit import CachedEnsemble
 from fl_energy.training.task import Task
 
 PROPOSE_START = "query.tree_start"
@@ -61,7 +60,7 @@ class SharedTrees(Scheme):
         return RoundOutcome(train_loss, validation_loss, len(replies))
 
     def finish(self) -> Arrays:
-        rounds = range(int(self._best.weights["round"][0]) + 1)
+        rounds = range(self._best_round() + 1)
         return {key: array for number in rounds for key, array in load_weights(self._file(number)).items()}
 
     def snapshot(self) -> Snapshot:
@@ -72,14 +71,15 @@ class SharedTrees(Scheme):
 
     def _extend(self, number: int, weights: Arrays) -> tuple[float, float]:
         save_weights(self._file(number), weights)
-        losses = [
-            one.numbers
-            for one in self.link.ask_all(EXTEND, Content(weights, facts={"task": self.task, "round": number}))
-        ]
+        facts = {"task": self.task, "round": number, "best": self._best_round()}
+        losses = [one.numbers for one in self.link.ask_all(EXTEND, Content(weights, facts=facts))]
         train, validation = (
             fmean([one[key] for one in losses], [one["sites"] for one in losses]) for key in ("train", "validation")
         )
         return train, validation
+
+    def _best_round(self) -> int:
+        return int(self._best.weights["round"][0]) if self._best.weights else 0
 
     def _file(self, number: int) -> Path:
         return self.checkpoints / f"trees-{number:05}.safetensors"
@@ -116,14 +116,16 @@ def extend_cache(participant: Participant, request: Content) -> Content:
     number = request.facts["round"]
     task, cache = _cache_after(participant, request, number - 1)
     cache.add(request.arrays)
+    if task.method.federation.local_finish:
+        cache.set_aside(number, request.facts["best"])
     Snapshot({"predictions": cache.state()}).save(_cache_file(participant, task, number))
-    train, *validation = cache.losses()
+    train, validation = cache.training_loss(), cache.validation_losses()
     return Content(numbers={"train": train, "validation": fmean(validation), "sites": len(validation)})
 
 
 def _cache_after(participant: Participant, request: Content, number: int) -> tuple[Task, CachedEnsemble]:
     task, sites = participant.take_on(request)
-    train = join_windows([site.train for site in sites.values()])
+    train = [site.train for site in sites.values()]
     cache = CachedEnsemble(cast(Booster, task.new_model()), train, [site.validation for site in sites.values()])
     if number >= 0:
         cache.load_state(Snapshot.load(_cache_file(participant, task, number)).groups["predictions"])
