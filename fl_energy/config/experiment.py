@@ -41,6 +41,12 @@ _UNTRAINED = (*BASELINE_LABELS, ENSEMBLE)
 # Quick methods that validate well: sites alone, federated, and pooled as a yardstick.
 _USUAL_METHODS = ("catboost:local", "catboost:pooled", "catboost:boosting", "ffnn:local", "ffnn:finetune")
 _WIND_METHODS = ("lightgbm:local", "ffnn:local", "ffnn:pooled", "ffnn:finetune")
+# With a few origins a day.
+_DAILY_METHODS = ("leadwise:local", "leadwise:pooled", "leadwise:finetune", "lightgbm:boosting", "ensemble")
+_DAILY_DEFAULTS: dict[str, dict[str, Any]] = {
+    "training": {"batch_size": 16, "learning_rate": 0.005, "rate_decay": 0.88, "patience": 6},
+    "federation": {"patience": 6, "finetune_epochs": 3, "finetune_rate_factor": 0.2},
+}
 _PRIVATE_METHODS = ("ffnn:local", "ffnn:fedavg", "ffnn:finetune")
 _PRIVATE_ROUNDS = 100
 _POOLING = ("pooled", "pooled-sample")
@@ -158,6 +164,15 @@ class Experiment(Tunable, Preparation):
         spread = privacy.get("epsilon") and privacy.get("mode", "site") == "site"
         return content | {"federation": {"rounds": _PRIVATE_ROUNDS} | federation} if spread else content
 
+    @model_validator(mode="before")
+    @classmethod
+    def _smaller_steps_for_daily_origins(cls, content: Any) -> Any:
+        """A year is then a few hundred windows, and not many thousands."""
+        if not (isinstance(content, dict) and content.get("issue")):
+            return content
+        given = {key: content.get(key, {}) for key in _DAILY_DEFAULTS}
+        return content | {key: _DAILY_DEFAULTS[key] | keys for key, keys in given.items() if isinstance(keys, dict)}
+
     @model_validator(mode="after")
     def _labels_differ(self) -> Self:
         # Climatology gives way to a method of that label.
@@ -182,7 +197,8 @@ class Experiment(Tunable, Preparation):
     def method_entries(self) -> list[MethodEntry]:
         if self.methods is not None:
             return self.methods
-        usual = _WIND_METHODS if self.data.kind == "wind" else _USUAL_METHODS
+        usual: tuple[str, ...] = _WIND_METHODS if self.data.kind == "wind" else _USUAL_METHODS
+        usual = _DAILY_METHODS if self.issue else usual
         return [MethodEntry(method=method) for method in (_PRIVATE_METHODS if self.privacy.on else usual)]
 
     def trained_methods(self) -> list[Method]:

@@ -22,8 +22,8 @@ class FederationSettings(Section):
     tau: PositiveFloat = 0.001
     finetune_epochs: PositiveInt = 10
     finetune_rate_factor: PositiveFloat = 0.3
-    refit_rounds: PositiveInt | None = 8
-    refit_rate_factor: PositiveFloat = 0.3
+    refit_rounds: PositiveInt | None = 4
+    refit_rate_factor: PositiveFloat = 0.2
     local_finish: bool = True
     ditto_lambda: Annotated[list[NonNegativeFloat], BeforeValidator(as_list), Field(min_length=1)] = [0.001, 0.01]
 

@@ -15,9 +15,13 @@ from fl_energy.errors import InputError, suggestion
 ExperimentSource = Experiment | Mapping[str, Any] | str | Path
 
 # Keys whose default is not how it was done without them.
-KEYS_OF_LATER_DAYS: dict[str, dict[str, Any]] = {
-    "split": {"by": "site"},
-    "features": {"weather": False, "history": False, "site": False},
+_KEYS_OF_LATER_DAYS: dict[str, Any] = {
+    "split.by": "site",
+    "features.weather": False,
+    "features.history": False,
+    "features.site": False,
+    "models.lightgbm.knots": None,
+    "models.catboost.knots": None,
 }
 
 
@@ -164,6 +168,18 @@ def _sections_in(annotation: Any) -> Iterator[type[BaseModel]]:
         yield from _sections_in(inner)
 
 
-def as_stored(settings: dict[str, Any]) -> dict[str, Any]:
-    """Stored settings have every key of their day. One that they lack gets the value that changes nothing."""
-    return settings | {section: keys | settings.get(section, {}) for section, keys in KEYS_OF_LATER_DAYS.items()}
+def keys_lacking(stored: Mapping[str, Any]) -> dict[str, Any]:
+    """Stored settings have every key of their day. For each that came later: the value that changes nothing."""
+
+    def lacks(node: Any, key: str) -> bool:
+        first, _, rest = key.partition(".")
+        return isinstance(node, Mapping) and (lacks(node.get(first), rest) if rest else first not in node)
+
+    return {key: value for key, value in _KEYS_OF_LATER_DAYS.items() if lacks(stored, key)}
+
+
+def as_stored(stored: dict[str, Any]) -> dict[str, Any]:
+    settings = dict(stored)
+    for key, value in keys_lacking(stored).items():
+        _assign(settings, key, value)
+    return settings

@@ -26,6 +26,12 @@ class LSTMSettings(DenseSettings):
     dropout: BelowOne = 0.0
 
 
+class LeadwiseSettings(Section):
+    width: Annotated[int, Field(ge=4)] = 48
+    members: PositiveInt = 3
+    bounded: bool = True
+
+
 class TreeGrid(Section):
     """What `param-averaging` searches. The values are those of Zafar (2024)."""
 
@@ -70,6 +76,7 @@ class ModelSettings(PluginSections):
     lstm: LSTMSettings = LSTMSettings()
     ffnn: DenseSettings = DenseSettings()
     narx: DenseSettings = DenseSettings()
+    leadwise: LeadwiseSettings = LeadwiseSettings()
     lightgbm: LightGBMSettings = LightGBMSettings()
     catboost: TreeSettings = TreeSettings()
 

@@ -10,6 +10,7 @@ from fl_energy.errors import InputError
 
 _TURNS: dict[CalendarTerm, Callable[[pd.DatetimeIndex], pd.Index]] = {
     "hour": lambda times: (times.hour + times.minute / 60) / 24,
+    "half-day": lambda times: (times.hour + times.minute / 60) / 12,
     "weekday": lambda times: times.day_of_week / 7,
     "month": lambda times: (times.month - 1) / 12,
     "season": lambda times: (times.day_of_year - 1) / 365.25,

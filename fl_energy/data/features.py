@@ -93,7 +93,7 @@ def build_features(
     if preparation.window:
         whole = complete_runs(~np.isnan(filled), preparation.window) & ~np.isnan(known)
         timetable = timetable[whole[timetable.newest]]
-    weather = WeatherView(series, layout, public, clear_sky)
+    weather = WeatherView.of(series, layout, public, clear_sky, profile.envelopes)
     columns = InputColumns(weather, profile, preparation, sun, filled, capped)
     observed = np.where(left_out, np.nan, profile.target.scale(capped)).astype(np.float32)
     counts = {

@@ -74,7 +74,11 @@ class InputColumns:
 
     def _of_the_clock(self) -> list[np.ndarray]:
         series, layout = self.weather.series, self.weather.layout
-        columns = [np.full(len(series.times), layout.site_share(series.site.name))] if layout.sites else []
+        columns = (
+            [np.full(len(series.times), layout.site_number(series.site.name) / len(layout.sites))]
+            if layout.sites
+            else []
+        )
         # People follow the wall clock; sun and wind do not.
         times = series.times if self.preparation.data.kind in ("pv", "wind") else series.local_times()
         columns += calendar_features(times, layout.calendar)

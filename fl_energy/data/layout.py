@@ -35,6 +35,8 @@ class Layout(Section):
     horizon: int | None = None
     # What follows from the columns known ahead.
     derived: list[str] = []
+    # The radiation columns whose clear sky is taken from the training period.
+    enveloped: list[str] = []
     # The weather inputs that count in the steps around a lead too.
     telling: list[str] = []
     # The sites whose public columns all may see, and what each gives.
@@ -48,6 +50,10 @@ class Layout(Section):
     def weather(self) -> list[str]:
         public = [public_name(source, name) for source in self.public_sources for name in self.public_inputs]
         return self.known_ahead + self.derived + public
+
+    @property
+    def weather_width(self) -> int:
+        return self._width(self.weather)
 
     @property
     def ahead_width(self) -> int:
@@ -68,10 +74,10 @@ class Layout(Section):
         groups = _columns_of(self._ahead_groups())
         return tuple(column for name in names for column in groups.get(name, ()))
 
-    def site_share(self, name: str) -> float:
-        """The site's number from 1, as a share of all. A newcomer has 0."""
+    def site_number(self, name: str) -> int:
+        """From 1. A newcomer has 0."""
         digest = site_digest(name)
-        return (self.sites.index(digest) + 1) / len(self.sites) if digest in self.sites else 0.0
+        return self.sites.index(digest) + 1 if digest in self.sites else 0
 
     def _ahead_groups(self) -> list[tuple[str, int]]:
         return [

@@ -4,14 +4,14 @@ import numpy as np
 import pandas as pd
 
 from fl_energy.config.data_settings import Preparation
-from fl_energy.config.values import Section
+from fl_energy.config.values import CalendarTerm, Section
 from fl_energy.data.clock import describe_step
 from fl_energy.data.layout import Layout, site_digest
 from fl_energy.data.public_weather import public_digest
 from fl_energy.data.series import SiteSeries
 from fl_energy.data.split import Cuts, Extent, split_series
 from fl_energy.data.timetable import longest_day
-from fl_energy.data.weather_inputs import derived_inputs, telling_inputs
+from fl_energy.data.weather_inputs import derived_inputs, radiation_columns, telling_inputs
 from fl_energy.errors import InputError, listing
 
 _MIN_COVERAGE = 0.8
@@ -93,12 +93,10 @@ def agree_on_layout(offers: dict[str, Offer], preparation: Preparation) -> tuple
             "Give --timezone, or a timezone column in sites.csv."
         )
 
-    calendar = features.calendar
-    if calendar is None:
-        calendar = ["hour"] if preparation.data.kind in ("pv", "wind") else ["hour", "weekday"]
-        # With under a year to learn from, the day of the year only helps a model to memorise.
-        if min(offer.training_days for offer in offers.values()) >= 365:
-            calendar.append("season")
+    has_a_year = min(offer.training_days for offer in offers.values()) >= 365
+    calendar = (
+        _usual_calendar(preparation, has_a_year, bool(known_ahead)) if features.calendar is None else features.calendar
+    )
     layout = Layout(
         step_seconds=first.step_seconds,
         past_only=[name for name in covariates if name not in known_ahead],
@@ -113,9 +111,7 @@ def agree_on_layout(offers: dict[str, Offer], preparation: Preparation) -> tuple
         sites=list(map(site_digest, offers)) if preparation.wants("site") and len(offers) > 1 else [],
     )
     if preparation.wants("weather"):
-        derived = _names_derived_from(known_ahead, layout.solar)
-        telling = [name for name in telling_inputs(known_ahead, preparation.data.kind) if name not in layout.angles]
-        layout = layout.but(derived=derived, telling=telling)
+        layout = _with_weather_inputs(layout, preparation, has_a_year)
     if features.public:
         layout = _with_public_columns(layout, offers, preparation, notes)
     return layout, notes
@@ -146,8 +142,24 @@ def _steps_delivered(offers: dict[str, Offer]) -> int:
     return longest_day(extents[0].step, zones, range(min(years), max(years) + 1))
 
 
-def _names_derived_from(columns: list[str], solar: bool) -> list[str]:
-    return list(derived_inputs(dict.fromkeys(columns, np.ones(1)), np.ones(1) if solar else None))
+def _usual_calendar(preparation: Preparation, has_a_year: bool, has_weather: bool) -> list[CalendarTerm]:
+    kind = preparation.data.kind
+    wanted: dict[CalendarTerm, bool] = {
+        "hour": True,
+        "half-day": bool(preparation.issue),
+        "weekday": kind not in ("pv", "wind"),
+        # With under a year to learn from, or beside a wind forecast, the day of the year only helps to memorise.
+        "season": has_a_year and not (kind == "wind" and has_weather and preparation.wants("weather")),
+    }
+    return [term for term, yes in wanted.items() if yes]
+
+
+def _with_weather_inputs(layout: Layout, preparation: Preparation, has_a_year: bool) -> Layout:
+    columns, kind = [name for name in layout.known_ahead if name not in layout.angles], preparation.data.kind
+    radiation = radiation_columns(columns) if kind == "pv" and (layout.solar or has_a_year) else []
+    derived = derived_inputs(dict.fromkeys(columns, np.ones(1)), dict.fromkeys(radiation, np.ones(1)))
+    enveloped = [] if layout.solar else radiation
+    return layout.but(derived=list(derived), enveloped=enveloped, telling=telling_inputs(columns, kind))
 
 
 def _with_public_columns(
@@ -166,7 +178,8 @@ def _with_public_columns(
     if len(sources) > _MOST_PUBLIC_SOURCES:
         notes.append(f"Of {len(sources)} sites' public columns, those of {_MOST_PUBLIC_SOURCES} are used.")
         sources = [part[0] for part in np.array_split(np.array(sources, object), _MOST_PUBLIC_SOURCES)]
-    inputs = telling_inputs([name for name in public if name not in layout.angles], preparation.data.kind)
+    columns = [name for name in public if name not in layout.angles]
+    inputs = list(dict.fromkeys(columns + telling_inputs(columns, preparation.data.kind)))
     if not inputs:
         raise InputError(f"--public has only the angle {listing(public)}. Give the wind's components, or its speed.")
     return layout.but(public_sources=sources, public_inputs=inputs)

@@ -5,12 +5,13 @@ import numpy as np
 from fl_energy.config.data_settings import Preparation
 from fl_energy.config.values import Section
 from fl_energy.data.cleaning import idle_minutes
+from fl_energy.data.clear_sky_envelope import fit_envelope
 from fl_energy.data.layout import Layout
 from fl_energy.data.public_weather import PublicWeather
 from fl_energy.data.series import SiteSeries
 from fl_energy.data.solar import Sun
 from fl_energy.data.sources import Findings
-from fl_energy.data.weather_view import WeatherView
+from fl_energy.data.weather_view import Envelopes, WeatherView
 from fl_energy.errors import InputError
 
 _CENTRE_OF = {"start": 1, "end": -1}
@@ -55,6 +56,7 @@ class Profile(Section):
     zoned: bool
     # No forecast lies above it.
     ceiling: float | None = None
+    envelopes: Envelopes = {}
 
 
 def fit_profile(
@@ -72,7 +74,11 @@ def fit_profile(
         )
     stamps = series.findings.convention
     centre = _CENTRE_OF[stamps] if stamps else _best_centre(target, sun)
-    weather = WeatherView(series, layout, public, sun.clear_sky(centre) if sun else None).by_step()
+    envelopes = {
+        name: fit_envelope(series.covariates[name][: train.stop], series.times[: train.stop], series.step)
+        for name in layout.enveloped
+    }
+    weather = WeatherView.of(series, layout, public, sun.clear_sky(centre) if sun else None, envelopes).by_step()
     covariates = {}
     for name, column in ({name: series.covariates[name] for name in layout.past_only} | weather).items():
         values = column[: train.stop]
@@ -96,6 +102,7 @@ def fit_profile(
         zero_in_the_dark=dark,
         idle_minutes=idle_minutes(series, train.stop) if has_nights and not dark else [],
         centre=centre,
+        envelopes=envelopes,
         findings=series.findings,
         target_column=site.target,
         latitude=site.latitude,

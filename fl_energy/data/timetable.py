@@ -71,7 +71,7 @@ def longest_day(step: pd.Timedelta, zones: set[str | None], years: range) -> int
         raise InputError(f"A day is no multiple of {describe_step(step)}, so none can be delivered. Give --resample.")
     noons = pd.date_range(f"{years.start}-01-01 12:00", f"{years.stop}-01-01", freq="7D", tz="UTC")
     shifting = any(noons.tz_convert(zone).strftime("%z").nunique() > 1 for zone in zones if zone)
-    return steps_within(_DAY + _HOUR * shifting, step)
+    return steps_within(_DAY + _HOUR * int(shifting), step)
 
 
 def build_timetable(

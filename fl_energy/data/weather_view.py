@@ -1,14 +1,21 @@
 """The weather that a site's model sees: its own columns, what follows from them, and other sites' public ones."""
 
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 
+from fl_energy.data.clear_sky_envelope import envelope_at
 from fl_energy.data.clock import microseconds
 from fl_energy.data.layout import Layout, public_name
 from fl_energy.data.public_weather import PublicWeather
 from fl_energy.data.series import SiteSeries
-from fl_energy.data.weather_inputs import derived_inputs
+from fl_energy.data.weather_inputs import LOW_SUN, derived_inputs, radiation_columns
+
+# This share of the highest radiation keeps a ratio near 0 in the dark.
+_DUSK = 0.02
+
+Envelopes = dict[str, list[list[float]]]
 
 
 @dataclass(frozen=True)
@@ -16,7 +23,22 @@ class WeatherView:
     series: SiteSeries
     layout: Layout
     public: PublicWeather
-    clear_sky: np.ndarray | None
+    # By radiation column, for each step of the clock.
+    clear_skies: dict[str, np.ndarray]
+
+    @classmethod
+    def of(
+        cls, series: SiteSeries, layout: Layout, public: PublicWeather, sun: np.ndarray | None, envelopes: Envelopes
+    ) -> Self:
+        """`sun` is the clear-sky irradiance, where the site has coordinates."""
+        skies = {
+            name: envelope_at(table, series.times, series.step) + (_DUSK * np.max(table) or 1.0)
+            for name, table in envelopes.items()
+            if name in layout.known_ahead
+        }
+        if sun is not None and layout.solar:
+            skies = dict.fromkeys(radiation_columns(layout.known_ahead), np.maximum(sun, LOW_SUN))
+        return cls(series, layout, public, skies)
 
     def by_step(self) -> dict[str, np.ndarray]:
         """For each step of the clock, what was known of it by then."""
@@ -33,8 +55,8 @@ class WeatherView:
             for name in layout.known_ahead
         }
         if layout.derived:
-            inputs |= derived_inputs(inputs, None if self.clear_sky is None else self.clear_sky[positions])
+            inputs |= derived_inputs(inputs, {name: sky[positions] for name, sky in self.clear_skies.items()})
         for source, outlooks in self.public.items():
             theirs = {name: outlook.known(origins, stamps) for name, outlook in outlooks.items()}
-            inputs |= {public_name(source, name): one for name, one in (theirs | derived_inputs(theirs, None)).items()}
+            inputs |= {public_name(source, name): one for name, one in (theirs | derived_inputs(theirs, {})).items()}
         return {name: inputs[name] for name in layout.weather}

@@ -6,8 +6,12 @@ from collections.abc import Sequence
 import numpy as np
 
 
-def fit_shifts(actual: np.ndarray, raw: np.ndarray, by_day: np.ndarray, levels: Sequence[float]) -> np.ndarray:
+def fit_shifts(
+    actual: np.ndarray, raw: np.ndarray, by_day: np.ndarray, levels: Sequence[float], by_lead: bool = True
+) -> np.ndarray:
     """Shifts by night or day, lead and level. `raw` is by window, lead and level; the others by window and lead."""
+    if not by_lead:
+        return fit_shifts(actual.reshape(-1, 1), raw.reshape(-1, 1, len(levels)), by_day.reshape(-1, 1), levels)
     residuals = actual[..., None] - raw
     measured = ~np.isnan(actual)
     # With fewer rows than this, the outermost level has no row beyond it.

@@ -6,7 +6,7 @@ from fl_energy.config.experiment import Method
 from fl_energy.config.plugin_settings import arguments_for
 from fl_energy.config.plugins import blaming
 from fl_energy.config.registry import MODELS
-from fl_energy.models import catboost_trees, ffnn, lightgbm_trees, lstm, narx  # noqa: F401
+from fl_energy.models import catboost_trees, ffnn, leadwise, lightgbm_trees, lstm, narx  # noqa: F401
 from fl_energy.models.booster import Booster
 from fl_energy.models.forecaster import Forecaster, seeded_torch
 from fl_energy.models.lightning_steps import overrides, with_steps

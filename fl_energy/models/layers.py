@@ -7,6 +7,7 @@ from pytorch_lightning import LightningModule
 from torch import Tensor, nn
 
 from fl_energy.config.model_settings import Activation, DenseSettings
+from fl_energy.models.loss import Loss
 from fl_energy.models.shape import InputShape
 from fl_energy.models.stacked import Weights
 
@@ -22,12 +23,31 @@ class Tanh(nn.Module):
 _ACTIVATIONS = {"relu": nn.ReLU, "tanh": Tanh, "sigmoid": nn.Sigmoid, "gelu": nn.GELU, "linear": nn.Identity}
 
 
-class LaggedNetwork(LightningModule):
+class BuiltInNetwork(LightningModule):
+    # The parameters that have a row for each site, which no other site changes.
+    by_site: tuple[str, ...] = ()
+
+    def __init__(self, shape: InputShape) -> None:
+        super().__init__()
+        self.shape = shape
+
+    def training_loss(self, past: Tensor, ahead: Tensor, targets: Tensor, loss: Loss) -> Tensor:
+        return loss.mean(self(past, ahead), targets)
+
+
+def training_loss(module: nn.Module, past: Tensor, ahead: Tensor, targets: Tensor, loss: Loss) -> Tensor:
+    """A plug-in's names are its own, so only a built-in network is asked."""
+    if isinstance(module, BuiltInNetwork):
+        return module.training_loss(past, ahead, targets, loss)
+    return loss.mean(module(past, ahead), targets)
+
+
+class LaggedNetwork(BuiltInNetwork):
     """A network on the window's last steps."""
 
     def __init__(self, shape: InputShape, dense: DenseSettings) -> None:
-        super().__init__()
-        self.shape, self.lags, self.output = shape, dense.lags or shape.window, dense.output
+        super().__init__(shape)
+        self.lags, self.output = dense.lags or shape.window, dense.output
         # Set for swarms, per-window gradients and gradients of gradients, none of which fused layers can do.
         self.unfused = False
 

@@ -10,6 +10,7 @@ from pytorch_lightning import LightningModule
 from torch import Tensor, nn
 
 from fl_energy.config.model_settings import TrainingSettings
+from fl_energy.models.layers import training_loss
 from fl_energy.models.loss import Loss
 
 # The past, what is known ahead, and the targets by window and lead: NaN where nothing was measured.
@@ -94,7 +95,8 @@ class ForecastSteps(LightningModule):
 
     def __loss(self, metric: str, batch: Batch) -> Tensor:
         past, ahead, targets = batch
-        loss = Loss(self.__training.loss, self.__arguments["shape"].quantiles).mean(self(past, ahead), targets)
+        kind = Loss(self.__training.loss, self.__arguments["shape"].quantiles)
+        loss = training_loss(self, *batch, kind) if self.training else kind.mean(self(past, ahead), targets)
         # Weighted by the measured targets, so that an epoch's mean does not hang on the batch size.
         self.log(metric, loss, batch_size=int((~targets.isnan()).sum()))
         return loss

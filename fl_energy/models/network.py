@@ -15,7 +15,7 @@ from fl_energy.config.model_settings import TrainingSettings
 from fl_energy.data.windows import Windows
 from fl_energy.errors import InputError
 from fl_energy.models.forecaster import Forecaster
-from fl_energy.models.layers import LaggedNetwork
+from fl_energy.models.layers import BuiltInNetwork, LaggedNetwork
 from fl_energy.models.lightning_steps import Batch, ForecastSteps, default_optimizer, defines
 from fl_energy.models.shape import InputShape, made_up_windows
 from fl_energy.models.stacked import Weights
@@ -93,6 +93,12 @@ class Network(Forecaster):
             name: part.view(vector.shape[:-1] + parameter.shape)
             for (name, parameter), part in zip(self.ordered.items(), parts, strict=True)
         }
+
+    def places_of_sites(self, rows: list[int]) -> np.ndarray:
+        """Where, in a vector of weights, these sites' own parts lie."""
+        names = self.module.by_site if isinstance(self.module, BuiltInNetwork) else ()
+        places = self.by_name(torch.arange(len(self.initial))) if names else {}
+        return np.concatenate([np.zeros(0, int), *(places[name][rows].numpy().ravel() for name in names)])
 
     def load_vector(self, vector: np.ndarray) -> Self:
         with torch.no_grad():

@@ -33,6 +33,8 @@ class InputShape:
     telling: tuple[int, ...] = ()
     site_column: int | None = None
     sites: int = 0
+    # So many of the columns known ahead, from the first, are weather.
+    weather_width: int = 0
 
     @classmethod
     def of(cls, preparation: Preparation, layout: Layout) -> Self:
@@ -50,6 +52,7 @@ class InputShape:
             telling=layout.ahead_columns(layout.telling),
             site_column=next(iter(layout.ahead_columns([SITE])), None),
             sites=len(layout.sites),
+            weather_width=layout.weather_width,
         )
 
     @property

@@ -49,7 +49,12 @@ class Calibrated(SitePredictor):
         raw = self._raw(origins)
         if self._levels:
             actual, by_day = features.actual_at(origins), features.daylight[features.lead_positions(origins)]
-            write_json(self._calibration, {"shifts": fit_shifts(actual, raw[..., 1:], by_day, self._levels).tolist()})
+            # A lead has one row a day here: too few to correct a model, which has learnt how its leads differ.
+            by_lead = self.model is None or not self._task.preparation.issue
+            shifts = fit_shifts(actual, raw[..., 1:], by_day, self._levels, by_lead)
+            write_json(
+                self._calibration, {"shifts": (shifts[:, :1] if (shifts == shifts[:, :1]).all() else shifts).tolist()}
+            )
         return self._finished(raw, origins)
 
     def predict(self, origins: np.ndarray) -> np.ndarray:

@@ -68,7 +68,8 @@ class Card:
     def load(cls, paths: RunPaths, label: str) -> "Card":
         stored = read_json(paths.model_card(label))
         personal, clusters = stored.pop("personal"), stored.pop("clusters")
-        return cls(Task.model_validate(stored | {"preparation": as_stored(stored["preparation"])}), personal, clusters)
+        settings = {key: as_stored(stored[key]) for key in ("preparation", "method")}
+        return cls(Task.model_validate(stored | settings), personal, clusters)
 
     def require_plugins(self, paths: RunPaths) -> None:
         for label in self.task.method.members:

@@ -11,7 +11,7 @@ from optuna.distributions import CategoricalDistribution, FloatDistribution, Int
 from optuna.trial import FrozenTrial, TrialState
 
 from fl_energy.config.experiment import Experiment
-from fl_energy.config.loading import KEYS_OF_LATER_DAYS
+from fl_energy.config.loading import keys_lacking, load_experiment
 from fl_energy.errors import InputError, listing
 from fl_energy.search.pso_sampler import PSOSampler
 from fl_energy.search.space import Space
@@ -116,11 +116,8 @@ def as_it_began(path: Path, base: Experiment) -> Experiment:
     """A study goes on as its trials were, whatever keys have been added since."""
     if not (path / RECORD).exists():
         return base
-    stored = read_json(path / RECORD)["identity"]["experiment"]
-    for section, keys in KEYS_OF_LATER_DAYS.items():
-        lacking = {key: value for key, value in keys.items() if key not in stored.get(section, {})}
-        base = base.but(**{section: getattr(base, section).but(**lacking)})
-    return base
+    lacking = keys_lacking(read_json(path / RECORD)["identity"]["experiment"])
+    return load_experiment(base, lacking) if lacking else base
 
 
 def _agrees(earlier: Any, now: Any, whole: bool) -> bool:

@@ -5,6 +5,7 @@ from torch import nn
 
 from fl_energy.errors import InputError
 from fl_energy.models.forecaster import seeded_torch
+from fl_energy.models.layers import training_loss
 from fl_energy.models.lightning_steps import smallest_batch
 from fl_energy.seeding import seeded_globally
 from fl_energy.training.batches import Batches
@@ -48,7 +49,7 @@ def _run_plain_loop(epoch: Epoch) -> float:
     for past, ahead, targets in Batches.of(epoch):
         if len(targets) < smallest:
             continue
-        loss = error = model.loss.mean(model.module(past, ahead), targets)
+        loss = error = training_loss(model.module, past, ahead, targets, model.loss)
         if learner.pull:
             loss = error + learner.penalty(nn.utils.parameters_to_vector(model.ordered.values()))
         optimizer.zero_grad()

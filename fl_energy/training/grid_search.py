@@ -31,7 +31,9 @@ def rolling_folds(sites: Sequence[Windows], count: int) -> list[tuple[Windows, W
         for windows in sites:
             tried = np.array_split(windows.origins, count + 1)[fold]
             # No target of the training windows may lie in the block that is tried.
-            before = windows.origins[windows.origins + windows.horizon <= tried.min(initial=windows.origins[-1])]
+            before = windows.origins[
+                windows.origins + windows.gap + windows.horizon <= tried.min(initial=windows.origins[-1])
+            ]
             if not (before.size and tried.size):
                 raise InputError(f"The training period is too short for {count} folds. Lower the model's folds.")
             past.append(windows.at(before))

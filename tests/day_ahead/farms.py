@@ -19,7 +19,7 @@ def farm_tables():
     rng, times = np.random.default_rng(3), pd.date_range(START, periods=24 * DAYS + LEADS, freq="h", tz="UTC")
     regional, tables = lfilter([1], [1, -0.95], rng.normal(0, 1.2, (2, len(times)))), {}
     for name in FARMS:
-        wind = regional + [[5], [1]] + lfilter([1], [1, -0.8], rng.normal(0, 0.4, (2, len(times))))
+        wind = regional + np.array([[5], [1]]) + lfilter([1], [1, -0.8], rng.normal(0, 0.4, (2, len(times))))
         power = np.clip((np.hypot(*wind) / 13) ** 2 + rng.normal(0, 0.02, len(times)), 0, 1)
         readings = pd.DataFrame({"time": times, "power": power.round(4)}).head(24 * DAYS)
         issues, leads = (part.ravel() for part in np.mgrid[0 : 24 * DAYS : 12, 1 : LEADS + 1])

@@ -72,7 +72,7 @@ def test_the_newest_reading_is_the_last_that_has_arrived(minutes, delay, step, z
     times = pd.date_range("2023-03-20", "2023-04-10", freq=step, tz="UTC")
     settings = {"issue": [f"{m // 60}:{m % 60:02}" for m in minutes], "delay": f"{delay}min", "deliver": deliver}
     plan, step = planned(times, zone, stamps, **settings), times[1] - times[0]
-    arrival = plan["newest"] + step * (stamps == "start") + pd.Timedelta(minutes=delay)
+    arrival = plan["newest"] + step * int(stamps == "start") + pd.Timedelta(minutes=delay)
     assert ((arrival <= plan.index) & (plan.index < arrival + step)).all()
     assert (plan["last"] - plan["newest"]).max() <= reach_of(fl_energy.load_experiment(settings), step) * step
     assert (np.diff(plan.index.asi8) > 0).all()

@@ -18,7 +18,7 @@ START = pd.Timestamp("2023-01-01")
 
 def known(tmp_path, issues, origin, hours, **settings):
     """`issues` has rows of the issue's hour, the lead and the value."""
-    readings = saved(tmp_path, pd.DataFrame({"time": clock(START, 24 * 40), "power": np.arange(24 * 40) % 7}))
+    readings = saved(tmp_path, pd.DataFrame({"time": clock(START, 24 * 40), "power": np.arange(24 * 40) % 2}))
     table = pd.DataFrame(issues, columns=["issued", "lead", "wind"])
     table["issued"] = START + pd.to_timedelta(table["issued"], "h")
     series = series_of(readings, data__weather=saved(tmp_path, table, "weather.csv"), **settings)
@@ -56,7 +56,7 @@ def test_totals_since_the_issue_become_rates(tmp_path):
 
 def test_totals_since_midnight_become_rates_even_where_the_restart_is_no_fall(tmp_path):
     rain = np.random.default_rng(0).integers(0, 9, (30, 24)) * (np.arange(30) % 3 > 0)[:, None]
-    table = pd.DataFrame({"time": clock("2023-01-01 01:00", rain.size), "power": np.arange(rain.size) % 7})
+    table = pd.DataFrame({"time": clock("2023-01-01 01:00", rain.size), "power": np.arange(rain.size) % 2})
     path = saved(tmp_path, table.assign(tp=rain.cumsum(axis=1).ravel()))
     series = series_of(path, features__known_ahead="tp", horizon=24)
     np.testing.assert_array_equal(series.covariates["tp"][: rain.size], rain.ravel())
@@ -77,7 +77,7 @@ def test_the_lookup_equals_a_search_through_all_issues(data, versions):
 
 def test_speed_direction_shear_and_clear_sky_ratio():
     weather = {"U100": 6, "V100": -8, "U10": 3, "V10": 4, "ssrd": 300, "humidity": 70}
-    found = derived_inputs({name: np.array(value) for name, value in weather.items()}, np.array(0.6))
+    found = derived_inputs({name: np.array(value) for name, value in weather.items()}, {"ssrd": np.array(0.6)})
     assert found == pytest.approx(
         {
             "speed (U10, V10)": 5,
@@ -87,6 +87,7 @@ def test_speed_direction_shear_and_clear_sky_ratio():
             "direction (U100)": 0.6,
             "direction (V100)": -0.8,
             "shear (U10, U100)": np.log(2),
+            "clear sky (ssrd)": 0.6,
             "clear-sky ratio (ssrd)": 500,
         }
     )

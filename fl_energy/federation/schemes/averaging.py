@@ -137,7 +137,7 @@ class Averaging(Scheme):
         merged, loss = self._aggregator.merge(number, self._shared, counted)
         if merged is None:
             return RoundOutcome(math.nan, math.nan, len(replies))
-        self._shared = merged
+        self._shared = merged if private else self._with_sites_own_parts(merged, replies)
         if private:
             self.best.weights = {
                 VECTOR: private.smoothed(self.best.weights.get(VECTOR, merged[VECTOR]), merged[VECTOR])
@@ -145,6 +145,16 @@ class Averaging(Scheme):
             return RoundOutcome(math.nan, math.nan, len(replies))
         self._losses[number] = self._validate()
         return RoundOutcome(loss, self._losses[number], len(replies))
+
+    def _with_sites_own_parts(self, merged: Arrays, replies: list[Message]) -> Arrays:
+        """Only its own site trains such a part, so a mean over all would water it down."""
+        if not self.task.network.places_of_sites([0]).size:
+            return merged
+        vector = merged[VECTOR].copy()
+        for reply in map(Content.of, replies):
+            places = self.task.network.places_of_sites(reply.facts.get("site_rows", []))
+            vector[places] = reply.arrays[VECTOR][places]
+        return merged | {VECTOR: vector}
 
     def _schedule_facts(self, number: int) -> dict[str, Any]:
         if not self.task.network.has_own_optimizer:
@@ -215,7 +225,8 @@ def train_shared_model(participant: Participant, request: Content) -> Training[C
             raise InputError(f"{task.method.label}: the model's buffers follow the readings, so it cannot be private.")
         return Content({VECTOR: (shared + update).astype(np.float32)}, {WEIGHT: 1, "loss": math.nan})
     loss = yield from trained_in_turn(epochs)
-    return Content(learner.state, {WEIGHT: len(windows), "loss": loss})
+    rows = {"site_rows": list(map(task.layout.site_number, sites))} if task.layout.sites else {}
+    return Content(learner.state, {WEIGHT: len(windows), "loss": loss}, rows)
 
 
 @client_action(VALIDATE)

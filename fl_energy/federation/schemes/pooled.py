@@ -73,7 +73,7 @@ class Pooled(Scheme):
                     for period in ("train", "validation")
                 ]
         train, validation = zip(*(periods[name] for name in sorted(periods)), strict=True)
-        return new_fit(self.task.new_model(), join_windows(train), validation, self.max_rounds)
+        return new_fit(self.task.new_model(), join_windows(train), validation, self.max_rounds, threads=None)
 
 
 @client_action(UPLOAD)

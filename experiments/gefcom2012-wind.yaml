@@ -1,0 +1,16 @@
+# The wind track of GEFCom2012 (Hong, Pinson and Fan, 2014), with only what was known at each origin.
+name: gefcom2012-wind
+data:
+  target: power
+  kind: wind
+  stamps: end
+features:
+  known_ahead: [u, v]
+  public: [u, v]
+issue: ["00:00", "12:00"]
+horizon: 48
+window: 12
+split:
+  train: 2010-11-15
+  validation: 2011-01-01
+  refit: 90d

@@ -1,0 +1,18 @@
+# The wind track of GEFCom2014 (Hong et al., 2016): each month from its weather forecasts alone, at 99 percentiles.
+name: gefcom2014-wind
+data:
+  target: power
+  kind: wind
+  stamps: end
+features:
+  known_ahead: [U10, V10, U100, V100]
+  public: [U100, V100]
+# Each day's weather forecast covers 01:00 to 24:00.
+issue: "00:00"
+horizon: 24
+window: 0
+quantiles: 99
+split:
+  train: 2012-12-04
+  validation: 2013-01-01
+  refit: monthly
