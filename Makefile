@@ -4,7 +4,7 @@ PYTHON ?= python3
 WRAP ?=
 BIN := .venv/bin
 
-.PHONY: install demo test lint check benchmark lock
+.PHONY: install demo test lint check benchmark benchmark-day-ahead lock
 
 install: .venv/installed
 
@@ -28,11 +28,20 @@ lint: install
 
 check: test lint
 
-# pfl-research needs other versions than ours, and so an environment of its own.
+# pfl-research and mlforecast need other versions than ours, and so environments of their own.
 .venv/pfl/installed: .venv/installed
 	$(PYTHON) -m venv .venv/pfl
 	.venv/pfl/bin/pip install --quiet torch==2.13.0 pfl==0.6.0
 	touch $@
+
+.venv/mlforecast/installed: .venv/installed
+	$(PYTHON) -m venv .venv/mlforecast
+	.venv/mlforecast/bin/pip install --quiet mlforecast==1.1.0 pyarrow $$(grep ^lightgbm constraints.txt)
+	touch $@
+
+# AUSGRID is a folder with a file for each home.
+benchmark-day-ahead: .venv/mlforecast/installed
+	$(WRAP) $(BIN)/python experiments/benchmarks/day_ahead.py "$(AUSGRID)" .venv/mlforecast/bin/python
 
 benchmark: .venv/pfl/installed
 	$(WRAP) $(BIN)/python experiments/benchmarks/rounds.py .venv/pfl/bin/python

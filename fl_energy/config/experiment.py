@@ -41,11 +41,15 @@ _UNTRAINED = (*BASELINE_LABELS, ENSEMBLE)
 # Quick methods that validate well: sites alone, federated, and pooled as a yardstick.
 _USUAL_METHODS = ("catboost:local", "catboost:pooled", "catboost:boosting", "ffnn:local", "ffnn:finetune")
 _WIND_METHODS = ("lightgbm:local", "ffnn:local", "ffnn:pooled", "ffnn:finetune")
-# With a few origins a day.
-_DAILY_METHODS = ("leadwise:local", "leadwise:pooled", "leadwise:finetune", "lightgbm:boosting", "ensemble")
-_DAILY_DEFAULTS: dict[str, dict[str, Any]] = {
+# For a day or so ahead: from an origin at every step, and from a few origins a day.
+_FAR_METHODS = ("lightgbm:local", "lightgbm:pooled", "lightgbm:boosting")
+_DAILY_METHODS = ("lightgbm:local", "lightgbm:pooled", "leadwise:finetune", ENSEMBLE)
+_DAILY_WEATHER_METHODS = ("leadwise:local", "leadwise:pooled", "leadwise:finetune", "lightgbm:local", ENSEMBLE)
+_DAILY_BATCH = {"training": {"batch_size": 16}}
+_DAILY_DEFAULTS = {
     "training": {"batch_size": 16, "learning_rate": 0.005, "rate_decay": 0.88, "patience": 6},
-    "federation": {"patience": 6, "finetune_epochs": 3, "finetune_rate_factor": 0.2},
+    "federation": {"rounds": 20, "patience": 6, "finetune_epochs": 3, "finetune_rate_factor": 0.2},
+    "models": {"lightgbm": {"column_sample": 0.4, "min_rows": 60}},
 }
 _PRIVATE_METHODS = ("ffnn:local", "ffnn:fedavg", "ffnn:finetune")
 _PRIVATE_ROUNDS = 100
@@ -170,8 +174,10 @@ class Experiment(Tunable, Preparation):
         """A year is then a few hundred windows, and not many thousands."""
         if not (isinstance(content, dict) and content.get("issue")):
             return content
-        given = {key: content.get(key, {}) for key in _DAILY_DEFAULTS}
-        return content | {key: _DAILY_DEFAULTS[key] | keys for key, keys in given.items() if isinstance(keys, dict)}
+        privacy = content.get("privacy")
+        # Private training has a schedule of its own.
+        private = isinstance(privacy, dict) and any(map(privacy.get, ("epsilon", "round_epsilon", "noise")))
+        return _filled_in(content, _DAILY_BATCH if private else _DAILY_DEFAULTS)
 
     @model_validator(mode="after")
     def _labels_differ(self) -> Self:
@@ -197,9 +203,16 @@ class Experiment(Tunable, Preparation):
     def method_entries(self) -> list[MethodEntry]:
         if self.methods is not None:
             return self.methods
-        usual: tuple[str, ...] = _WIND_METHODS if self.data.kind == "wind" else _USUAL_METHODS
-        usual = _DAILY_METHODS if self.issue else usual
-        return [MethodEntry(method=method) for method in (_PRIVATE_METHODS if self.privacy.on else usual)]
+        return [MethodEntry(method=method) for method in self._usual_methods()]
+
+    def _usual_methods(self) -> tuple[str, ...]:
+        if self.privacy.on:
+            return _PRIVATE_METHODS
+        if self.issue:
+            return _DAILY_WEATHER_METHODS if self.data.kind in ("pv", "wind") else _DAILY_METHODS
+        if self.looks_far:
+            return _FAR_METHODS
+        return _WIND_METHODS if self.data.kind == "wind" else _USUAL_METHODS
 
     def trained_methods(self) -> list[Method]:
         """The methods asked for, without the baselines, which run anyway."""
@@ -242,6 +255,12 @@ class Experiment(Tunable, Preparation):
         """The part that clients are sent. Each knows where its own files are."""
         sections = {name: getattr(self, name) for name in Preparation.model_fields}
         return Preparation.model_construct(**sections).with_data(path=None, weather=None, clients={})
+
+
+def _filled_in(content: Any, defaults: Any) -> Any:
+    if not (isinstance(content, dict) and isinstance(defaults, dict)):
+        return content
+    return content | {key: _filled_in(content.get(key, value), value) for key, value in defaults.items()}
 
 
 SectionT = TypeVar("SectionT", bound=Section)

@@ -43,6 +43,8 @@ class Layout(Section):
     public_sources: list[str] = []
     public_inputs: list[str] = []
     history: bool = False
+    # How many of a window's leads train the trees; None for all.
+    tree_leads: int | None = 4
     # Digests of the sites' names, where a model is told which site it is at.
     sites: list[str] = []
 

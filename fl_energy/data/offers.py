@@ -110,6 +110,11 @@ def agree_on_layout(offers: dict[str, Offer], preparation: Preparation) -> tuple
         history=preparation.wants("history"),
         sites=list(map(site_digest, offers)) if preparation.wants("site") and len(offers) > 1 else [],
     )
+    if preparation.issue:
+        layout = layout.but(tree_leads=None)
+    elif preparation.looks_far and has_a_year:
+        # Each reading is then a row about once, as with daily origins.
+        layout = layout.but(tree_leads=1)
     if preparation.wants("weather"):
         layout = _with_weather_inputs(layout, preparation, has_a_year)
     if features.public:

@@ -30,6 +30,8 @@ class BuiltInNetwork(LightningModule):
     def __init__(self, shape: InputShape) -> None:
         super().__init__()
         self.shape = shape
+        # Set for swarms, per-window gradients and gradients of gradients, none of which fused layers can do.
+        self.unfused = False
 
     def training_loss(self, past: Tensor, ahead: Tensor, targets: Tensor, loss: Loss) -> Tensor:
         return loss.mean(self(past, ahead), targets)
@@ -48,8 +50,6 @@ class LaggedNetwork(BuiltInNetwork):
     def __init__(self, shape: InputShape, dense: DenseSettings) -> None:
         super().__init__(shape)
         self.lags, self.output = dense.lags or shape.window, dense.output
-        # Set for swarms, per-window gradients and gradients of gradients, none of which fused layers can do.
-        self.unfused = False
 
     def as_forecasts(self, values: Tensor, past: Tensor) -> Tensor:
         """A last layer's values by window, lead and output."""

@@ -46,38 +46,43 @@ class LeadwiseForecaster(BuiltInNetwork):
         self.last, self.last_bias = drawn(width, width, outputs, gain=0.3), drawn(width, 1, outputs)
         # Row 0 is for a site that took no part in the run.
         rows = (shape.sites + 1, settings.members)
-        self._own_inputs = inputs if shape.sites <= _MOST_SITES_WITH_WEIGHTS else 1
+        own_inputs = inputs if shape.sites <= _MOST_SITES_WITH_WEIGHTS else 1
         if shape.sites:
-            self.site_first = nn.Parameter(torch.zeros(*rows, self._own_inputs, width))
-            self.site_last = nn.Parameter(torch.zeros(*rows, width, outputs)) if self._own_inputs > 1 else None
-            self.by_site = ("site_first", "site_last")[: 1 + (self._own_inputs > 1)]
+            self.site_first = nn.Parameter(torch.zeros(*rows, own_inputs, width))
+            self.site_last = nn.Parameter(torch.zeros(*rows, width, outputs)) if own_inputs > 1 else None
+            self.by_site = ("site_first", "site_last")[: 1 + (own_inputs > 1)]
 
     def forward(self, past: Tensor, ahead: Tensor) -> Tensor:
-        return self._at_knots(past, ahead).mean(1) @ self._constants["to_levels"].to(past)
+        return self._at_knots(past, ahead).mean(0) @ self._constants["to_levels"].to(past)
 
     def training_loss(self, past: Tensor, ahead: Tensor, targets: Tensor, loss: Loss) -> Tensor:
         """At the knots alone, so 99 quantiles cost what 13 do."""
         measured = ~targets.isnan()
-        losses = Loss(loss.kind, self.knots).each(self._at_knots(past, ahead), targets.nan_to_num()[:, None])
-        return (losses.mean(1) * measured).sum() / measured.sum()
+        losses = Loss(loss.kind, self.knots).each(self._at_knots(past, ahead), targets.nan_to_num())
+        return (losses.mean(0) * measured).sum() / measured.sum()
+
+    def _sites_of(self, ahead: Tensor) -> Tensor:
+        """A number for each window, or one for all, which is much quicker."""
+        if self.shape.site_column is None:
+            return ahead.new_zeros(1, dtype=torch.long)
+        sites = (ahead[:, 0, self.shape.site_column] * self.shape.sites).round().long().clamp(0, self.shape.sites)
+        return sites[:1] if not self.unfused and bool((sites == sites[0]).all()) else sites
 
     def _at_knots(self, past: Tensor, ahead: Tensor) -> Tensor:
-        """By window, member, lead and output."""
-        first: Tensor = self.first
-        last: Tensor = self.last
-        if self.shape.site_column is not None:
-            site = (ahead[:, 0, self.shape.site_column] * self.shape.sites).round().long().clamp(0, self.shape.sites)
-            own = self.site_first.index_select(0, site)
-            first = first + _SITE_RATES[0] * (
-                own if self._own_inputs > 1 else nn.functional.pad(own, (0, 0, first.shape[1] - 1, 0))
-            )
+        """By member, window, lead and output."""
+        sites, size = self._sites_of(ahead), (self.settings.members, *ahead.shape[:2], -1)
+        first, last = self.first[:, None], self.last[:, None]
+        if self.by_site:
+            own = self.site_first.index_select(0, sites).transpose(0, 1)
+            first = first.add(nn.functional.pad(own, (0, 0, first.shape[2] - own.shape[2], 0)), alpha=_SITE_RATES[0])
             if self.site_last is not None:
-                last = last + _SITE_RATES[1] * self.site_last.index_select(0, site)
-        hidden = (self._inputs(past, ahead)[:, None] @ first).relu()
+                last = last.add(self.site_last.index_select(0, sites).transpose(0, 1), alpha=_SITE_RATES[1])
+        inputs = self._inputs(past, ahead)
+        hidden = (inputs.reshape(len(sites), -1, inputs.shape[-1]) @ first).relu().reshape(size)
         blurs = zip(self._constants["blurs"].to(past), hidden.tensor_split(len(_BLURS), -1), strict=True)
         hidden = torch.cat([hidden, *(blur @ part for blur, part in blurs)], -1)
-        hidden = (torch.einsum("bmlh,mhk->bmlk", hidden, self.second) + self.second_bias).relu()
-        values = hidden @ last + self.last_bias
+        hidden = torch.baddbmm(self.second_bias, hidden.flatten(1, 2), self.second).relu()
+        values = (hidden.unflatten(1, (len(sites), -1)) @ last + self.last_bias[:, None]).reshape(size)
         if self.knots:
             # Steps outwards from the middle knot, so that quantiles cannot cross.
             middle = 1 + len(self.knots) // 2

@@ -74,7 +74,7 @@ class Network(Forecaster):
     @contextmanager
     def unfusing(self) -> Iterator[None]:
         """Where it can, the model keeps to operations that torch.func handles."""
-        if not isinstance(self.module, LaggedNetwork):
+        if not isinstance(self.module, BuiltInNetwork):
             yield
             return
         self.module.unfused = True

@@ -29,6 +29,8 @@ class InputShape:
     gap: int = 0
     # Origins are a few a day, and not one for every step.
     daily: bool = False
+    # With an origin at every step, a long horizon would multiply the trees' rows, so a window trains this many leads.
+    tree_leads: int | None = 4
     # Among the columns known ahead: those whose neighbouring leads matter, and the one that numbers the site.
     telling: tuple[int, ...] = ()
     site_column: int | None = None
@@ -49,6 +51,7 @@ class InputShape:
             solar=layout.solar,
             gap=gap_of(preparation, pd.Timedelta(seconds=layout.step_seconds)),
             daily=bool(preparation.issue),
+            tree_leads=layout.tree_leads,
             telling=layout.ahead_columns(layout.telling),
             site_column=next(iter(layout.ahead_columns([SITE])), None),
             sites=len(layout.sites),

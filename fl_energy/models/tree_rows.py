@@ -8,8 +8,6 @@ from fl_energy.data.weather_inputs import LOW_SUN
 from fl_energy.data.windows import Windows
 from fl_energy.models.shape import InputShape
 
-# With an origin at every step, a long horizon would multiply the rows, so each window trains a few of its leads.
-_LEADS_PER_WINDOW = 4
 _WINDOWS_AT_ONCE = 8192
 # A forecast's timing is often off by a few hours, so the leads around one count too.
 _HOURS_AROUND = (-3, -2, -1, 1, 2, 3)
@@ -37,9 +35,9 @@ def lead_rows(
     summaries = np.column_stack(
         [history[:, -3:].mean(1), history.mean(1), history.max(1), history[:, -1] - previous[:, 0]]
     )
-    # What is known ahead of a daily origin's own step hardly varies, or is not given.
-    at_origin = past[:, -1, past_only if shape.daily else slice(1, None)]
-    of_window = np.concatenate([history, at_origin, previous[:, past_only], summaries], axis=1)
+    # With a few origins a day, a whole window would only help trees to tell the days apart.
+    latest, at_origin = (history[:, -3:], past[:, -1, past_only]) if shape.daily else (history, past[:, -1, 1:])
+    of_window = np.concatenate([latest, at_origin, previous[:, past_only], summaries], axis=1)
 
     guess = history[windows, -1]
     if shape.solar:
@@ -66,7 +64,7 @@ def training_rows(windows: Windows, shape: InputShape) -> Rows:
         picks = slice(start, start + _WINDOWS_AT_ONCE)
         targets = windows.targets(picks)
         draws = np.where(np.isnan(targets), np.inf, rng.random(targets.shape))
-        chosen = draws.argsort(axis=1).argsort(axis=1) < (shape.horizon if shape.daily else _LEADS_PER_WINDOW)
+        chosen = draws.argsort(axis=1).argsort(axis=1) < (shape.tree_leads or shape.horizon)
         positions, leads = np.nonzero(chosen & ~np.isnan(targets))
         features, guess = lead_rows(*windows.inputs(picks), positions, leads, shape)
         parts.append(Rows(features, targets[positions, leads] - guess))
