@@ -1,4 +1,8 @@
 # The wind track of GEFCom2012 (Hong, Pinson and Fan, 2014), with only what was known at each origin.
+#
+#   fl-energy run experiments/gefcom2012-wind.yaml --data path/to/gefcom2012-wind
+#
+# The competition's 156 origins, every 84 hours from 2011-01-01 00:00, are among those of the test.
 name: gefcom2012-wind
 data:
   target: power
@@ -14,3 +18,6 @@ split:
   train: 2010-11-15
   validation: 2011-01-01
   refit: 90d
+# The test is as long as the training, so each refit is a full one.
+federation:
+  refit_rounds: null

@@ -1,4 +1,8 @@
 # The wind track of GEFCom2014 (Hong et al., 2016): each month from its weather forecasts alone, at 99 percentiles.
+#
+#   fl-energy run experiments/gefcom2014-wind.yaml --data path/to/gefcom2014-wind
+#
+# Task 4 is January 2013. Every later month of the data is tested too.
 name: gefcom2014-wind
 data:
   target: power

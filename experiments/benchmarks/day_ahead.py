@@ -35,7 +35,13 @@ def main(ausgrid: Path, python: str, flags: list[str], folder: Path) -> None:
 
     run = fl_energy.open_run(out)
     ours, trained_until = run.predictions(), next(iter(run.record["sites"].values()))["periods"]["train"][1]
-    contender = [python, Path(__file__).with_name("with_mlforecast.py"), homes, trained_until, folder / "theirs.parquet"]
+    contender = [
+        python,
+        Path(__file__).with_name("with_mlforecast.py"),
+        homes,
+        trained_until,
+        folder / "theirs.parquet",
+    ]
     their_seconds = float(subprocess.run(contender, check=True, stdout=subprocess.PIPE, text=True).stdout)
     scored = ours.loc[ours["method"] == "persistence", ["site", "time", "actual"]]
     theirs = scored.merge(pd.read_parquet(folder / "theirs.parquet"), on=["site", "time"], suffixes=("_ours", ""))

@@ -52,6 +52,10 @@ def test_interval_metrics_by_hand_and_against_scikit_learn():
     scores = score_quantiles(actual, quantiles, LEVELS, np.array([True, True, True, False]), normaliser=10)
     pinball = np.mean([mean_pinball_loss(actual, quantiles[:, n], alpha=level) for n, level in enumerate(LEVELS)])
     expected = {"quantile_loss": pinball, "nquantile_loss": pinball / 10, "width": 2, "nwidth": 0.2}
+    # By its definition, E|X - y| - E|X - X'| / 2, for the three quantiles with their shares of the levels.
+    shares, apart = np.array([0.3, 0.4, 0.3]), np.abs(quantiles[:, :, None] - quantiles[:, None])
+    crps = np.mean(np.abs(quantiles - actual[:, None]) @ shares - apart @ shares @ shares / 2)
+    expected |= {"crps": crps, "ncrps": crps / 10}
     assert scores == pytest.approx(expected | {"coverage": 2 / 3, "coverage_error": 2 / 3 - 0.8})
 
 

@@ -50,6 +50,8 @@ def test_no_reply_holds_a_reading(fleet, tmp_path, wiretap):
         UPLOAD,
         UPLOAD_SAMPLE,
         "evaluate.validation",
+        "evaluate.keep",
+        "query.publish",
         "query.forget",
         "query.plugin",
     }

@@ -58,7 +58,8 @@ def test_the_server_appends_trees_by_data_share_and_the_caches_match_the_ensembl
     assert not personal and run.history["validation_loss"].min() == pytest.approx(from_scratch, rel=1e-4)
 
 
-def test_a_round_moves_and_saves_no_more_than_the_rounds_before(fleet, tmp_path, wiretap):
+def test_a_round_moves_and_saves_no_more_than_the_rounds_before(fleet, tmp_path, wiretap, monkeypatch):
+    monkeypatch.setattr("shutil.rmtree", lambda *_, **__: None)
     run = quick_run(fleet, tmp_path, methods=["lightgbm:boosting"], federation={"rounds": 9, "local_finish": False})
     assert {len(request.arrays) for kind, request, *_ in wiretap if kind == "evaluate.trees"} == {1, 3 * 2}
     assert run.history["bytes_down"].iloc[-1] < 1.3 * run.history["bytes_down"].iloc[1]

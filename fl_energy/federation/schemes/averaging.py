@@ -134,10 +134,14 @@ class Averaging(Scheme):
         if not self._enough(len(replies), len(messages)):
             return RoundOutcome(math.nan, math.nan, len(replies))
         counted = [private.as_one_reply(self._shared[VECTOR], replies, messages[0])] if private else replies
+        # Read first, because some of Flower's strategies empty the replies.
+        own_parts = [] if private else self._sites_own_parts(replies)
         merged, loss = self._aggregator.merge(number, self._shared, counted)
         if merged is None:
             return RoundOutcome(math.nan, math.nan, len(replies))
-        self._shared = merged if private else self._with_sites_own_parts(merged, replies)
+        self._shared = merged | {VECTOR: merged[VECTOR].copy()} if own_parts else merged
+        for places, values in own_parts:
+            self._shared[VECTOR][places] = values
         if private:
             self.best.weights = {
                 VECTOR: private.smoothed(self.best.weights.get(VECTOR, merged[VECTOR]), merged[VECTOR])
@@ -146,15 +150,13 @@ class Averaging(Scheme):
         self._losses[number] = self._validate()
         return RoundOutcome(loss, self._losses[number], len(replies))
 
-    def _with_sites_own_parts(self, merged: Arrays, replies: list[Message]) -> Arrays:
-        """Only its own site trains such a part, so a mean over all would water it down."""
-        if not self.task.network.places_of_sites([0]).size:
-            return merged
-        vector = merged[VECTOR].copy()
-        for reply in map(Content.of, replies):
-            places = self.task.network.places_of_sites(reply.facts.get("site_rows", []))
-            vector[places] = reply.arrays[VECTOR][places]
-        return merged | {VECTOR: vector}
+    def _sites_own_parts(self, replies: list[Message]) -> list[tuple[np.ndarray, np.ndarray]]:
+        """Places in the vector, and their values. Only its own site trains such a part, so a mean would dilute it."""
+        network, parts = self.task.network, []
+        for reply in map(Content.of, replies if network.places_of_sites([0]).size else ()):
+            places = network.places_of_sites(reply.facts.get("site_rows", []))
+            parts.append((places, reply.arrays[VECTOR][places]))
+        return parts
 
     def _schedule_facts(self, number: int) -> dict[str, Any]:
         if not self.task.network.has_own_optimizer:
