@@ -5,6 +5,8 @@ import pandas as pd
 
 # Each spans about ten days, and takes the highest value of itself and its neighbours.
 _SEASONS = 36
+# Of the highest radiation. Packed weather files are not exactly 0 at night.
+_DARK = 0.002
 
 
 def fit_envelope(values: np.ndarray, times: pd.DatetimeIndex, step: pd.Timedelta) -> list[list[float]]:
@@ -25,6 +27,10 @@ def envelope_at(envelope: list[list[float]], times: pd.DatetimeIndex, step: pd.T
     before, share = np.divmod(seasons - 0.5, 1)
     before = before.astype(int)
     return (1 - share) * table[before, slots] + share * table[(before + 1) % _SEASONS, slots]
+
+
+def in_the_dark(envelope: list[list[float]], times: pd.DatetimeIndex, step: pd.Timedelta) -> np.ndarray:
+    return envelope_at(envelope, times, step) <= _DARK * np.max(envelope)
 
 
 def _places(times: pd.DatetimeIndex, step: pd.Timedelta) -> tuple[np.ndarray, np.ndarray]:

@@ -6,6 +6,7 @@ import numpy as np
 
 from fl_energy.config.data_settings import Preparation
 from fl_energy.data.cleaning import fill_gaps, minutes_of_day
+from fl_energy.data.clear_sky_envelope import in_the_dark
 from fl_energy.data.inputs import InputColumns
 from fl_energy.data.layout import Layout
 from fl_energy.data.profile import Profile
@@ -82,6 +83,9 @@ def build_features(
         daylight = ~np.isin(minutes_of_day(series), profile.idle_minutes)
         night = ~daylight & cleaning.skip_nights
     left_out = night & cleaning.skip_nights
+    if profile.dark_by:
+        dark = in_the_dark(profile.envelopes[profile.dark_by], series.times, series.step)
+        night, daylight = night | dark, daylight & ~dark
     within = np.arange(len(measured)) < series.length
     # Many inverters are silent at night. Where nights are left out, that silence is a zero.
     known = np.where(left_out & within & np.isnan(measured), 0.0, measured)

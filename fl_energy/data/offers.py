@@ -112,7 +112,7 @@ def agree_on_layout(offers: dict[str, Offer], preparation: Preparation) -> tuple
     )
     if preparation.issue:
         layout = layout.but(tree_leads=None)
-    elif preparation.looks_far and has_a_year:
+    elif preparation.looks_far and has_a_year and (layout.history or preparation.wants("weather")):
         # Each reading is then a row about once, as with daily origins.
         layout = layout.but(tree_leads=1)
     if preparation.wants("weather"):

@@ -5,7 +5,7 @@ import numpy as np
 from fl_energy.config.data_settings import Preparation
 from fl_energy.config.values import Section
 from fl_energy.data.cleaning import idle_minutes
-from fl_energy.data.clear_sky_envelope import fit_envelope
+from fl_energy.data.clear_sky_envelope import fit_envelope, in_the_dark
 from fl_energy.data.layout import Layout
 from fl_energy.data.public_weather import PublicWeather
 from fl_energy.data.series import SiteSeries
@@ -57,6 +57,8 @@ class Profile(Section):
     # No forecast lies above it.
     ceiling: float | None = None
     envelopes: Envelopes = {}
+    # Without coordinates: the column whose envelope says when the site produces nothing.
+    dark_by: str | None = None
 
 
 def fit_profile(
@@ -91,6 +93,11 @@ def fit_profile(
     peak = np.nanmax(np.abs(capped if cleaning.score_capped else target))
     dark = sun is not None and _idle_at_night(target, sun, peak)
     has_nights = cleaning.skip_nights or preparation.data.kind == "pv"
+
+    def idle_under(envelope: list[list[float]]) -> bool:
+        readings = target[in_the_dark(envelope, series.times[: train.stop], series.step) & ~np.isnan(target)]
+        return readings.size > 0 and bool(np.abs(readings).mean() < _NIGHT_SHARE_OF_PEAK / 10 * peak)
+
     # Energy per step can exceed the capacity only in steps of over an hour.
     bounded = layout.by_origin and preparation.data.kind in ("pv", "wind") and layout.step_seconds <= 3600
     return Profile(
@@ -103,6 +110,7 @@ def fit_profile(
         idle_minutes=idle_minutes(series, train.stop) if has_nights and not dark else [],
         centre=centre,
         envelopes=envelopes,
+        dark_by=next((name for name, one in envelopes.items() if idle_under(one)), None),
         findings=series.findings,
         target_column=site.target,
         latitude=site.latitude,

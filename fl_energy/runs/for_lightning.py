@@ -1,10 +1,11 @@
 """A stored run's models and sites as Lightning's own objects."""
 
+from dataclasses import replace
 from pathlib import Path
 
 from pytorch_lightning import LightningModule
 
-from fl_energy.data.prepared import prepare_site
+from fl_energy.data.prepared import fit_in_force, prepare_site
 from fl_energy.data.series import load_series
 from fl_energy.data.sites import find_sites
 from fl_energy.errors import InputError, listing
@@ -46,4 +47,7 @@ def site_datamodule(run: StoredRun, name: str, data: str | Path | None) -> SiteD
             "would differ. Restore them, or give their folder as `data`."
         )
     public = stored_public(RunPaths(run.path), layout, settings)
-    return SiteDataModule(prepare_site(series, layout, settings.preparation(), public), settings.training.batch_size)
+    last = prepare_site(series, layout, settings.preparation(), public).of_fit(len(layout.refits))
+    # The stored model has trained on what earlier fits were tested on.
+    unseen = last.test.origins[fit_in_force(last.features, layout, last.test.origins) == len(layout.refits)]
+    return SiteDataModule(replace(last, test=last.test.at(unseen)), settings.training.batch_size)

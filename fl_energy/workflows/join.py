@@ -52,7 +52,8 @@ def join(
     run = as_run(run).first_seed
     label, paths = _shared_method(run, method), RunPaths(run.path)
     card = Card.load(paths, label)
-    task = card.task
+    # A refit has fewer epochs and a lower rate than were asked for.
+    task = Card.load(paths.of_fit(0), label).task if card.task.fit else card.task
     if task.layout.public_sources:
         raise InputError(
             f"{label} sees the public columns of {listing(task.layout.public_sources)}, which a newcomer has no way "
@@ -83,6 +84,8 @@ def join(
     settings = completed(load_experiment(inherited, overrides))
     if settings.seeds:
         raise InputError("A newcomer starts from one seed's model, so join takes no seeds. Join each seed's folder.")
+    if settings.split.refit:
+        raise InputError("A newcomer has one shared model to start from, so join takes no refits. Drop split.refit.")
     load_plugin_files(settings.plugins)
     card.require_plugins(paths)
     check_methods(settings)

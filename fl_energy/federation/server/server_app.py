@@ -17,7 +17,7 @@ from fl_energy.federation.server.vetting import VettedTask, vet
 from fl_energy.models.forecaster import single_threaded
 from fl_energy.runs.observer import MethodResult, Observer
 from fl_energy.runs.paths import RunPaths
-from fl_energy.runs.stored_models import Card
+from fl_energy.runs.stored_models import Card, fit_paths
 from fl_energy.storage import Arrays
 from fl_energy.training.task import Task
 
@@ -60,8 +60,9 @@ class Server:
 
     def _vet(self, link: Link, task: Task) -> VettedTask:
         """A plug-in's card is written first, so that a resume can tell whether the model is still the same."""
-        if self.paths.model_card(task.method.label).exists():
-            Card.load(self.paths, task.method.label).task.require_plugin("Give that plug-in, or start a new run.")
+        paths = fit_paths(task, self.paths)
+        if paths.model_card(task.method.label).exists():
+            Card.load(paths, task.method.label).task.require_plugin("Give that plug-in, or start a new run.")
         vetted = vet(link, task)
         if vetted.task.plugin:
             Card(vetted.task).save(self.paths, {})
