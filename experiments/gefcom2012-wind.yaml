@@ -15,9 +15,6 @@ issue: ["00:00", "12:00"]
 horizon: 48
 window: 12
 split:
-  train: 2010-11-15
+  train: 2010-10-01
   validation: 2011-01-01
   refit: 90d
-# The test is as long as the training, so each refit is a full one.
-federation:
-  refit_rounds: null

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor, nn
+from torch.nn.functional import elu, pad, softplus
 
 from fl_energy.config.model_settings import LeadwiseSettings
 from fl_energy.models.layers import BuiltInNetwork
@@ -21,6 +22,8 @@ _FADES = (4.0, 12.0)
 _MOST_SITES_WITH_WEIGHTS = 32
 # How fast a site's part learns, against the shared one.
 _SITE_RATES = (0.7, 0.3)
+# Beside quantiles. At full weight the point forecast's loss draws the hidden layers away from them.
+_POINT_WEIGHT = 0.2
 
 
 @model("leadwise")
@@ -58,7 +61,7 @@ class LeadwiseForecaster(BuiltInNetwork):
     def training_loss(self, past: Tensor, ahead: Tensor, targets: Tensor, loss: Loss) -> Tensor:
         """At the knots alone, so 99 quantiles cost what 13 do."""
         measured = ~targets.isnan()
-        losses = Loss(loss.kind, self.knots).each(self._at_knots(past, ahead), targets.nan_to_num())
+        losses = Loss(loss.kind, self.knots, _POINT_WEIGHT).each(self._at_knots(past, ahead), targets.nan_to_num())
         return (losses.mean(0) * measured).sum() / measured.sum()
 
     def _sites_of(self, ahead: Tensor) -> Tensor:
@@ -74,19 +77,19 @@ class LeadwiseForecaster(BuiltInNetwork):
         first, last = self.first[:, None], self.last[:, None]
         if self.by_site:
             own = self.site_first.index_select(0, sites).transpose(0, 1)
-            first = first.add(nn.functional.pad(own, (0, 0, first.shape[2] - own.shape[2], 0)), alpha=_SITE_RATES[0])
+            first = first.add(pad(own, (0, 0, first.shape[2] - own.shape[2], 0)), alpha=_SITE_RATES[0])
             if self.site_last is not None:
                 last = last.add(self.site_last.index_select(0, sites).transpose(0, 1), alpha=_SITE_RATES[1])
         inputs = self._inputs(past, ahead)
-        hidden = (inputs.reshape(len(sites), -1, inputs.shape[-1]) @ first).relu().reshape(size)
+        hidden = elu(inputs.reshape(len(sites), -1, inputs.shape[-1]) @ first).reshape(size)
         blurs = zip(self._constants["blurs"].to(past), hidden.tensor_split(len(_BLURS), -1), strict=True)
         hidden = torch.cat([hidden, *(blur @ part for blur, part in blurs)], -1)
-        hidden = torch.baddbmm(self.second_bias, hidden.flatten(1, 2), self.second).relu()
+        hidden = elu(torch.baddbmm(self.second_bias, hidden.flatten(1, 2), self.second))
         values = (hidden.unflatten(1, (len(sites), -1)) @ last + self.last_bias[:, None]).reshape(size)
         if self.knots:
             # Steps outwards from the middle knot, so that quantiles cannot cross.
             middle = 1 + len(self.knots) // 2
-            steps = nn.functional.softplus(values[..., 1:] - 1) @ self._constants["outwards"].to(past)
+            steps = softplus(values[..., 1:] - 1) @ self._constants["outwards"].to(past)
             values = torch.cat([values[..., :1], values[..., middle : middle + 1] + steps], -1)
         # A little beyond 0 and 1, so that both can be reached.
         return (values - 1).sigmoid() * 1.1 - 0.05 if self.settings.bounded else 0.3 + values / 4

@@ -10,6 +10,7 @@ from torch import Tensor
 class Loss:
     kind: str
     quantiles: tuple[float, ...]
+    point_weight: float = 1.0
 
     def each(self, forecasts: Tensor, targets: Tensor) -> Tensor:
         """For each target: the point forecast's loss plus the quantiles' mean pinball loss."""
@@ -18,7 +19,8 @@ class Loss:
         if not self.quantiles:
             return point
         levels = errors.new_tensor(self.quantiles)
-        return point + torch.maximum(levels * errors[..., 1:], (levels - 1) * errors[..., 1:]).mean(-1)
+        pinball = torch.maximum(levels * errors[..., 1:], (levels - 1) * errors[..., 1:]).mean(-1)
+        return pinball.add(point, alpha=self.point_weight)
 
     def mean(self, forecasts: Tensor, targets: Tensor) -> Tensor:
         # Every window has a measured lead, so with only one there is nothing to mask.
