@@ -20,3 +20,15 @@ split:
   train: 2012-12-04
   validation: 2013-01-01
   refit: monthly
+# A year of wind is little, so the newest month is worth more in training than as a hold-out.
+federation:
+  refit_holdout: false
+methods:
+  - leadwise:local
+  - leadwise:pooled
+  # A round moves the shared model far less than an epoch moves a pooled one.
+  - method: leadwise:finetune
+    training: {rate_decay: 0.95}
+    federation: {rounds: 40, patience: 15, finetune_epochs: 2, refit_rounds: 8, refit_rate_factor: 0.6}
+  - lightgbm:local
+  - ensemble

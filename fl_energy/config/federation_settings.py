@@ -24,8 +24,15 @@ class FederationSettings(Section):
     finetune_rate_factor: PositiveFloat = 0.3
     refit_rounds: PositiveInt | None = 4
     refit_rate_factor: PositiveFloat = 0.2
+    refit_holdout: bool = True
     local_finish: bool = True
     ditto_lambda: Annotated[list[NonNegativeFloat], BeforeValidator(as_list), Field(min_length=1)] = [0.001, 0.01]
+
+    @model_validator(mode="after")
+    def _something_stops_a_refit(self) -> Self:
+        if not (self.refit_holdout or self.refit_rounds):
+            raise ValueError("a refit that starts afresh needs its hold-out to know when to stop; set refit_rounds")
+        return self
 
 
 class ClusteringSettings(Section):

@@ -1,6 +1,6 @@
 """A site made ready for an experiment: its features, and the windows of each period."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -36,6 +36,9 @@ class PreparedSite:
 
     def of_fit(self, fit: int) -> "PreparedSite":
         return self.refits[fit - 1] if fit else self
+
+    def training_on_validation_too(self) -> "PreparedSite":
+        return replace(self, train=self.train.at(np.concatenate([self.train.origins, self.validation.origins])))
 
     def summary(self) -> dict[str, Any]:
         """Counts and dates for the run's record. It holds no readings."""

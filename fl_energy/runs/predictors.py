@@ -52,6 +52,8 @@ class Calibrated(SitePredictor):
             # A lead has one row a day here: too few to correct a model, which has learnt how its leads differ.
             by_lead = self.model is None or not self._task.preparation.issue
             shifts = fit_shifts(actual, raw[..., 1:], by_day, self._levels, by_lead)
+            # Days that the model has trained on say nothing about its coverage.
+            shifts = shifts if self._task.holds_out else np.zeros_like(shifts)
             write_json(
                 self._calibration, {"shifts": (shifts[:, :1] if (shifts == shifts[:, :1]).all() else shifts).tolist()}
             )
@@ -98,6 +100,7 @@ class Ensemble(SitePredictor):
         super().__init__(task, features, paths)
         cards = [Card.load(self._paths, label) for label in task.method.members]
         self._members = [stored_predictor(card, features, paths, client) for card in cards]
+        self._held_out = all(card.task.holds_out for card in cards)
 
     def weights(self) -> dict[str, float]:
         return dict(read_json(self._calibration)["weights"])
@@ -105,6 +108,12 @@ class Ensemble(SitePredictor):
     def calibrate(self, site: PreparedSite) -> np.ndarray:
         """Each half of the period is forecast with the other's weights, or the ensemble would always seem best."""
         origins = site.validation.origins
+        if not self._held_out:
+            # A member that has trained on these days would win them.
+            write_json(
+                self._calibration, read_json(self._paths.of_fit(0).calibration(self._task.method.label, self._site))
+            )
+            return self.predict(origins)
         members, actual = self._of_members(origins), self._features.actual_at(origins)
         issued = self._features.timing(origins).issued
         days = (issued[-1] - issued[0]) / pd.Timedelta(days=1)

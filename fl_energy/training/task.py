@@ -48,6 +48,11 @@ class Task(Section):
         return self.fit == self.fits - 1
 
     @property
+    def holds_out(self) -> bool:
+        """Whether this fit leaves its validation days unseen."""
+        return self.method.federation.refit_holdout or not self.warm
+
+    @property
     def shape(self) -> InputShape:
         return InputShape.of(self.preparation, self.layout)
 

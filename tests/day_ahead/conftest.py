@@ -3,7 +3,12 @@ import pytest
 from tests.day_ahead.farms import farm_tables, morning_run, write_farms
 
 EVERYTHING = {
-    "methods": ["leadwise:finetune", "ffnn:pooled", "lightgbm:boosting", "ensemble"],
+    "methods": [
+        "leadwise:finetune",
+        {"method": "ffnn:pooled", "federation": {"refit_holdout": False}},
+        "lightgbm:boosting",
+        "ensemble",
+    ],
     "quantiles": 9,
     "split__refit": "monthly",
     "features__public": ["u", "v"],

@@ -150,7 +150,8 @@ def test_what_is_not_known_ahead_or_lies_on_another_machine_cannot_be_made_publi
 
 def test_a_datamodule_and_a_plot_follow_the_mornings(backtest):
     data = backtest.datamodule("east")
-    assert data.test_origins.tolist() == backtest.predictions("ensemble", "east")["origin"].unique().tolist()
+    origins = backtest.predictions("ensemble", "east")["origin"].unique()
+    assert data.test_origins.tolist() == origins[origins > local("2023-04-01")].tolist()
     past, ahead, _ = next(iter(data.test_dataloader()))
     first = data.unscale(backtest.model("ffnn:pooled")(past, ahead))
     assert first.shape[1:] == (25, 10)

@@ -1,4 +1,5 @@
 import logging
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -7,6 +8,9 @@ import pytest
 import fl_energy
 from fl_energy import InputError
 from fl_energy.cli import main
+from fl_energy.runs.paths import RunPaths
+from fl_energy.workflows import execution
+from tests.day_ahead.conftest import EVERYTHING
 from tests.day_ahead.farms import FARMS, farm_tables, local, morning_run, write_farms
 
 HOUR = pd.Timedelta(hours=1)
@@ -21,8 +25,8 @@ def of_the_morning(folder, origin, sites=FARMS):
     return write_farms(folder, {name: tables[name] for name in sites})
 
 
-def assert_as_in_the_backtest(forecast, run, origins):
-    rows = run.predictions(forecast["method"][0])
+def assert_as_in_the_backtest(forecast, run, origins, site=None):
+    rows = run.predictions(forecast["method"][0], site)
     expected = rows[rows["origin"].isin(origins)].drop(columns="actual").reset_index(drop=True)
     assert len(expected)
     pd.testing.assert_frame_equal(forecast, expected, atol=1e-6, check_dtype=False)
@@ -39,21 +43,8 @@ def test_this_mornings_files_give_the_backtests_numbers(backtest, tmp_path, day,
 
 
 def test_now_picks_the_origin_from_files_that_go_on(backtest, farms, tmp_path):
-    assert (
-        main(
-            [
-                "forecast",
-                str(backtest.path),
-                "--data",
-                str(farms),
-                "--now",
-                "2023-03-10 11:30",
-                "--out",
-                str(tmp_path / "f.parquet"),
-            ]
-        )
-        == 0
-    )
+    flags = ["--data", str(farms), "--now", "2023-03-10 11:30", "--out", str(tmp_path / "f.parquet")]
+    assert main(["forecast", str(backtest.path), *flags]) == 0
     assert_as_in_the_backtest(pd.read_parquet(tmp_path / "f.parquet"), backtest, [local("2023-03-10 10:00")])
     for now, cause in (
         ("2024-01-01", "allow no forecast later"),
@@ -136,3 +127,26 @@ def test_a_newcomer_joins_a_morning_model_unless_it_has_public_columns(farms, ba
     )
     with pytest.raises(InputError, match="which a newcomer has no way to get"):
         fl_energy.join(backtest, farms / "west.csv")
+    with pytest.raises(InputError, match="join takes no refits"):
+        fl_energy.join(run, farms / "west.csv", overrides={"split.refit": "monthly"})
+
+
+def test_a_remote_site_issues_the_backtests_numbers_from_its_own_folder(farms, tmp_path, monkeypatch):
+    settings = EVERYTHING | {"methods": ["leadwise:finetune", "lightgbm:boosting", "ensemble"], "features__public": []}
+    here, place_clients = morning_run(farms, tmp_path / "here", **settings), execution.place_clients
+
+    def far_away(*arguments):
+        by_run, placement = place_clients(*arguments)
+        return {
+            run: [replace(one, paths=RunPaths.of_remote_client(run, one.name), remote=True) for one in clients]
+            for run, clients in by_run.items()
+        }, placement
+
+    monkeypatch.setenv("FL_ENERGY_HOME", str(tmp_path / "home"))
+    monkeypatch.setattr(execution, "place_clients", far_away)
+    remote = morning_run(farms, tmp_path / "remote", **settings)
+    pd.testing.assert_frame_equal(remote.metrics, here.metrics)
+    for origin in (local("2023-02-28 10:00"), local("2023-04-02 10:00")):
+        data = of_the_morning(tmp_path / "data", origin, ["east"])
+        forecast = fl_energy.forecast(tmp_path / "home" / "runs" / remote.stored.id / "east", data, "ensemble")
+        assert_as_in_the_backtest(forecast, here, [origin], "east")

@@ -9,7 +9,7 @@ from fl_energy.federation.schemes import all_schemes
 from fl_energy.models.booster import Booster
 from fl_energy.runs.paths import RunPaths
 from fl_energy.runs.stored_models import Card, load_weights
-from fl_energy.storage import Snapshot
+from fl_energy.storage import Snapshot, read_json
 from tests.day_ahead.conftest import EVERYTHING
 from tests.day_ahead.farms import local, morning_experiment, morning_run
 from tests.fleet import assert_same_results, flat, prepared_sites
@@ -74,6 +74,23 @@ def test_a_warm_refit_starts_from_the_model_before_and_a_cold_one_from_the_start
     np.testing.assert_array_equal(sent[2].arrays["vector"], before if rounds else first.arrays["vector"])
 
 
+def test_a_refit_without_a_holdout_trains_up_to_its_day_and_fits_nothing_else_on_seen_days(farms, tmp_path, wiretap):
+    settings = EVERYTHING | SHORT | {"methods": ["ffnn:fedavg", "lightgbm:local", "ensemble"]}
+    run = morning_run(farms, tmp_path, federation__refit_holdout=False, **settings)
+    first, *_, last = [reply.numbers for kind, _, reply, client in wiretap if (kind, client) == ("train", "east")]
+    # A morning delivers the next day: 20 January to 18 February, and then to 27 February.
+    assert (first["num-examples"], last["num-examples"]) == (30, 39)
+    fits = RunPaths(run.path, 0), RunPaths(run.path)
+    shifted = {
+        label: [bool(np.any(read_json(paths.calibration(label, "east"))["shifts"])) for paths in fits]
+        for label in ("ffnn:fedavg", "lightgbm:local")
+    }
+    assert shifted == {"ffnn:fedavg": [True, False], "lightgbm:local": [True, True]}
+    assert read_json(fits[0].calibration("ensemble", "east")) == read_json(fits[1].calibration("ensemble", "east"))
+    with pytest.raises(InputError, match="needs its hold-out"):
+        morning_experiment(farms, federation__refit_holdout=False, federation__refit_rounds=None)
+
+
 @pytest.mark.parametrize("stop", [2, 4, 5, 6, 8, 10, 14])
 def test_a_backtest_resumes_within_any_fit(farms, tmp_path_factory, tmp_path, monkeypatch, stop, unbroken):
     save, saved = Snapshot.save, []
@@ -100,6 +117,16 @@ def unbroken(farms, tmp_path_factory):
 def test_ray_gives_the_same_backtest(farms, tmp_path, unbroken):
     on_ray = morning_run(farms, tmp_path, runtime="ray", **EVERYTHING | SHORT)
     assert_same_results(on_ray, unbroken)
+
+
+@pytest.mark.slow
+def test_a_study_scores_the_first_fit_and_its_winner_refits(farms, tmp_path):
+    base = morning_experiment(farms, quantiles=9, features__public="u", **SHORT).model_dump(mode="json")
+    space = {"models.leadwise.width": [4, 8]}
+    study = fl_energy.tune({"experiment": base, "space": space, "searcher": "grid", "out": str(tmp_path)}, quiet=True)
+    winner = study.best_run
+    assert winner.methods["leadwise:finetune"]["validation_nrmse"] == pytest.approx(study.trials["value"].min())
+    assert Card.load(RunPaths(winner.path), "leadwise:finetune").task.fit == 1
 
 
 @pytest.mark.parametrize("mode", ["site", "client-gaussian", "record"])

@@ -4,12 +4,13 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+import fl_energy
 from fl_energy import InputError
 from fl_energy.data.clock import microseconds
 from fl_energy.data.history import history_columns
 from fl_energy.data.outlook import Outlook
 from fl_energy.data.weather_inputs import derived_inputs, wind_pairs
-from tests.day_ahead.farms import morning_experiment
+from tests.day_ahead.farms import FARMS, morning_experiment
 from tests.files import clock, saved, series_of
 from tests.fleet import prepared_sites
 
@@ -126,6 +127,28 @@ def test_history_follows_the_wall_clock_and_stops_at_the_newest_reading(tmp_path
     assert (latest, before, week) == (8418, 8318, 7918)
     assert three_days == pytest.approx(np.average(8418 - 100 * np.arange(25), weights=np.exp(-np.arange(25) / 3)))
     assert eight_hours == pytest.approx(values[newest - 7 : newest + 1].to_numpy().mean())
+
+
+@pytest.mark.parametrize("at_night", [0, 0.2])
+def test_without_coordinates_the_radiation_tells_each_seasons_night_unless_the_site_produces_then(tmp_path, at_night):
+    times = clock("2022-01-01", 24 * 420)
+    # The sun is up from about 04:00 in summer, and from 08:00 in winter.
+    sun = np.maximum(-np.cos(times.hour / 12 * np.pi) - 0.55 * np.cos(times.day_of_year / 365 * 2 * np.pi), 0)
+    ghi = 600 * sun * np.random.default_rng(0).uniform(0.5, 1, len(times))
+    power = at_night + ghi / 1000 * np.random.default_rng(1).uniform(0.7, 1, len(times))
+    path = saved(tmp_path, pd.DataFrame({"time": times, "power": power, "ghi": ghi}))
+    data = {"path": path, "target": "power", "kind": "pv"}
+    settings = {"split": {"train": "370d", "validation": "10d"}, "features__known_ahead": "ghi", "quantiles": 3}
+    experiment = morning_experiment(path, **settings).model_dump() | {"data": data, "methods": ["ffnn:local"]}
+    rows = fl_energy.run(experiment | {"out": tmp_path / "run"}, quiet=True).predictions("ffnn:local")
+    highest = rows.groupby(rows["time"].dt.hour)["q0.75"].max()
+    assert highest[12] > 0 and (highest[6] == 0) == (at_night == 0)
+
+
+def test_inspect_reads_weather_with_every_issue(farms):
+    found = fl_energy.inspect(experiment=morning_experiment(farms))
+    assert list(found.sites.index) == list(FARMS) and not found.unusable
+    assert "issue" in " ".join(found.read_as["east"])
 
 
 def test_a_weather_delay_needs_issue_times(tmp_path):

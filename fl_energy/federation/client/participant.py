@@ -83,7 +83,10 @@ class Participant:
     def take_on(self, request: Content) -> tuple[Task, dict[str, PreparedSite]]:
         """The sites have the periods of the request's fit."""
         task = request.task
-        return task, {name: site.of_fit(task.fit) for name, site in self.prepared(task).items()}
+        sites = {name: site.of_fit(task.fit) for name, site in self.prepared(task).items()}
+        return task, sites if task.holds_out else {
+            name: one.training_on_validation_too() for name, one in sites.items()
+        }
 
     def require_pooling(self) -> None:
         if not self.settings.may_pool:
