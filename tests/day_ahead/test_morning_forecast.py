@@ -146,7 +146,7 @@ def test_a_remote_site_issues_the_backtests_numbers_from_its_own_folder(farms, t
     monkeypatch.setattr(execution, "place_clients", far_away)
     remote = morning_run(farms, tmp_path / "remote", **settings)
     pd.testing.assert_frame_equal(remote.metrics, here.metrics)
+    (own_folder,) = (tmp_path / "home" / "runs" / remote.stored.id).glob("east-*")
     for origin in (local("2023-02-28 10:00"), local("2023-04-02 10:00")):
         data = of_the_morning(tmp_path / "data", origin, ["east"])
-        forecast = fl_energy.forecast(tmp_path / "home" / "runs" / remote.stored.id / "east", data, "ensemble")
-        assert_as_in_the_backtest(forecast, here, [origin], "east")
+        assert_as_in_the_backtest(fl_energy.forecast(own_folder, data, "ensemble"), here, [origin], "east")

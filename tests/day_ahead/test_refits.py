@@ -78,8 +78,8 @@ def test_a_refit_without_a_holdout_trains_up_to_its_day_and_fits_nothing_else_on
     settings = EVERYTHING | SHORT | {"methods": ["ffnn:fedavg", "lightgbm:local", "ensemble"]}
     run = morning_run(farms, tmp_path, federation__refit_holdout=False, **settings)
     first, *_, last = [reply.numbers for kind, _, reply, client in wiretap if (kind, client) == ("train", "east")]
-    # A morning delivers the next day: 20 January to 18 February, and then to 27 February.
-    assert (first["num-examples"], last["num-examples"]) == (30, 39)
+    # The mornings from 20 January to 18 February, and then to 27 February, less the one between the two periods.
+    assert (first["num-examples"], last["num-examples"]) == (30, 38)
     fits = RunPaths(run.path, 0), RunPaths(run.path)
     shifted = {
         label: [bool(np.any(read_json(paths.calibration(label, "east"))["shifts"])) for paths in fits]
