@@ -35,4 +35,5 @@ class FFNNForecaster(LaggedNetwork):
         return self.as_forecasts(stacked_dense(self.layers, "layers", weights, self._inputs(past, ahead).mT).mT, past)
 
     def _inputs(self, past: Tensor, ahead: Tensor) -> Tensor:
-        return torch.cat([past[..., -self.lags :, 0], past[..., -1, 1:], ahead.flatten(-2)], dim=-1)
+        latest, ahead = self.without_site(past[..., -1, 1:], ahead)
+        return torch.cat([past[..., -self.lags :, 0], latest, ahead.flatten(-2)], dim=-1)

@@ -51,6 +51,13 @@ class LaggedNetwork(BuiltInNetwork):
         super().__init__(shape)
         self.lags, self.output = dense.lags or shape.window, dense.output
 
+    def without_site(self, *inputs: Tensor) -> tuple[Tensor, ...]:
+        """To one client its number is a bias, and the mean of such weights fits no site."""
+        if self.shape.site_column is None:
+            return inputs
+        from_the_end = self.shape.ahead_width - self.shape.site_column
+        return tuple(one * (torch.arange(one.shape[-1], 0, -1, device=one.device) != from_the_end) for one in inputs)
+
     def as_forecasts(self, values: Tensor, past: Tensor) -> Tensor:
         """A last layer's values by window, lead and output."""
         return as_output(values, past[..., -1, :1], self.output).unflatten(-1, (self.shape.horizon, self.shape.outputs))

@@ -30,6 +30,7 @@ class LSTMForecaster(LaggedNetwork):
         self.head = dense_layers(width, settings.dense, shape.horizon * shape.outputs, settings.activation)
 
     def forward(self, past: Tensor, ahead: Tensor) -> Tensor:
+        past, ahead = self.without_site(past, ahead)
         sequence = past[:, -self.lags :]
         for depth, layer in enumerate(self.recurrent):
             sequence = self.dropout(sequence) if depth else sequence
@@ -47,6 +48,7 @@ class LSTMForecaster(LaggedNetwork):
         return size if size > 1 else 0
 
     def forward_stack(self, weights: Weights, past: Tensor, ahead: Tensor) -> Tensor:
+        past, ahead = self.without_site(past, ahead)
         steps = past[:, :, -self.lags :].permute(2, 0, 3, 1)
         states = [stacked_lstm("recurrent.0", "", weights, steps)]
         if self.recurrent[0].bidirectional:

@@ -23,6 +23,7 @@ class NARXForecaster(LaggedNetwork):
         self.layers = dense_layers(inputs, settings.dense, shape.outputs, settings.activation)
 
     def forward(self, past: Tensor, ahead: Tensor) -> Tensor:
+        past, ahead = self.without_site(past, ahead)
         # A column per window: with layers this narrow, that is several times faster for a swarm.
         measured, at_origin = past[:, -self.lags :, 0].T.contiguous(), past[:, -1, 1:].T.contiguous()
         first, forecasts = cast(nn.Linear, self.layers[0]), []

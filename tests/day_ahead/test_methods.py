@@ -11,7 +11,10 @@ from fl_energy import InputError
 from fl_energy.evaluation.blending import blend_weights
 from fl_energy.federation.client.participant import ACTIONS, ClientSettings, Participant
 from fl_energy.federation.protocol.messages import Content
+from fl_energy.models.ffnn import FFNNForecaster
 from fl_energy.models.leadwise import LeadwiseForecaster
+from fl_energy.models.lstm import LSTMForecaster
+from fl_energy.models.narx import NARXForecaster
 from fl_energy.runs.paths import RunPaths
 from fl_energy.runs.stored_models import Card
 from fl_energy.storage import read_json
@@ -105,6 +108,15 @@ def test_a_leadwise_forecast_uses_its_own_sites_part_alone_in_any_batch(sites):
     after = model(past, ahead)
     assert (after != before).flatten(1).any(1).tolist() == [False, True, False]
     torch.testing.assert_close(model(past[1:2], ahead[1:2]), after[1:2])
+
+
+@pytest.mark.parametrize("network", [FFNNForecaster, LSTMForecaster, NARXForecaster])
+def test_the_other_networks_see_every_column_but_the_sites_number(network):
+    model = network(fl_energy.InputShape(2, 6, 4, 3, site_column=1, sites=3), activation="tanh")
+    past, ahead = torch.rand(3, 2, 4, requires_grad=True), torch.rand(3, 6, 3, requires_grad=True)
+    model(past, ahead).sum().backward()
+    assert past.grad.flatten(0, 1).any(0).tolist() == [True, True, False, True]
+    assert ahead.grad.flatten(0, 1).any(0).tolist() == [True, False, True]
 
 
 def test_a_sites_part_is_not_watered_down_by_the_mean(farms, tmp_path, wiretap):
