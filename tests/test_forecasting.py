@@ -44,6 +44,17 @@ def test_stale_weather_is_not_passed_over(full_run, own_fleet):
         fl_energy.forecast(full_run, own_fleet, "lstm:fedavg")
 
 
+@pytest.mark.parametrize("form", ["file", "frame", "folder"])
+def test_given_weather_replaces_the_one_that_the_catalog_names_for_all(full_run, own_fleet, tmp_path, form):
+    expected, station = fl_energy.forecast(full_run, own_fleet, "lstm:fedavg"), own_fleet / "weather" / "station.csv"
+    fresh = tmp_path / "fresh" / "station.csv"
+    fresh.parent.mkdir()
+    fresh.write_bytes(station.read_bytes())
+    edit_csv(station, lambda table: table.head(100))
+    weather = {"file": fresh, "frame": pd.read_csv(fresh), "folder": fresh.parent}[form]
+    pd.testing.assert_frame_equal(fl_energy.forecast(full_run, own_fleet, "lstm:fedavg", weather=weather), expected)
+
+
 def test_another_step_an_unknown_site_and_an_unknown_method(full_run, own_fleet, tmp_path):
     with pytest.raises(InputError, match="Did you mean 'lstm:fedavg'"):
         fl_energy.forecast(full_run, own_fleet, "lstm:fedavq")

@@ -11,7 +11,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("run", metavar="RUN", help="a run folder")
     parser.add_argument("--data", required=True, help="fresh readings, laid out as for the run")
     parser.add_argument(
-        "--weather", metavar="FILE", help="fresh weather for sites without their own (default: the run's)"
+        "--weather", metavar="PATH", help="fresh weather: one file for all sites, or a folder with one for each"
     )
     parser.add_argument(
         "--now", metavar="TIME", help="forecast as at this local time (default: as late as the files allow)"

@@ -1,6 +1,7 @@
 """Which sites there are, and where their files lie."""
 
 import re
+from collections import Counter
 from pathlib import Path
 
 from fl_energy.config.data_settings import DataSettings
@@ -56,6 +57,32 @@ def chosen_sites(data: DataSettings) -> list[Site]:
     if not chosen:
         raise InputError("--exclude leaves no site. Keep at least one.")
     return chosen
+
+
+def with_weather(sites: list[Site], weather: Path) -> list[Site]:
+    """`weather` in place of what sites.csv names: one file, or a folder with one for each site."""
+    if not weather.is_dir():
+        named = {site.weather for site in sites}
+        if len(named) > 1 and weather not in named:
+            raise InputError(
+                f"{CATALOG} gives these sites different weather files, so {weather.name} cannot stand for all. "
+                "Give --weather a folder, with files named like those or after the sites."
+            )
+        return sites if len(named) > 1 else [site.model_copy(update={"weather": weather}) for site in sites]
+    catalog = weather / CATALOG
+    files = {
+        one.name: one.file for one in (read_catalog(catalog) if catalog.is_file() else _list_folder(weather, None))
+    }
+    former = {site.weather for site in sites if site.weather}
+    # Files of one name in several folders, such as a/weather.csv and b/weather.csv, are told apart by site alone.
+    names = Counter(map(_site_name, former))
+    by_former = {file: files.get(_site_name(file)) for file in former if names[_site_name(file)] == 1}
+    found = {site.name: files.get(site.name) or (site.weather and by_former.get(site.weather)) for site in sites}
+    if lacking := [site.name for site in sites if site.weather and not found[site.name]]:
+        raise InputError(
+            f"--weather has nothing for {listing(lacking)}. Name a file after each site, or like its usual one."
+        )
+    return [site.model_copy(update={"weather": found[site.name]}) for site in sites]
 
 
 def takes_part(site: str, data: DataSettings) -> bool:

@@ -1,5 +1,6 @@
 """Forecasts from a saved run and fresh readings."""
 
+from contextlib import nullcontext
 from dataclasses import dataclass
 from datetime import datetime
 from pathlib import Path
@@ -17,7 +18,7 @@ from fl_energy.data.prepared import fit_in_force
 from fl_energy.data.profile import Profile
 from fl_energy.data.public_weather import PublicWeather
 from fl_energy.data.series import SiteSeries
-from fl_energy.data.sites import find_sites, takes_part
+from fl_energy.data.sites import find_sites, takes_part, with_weather
 from fl_energy.errors import InputError, listing, suggestion
 from fl_energy.evaluation.predictions import prediction_table
 from fl_energy.models.forecaster import single_threaded
@@ -34,7 +35,7 @@ def forecast(
     data: DataSource,
     method: str | None = None,
     *,
-    weather: str | Path | None = None,
+    weather: DataSource | None = None,
     plugins: PluginFiles = (),
     now: str | datetime | None = None,
 ) -> pd.DataFrame:
@@ -53,8 +54,8 @@ def forecast(
         preparation = preparation.but(window=1, features=preparation.features.but(public=[]))
         preparation = preparation.with_data(weather_delay=None)
 
-    with as_path(data) as path:
-        shared_weather = Path(weather).expanduser() if weather else source.data.weather
+    with as_path(data) as path, nullcontext() if weather is None else as_path(weather) as given:
+        shared_weather = given if given and not given.is_dir() else source.data.weather
         # data.start and data.end chose the run's readings, and would cut off fresh ones.
         fresh = preparation.data.model_copy(
             update={
@@ -72,8 +73,10 @@ def forecast(
             for site in find_sites(fresh, _profile(paths, known[0]).findings.readings)
             if takes_part(site.name, fresh)
         ]
+        sites = _sites_of_the_run(sites, known, path)
+        sites = with_weather(sites, given) if given else sites
         files = FreshData(layout, preparation, _moment(now))
-        profiles = {site.name: (site, _profile(paths, site.name)) for site in _sites_of_the_run(sites, known, path)}
+        profiles = {site.name: (site, _profile(paths, site.name)) for site in sites}
         series = {name: files.series(*pair) for name, pair in profiles.items()}
 
     public, tables = _public_weather(series, layout, preparation.features.public), []

@@ -42,6 +42,21 @@ def test_this_mornings_files_give_the_backtests_numbers(backtest, tmp_path, day,
         assert_as_in_the_backtest(forecast, backtest, [origin])
 
 
+@pytest.mark.parametrize("form", ["folder", "frames"])
+def test_each_sites_fresh_weather_replaces_the_file_in_the_catalog(backtest, tmp_path, form):
+    origin = local("2023-03-10 10:00")
+    data, old = of_the_morning(tmp_path / "data", origin), of_the_morning(tmp_path / "old", origin - 24 * HOUR)
+    fresh = (data / "weather").replace(tmp_path / "fresh")
+    (old / "weather").replace(data / "weather")
+    weather = fresh if form == "folder" else {name: pd.read_csv(fresh / f"{name}.csv") for name in FARMS}
+    assert_as_in_the_backtest(fl_energy.forecast(backtest, data, "ensemble", weather=weather), backtest, [origin])
+    with pytest.raises(InputError, match="cannot stand for all"):
+        fl_energy.forecast(backtest, data, weather=fresh / "east.csv")
+    (fresh / "west.csv").unlink()
+    with pytest.raises(InputError, match="has nothing for 'west'"):
+        fl_energy.forecast(backtest, data, weather=fresh)
+
+
 def test_now_picks_the_origin_from_files_that_go_on(backtest, farms, tmp_path):
     flags = ["--data", str(farms), "--now", "2023-03-10 11:30", "--out", str(tmp_path / "f.parquet")]
     assert main(["forecast", str(backtest.path), *flags]) == 0
