@@ -20,7 +20,7 @@ ROOT = Path(__file__).parent.parent
     [
         ({"federation": {"round": 3}}, "Unknown key 'federation.round'. Did you mean 'rounds'?"),
         ({"methods": [{"method": "lstm:local", "training": {"epoch": 1}}]}, "Did you mean 'epochs'?"),
-        ({"window": 0}, "window is 0: input should be greater than 0"),
+        ({"horizon": 0}, "horizon is 0: input should be greater than 0"),
         ({"split": {"train": "365"}}, "split.train is '365': expected a share between 0 and 1"),
         ({"data": {"timezone": "Lisbon"}}, "expected a time zone name"),
         ({"data": "folder"}, "data is 'folder': expected keys under it"),

@@ -95,7 +95,8 @@ def test_changing_later_readings_changes_no_earlier_forecast(own_fleet, tmp_path
     assert at_the_instant.groupby(["method", "site"]).ngroups == len(original.methods) * len(SITES)
     # Batches of another size may round differently in float32.
     np.testing.assert_allclose(*(earlier.filter(regex=f"^(forecast|q).*_{side}") for side in "xy"), atol=1e-5)
-    later = both.drop(index=earlier.index)
+    # Climatology knows the training period alone.
+    later = both.drop(index=earlier.index).query("method != 'climatology'")
     assert ((later["forecast_x"] - later["forecast_y"]).abs().groupby(later["method"]).max() > 0.1).all()
 
 

@@ -142,6 +142,7 @@ class Experiment(Tunable, Preparation):
 
     name: Text | None = None
     methods: list[MethodEntry] | None = None
+    climatology: bool | None = None
     model: Text | None = None
     plugins: Annotated[list[Path], BeforeValidator(as_list)] = []
     seed: NonNegativeInt = 0
@@ -222,7 +223,8 @@ class Experiment(Tunable, Preparation):
         """`usual` are those that the sites can always give."""
         named = any(entry.method == CLIMATOLOGY for entry in self.method_entries())
         taken = CLIMATOLOGY in (method.label for method in self.trained_methods() + self.ensembles())
-        wanted = (named or bool(self.quantiles) or self.looks_far) and not taken
+        usually = bool(self.quantiles) or self.looks_far
+        wanted = (named or (usually if self.climatology is None else self.climatology)) and not taken
         return [Method(label=name, model=name) for name in usual + [CLIMATOLOGY] * wanted]
 
     def ensembles(self) -> list[Method]:

@@ -17,6 +17,7 @@ ExperimentSource = Experiment | Mapping[str, Any] | str | Path
 # Keys whose default is not how it was done without them.
 _KEYS_OF_LATER_DAYS: dict[str, Any] = {
     "split.by": "site",
+    "climatology": False,
     "features.weather": False,
     "features.history": False,
     "features.site": False,
@@ -178,8 +179,10 @@ def keys_lacking(stored: Mapping[str, Any]) -> dict[str, Any]:
     return {key: value for key, value in _KEYS_OF_LATER_DAYS.items() if lacks(stored, key)}
 
 
-def as_stored(stored: dict[str, Any]) -> dict[str, Any]:
+def as_stored(stored: dict[str, Any], schema: type[BaseModel] = Experiment) -> dict[str, Any]:
+    """`schema` is that of the experiment, or of the part of it that was stored."""
     settings = dict(stored)
     for key, value in keys_lacking(stored).items():
-        _assign(settings, key, value)
+        if key.partition(".")[0] in schema.model_fields:
+            _assign(settings, key, value)
     return settings

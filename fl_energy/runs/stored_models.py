@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from fl_energy.config.data_settings import Preparation
+from fl_energy.config.experiment import Method
 from fl_energy.config.loading import as_stored
 from fl_energy.config.plugins import GIVE_PLUGIN, load_installed_plugins
 from fl_energy.data.layout import Layout
@@ -68,7 +69,9 @@ class Card:
     def load(cls, paths: RunPaths, label: str) -> "Card":
         stored = read_json(paths.model_card(label))
         personal, clusters = stored.pop("personal"), stored.pop("clusters")
-        settings = {key: as_stored(stored[key]) for key in ("preparation", "method")}
+        settings = {
+            key: as_stored(stored[key], part) for key, part in (("preparation", Preparation), ("method", Method))
+        }
         return cls(Task.model_validate(stored | settings), personal, clusters)
 
     def require_plugins(self, paths: RunPaths) -> None:

@@ -75,6 +75,7 @@ def join(
     inherited |= {
         "name": f"joining {run.config.name}",
         "methods": [f"{model}:local", f"{model}:join"],
+        "climatology": run.config.climatology,
         "split": {},
         "federation": {"finetune_rate_factor": _RATE_FACTOR},
         "seed": task.seed,

@@ -96,7 +96,9 @@ def test_the_local_finish_runs_no_shared_tree_again_and_starts_from_the_same_bit
     label, federation = f"{name}:boosting", {"rounds": 12, "patience": 2, "finetune_epochs": 1, "server_rate": 8}
 
     def state(folder):
-        run = quick_run(fleet, tmp_path / folder, methods=label, federation=federation)
+        # A complete run would drop its checkpoints.
+        with mock.patch("fl_energy.runs.recorder.shutil"):
+            run = quick_run(fleet, tmp_path / folder, methods=label, federation=federation)
         # The best round is not the last.
         assert run.history["validation_loss"][:-1].idxmin() < len(run.history) - 2
         return Snapshot.load(RunPaths(run.path).site_checkpoint(label, "alder", 0)).groups

@@ -70,7 +70,7 @@ def test_the_key_decides_between_whole_and_real_numbers(fleet):
             {"space": {"training.learning_rat": [0.1]}},
             "space, training.learning_rat: Unknown key .* Did you mean 'learning_rate'",
         ),
-        ({"space": {"window": {"low": 0, "high": 4}}}, "space, window: window is 0"),
+        ({"space": {"window": {"low": -1, "high": 4}}}, "space, window: window is -1"),
         ({"space": {"window": {"low": 9, "high": 4}}}, "space, window: .*low <= high"),
         ({"space": {"window": {"from": 1, "high": 4}}}, "Unknown key 'from'"),
         ({"set": {"seeds": [0, 1]}}, "a study takes no seeds"),
