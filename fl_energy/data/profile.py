@@ -16,6 +16,8 @@ from fl_energy.errors import InputError
 
 _CENTRE_OF = {"start": 1, "end": -1}
 _NIGHT_SHARE_OF_PEAK = 0.005
+# Stricter, because an envelope only estimates when it is dark.
+_ENVELOPE_SHARE_OF_PEAK = _NIGHT_SHARE_OF_PEAK / 10
 
 
 class Scaler(Section):
@@ -93,11 +95,10 @@ def fit_profile(
     peak = np.nanmax(np.abs(capped if cleaning.score_capped else target))
     dark = sun is not None and _idle_at_night(target, sun, peak)
     has_nights = cleaning.skip_nights or preparation.data.kind == "pv"
-
-    def idle_under(envelope: list[list[float]]) -> bool:
-        readings = target[in_the_dark(envelope, series.times[: train.stop], series.step) & ~np.isnan(target)]
-        return readings.size > 0 and bool(np.abs(readings).mean() < _NIGHT_SHARE_OF_PEAK / 10 * peak)
-
+    darkness = {name: in_the_dark(one, series.times[: train.stop], series.step) for name, one in envelopes.items()}
+    idle_under = (
+        name for name, steps in darkness.items() if _mean_size(target[steps]) < _ENVELOPE_SHARE_OF_PEAK * peak
+    )
     # Energy per step can exceed the capacity only in steps of over an hour.
     bounded = layout.by_origin and preparation.data.kind in ("pv", "wind") and layout.step_seconds <= 3600
     return Profile(
@@ -110,7 +111,7 @@ def fit_profile(
         idle_minutes=idle_minutes(series, train.stop) if has_nights and not dark else [],
         centre=centre,
         envelopes=envelopes,
-        dark_by=next((name for name, one in envelopes.items() if idle_under(one)), None),
+        dark_by=next(idle_under, None),
         findings=series.findings,
         target_column=site.target,
         latitude=site.latitude,
@@ -122,8 +123,14 @@ def fit_profile(
 
 
 def _idle_at_night(target: np.ndarray, sun: Sun, peak: float) -> bool:
-    at_night = target[sun.dark()[: len(target)] & ~np.isnan(target)]
-    return at_night.size == 0 or bool(np.abs(at_night).mean() < _NIGHT_SHARE_OF_PEAK * peak)
+    at_night = _mean_size(target[sun.dark()[: len(target)]])
+    return bool(np.isnan(at_night) or at_night < _NIGHT_SHARE_OF_PEAK * peak)
+
+
+def _mean_size(readings: np.ndarray) -> float:
+    """NaN where nothing was measured."""
+    measured = readings[~np.isnan(readings)]
+    return float(np.abs(measured).mean()) if measured.size else np.nan
 
 
 def _best_centre(target: np.ndarray, sun: Sun | None) -> int:

@@ -28,7 +28,7 @@ def find_sites(data: DataSettings, habits: Habits | None = None) -> list[Site]:
     if not path.exists():
         raise InputError(f"{path} does not exist. Give a file of readings, or a folder with a file per site.")
     if path.is_dir():
-        sites = read_catalog(path / CATALOG) if (path / CATALOG).is_file() else _list_folder(path, data.weather)
+        sites = _sites_in_folder(path, data.weather)
     elif path.name == CATALOG:
         sites = read_catalog(path)
     else:
@@ -69,10 +69,7 @@ def with_weather(sites: list[Site], weather: Path) -> list[Site]:
                 "Give --weather a folder, with files named like those or after the sites."
             )
         return sites if len(named) > 1 else [site.model_copy(update={"weather": weather}) for site in sites]
-    catalog = weather / CATALOG
-    files = {
-        one.name: one.file for one in (read_catalog(catalog) if catalog.is_file() else _list_folder(weather, None))
-    }
+    files = {one.name: one.file for one in _sites_in_folder(weather, None)}
     former = {site.weather for site in sites if site.weather}
     # Files of one name in several folders, such as a/weather.csv and b/weather.csv, are told apart by site alone.
     names = Counter(map(_site_name, former))
@@ -101,7 +98,9 @@ def _site_name(file: Path) -> str:
     return _DATA_SUFFIX.sub("", file.name) or file.name
 
 
-def _list_folder(folder: Path, weather: Path | None) -> list[Site]:
+def _sites_in_folder(folder: Path, weather: Path | None) -> list[Site]:
+    if (folder / CATALOG).is_file():
+        return read_catalog(folder / CATALOG)
     sites: dict[str, Site] = {}
     for file in sorted(folder.iterdir()):
         name = _site_name(file)

@@ -47,13 +47,14 @@ class Calibrated(SitePredictor):
     def calibrate(self, site: PreparedSite) -> np.ndarray:
         origins, features = site.validation.origins, self._features
         raw = self._raw(origins)
-        if self._levels:
+        if self._levels and not self._task.holds_out:
+            # Days that the model has trained on say nothing about its coverage.
+            write_json(self._calibration, {"shifts": np.zeros((2, 1, len(self._levels))).tolist()})
+        elif self._levels:
             actual, by_day = features.actual_at(origins), features.daylight[features.lead_positions(origins)]
             # A lead has one row a day here: too few to correct a model, which has learnt how its leads differ.
             by_lead = self.model is None or not self._task.preparation.issue
             shifts = fit_shifts(actual, raw[..., 1:], by_day, self._levels, by_lead)
-            # Days that the model has trained on say nothing about its coverage.
-            shifts = shifts if self._task.holds_out else np.zeros_like(shifts)
             write_json(
                 self._calibration, {"shifts": (shifts[:, :1] if (shifts == shifts[:, :1]).all() else shifts).tolist()}
             )

@@ -84,9 +84,9 @@ class Participant:
         """The sites have the periods of the request's fit."""
         task = request.task
         sites = {name: site.of_fit(task.fit) for name, site in self.prepared(task).items()}
-        return task, sites if task.holds_out else {
-            name: one.training_on_validation_too() for name, one in sites.items()
-        }
+        if not task.holds_out:
+            sites = {name: site.training_on_validation_too() for name, site in sites.items()}
+        return task, sites
 
     def require_pooling(self) -> None:
         if not self.settings.may_pool:
