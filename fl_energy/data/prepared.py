@@ -50,6 +50,8 @@ class PreparedSite:
                 for name, steps in periods.items()
             },
             "windows": {name: len(getattr(self, name)) for name in periods},
+            "zone": series.zone,
+            "stamps": series.findings.convention,
             "read_as": series.notes,
             "counts": series.counts | self.features.counts,
             "normalised_by": "capacity" if series.site.capacity else "training maximum",

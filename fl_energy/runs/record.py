@@ -61,6 +61,9 @@ class SiteRecord(Entry):
     remote: bool
     fingerprint: str
     target: str
+    # The zone of its local days, and which end of its interval a stamp marks.
+    zone: str | None = None
+    stamps: str | None = None
 
 
 class PrivacyAccount(Entry):
