@@ -22,8 +22,16 @@ def listing(names: Iterable[str], limit: int = 12) -> str:
     return ", ".join(quoted[:limit]) + rest
 
 
+def choose(setting: str, names: Iterable[str]) -> str:
+    """A sentence that offers the columns that a setting can name."""
+    offered = listing(names, 30)
+    return f"Set {setting} to one of {offered}." if offered else f"No other column is left for {setting}. Add one."
+
+
 def suggestion(wanted: str, known: Iterable[str]) -> str:
     """A sentence that names the nearest known name, or all of them."""
     names = list(known)
+    if not names:
+        return "There is none to choose from."
     nearest = get_close_matches(wanted, names, n=1, cutoff=0.7)
     return f"Did you mean {nearest[0]!r}?" if nearest else f"Choose from {listing(names, 30)}."

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Sequence
 
-from fl_energy.errors import InputError, listing
+from fl_energy.errors import InputError, choose, listing
 
 
 def canonical(name: str) -> str:
@@ -22,7 +22,7 @@ def matching_columns(wanted: str, names: Sequence[str]) -> list[str]:
 def match_column(wanted: str, names: Sequence[str], place: object, setting: str) -> str:
     matches = matching_columns(wanted, names)
     if not matches:
-        raise InputError(f"{place} has no column {wanted!r}. Set {setting} to one of {listing(names, 30)}.")
+        raise InputError(f"{place} has no column {wanted!r}. {choose(setting, names)}")
     if len(matches) > 1:
         raise InputError(f"{place}: {wanted!r} fits {listing(matches)}. Give more of the name in {setting}.")
     return matches[0]

@@ -14,9 +14,10 @@ from fl_energy.data.alignment import TargetClock
 from fl_energy.data.clock import microseconds
 from fl_energy.data.columns import canonical, fits_pattern, match_column, matching_columns
 from fl_energy.data.outlook import IssueGrid, Outlook
-from fl_energy.data.quantities import counter_steps, guess_quantity
+from fl_energy.data.quantities import counter_steps, guess_quantity, largest_sound_rise, without_jumps
 from fl_energy.data.reading import vocabulary
 from fl_energy.data.reading.table import Table
+from fl_energy.data.sources import Findings
 from fl_energy.data.timetable import delay_of
 
 # Weather is another instrument: only clock drift may pull its stamp forward.
@@ -32,6 +33,17 @@ class Quantities:
     training_end: pd.Timestamp
     found: dict[str, Quantity | None]
     restarts: dict[str, int]
+    rises: dict[str, float | None]
+
+    @classmethod
+    def after(cls, earlier: Findings, preparation: Preparation, training_end: pd.Timestamp) -> "Quantities":
+        return cls(preparation, training_end, dict(earlier.quantities), dict(earlier.restarts), dict(earlier.rises))
+
+    def sound_rises(self, name: str, rises: pd.Series) -> tuple[pd.Series, int]:
+        """A counter's rises without its jumps, and how many those were."""
+        if (key := canonical(name)) not in self.rises:
+            self.rises[key] = largest_sound_rise(rises[: self.training_end])
+        return without_jumps(rises, self.rises[key])
 
     def of(self, table: Table, name: str, ahead: bool = False) -> Quantity | None:
         key, is_new = canonical(name), canonical(name) not in self.found
@@ -60,6 +72,8 @@ class Covariates:
     versioned: list[str] = field(default_factory=list)
     # Of those that have versions or are public: all that their file holds.
     outlooks: dict[str, Outlook] = field(default_factory=dict)
+    # Of those known ahead without versions: from this stamp on, a value is only the last one held.
+    reach: dict[str, pd.Timestamp] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
 
 
@@ -95,8 +109,14 @@ def join_covariates(
             continue
         if quantity == "counter":
             column = _per_step(column, clock.step) if restart is None else daily_rates(column, restart, clock.step)
+            # One cloudburst can outdo all other rain, so only a site's own meters are held to their usual rise.
+            if source is tables[0] and not ahead:
+                column = quantities.sound_rises(name, column)[0]
         how = {"convention": stamps, "snap": data.snap * clock.step if source is tables[0] else _WEATHER_SNAP}
         joined.values[key] = _keeping_angles(partial(clock.join, **how, ahead=ahead), column, quantity)
+        if ahead and len(known := column.dropna().index[-2:]):
+            spacing = known[-1] - known[0] if len(known) > 1 else clock.step
+            joined.reach[key] = known[-1] + clock.shift(spacing, stamps, ahead) + max(spacing, clock.step)
         if key in features.public:
             # Other sites may have readings where this one has only weather.
             whole = _over(column.index, clock)

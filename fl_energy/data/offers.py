@@ -81,7 +81,7 @@ def agree_on_layout(offers: dict[str, Offer], preparation: Preparation) -> tuple
         offered = [set(offer.covariates) - {*known_ahead, *versioned} for offer in offers.values()]
         covariates = sorted(set.intersection(*offered))
         if partial := sorted(set.union(*offered) - set(covariates)):
-            notes.append(f"Not every site has {listing(partial)}, so none uses it.")
+            notes.append(f"Not every site has {listing(partial)}, so none uses it. {_how_to_keep(partial, offers)}")
 
     unlocated = [name for name, offer in offers.items() if not offer.located]
     wants_sun = preparation.data.kind == "pv" and not unlocated
@@ -132,12 +132,24 @@ def _notes_on_timing(
             "before each origin, it flatters the result. A weather file with an `issued` column rules that out."
         )
     if patchy and not preparation.features.known_ahead:
-        notes.append(f"Not every site has a useful forecast of {listing(patchy)}, so none uses it.")
+        lost = f"Not every site has a useful forecast of {listing(patchy)}, so none uses it."
+        notes.append(f"{lost} {_how_to_keep(patchy, offers, as_forecast=True)}")
     if preparation.window == 0 and not known_ahead:
         notes.append("With a window of 0 and nothing known ahead, models see only the calendar. Give --known-ahead.")
     if preparation.issue and any(offer.zoned and not offer.extent.zone for offer in offers.values()):
         notes.append("No time zone is named, so --issue and the days are in UTC. For local time give --timezone.")
     return notes
+
+
+def _how_to_keep(lost: list[str], offers: dict[str, Offer], as_forecast: bool = False) -> str:
+    def has(offer: Offer, name: str) -> bool:
+        return name in offer.covariates and (name in offer.versioned or not as_forecast)
+
+    lacking = [site for site, offer in offers.items() if not all(has(offer, name) for name in lost)]
+    cure = "Give each a weather file that has it, in sites.csv or with --weather"
+    if len(lacking) < len(offers):
+        cure += ", or leave them out with --exclude and give them a run of their own"
+    return f"It is absent, constant or mostly blank at {listing(lacking, 5)}. {cure}."
 
 
 def _steps_delivered(offers: dict[str, Offer]) -> int:

@@ -25,6 +25,9 @@ _ANGLE_WORDS = {
     "yaw",
 }
 _RISES_OF_A_COUNTER = 20
+# Times the largest sound rise.
+_JUMP = 10
+_MOST_JUMPS = 10
 
 
 def guess_quantity(name: str, unit: str, values: np.ndarray) -> Quantity | None:
@@ -50,6 +53,23 @@ def _counts_up(values: np.ndarray) -> bool:
         return False
     slips = (values[falls + 1] > values[falls] / 2).sum()
     return len(falls) <= rises / 4 and slips <= max(rises / 100, len(falls) / 10)
+
+
+def largest_sound_rise(rises: pd.Series) -> float | None:
+    """Of a counter's training period, without the few that stand far above all others."""
+    largest = np.sort(rises[rises > 0].to_numpy())[::-1]
+    if len(largest) < _RISES_OF_A_COUNTER:
+        return None
+    few = min(max(len(largest) // 100, 2), _MOST_JUMPS)
+    apart = np.flatnonzero(largest[:few] > _JUMP * largest[1 : few + 1])
+    return float(largest[apart[-1] + 1 if apart.size else 0])
+
+
+def without_jumps(rises: pd.Series, largest: float | None) -> tuple[pd.Series, int]:
+    """A new meter's first reading is no consumption. From the third such rise in a week on, they are a new level."""
+    far_above = rises > (_JUMP * largest if largest else np.inf)
+    jumps = far_above & (far_above.rolling("7D").sum() <= 2)
+    return rises.mask(jumps), int(jumps.sum())
 
 
 def counter_steps(counter: pd.Series) -> tuple[pd.Series, int]:

@@ -32,7 +32,7 @@ class SiteSeries:
     length: int
     target_name: str
     measured: np.ndarray
-    # These two, `versioned` and `outlooks` are as in `Covariates`.
+    # These two, `versioned`, `outlooks` and `reach` are as in `Covariates`.
     covariates: dict[str, np.ndarray]
     angles: list[str]
     zone: str | None
@@ -42,6 +42,7 @@ class SiteSeries:
     counts: dict[str, int]
     versioned: list[str] = field(default_factory=list)
     outlooks: dict[str, Outlook] = field(default_factory=dict)
+    reach: dict[str, pd.Timestamp] = field(default_factory=dict)
 
     def local_times(self) -> pd.DatetimeIndex:
         return self.times.tz_convert(self.zone) if self.zone else self.times
@@ -64,9 +65,9 @@ def load_series(site: Site, preparation: Preparation, earlier: Findings | None =
     table = tables[0]
     target, zone = find_target(table, site, data), zone_of(site, data)
     training_end = _training_end(target.as_read(table), preparation, zone)
-    quantities = Quantities(preparation, training_end, dict(earlier.quantities), dict(earlier.restarts))
+    quantities = Quantities.after(earlier, preparation, training_end)
     convention = data.stamps or earlier.convention or table.convention
-    clocked = clock_target(table, target, quantities.of, convention, zone, data)
+    clocked = clock_target(table, target, quantities, convention, zone, data)
     notes = [
         f"{name!r} is a cumulative counter, read as its rise per step"
         for _, name in target.terms
@@ -94,7 +95,7 @@ def weather_series(site: Site, preparation: Preparation, earlier: Findings, step
         - reach_of(preparation, step) * step
     )
     blank = pd.Series(np.nan, pd.date_range(start, anchor[0] if len(read) else start, freq=step))
-    quantities = Quantities(preparation, last, dict(earlier.quantities), dict(earlier.restarts))
+    quantities = Quantities.after(earlier, preparation, last)
     clocked = ClockedTarget(blank, step, None, earlier.convention, {})
     return _series_of(site, tables, (columns or [wanted])[0], clocked, quantities, earlier, [], until=last)
 
@@ -153,11 +154,13 @@ def _series_of(
             convention=clocked.convention,
             quantities=quantities.found,
             restarts=quantities.restarts,
+            rises=quantities.rises,
         ),
         notes=notes + [f"weather: {'; '.join(one.notes)}" for one in weather],
         counts={"duplicates": table.duplicates} | clocked.counts,
         versioned=covariates.versioned,
         outlooks=covariates.outlooks,
+        reach=covariates.reach,
     )
 
 

@@ -27,6 +27,8 @@ class Findings(Section):
     quantities: dict[str, Quantity | None] = Field(default_factory=dict)
     # Of columns that accumulate over each day: the minute of the day that has the first value.
     restarts: dict[str, int] = Field(default_factory=dict)
+    # Of counters: the largest sound rise in a step.
+    rises: dict[str, float | None] = Field(default_factory=dict)
 
 
 @dataclass(frozen=True)

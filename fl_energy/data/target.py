@@ -1,6 +1,5 @@
 """The target on its regular clock: counters differenced, terms summed, and resampled if asked."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import pandas as pd
@@ -8,6 +7,7 @@ import pandas as pd
 from fl_energy.config.data_settings import DataSettings
 from fl_energy.config.values import Convention, Quantity, parse_duration
 from fl_energy.data.clock import IrregularError, check_length, coarser_stamps, describe_step, on_clock, usual_step
+from fl_energy.data.covariates import Quantities
 from fl_energy.data.quantities import counter_steps
 from fl_energy.data.reading.table import Table
 from fl_energy.data.sources import Target
@@ -27,7 +27,7 @@ class ClockedTarget:
 def clock_target(
     table: Table,
     target: Target,
-    quantity_of: Callable[[Table, str], Quantity | None],
+    quantities: Quantities,
     convention: Convention | None,
     zone: str | None,
     data: DataSettings,
@@ -36,12 +36,12 @@ def clock_target(
     terms = table.values[list(dict.fromkeys(names))].dropna(how="all")
     if len(terms) < 2:
         raise InputError(f"{table.path}: {target.name!r} has {len(terms)} values, too few. Check --target.")
-    kinds = {name: quantity_of(table, name) for name in terms}
+    kinds = {name: quantities.of(table, name) for name in terms}
     quantity = _common_quantity(kinds, table, target)
     if "counter" in kinds.values():
         convention = "end"
     step = pd.Timedelta(parse_duration(data.step)) if data.step else usual_step(terms.index)
-    counts = {"stamps_snapped": 0, "counter_resets": 0}
+    counts = {"stamps_snapped": 0, "counter_resets": 0, "counter_jumps": 0}
     try:
         terms, counts["stamps_snapped"] = on_clock(terms, table, step, data)
         regular = True
@@ -51,7 +51,9 @@ def clock_target(
         regular = False
     columns = dict(terms.items())
     for name in (name for name, kind in kinds.items() if kind == "counter"):
-        columns[name], resets = counter_steps(terms[name])
+        rises, resets = counter_steps(terms[name])
+        columns[name], jumps = quantities.sound_rises(name, rises)
+        counts["counter_jumps"] += jumps
         counts["counter_resets"] += resets
     values = target.combine(table, columns)
 

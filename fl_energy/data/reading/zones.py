@@ -10,6 +10,7 @@ from fl_energy.data.reading.options import FormatError, ReadOptions
 from fl_energy.data.reading.stamps import Stamps
 
 _INSTANT = pd.Timedelta(1, "us")
+_NEAR_AN_END = pd.Timedelta(hours=3)
 
 
 @dataclass(frozen=True)
@@ -34,11 +35,13 @@ def to_instants(stamps: Stamps, options: ReadOptions, empty: np.ndarray) -> Inst
         return int((times.isna() & ~empty).sum() + times.dropna().duplicated().sum())
 
     times, end_stamped = _localize(stamps.wall, zone), False
-    if faults(times):
+    if faults(times) or _breaks_at_an_end(times):
         # Some meters stamp an interval's end by the clock that ran during it.
         by_interval = _localize(stamps.wall - _INSTANT, zone) + _INSTANT
         if faults(by_interval) < faults(times) and not (by_interval.isna() & ~empty).any():
             times, end_stamped = by_interval, True
+        elif not faults(by_interval) and _breaks(by_interval).sum() < _breaks(times).sum():
+            times = by_interval
     if (skipped := np.flatnonzero(times.isna() & ~empty)).size:
         raise skipped_hour(stamps, skipped[0], options)
     return Instants(times, f"wall clock of {zone}", end_stamped)
@@ -84,8 +87,39 @@ def standard_offset(zone: str, near: pd.Timestamp) -> timedelta:
 def _localize(wall: pd.DatetimeIndex, zone: str) -> pd.DatetimeIndex:
     # In the hour that autumn repeats, the stamp that was written first is summer time.
     newest_first = len(wall) > 1 and np.sign(np.diff(wall.asi8)).sum() < 0
-    summer = ~wall.duplicated(keep="last" if newest_first else "first")
-    return wall.tz_localize(zone, ambiguous=summer, nonexistent="NaT").tz_convert("UTC")
+    wall = wall[::-1] if newest_first else wall
+    summer = ~wall.duplicated()
+    summer[_second_pass_of_the_first_hour(wall, zone)] = False
+    times = wall.tz_localize(zone, ambiguous=summer, nonexistent="NaT").tz_convert("UTC")
+    return times[::-1] if newest_first else times
+
+
+def _second_pass_of_the_first_hour(wall: pd.DatetimeIndex, zone: str) -> slice:
+    """A file that begins within the repeated hour has some of its stamps only once, and those may be the later."""
+    if not len(wall) or wall[0] is pd.NaT or not _is_repeated(wall[:1], zone)[0]:
+        return slice(0)
+    repeated = _is_repeated(wall, zone)
+    count = len(wall) if repeated.all() else int(repeated.argmin())
+    steps_back = np.flatnonzero(np.diff(wall.asi8[:count]) <= 0)
+    if len(steps_back) == 1:
+        return slice(steps_back[0] + 1, count)
+    return slice(count if not len(steps_back) and count < len(wall) and wall.is_monotonic_increasing else 0)
+
+
+def _is_repeated(wall: pd.DatetimeIndex, zone: str) -> np.ndarray:
+    return np.asarray(wall.tz_localize(zone, ambiguous="NaT", nonexistent="shift_forward").isna())
+
+
+def _breaks(times: pd.DatetimeIndex) -> np.ndarray:
+    """Between which rows the spacing is not the usual one."""
+    spacings = np.diff(times.asi8)
+    return spacings != np.median(spacings) if len(spacings) else np.zeros(0, bool)
+
+
+def _breaks_at_an_end(times: pd.DatetimeIndex) -> bool:
+    """There, too little of a clock change is in the file for any stamp to clash."""
+    before = times[:-1][_breaks(times)]
+    return any((abs(before - end) <= _NEAR_AN_END).any() for end in times[[0, -1]]) if len(before) else False
 
 
 def _standard_zone(wall: pd.Timestamp, zone: str) -> str:
