@@ -11,13 +11,14 @@ import pandas as pd
 
 from fl_energy.errors import InputError
 from fl_energy.evaluation.predictions import quantile_column
+from fl_energy.reporting.gains import contenders, reference_method
+from fl_energy.reporting.local_time import clocks_of
 from fl_energy.runs.stored_run import PREDICTIONS, StoredRun
 
 Figure = dict[str, Any]
 
 _COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#6a3d9a", "#8c564b", "#a6a600")
 _GREYS = ("#555555", "#999999", "#b3a17d", "#7d93a3")
-_MAX_NAMED_SITES = 30
 _MAX_PLOTTED_SITES = 12
 _MAX_PLOTTED_STEPS = 1000
 _DAYS_IN_VIEW = 7
@@ -42,35 +43,26 @@ def figure(traces: list[dict[str, Any]], x: dict[str, Any], y: dict[str, Any], *
     return {"data": traces, "layout": base | {"xaxis": axis(x), "yaxis": axis(y)} | layout}
 
 
+def colours_of(run: StoredRun) -> dict[str, str]:
+    trained, greys = cycle(_COLOURS), cycle(_GREYS)
+    return {label: next(trained if entry.scheme else greys) for label, entry in run.stored.finished.items()}
+
+
+def _with_times_once(drawn: Figure) -> Figure:
+    """The page hands `x` to each trace. Repeated in all, it would be most of the file."""
+    traces = [{key: value for key, value in trace.items() if key != "x"} for trace in drawn["data"]]
+    return drawn | {"data": traces, "x": drawn["data"][0]["x"]}
+
+
 class RunCharts:
     def __init__(self, run: StoredRun) -> None:
         self.run = run
         self.methods = run.stored.finished
         self._metrics = run.metrics
         self.summary = run.summary()
-        trained, greys = cycle(_COLOURS), cycle(_GREYS)
-        self.colours = {label: next(trained if entry.scheme else greys) for label, entry in self.methods.items()}
-
-    def errors_by_site(self) -> Figure:
-        errors = self._metrics.groupby(["method", "site"])["nrmse"].mean()
-        sites = len(self.run.stored.sites)
-        if sites > _MAX_NAMED_SITES:
-            boxes = [self.trace(label, type="box", y=numbers(errors[label])) for label in self.summary.index]
-            return figure(boxes, {"type": "category"}, {"title": "nRMSE of each site"}, showlegend=False)
-        bars = [
-            self.trace(label, type="bar", x=[plain(site) for site in errors[label].index], y=numbers(errors[label]))
-            for label in self.summary.index
-        ]
-        return figure(bars, {"type": "category"}, {"title": "nRMSE"})
-
-    def errors_by_lead(self) -> Figure | None:
-        if self._metrics["lead"].max() == 1:
-            return None
-        errors = self._metrics.groupby(["method", "lead"])["nrmse"].mean()
-        lines = [
-            self.trace(label, x=numbers(errors[label].index), y=numbers(errors[label])) for label in self.summary.index
-        ]
-        return figure(lines, {"title": "Lead (steps)", "tickformat": ",d"}, {"title": "nRMSE"})
+        self.reference, self.contenders = reference_method(run, self.summary), contenders(run, self.summary)
+        self.colours = colours_of(run)
+        self._clocks = clocks_of(run.stored)
 
     def convergence(self) -> Figure | None:
         lines = [
@@ -98,21 +90,21 @@ class RunCharts:
         x = {"title": "Bytes up and down", "type": "log", "tickformat": "~s", "dtick": "D2"}
         return figure(points, x, {"title": "Test nRMSE"}, showlegend=True) if points else None
 
-    def forecasts_by_site(self, reference: str) -> dict[str, Figure]:
+    def forecasts_by_site(self) -> dict[str, Figure]:
         figures = {}
         for site, by_method in self._plotted.items():
-            shown = (self.summary.index[0], reference)
+            shown = (self.summary.index[0], self.reference)
             lines = [
                 self.trace(label, y=numbers(rows["forecast"]), visible=label in shown or "legendonly")
                 for label, rows in by_method.items()
             ]
-            figures[site] = self._over_time(site, next(iter(by_method.values())), lines)
+            figures[site] = _with_times_once(self._over_time(site, next(iter(by_method.values())), lines))
         return figures
 
     def fans_by_site(self, label: str) -> dict[str, Figure]:
         shown = {site: by_method[label] for site, by_method in self._plotted.items() if label in by_method}
         return {
-            site: self._over_time(site, rows, self._fan(rows))
+            site: _with_times_once(self._over_time(site, rows, self._fan(rows)))
             for site, rows in shown.items()
             if self.run.config.quantiles
         }
@@ -162,27 +154,28 @@ class RunCharts:
     def _over_time(self, site: str, rows: pd.DataFrame, traces: list[dict[str, Any]]) -> Figure:
         actual = rows["actual"]
         times = actual.index
-        clock = {
-            "x0": f"{times[0]:%Y-%m-%d %H:%M:%S}",
-            "dx": self.run.stored.step_seconds * 1000,
-            "mode": "lines",
-        }
+        clock = self._clocks[site]
+        line = {"x": clock.wall_times(times), "mode": "lines"}
         measured = {"name": "actual", "y": numbers(actual), "line": {"color": "#111111", "width": 2}}
         end = min(times[-1], times[0] + pd.Timedelta(days=_DAYS_IN_VIEW))
         x = {
             "type": "date",
-            "title": "Time (UTC)" if times.tz else "Time",
-            "range": [clock["x0"], f"{end:%Y-%m-%d %H:%M:%S}"],
+            "title": clock.axis_title(times),
+            "range": clock.wall_times(pd.DatetimeIndex([times[0], end])),
             "rangeslider": {"visible": True, "thickness": 0.08},
         }
         y = {"title": plain(self.run.stored.sites[site].target)}
         return figure(
-            [clock | trace for trace in (measured, *traces)],
+            [line | trace for trace in (measured, *traces)],
             x,
             y,
             height=480,
             margin={"l": 10, "r": 10, "t": 30, "b": 130},
         )
+
+    def rival(self, label: str, **settings: Any) -> dict[str, Any]:
+        """A trace that waits in the legend if it would only stretch the scale."""
+        return self.trace(label, visible=label in self.contenders or "legendonly", **settings)
 
     def trace(self, label: str, **settings: Any) -> dict[str, Any]:
         colour = self.colours[label]

@@ -47,7 +47,7 @@ class ErrorCharts(RunCharts):
     def errors_by_sky(self) -> Figure | None:
         skies = list(SKIES)[::-1]
         bars = [
-            self.trace(label, type="bar", x=skies, y=numbers(errors.get(sky, np.nan) for sky in skies))
+            self.rival(label, type="bar", x=skies, y=numbers(errors.get(sky, np.nan) for sky in skies))
             for label, errors in self._of("skies").items()
         ]
         return figure(bars, {"type": "category"}, {"title": "nRMSE by daylight"}) if bars else None

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from fl_energy.reporting.charts import Figure, RunCharts, figure, numbers, plain
+from fl_energy.reporting.local_time import LocalClock
 from fl_energy.runs.record import FinishedMethod
 from fl_energy.runs.stored_run import SUMMED
 
@@ -35,12 +36,15 @@ class FederationCharts(RunCharts):
         shown = [*self.having("shared_model_of", with_shared=True), *self.summed_errors()][0]
         starts = {label: self.at_longest_lead(rows)[:_MAX_PLOTTED_STEPS] for label, rows in self._summed.items()}
         first = next(iter(starts.values()))
-        times = {"x": list(first["time"].dt.strftime("%Y-%m-%d %H:%M:%S")), "mode": "lines"}
+        zones, stamps = {clock.zone for clock in self._clocks.values()}, pd.DatetimeIndex(first["time"])
+        clock = LocalClock(zones.pop() if len(zones) == 1 else None)
+        times = {"x": clock.wall_times(stamps), "mode": "lines"}
         lines = [{"name": "actual", "y": numbers(first["actual"]), "line": {"color": "#111111", "width": 2}}] + [
             self.trace(label, y=numbers(rows["forecast"]), visible=label == shown or "legendonly")
             for label, rows in starts.items()
         ]
-        return figure([times | line for line in lines], {"type": "date"}, {"title": "Sum over sites"})
+        x = {"type": "date", "title": clock.axis_title(stamps)}
+        return figure([times | line for line in lines], x, {"title": "Sum over sites"})
 
     def silhouettes(self) -> Figure | None:
         lines = [

@@ -17,6 +17,14 @@ def percent(share: float) -> str:
     return _NONE if math.isnan(share) else f"{share:+z.1%}"
 
 
+def amount(value: float) -> str:
+    """Three significant digits or the whole number, without an exponent."""
+    if not math.isfinite(value):
+        return _NONE
+    exponent = int(f"{value:.2e}".partition("e")[2])
+    return f"{value:,.{max(2 - exponent, 0)}f}"
+
+
 def size(count: float) -> str:
     for unit, scale in (("GB", 1e9), ("MB", 1e6), ("kB", 1e3)):
         if count >= scale:

@@ -17,6 +17,17 @@ def reference_method(run: StoredRun, summary: pd.DataFrame) -> str:
     return min(local, key=summary["validation_nrmse"].get, default="persistence")
 
 
+def contenders(run: StoredRun, summary: pd.DataFrame) -> list[str]:
+    """The methods that set a chart's scale. A baseline counts if it beats the reference, or nothing else competes."""
+    reference, errors = reference_method(run, summary), summary["nrmse"]
+    close = [
+        label
+        for label in summary.index
+        if run.stored.finished[label].scheme or label == reference or errors[label] < errors[reference]
+    ]
+    return close if len(close) > 1 else list(summary.index)
+
+
 def gains_over_seeds(runs: list[StoredRun]) -> tuple[str, dict[str, SeedGain]]:
     """The reference, and each other method's gain over it, lowest test nRMSE first."""
     scores = scores_by_seed(runs)

@@ -28,7 +28,8 @@ def print_inspection(inspection: Inspection) -> None:
     for sites, notes in _read_alike(inspection):
         say(f"{listing(sites, 6)} read as:", "bold")
         say("\n".join(f"  {note}" for note in notes))
-    table = Table(box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True)
+    in_utc = any(str(one.facts["first"].tz) == "UTC" for one in inspection.examined)
+    table = Table(box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True, caption="Days in UTC" if in_utc else None)
     table.add_column("Site", overflow="fold")
     for heading in ("First", "Last", "Step", "Readings", "Missing", "Gaps", "Repeats"):
         table.add_column(heading, justify="right", no_wrap=True)

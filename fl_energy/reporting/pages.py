@@ -9,6 +9,7 @@ from plotly.offline import get_plotlyjs
 
 from fl_energy.errors import InputError
 from fl_energy.reporting import formats
+from fl_energy.reporting.contents import with_contents
 from fl_energy.reporting.verdicts import guarantee
 from fl_energy.storage import write_text
 
@@ -19,7 +20,7 @@ def _templates() -> Environment:
         loader=PackageLoader("fl_energy.reporting"),
         autoescape=True,
         undefined=StrictUndefined,
-        trim_blocks=True,
+        # No trim_blocks: where a line of prose ends in a tag, its line break is the space before the next word.
         lstrip_blocks=True,
     )
     environment.filters.update(
@@ -29,6 +30,7 @@ def _templates() -> Environment:
         size=formats.size,
         duration=formats.duration,
         guarantee=guarantee,
+        with_contents=with_contents,
     )
     return environment
 

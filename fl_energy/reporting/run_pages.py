@@ -12,8 +12,11 @@ from fl_energy.evaluation.comparison import BLOCK_DAYS, RESAMPLES
 from fl_energy.reporting.charts import figure, numbers, plain
 from fl_energy.reporting.error_charts import ErrorCharts
 from fl_energy.reporting.federation_charts import FederationCharts
-from fl_energy.reporting.gains import gains_over, reference_method
+from fl_energy.reporting.gain_charts import GainCharts
+from fl_energy.reporting.gains import gains_over
+from fl_energy.reporting.local_time import local_periods
 from fl_energy.reporting.pages import rendered, write_page
+from fl_energy.reporting.typical_error import typical_error
 from fl_energy.reporting.verdicts import verdict_warnings, why_default
 from fl_energy.runs.stored_run import StoredRun, scored_on_the_same_rows
 
@@ -38,7 +41,8 @@ def summary_html(run: StoredRun, first_seed: StoredRun) -> str:
 
 def _report_content(run: StoredRun) -> dict[str, Any]:
     summary, charts = run.summary(), ErrorCharts(run)
-    reference = reference_method(run, summary)
+    reference, differences = charts.reference, GainCharts(run)
+    gains = gains_over(run, reference)
     site_errors = run.metrics.pivot_table("nrmse", "site", "method", dropna=False)[summary.index]
     federation = FederationCharts(run)
     return {
@@ -56,11 +60,14 @@ def _report_content(run: StoredRun) -> dict[str, Any]:
         "summary": summary,
         "winner": summary.index[0],
         "reference": reference,
-        "gains": gains_over(run, reference),
+        "gains": gains,
+        "typical_error": typical_error([run], summary.index[0]),
+        "periods": local_periods(run.stored),
+        "far_behind": [label for label in summary.index if label not in charts.contenders],
         "bootstrap": {"days": BLOCK_DAYS, "resamples": RESAMPLES},
         "site_errors": site_errors,
         "sites_gaining": site_errors.lt(site_errors[reference], axis=0).sum(),
-        "site_gains": 1 - site_errors.drop(columns=reference).div(site_errors[reference], axis=0),
+        "site_gains": differences.gains_by("site"),
         "summed_errors": federation.summed_errors(),
         "summed": federation.summed_forecast(),
         "silhouettes": federation.silhouettes(),
@@ -68,8 +75,9 @@ def _report_content(run: StoredRun) -> dict[str, Any]:
         "against_epsilon": federation.accuracy_against_epsilon(),
         "having": federation.having,
         "colours": charts.colours,
-        "by_site": charts.errors_by_site(),
-        "by_lead": charts.errors_by_lead(),
+        "overall": differences.overall(gains),
+        "by_site": differences.by_site(),
+        "by_lead": differences.by_lead(),
         "convergence": charts.convergence(),
         "against_bytes": charts.accuracy_against_bytes(),
         "fans": charts.fans_by_site(run.best_method),
@@ -78,19 +86,26 @@ def _report_content(run: StoredRun) -> dict[str, Any]:
         "distribution": charts.error_distribution(),
         "by_sky": charts.errors_by_sky(),
         "importance": charts.importance_by_method(),
-        "forecasts": charts.forecasts_by_site(reference),
+        "forecasts": charts.forecasts_by_site(),
     }
 
 
 def _comparison_content(runs: Sequence[StoredRun]) -> dict[str, Any]:
     summaries = [(str(run.path), run.summary()) for run in runs]
-    bars = [
-        {"type": "bar", "name": plain(name), "x": list(map(plain, summary.index)), "y": numbers(summary["nrmse"])}
-        for name, summary in summaries
-    ]
+    points: list[dict[str, Any]] = []
+    for run, (name, summary) in zip(runs, summaries, strict=True):
+        # A baseline would flatten the others, so it is drawn only where it wins.
+        trained = summary.loc[
+            [label for label in summary.index if run.methods[label]["scheme"] or label == summary.index[0]]
+        ]
+        where = {"x": numbers(trained["nrmse"]), "y": list(map(plain, trained.index))}
+        points.append(where | {"name": plain(name), "mode": "markers", "marker": {"size": 11, "opacity": 0.8}})
+    rows = len({label for point in points for label in point["y"]})
     return {
         "summaries": summaries,
         "same_rows": scored_on_the_same_rows(runs),
         "simulated": [str(run.path) for run in runs if run.config.data.simulate],
-        "chart": figure(bars, {"type": "category"}, {"title": "Test nRMSE"}, legend={"orientation": "h", "y": 1.12}),
+        "chart": figure(
+            points, {"title": "Test nRMSE"}, {"type": "category", "autorange": "reversed"}, height=140 + 32 * rows
+        ),
     }

@@ -7,8 +7,9 @@ from urllib.parse import quote
 import yaml
 
 from fl_energy.federation.schemes import scheme_of
-from fl_energy.reporting.charts import figure, numbers, plain
-from fl_energy.reporting.gains import gains_over_seeds
+from fl_energy.reporting.charts import colours_of, figure, numbers, plain
+from fl_energy.reporting.gain_charts import gains_with_intervals
+from fl_energy.reporting.gains import contenders, gains_over_seeds
 from fl_energy.reporting.pages import write_page
 from fl_energy.reporting.verdicts import guarantees, verdict_over_seeds, verdict_warnings
 from fl_energy.runs.seed_scores import scores_by_seed
@@ -31,6 +32,7 @@ def write_seeds_page(path: Path, group: StoredRun, runs: list[StoredRun]) -> Non
         }
         for seed, row in errors.iterrows()
     ]
+    close = {label: gains[label] for label in contenders(runs[0], summary) if label in gains}
     failures = [f"Left out, as under seed {run.config.seed}: {why}" for run in runs for why in run.stored.failures]
     write_page(
         path,
@@ -50,5 +52,6 @@ def write_seeds_page(path: Path, group: StoredRun, runs: list[StoredRun]) -> Non
         pooling=[label for label, entry in first.finished.items() if scheme_of(entry.scheme).pools_readings],
         reference=reference,
         gains=gains,
+        overall=gains_with_intervals(close, reference, colours_of(runs[0])),
         by_seed=figure(points, {"type": "category"}, {"title": "Test nRMSE"}),
     )

@@ -1,12 +1,14 @@
 """What the terminal and the pages both say about a run."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 
 import pandas as pd
 
 from fl_energy.errors import listing
 from fl_energy.reporting import formats
 from fl_energy.reporting.gains import gains_over_seeds
+from fl_energy.reporting.local_time import LocalClock, clocks_of
+from fl_energy.reporting.typical_error import typical_error
 from fl_energy.runs.record import FinishedMethod, SiteRecord
 from fl_energy.runs.seed_scores import scores_by_seed, summary_over_seeds
 from fl_energy.runs.stored_run import StoredRun
@@ -37,38 +39,49 @@ def guarantees(runs: list[StoredRun]) -> list[str]:
     return [*sentences, added_up] if sentences and len(runs) > 1 else list(sentences)
 
 
+def lowest_error(runs: list[StoredRun], summary: pd.DataFrame) -> list[str]:
+    winner = summary.index[0]
+    lowest = f"{winner} has the lowest test error: a mean nRMSE of {formats.score(summary.loc[winner], 'nrmse')}."
+    return [lowest, *typical_error(runs, winner)]
+
+
 def verdict_over_seeds(runs: list[StoredRun]) -> list[str]:
     summary = summary_over_seeds(scores_by_seed(runs))
     winner, (reference, gains) = summary.index[0], gains_over_seeds(runs)
-    lowest = f"{winner} has the lowest test error: a mean nRMSE of {formats.score(summary.loc[winner], 'nrmse')}."
+    lowest = lowest_error(runs, summary)
     if winner == reference:
-        return [lowest, "No other method beats it in the mean over seeds."]
+        return [*lowest, "No other method beats it in the mean over seeds."]
     gain = gains[winner]
     ahead = f"It gains {formats.percent(gain.estimate)} over {reference}"
     if gain.interval is None:
-        return [lowest, f"{ahead}. One seed cannot tell whether that would outlast others."]
+        return [*lowest, f"{ahead}. One seed cannot tell whether that would outlast others."]
     low, high = map(formats.percent, gain.interval)
     outcome = "outlasts the seeds" if gain.outlasts_the_seeds else "does not clearly outlast the seeds, and may be luck"
     return [
-        lowest,
+        *lowest,
         f"{ahead} (95% interval {low} to {high}), and is ahead with {gain.seeds_ahead} of {gain.seeds} seeds: "
         f"the gain {outcome}.",
     ]
 
 
-def split_warnings(sites: dict[str, SiteRecord], schemes: Iterable[str | None]) -> list[str]:
+def split_warnings(
+    sites: dict[str, SiteRecord], schemes: Iterable[str | None], clocks: Mapping[str, LocalClock] | None = None
+) -> list[str]:
     """Sites share their weather, so a model that trains on one site's days knows them at the others too."""
     trained_until = {name: pd.Timestamp(site.periods["train"][1]) for name, site in sites.items()}
     last = max(trained_until, key=trained_until.__getitem__)
     early = [name for name, site in sites.items() if pd.Timestamp(site.periods["test"][0]) <= trained_until[last]]
     if not early or all(scheme in (None, "local", "join") for scheme in schemes):
         return []
+    clock = clocks[last] if clocks else LocalClock(sites[last].zone, sites[last].stamps)
+    day = clock.day(sites[last].periods["train"][1])
     return [
-        f"The sites are not split on one calendar: {last!r} trains until {trained_until[last]:%Y-%m-%d}, after the "
+        f"The sites are not split on one calendar: {last!r} trains until {day}, after the "
         f"test of {listing(early, 3)} has begun. That can flatter the methods that share a model, and change the "
         "ranking. Leave out sites that overlap little with the rest, and keep split.by at calendar."
     ]
 
 
 def verdict_warnings(run: StoredRun) -> list[str]:
-    return split_warnings(run.stored.sites, (entry.scheme for entry in run.stored.finished.values()))
+    schemes = (entry.scheme for entry in run.stored.finished.values())
+    return split_warnings(run.stored.sites, schemes, clocks_of(run.stored))

@@ -90,4 +90,4 @@ def test_the_summaries_of_errors_match_the_predictions(interval_run):
 @pytest.mark.slow
 def test_a_browser_draws_the_interval_charts(interval_run, tmp_path):
     dom, console = rendered(interval_run.path / "report.html", tmp_path)
-    assert console == [] and dom.count('class="chart js-plotly-plot"') == 12
+    assert console == [] and dom.count('class="chart js-plotly-plot"') == 13

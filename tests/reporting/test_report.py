@@ -31,7 +31,7 @@ def test_a_browser_draws_every_chart_offline_with_names_as_text(tmp_path):
         quick_run(data, tmp_path / "run", methods=methods("local", "fedavg")).path / "report.html", tmp_path / "p"
     )
     assert console == []
-    assert dom.count('class="chart js-plotly-plot"') == 10
+    assert dom.count('class="chart js-plotly-plot"') == 11
     assert "&lt;a href='x'&gt;link&lt;/a&gt;</text>" in dom
 
 
