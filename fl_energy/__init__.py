@@ -18,7 +18,9 @@ if TYPE_CHECKING:
     from fl_energy.workflows.opened_run import Run, open_run
     from fl_energy.workflows.report import report, table
     from fl_energy.workflows.run import demo, resume, run
+    from fl_energy.workflows.score import Score, score
     from fl_energy.workflows.tune import Study, tune
+    from fl_energy.workflows.update import update
 
 __all__ = [
     "Experiment",
@@ -28,6 +30,7 @@ __all__ = [
     "PSOSampler",
     "Run",
     "RunError",
+    "Score",
     "Study",
     "demo",
     "forecast",
@@ -40,9 +43,11 @@ __all__ = [
     "report",
     "resume",
     "run",
+    "score",
     "strategy",
     "table",
     "tune",
+    "update",
 ]
 
 # Resolved on first use: importing Lightning takes seconds, and `--help` should not.
@@ -67,6 +72,9 @@ _MODULE_OF = {
     "run": "workflows.run",
     "table": "workflows.report",
     "tune": "workflows.tune",
+    "update": "workflows.update",
+    "score": "workflows.score",
+    "Score": "workflows.score",
     "Study": "workflows.tune",
     "PSOSampler": "search.pso_sampler",
 }

@@ -62,6 +62,13 @@ def write_text(path: Path, text: str) -> None:
         scratch.write_text(text, encoding="utf-8", newline="")
 
 
+def copy_file(source: Path, target: Path) -> None:
+    """If there is one."""
+    if source.exists():
+        with replacing(target) as scratch:
+            scratch.write_bytes(source.read_bytes())
+
+
 def write_json(path: Path, content: dict[str, Any]) -> None:
     versioned = {"format_version": FORMAT_VERSION, **content}
     write_text(path, json.dumps(versioned, indent=2, ensure_ascii=False, allow_nan=False) + "\n")

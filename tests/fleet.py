@@ -109,3 +109,10 @@ def write_planted_fleet(folder, delays=(1, 6), each=3, rows=1500):
 
 def flat(arrays):
     return np.concatenate([arrays[name].ravel() for name in sorted(arrays)])
+
+
+def statuses(forecast):
+    """By site, where each has one."""
+    pairs = forecast[["site", "status"]].drop_duplicates()
+    assert pairs["site"].is_unique
+    return dict(pairs.to_numpy())

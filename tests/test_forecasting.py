@@ -23,7 +23,7 @@ def test_fresh_readings_give_the_forecast_that_was_scored(full_run, own_fleet, m
     scored = full_run.predictions(method)
     scored = scored[scored["origin"] == NOW.tz_localize("UTC")].drop(columns="actual").reset_index(drop=True)
     assert len(fresh) == 2 * len(SITES) and fresh["forecast"].max() > 0
-    pd.testing.assert_frame_equal(fresh, scored, atol=1e-5)
+    pd.testing.assert_frame_equal(fresh, scored.assign(status="ok"), atol=1e-5)
 
 
 def test_the_default_method_is_the_best_on_validation(full_run, fleet):
@@ -34,14 +34,15 @@ def test_the_default_method_is_the_best_on_validation(full_run, fleet):
 
 def test_too_few_readings(full_run, own_fleet):
     keep_recent(own_fleet, 3)
-    with pytest.raises(InputError, match="needs the 4 steps up to 2023-03-23 10:00"):
-        fl_energy.forecast(full_run, own_fleet, "lstm:fedavg")
+    with pytest.raises(InputError, match="lacks 1 of the 4 steps up to 2023-03-23 10:00"):
+        fl_energy.forecast(full_run, own_fleet, "lstm:fedavg", strict=True)
 
 
 def test_stale_weather_is_not_passed_over(full_run, own_fleet):
+    keep_recent(own_fleet, 30)
     edit_csv(own_fleet / "weather" / "station.csv", lambda table: table.head(100))
-    with pytest.raises(InputError, match=r"station.csv: 'cloud' has no value for 2023-03-24 23:00"):
-        fl_energy.forecast(full_run, own_fleet, "lstm:fedavg")
+    with pytest.raises(InputError, match=r"station.csv: 'cloud' has no value for 2023-03-23 07:00 to 2023-03-23 10:00"):
+        fl_energy.forecast(full_run, own_fleet, "lstm:fedavg", strict=True)
 
 
 @pytest.mark.parametrize("form", ["file", "frame", "folder"])
@@ -63,7 +64,7 @@ def test_another_step_an_unknown_site_and_an_unknown_method(full_run, own_fleet,
         fl_energy.forecast(full_run, tmp_path / "oak.csv")
     edit_csv(own_fleet / "site0.csv", lambda table: table[::2])
     with pytest.raises(InputError, match="a reading every 2 h, and the model was trained on one every 1 h"):
-        fl_energy.forecast(full_run, own_fleet, "lstm:fedavg")
+        fl_energy.forecast(full_run, own_fleet, "lstm:fedavg", strict=True)
 
 
 def test_only_a_covariate_declared_known_ahead_is_read_past_the_origin(full_run, own_fleet, tmp_path):

@@ -3,16 +3,17 @@
 import argparse
 import gc
 import io
+import logging
 import os
 import signal
 import sys
 from collections.abc import Sequence
 from importlib.metadata import version
 
-from fl_energy.cli import demo, forecast, inspect, job, join, report, run, submit, tune
+from fl_energy.cli import demo, forecast, inspect, job, join, report, run, score, submit, tune, update
 from fl_energy.errors import InputError, RunError
 
-COMMANDS = (demo, inspect, run, forecast, join, tune, report, submit, job)
+COMMANDS = (demo, inspect, run, forecast, update, score, join, tune, report, submit, job)
 
 
 def build_parser() -> argparse.ArgumentParser:
@@ -39,9 +40,11 @@ def main(argv: Sequence[str] | None = None) -> int:
         sys.stdout.reconfigure(errors="backslashreplace")
     # A job that is stopped should end as tidily as after Ctrl-C.
     on_terminate = signal.signal(signal.SIGTERM, signal.default_int_handler)
+    log, warnings = logging.getLogger("fl_energy"), _Warnings(logging.WARNING)
+    log.addHandler(warnings)
     try:
         with forgetting_plugin_files():
-            arguments.execute(arguments)
+            return arguments.execute(arguments) or 0
     except InputError as error:
         return _complain(str(error), 2)
     except BrokenPipeError:
@@ -53,7 +56,15 @@ def main(argv: Sequence[str] | None = None) -> int:
         return _complain("interrupted. A run goes on with --resume, and a study with the same command.", 130)
     finally:
         signal.signal(signal.SIGTERM, on_terminate)
+        log.removeHandler(warnings)
     return 0
+
+
+class _Warnings(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        from fl_energy.reporting.formats import printable
+
+        print(f"fl-energy: warning: {printable(record.getMessage())}", file=sys.stderr)
 
 
 def _complain(message: str, status: int) -> int:

@@ -58,6 +58,15 @@ def add_flags(parser: ArgumentParser, flags: Flags) -> None:
     parser.add_argument("--set", action="append", default=[], metavar="KEY=VALUE", help="set any key; may be repeated")
 
 
+def add_fresh_files(parser: ArgumentParser) -> None:
+    parser.add_argument("run", metavar="RUN", help="a run folder")
+    parser.add_argument("--data", required=True, help="fresh readings, laid out as for the run")
+    parser.add_argument(
+        "--weather", metavar="PATH", help="fresh weather: one file for all sites, or a folder with one for each"
+    )
+    parser.add_argument("--plugin", action="append", default=[], metavar="FILE", help="the file of a model of your own")
+
+
 def overrides_from(arguments: Namespace, flags: Flags) -> dict[str, Any]:
     from fl_energy.config.loading import parse_assignment
 

@@ -2,22 +2,28 @@ import sys
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
+from fl_energy.cli.flags import add_fresh_files
 from fl_energy.errors import InputError
 
 SUMMARY = "forecast from a saved run and fresh readings"
 
 
 def add_arguments(parser: ArgumentParser) -> None:
-    parser.add_argument("run", metavar="RUN", help="a run folder")
-    parser.add_argument("--data", required=True, help="fresh readings, laid out as for the run")
-    parser.add_argument(
-        "--weather", metavar="PATH", help="fresh weather: one file for all sites, or a folder with one for each"
-    )
+    add_fresh_files(parser)
     parser.add_argument(
         "--now", metavar="TIME", help="forecast as at this local time (default: as late as the files allow)"
     )
-    parser.add_argument("--plugin", action="append", default=[], metavar="FILE", help="the file of a model of your own")
     parser.add_argument("--method", metavar="M", help="a method's label (default: the best on validation)")
+    parser.add_argument("--strict", action="store_true", help="exit with 2 where a site's status would not be ok")
+    parser.add_argument("--total", action="store_true", help="add the sum of all sites, as the site 'total'")
+    parser.add_argument(
+        "--local-time",
+        nargs="?",
+        const=True,
+        default=False,
+        metavar="TZ",
+        help="times in the sites' zone, or in this one",
+    )
     parser.add_argument("--out", type=Path, metavar="FILE", help="a .csv or .parquet file (default: standard output)")
 
 
@@ -34,11 +40,15 @@ def execute(arguments: Namespace) -> None:
         weather=arguments.weather,
         plugins=arguments.plugin,
         now=arguments.now,
+        strict=arguments.strict,
+        total=arguments.total,
+        local_time=arguments.local_time,
     )
     if out is None:
         write_csv_to(sys.stdout, table)
         return
-    if out.exists() and out.stat().st_size and _columns_of(out) != list(table.columns):
+    # A stored forecast may have no status.
+    if out.exists() and out.stat().st_size and _columns_of(out) not in (list(table.columns), list(table.columns[:-1])):
         raise InputError(f"{out} exists and is not an earlier forecast, so it is left alone. Choose another --out.")
     if out.suffix.lower() == ".parquet":
         with replacing(out) as scratch:

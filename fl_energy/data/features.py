@@ -9,6 +9,7 @@ from fl_energy.data.cleaning import fill_gaps, minutes_of_day
 from fl_energy.data.clear_sky_envelope import in_the_dark
 from fl_energy.data.inputs import InputColumns
 from fl_energy.data.layout import Layout
+from fl_energy.data.limits import Bound, holds_at
 from fl_energy.data.profile import Profile
 from fl_energy.data.public_weather import PublicWeather
 from fl_energy.data.series import SiteSeries
@@ -56,8 +57,18 @@ class SiteFeatures:
 
     def within_bounds(self, forecasts: np.ndarray, origins: np.ndarray) -> np.ndarray:
         """Forecasts by origin, lead and output, held to what the site can produce."""
-        forecasts = np.where(self.night[self.lead_positions(origins), None], 0.0, forecasts)
-        return np.clip(forecasts, 0.0 if self.profile.never_negative else -np.inf, self.profile.ceiling)
+        profile, positions = self.profile, self.lead_positions(origins)
+        newest = self.series.times[self.timing(origins).newest]
+
+        def holds(bound: Bound) -> np.ndarray:
+            return holds_at(profile.broken.get(bound), newest)[:, None, None]
+
+        dark = self.night[positions, None]
+        if profile.night:
+            dark = dark | (profile.night.steps_of(self.series)[positions, None] & holds("night"))
+        floor = np.where(holds("floor") & profile.never_negative, 0.0, -np.inf)
+        ceiling = np.where(holds("ceiling"), profile.ceiling or np.inf, np.inf)
+        return np.clip(np.where(dark, 0.0, forecasts), floor, ceiling)
 
 
 def sun_over(series: SiteSeries, preparation: Preparation) -> Sun | None:

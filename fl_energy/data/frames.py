@@ -26,7 +26,7 @@ def write_frames(data: DataSource, folder: Path) -> Path:
     if not isinstance(data, Mapping):
         _write(data, folder / "site.parquet")
         return folder / "site.parquet"
-    files = {str(site): f"{safe_name(str(site))}.parquet" for site in data}
+    files = {str(site): _file_of(str(site)) for site in data}
     for frame, file in zip(data.values(), files.values(), strict=True):
         _write(frame, folder / file)
     pd.DataFrame({"site": list(files), "file": list(files.values())}).to_csv(folder / CATALOG, index=False)
@@ -38,8 +38,35 @@ def as_path(data: DataSource) -> Iterator[Path]:
     if isinstance(data, str | Path):
         yield Path(data).expanduser()
         return
-    with tempfile.TemporaryDirectory() as folder:
-        yield write_frames(data, Path(folder))
+    with tempfile.TemporaryDirectory() as folder, as_frames(data, Path(folder)) as path:
+        yield path
+
+
+@contextmanager
+def as_frames(data: DataSource, folder: Path) -> Iterator[Path]:
+    """Written to `folder`. Errors speak of the frames that the user gave, and not of these files."""
+    path = write_frames(data, folder)
+    try:
+        yield path
+    except InputError as error:
+        raise type(error)(naming_frames(str(error), data, path)) from None
+
+
+def naming_frames(text: str, data: DataSource | None, path: Path | None) -> str:
+    """`path` is where `data` was written."""
+    if data is None or path is None or is_path(data):
+        return text
+    if isinstance(data, Mapping):
+        for site in map(str, data):
+            text = text.replace(str(path / _file_of(site)), f"the frame of {site!r}")
+        text = text.replace(str(path / CATALOG), "the frames").replace(str(path), "the frames")
+    else:
+        text = text.replace(str(path), "the frame")
+    return text.replace("the frame", "The frame", 1) if text.startswith("the frame") else text
+
+
+def _file_of(site: str) -> str:
+    return f"{safe_name(site)}.parquet"
 
 
 def _write(frame: Any, path: Path) -> None:

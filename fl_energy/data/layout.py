@@ -14,6 +14,16 @@ SITE = "the site"
 PUBLIC = "other sites' weather"
 
 
+class Update(Section):
+    """What sets an update apart from a run. Its first fit is tested, and its second learns all readings."""
+
+    # 1 for the first since a run.
+    number: int
+    # The first stamp that the models before had not learnt from.
+    since: datetime
+    has_newcomers: bool
+
+
 class Layout(Section):
     """The inputs of every model in a run, and its calendar. A default is how it was before that key existed."""
 
@@ -47,6 +57,7 @@ class Layout(Section):
     tree_leads: int | None = 4
     # Digests of the sites' names, where a model is told which site it is at.
     sites: list[str] = []
+    update: Update | None = None
 
     @property
     def weather(self) -> list[str]:

@@ -10,6 +10,7 @@ from fl_energy.data.alignment import TargetClock
 from fl_energy.data.clock import microseconds
 
 _MICROSECOND = pd.Timedelta(1, "us")
+_ALWAYS = np.iinfo(np.int64).min
 # Weather models thin out to this step at long leads. Rows further apart have a gap between them.
 _WIDEST_INTERPOLATION = pd.Timedelta(hours=6)
 
@@ -28,8 +29,15 @@ class Outlook:
     @classmethod
     def without_versions(cls, clock: TargetClock, values: np.ndarray) -> "Outlook":
         """One version, which has always been there."""
-        always = np.array([np.iinfo(np.int64).min])
-        return cls(always, microseconds(clock.times[:1]), clock.step // _MICROSECOND, values[None])
+        return cls(np.array([_ALWAYS]), microseconds(clock.times[:1]), clock.step // _MICROSECOND, values[None])
+
+    @classmethod
+    def blank(cls) -> "Outlook":
+        return cls(np.array([_ALWAYS]), np.zeros(1, np.int64), 1, np.full((1, 1), np.nan))
+
+    @property
+    def has_versions(self) -> bool:
+        return bool(self.available[0] != _ALWAYS)
 
     def known(self, origins: np.ndarray, stamps: np.ndarray) -> np.ndarray:
         """For each stamp, from the newest version that has a value and had arrived by its origin."""

@@ -9,17 +9,17 @@ import pandas as pd
 from fl_energy.config.data_settings import Preparation
 from fl_energy.data.clock import microseconds
 from fl_energy.data.features import SiteFeatures, build_features, sun_over
-from fl_energy.data.layout import Layout
-from fl_energy.data.leakage import leak_warning
-from fl_energy.data.profile import fit_profile
+from fl_energy.data.layout import Layout, Update
+from fl_energy.data.profile import Profile, fit_profile
 from fl_energy.data.public_weather import PublicWeather
 from fl_energy.data.series import SiteSeries
 from fl_energy.data.split import Extent, Split, split_series
 from fl_energy.data.timetable import reach_of
 from fl_energy.data.windows import Windows
-from fl_energy.errors import InputError, listing
+from fl_energy.errors import InputError
 
-_NOTABLE_MISSING_SHARE = 0.05
+_RECENT = pd.Timedelta(days=28)
+_LEAST_RECALLED = 2000
 
 
 @dataclass(frozen=True)
@@ -38,11 +38,12 @@ class PreparedSite:
         return self.refits[fit - 1] if fit else self
 
     def training_on_validation_too(self) -> "PreparedSite":
-        return replace(self, train=self.train.at(np.concatenate([self.train.origins, self.validation.origins])))
+        return replace(self, train=self.train.at(np.union1d(self.train.origins, self.validation.origins)))
 
     def summary(self) -> dict[str, Any]:
         """Counts and dates for the run's record. It holds no readings."""
         series = self.features.series
+        peak = "later readings" if self.features.profile.outgrown else "training maximum"
         periods = {"train": self.split.train, "validation": self.split.validation, "test": self.split.test}
         return {
             "periods": {
@@ -54,48 +55,25 @@ class PreparedSite:
             "stamps": series.findings.convention,
             "read_as": series.notes,
             "counts": series.counts | self.features.counts,
-            "normalised_by": "capacity" if series.site.capacity else "training maximum",
+            "normalised_by": "capacity" if series.site.capacity else peak,
         }
-
-    def warnings(self, known_ahead: list[str]) -> list[str]:
-        series, profile, found = self.features.series, self.features.profile, []
-        patchy = [
-            name for name, values in self._covariates().items() if np.isnan(values).mean() > _NOTABLE_MISSING_SHARE
-        ]
-        if patchy:
-            found.append(
-                f"Site {series.site.name!r} lacks {listing(patchy)} for over {_NOTABLE_MISSING_SHARE:.0%} "
-                "of its steps; the training mean stands in."
-            )
-        if self.features.clear_sky is not None and not profile.zero_in_the_dark:
-            found.append(
-                f"Site {series.site.name!r} produces while the sun is down. Check its time zone and coordinates."
-            )
-        leak = leak_warning(series, known_ahead, self.split.train.stop)
-        return [*found, leak] if leak else found
-
-    def _covariates(self) -> dict[str, np.ndarray]:
-        """At the steps for which they are needed."""
-        features, layout, series = self.features, self.features.weather.layout, self.features.series
-        if layout.by_origin:
-            timing = features.timetable[features.timetable.last < series.length]
-            weather = features.weather.at(
-                timing.positions(features.windows.horizon), microseconds(timing.issued)[:, None]
-            )
-        else:
-            weather = {name: values[: series.length] for name, values in features.weather.by_step().items()}
-        past_only = {name: series.covariates[name][: series.length] for name in layout.past_only}
-        return past_only | {name: values for name, values in weather.items() if name not in layout.derived}
 
 
 def prepare_site(
-    series: SiteSeries, layout: Layout, preparation: Preparation, public: PublicWeather | None = None
+    series: SiteSeries,
+    layout: Layout,
+    preparation: Preparation,
+    public: PublicWeather | None = None,
+    inherited: Profile | None = None,
 ) -> PreparedSite:
+    """In an update, a site that had a model has the profile `inherited`."""
     split = split_series(series, preparation.split, layout.cuts)
     if len(split.train) < preparation.window + reach_of(preparation, series.step):
         raise _too_short(series, "training", split.train, preparation)
     sun = sun_over(series, preparation)
-    profile = fit_profile(series, split.train, layout, preparation, sun, public or {})
+    profile = inherited or fit_profile(series, split.train, layout, preparation, sun, public or {})
+    if layout.update:
+        profile = profile.renewed(series, preparation.data.kind)
     features = build_features(series, profile, layout, preparation, sun, public or {})
 
     # A window counts at whichever of its leads were measured.
@@ -113,6 +91,17 @@ def prepare_site(
     train = windows_of("training", split.train, timing.last)
     validation = windows_of("validation", split.validation, timing.last)
     test, refits = windows_of("test", split.test, timing.first), []
+    if layout.update:
+        # The last fit has learnt the days of its own origins.
+        tested = test.origins[fit_in_force(features, layout, test.origins) == 0]
+        if not tested.size:
+            raise _too_short(series, "test", split.test, preparation)
+        test, earlier = test.at(tested), origins[~np.isin(origins, tested)]
+        final = Split(range(split.test.start), split.test, split.test)
+        last = PreparedSite(features, final, _to_go_on_with(features, earlier, layout.update), test, test)
+        return PreparedSite(
+            features, split, _to_go_on_with(features, train.origins, layout.update), validation, test, [last]
+        )
     for cut in map(Extent.of(series).steps_before, layout.refits):
         # Validation slides up to the refit. It is counted in windows, so that a gap cannot leave it empty.
         rows = np.flatnonzero(timing.last < cut)[-len(validation) :]
@@ -122,6 +111,14 @@ def prepare_site(
             PreparedSite(features, periods, train.at(origins[timing.last < start]), train.at(origins[rows]), test)
         )
     return PreparedSite(features, split, train, validation, test, refits)
+
+
+def _to_go_on_with(features: SiteFeatures, origins: np.ndarray, update: Update) -> Windows:
+    """All that is new or recent, and enough of the rest that the model does not forget it."""
+    issued = features.timing(origins).issued
+    recent = issued >= min(pd.Timestamp(update.since), issued[-1] - _RECENT)
+    recalled = features.windows.at(origins[~recent]).sample(max(int(recent.sum()), _LEAST_RECALLED), update.number)
+    return features.windows.at(np.concatenate([recalled.origins, origins[recent]]))
 
 
 def fit_in_force(features: SiteFeatures, layout: Layout, origins: np.ndarray) -> np.ndarray:

@@ -1,5 +1,7 @@
 """What a site learns from its training period and needs again to forecast. It stays with the site."""
 
+from datetime import datetime
+
 import numpy as np
 
 from fl_energy.config.data_settings import Preparation
@@ -7,6 +9,7 @@ from fl_energy.config.values import Section
 from fl_energy.data.cleaning import idle_minutes
 from fl_energy.data.clear_sky_envelope import fit_envelope, in_the_dark
 from fl_energy.data.layout import Layout
+from fl_energy.data.limits import Bound, Night, Record, broken_at
 from fl_energy.data.public_weather import PublicWeather
 from fl_energy.data.series import SiteSeries
 from fl_energy.data.solar import Sun
@@ -18,6 +21,8 @@ _CENTRE_OF = {"start": 1, "end": -1}
 _NIGHT_SHARE_OF_PEAK = 0.005
 # Stricter, because an envelope only estimates when it is dark.
 _ENVELOPE_SHARE_OF_PEAK = _NIGHT_SHARE_OF_PEAK / 10
+# Times the training maximum.
+_OUTGROWN = 4
 
 
 class Scaler(Section):
@@ -61,6 +66,41 @@ class Profile(Section):
     envelopes: Envelopes = {}
     # Without coordinates: the column whose envelope says when the site produces nothing.
     dark_by: str | None = None
+    # Where neither the sun nor an envelope says so.
+    night: Night | None = None
+    # The stamps at which readings showed that a bound does not hold. They may lie after training.
+    broken: dict[Bound, datetime] = {}
+    record: Record | None = None
+    # Later readings dwarf those of training, and so give the normaliser.
+    outgrown: bool = False
+    # Of weather with versions: the usual time from one to the next.
+    issue_seconds: float | None = None
+    last_stamp: datetime | None = None
+    capacity: float | None = None
+
+    @property
+    def seen(self) -> Record:
+        return self.record or Record(low=self.target.low, high=self.target.high)
+
+    def checked_against(self, series: SiteSeries, kind: str | None) -> "Profile":
+        """With the bounds that these readings break."""
+        readings, noise = series.measured, self.seen.noise
+        beyond: dict[Bound, np.ndarray] = {}
+        # An inverter's own use at night is no reason to forecast less than nothing.
+        if self.never_negative and kind != "pv":
+            beyond["floor"] = readings < -noise
+        if self.ceiling:
+            beyond["ceiling"] = readings > self.ceiling + noise
+        if self.night:
+            beyond["night"] = self.night.steps_of(series) & (readings > noise)
+        found = {bound: stamp for bound, steps in beyond.items() if (stamp := broken_at(series, steps))}
+        return self.but(broken=found | self.broken)
+
+    def renewed(self, series: SiteSeries, kind: str | None) -> "Profile":
+        """For a model that goes on to learn all these readings. The scalers are part of it, and stay."""
+        return self.checked_against(series, kind).but(
+            record=self.seen.widened_to(series.measured), last_stamp=series.last_stamp.to_pydatetime()
+        )
 
 
 def fit_profile(
@@ -101,17 +141,22 @@ def fit_profile(
     )
     # Energy per step can exceed the capacity only in steps of over an hour.
     bounded = layout.by_origin and preparation.data.kind in ("pv", "wind") and layout.step_seconds <= 3600
+    idle, dark_by = idle_minutes(series, train.stop) if has_nights and not dark else [], next(idle_under, None)
+    guesses_night = preparation.data.kind == "pv" and not (dark or dark_by)
+    later = np.abs(series.measured[train.stop :])
+    outgrown = bool(np.nanquantile(later, 0.99, method="lower") > _OUTGROWN * np.nanmax(np.abs(target)))
+    arrivals = [np.diff(series.outlooks[name].available) for name in layout.known_ahead if name in series.versioned]
     return Profile(
         target=scaler,
         covariates=covariates,
-        normaliser=site.capacity or peak,
+        normaliser=site.capacity or (np.nanquantile(later, 0.999, method="lower") if outgrown else peak),
         never_negative=preparation.data.kind == "pv" or scaler.low >= 0,
         cap=cap,
         zero_in_the_dark=dark,
-        idle_minutes=idle_minutes(series, train.stop) if has_nights and not dark else [],
+        idle_minutes=idle,
         centre=centre,
         envelopes=envelopes,
-        dark_by=next(idle_under, None),
+        dark_by=dark_by,
         findings=series.findings,
         target_column=site.target,
         latitude=site.latitude,
@@ -119,7 +164,13 @@ def fit_profile(
         timezone=series.zone,
         zoned=series.times.tz is not None,
         ceiling=site.capacity if bounded and site.capacity and peak <= site.capacity else None,
-    )
+        night=Night.shown_by(series, train.stop, idle) if guesses_night else None,
+        record=Record.of(target),
+        outgrown=outgrown,
+        issue_seconds=np.quantile(arrivals[0], 0.9, method="lower") / 1e6 if arrivals and arrivals[0].size else None,
+        last_stamp=series.last_stamp.to_pydatetime(),
+        capacity=site.capacity,
+    ).checked_against(series, preparation.data.kind)
 
 
 def _idle_at_night(target: np.ndarray, sun: Sun, peak: float) -> bool:

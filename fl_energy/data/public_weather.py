@@ -1,9 +1,11 @@
 """Columns that the experiment declares public, as they pass from site to site."""
 
 import hashlib
+from collections.abc import Iterable
 
 import numpy as np
 
+from fl_energy.data.layout import Layout
 from fl_energy.data.outlook import Outlook
 from fl_energy.data.series import SiteSeries
 from fl_energy.storage import Arrays
@@ -18,6 +20,15 @@ def public_digest(series: SiteSeries, columns: list[str], stop: int) -> str:
     for name in columns:
         digest.update(np.nan_to_num(series.covariates[name][:stop], nan=np.inf).tobytes())
     return digest.hexdigest()[:16]
+
+
+def public_among(sites: Iterable[SiteSeries], layout: Layout, columns: list[str]) -> PublicWeather:
+    """For whoever holds all the files. A source that is not among `sites` is blank."""
+    outlooks = {series.site.name: series.outlooks for series in sites}
+    return {
+        source: {name: outlooks.get(source, {}).get(name) or Outlook.blank() for name in columns}
+        for source in layout.public_sources
+    }
 
 
 def packed(series: SiteSeries, source: int, columns: list[str]) -> Arrays:

@@ -1,7 +1,7 @@
 """A site's readings and covariates on one regular clock."""
 
 import hashlib
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
@@ -44,6 +44,22 @@ class SiteSeries:
     outlooks: dict[str, Outlook] = field(default_factory=dict)
     reach: dict[str, pd.Timestamp] = field(default_factory=dict)
 
+    @property
+    def last_stamp(self) -> pd.Timestamp:
+        return self.times[self.length - 1]
+
+    def on(self, clock: pd.DatetimeIndex, length: int) -> "SiteSeries":
+        """On another stretch of the same ticks, as it was when the first `length` readings of that had arrived."""
+        places = np.arange(len(clock)) + (clock[0] - self.times[0]) // self.step
+        inside = (places >= 0) & (places < len(self.times))
+
+        def moved(values: np.ndarray) -> np.ndarray:
+            return np.where(inside, values.take(places, mode="clip"), np.nan)
+
+        measured = np.where(np.arange(len(clock)) < length, moved(self.measured), np.nan)
+        covariates = {name: moved(values) for name, values in self.covariates.items()}
+        return replace(self, times=clock, length=length, measured=measured, covariates=covariates)
+
     def local_times(self) -> pd.DatetimeIndex:
         return self.times.tz_convert(self.zone) if self.zone else self.times
 
@@ -59,7 +75,10 @@ class SiteSeries:
         return digest.hexdigest()
 
 
-def load_series(site: Site, preparation: Preparation, earlier: Findings | None = None) -> SiteSeries:
+def load_series(
+    site: Site, preparation: Preparation, earlier: Findings | None = None, until: pd.Timestamp | None = None
+) -> SiteSeries:
+    """With `until`, the clock goes on as if there were readings up to then."""
     data, earlier = preparation.data, earlier or Findings()
     tables = _read_tables(site, preparation, earlier)
     table = tables[0]
@@ -73,7 +92,7 @@ def load_series(site: Site, preparation: Preparation, earlier: Findings | None =
         for _, name in target.terms
         if quantities.of(table, name) == "counter"
     ]
-    return _series_of(site, tables, target.name, clocked, quantities, earlier, notes)
+    return _series_of(site, tables, target.name, clocked, quantities, earlier, notes, until)
 
 
 def weather_series(site: Site, preparation: Preparation, earlier: Findings, step: pd.Timedelta) -> SiteSeries:
@@ -98,6 +117,15 @@ def weather_series(site: Site, preparation: Preparation, earlier: Findings, step
     quantities = Quantities.after(earlier, preparation, last)
     clocked = ClockedTarget(blank, step, None, earlier.convention, {})
     return _series_of(site, tables, (columns or [wanted])[0], clocked, quantities, earlier, [], until=last)
+
+
+def blank_series(site: Site, preparation: Preparation, earlier: Findings, times: pd.DatetimeIndex) -> SiteSeries:
+    """For a site whose readings are not to be had: its weather alone, if it has any."""
+    table = Table(site.file, pd.DataFrame(index=times[:0]), np.zeros(0, int), habits=earlier.readings)
+    weather = read_weather(site, preparation.data, earlier, table)
+    clocked = ClockedTarget(pd.Series(np.nan, times), times[1] - times[0], None, earlier.convention, {})
+    quantities = Quantities.after(earlier, preparation, times[-1])
+    return _series_of(site, [table, weather] if weather else [table], "", clocked, quantities, earlier, [])
 
 
 def _read_tables(site: Site, preparation: Preparation, earlier: Findings) -> list[Table]:
@@ -128,7 +156,6 @@ def _series_of(
     notes: list[str],
     until: pd.Timestamp | None = None,
 ) -> SiteSeries:
-    """With `until`, the clock goes on as if there were readings up to then."""
     preparation, (table, *weather) = quantities.preparation, tables
     data, start, step = preparation.data, clocked.values.index[0], clocked.step
     steps = max(len(clocked.values), (until - start) // step + 1 if until else 0)

@@ -72,14 +72,11 @@ def with_weather(sites: list[Site], weather: Path) -> list[Site]:
     files = {one.name: one.file for one in _sites_in_folder(weather, None)}
     former = {site.weather for site in sites if site.weather}
     # Files of one name in several folders, such as a/weather.csv and b/weather.csv, are told apart by site alone.
-    names = Counter(map(_site_name, former))
-    by_former = {file: files.get(_site_name(file)) for file in former if names[_site_name(file)] == 1}
+    names = Counter(map(site_name, former))
+    by_former = {file: files.get(site_name(file)) for file in former if names[site_name(file)] == 1}
     found = {site.name: files.get(site.name) or (site.weather and by_former.get(site.weather)) for site in sites}
-    if lacking := [site.name for site in sites if site.weather and not found[site.name]]:
-        raise InputError(
-            f"--weather has nothing for {listing(lacking)}. Name a file after each site, or like its usual one."
-        )
-    return [site.model_copy(update={"weather": found[site.name]}) for site in sites]
+    # A site that the folder has nothing for gets a file that is missing, and never its old one.
+    return [site.but(weather=found[site.name] or (site.weather and weather / site.weather.name)) for site in sites]
 
 
 def takes_part(site: str, data: DataSettings) -> bool:
@@ -94,7 +91,7 @@ def group_by_client(sites: list[Site]) -> dict[str, list[Site]]:
     return clients
 
 
-def _site_name(file: Path) -> str:
+def site_name(file: Path) -> str:
     return _DATA_SUFFIX.sub("", file.name) or file.name
 
 
@@ -103,7 +100,7 @@ def _sites_in_folder(folder: Path, weather: Path | None) -> list[Site]:
         return read_catalog(folder / CATALOG)
     sites: dict[str, Site] = {}
     for file in sorted(folder.iterdir()):
-        name = _site_name(file)
+        name = site_name(file)
         if not file.is_file() or name == file.name or _NOT_DATA.match(name):
             continue
         if name in sites:
@@ -131,4 +128,4 @@ def _sites_within(file: Path, data: DataSettings, habits: Habits) -> list[Site]:
                     f"{file}: no column fits {data.target!r}. Its columns are {listing(table.values, 30)}."
                 )
             return [Site(site=name, file=file, target=name) for name in columns]
-    return [Site(site=name, file=file) for name in parsed.sites or [_site_name(file)]]
+    return [Site(site=name, file=file) for name in parsed.sites or [site_name(file)]]

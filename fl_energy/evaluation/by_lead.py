@@ -1,6 +1,7 @@
 """A site's forecasts scored lead by lead."""
 
 from collections.abc import Sequence
+from statistics import fmean
 
 import numpy as np
 
@@ -25,3 +26,7 @@ def scores_by_lead(
             row |= score_quantiles(actual[cells], forecasts[cells][:, 1:], levels, by_day[cells], normaliser)
         rows.append(row)
     return rows
+
+
+def mean_nrmse(features: SiteFeatures, origins: np.ndarray, forecasts: np.ndarray) -> float:
+    return fmean(row["nrmse"] for row in scores_by_lead(features, origins, forecasts, []) if row["n"])

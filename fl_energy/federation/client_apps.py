@@ -35,5 +35,5 @@ def _simulated_participant(
     settings = clients_by_run[message.metadata.group_id][int(context.node_config["partition-id"])]
     caches = _caches(app_id)
     if settings.name not in caches:
-        caches[settings.name] = SiteCache(settings.sites)
+        caches[settings.name] = SiteCache(settings.sites, settings.inherited)
     return Participant(settings, caches[settings.name])

@@ -25,6 +25,9 @@ class CatBoostForecaster(TreeEnsemble):
     ) -> bytes:
         import catboost
 
+        pool = remembered([rows], "catboost", lambda: _binned(rows))
+        if pool is None:
+            return b""
         fitted = catboost.CatBoost(
             {
                 "loss_function": "RMSE" if quantile is None else f"Quantile:alpha={quantile}",
@@ -43,7 +46,6 @@ class CatBoostForecaster(TreeEnsemble):
                 "logging_level": "Silent",
             }
         )
-        pool = remembered([rows], "catboost", lambda: _binned(rows))
         # The public method turns a list into an array, which the private one then takes ten times as long to read.
         getattr(pool, "_set_baseline", pool.set_baseline)(list(zip(so_far.tolist())))
         fitted.fit(pool)
@@ -58,7 +60,11 @@ class CatBoostForecaster(TreeEnsemble):
     def weighted_sum(self, models: list[bytes], shares: list[float]) -> Callable[[np.ndarray], np.ndarray]:
         import catboost
 
-        joined = catboost.sum_models([catboost.CatBoost().load_model(blob=model) for model in models], weights=shares)
+        grown = [(model, share) for model, share in zip(models, shares, strict=True) if model]
+        if not grown:
+            return lambda features: np.zeros(len(features))
+        loaded = [catboost.CatBoost().load_model(blob=model) for model, _ in grown]
+        joined = catboost.sum_models(loaded, weights=[share for _, share in grown])
         return lambda features: joined.predict(features, prediction_type="RawFormulaVal", thread_count=1)
 
 
@@ -66,6 +72,9 @@ def _binned(rows: Rows) -> Any:
     """No setting or seed bears on the bins, so one set serves every batch and ensemble."""
     import catboost
 
+    # With nothing to split on, CatBoost refuses, and the best tree is none.
+    if (rows.features == rows.features[0]).all():
+        return None
     pool = catboost.Pool(rows.features, rows.residuals, thread_count=1)
     pool.quantize(border_count=63, random_seed=0)
     return pool

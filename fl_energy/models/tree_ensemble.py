@@ -32,6 +32,15 @@ def renamed(batch: Arrays, name: str, share: float) -> Arrays:
     }
 
 
+def set_apart(weights: Arrays) -> Arrays:
+    """The same trees, under names that no batch to come will have."""
+    names = sorted({key.partition("/")[0] for key in weights if key != START})
+    new = {name: f"kept-{number:05}" for number, name in enumerate(names)} | {START: START}
+    return {
+        new[name] + slash + part: array for key, array in weights.items() for name, slash, part in [key.partition("/")]
+    }
+
+
 def by_round(weights: Arrays) -> list[Arrays]:
     """The start, and then the batches whose names agree up to a hyphen, as those of a round of `boosting` do."""
     rounds: dict[str, Arrays] = {}

@@ -17,7 +17,7 @@ from fl_energy.reporting.gains import gains_over
 from fl_energy.reporting.local_time import local_periods
 from fl_energy.reporting.pages import rendered, write_page
 from fl_energy.reporting.typical_error import typical_error
-from fl_energy.reporting.verdicts import verdict_warnings, why_default
+from fl_energy.reporting.verdicts import update_errors, verdict_on_update, verdict_warnings, why_default
 from fl_energy.runs.stored_run import StoredRun, scored_on_the_same_rows
 
 
@@ -61,6 +61,8 @@ def _report_content(run: StoredRun) -> dict[str, Any]:
         "winner": summary.index[0],
         "reference": reference,
         "gains": gains,
+        "update": verdict_on_update(run),
+        "update_errors": update_errors(run),
         "typical_error": typical_error([run], summary.index[0]),
         "periods": local_periods(run.stored),
         "far_behind": [label for label in summary.index if label not in charts.contenders],

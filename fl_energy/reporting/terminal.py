@@ -14,7 +14,14 @@ from rich.text import Text
 from fl_energy.config.experiment import Method
 from fl_energy.errors import listing
 from fl_energy.reporting import formats
-from fl_energy.reporting.verdicts import guarantees, lowest_error, verdict_over_seeds, verdict_warnings, why_default
+from fl_energy.reporting.verdicts import (
+    guarantees,
+    lowest_error,
+    verdict_on_update,
+    verdict_over_seeds,
+    verdict_warnings,
+    why_default,
+)
 from fl_energy.runs.observer import MethodResult, Observer, RoundRecord, Survey
 from fl_energy.runs.stored_run import REPORT, StoredRun
 
@@ -109,6 +116,7 @@ def print_results(run: StoredRun, seeds: list[StoredRun]) -> None:
         *["The readings are simulated: these figures say nothing about real plants."] * bool(run.config.data.simulate),
         *(verdict_over_seeds(seeds) if several else lowest_error(seeds, run.summary())),
         *(f"Warning: {warning}" for warning in verdict_warnings(seeds[0])),
+        *verdict_on_update(seeds[0]),
         *guarantees(seeds),
         f"{why_default(run)}, and the default for forecasts: {run.best_method}",
         f"Report: {run.path / REPORT}",

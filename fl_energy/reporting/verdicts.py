@@ -17,13 +17,17 @@ from fl_energy.runs.stored_run import StoredRun
 def guarantee(entry: FinishedMethod) -> str:
     account = entry.privacy
     assert account is not None
+    earlier = account.earlier_epsilon
+    summed = f"; budgets add up, and {earlier:.3g} of it was spent before this update" if earlier else ""
     if entry.epsilon is None:
-        return f"no guarantee (nominal epsilon {account.nominal_epsilon:.3g})"
+        return f"no guarantee (nominal epsilon {account.nominal_epsilon:.3g}{summed})"
     unit = "window" if account.mode == "record" else "client"
-    return f"epsilon {entry.epsilon:.3g} at delta {entry.delta:g}, for one {unit}"
+    return f"epsilon {entry.epsilon:.3g} at delta {entry.delta:g}, for one {unit}{summed}"
 
 
 def why_default(run: StoredRun) -> str:
+    if run.inherited_method:
+        return "Carried over from the run before"
     return "Adapted from the shared model" if run.adapted_method else "Best on validation"
 
 
@@ -37,6 +41,29 @@ def guarantees(runs: list[StoredRun]) -> list[str]:
     )
     added_up = f"That is for one seed's model. Releasing those of all {len(runs)} seeds adds their epsilons up."
     return [*sentences, added_up] if sentences and len(runs) > 1 else list(sentences)
+
+
+def update_errors(run: StoredRun) -> dict[str, pd.DataFrame]:
+    """By method: a row for each site that had an old model."""
+    tables = {
+        label: pd.DataFrame({site: one.as_json() for site, one in entry.update.items() if one.old is not None}).T
+        for label, entry in run.stored.finished.items()
+    }
+    return {label: table.infer_objects() for label, table in tables.items() if len(table)}
+
+
+def verdict_on_update(run: StoredRun) -> list[str]:
+    if run.stored.updated is None:
+        return []
+    lines = ["Mean nRMSE on the newest days, which neither the old nor the new model had trained on:"]
+    for label, sites in update_errors(run).items():
+        old, new, kept = sites["old"].mean(), sites["new"].mean(), sites.index[sites["kept_old"]]
+        lines.append(
+            f"{label}: old {formats.fixed(old, 4)}, new {formats.fixed(new, 4)}. The new one is better at "
+            f"{(sites['new'] < sites['old']).sum()} of {len(sites)} sites."
+            + (f" The old one stays at {listing(kept, 5)}." if len(kept) else "")
+        )
+    return [*lines, "The better one has then trained on all readings up to the newest."]
 
 
 def lowest_error(runs: list[StoredRun], summary: pd.DataFrame) -> list[str]:

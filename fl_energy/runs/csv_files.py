@@ -28,12 +28,20 @@ def _as_cells(column: pd.Series) -> pd.Series:
         text = column.astype(str).fillna("").str.replace(_NEEDS_MARK, r"'\1", regex=True).reset_index(drop=True)
         return text.mask(text.str.contains(r'[",;\t\r\n]'), '"' + text.str.replace('"', '""') + '"')
     if pd.api.types.is_datetime64_any_dtype(column):
-        plain = column.dt.tz_convert(None) if column.dt.tz else column
+        plain = column.dt.tz_localize(None)
         unit = "s" if (plain == plain.dt.floor("s")).all() else "us"
-        return _as_text(plain.dt.as_unit(unit)).str.replace(" ", "T") + ("+00:00" if column.dt.tz else "")
+        return _as_text(plain.dt.as_unit(unit)).str.replace(" ", "T") + (_offsets(column) if column.dt.tz else "")
     text = _as_text(column)
     # A whole float keeps its point, so that the column reads back with the same type.
     return text.mask(text.str.fullmatch(r"-?\d+"), text + ".0") if pd.api.types.is_float_dtype(column) else text
+
+
+def _offsets(times: pd.Series) -> pd.Series | str:
+    minutes = (
+        ((times.dt.tz_localize(None) - times.dt.tz_convert(None)) // pd.Timedelta(minutes=1)).fillna(0).astype(int)
+    )
+    texts = {one: f"{'-' if one < 0 else '+'}{abs(one) // 60:02}:{abs(one) % 60:02}" for one in minutes.unique()}
+    return texts.popitem()[1] if len(texts) == 1 else minutes.map(texts).reset_index(drop=True)
 
 
 def _as_text(column: pd.Series) -> pd.Series:

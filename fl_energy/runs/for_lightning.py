@@ -17,22 +17,27 @@ from fl_energy.training.datamodule import SiteDataModule
 
 def trained_module(run: StoredRun, label: str, site: str | None) -> LightningModule:
     run.require_method(label)
-    paths, sites = RunPaths(run.path), run.stored.sites
+    paths, sites = RunPaths(run.path), run.stored.sites_with_models | run.stored.sites
     card = Card.load(paths, label)
     if card.task.method.scheme is None:
         raise InputError(f"{label} is a baseline, and has no model. Choose a trained method.")
     if card.task.method.members:
         raise InputError(f"{label} has no model of its own. Choose one of {listing(card.task.method.members)}.")
-    if site is None and len(sites) > 1 and (card.personal or len(set(card.clusters.values())) > 1):
+    differ = len(set(card.clusters.values())) > 1 or any(card.has_own_model(paths, name) for name in sites)
+    if site is None and len(sites) > 1 and differ:
         raise InputError(f"{label} has a model for each site or cluster. Give one of {listing(sites)}.")
     site = next(iter(sites)) if site is None else site
-    if card.personal or site not in sites:
+    if site not in sites or (card.personal and sites[site].remote):
         run.require_site(site)
     card.require_plugins(paths)
     return card.task.new_model().load_weights(card.weights_for(paths, site, sites[site].client)).module.eval()
 
 
 def site_datamodule(run: StoredRun, name: str, data: str | Path | None) -> SiteDataModule:
+    if run.stored.updated:
+        raise InputError(
+            f"{run.path} is an update, whose models have learnt every period. Ask the run that it came from."
+        )
     run.require_site(name)
     settings, layout = (
         run.config.with_data(path=Path(data).expanduser() if data else run.data_path()),

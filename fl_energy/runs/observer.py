@@ -16,6 +16,8 @@ class Scores:
     seconds_per_prediction: float
     # Means over sites, for the report.
     diagnostics: dict[str, Any]
+    # Of an update, by site.
+    update: dict[str, dict[str, Any]]
 
 
 @dataclass(frozen=True)

@@ -7,6 +7,10 @@ from pathlib import Path
 from fl_energy.errors import InputError
 from fl_energy.storage import safe_name
 
+# Of an update: the fit that stands for the models it goes on from.
+BEFORE = -1
+_FOLDER_BEFORE = "before"
+
 
 def machine_home() -> Path:
     """Where a cluster's machine keeps what stays on it."""
@@ -16,7 +20,7 @@ def machine_home() -> Path:
 @dataclass(frozen=True)
 class RunPaths:
     root: Path
-    # Of a rolling backtest, a fit before the last. Its models and checkpoints have folders of their own.
+    # Of a rolling backtest or an update, a fit before the last. Its models and checkpoints have folders of their own.
     fit: int | None = None
 
     @classmethod
@@ -35,6 +39,13 @@ class RunPaths:
 
     def profile(self, site: str) -> Path:
         return self.root / "models" / "sites" / f"{safe_name(site)}.json"
+
+    def usual_days(self, site: str) -> Path:
+        return self.root / "models" / "sites" / f"{safe_name(site)}.usual.safetensors"
+
+    def inherited_profile(self, site: str) -> Path:
+        """Of an update: the profile from the run that it goes on from."""
+        return self.profile(site).parent / _FOLDER_BEFORE / self.profile(site).name
 
     def calibration(self, label: str, site: str) -> Path:
         return self._within(self.root / "models" / "sites") / f"{safe_name(site)}.{safe_name(label)}.json"
@@ -79,4 +90,6 @@ class RunPaths:
         return self.all_checkpoints / "predictions" / safe_name(label) / f"{safe_name(site)}.parquet"
 
     def _within(self, folder: Path) -> Path:
-        return folder if self.fit is None else folder / f"fit-{self.fit}"
+        if self.fit is None:
+            return folder
+        return folder / (_FOLDER_BEFORE if self.fit == BEFORE else f"fit-{self.fit}")

@@ -13,10 +13,12 @@ from fl_energy.evaluation.calibration import apply_shifts, fit_shifts
 from fl_energy.models.baselines import baseline_forecast
 from fl_energy.models.climatology import climatology, fit_climatology
 from fl_energy.models.forecaster import Forecaster
-from fl_energy.runs.paths import RunPaths
-from fl_energy.runs.stored_models import Card, fit_paths, load_weights, save_weights
-from fl_energy.storage import Arrays, read_json, write_json
+from fl_energy.runs.paths import BEFORE, RunPaths
+from fl_energy.runs.stored_models import Card, Shelf, fit_paths, load_weights, save_weights
+from fl_energy.storage import read_json, write_json
 from fl_energy.training.task import Task
+
+_DAYS_OF_EARLIER = 21
 
 
 class SitePredictor(ABC):
@@ -36,18 +38,40 @@ class SitePredictor(ABC):
     @abstractmethod
     def predict(self, origins: np.ndarray) -> np.ndarray: ...
 
+    @property
+    def _is_final_of_update(self) -> bool:
+        return bool(self._task.layout.update and self._task.fit)
+
+    def _keep_first_calibration(self) -> None:
+        write_json(self._calibration, read_json(self._paths.of_fit(0).calibration(self._task.method.label, self._site)))
+
+    def _days_of(self, origins: np.ndarray) -> float:
+        issued = self._features.timing(origins).issued
+        return float((issued[-1] - issued[0]) / pd.Timedelta(days=1))
+
+    def _drawn_to_earlier(self, key: str, found: np.ndarray, origins: np.ndarray) -> np.ndarray:
+        """An update validates on a few days, which must not undo what was known before."""
+        file = self._paths.of_fit(BEFORE).calibration(self._task.method.label, self._site)
+        if not file.exists():
+            return found
+        stored, days = read_json(file)[key], self._days_of(origins) + 1
+        earlier = np.array([stored.get(one, 0) for one in self._task.method.members] if key == "weights" else stored)
+        return earlier + (found - earlier) * days / (days + _DAYS_OF_EARLIER)
+
 
 class Calibrated(SitePredictor):
     """A model or a simple baseline, whose quantiles are corrected on the validation period."""
 
-    def __init__(self, task: Task, features: SiteFeatures, paths: RunPaths, weights: Arrays) -> None:
+    def __init__(self, task: Task, features: SiteFeatures, paths: RunPaths, model: Forecaster | None) -> None:
         super().__init__(task, features, paths)
-        self.model = task.scratch_model().load_weights(weights) if task.method.scheme else None
+        self.model = model
 
     def calibrate(self, site: PreparedSite) -> np.ndarray:
         origins, features = site.validation.origins, self._features
         raw = self._raw(origins)
-        if self._levels and not self._task.holds_out:
+        if self._levels and self._is_final_of_update:
+            self._keep_first_calibration()
+        elif self._levels and not self._task.holds_out:
             # Days that the model has trained on say nothing about its coverage.
             write_json(self._calibration, {"shifts": np.zeros((2, 1, len(self._levels))).tolist()})
         elif self._levels:
@@ -55,6 +79,7 @@ class Calibrated(SitePredictor):
             # A lead has one row a day here: too few to correct a model, which has learnt how its leads differ.
             by_lead = self.model is None or not self._task.preparation.issue
             shifts = fit_shifts(actual, raw[..., 1:], by_day, self._levels, by_lead)
+            shifts = self._drawn_to_earlier("shifts", shifts, origins)
             write_json(
                 self._calibration, {"shifts": (shifts[:, :1] if (shifts == shifts[:, :1]).all() else shifts).tolist()}
             )
@@ -84,7 +109,14 @@ class Calibrated(SitePredictor):
 
 class Climatology(SitePredictor):
     def calibrate(self, site: PreparedSite) -> np.ndarray:
-        table = fit_climatology(self._features, site.split.train.stop, self._levels, self._task.preparation.data.kind)
+        features, before = (
+            self._features,
+            self._paths.of_fit(BEFORE).personal_model(self._task.method.label, self._site),
+        )
+        stop = site.split.validation.stop if self._is_final_of_update else site.split.train.stop
+        earlier = load_weights(before)["table"] if before.exists() else None
+        kind = self._task.preparation.data.kind
+        table = fit_climatology(features.series, features.readings[:stop], self._levels, kind, earlier)
         save_weights(self._paths.personal_model(self._task.method.label, self._site), {"table": table})
         return self.predict(site.validation.origins)
 
@@ -97,10 +129,10 @@ class Climatology(SitePredictor):
 class Ensemble(SitePredictor):
     """A weighted mean of its members' forecasts, quantile by quantile."""
 
-    def __init__(self, task: Task, features: SiteFeatures, paths: RunPaths, client: str) -> None:
-        super().__init__(task, features, paths)
-        cards = [Card.load(self._paths, label) for label in task.method.members]
-        self._members = [stored_predictor(card, features, paths, client) for card in cards]
+    def __init__(self, task: Task, features: SiteFeatures, shelf: Shelf, client: str) -> None:
+        super().__init__(task, features, shelf.paths)
+        cards = [shelf.card(label, task.fit) for label in task.method.members]
+        self._members = [stored_predictor(card, features, shelf, client) for card in cards]
         self._held_out = all(card.task.holds_out for card in cards)
 
     def weights(self) -> dict[str, float]:
@@ -111,17 +143,17 @@ class Ensemble(SitePredictor):
         origins = site.validation.origins
         if not self._held_out:
             # A member that has trained on these days would win them.
-            write_json(
-                self._calibration, read_json(self._paths.of_fit(0).calibration(self._task.method.label, self._site))
-            )
+            self._keep_first_calibration()
             return self.predict(origins)
         members, actual = self._of_members(origins), self._features.actual_at(origins)
-        issued = self._features.timing(origins).issued
-        days = (issued[-1] - issued[0]) / pd.Timedelta(days=1)
+        days = self._days_of(origins)
 
         def weights_on(rows: np.ndarray) -> np.ndarray:
             cells = ~np.isnan(actual) & rows[:, None]
-            return blend_weights(members[:, :, 0][cells], actual[cells], days * rows.mean())
+            found = blend_weights(members[:, :, 0][cells], actual[cells], days * rows.mean())
+            drawn = self._drawn_to_earlier("weights", found, origins)
+            # A member may have dropped out since.
+            return drawn if drawn is found else drawn / drawn.sum()
 
         early = np.arange(len(origins)) < len(origins) // 2
         weights = dict(zip(self._task.method.members, weights_on(early | ~early).tolist(), strict=True))
@@ -135,14 +167,15 @@ class Ensemble(SitePredictor):
         return np.stack([member.predict(origins) for member in self._members], axis=-1)
 
 
-def site_predictor(task: Task, weights: Arrays, features: SiteFeatures, paths: RunPaths, client: str) -> SitePredictor:
+def site_predictor(
+    task: Task, model: Forecaster | None, features: SiteFeatures, shelf: Shelf, client: str
+) -> SitePredictor:
     if task.method.members:
-        return Ensemble(task, features, paths, client)
+        return Ensemble(task, features, shelf, client)
     if task.method.scheme is None and task.method.model == CLIMATOLOGY:
-        return Climatology(task, features, paths)
-    return Calibrated(task, features, paths, weights)
+        return Climatology(task, features, shelf.paths)
+    return Calibrated(task, features, shelf.paths, model)
 
 
-def stored_predictor(card: Card, features: SiteFeatures, paths: RunPaths, client: str) -> SitePredictor:
-    weights = card.weights_for(paths, features.series.site.name, client)
-    return site_predictor(card.task, weights, features, paths, client)
+def stored_predictor(card: Card, features: SiteFeatures, shelf: Shelf, client: str) -> SitePredictor:
+    return site_predictor(card.task, shelf.model(card, features.series.site.name, client), features, shelf, client)

@@ -13,6 +13,7 @@ from pydantic import BaseModel, ConfigDict, ValidationError, field_serializer, f
 from fl_energy.config.experiment import Experiment
 from fl_energy.config.loading import as_stored
 from fl_energy.config.registry import Registered
+from fl_energy.data.catalog import Site
 from fl_energy.data.layout import Layout
 from fl_energy.errors import InputError
 from fl_energy.storage import read_json, write_json
@@ -78,6 +79,8 @@ class PrivacyAccount(Entry):
     budget_ended_training: bool
     reading_epsilon: float | None = None
     day_epsilon: float | None = None
+    # Of an update: the part of `nominal_epsilon` that the run and the updates before it have spent.
+    earlier_epsilon: float | None = None
 
 
 class Clustering(Entry):
@@ -85,6 +88,42 @@ class Clustering(Entry):
     # By client.
     clusters: dict[str, int]
     silhouettes: dict[str, float]
+
+
+class Spent(Entry):
+    """A private method's account up to an update."""
+
+    epsilon: float | None
+    delta: float | None
+    privacy: PrivacyAccount
+
+    def added_to(self, details: dict[str, Any]) -> dict[str, Any]:
+        """The same readings may be in both, so epsilons and deltas add up. A guarantee needs one in each."""
+        account, before = dict(details["privacy"]), self.privacy.as_json()
+        for key in ("nominal_epsilon", "releases", "reading_epsilon", "day_epsilon"):
+            if key in account:
+                account[key] += before[key]
+        account |= {
+            "earlier_epsilon": before["nominal_epsilon"],
+            "repeatable": account["repeatable"] or before["repeatable"],
+        }
+        others = {key: value for key, value in details.items() if key not in ("epsilon", "delta")}
+        if self.epsilon is None or self.delta is None or "epsilon" not in details:
+            return others | {"privacy": account}
+        return others | {
+            "privacy": account,
+            "epsilon": self.epsilon + details["epsilon"],
+            "delta": self.delta + details["delta"],
+        }
+
+
+class SiteUpdate(Entry):
+    """The nRMSE of two models on the newest days, which neither had trained on. A newcomer has no old one."""
+
+    old: float | None
+    new: float
+    # The old one beat even the model that had trained on those days.
+    kept_old: bool
 
 
 class FinishedMethod(Entry):
@@ -108,6 +147,8 @@ class FinishedMethod(Entry):
     diverged_in_round: int | None = None
     shared_model_of: str | None = None
     diagnostics: dict[str, Any]
+    # By site.
+    update: dict[str, SiteUpdate] = {}
 
 
 class FailedMethod(Entry):
@@ -120,6 +161,19 @@ class FailedMethod(Entry):
 class JoinedFrom(Entry):
     run: str
     method: str
+
+
+class UpdatedFrom(Entry):
+    run: str
+    # Forecasts keep their default method.
+    default: str | None
+    # The sites that take part, with their files.
+    files: list[Site]
+    # Those that could not, and so keep the models that they had.
+    resting: dict[str, SiteRecord]
+    notes: list[str]
+    # By private method.
+    spent: dict[str, Spent]
 
 
 class PluginUsed(Entry):
@@ -142,6 +196,7 @@ class RunRecord(Entry):
     layout: Layout | None = None
     warnings: list[str] = []
     joined: JoinedFrom | None = None
+    updated: UpdatedFrom | None = None
     plugins: list[PluginUsed] = []
     # Of one seed among several: the id of them all.
     group: str | None = None
@@ -181,6 +236,11 @@ class RunRecord(Entry):
     def local_sites(self) -> dict[str, SiteRecord]:
         """Those whose scalers, models and predictions are in the run folder."""
         return {name: site for name, site in self.sites.items() if not site.remote}
+
+    @property
+    def sites_with_models(self) -> dict[str, SiteRecord]:
+        """In the run folder: also those that sat out an update."""
+        return dict(sorted((self.local_sites | (self.updated.resting if self.updated else {})).items()))
 
     @property
     def fingerprints(self) -> dict[str, str]:

@@ -48,6 +48,7 @@ class Recorder(Observer):
             before = before[before["method"] != method.label] if len(before) else before
             write_csv(self.run.path / file, pd.concat([table for table in (before, rows) if len(table)] or [rows]))
         facts: dict[str, Any] = result.summary() | result.details | {"diagnostics": result.scores.diagnostics}
+        facts |= {"update": result.scores.update} if result.scores.update else {}
         self._note(method, FinishedMethod(model=method.model, scheme=method.scheme, status="complete", **facts))
 
     def on_method_failed(self, method: Method, reason: str) -> None:

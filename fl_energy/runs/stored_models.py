@@ -8,8 +8,13 @@ from fl_energy.config.experiment import Method
 from fl_energy.config.loading import as_stored
 from fl_energy.config.plugins import GIVE_PLUGIN, load_installed_plugins
 from fl_energy.data.layout import Layout
+from fl_energy.data.profile import Profile
 from fl_energy.data.public_weather import PublicWeather, unpacked
-from fl_energy.runs.paths import RunPaths
+from fl_energy.models import family_of
+from fl_energy.models.forecaster import Forecaster
+from fl_energy.models.network import Network
+from fl_energy.models.tree_ensemble import set_apart
+from fl_energy.runs.paths import BEFORE, RunPaths
 from fl_energy.storage import Arrays, Snapshot, read_json, write_json
 from fl_energy.training.task import Task
 
@@ -26,8 +31,28 @@ def fit_paths(task: Task, paths: RunPaths) -> RunPaths:
     return paths.of_fit(None if task.is_last_fit else task.fit)
 
 
-def previous_personal_model(task: Task, paths: RunPaths, site: str) -> Arrays:
-    return load_weights(paths.of_fit(task.fit - 1).personal_model(task.method.label, site))
+def load_profile(file: Path) -> Profile:
+    return Profile.model_validate(read_json(file)["profile"])
+
+
+def save_profile(file: Path, site: str, profile: Profile) -> None:
+    write_json(file, {"site": site, "profile": profile.model_dump(mode="json")})
+
+
+def previous_personal_models(task: Task, paths: RunPaths, site: str) -> list[Arrays]:
+    """Those that a warm fit can go on from. In an update these are all earlier ones, and a newcomer has none."""
+    if not task.layout.update:
+        return [load_weights(paths.of_fit(task.fit - 1).personal_model(task.method.label, site))] if task.warm else []
+    files = (paths.of_fit(fit).personal_model(task.method.label, site) for fit in range(BEFORE, task.fit))
+    return [to_go_on_from(task, load_weights(file)) for file in files if file.exists()]
+
+
+def has_previous_model(task: Task, paths: RunPaths, site: str) -> bool:
+    return paths.of_fit(task.fit - 1).personal_model(task.method.label, site).exists()
+
+
+def to_go_on_from(task: Task, weights: Arrays) -> Arrays:
+    return weights if family_of(task.method.model) is Network else set_apart(weights)
 
 
 def stored_public(paths: RunPaths, layout: Layout, preparation: Preparation) -> PublicWeather:
@@ -81,11 +106,44 @@ class Card:
             load_installed_plugins()
             self.task.require_plugin(GIVE_PLUGIN)
 
+    def has_own_model(self, paths: RunPaths, site: str) -> bool:
+        """Beside a shared model, it is the one that the site kept through an update."""
+        file = fit_paths(self.task, paths).personal_model(self.task.method.label, site)
+        return self.personal or bool(self.task.layout.update and file.exists())
+
     def weights_for(self, paths: RunPaths, site: str, client: str) -> Arrays:
         """A baseline or an ensemble has none."""
         label, paths = self.task.method.label, fit_paths(self.task, paths)
-        if self.personal:
-            return load_weights(paths.personal_model(label, site))
-        if self.task.method.scheme is None or self.task.method.members:
+        if not self.task.method.is_trained:
             return {}
+        if self.has_own_model(paths, site):
+            return load_weights(paths.personal_model(label, site))
         return by_cluster(load_weights(paths.shared_model(label)))[self.clusters.get(client, 0)]
+
+
+class Shelf:
+    """A run's cards and shared models, each loaded once for all sites."""
+
+    def __init__(self, paths: RunPaths) -> None:
+        self.paths = paths
+        self._cards: dict[tuple[str, int | None], Card] = {}
+        self._shared: dict[tuple[str, int, int], Forecaster] = {}
+
+    def card(self, label: str, fit: int | None = None) -> Card:
+        """By default of the last fit."""
+        if fit is not None and fit == self.card(label).task.fit:
+            fit = None
+        if (label, fit) not in self._cards:
+            self._cards[label, fit] = Card.load(self.paths.of_fit(fit), label)
+        return self._cards[label, fit]
+
+    def model(self, card: Card, site: str, client: str) -> Forecaster | None:
+        task = card.task
+        if not task.method.is_trained:
+            return None
+        if card.has_own_model(self.paths, site):
+            return task.scratch_model().load_weights(card.weights_for(self.paths, site, client))
+        key = task.method.label, task.fit, card.clusters.get(client, 0)
+        if key not in self._shared:
+            self._shared[key] = task.new_model().load_weights(card.weights_for(self.paths, site, client))
+        return self._shared[key]

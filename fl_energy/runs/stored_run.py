@@ -51,7 +51,17 @@ class StoredRun:
     def best_method(self) -> str:
         """Chosen on the validation period, so that its test score stays a fair estimate."""
         methods = self._require_methods()
-        return self.adapted_method or min(methods, key=lambda label: methods[label].validation_nrmse)
+        return (
+            self.inherited_method
+            or self.adapted_method
+            or min(methods, key=lambda label: methods[label].validation_nrmse)
+        )
+
+    @property
+    def inherited_method(self) -> str | None:
+        """Of an update, which validates on too few days to choose again."""
+        default = self.stored.updated.default if self.stored.updated else None
+        return default if default in self.stored.finished else None
 
     @property
     def adapted_method(self) -> str | None:

@@ -35,7 +35,7 @@ class Task(Section):
     plugin: PluginStamp | None = None
     # For a model with an optimiser of its own, which `training.learning_rate` does not reach.
     rate_factor: float = 1.0
-    # In a rolling backtest: 0 for the first, and whether it goes on from the one before.
+    # In a rolling backtest or an update: 0 for the first, and whether it goes on from the one before.
     fit: int = 0
     warm: bool = False
 
@@ -50,6 +50,8 @@ class Task(Section):
     @property
     def holds_out(self) -> bool:
         """Whether this fit leaves its validation days unseen."""
+        if self.layout.update:
+            return self.fit == 0
         return self.method.federation.refit_holdout or not self.warm
 
     @property
@@ -58,6 +60,8 @@ class Task(Section):
 
     def stream(self, number: int) -> tuple[int, ...]:
         """Names a round's noise. Two fits that shared it would cancel it out."""
+        if self.layout.update:
+            return number, self.fit, self.layout.update.number
         return (number, self.fit) if self.fit else (number,)
 
     def new_model(self) -> Forecaster:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from contextlib import ExitStack, closing, suppress
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import cast
@@ -11,6 +12,7 @@ from flwr.serverapp import Grid, ServerApp
 
 from fl_energy.config.experiment import Experiment
 from fl_energy.config.plugin_parcel import Parcel
+from fl_energy.data.catalog import Site
 from fl_energy.data.sites import chosen_sites, group_by_client
 from fl_energy.errors import InputError, RunError, listing
 from fl_energy.federation.client.participant import ClientSettings
@@ -23,6 +25,7 @@ from fl_energy.reporting.terminal import ProgressBars
 from fl_energy.reporting.tracking import WandbTracker
 from fl_energy.runs.csv_files import write_csv
 from fl_energy.runs.folder_claim import sole_writer
+from fl_energy.runs.inherited import Inherited
 from fl_energy.runs.observer import Observer
 from fl_energy.runs.paths import RunPaths
 from fl_energy.runs.record import RECORD, SEEDS_RECORD, RunRecord, Status
@@ -91,7 +94,9 @@ def carry_out_run(folder: Path, record: RunRecord, quiet: bool, launch: Launch |
     return result
 
 
-def place_clients(settings: Experiment, runs: dict[str, RunPaths]) -> tuple[dict[str, list[ClientSettings]], Placement]:
+def place_clients(
+    settings: Experiment, runs: dict[str, RunPaths], sites: list[Site] | None = None
+) -> tuple[dict[str, list[ClientSettings]], Placement]:
     """The clients of each run, by its id. Without a cluster, a site's node is passed over."""
     address = settings.cluster.address
     if address and settings.runtime != "ray":
@@ -99,21 +104,26 @@ def place_clients(settings: Experiment, runs: dict[str, RunPaths]) -> tuple[dict
     may_pool = any(scheme_of(method.scheme).pools_readings for method in settings.trained_methods())
     clients: dict[str, list[ClientSettings]] = {run_id: [] for run_id in runs}
     labels, needed = [], [paths.root for paths in runs.values()]
-    for name, sites in group_by_client(chosen_sites(settings.data)).items():
-        label, *others = {site.node if address else None for site in sites}
+    for name, held in group_by_client(sites or chosen_sites(settings.data)).items():
+        label, *others = {site.node if address else None for site in held}
         if others:
-            names = listing(site.name for site in sites)
+            names = listing(site.name for site in held)
             raise InputError(f"Client {name!r} holds {names}, which are on different nodes. Correct sites.csv.")
         for run_id, paths in runs.items():
             own_paths = RunPaths.of_remote_client(run_id, name) if label else paths
-            clients[run_id].append(ClientSettings(name, sites, own_paths, may_pool, remote=bool(label)))
+            clients[run_id].append(ClientSettings(name, held, own_paths, may_pool, remote=bool(label)))
         labels.append(label)
-        needed += [] if label else [site.file.parent for site in sites]
+        needed += [] if label else [site.file.parent for site in held]
     return clients, Placement(labels, settings.cluster, list(dict.fromkeys(needed)) if address else [])
 
 
 def _launch(settings: Experiment, recorders: list[Recorder], app: ServerApp) -> None:
-    clients, placement = place_clients(settings, {one.record.id: one.paths for one in recorders})
+    record = recorders[0].record
+    runs, sites = {one.record.id: one.paths for one in recorders}, record.updated.files if record.updated else None
+    clients, placement = place_clients(settings, runs, sites)
+    if record.updated and record.layout:
+        inherited = Inherited(recorders[0].paths, record.layout)
+        clients[record.id] = [replace(client, inherited=inherited) for client in clients[record.id]]
     parcel = Parcel.of([] if settings.runtime == "inline" else plugins_of(settings))
     run_apps(settings.runtime, app, build_client_app(clients, parcel), placement)
 
@@ -128,7 +138,14 @@ def _serve_run(grid: Grid, recorder: Recorder, fingerprints: dict[str, str], qui
             observers.insert(0, stack.enter_context(ProgressBars(settings.seed if record.group else None)))
         unscored = {label: entry.unscored for label, entry in record.finished.items()}
         server = Server(
-            settings, recorder.paths, observers, set(record.finished), fingerprints, record.layout, unscored
+            settings,
+            recorder.paths,
+            observers,
+            set(record.finished),
+            fingerprints,
+            record.layout,
+            unscored,
+            record.updated,
         )
         server.serve(cast(Grid, NamingTheRun(grid, record.id)))
     recorder.gather_predictions()

@@ -1,33 +1,27 @@
 """Forecasts from a saved run and fresh readings."""
 
-from contextlib import nullcontext
-from dataclasses import dataclass
+import logging
 from datetime import datetime
 from pathlib import Path
 
-import numpy as np
 import pandas as pd
 
-from fl_energy.config.data_settings import DataSettings
 from fl_energy.config.plugins import PluginFiles, load_plugin_files
-from fl_energy.data.catalog import Site
-from fl_energy.data.features import SiteFeatures, build_features, sun_over
-from fl_energy.data.frames import DataSource, as_path
-from fl_energy.data.layout import Layout
-from fl_energy.data.prepared import fit_in_force
-from fl_energy.data.profile import Profile
-from fl_energy.data.public_weather import PublicWeather
-from fl_energy.data.series import SiteSeries
-from fl_energy.data.sites import find_sites, takes_part, with_weather
-from fl_energy.errors import InputError, listing, suggestion
-from fl_energy.evaluation.predictions import prediction_table
-from fl_energy.models.forecaster import single_threaded
-from fl_energy.runs.paths import RunPaths
-from fl_energy.runs.predictors import stored_predictor
-from fl_energy.runs.stored_models import Card
-from fl_energy.storage import read_json
-from fl_energy.workflows.fresh_data import FreshData
-from fl_energy.workflows.opened_run import Run, as_run
+from fl_energy.data.frames import DataSource
+from fl_energy.data.public_weather import public_among
+from fl_energy.errors import InputError, listing
+from fl_energy.workflows.fresh.checks import local_text
+from fl_energy.workflows.fresh.feeds import Feed, FeedReader, Trouble
+from fl_energy.workflows.fresh.origins import Origins, parse_moment
+from fl_energy.workflows.fresh.saved_models import SavedModels
+from fl_energy.workflows.fresh.site_files import SiteFiles, opened_files
+from fl_energy.workflows.fresh.site_forecast import SiteForecast
+from fl_energy.workflows.fresh.totals import in_local_time, with_total
+from fl_energy.workflows.opened_run import Run
+
+log = logging.getLogger("fl_energy")
+
+_TROUBLES_SHOWN = 5
 
 
 def forecast(
@@ -38,125 +32,66 @@ def forecast(
     weather: DataSource | None = None,
     plugins: PluginFiles = (),
     now: str | datetime | None = None,
+    strict: bool = False,
+    total: bool = False,
+    local_time: bool | str = False,
 ) -> pd.DataFrame:
-    """Every lead from each site's latest origin, or from the latest by `now`. The method is by default the best."""
-    source = _open_models(run)
+    """Every lead from the latest origin that any site allows, or from the latest by `now`, with a `status`.
+
+    The method is by default the best. With `strict`, a status other than ok is an error.
+    """
+    models, moment = SavedModels.of(run), None if now is None else parse_moment(now, "--now")
     load_plugin_files(plugins)
-    label, paths = method or source.best_method, source.paths
-    if label not in source.labels:
-        raise InputError(f"{paths.root} has no finished method {label!r}. {suggestion(label, source.labels)}")
-    card = Card.load(paths, label)
-    card.require_plugins(paths)
-    layout, preparation = card.task.layout, card.task.preparation
-    if card.task.method.scheme is None:
-        # A baseline needs neither covariates nor a window.
-        layout = layout.but(past_only=[], known_ahead=[], derived=[], public_sources=[], history=False)
-        preparation = preparation.but(window=1, features=preparation.features.but(public=[]))
-        preparation = preparation.with_data(weather_delay=None)
-
-    with as_path(data) as path, nullcontext() if weather is None else as_path(weather) as given:
-        shared_weather = given if given and not given.is_dir() else source.data.weather
-        # data.start and data.end chose the run's readings, and would cut off fresh ones.
-        fresh = preparation.data.model_copy(
-            update={
-                "path": path,
-                "weather": shared_weather,
-                "clients": source.data.clients,
-                "start": None,
-                "end": None,
-            }
-        )
-        preparation = preparation.model_copy(update={"data": fresh})
-        known = list(source.client_of)
-        sites = [
-            site
-            for site in find_sites(fresh, _profile(paths, known[0]).findings.readings)
-            if takes_part(site.name, fresh)
-        ]
-        sites = _sites_of_the_run(sites, known, path)
-        sites = with_weather(sites, given) if given else sites
-        files = FreshData(layout, preparation, _moment(now))
-        profiles = {site.name: (site, _profile(paths, site.name)) for site in sites}
-        series = {name: files.series(*pair) for name, pair in profiles.items()}
-
-    public, tables = _public_weather(series, layout, preparation.features.public), []
-    for name, one in series.items():
-        features = build_features(one, profiles[name][1], layout, preparation, sun_over(one, preparation), public)
-        origins = files.origins(features)
-        forecasts = _forecasts_at(card, features, origins, paths, source.client_of[name])
-        tables.append(
-            prediction_table(label, features, origins, forecasts, preparation.quantiles).drop(columns="actual")
-        )
-    return pd.concat(tables, ignore_index=True)
+    label = models.label_of(method)
+    reader = FeedReader(*models.inputs_of(label))
+    with opened_files(models, data, weather) as files:
+        files.require_known(models)
+        feeds = _read_feeds(files, models, reader)
+        origins, sites = Origins.agreed(feeds, reader.layout, reader.preparation, moment), []
+        for feed in feeds:
+            clock, timing = origins.of(feed)
+            series = reader.over(feed, clock, clock[timing.last[-1]])
+            sites.append(SiteForecast(models, label, reader, feed, series, clock, timing))
+        _require_a_past(sites)
+        public = public_among([site.series for site in sites], reader.layout, reader.preparation.features.public)
+        table = pd.concat([site.table(public) for site in sites], ignore_index=True)
+        troubles = [*_all_stale(table, sites, moment), *(text for site in sites for text in site.troubles)]
+        troubles += files.on_unknown(models)
+        if strict and troubles:
+            more = f" And {len(troubles) - _TROUBLES_SHOWN} more." * (len(troubles) > _TROUBLES_SHOWN)
+            raise InputError(f"With --strict, nothing is forecast. {' '.join(troubles[:_TROUBLES_SHOWN])}{more}")
+    left_out = [f"No readings are given for {listing(files.left_out)}, so they get no forecast."] * bool(files.left_out)
+    for text in dict.fromkeys([*troubles, *files.notes, *left_out, *(text for site in sites for text in site.notes)]):
+        log.warning("%s", files.in_users_words(text))
+    table = with_total(table, models) if total else table
+    return in_local_time(table, local_time, {feed.site.timezone for feed in feeds}) if local_time else table
 
 
-@dataclass(frozen=True)
-class _Models:
-    paths: RunPaths
-    labels: list[str]
-    best_method: str
-    # Of the sites whose scalers are here.
-    client_of: dict[str, str]
-    data: DataSettings
+def _read_feeds(files: SiteFiles, models: SavedModels, reader: FeedReader) -> list[Feed]:
+    feeds = []
+    for site in files.known:
+        profile = models.profile(site.name)
+        if site.name in files.absent:
+            word = "unreadable" if files.problem and site.file.is_file() else "missing"
+            feeds.append(reader.lost(site, profile, Trouble(word, files.absent[site.name])))
+        else:
+            feeds.append(reader.read(site, profile))
+    return feeds
 
 
-def _open_models(run: Run | str | Path) -> _Models:
-    """From a run folder, or from the folder that a remote client keeps on its own machine."""
-    paths = RunPaths(run.path if isinstance(run, Run) else Path(run).expanduser())
-    if paths.site_record.exists():
-        record = read_json(paths.site_record)
-        errors = record["methods"]
-        return _Models(
-            paths, list(errors), min(errors, key=errors.get), dict.fromkeys(record["sites"], ""), DataSettings()
-        )
-    opened = as_run(run)
-    run = opened.first_seed
-    here = {name: site.client for name, site in run.stored.local_sites.items()}
-    if not here:
-        raise InputError(
-            f"The sites of {run.path} keep their models on their own machines. Forecast there, from the client's "
-            f"folder in ~/.fl-energy/runs/{run.stored.id}."
-        )
-    return _Models(RunPaths(run.path), list(run.stored.finished), opened.best_method, here, run.config.data)
+def _require_a_past(sites: list[SiteForecast]) -> None:
+    """A moment before all files is a slip, and no outage."""
+    read = [site for site in sites if site.feed.series]
+    if read and all(site.series.times[0] > site.timing.issued[-1] for site in read):
+        first = read[0].series
+        raise InputError(f"{first.site.file} begins at {first.times[0]}, after the origin. Give earlier rows too.")
 
 
-def _profile(paths: RunPaths, site: str) -> Profile:
-    return Profile.model_validate(read_json(paths.profile(site))["profile"])
-
-
-def _sites_of_the_run(sites: list[Site], known: list[str], path: Path) -> list[Site]:
-    if not sites:
-        raise InputError(f"{path} holds only sites that the run left out. Give readings of {listing(known)}.")
-    if len(sites) == len(known) == 1:
-        return [sites[0].model_copy(update={"site": known[0]})]
-    for site in sites:
-        if site.name not in known:
-            raise InputError(
-                f"{site.file}: the run has no site {site.name!r}. Name the file, or its row in sites.csv, "
-                f"after one of {listing(known)}."
-            )
-    return sites
-
-
-def _moment(now: str | datetime | None) -> pd.Timestamp | None:
-    try:
-        return None if now is None else pd.Timestamp(datetime.fromisoformat(now) if isinstance(now, str) else now)
-    except ValueError:
-        raise InputError(f"--now is {now!r}: expected a time such as 2024-05-17T10:00.") from None
-
-
-def _public_weather(series: dict[str, SiteSeries], layout: Layout, columns: list[str]) -> PublicWeather:
-    if absent := [name for name in layout.public_sources if name not in series]:
-        raise InputError(f"The model also sees the public columns of {listing(absent)}. Give their files too.")
-    return {name: {column: series[name].outlooks[column] for column in columns} for name in layout.public_sources}
-
-
-def _forecasts_at(card: Card, features: SiteFeatures, origins: np.ndarray, paths: RunPaths, client: str) -> np.ndarray:
-    """An origin within the backtest has the fit that was in force then, and every later one the last."""
-    task, parts = card.task, []
-    fits = fit_in_force(features, task.layout, origins)
-    for fit in np.unique(fits).tolist():
-        in_force = card if fit == task.fit else Card.load(paths.of_fit(fit), task.method.label)
-        with single_threaded():
-            parts.append(stored_predictor(in_force, features, paths, client).predict(origins[fits == fit]))
-    return np.concatenate(parts)
+def _all_stale(table: pd.DataFrame, sites: list[SiteForecast], now: pd.Timestamp | None) -> list[str]:
+    read = [site.feed.series for site in sites if site.feed.series]
+    if now is None or not read or not table["status"].str.match("stale|missing|unreadable").all():
+        return []
+    newest = max(read, key=lambda series: series.last_stamp)
+    return [
+        f"All sites are stale: --now is {now}, and the newest reading is of {local_text(newest, newest.last_stamp)}."
+    ]

@@ -10,12 +10,12 @@ import pandas as pd
 from fl_energy.config.experiment import Experiment
 from fl_energy.config.loading import ExperimentSource, load_experiment
 from fl_energy.data.catalog import Site
-from fl_energy.data.frames import DataSource, as_path
+from fl_energy.data.frames import DataSource, as_path, naming_frames
 from fl_energy.data.inspection.examination import Inspection, examine_site
 from fl_energy.data.reading.table import Table
 from fl_energy.data.sites import chosen_sites
 from fl_energy.data.sources import Findings, find_target, read_readings
-from fl_energy.errors import InputError, listing
+from fl_energy.errors import InputError, choose
 from fl_energy.reporting.inspection_display import write_inspection_page
 
 
@@ -33,7 +33,7 @@ def inspect(
             try:
                 examined.append(examine_site(_with_target(site, settings, must_be_sure=False), settings))
             except InputError as error:
-                unusable[site.name] = str(error)
+                unusable[site.name] = naming_frames(str(error), data, settings.data.path)
     if not examined:
         raise InputError(next(iter(unusable.values())))
     inspection = Inspection.of(examined, unusable)
@@ -83,8 +83,8 @@ def _with_target(site: Site, settings: Experiment, must_be_sure: bool) -> Site:
     table = read_readings(site, settings.data, Findings())
     columns = _columns_of_readings(table)
     if not columns or (must_be_sure and len(columns) > 1):
-        names = listing(columns or table.values.columns, 30)
-        raise InputError(f"{site.file} has no single column of readings. Set --target to one of {names}.")
+        cure = choose("--target", columns or table.values.columns)
+        raise InputError(f"{site.file} has no single column of readings. {cure}")
     return site.model_copy(update={"target": columns[0]})
 
 

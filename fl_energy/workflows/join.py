@@ -1,19 +1,20 @@
 """A model for sites that took no part in a run, from its shared model and their own few readings."""
 
 from collections.abc import Mapping
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
 from fl_energy.config.loading import load_experiment
 from fl_energy.config.model_settings import ModelSettings
 from fl_energy.config.plugins import load_plugin_files
-from fl_energy.data.frames import DataSource, is_path, write_frames
+from fl_energy.data.frames import DataSource, as_frames, is_path
 from fl_energy.errors import InputError, listing
 from fl_energy.federation.schemes import scheme_of
 from fl_energy.federation.schemes.newcomer import START
 from fl_energy.federation.server.method_checks import check_methods
 from fl_energy.runs.folder_claim import new_folder
-from fl_energy.runs.paths import RunPaths
+from fl_energy.runs.paths import BEFORE, RunPaths
 from fl_energy.runs.record import RECORD, JoinedFrom, RunRecord
 from fl_energy.runs.stored_models import Card, load_weights, save_weights
 from fl_energy.runs.stored_run import StoredRun
@@ -53,7 +54,7 @@ def join(
     label, paths = _shared_method(run, method), RunPaths(run.path)
     card = Card.load(paths, label)
     # A refit has fewer epochs and a lower rate than were asked for.
-    task = Card.load(paths.of_fit(0), label).task if card.task.fit else card.task
+    task = Card.load(paths.of_fit(BEFORE if card.task.layout.update else 0), label).task if card.task.fit else card.task
     if task.layout.public_sources:
         raise InputError(
             f"{label} sees the public columns of {listing(task.layout.public_sources)}, which a newcomer has no way "
@@ -93,13 +94,13 @@ def join(
     assert settings.out is not None
     # A pooled ensemble's trees have the names that a site gives its own.
     start = {key.replace("own-", "joined-"): array for key, array in load_weights(paths.shared_model(label)).items()}
-    with new_folder(settings.out, keep_if=RECORD):
+    with new_folder(settings.out, keep_if=RECORD), ExitStack() as stack:
         folder = settings.out
         if not is_path(data):
-            settings = settings.with_data(path=write_frames(data, folder / FRAMES))
+            settings = settings.with_data(path=stack.enter_context(as_frames(data, folder / FRAMES)))
         save_weights(RunPaths(folder).checkpoints(f"{model}:join") / START, start)
         record = RunRecord.begin(settings, plugins_of(settings)).but(
-            layout=task.layout, joined=JoinedFrom(run=run.stored.id, method=label)
+            layout=task.layout.but(update=None), joined=JoinedFrom(run=run.stored.id, method=label)
         )
         return carry_out_run(folder, record, quiet)
 

@@ -1,15 +1,19 @@
 """Running an experiment: from its settings to a finished run folder."""
 
+import shlex
 from collections.abc import Mapping
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
 from fl_energy.config.loading import ExperimentSource, load_experiment
 from fl_energy.config.plugins import PluginFiles
-from fl_energy.data.frames import DataSource, is_path, write_frames
+from fl_energy.data.frames import DataSource, as_frames, is_path
+from fl_energy.errors import InputError
 from fl_energy.runs.folder_claim import new_folder, sole_writer
 from fl_energy.runs.record import RunRecord
 from fl_energy.workflows.execution import carry_out_run, first_record
+from fl_energy.workflows.fresh.site_files import site_with_newer_readings
 from fl_energy.workflows.opened_run import Run, open_run
 from fl_energy.workflows.readiness import completed, plugins_of, require_plugins, with_plugins, with_simulated_fleet
 
@@ -42,11 +46,11 @@ def run(
     settings = with_plugins(completed(settings))
     folder = settings.out
     assert folder is not None
-    with new_folder(folder, keep_if=first_record(settings)):
+    with new_folder(folder, keep_if=first_record(settings)), ExitStack() as stack:
         if settings.data.simulate:
             settings = with_simulated_fleet(settings, folder / SIMULATED_DATA)
         elif frames is not None:
-            settings = settings.with_data(path=write_frames(frames, folder / FRAMES))
+            settings = settings.with_data(path=stack.enter_context(as_frames(frames, folder / FRAMES)))
         return carry_out_run(folder, RunRecord.begin(settings, plugins_of(settings)), quiet)
 
 
@@ -64,9 +68,14 @@ def resume(
     with sole_writer(root):
         earlier = open_run(root)
         if earlier.status == "complete":
+            _require_nothing_newer(earlier, Path(data).expanduser() if data else earlier.data_path())
             if not quiet:
                 earlier.print_results()
             return earlier
+        if data and earlier.stored.updated:
+            raise InputError(
+                f"{root} is an update, and resumes only from its own files. Drop --data, or update anew."
+            )
         require_plugins(earlier.stored, plugins)
         changes = {
             "out": root,
@@ -78,6 +87,14 @@ def resume(
         if settings.runtime != "ray" and not address:
             settings = settings.at_address(None)
         return carry_out_run(root, earlier.stored.but(config=settings), quiet)
+
+
+def _require_nothing_newer(run: Run, data: Path | None) -> None:
+    if data and (site := site_with_newer_readings(run, data)):
+        raise InputError(
+            f"{run.path} is finished, and {data} has readings of {site!r} that came after it. To learn from them, give: "
+            f"fl-energy update {shlex.quote(str(run.path))} --data {shlex.quote(str(data))}"
+        )
 
 
 def demo(out: str | Path | None = None, overrides: Mapping[str, Any] | None = None, *, quiet: bool = False) -> Run:

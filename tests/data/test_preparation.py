@@ -8,6 +8,7 @@ from pvlib.location import Location
 from fl_energy import InputError, load_experiment
 from fl_energy.data.catalog import Site
 from fl_energy.data.series import load_series
+from fl_energy.data.site_warnings import site_warnings
 from fl_energy.data.solar import Sun
 from fl_energy.data.windows import Windows, complete_runs, join_windows
 from tests.fleet import edit_csv, prepared_sites, quick_experiment
@@ -62,7 +63,7 @@ def test_the_stamp_convention_is_found_from_the_sun(own_fleet, minutes, centre):
 
 def test_a_wrong_zone_is_warned_of_and_does_not_zero_real_output(fleet):
     site = prepared_sites(quick_experiment(fleet, data__timezone="Asia/Tokyo"))[1]["alder"]
-    assert "produces while the sun is down" in site.warnings([])[0]
+    assert "produces while the sun is down" in site_warnings(site.features, site.split.train.stop)[0]
     assert (site.features.within_bounds(np.ones((len(site.test), 2, 1)), site.test.origins) > 0).all()
 
 

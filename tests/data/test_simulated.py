@@ -1,4 +1,5 @@
 from fl_energy.data.simulated import TARGET, write_simulated_fleet
+from fl_energy.data.site_warnings import site_warnings
 from tests.fleet import prepared_sites, quick_experiment
 
 
@@ -8,6 +9,6 @@ def test_simulated_plants_follow_the_sun_with_plausible_yields(tmp_path):
     yields = {}
     for name, site in sites.items():
         series = site.features.series
-        assert site.warnings([]) == []
+        assert site_warnings(site.features, site.split.train.stop) == []
         yields[name] = series.measured[: series.length].sum() / series.site.capacity
     assert 600 < yields["sand-point-1"] < 1000 < yields["greensboro-1"] < 1700 > yields["miami-1"] > 1200

@@ -12,6 +12,7 @@ from fl_energy.runs.paths import RunPaths
 from fl_energy.workflows import execution
 from tests.day_ahead.conftest import EVERYTHING
 from tests.day_ahead.farms import FARMS, farm_tables, local, morning_run, write_farms
+from tests.fleet import statuses
 
 HOUR = pd.Timedelta(hours=1)
 
@@ -29,7 +30,7 @@ def assert_as_in_the_backtest(forecast, run, origins, site=None):
     rows = run.predictions(forecast["method"][0], site)
     expected = rows[rows["origin"].isin(origins)].drop(columns="actual").reset_index(drop=True)
     assert len(expected)
-    pd.testing.assert_frame_equal(forecast, expected, atol=1e-6, check_dtype=False)
+    pd.testing.assert_frame_equal(forecast, expected.assign(status="ok"), atol=1e-6, check_dtype=False)
 
 
 @pytest.mark.parametrize(("day", "hours"), [("2023-02-28", 24), ("2023-03-25", 23), ("2023-04-02", 24)])
@@ -53,8 +54,7 @@ def test_each_sites_fresh_weather_replaces_the_file_in_the_catalog(backtest, tmp
     with pytest.raises(InputError, match="cannot stand for all"):
         fl_energy.forecast(backtest, data, weather=fresh / "east.csv")
     (fresh / "west.csv").unlink()
-    with pytest.raises(InputError, match="has nothing for 'west'"):
-        fl_energy.forecast(backtest, data, weather=fresh)
+    assert statuses(fl_energy.forecast(backtest, data, "ensemble", weather=fresh))["west"] == "no-weather-usual-day"
 
 
 def test_now_picks_the_origin_from_files_that_go_on(backtest, farms, tmp_path):
@@ -62,7 +62,6 @@ def test_now_picks_the_origin_from_files_that_go_on(backtest, farms, tmp_path):
     assert main(["forecast", str(backtest.path), *flags]) == 0
     assert_as_in_the_backtest(pd.read_parquet(tmp_path / "f.parquet"), backtest, [local("2023-03-10 10:00")])
     for now, cause in (
-        ("2024-01-01", "allow no forecast later"),
         ("2020-01-01", "after the origin"),
         ("soon", "expected a time"),
     ):
@@ -73,11 +72,12 @@ def test_now_picks_the_origin_from_files_that_go_on(backtest, farms, tmp_path):
 def test_stale_weather_and_absent_public_sites_are_named(backtest, tmp_path):
     origin = local("2023-03-10 10:00")
     with pytest.raises(InputError, match="public columns of 'west'"):
-        fl_energy.forecast(backtest, of_the_morning(tmp_path / "two", origin, FARMS[:2]), "ensemble")
+        fl_energy.forecast(backtest, of_the_morning(tmp_path / "two", origin, FARMS[:2]), "ensemble", strict=True)
     data, old = of_the_morning(tmp_path / "all", origin), of_the_morning(tmp_path / "old", origin - 24 * HOUR)
     (old / "weather" / "east.csv").replace(data / "weather" / "east.csv")
-    with pytest.raises(InputError, match=r"east.csv: 'u' has no value for 2023-03-11 13:00"):
-        fl_energy.forecast(backtest, data, "ensemble")
+    with pytest.raises(InputError, match=r"east.csv: 'u', 'v' have no value for 2023-03-11 14:00"):
+        fl_energy.forecast(backtest, data, "ensemble", strict=True)
+    assert statuses(fl_energy.forecast(backtest, data, "ensemble")) == dict.fromkeys(FARMS, "no-weather-repaired")
 
 
 def test_with_a_window_of_0_the_weather_alone_says_which_morning_it_is(farms, tmp_path):
@@ -113,8 +113,8 @@ def test_weather_without_versions_warns_and_forecasts_every_day_that_it_covers(t
     assert_as_in_the_backtest(
         fl_energy.forecast(run, ahead.tail(24).drop(columns="power"), "leadwise:finetune"), run, origins[1:2]
     )
-    with pytest.raises(InputError, match="'u' has no value for"):
-        fl_energy.forecast(run, ahead, "leadwise:finetune")
+    with pytest.raises(InputError, match="'u', 'v' have no value for"):
+        fl_energy.forecast(run, ahead, "leadwise:finetune", strict=True)
 
 
 @pytest.mark.parametrize("issue", [[], "10:00"])

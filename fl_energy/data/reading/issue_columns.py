@@ -9,7 +9,7 @@ from fl_energy.data.reading.leads import LEAD, UNIT_SECONDS
 from fl_energy.data.reading.options import FormatError, ReadOptions
 from fl_energy.data.reading.time_columns import column_named
 from fl_energy.data.reading.vocabulary import CLOCK, mostly, names_issue, words_of
-from fl_energy.errors import listing
+from fl_energy.errors import choose, listing
 
 # Stamps that are numbers: 2024013006, Unix epochs, and spreadsheet days from 1995 on.
 _NUMERIC_STAMP = r"(?:199|20\d)\d[01]\d[0-3]\d(?:\d\d){0,3}|1\d{9}(?:\d{3}){0,3}(?:\.\d+)?|[3-5]\d{4}(?:[.,]\d+)?"
@@ -59,10 +59,10 @@ def find_issue_columns(cells: pd.DataFrame, options: ReadOptions) -> IssueColumn
     if lead or valid:
         return IssueColumns(issue, lead, valid)
     if settings.issue_column or others or any(map(_hints_at_lead, cells.columns.drop(issue))):
+        keys = f"{options.key('lead_column')} or {options.key('time_columns')}"
         raise FormatError(
-            f"{issue[0]!r} holds issue times, but no column says what time a row is for. Set "
-            f"{options.key('lead_column')} or {options.key('time_columns')} to one of "
-            f"{listing(cells.columns.drop(issue), 30)}. {opt_out(options)}"
+            f"{issue[0]!r} holds issue times, but no column says what time a row is for. "
+            f"{choose(keys, cells.columns.drop(issue))} {opt_out(options)}"
         )
     return None
 

@@ -14,7 +14,7 @@ from fl_energy.data.reading.sheet import Sheet
 from fl_energy.data.reading.stamps import Stamps, parse_stamps
 from fl_energy.data.reading.times_of_day import DAY_SECONDS
 from fl_energy.data.reading.vocabulary import CLOCK, STAMP, looks_like, mostly, words_of
-from fl_energy.errors import choose, listing
+from fl_energy.errors import choose
 
 _PERIODS_A_DAY = (24, 48, 96)
 _ZONE_IN_HEADING = re.compile(r"(?<![a-z])(?:utc|gmt)(?![a-z])\s*(?:([+-])(\d\d?):?(\d\d)?)?", re.IGNORECASE)

@@ -8,9 +8,11 @@ from fl_energy.config.data_settings import Preparation
 from fl_energy.data.catalog import Site
 from fl_energy.data.layout import Layout
 from fl_energy.data.prepared import PreparedSite, prepare_site
+from fl_energy.data.profile import Profile
 from fl_energy.data.series import SiteSeries, load_series
 from fl_energy.errors import InputError
 from fl_energy.federation.protocol.messages import Content
+from fl_energy.runs.inherited import Inherited
 from fl_energy.runs.paths import RunPaths, machine_home
 from fl_energy.runs.stored_models import fit_paths, stored_public
 from fl_energy.training.scheduling import Training
@@ -29,13 +31,14 @@ class ClientSettings:
     remote: bool = False
     # It serves a study's trials, and forgets each one's state on request.
     scratch: bool = False
+    inherited: Inherited | None = None
 
 
 class SiteCache:
     """A client's readings and windows, kept from message to message and from seed to seed."""
 
-    def __init__(self, sites: list[Site]) -> None:
-        self.sites = {site.name: site for site in sites}
+    def __init__(self, sites: list[Site], inherited: Inherited | None = None) -> None:
+        self.sites, self._inherited = {site.name: site for site in sites}, inherited
         self._series: dict[str, tuple[Preparation, SiteSeries]] = {}
         self._prepared: dict[str, tuple[Preparation, Layout, PreparedSite]] = {}
 
@@ -46,17 +49,20 @@ class SiteCache:
             update={"window": min(preparation.window, 1), "quantiles": [], "split": split}
         )
         if self._series.get(name, ())[:1] != (preparation,):
-            self._series[name] = preparation, load_series(self.sites[name], preparation)
+            read = self._inherited.series if self._inherited else load_series
+            self._series[name] = preparation, read(self.sites[name], preparation)
         return self._series[name][1]
+
+    def inherited_profile(self, name: str) -> Profile | None:
+        return self._inherited.profile(name) if self._inherited else None
 
     def prepared(self, name: str, preparation: Preparation, layout: Layout, paths: RunPaths) -> PreparedSite:
         kept = self._prepared.get(name)
         if kept and kept[:2] == (preparation, layout):
             site = kept[2]
         else:
-            site = prepare_site(
-                self.series(name, preparation), layout, preparation, stored_public(paths, layout, preparation)
-            )
+            series, public = self.series(name, preparation), stored_public(paths, layout, preparation)
+            site = prepare_site(series, layout, preparation, public, self.inherited_profile(name))
         # With the latest objects, the next comparison ends at their identity.
         self._prepared[name] = preparation, layout, site
         return site
@@ -68,7 +74,7 @@ class Participant:
     def __init__(self, settings: ClientSettings, cache: SiteCache | None = None) -> None:
         self.settings = settings
         self.paths = RunPaths(machine_home() / settings.paths.root) if settings.remote else settings.paths
-        self.cache = cache or SiteCache(settings.sites)
+        self.cache = cache or SiteCache(settings.sites, settings.inherited)
         self.sites = self.cache.sites
 
     def turn_to(self, request: Content) -> Self:

@@ -1,18 +1,23 @@
 """A client's answers to the survey."""
 
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 from fl_energy.config.data_settings import Preparation
 from fl_energy.data.layout import Layout
 from fl_energy.data.offers import make_offer
+from fl_energy.data.prepared import PreparedSite
 from fl_energy.data.public_weather import packed
+from fl_energy.data.site_warnings import site_warnings
 from fl_energy.data.split import Cuts
 from fl_energy.errors import InputError
 from fl_energy.federation.client.participant import Participant, client_action
 from fl_energy.federation.protocol.messages import Content
-from fl_energy.runs.stored_models import save_weights
-from fl_energy.storage import Arrays, write_json
+from fl_energy.models.climatology import fit_climatology
+from fl_energy.models.usual_day import stored_levels
+from fl_energy.runs.stored_models import load_weights, save_profile, save_weights
+from fl_energy.storage import Arrays
 
 OFFER = "query.offer"
 PUBLISH = "query.publish"
@@ -60,12 +65,20 @@ def prepare_sites(participant: Participant, request: Content) -> Content:
 
     def prepare(name: str) -> dict[str, Any]:
         site = participant.cache.prepared(name, preparation, layout, participant.paths)
-        profile = site.features.profile.model_dump(mode="json")
-        write_json(participant.paths.profile(name), {"site": name, "profile": profile})
+        save_profile(participant.paths.profile(name), name, site.features.profile)
+        _save_usual_days(participant.paths.usual_days(name), site.of_fit(len(layout.refits)), preparation, layout)
         whose = {"client": participant.settings.name, "remote": participant.settings.remote}
-        return site.summary() | whose | {"warnings": site.warnings(layout.known_ahead)}
+        inherited = participant.cache.inherited_profile(name) is not None
+        return site.summary() | whose | {"warnings": site_warnings(site.features, site.split.train.stop, inherited)}
 
     return Content(facts={"sites": _for_each_site(participant, prepare)})
+
+
+def _save_usual_days(file: Path, site: PreparedSite, preparation: Preparation, layout: Layout) -> None:
+    """For a morning without readings. An update has put the earlier table there."""
+    features, earlier = site.features, load_weights(file)["table"] if layout.update and file.exists() else None
+    readings, levels = features.readings[: site.split.validation.stop], stored_levels(preparation.quantiles)
+    save_weights(file, {"table": fit_climatology(features.series, readings, levels, preparation.data.kind, earlier)})
 
 
 def _for_each_site(participant: Participant, describe: Callable[[str], Any]) -> dict[str, Any]:

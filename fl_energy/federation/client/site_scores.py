@@ -7,13 +7,14 @@ from typing import Any
 import numpy as np
 
 from fl_energy.data.prepared import PreparedSite, fit_in_force
-from fl_energy.evaluation.by_lead import scores_by_lead
+from fl_energy.evaluation.by_lead import mean_nrmse, scores_by_lead
 from fl_energy.evaluation.diagnostics import describe_errors, permutation_importance
 from fl_energy.evaluation.predictions import prediction_table
 from fl_energy.federation.client.participant import Participant, client_action
+from fl_energy.federation.client.site_updates import judge_update
 from fl_energy.federation.protocol.messages import Content
 from fl_energy.runs.predictors import Ensemble, SitePredictor, site_predictor, stored_predictor
-from fl_energy.runs.stored_models import Card, load_weights
+from fl_energy.runs.stored_models import Card, Shelf, load_weights
 from fl_energy.storage import read_json, replacing, write_json
 from fl_energy.training.task import Task
 
@@ -35,7 +36,7 @@ def score_sites(participant: Participant, request: Content) -> Content:
     """The request has the last fit. Each origin is forecast by the fit that was in force then."""
     task, label, levels = request.task, request.task.method.label, request.task.preparation.quantiles
     keep_fit(participant, request)
-    earlier = [Card.load(participant.paths.of_fit(fit), label) for fit in range(task.fit)]
+    shelf, client = Shelf(participant.paths), participant.settings.name
     scores: dict[str, dict[str, Any]] = {}
     seconds, windows = 0.0, 0
     for name, site in participant.prepared(task).items():
@@ -43,17 +44,14 @@ def score_sites(participant: Participant, request: Content) -> Content:
         fits = fit_in_force(features, task.layout, origins)
         for fit in range(task.fit + 1):
             if fit < task.fit:
-                predictor = stored_predictor(earlier[fit], features, participant.paths, participant.settings.name)
+                predictor = stored_predictor(shelf.card(label, fit), features, shelf, client)
             else:
-                predictor = _requested(participant, request, site)
+                predictor = _requested(participant, request, site, shelf)
             validated = predictor.calibrate(site.of_fit(fit))
             # Later fits validate on days of the test period, which must not choose a method.
             if fit == 0:
-                rows = scores_by_lead(features, site.validation.origins, validated, levels)
-                validation_nrmse, insight = (
-                    fmean(row["nrmse"] for row in rows if row["n"]),
-                    _insight(task, site, predictor),
-                )
+                validation_nrmse = mean_nrmse(features, site.validation.origins, validated)
+                insight = _insight(task, site, predictor)
             started = time.perf_counter()
             parts += [predictor.predict(origins[fits == fit])] if fit in fits else []
             seconds += time.perf_counter() - started
@@ -67,6 +65,8 @@ def score_sites(participant: Participant, request: Content) -> Content:
             "validation_nrmse": validation_nrmse,
             "diagnostics": {} if task.method.privacy.on else errors | insight,
         }
+        if task.layout.update and task.method.scheme:
+            scores[name]["update"] = judge_update(shelf, label, site, client, forecasts).as_json()
     if participant.settings.remote:
         _note_for_forecasts(participant, label, fmean(site["validation_nrmse"] for site in scores.values()))
     return Content(numbers={"seconds": seconds, "windows": windows}, facts={"sites": scores})
@@ -77,16 +77,17 @@ def score_validation(participant: Participant, request: Content) -> Content:
     task, sites = participant.take_on(request)
     scores = {}
     for name, site in sites.items():
-        validated = _requested(participant, request, site).calibrate(site)
+        validated = _requested(participant, request, site, Shelf(participant.paths)).calibrate(site)
         scores[name] = scores_by_lead(site.features, site.validation.origins, validated, task.preparation.quantiles)
     return Content(facts={"sites": scores})
 
 
-def _requested(participant: Participant, request: Content, site: PreparedSite) -> SitePredictor:
+def _requested(participant: Participant, request: Content, site: PreparedSite, shelf: Shelf) -> SitePredictor:
     task, paths = request.task, participant.paths
     own_model = paths.personal_model(task.method.label, site.features.series.site.name)
     weights = load_weights(own_model) if request.facts["personal"] else request.arrays
-    return site_predictor(task, weights, site.features, paths, participant.settings.name)
+    model = task.scratch_model().load_weights(weights) if task.method.is_trained else None
+    return site_predictor(task, model, site.features, shelf, participant.settings.name)
 
 
 def _note_for_forecasts(participant: Participant, label: str, validation_nrmse: float) -> None:

@@ -234,6 +234,6 @@ def train_shared_model(participant: Participant, request: Content) -> Training[C
 @client_action(VALIDATE)
 def validate_shared_model(participant: Participant, request: Content) -> Content:
     task, sites = participant.take_on(request)
-    model = task.network.load_weights(request.arrays)
+    model = task.scratch_model().load_weights(request.arrays)
     loss = fmean(model.loss_on(site.validation) for site in sites.values())
     return Content(numbers={"loss": loss, "sites": len(sites)})

@@ -33,6 +33,7 @@ class SharedTrees(Scheme):
         super().__init__(link, task, checkpoints)
         # Its "weights" are the best round's number: the trees lie in a file per round.
         self._best = BestSoFar(task.method.federation.patience or task.method.training.patience)
+        self._start: Arrays = {}
 
     @property
     def max_rounds(self) -> int:
@@ -42,8 +43,13 @@ class SharedTrees(Scheme):
     def stopped_early(self) -> bool:
         return self._best.out_of_patience
 
+    def go_on_from(self, shared: Arrays) -> None:
+        self._start = shared
+
     def play_round(self, number: int) -> RoundOutcome:
-        if number == 1:
+        if number == 1 and self._start:
+            self._best.observe(self._extend(0, self._start)[1], {"round": np.array([0])})
+        elif number == 1:
             proposals = self.link.ask_all(PROPOSE_START, Content(facts={"task": self.task}))
             rows = [reply.numbers["rows"] for reply in proposals]
             self._extend(0, {START: np.average([reply.arrays[START] for reply in proposals], axis=0, weights=rows)})

@@ -10,8 +10,9 @@ from fl_energy.federation.client.site_state import SiteState
 from fl_energy.federation.protocol.link import Link
 from fl_energy.federation.protocol.messages import Content
 from fl_energy.federation.schemes.averaging import Averaging, train_shared_model
+from fl_energy.federation.schemes.local import fittest
 from fl_energy.models.network import VECTOR
-from fl_energy.runs.stored_models import previous_personal_model, save_weights
+from fl_energy.runs.stored_models import previous_personal_models, save_weights
 from fl_energy.seeding import derive_seed
 from fl_energy.storage import Arrays, Snapshot
 from fl_energy.training.fit import NetworkFit
@@ -77,7 +78,9 @@ def _train_personal(participant: Participant, request: Content, name: str, site:
         if state.earlier:
             fit.restore(state.earlier.part(str(place)))
         elif task.warm:
-            fit.start_from(previous_personal_model(task, participant.paths, name))
+            fit.start_from(
+                fittest(task, site, previous_personal_models(task, participant.paths, name) or [request.arrays])
+            )
     for epoch in range(done + 1, done + settings.local_epochs + 1):
         yield from together(fit.training(epoch, derive_seed(task.seed, name, epoch)) for fit in fits)
     kept = Snapshot(facts={"epochs": done + settings.local_epochs})

@@ -11,7 +11,7 @@ from fl_energy.federation.protocol.link import Link
 from fl_energy.federation.protocol.messages import Content
 from fl_energy.federation.schemes.scheme import RoundOutcome, Scheme
 from fl_energy.runs.paths import RunPaths
-from fl_energy.runs.stored_models import by_cluster, previous_personal_model, save_weights
+from fl_energy.runs.stored_models import by_cluster, has_previous_model, previous_personal_models, save_weights
 from fl_energy.seeding import derive_seed
 from fl_energy.storage import Arrays, Snapshot
 from fl_energy.training.fit import new_fit
@@ -88,16 +88,17 @@ def _next_epoch(
     paths: RunPaths, task: Task, name: str, site: PreparedSite, epoch: int, start: Arrays
 ) -> Training[dict[str, float]]:
     method = task.method
+    if task.layout.update and method.scheme == "local" and not has_previous_model(task, paths, name):
+        # A newcomer starts from nothing, and so at the full rate.
+        task = task.at_rate(1 / method.federation.refit_rate_factor)
     planned = method.epochs if method.scheme in ("local", "join") else method.federation.finetune_epochs
     fit, train_loss = new_fit(task.scratch_model(), site.train, [site.validation], planned), 0.0
     state = SiteState(paths, task.method.label, name, epoch)
     if epoch > 1:
         fit.restore(state.required())
         train_loss = state.required().facts["train_loss"]
-    elif start:
-        fit.start_from(_fittest(task, site, start))
-    elif task.warm:
-        fit.start_from(previous_personal_model(task, paths, name))
+    elif offered := _starts(task, paths, name, start):
+        fit.start_from(fittest(task, site, offered))
     validation_loss = fit.best.loss
     if not fit.best.out_of_patience:
         train_loss, validation_loss = yield from fit.training(epoch, derive_seed(task.seed, name, epoch))
@@ -105,9 +106,13 @@ def _next_epoch(
     return {"train": train_loss, "validation": validation_loss, "stopped": fit.best.out_of_patience}
 
 
-def _fittest(task: Task, site: PreparedSite, start: Arrays) -> Arrays:
-    """A newcomer to a clustered run is offered every cluster's model."""
-    offered = by_cluster(start)
+def _starts(task: Task, paths: RunPaths, name: str, start: Arrays) -> list[Arrays]:
+    """A newcomer to a clustered run is offered every cluster's model. In an update, the site's own compete too."""
+    shared = by_cluster(start) if start else []
+    return shared if shared and not task.layout.update else shared + previous_personal_models(task, paths, name)
+
+
+def fittest(task: Task, site: PreparedSite, offered: list[Arrays]) -> Arrays:
     if len(offered) == 1:
         return offered[0]
-    return min(offered, key=lambda weights: task.new_model().load_weights(weights).loss_on(site.validation))
+    return min(offered, key=lambda weights: task.scratch_model().load_weights(weights).loss_on(site.validation))

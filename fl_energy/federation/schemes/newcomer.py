@@ -16,8 +16,10 @@ START = "start.safetensors"
 class Newcomer(Local):
     def __init__(self, link: Link, task: Task, checkpoints: Path) -> None:
         super().__init__(link, at_finetune_rate(task), checkpoints)
-        if not (checkpoints / START).exists():
+        if not (task.warm or (checkpoints / START).exists()):
             raise InputError(f"{task.method.label} has no shared model to start from. Use `fl-energy join`.")
 
     def play_round(self, number: int) -> RoundOutcome:
-        return self.play_epoch(start=load_weights(self.checkpoints / START) if number == 1 else {})
+        return self.play_epoch(
+            start=load_weights(self.checkpoints / START) if number == 1 and not self.task.warm else {}
+        )

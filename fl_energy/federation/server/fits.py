@@ -1,18 +1,22 @@
 """A method trained once, and again for each refit of a rolling backtest."""
 
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
+from statistics import fmean
 
 from fl_energy.federation.protocol.link import Link, Tally
+from fl_energy.federation.protocol.messages import Content
 from fl_energy.federation.schemes import scheme_of
+from fl_energy.federation.schemes.averaging import VALIDATE
 from fl_energy.federation.schemes.scheme import Scheme
 from fl_energy.federation.server.rounds import RoundLoop
 from fl_energy.federation.server.vetting import VettedTask
 from fl_energy.models import family_of
 from fl_energy.models.network import Network
 from fl_energy.runs.observer import RoundRecord
-from fl_energy.runs.paths import RunPaths
-from fl_energy.runs.stored_models import fit_paths
+from fl_energy.runs.paths import BEFORE, RunPaths
+from fl_energy.runs.stored_models import fit_paths, load_weights, to_go_on_from
 from fl_energy.storage import Arrays
 from fl_energy.training.task import Task
 
@@ -20,6 +24,8 @@ from fl_energy.training.task import Task
 def task_of_fit(task: Task, fit: int) -> Task:
     """A network goes on from the fit before, briefly and in smaller steps. All else starts afresh."""
     method, settings = task.method, task.method.federation
+    if task.layout.update:
+        return _task_of_update(task, fit)
     if fit == 0:
         return task
     can_go_on = scheme_of(method.scheme).warm_starts and family_of(method.model) is Network and not method.clustering.by
@@ -32,6 +38,20 @@ def task_of_fit(task: Task, fit: int) -> Task:
         task = task.with_method(federation=settings.but(rounds=rounds), training=method.training.but(epochs=epochs))
         task = task.at_rate(settings.refit_rate_factor)
     return task.but(fit=fit, warm=True)
+
+
+def _task_of_update(task: Task, fit: int) -> Task:
+    """Trees go on too. The last fit adds only the newest days, and so needs fewer rounds."""
+    method, settings, update = task.method, task.method.federation, task.layout.update
+    rounds = min(settings.rounds, settings.refit_rounds or settings.rounds)
+    # A budget is shared out evenly, and its noise sized for the same rounds in both fits.
+    rounds = rounds if method.privacy.on else math.ceil(rounds / (1 + fit))
+    epochs = min(method.epochs, rounds * settings.local_epochs)
+    if fit == 0 and method.scheme == "local" and update and update.has_newcomers:
+        epochs = method.epochs
+    settings = settings.but(rounds=rounds, finetune_epochs=min(settings.finetune_epochs, rounds))
+    task = task.with_method(federation=settings, training=method.training.but(epochs=epochs))
+    return (task if method.privacy.on else task.at_rate(settings.refit_rate_factor)).but(fit=fit, warm=True)
 
 
 @dataclass
@@ -59,7 +79,7 @@ class Fits:
             )
             scheme = replace(self.vetted, task=task).scheme(line, paths)
             if task.warm:
-                scheme.go_on_from(shared)
+                scheme.go_on_from(self._start_of_update(task, shared) if task.layout.update else shared)
             loop = RoundLoop(scheme, paths.server_checkpoint(task.method.label))
             self.history += [replace(record, round=before + record.round) for record in loop.history]
             if not self._started and (not loop.finished or task.is_last_fit):
@@ -72,6 +92,21 @@ class Fits:
             self.link.tolerant = line.tolerant
             self.link.tally.add(line.tally, rounds_before=before)
             yield scheme, task, shared
+
+    def _start_of_update(self, task: Task, tested: Arrays) -> Arrays:
+        """The old shared model. For the last fit the `tested` one, if that does better on the newest days."""
+        file = self.paths.of_fit(BEFORE).shared_model(task.method.label)
+        if not file.exists():
+            return {}
+        old = load_weights(file)
+        # Under privacy no loss may leave a site.
+        if task.fit and (task.method.privacy.on or self._loss(task, tested) <= self._loss(task, old)):
+            return to_go_on_from(task, tested)
+        return to_go_on_from(task, old)
+
+    def _loss(self, task: Task, shared: Arrays) -> float:
+        replies = [reply.numbers for reply in self.link.ask_all(VALIDATE, Content(shared, facts={"task": task}))]
+        return fmean([one["loss"] for one in replies], [one["sites"] for one in replies])
 
     def _planned(self, scheme: Scheme, fit: int, before: int) -> int:
         later = self.vetted.task.fits - 1 - fit

@@ -27,6 +27,7 @@ def score_method(link: Link, card: Card, shared: Arrays) -> Scores:
         validation_nrmse=fmean(scores["validation_nrmse"] for scores in sites.values()),
         seconds_per_prediction=seconds / windows,
         diagnostics=_mean_over_sites([scores["diagnostics"] for scores in sites.values()]),
+        update={name: scores["update"] for name, scores in sites.items() if "update" in scores},
     )
 
 

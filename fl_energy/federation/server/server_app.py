@@ -17,6 +17,7 @@ from fl_energy.federation.server.vetting import VettedTask, vet
 from fl_energy.models.forecaster import single_threaded
 from fl_energy.runs.observer import MethodResult, Observer
 from fl_energy.runs.paths import RunPaths
+from fl_energy.runs.record import UpdatedFrom
 from fl_energy.runs.stored_models import Card, fit_paths
 from fl_energy.storage import Arrays
 from fl_energy.training.task import Task
@@ -33,6 +34,7 @@ class Server:
     layout: Layout | None = None
     # By method: the clients that were gone when it was scored.
     unscored: dict[str, list[str]] = field(default_factory=dict)
+    updated: UpdatedFrom | None = None
     _failed: set[str] = field(default_factory=set)
 
     def serve(self, grid: Grid) -> None:
@@ -46,7 +48,10 @@ class Server:
             if method.label not in self.finished
         ]
         vetted = [self._vet(Link(grid, survey.clients, wait), task) for task in tasks if task.method.is_trained]
-        survey = replace(survey, warnings=survey.warnings + [warning for one in vetted for warning in one.warnings])
+        notes = self.updated.notes if self.updated else []
+        survey = replace(
+            survey, warnings=[*notes, *survey.warnings, *(text for one in vetted for text in one.warnings)]
+        )
         self._tell(lambda observer: observer.on_survey(survey))
         with single_threaded():
             for task in tasks:
@@ -112,7 +117,10 @@ class Server:
             self._tell(lambda observer: observer.on_method_failed(method, reason))
             return
         assert result is not None
-        result = replace(result, history=fits.history, details=scheme.details() | result.details)
+        details = scheme.details() | result.details
+        if self.updated and method.label in self.updated.spent:
+            details = self.updated.spent[method.label].added_to(details)
+        result = replace(result, history=fits.history, details=details)
         # The method itself is reported last: a resume skips it from then on.
         if scheme.reports_shared and of_shared:
             self._tell(lambda observer: observer.on_method_start(as_shared, 0, fits.history))

@@ -17,6 +17,7 @@ from fl_energy.federation.protocol.link import Link
 from fl_energy.federation.protocol.messages import Content
 from fl_energy.runs.observer import Survey
 from fl_energy.runs.record import SiteRecord
+from fl_energy.storage import Arrays
 
 _PROBLEMS_SHOWN = 5
 
@@ -31,7 +32,8 @@ def survey_sites(
     """`layout` is given where a model already exists, whose inputs the sites must then provide."""
     # Flower's runtime draws node ids at random, so order comes from the names that the nodes give.
     unnamed = Link(grid, {node_id: f"node {node_id}" for node_id in grid.get_node_ids()}, wait)
-    request = Content(facts={"preparation": preparation}).to_records()
+    planned = layout if layout and layout.update else None
+    request = Content(facts={"preparation": preparation} | ({"cuts": planned.cuts} if planned else {})).to_records()
     replies = unnamed.exchange(Message(request, node_id, OFFER) for node_id in unnamed.clients)
     answers = {reply.metadata.src_node_id: Content.of(reply).facts for reply in replies}
     in_site_order = sorted(answers, key=lambda node_id: min(answers[node_id]["sites"]))
@@ -43,22 +45,8 @@ def survey_sites(
     offers = {site: Offer.model_validate(offer) for site, offer in offered}
     _check_unchanged(offers, earlier_fingerprints)
 
-    agreed, warnings = agree_on_layout(offers, preparation)
-    if cuts := calendar_cuts([offer.extent for offer in offers.values()], preparation):
-        # What a site offers follows from its training period, which has just moved.
-        again = link.ask_sites(OFFER, Content(facts={"preparation": preparation, "cuts": cuts}))
-        _check_usable(again, preparation)
-        offers = {site: Offer.model_validate(offer) for site, offer in again.items()}
-        agreed, warnings = agree_on_layout(offers, preparation)
-    refits = refit_times([offer.extent for offer in offers.values()], preparation.split.refit, cuts)
-    if preparation.split.refit and not refits:
-        warnings.append(
-            f"The test period ends before the first refit is due, so --refit {preparation.split.refit} has none."
-        )
-    layout = (fitting_layout(layout, agreed) if layout else agreed).but(cuts=cuts, refits=refits)
-    asking = Content(facts={"preparation": preparation, "sources": layout.public_sources})
-    published = link.ask_all(PUBLISH, asking) if layout.public_sources else []
-    public = {key: array for reply in published for key, array in reply.arrays.items()}
+    # An update has its layout and the public columns from whoever planned it.
+    layout, public, warnings = (planned, {}, []) if planned else _agree(link, offers, preparation, layout)
     sites = link.ask_sites(PREPARE, Content(public, facts={"preparation": preparation, "layout": layout}))
     _check_usable(sites, preparation)
     for name, summary in sites.items():
@@ -68,6 +56,28 @@ def survey_sites(
     if preparation.data.kind == "pv" and all(offer.located for offer in offers.values()):
         baselines.append("clear-sky")
     return Survey(link.clients, layout, sites, baselines, warnings)
+
+
+def _agree(
+    link: Link, offers: dict[str, Offer], preparation: Preparation, layout: Layout | None
+) -> tuple[Layout, Arrays, list[str]]:
+    """The layout, the public columns and warnings."""
+    agreed, warnings = agree_on_layout(offers, preparation)
+    if cuts := calendar_cuts([offer.extent for offer in offers.values()], preparation):
+        # What a site offers follows from its training period, which has just moved.
+        again = link.ask_sites(OFFER, Content(facts={"preparation": preparation, "cuts": cuts}))
+        _check_usable(again, preparation)
+        offers.update({site: Offer.model_validate(offer) for site, offer in again.items()})
+        agreed, warnings = agree_on_layout(offers, preparation)
+    refits = refit_times([offer.extent for offer in offers.values()], preparation.split.refit, cuts)
+    if preparation.split.refit and not refits:
+        warnings.append(
+            f"The test period ends before the first refit is due, so --refit {preparation.split.refit} has none."
+        )
+    layout = (fitting_layout(layout, agreed) if layout else agreed).but(cuts=cuts, refits=refits)
+    asking = Content(facts={"preparation": preparation, "sources": layout.public_sources})
+    published = link.ask_all(PUBLISH, asking) if layout.public_sources else []
+    return layout, {key: array for reply in published for key, array in reply.arrays.items()}, warnings
 
 
 def _check_distinct(kind: str, names: list[str]) -> None:

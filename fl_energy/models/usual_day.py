@@ -1,0 +1,47 @@
+"""What stands in where a model cannot forecast: a site's usual day, by step of its clock and by output."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from fl_energy.data.series import SiteSeries
+from fl_energy.models.climatology import day_places, means_and_quantiles
+
+RECENT = pd.Timedelta(days=21)
+_ENOUGH_DAYS = 7
+_MOST_STORED_LEVELS = 11
+# How long a departure from the usual lasts.
+_MEMORY = {"pv": pd.Timedelta(hours=3), "wind": pd.Timedelta(hours=12)}
+_MEMORY_OF_LOAD = pd.Timedelta(hours=1)
+
+
+def stored_levels(levels: Sequence[float]) -> list[float]:
+    picks = np.linspace(0, len(levels) - 1, min(len(levels), _MOST_STORED_LEVELS)).round().astype(int)
+    return [levels[pick] for pick in picks]
+
+
+def usual_days(
+    series: SiteSeries, readings: np.ndarray, stored: np.ndarray, levels: Sequence[float], kind: str | None
+) -> np.ndarray:
+    """From the last weeks where they have enough of a time of day, and else from the climatology `stored`."""
+    months, slots, steps_a_day = day_places(series, kind)
+    knots, usual = stored_levels(levels), stored[months, slots].astype(float)
+    # Three weeks of wind are weather, and no climate.
+    if kind != "wind":
+        recent = np.arange(max(series.length - RECENT // series.step, 0), series.length)
+        table, counts = means_and_quantiles(readings[recent], slots[recent], steps_a_day, knots, on_new_days=True)
+        usual = np.where(counts[slots, None] >= _ENOUGH_DAYS, table[slots], usual)
+    spread = np.array([np.interp(levels, knots, row) for row in np.eye(len(knots))]).reshape(len(knots), len(levels))
+    return np.column_stack([usual[:, 0], usual[:, 1:] @ spread])
+
+
+def departures(readings: np.ndarray, usual: np.ndarray, step: pd.Timedelta, kind: str | None) -> np.ndarray:
+    """For each step: what is left of the latest reading's departure from the usual."""
+    positions = np.arange(len(readings))
+    latest = np.maximum.accumulate(np.where(np.isnan(readings), 0, positions))
+    return np.nan_to_num(readings - usual)[latest] * fading(positions - latest, step, kind)
+
+
+def fading(steps: np.ndarray, step: pd.Timedelta, kind: str | None) -> np.ndarray:
+    return np.exp(-steps * (step / _MEMORY.get(kind or "", _MEMORY_OF_LOAD)))

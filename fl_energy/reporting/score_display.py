@@ -1,0 +1,122 @@
+"""A score in the terminal, as a page, and as a folder of tables."""
+
+from pathlib import Path
+
+import pandas as pd
+from rich import box
+from rich.console import Console
+from rich.table import Table
+from rich.text import Text
+
+from fl_energy.errors import InputError
+from fl_energy.evaluation.drift import WINDOW_DAYS
+from fl_energy.evaluation.scorecard import Score
+from fl_energy.reporting import formats
+from fl_energy.reporting.charts import Figure, figure, numbers, plain
+from fl_energy.reporting.pages import write_page
+from fl_energy.runs.csv_files import write_csv
+from fl_energy.storage import replacing, write_json
+
+PAGE = "score.html"
+_RECORD = "score.json"
+_ALL = "All sites"
+_MOST_PLOTTED_SITES = 60
+_MOST_PRINTED_SITES = 30
+_GREYS = ("#555555", "#999999", "#b3a17d", "#7d93a3")
+
+
+def page_of(out: Path) -> Path:
+    return out if out.suffix.lower() in (".html", ".htm") else out / PAGE
+
+
+def require_free(out: Path) -> None:
+    if page_of(out) != out and out.exists() and not (out / _RECORD).is_file() and (out.is_file() or any(out.iterdir())):
+        raise InputError(f"{out} exists and is not an earlier score, so it is left alone. Choose another --out.")
+
+
+def write_score(out: Path, score: Score) -> None:
+    if page_of(out) != out:
+        facts = {"run": score.run, "method": score.method, "drifted": score.drifted, "warnings": score.warnings}
+        write_json(out / _RECORD, facts)
+        by_week = score.by_week.assign(week=score.by_week["week"].dt.strftime("%Y-%m-%d"))
+        for name, table in (("by_site", score.by_site), ("by_week", by_week), ("drift", score.drift.astype(str))):
+            write_csv(out / f"{name}.csv", table)
+        with replacing(out / "predictions.parquet") as scratch:
+            score.predictions.to_parquet(scratch, index=False)
+    sites = sorted(score.by_site["site"].unique(), key=lambda site: site not in score.drifted)[:_MOST_PLOTTED_SITES]
+    weeks = {_ALL: score.by_week} | {f"Site {site}": score.by_week[score.by_week["site"] == site] for site in sites}
+    write_page(
+        page_of(out),
+        "score.html",
+        score=score,
+        summary=score.summary(),
+        verdict=_verdict(score),
+        spells=_spells(score),
+        errors=score.by_site.pivot_table("nrmse", "site", "method", sort=False),
+        own=score.by_site[score.by_site["method"] == score.method].set_index("site"),
+        weekly={name: _by_week(rows, "nrmse", "nRMSE") for name, rows in weeks.items()},
+        coverage=_by_week(score.by_week, "coverage", "Coverage") if score.nominal_coverage else None,
+        window=WINDOW_DAYS,
+    )
+
+
+def print_score(score: Score, out: Path | None) -> None:
+    console, own = Console(), score.by_site[score.by_site["method"] == score.method].set_index("site")
+    weekly = (
+        score.by_week[score.by_week["method"] == score.method].drop(columns=["method", "site"]).groupby("week").mean()
+    )
+    parts = {"Method": score.summary(), "Week of": weekly.set_axis(weekly.index.strftime("%Y-%m-%d"))}
+    for heading, rows in (parts | ({"Site": own} if len(own) <= _MOST_PRINTED_SITES else {})).items():
+        table = Table(box=box.SIMPLE_HEAD, pad_edge=False)
+        table.add_column(heading, overflow="fold")
+        columns = {"nrmse": "nRMSE", "nmbe": "Bias", "skill": "Skill"} | (
+            {"coverage": "Coverage"} if "coverage" in rows else {}
+        )
+        for title in columns.values():
+            table.add_column(title, justify="right", no_wrap=True)
+        for name, row in rows.iterrows():
+            table.add_row(Text(formats.printable(name)), *(formats.score(row, column) for column in columns))
+        console.print(table)
+    lines = [*_verdict(score), *_spells(score), *([f"Page: {page_of(out)}"] if out else [])]
+    console.print(Text(formats.printable("\n".join(lines))), soft_wrap=True)
+
+
+def _verdict(score: Score) -> list[str]:
+    summary, times, sites = score.summary(), score.predictions["time"], score.by_site["site"].nunique()
+    own, best = summary.loc[score.method], summary["nrmse"].drop(score.method).idxmin()
+    lines = [
+        f"{score.method}: a mean nRMSE of {formats.score(own, 'nrmse')} from {times.min():%Y-%m-%d %H:%M} to "
+        f"{times.max():%Y-%m-%d %H:%M}{' UTC' if times.dt.tz else ''}. The best baseline, {best}, has "
+        f"{formats.score(summary.loc[best], 'nrmse')}."
+    ]
+    if score.nominal_coverage and pd.notna(own["coverage"]):
+        lines.append(f"The {score.nominal_coverage:.0%} interval holds {own['coverage']:.1%} of the readings.")
+    if "status" in score.predictions:
+        lines.append(
+            f"{(score.predictions['status'].dropna() != 'ok').mean():.1%} of the rows had another status than ok."
+        )
+    return [*lines, f"Drifted: {len(score.drifted)} of {sites} sites."]
+
+
+def _spells(score: Score) -> list[str]:
+    return [
+        f"Site {one.site!r} has drifted since {one.since} ({one.kind}): {one.evidence}."
+        if one.current
+        else f"Site {one.site!r} had drifted from {one.since} to {one.until} ({one.kind}), and has recovered."
+        for one in score.drift.sort_values("current", ascending=False, kind="stable").itertuples()
+    ]
+
+
+def _by_week(rows: pd.DataFrame, column: str, title: str) -> Figure:
+    table = rows.pivot_table(column, "week", "method", sort=False, dropna=False).sort_index()
+    lines = [
+        {
+            "name": plain(label),
+            "x": list(table.index.strftime("%Y-%m-%d")),
+            "y": numbers(table[label]),
+            "mode": "lines+markers",
+        }
+        | {"line": {"color": colour, "width": 3 if colour not in _GREYS else 1.5}}
+        for label, colour in zip(table, ("#0072b2", *_GREYS), strict=False)
+    ]
+    return figure(lines, {"type": "date", "title": "Week from Monday"}, {"title": title, "rangemode": "tozero"})

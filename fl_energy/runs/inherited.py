@@ -1,0 +1,29 @@
+"""What the sites of an update have from the run before it."""
+
+from dataclasses import dataclass
+
+from fl_energy.config.data_settings import Preparation
+from fl_energy.data.catalog import Site
+from fl_energy.data.fresh_series import asking_for, fit_to_learn, read_as_before
+from fl_energy.data.layout import Layout
+from fl_energy.data.profile import Profile
+from fl_energy.data.series import SiteSeries, load_series
+from fl_energy.runs.paths import RunPaths
+from fl_energy.runs.stored_models import load_profile
+
+
+@dataclass(frozen=True)
+class Inherited:
+    # Of the update.
+    paths: RunPaths
+    layout: Layout
+
+    def profile(self, site: str) -> Profile | None:
+        """None for a newcomer."""
+        file = self.paths.inherited_profile(site)
+        return load_profile(file) if file.exists() else None
+
+    def series(self, site: Site, preparation: Preparation) -> SiteSeries:
+        if (profile := self.profile(site.name)) is None:
+            return load_series(site, asking_for(self.layout, preparation))
+        return fit_to_learn(read_as_before(site, profile, self.layout, preparation), profile, preparation.data.kind)

@@ -1,0 +1,49 @@
+"""The models that an update goes on from, copied into its own folder so that it needs no other."""
+
+from dataclasses import dataclass, replace
+
+from fl_energy.data.layout import Layout
+from fl_energy.runs.paths import BEFORE, RunPaths
+from fl_energy.runs.stored_models import Card, load_weights, save_profile, save_weights
+from fl_energy.storage import copy_file
+from fl_energy.workflows.fresh.saved_models import SavedModels
+
+
+@dataclass(frozen=True)
+class Handover:
+    old: SavedModels
+    new: RunPaths
+    labels: list[str]
+
+    def of_profiles(self, sites: list[str]) -> None:
+        for site in sites:
+            save_profile(self.new.inherited_profile(site), site, self.old.profile(site))
+            copy_file(self.old.paths.usual_days(site), self.new.usual_days(site))
+
+    def of_models(self, layout: Layout, sites: list[str]) -> None:
+        old, before = self.old.paths, self.new.of_fit(BEFORE)
+        for label in self.labels:
+            card = self.old.shelf.card(label)
+            # Later fits have fewer rounds and a lower rate than were asked for.
+            asked = self.old.shelf.card(label, BEFORE if card.task.layout.update else 0).task
+            shared = load_weights(old.shared_model(label)) if old.shared_model(label).exists() else {}
+            replace(card, task=asked.but(layout=layout, fit=BEFORE)).save(self.new, shared)
+            for site in sites:
+                self._copy(label, site, before)
+
+    def of_resting(self, sites: list[str]) -> None:
+        """They forecast as they did."""
+        for site in sites:
+            save_profile(self.new.profile(site), site, self.old.profile(site))
+            copy_file(self.old.paths.usual_days(site), self.new.usual_days(site))
+            self.new.inherited_profile(site).unlink(missing_ok=True)
+            for label in self.labels:
+                self._copy(label, site, self.new)
+                card: Card = self.old.shelf.card(label)
+                if card.task.method.is_trained:
+                    weights = card.weights_for(self.old.paths, site, self.old.client_of[site])
+                    save_weights(self.new.personal_model(label, site), weights)
+
+    def _copy(self, label: str, site: str, to: RunPaths) -> None:
+        copy_file(self.old.paths.personal_model(label, site), to.personal_model(label, site))
+        copy_file(self.old.paths.calibration(label, site), to.calibration(label, site))

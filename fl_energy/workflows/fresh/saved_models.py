@@ -1,0 +1,117 @@
+"""A run's models, from its folder or from the one that a remote client keeps on its own machine."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Self
+
+import numpy as np
+import pandas as pd
+
+from fl_energy.config.data_settings import DataSettings, Preparation
+from fl_energy.data.features import SiteFeatures
+from fl_energy.data.fresh_series import without_inputs
+from fl_energy.data.layout import Layout
+from fl_energy.data.prepared import fit_in_force
+from fl_energy.data.profile import Profile
+from fl_energy.data.series import SiteSeries
+from fl_energy.errors import InputError, suggestion
+from fl_energy.models.climatology import day_places, fit_climatology
+from fl_energy.models.forecaster import single_threaded
+from fl_energy.models.usual_day import stored_levels
+from fl_energy.runs.paths import RunPaths
+from fl_energy.runs.predictors import stored_predictor
+from fl_energy.runs.stored_models import Shelf, load_profile, load_weights
+from fl_energy.runs.stored_run import PREDICTIONS
+from fl_energy.storage import read_json
+from fl_energy.workflows.opened_run import Run, as_run
+
+
+@dataclass(frozen=True)
+class SavedModels:
+    shelf: Shelf
+    labels: list[str]
+    best_method: str
+    # Of the sites whose scalers are here.
+    client_of: dict[str, str]
+    data: DataSettings
+    # None in a remote client's folder.
+    run: Run | None
+
+    @classmethod
+    def of(cls, run: Run | str | Path) -> Self:
+        paths = RunPaths(run.path if isinstance(run, Run) else Path(run).expanduser())
+        if paths.site_record.exists():
+            record = read_json(paths.site_record)
+            errors, sites = record["methods"], dict.fromkeys(record["sites"], "")
+            return cls(Shelf(paths), list(errors), min(errors, key=errors.get), sites, DataSettings(), None)
+        opened = as_run(run)
+        run = opened.first_seed
+        here = {name: site.client for name, site in run.stored.sites_with_models.items()}
+        if not here:
+            raise InputError(
+                f"The sites of {run.path} keep their models on their own machines. Do this there, from the client's "
+                f"folder in ~/.fl-energy/runs/{run.stored.id}."
+            )
+        return cls(Shelf(RunPaths(run.path)), list(run.stored.finished), opened.best_method, here, run.config.data, run)
+
+    @property
+    def paths(self) -> RunPaths:
+        return self.shelf.paths
+
+    def label_of(self, method: str | None) -> str:
+        """By default the best. Files of plug-ins must have been loaded."""
+        label = method or self.best_method
+        if label not in self.labels:
+            raise InputError(f"{self.paths.root} has no finished method {label!r}. {suggestion(label, self.labels)}")
+        self.shelf.card(label).require_plugins(self.paths)
+        return label
+
+    def inputs_of(self, label: str) -> tuple[Layout, Preparation]:
+        task = self.shelf.card(label).task
+        # data.start and data.end chose the run's readings, and would cut off fresh ones.
+        preparation = task.preparation.with_data(start=None, end=None)
+        return (task.layout, preparation) if task.method.scheme else without_inputs(task.layout, preparation)
+
+    def profile(self, site: str) -> Profile:
+        profile = load_profile(self.paths.profile(site))
+        if profile.last_stamp or self.run is None:
+            return profile
+        record = self.run.stored.sites_with_models[site]
+        capacity = profile.normaliser if record.normalised_by == "capacity" else None
+        return profile.but(last_stamp=pd.Timestamp(record.periods["test"][1]).to_pydatetime(), capacity=capacity)
+
+    def predict(self, label: str, features: SiteFeatures, origins: np.ndarray) -> np.ndarray:
+        """An origin within the backtest has the fit that was in force then, and every later one the last."""
+        site, task = features.series.site.name, self.shelf.card(label).task
+        fits = fit_in_force(features, task.layout, origins)
+        if self.run and site not in self.run.stored.sites:
+            fits[:] = task.fit
+        with single_threaded():
+            return np.concatenate(
+                [
+                    stored_predictor(self.shelf.card(label, fit), features, self.shelf, self.client_of[site]).predict(
+                        origins[fits == fit]
+                    )
+                    for fit in np.unique(fits).tolist()
+                ]
+            )
+
+    def tested_readings(self, site: str) -> pd.Series:
+        """Those of the run's test period, where the folder has them."""
+        if self.run is None or not (self.run.path / PREDICTIONS).exists():
+            return pd.Series(dtype=float)
+        return self.run.predictions("persistence", site).groupby("time")["actual"].first()
+
+    def usual_table(
+        self, series: SiteSeries, profile: Profile, levels: Sequence[float], kind: str | None
+    ) -> np.ndarray:
+        """The site's climatology. A run that stored none has its test period, or at least the training range."""
+        file, knots = self.paths.usual_days(series.site.name), stored_levels(levels)
+        if file.exists():
+            return load_weights(file)["table"]
+        if len(tested := self.tested_readings(series.site.name)):
+            return fit_climatology(replace(series, times=tested.index), tested.to_numpy(), knots, kind)
+        target = profile.target
+        outputs = np.interp([0.5, *knots], [0, 0.5, 1], [target.low, target.mean, target.high])
+        return np.tile(outputs, (12, day_places(series, kind)[2], 1))

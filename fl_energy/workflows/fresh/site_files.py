@@ -1,0 +1,137 @@
+"""Which of the fresh files belongs to which site of a run."""
+
+import re
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+
+from fl_energy.data.catalog import CATALOG, Site
+from fl_energy.data.frames import DataSource, as_path, is_path, naming_frames
+from fl_energy.data.fresh_series import read_as_before
+from fl_energy.data.sites import find_sites, site_name, takes_part, with_weather
+from fl_energy.errors import InputError, listing
+from fl_energy.workflows.fresh.saved_models import SavedModels
+from fl_energy.workflows.opened_run import Run
+
+# Longer numbers are dates.
+_SHORT_NUMBER = re.compile(r"(?<!\d)\d{1,4}(?!\d)")
+_READINGS_TO_COMPARE = 12
+
+
+@dataclass
+class SiteFiles:
+    # The run's sites that are asked for. A file may be missing.
+    known: list[Site]
+    unknown: list[Site]
+    # The run's sites that a single file, a sites.csv or the frames leave out.
+    left_out: list[str]
+    # Why nothing at all could be found.
+    problem: str | None = None
+    # Of the known sites that have no file: why.
+    absent: dict[str, str] = field(default_factory=dict)
+    notes: list[str] = field(default_factory=list)
+    # What the user gave, and where it lies.
+    sources: list[tuple[DataSource | None, Path | None]] = field(default_factory=list)
+
+    def in_users_words(self, text: str) -> str:
+        for source, path in self.sources:
+            text = naming_frames(text, source, path)
+        return text
+
+    def require_known(self, models: SavedModels) -> None:
+        if not self.known:
+            raise InputError(self.on_unknown(models)[0])
+
+    def on_unknown(self, models: SavedModels) -> list[str]:
+        cure = f"Name the file, or its row in {CATALOG}, after one of {listing(models.client_of)}."
+        return [f"{site.file}: the run has no site {site.name!r}. {cure}" for site in self.unknown]
+
+
+@contextmanager
+def opened_files(models: SavedModels, data: DataSource, weather: DataSource | None) -> Iterator[SiteFiles]:
+    with ExitStack() as stack:
+        path = stack.enter_context(as_path(data))
+        given = None if weather is None else stack.enter_context(as_path(weather))
+        files = match_files(models, path, given, named=is_path(data) or path.is_dir())
+        files.sources = [(data, path), (weather, given)]
+        yield files
+
+
+def match_files(models: SavedModels, path: Path, weather: Path | None, named: bool = True) -> SiteFiles:
+    """`named` is false for a lone frame, whose file's name is not the user's."""
+    shared = weather if weather and not weather.is_dir() else models.data.weather
+    data, names = models.data.but(path=path, weather=shared, start=None, end=None), list(models.client_of)
+    try:
+        found, problem = find_sites(data, models.profile(names[0]).findings.readings), None
+    except InputError as error:
+        found, problem = [], str(error)
+    sites = [site for site in found if takes_part(site.name, data) or site.name in names]
+    if found and not sites:
+        raise InputError(f"{path} holds only sites that the run left out. Give readings of {listing(names)}.")
+    files = SiteFiles([], [], [], problem)
+    listed = path.name == CATALOG or (path / CATALOG).is_file()
+    if len(sites) == len(names) == 1 and sites[0].name != names[0]:
+        if named and (listed or _is_another_site(models, sites[0], names[0])):
+            raise InputError(
+                f"{sites[0].file} is site {sites[0].name!r}, and the run has only {names[0]!r}. Give that site's "
+                "readings under its name, or give this one a model with `fl-energy join`."
+            )
+        files.notes += [f"{sites[0].file} is taken to be site {names[0]!r}, the run's only one."] * named
+        sites = [sites[0].but(site=names[0])]
+    files.known = [site for site in sites if site.name in names]
+    files.unknown = [site for site in sites if site.name not in names]
+    files.left_out = sorted(set(names) - {site.name for site in sites})
+    # A folder, or a file of several sites, is meant to have each.
+    if problem or (files.known and not listed and (path.is_dir() or len(found) > 1)):
+        expected = [site_name(path)] if problem and site_name(path) in names else files.left_out
+        files.absent = dict.fromkeys(expected, problem or f"{path} has no readings of it.")
+        files.known += [Site(site=name, file=path, weather=shared) for name in expected]
+        files.left_out = [name for name in files.left_out if name not in expected]
+    if weather:
+        placed = with_weather(files.known + files.unknown, weather)
+        files.known, files.unknown = placed[: len(files.known)], placed[len(files.known) :]
+    files.known.sort(key=lambda site: site.name)
+    return files
+
+
+def site_with_newer_readings(run: Run, path: Path) -> str | None:
+    """Than the run had, within its own `data.end`. Files that are gone or cannot be read have none."""
+    with suppress(InputError):
+        models = SavedModels.of(run)
+        files, (layout, preparation) = match_files(models, path, None), models.inputs_of("persistence")
+        for site in files.known:
+            with suppress(InputError):
+                profile, until = models.profile(site.name), preparation.with_data(end=models.data.end)
+                if read_as_before(site.but(weather=None), profile, layout, until).last_stamp > profile.last_stamp:
+                    return site.name
+    return None
+
+
+def _is_another_site(models: SavedModels, site: Site, own: str) -> bool:
+    """A file may well be called today.csv, so it takes evidence."""
+    if site.name != site_name(site.file) or _SHORT_NUMBER.sub("#", site.name) == _SHORT_NUMBER.sub("#", own):
+        return True
+    if _contradicts(models, site, own):
+        return True
+    then = models.run.data_path() if models.run else None
+    if then is None:
+        return False
+    folder, beside = then if then.is_dir() else then.parent, []
+    with suppress(InputError):
+        beside = [other for other in find_sites(models.data.but(path=folder)) if other.name == site.name]
+    return any((folder / CATALOG).is_file() or _contradicts(models, other, own) for other in beside)
+
+
+def _contradicts(models: SavedModels, site: Site, own: str) -> bool:
+    """Its readings are not those that the run was tested on."""
+    try:
+        series = read_as_before(site, models.profile(own), *models.inputs_of("persistence"))
+    except InputError:
+        return False
+    tested = models.tested_readings(own).reindex(series.times).to_numpy()
+    telling = ~np.isnan(tested + series.measured) & ((tested != 0) | (series.measured != 0))
+    alike = np.isclose(tested[telling], series.measured[telling], rtol=0.02)
+    return bool(telling.sum() >= _READINGS_TO_COMPARE and alike.mean() < 0.5)

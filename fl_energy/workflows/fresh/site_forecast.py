@@ -1,0 +1,122 @@
+"""One site's forecast: the model's, the model's on repaired inputs, or the usual day."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from fl_energy.data.features import SiteFeatures, build_features, sun_over
+from fl_energy.data.fresh_series import every_origin
+from fl_energy.data.history import HISTORY_SPAN
+from fl_energy.data.profile import Profile
+from fl_energy.data.public_weather import PublicWeather
+from fl_energy.data.screening import flat_line, impossible, without
+from fl_energy.data.series import SiteSeries
+from fl_energy.data.timetable import Timetable
+from fl_energy.evaluation.predictions import prediction_table
+from fl_energy.models.usual_day import departures, usual_days
+from fl_energy.workflows.fresh.checks import Checks, Screened
+from fl_energy.workflows.fresh.feeds import Feed, FeedReader, Trouble
+from fl_energy.workflows.fresh.repairs import repaired, widened
+from fl_energy.workflows.fresh.saved_models import SavedModels
+
+OK = "ok"
+_REMEDIES = {
+    "repaired": "The model forecasts from repaired inputs.",
+    "usual-day": "Its usual day stands in.",
+    "kept": "The model's forecast is kept.",
+}
+
+
+@dataclass
+class SiteForecast:
+    models: SavedModels
+    label: str
+    reader: FeedReader
+    feed: Feed
+    # All that was read, and the origins on `clock`.
+    series: SiteSeries
+    clock: pd.DatetimeIndex
+    timing: Timetable
+    # A sentence for each thing that was wrong, and for what else the user should know.
+    troubles: list[str] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+
+    def table(self, public: PublicWeather) -> pd.DataFrame:
+        layout, preparation = self.reader.layout, self.reader.preparation
+        series, profile, screened = self._screened()
+        features = build_features(series, profile, layout, preparation, sun_over(series, preparation), public)
+        looks_back = layout.history or not self.models.shelf.card(self.label).task.method.scheme
+        tables = [
+            self._answer(Checks(features, screened, self.timing[np.array([row])], preparation.window, looks_back))
+            for row in range(len(self.timing))
+        ]
+        if layout.history and self.feed.series and self.timing.issued[0] - self.series.times[0] < HISTORY_SPAN:
+            self.notes.append(
+                f"{self.feed.site.file} has under {HISTORY_SPAN.days} days of readings, so its forecast differs from "
+                "one with all that the model can use."
+            )
+        return pd.concat(tables) if len(tables) > 1 else tables[0]
+
+    @cached_property
+    def _kind(self) -> str | None:
+        return self.reader.preparation.data.kind
+
+    def _screened(self) -> tuple[SiteSeries, Profile, Screened]:
+        """On `clock`, without what came after the last origin and what cannot be true."""
+        whole, profile = self.series, self.feed.profile
+        profile = profile.checked_against(without(whole, impossible(whole, profile, self._kind)), self._kind)
+        raw = whole.on(self.clock, int(self.timing.newest[-1]) + 1)
+        wrong = impossible(raw, profile, self._kind)
+        flat = flat_line(without(raw, wrong).measured, raw.step, profile, self._kind)
+        last = self.feed.series.last_stamp if self.feed.series else None
+        return without(raw, wrong | flat), profile, Screened(raw.measured, wrong, flat, last)
+
+    def _answer(self, checks: Checks) -> pd.DataFrame:
+        features, lost = checks.features, self.feed.trouble
+        of_readings = [] if self.feed.series is None else checks.of_readings()
+        of_weather = [lost] if lost and self.feed.series else checks.of_weather()
+        unread = [lost] if lost and self.feed.series is None else []
+        holes, doubts = unread + of_readings + of_weather, checks.of_weathers_age() + checks.of_range()
+        remedy, forecast = "kept", None
+        if not (of_readings or of_weather or (unread and checks.window)):
+            forecast = self._of_the_model(features, checks.timing)
+        elif mended := repaired(checks, self._expected(features)[:, 0], self.reader.preparation):
+            remedy, features = "repaired", mended.features
+            forecast = self._of_the_model(features, checks.timing)
+            if mended.doubt:
+                usual = self._expected(checks.features)[checks.timing.positions(features.windows.horizon)[0]]
+                wider = widened(forecast[0], usual, mended.doubt)[None]
+                forecast[..., 1:] = features.within_bounds(wider, _origin(features, checks.timing))[..., 1:]
+        if forecast is not None and not np.isfinite(forecast).all():
+            holes, forecast = [*holes, Trouble("impossible", "The model gives no finite forecast.")], None
+        if forecast is None:
+            remedy, layout = "usual-day", self.reader.layout
+            features = every_origin(checks.features.series, features.profile, layout, self.reader.preparation)
+            origin = _origin(features, checks.timing)
+            forecast = features.within_bounds(self._expected(checks.features)[features.lead_positions(origin)], origin)
+        status, found = OK, holes + doubts
+        if found:
+            status = f"{found[0].word}-{remedy}"
+            told = " ".join(trouble.text for trouble in found)
+            self.troubles.append(f"Site {self.feed.site.name!r} is {status}: {told} {_REMEDIES[remedy]}")
+        levels = self.reader.preparation.quantiles
+        table = prediction_table(self.label, features, _origin(features, checks.timing), forecast, levels)
+        return table.drop(columns="actual").assign(status=status)
+
+    def _of_the_model(self, features: SiteFeatures, timing: Timetable) -> np.ndarray:
+        return self.models.predict(self.label, features, _origin(features, timing))
+
+    def _expected(self, features: SiteFeatures) -> np.ndarray:
+        """By step and output: the usual day, moved towards the latest reading."""
+        series, levels = features.series, self.reader.preparation.quantiles
+        stored = self.models.usual_table(series, features.profile, levels, self._kind)
+        usual = usual_days(series, features.readings, stored, levels, self._kind)
+        expected = usual + departures(features.readings, usual[:, 0], series.step, self._kind)[:, None]
+        return np.clip(expected, min(features.profile.seen.low, np.nanmin(features.readings, initial=np.inf)), None)
+
+
+def _origin(features: SiteFeatures, timing: Timetable) -> np.ndarray:
+    (rows,) = np.nonzero(features.timetable.issued == timing.issued[0])
+    return features.windows.origins[rows]

@@ -1,0 +1,113 @@
+"""Which sites take part in an update, and on which days it trains, validates and is tested."""
+
+from dataclasses import dataclass, field
+from statistics import median_high
+
+import pandas as pd
+
+from fl_energy.config.data_settings import Preparation
+from fl_energy.data.catalog import Site
+from fl_energy.data.clock import steps_within
+from fl_energy.data.fresh_series import require_clock
+from fl_energy.data.layout import Layout, Update
+from fl_energy.data.prepared import prepare_site
+from fl_energy.data.public_weather import public_among
+from fl_energy.data.series import SiteSeries
+from fl_energy.data.split import Cuts
+from fl_energy.data.timetable import reach_of
+from fl_energy.errors import InputError, listing
+from fl_energy.runs.inherited import Inherited
+from fl_energy.runs.record import RunRecord
+from fl_energy.workflows.fresh.origins import ends_astray
+
+_DAY = pd.Timedelta(days=1)
+# Of the new days: the last are the test, and as many before them validate.
+_TEST_SHARE = 0.25
+_MOST_TEST_DAYS = 14
+
+
+@dataclass
+class UpdatePlan:
+    before: RunRecord
+    inherited: Inherited
+    preparation: Preparation
+    series: dict[str, SiteSeries] = field(default_factory=dict)
+    # By site: why it cannot take part.
+    problems: dict[str, str] = field(default_factory=dict)
+
+    def read(self, site: Site, zoned: bool) -> None:
+        try:
+            series = self.inherited.series(site, self.preparation)
+            require_clock(series, self.inherited.layout, zoned)
+            if self.inherited.layout.solar and series.site.latitude is None:
+                raise InputError("The models need the sun's position. Give its latitude and longitude in sites.csv.")
+            self.series[site.name] = series
+        except InputError as error:
+            self.problems[site.name] = str(error)
+
+    def settled(self) -> Layout:
+        """The update's layout. Sites that it leaves no room for go to `problems`."""
+        old, known = self.inherited.layout, self.before.sites_with_models
+        if lacking := [name for name in old.public_sources if name not in self.series]:
+            why = self.problems.get(lacking[0], "Give their files too.")
+            raise InputError(f"The models also see the public columns of {listing(lacking)}. {why}")
+        layout = self._with_periods()
+        public = public_among(self.series.values(), layout, self.preparation.features.public)
+        assert layout.cuts is not None and layout.update is not None
+        for name, series in self.series.items():
+            try:
+                if series.last_stamp < layout.cuts.test:
+                    raise InputError(f"Its readings end at {series.last_stamp}, before the newest days.")
+                prepare_site(series, layout, self.preparation, public, self.inherited.profile(name))
+            except InputError as error:
+                self.problems[name] = _on_too_few(str(error), series, layout.cuts, self._reach)
+        if not (joining := [name for name in self.series if name not in self.problems]):
+            raise InputError(next(iter(self.problems.values())))
+        return layout.but(update=layout.update.but(has_newcomers=any(name not in known for name in joining)))
+
+    @property
+    def _reach(self) -> pd.Timedelta:
+        step = pd.Timedelta(seconds=self.before.step_seconds)
+        return (reach_of(self.preparation, step) + 1) * step
+
+    def _with_periods(self) -> Layout:
+        old, since = self.inherited.layout, _learnt_until(self.before)
+        # A day's last origin is to have the model that has learnt everything, and so cannot be tested.
+        untested = _DAY * bool(self.preparation.issue)
+        fewest = steps_within(self._reach + untested, _DAY) * _DAY
+        fresh = [one for one in self.series.values() if one.last_stamp + one.step >= since + fewest]
+        if not self.series:
+            raise InputError(next(iter(self.problems.values())))
+        if not fresh:
+            raise InputError(
+                f"The models have learnt the readings before {since}, and an update needs {fewest.days} day(s) more. "
+                f"These end at {max(one.last_stamp for one in self.series.values())}. Give newer ones."
+            )
+        trusted = [one for one in fresh if not ends_astray(one)] or fresh
+        end = median_high(one.last_stamp + one.step for one in trusted)
+        new = end - max(since, min(one.times[0] for one in trusted))
+        held_out = max(min(steps_within(new * _TEST_SHARE, _DAY), _MOST_TEST_DAYS) * _DAY, fewest)
+        cuts = Cuts(validation=(end - 2 * held_out).to_pydatetime(), test=(end - held_out).to_pydatetime())
+        update = Update(
+            number=old.update.number + 1 if old.update else 1, since=since.to_pydatetime(), has_newcomers=False
+        )
+        return old.but(cuts=cuts, refits=[(end - untested).to_pydatetime()], update=update)
+
+
+def _learnt_until(record: RunRecord) -> pd.Timestamp:
+    """The first stamp that no model of the run has trained, stopped or calibrated on."""
+    layout, step = record.layout, pd.Timedelta(seconds=record.step_seconds)
+    assert layout is not None
+    if layout.refits and not layout.update:
+        return pd.Timestamp(layout.refits[-1].isoformat())
+    ends = [pd.Timestamp(site.periods["test" if layout.update else "validation"][1]) for site in record.sites.values()]
+    return (median_high(ends) if layout.update else max(ends)) + step
+
+
+def _on_too_few(problem: str, series: SiteSeries, cuts: Cuts, reach: pd.Timedelta) -> str:
+    """A run's advice on its periods does not apply."""
+    if "is too short" not in problem:
+        return problem
+    start = pd.Timestamp(cuts.validation) - reach - _DAY
+    needs = f"An update needs them from {start:%Y-%m-%d} or earlier to the newest day."
+    return f"{series.site.file} has too few sound readings. {needs}"

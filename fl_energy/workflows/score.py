@@ -1,0 +1,192 @@
+"""How a run's model, or the forecasts that were issued, did on the readings since."""
+
+from dataclasses import dataclass
+from datetime import datetime
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from fl_energy.config.plugins import PluginFiles, load_plugin_files
+from fl_energy.data.catalog import Site
+from fl_energy.data.features import SiteFeatures, build_features, sun_over
+from fl_energy.data.frames import DataSource
+from fl_energy.data.fresh_series import every_origin, read_as_before
+from fl_energy.data.prepared import fit_in_force
+from fl_energy.data.profile import Profile
+from fl_energy.data.public_weather import public_among
+from fl_energy.data.screening import impossible, without
+from fl_energy.data.series import SiteSeries
+from fl_energy.data.site_warnings import patchy_covariates
+from fl_energy.errors import InputError, listing
+from fl_energy.evaluation.predictions import prediction_table
+from fl_energy.evaluation.scorecard import Score, SiteScore
+from fl_energy.reporting.score_display import require_free, write_score
+from fl_energy.workflows.fresh.issued import KEYS, Forecasts, read_issued
+from fl_energy.workflows.fresh.origins import as_instant, parse_moment
+from fl_energy.workflows.fresh.saved_models import SavedModels
+from fl_energy.workflows.fresh.site_files import opened_files
+from fl_energy.workflows.fresh.totals import TOTAL
+from fl_energy.workflows.opened_run import Run
+
+ISSUED = "issued"
+
+
+def score(
+    run: Run | str | Path,
+    data: DataSource,
+    method: str | None = None,
+    *,
+    forecasts: Forecasts | None = None,
+    weather: DataSource | None = None,
+    plugins: PluginFiles = (),
+    since: str | datetime | None = None,
+    out: str | Path | None = None,
+) -> Score:
+    """Replay a method on the readings since the run, or score the `forecasts` that were issued, beside the baselines.
+
+    With `out`, also write the page and the tables to that folder, or the page alone to that .html file.
+    """
+    models, place = SavedModels.of(run), None if out is None else Path(out).expanduser()
+    if place:
+        require_free(place)
+    if forecasts is not None and weather is not None:
+        raise InputError("Forecasts that were issued have had their weather. Drop --weather, or --forecasts.")
+    load_plugin_files(plugins)
+    label = models.label_of(method) if forecasts is None else ISSUED
+    scoring = _Scoring(models, label, None if since is None else parse_moment(since, "--since"), [])
+    with opened_files(models, data, weather) as files:
+        files.require_known(models)
+        problems = dict.fromkeys(files.left_out, "No readings of it are given.") | files.absent
+        series = scoring.read([site for site in files.known if site.name not in problems], problems)
+        if not series:
+            raise InputError(problems[files.known[0].name])
+        sites = scoring.of_replay(series) if forecasts is None else scoring.of_issued(series, forecasts, method)
+    problems |= {name: "No forecast of it has a reading yet." for name in series if name not in sites}
+    notes = [f"Site {name!r} is not scored. {why}" for name, why in sorted(problems.items())]
+    notes = list(map(files.in_users_words, [*notes, *files.on_unknown(models), *files.notes, *scoring.notes]))
+    if not sites:
+        raise InputError(f"Nothing can be scored. {' '.join(notes[-2:])} Give newer readings, or another --since.")
+    result = Score.of(str(models.paths.root), label, sites, scoring.levels, notes)
+    if place:
+        write_score(place, result)
+    return result
+
+
+@dataclass
+class _Scoring:
+    models: SavedModels
+    label: str
+    since: pd.Timestamp | None
+    notes: list[str]
+
+    def __post_init__(self) -> None:
+        self._layout, self._preparation = self.models.inputs_of("persistence" if self.label == ISSUED else self.label)
+        self.levels = self._preparation.quantiles
+        self._profiles: dict[str, Profile] = {}
+        self._baselines = [one for one in self.models.labels if not self.models.shelf.card(one).task.method.scheme]
+        run, tested = self.models.run, self.models.best_method if self.label == ISSUED else self.label
+        metrics = run.metrics if run else pd.DataFrame(columns=["method", "site", "nrmse"])
+        self._tested = dict(metrics[metrics["method"] == tested].groupby("site")["nrmse"].mean())
+
+    def read(self, sites: list[Site], problems: dict[str, str]) -> dict[str, SiteSeries]:
+        found, kind = {}, self._preparation.data.kind
+        for site in sites:
+            profile = self.models.profile(site.name)
+            try:
+                site = site.but(weather=None) if self.label in (ISSUED, *self._baselines) else site
+                series = read_as_before(site, profile, self._layout, self._preparation)
+            except InputError as error:
+                problems[site.name] = str(error)
+                continue
+            if (wrong := impossible(series, profile, kind)).any():
+                self.notes.append(
+                    f"Site {site.name!r} has {wrong.sum():,} impossible reading(s), which are not scored."
+                )
+            found[site.name] = without(series, wrong)
+            self._profiles[site.name] = profile.checked_against(found[site.name], kind)
+        return found
+
+    def of_replay(self, series: dict[str, SiteSeries]) -> dict[str, SiteScore]:
+        layout, preparation, scores = self._layout, self._preparation, {}
+        if lacking := [name for name in layout.public_sources if name not in series]:
+            raise InputError(f"The model also sees the public columns of {listing(lacking)}. Give their files too.")
+        public = public_among(series.values(), layout, preparation.features.public)
+        any_newer = any(one.last_stamp > self._last_stamp(one) for one in series.values())
+        if not (any_newer or self.since):
+            self.notes.append("No reading is newer than the run, so this is the score of its own test period.")
+        for name, one in series.items():
+            features = build_features(
+                one, self._profiles[name], layout, preparation, sun_over(one, preparation), public
+            )
+            origins = features.windows.origins[self._to_replay(features, any_newer)]
+            if origins.size:
+                rows = self._table(self.label, features, origins)
+                start = int(features.timing(origins).first[0])
+                self.notes += [f"Site {name!r} {text}" for text in patchy_covariates(features, start)]
+                scores[name] = self._beside_baselines(one, rows.drop(columns=["method", "lead", "actual"]))
+        return {name: one for name, one in scores.items() if one}
+
+    def of_issued(
+        self, series: dict[str, SiteSeries], forecasts: Forecasts, method: str | None
+    ) -> dict[str, SiteScore]:
+        zoned = next(iter(series.values())).times.tz is not None
+        issued, scores = read_issued(forecasts, method, zoned, self.notes), {}
+        if unknown := sorted(set(issued["site"]) - {*self.models.client_of, TOTAL}):
+            self.notes.append(f"The forecasts of {listing(unknown)} are of no site of the run.")
+        for name, rows in issued.groupby("site"):
+            if name in series:
+                since = self._since(series[name])
+                scores[name] = self._beside_baselines(series[name], rows[rows["origin"] >= since] if since else rows)
+        return {name: one for name, one in scores.items() if one}
+
+    def _to_replay(self, features: SiteFeatures, any_newer: bool) -> np.ndarray:
+        """Never the days that the model has learnt."""
+        series, timing, run = features.series, features.timetable, self.models.run
+        newer = np.asarray(series.times[timing.first] > self._last_stamp(series))
+        if self.since is None and any_newer:
+            return newer
+        record = run.stored.sites.get(series.site.name) if run else None
+        start = (
+            record.periods["test"][0] if record else self._layout.cuts.test if self._layout.cuts and not run else None
+        )
+        tested = np.asarray(series.times[timing.newest + 1] >= pd.Timestamp(start)) if start else newer
+        if self._layout.update:
+            tested = tested & (fit_in_force(features, self._layout, features.windows.origins) == 0)
+        since = self._since(series)
+        asked = np.asarray(timing.issued >= since) if since else tested | newer
+        if (asked & ~(tested | newer)).any() and (
+            note := "Days that the model has learnt are not scored."
+        ) not in self.notes:
+            self.notes.append(note)
+        return asked & (tested | newer)
+
+    def _beside_baselines(self, series: SiteSeries, rows: pd.DataFrame) -> SiteScore | None:
+        name = series.site.name
+        features = every_origin(series, self._profiles[name], self._layout, self._preparation)
+        origins = features.windows.origins[features.timetable.issued.isin(rows["origin"])]
+        if not origins.size:
+            return None
+        tables = {one: self._table(one, features, origins) for one in self._baselines if one != self.label}
+        places = next(iter(tables.values()))[["site", *KEYS, "lead", "actual"]]
+        scored = places.reset_index().merge(rows.drop(columns="site"), on=KEYS).dropna(subset="actual")
+        measured = pd.Series(features.actual, series.times).reindex(rows["time"]).notna().sum()
+        if measured > len(scored):
+            self.notes.append(
+                f"Site {name!r}: {measured - len(scored):,} forecasts are from origins that its readings lack."
+            )
+        if scored.empty:
+            return None
+        picks = scored.pop("index").to_numpy()
+        scored.insert(0, "method", self.label)
+        tables = {self.label: scored.reset_index(drop=True)} | {one: table.iloc[picks] for one, table in tables.items()}
+        return SiteScore.of(features, tables, self.levels, self._tested.get(name))
+
+    def _table(self, label: str, features: SiteFeatures, origins: np.ndarray) -> pd.DataFrame:
+        return prediction_table(label, features, origins, self.models.predict(label, features, origins), self.levels)
+
+    def _last_stamp(self, series: SiteSeries) -> pd.Timestamp:
+        return pd.Timestamp(self._profiles[series.site.name].last_stamp or series.last_stamp)
+
+    def _since(self, series: SiteSeries) -> pd.Timestamp | None:
+        return self.since and as_instant(self.since, series.zone, series.times.tz is not None, "--since")

@@ -1,0 +1,235 @@
+"""A new run that goes on from a finished one's models, with the readings since."""
+
+from collections.abc import Mapping
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any
+
+from fl_energy.config.data_settings import SplitSettings
+from fl_energy.config.experiment import Experiment, Method, MethodEntry
+from fl_energy.config.loading import load_experiment
+from fl_energy.config.plugins import load_plugin_files
+from fl_energy.config.registry import REGISTRIES
+from fl_energy.data.catalog import Site
+from fl_energy.data.frames import DataSource, as_frames, is_path
+from fl_energy.data.public_weather import packed
+from fl_energy.errors import InputError, listing, suggestion
+from fl_energy.federation.server.method_checks import check_methods, plugins_named_by
+from fl_energy.runs.folder_claim import new_folder
+from fl_energy.runs.inherited import Inherited
+from fl_energy.runs.paths import RunPaths
+from fl_energy.runs.record import RECORD, RunRecord, Spent, UpdatedFrom
+from fl_energy.runs.stored_models import save_weights
+from fl_energy.workflows.execution import carry_out_run
+from fl_energy.workflows.fresh.handover import Handover
+from fl_energy.workflows.fresh.saved_models import SavedModels
+from fl_energy.workflows.fresh.site_files import SiteFiles, match_files
+from fl_energy.workflows.fresh.update_plan import UpdatePlan
+from fl_energy.workflows.opened_run import Run, as_run
+from fl_energy.workflows.readiness import completed, plugins_of
+from fl_energy.workflows.run import FRAMES
+
+_OPEN_KEYS = (
+    "out",
+    "name",
+    "runtime",
+    "cluster",
+    "plugins",
+    "tracking",
+    "data.exclude",
+    "data.end",
+    "federation.refit_rounds",
+    "federation.refit_rate_factor",
+    "privacy.epsilon",
+)
+_CANNOT_GO_ON = {
+    "one-shot": "it has one round, which starts afresh",
+    "pooled-sample": "it has one round, which starts afresh",
+    "param-averaging": "its sites grow their trees afresh",
+}
+
+
+def update(
+    run: Run | str | Path,
+    data: DataSource,
+    method: str | None = None,
+    overrides: Mapping[str, Any] | None = None,
+    *,
+    weather: DataSource | None = None,
+    out: str | Path | None = None,
+    quiet: bool = False,
+) -> Run:
+    """Train on from the stored models, by default those of all methods. The old run is left as it is."""
+    opened = as_run(run)
+    before, notes = opened.first_seed, ["Of several seeds, the first is updated."] * bool(opened.config.seeds)
+    _require_updatable(before)
+    models = SavedModels.of(opened)
+    settings = _settings_of(before, models, method, {**(overrides or {}), **({"out": out} if out else {})}, notes)
+    assert settings.out is not None
+    if settings.out.is_relative_to(opened.path.resolve()):
+        raise InputError(
+            f"{settings.out} lies within the run that is updated, which stays as it is. Choose another --out."
+        )
+    with new_folder(folder := settings.out, keep_if=RECORD), ExitStack() as stack:
+
+        def placed(source: DataSource, name: str) -> Path:
+            if is_path(source):
+                return Path(str(source)).expanduser().absolute()
+            return stack.enter_context(as_frames(source, folder / name))
+
+        path, given = placed(data, FRAMES), None if weather is None else placed(weather, f"{FRAMES}-of-weather")
+        files = match_files(models, path, given, named=is_path(data) or path.is_dir())
+        files.sources = [(data, path), (weather, given)]
+        if files.problem:
+            raise InputError(files.problem)
+        settings = settings.with_data(path=path, weather=given if given and given.is_file() else settings.data.weather)
+        return carry_out_run(folder, _prepared_record(models, settings, files, notes), quiet)
+
+
+def _require_updatable(run: Run) -> None:
+    if run.status == "running" or not run.stored.finished or run.status == "interrupted":
+        raise InputError(f"{run.path} is unfinished. Finish it with `fl-energy run --resume`, and update it then.")
+    if remote := [name for name, site in run.stored.sites.items() if site.remote]:
+        raise InputError(
+            f"{listing(remote)} keep their models on their own machines, where an update cannot reach them. "
+            "Start a new run on the newer readings."
+        )
+
+
+def _settings_of(
+    before: Run, models: SavedModels, method: str | None, overrides: dict[str, Any], notes: list[str]
+) -> Experiment:
+    for key in overrides:
+        if not any(key == one or key.startswith(f"{one}.") for one in _OPEN_KEYS):
+            raise InputError(
+                f"{key} is fixed by the run that is updated. Only these can be set: {', '.join(_OPEN_KEYS)}."
+            )
+    if "privacy.epsilon" in overrides and not before.config.privacy.on:
+        raise InputError("The run was not private as a whole, and an update cannot make it so. Drop privacy.epsilon.")
+    entries, old = _methods_to_update(before, models, method, notes), before.config
+    kept = old.but(methods=entries, split=SplitSettings(), seeds=None, out=None, plugins=[], runtime="inline")
+    kept = kept.at_address(None).with_data(simulate=None, start=None, end=None, exclude=[])
+    settings = load_experiment(_without_other_plugins(kept), overrides)
+    settings = completed(settings.with_data(exclude=list(dict.fromkeys(old.data.exclude + settings.data.exclude))))
+    load_plugin_files(settings.plugins)
+    for one in settings.trained_methods():
+        models.label_of(one.label)
+    check_methods(settings)
+    return settings
+
+
+def _without_other_plugins(settings: Experiment) -> Experiment:
+    """The settings of a plug-in whose method is left out would ask for that plug-in."""
+    used = {name for method in settings.trained_methods() for _, name in plugins_named_by(method)}
+    content = settings.model_dump()
+    for registry in REGISTRIES.values():
+        for name in getattr(settings, registry.section).of_plugins.keys() - used:
+            del content[registry.section][name]
+    return load_experiment(content)
+
+
+def _methods_to_update(before: Run, models: SavedModels, wanted: str | None, notes: list[str]) -> list[MethodEntry]:
+    config, finished = before.config, before.stored.finished
+    entries = [entry for entry in config.method_entries() if ":" in entry.method or entry.method == "ensemble"]
+    decided = iter(config.trained_methods()), iter(config.ensembles())
+    labelled = {next(decided[entry.method == "ensemble"]).label: entry for entry in entries}
+    methods = {label: models.shelf.card(label).task.method for label in labelled if label in finished}
+    reasons = {label: why for label, one in methods.items() if (why := _obstacle(one, methods))}
+    chosen = wanted or models.best_method
+    chosen = finished[chosen].shared_model_of or chosen if chosen in finished else chosen
+    if wanted and chosen not in methods:
+        raise InputError(f"{before.path} has no trained method {wanted!r}. {suggestion(wanted, methods)}")
+    others = [label for label in methods if label not in reasons]
+    if chosen in reasons or not others:
+        cause = f"{chosen} cannot be updated: {reasons[chosen]}" if chosen in reasons else "No method can be updated"
+        raise InputError(
+            f"{cause}. Start a new run" + (f", or give --method one of {listing(others)}." if others else ".")
+        )
+    if not wanted:
+        notes += [f"{label} is left out, as it cannot be updated: {why}." for label, why in reasons.items()]
+    labels = [*methods[chosen].members, chosen] if wanted else others
+    kept = [labelled[label].but(members=methods[label].members or None) for label in labelled if label in labels]
+    return kept + [entry for entry in config.method_entries() if entry not in entries]
+
+
+def _obstacle(method: Method, methods: dict[str, Method]) -> str | None:
+    if method.members:
+        stuck = [label for label in method.members if _obstacle(methods[label], methods)]
+        return (
+            f"its member {stuck[0]} cannot" if stuck else "it has one member left" if len(method.members) < 2 else None
+        )
+    if method.clustering.by:
+        return "its clusters would be drawn anew"
+    return _CANNOT_GO_ON.get(str(method.scheme))
+
+
+def _prepared_record(models: SavedModels, settings: Experiment, files: SiteFiles, notes: list[str]) -> RunRecord:
+    """With the old models in the new folder."""
+    assert models.run is not None and models.run.stored.layout is not None and settings.out is not None
+    before, paths, trained = (
+        models.run.stored,
+        RunPaths(settings.out),
+        settings.trained_methods() + settings.ensembles(),
+    )
+    labels = [
+        label
+        for label, entry in before.finished.items()
+        if not entry.scheme or (entry.shared_model_of or label) in (one.label for one in trained)
+    ]
+    names = [*models.client_of, *(site.name for site in files.unknown), *before.config.data.exclude]
+    for name in settings.data.exclude:
+        if name not in names:
+            raise InputError(f"--exclude: there is no site {name!r}. {suggestion(name, names)}")
+    staying = [name for name in models.client_of if name not in settings.data.exclude]
+    handover = Handover(models, paths, labels)
+    handover.of_profiles(staying)
+
+    plan = UpdatePlan(before, Inherited(paths, models.run.stored.layout), settings.preparation())
+    plan.problems = dict.fromkeys(files.left_out, "No readings of it are given.") | files.absent
+    if models.run.adapted_method:
+        plan.problems |= {site.name: "A joined run has no shared model for it. Use `join`." for site in files.unknown}
+    sites, zoned = (
+        [_on_its_client(site, models) for site in files.known + files.unknown],
+        models.profile(next(iter(models.client_of))).zoned,
+    )
+    for site in sites:
+        if site.name not in plan.problems and site.name not in settings.data.exclude:
+            plan.read(site, zoned)
+    if not plan.series and not plan.problems:
+        raise InputError("--exclude leaves no site. Keep at least one.")
+    layout = plan.settled()
+
+    resting = [name for name in staying if name in plan.problems]
+    handover.of_models(layout, [name for name in staying if name not in resting])
+    handover.of_resting(resting)
+    if sources := layout.public_sources:
+        columns = settings.features.public
+        parts = [packed(plan.series[name], number, columns) for number, name in enumerate(sources)]
+        save_weights(paths.public_weather, {key: array for part in parts for key, array in part.items()})
+    for name, problem in sorted(plan.problems.items()):
+        if name not in settings.data.exclude:
+            outcome = (
+                "keeps its old models, until --exclude retires it" if name in resting else "is new, and cannot join yet"
+            )
+            notes.append(f"Site {name!r} {outcome}. {problem}")
+    default = models.best_method
+    updated = UpdatedFrom(
+        run=before.id,
+        default=default if default in labels and before.finished[default].scheme else None,
+        files=sorted(
+            (site for site in sites if site.name in plan.series.keys() - plan.problems), key=lambda site: site.name
+        ),
+        resting={name: before.sites_with_models[name] for name in resting},
+        notes=list(map(files.in_users_words, notes + files.notes)),
+        spent={
+            label: Spent(epsilon=entry.epsilon, delta=entry.delta, privacy=entry.privacy)
+            for label, entry in before.finished.items()
+            if entry.privacy and label in labels
+        },
+    )
+    return RunRecord.begin(settings, plugins_of(settings)).but(layout=layout, updated=updated)
+
+
+def _on_its_client(site: Site, models: SavedModels) -> Site:
+    """The files are here, whatever node sites.csv names."""
+    return site.but(client=models.client_of.get(site.name, site.client), node=None)
