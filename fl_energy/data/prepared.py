@@ -19,7 +19,7 @@ from fl_energy.data.windows import Windows
 from fl_energy.errors import InputError
 
 _RECENT = pd.Timedelta(days=28)
-_LEAST_RECALLED = 2000
+_LEAST_RECALLED_STEPS = 2000
 
 
 @dataclass(frozen=True)
@@ -117,7 +117,8 @@ def _to_go_on_with(features: SiteFeatures, origins: np.ndarray, update: Update) 
     """All that is new or recent, and enough of the rest that the model does not forget it."""
     issued = features.timing(origins).issued
     recent = issued >= min(pd.Timestamp(update.since), issued[-1] - _RECENT)
-    recalled = features.windows.at(origins[~recent]).sample(max(int(recent.sum()), _LEAST_RECALLED), update.number)
+    count = max(int(recent.sum()), _LEAST_RECALLED_STEPS // features.windows.horizon)
+    recalled = features.windows.at(origins[~recent]).sample(count, update.number)
     return features.windows.at(np.concatenate([recalled.origins, origins[recent]]))
 
 

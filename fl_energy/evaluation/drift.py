@@ -1,4 +1,4 @@
-"""Whether a site has become another than its model knows. docs/daily.md gives the rules and their false alarms."""
+"""Whether a site has become another than its model knows. docs/updates.md gives the rules."""
 
 from dataclasses import dataclass
 from datetime import date
@@ -8,12 +8,10 @@ import pandas as pd
 
 WINDOW_DAYS = 14
 _FEWEST_DAYS = 7
-# A bias counts from this share of the readings, if it is this many standard errors of the daily errors.
-_BIAS_SHARE = 0.25
-_BIAS_ERRORS = 4.0
-# Skill is lost where the RMSE is this many times the best baseline's, and the test period's.
-_BEHIND_BASELINE = 1.2
-_BEHIND_TEST = 1.5
+# A bias counts from this share of the readings and this many standard errors. The smaller, the steadier it must be.
+_BIASES = ((0.35, 4.0), (0.25, 5.5), (0.15, 8.0))
+# Skill is lost where the RMSE is so many times the best baseline's, and so many times the test period's.
+_LOSSES = ((1.5, 1.0), (1.1, 2.0))
 _DAYS_OUTSIDE = 3
 
 
@@ -34,16 +32,18 @@ def find_drift(days: pd.DataFrame, tested_rmse: float | None) -> list[Drift]:
     means, enough = recent.mean(), recent["error"].count() >= _FEWEST_DAYS
     share = means["error"] / means["size"]
     errors = means["error"].abs() / (recent["error"].std() / np.sqrt(recent["error"].count()))
-    biased = enough & (share.abs() > _BIAS_SHARE) & (errors > _BIAS_ERRORS)
+    biased = enough & np.any([(share.abs() > size) & (errors > count) for size, count in _BIASES], axis=0)
     baselines = days.filter(like="square ")
     rmse, best = np.sqrt(means["square"]), np.sqrt(means[baselines.columns].min(axis=1))
-    behind = enough & (rmse > _BEHIND_BASELINE * best) & (rmse > _BEHIND_TEST * (tested_rmse or 0))
+    tested_rmse = tested_rmse or float(rmse.median())
+    behind = enough & np.any([(rmse > one * best) & (rmse > other * tested_rmse) for one, other in _LOSSES], axis=0)
     # One bad day is no drift.
-    behind &= (days["square"] > baselines.min(axis=1)).rolling(f"{WINDOW_DAYS}D").mean() > 0.5
+    beaten = days["square"] > baselines.min(axis=1)
+    behind &= beaten.rolling(f"{WINDOW_DAYS}D").mean() > 0.5
     outside = recent["outside"].sum()
     alarms = {
         "bias": (biased, days["error"] * np.sign(share[biased].iloc[-1] if biased.any() else 1)),
-        "lost skill": (behind, days["square"]),
+        "lost skill": (behind, beaten.astype(float)),
         "beyond range": (outside >= _DAYS_OUTSIDE, days["outside"].astype(float)),
     }
     found = []

@@ -32,7 +32,7 @@ class SiteScore:
         positions = series.times.get_indexer(scored["time"])
         starts = series.local_times()[positions] - series.step * int(series.findings.convention == "end")
         days = starts.tz_localize(None).normalize()
-        weeks = days - pd.to_timedelta(days.weekday, unit="D")
+        weeks = days - pd.to_timedelta(days.day_of_week, unit="D")
         keys = {"week": weeks, "lead": scored["lead"].clip(usual[0], usual[-1]).to_numpy()}
         errors = {
             label: _errors(table, levels, features.daylight[positions], profile.normaliser).assign(**keys)
@@ -51,7 +51,7 @@ class SiteScore:
 
 @dataclass(frozen=True, repr=False)
 class Score:
-    """docs/daily.md describes the tables."""
+    """docs/updates.md describes the tables."""
 
     run: str
     method: str

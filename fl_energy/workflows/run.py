@@ -73,9 +73,7 @@ def resume(
                 earlier.print_results()
             return earlier
         if data and earlier.stored.updated:
-            raise InputError(
-                f"{root} is an update, and resumes only from its own files. Drop --data, or update anew."
-            )
+            raise InputError(f"{root} is an update, and resumes only from its own files. Drop --data, or update anew.")
         require_plugins(earlier.stored, plugins)
         changes = {
             "out": root,
@@ -92,8 +90,8 @@ def resume(
 def _require_nothing_newer(run: Run, data: Path | None) -> None:
     if data and (site := site_with_newer_readings(run, data)):
         raise InputError(
-            f"{run.path} is finished, and {data} has readings of {site!r} that came after it. To learn from them, give: "
-            f"fl-energy update {shlex.quote(str(run.path))} --data {shlex.quote(str(data))}"
+            f"{run.path} is finished, and {data} has readings of {site!r} that came after it. "
+            f"To learn from them, give: fl-energy update {shlex.quote(str(run.path))} --data {shlex.quote(str(data))}"
         )
 
 

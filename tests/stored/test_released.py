@@ -11,6 +11,7 @@ from flwr.clientapp import ClientApp
 from flwr.serverapp import ServerApp
 
 import fl_energy
+from fl_energy.data.sites import find_sites
 from tests.stored.make_archive import KILLED
 
 ARCHIVES = [Path(__file__).parent / "format-1.tar.xz"]
@@ -38,9 +39,21 @@ def test_a_finished_run_forecasts_the_same(stored, name, fresh):
     assert (run.best_method, list(run.methods)) == (expected["best"], list(expected["forecasts"]))
     for label, numbers in expected["forecasts"].items():
         assert np.max(numbers) > 1
-        np.testing.assert_allclose(
-            fl_energy.forecast(run, stored / fresh, label).filter(regex="^(forecast|q)"), numbers, **CLOSE
+        # Each by itself, because the files end on different days.
+        rows = pd.concat(
+            fl_energy.forecast(run, site.file, label) for site in find_sites(run.config.data.but(path=stored / fresh))
         )
+        np.testing.assert_allclose(rows.filter(regex="^(forecast|q)"), numbers, **CLOSE)
+
+
+def test_a_finished_run_falls_back_is_scored_and_is_updated(stored):
+    run = fl_energy.open_run(stored / "finished")
+    rows = fl_energy.forecast(run, stored / "gone", now="2023-04-01 10:00")
+    assert set(rows["status"]) == {"missing-usual-day"} and (rows["forecast"] > 1).all()
+    score = fl_energy.score(run, stored / "data", "lstm:finetune").summary()
+    assert score["nrmse"].iloc[0] == pytest.approx(run.summary().loc["lstm:finetune", "nrmse"], rel=1e-3)
+    updated = fl_energy.update(run, stored / "data", "lstm:finetune", out=stored / "updated", quiet=True)
+    assert all(site["old"] > 0 for site in updated.methods["lstm:finetune"]["update"].values())
 
 
 @pytest.mark.parametrize("name", ["finished", "joined"])

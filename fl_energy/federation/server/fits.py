@@ -49,7 +49,7 @@ def _task_of_update(task: Task, fit: int) -> Task:
     epochs = min(method.epochs, rounds * settings.local_epochs)
     if fit == 0 and method.scheme == "local" and update and update.has_newcomers:
         epochs = method.epochs
-    settings = settings.but(rounds=rounds, finetune_epochs=min(settings.finetune_epochs, rounds))
+    settings = settings.but(rounds=rounds, finetune_epochs=min(settings.finetune_epochs, math.ceil(rounds / 2)))
     task = task.with_method(federation=settings, training=method.training.but(epochs=epochs))
     return (task if method.privacy.on else task.at_rate(settings.refit_rate_factor)).but(fit=fit, warm=True)
 

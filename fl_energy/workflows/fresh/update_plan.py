@@ -73,7 +73,7 @@ class UpdatePlan:
     def _with_periods(self) -> Layout:
         old, since = self.inherited.layout, _learnt_until(self.before)
         # A day's last origin is to have the model that has learnt everything, and so cannot be tested.
-        untested = _DAY * bool(self.preparation.issue)
+        untested = _DAY * int(bool(self.preparation.issue))
         fewest = steps_within(self._reach + untested, _DAY) * _DAY
         fresh = [one for one in self.series.values() if one.last_stamp + one.step >= since + fewest]
         if not self.series:
