@@ -1,6 +1,6 @@
 """Daily operation: what updates gain and cost, how long 1,000 forecasts take, and how often `score` cries wolf.
 
-python experiments/benchmarks/daily.py updates|alarms DATA_FOLDER
+python experiments/benchmarks/daily.py updates|cost|alarms DATA_FOLDER
 python experiments/benchmarks/daily.py sites
 """
 
@@ -47,10 +47,9 @@ def updates(data: Path, folder: Path) -> None:
     readings = pv_before(source, months[0], folder / "readings")
     settings = QUIET | {"data": PV | {"path": readings}, "split": {"train": "30d"}}
     first = latest = fl_energy.run(settings, {"out": folder / "first"}, quiet=True)
-    labels, rows, seconds = [label for label, one in first.methods.items() if one["scheme"]], [], []
+    labels, rows = [label for label, one in first.methods.items() if one["scheme"]], []
     for month, following in pairwise(months):
-        latest, spent = timed(fl_energy.update, latest, readings, out=folder / f"{month:%Y-%m}", quiet=True)
-        seconds.append(spent)
+        latest = fl_energy.update(latest, readings, out=folder / f"{month:%Y-%m}", quiet=True)
         pv_before(source, following, readings)
         for name, run in (("left alone", first), ("updated", latest)):
             for label in labels:
@@ -63,11 +62,21 @@ def updates(data: Path, folder: Path) -> None:
     by_month = table[table["method"] == first.best_method].pivot_table("nrmse", "month", "models")
     better = (by_month["updated"] < by_month["left alone"]).sum()
     print(f"Default: {first.best_method}, better updated in {better} of 12 months")
-    pv_before(source, months[-2], readings)
-    fresh, spent = timed(fl_energy.run, settings, {"out": folder / "fresh", "split.train": 0.7}, quiet=True)
-    print(f"Update: median {np.median(seconds):.1f} s, the last {seconds[-1]:.1f} s. A run on its data: {spent:.1f} s")
-    training = [sum(one["seconds"] for one in run.methods.values()) for run in (latest, fresh)]
-    print(f"Of that, training: {training[0]:.1f} s and {training[1]:.1f} s")
+
+
+def cost(data: Path, folder: Path) -> None:
+    """A run with default settings, and then an update with one more month."""
+    for day in pd.to_datetime(["2020-01-01", "2022-11-01"]):
+        readings = pv_before(data / "pv-portugal", day, folder / "readings")
+        settings = QUIET | {"data": PV | {"path": readings}, "out": folder / f"{day.year}"}
+        run, fresh = timed(fl_energy.run, settings, quiet=True)
+        run = fl_energy.update(run, readings, out=folder / f"{day.year}-final", quiet=True)
+        pv_before(data / "pv-portugal", day + pd.DateOffset(months=1), readings)
+        every, one = (
+            timed(fl_energy.update, run, readings, method, out=folder / f"{day.year}-{bool(method)}", quiet=True)[1]
+            for method in (None, run.best_method)
+        )
+        print(f"Up to {day:%Y-%m}: run {fresh:.0f} s, update {every:.0f} s, of {run.best_method} alone {one:.0f} s")
 
 
 def alarms(data: Path, folder: Path) -> None:
@@ -127,4 +136,6 @@ def sites(folder: Path) -> None:
 
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as scratch:
-        {"updates": updates, "alarms": alarms, "sites": sites}[sys.argv[1]](*map(Path, [*sys.argv[2:], scratch]))
+        {"updates": updates, "cost": cost, "alarms": alarms, "sites": sites}[sys.argv[1]](
+            *map(Path, [*sys.argv[2:], scratch])
+        )

@@ -85,7 +85,9 @@ def build_features(
     preparation: Preparation,
     sun: Sun | None,
     public: PublicWeather,
+    only: Timetable | None = None,
 ) -> SiteFeatures:
+    """For every origin on the series' clock, or `only` for these."""
     cleaning, measured = preparation.cleaning, series.measured
     clear_sky = sun.clear_sky(profile.centre) if sun else None
     if sun and profile.zero_in_the_dark:
@@ -104,7 +106,7 @@ def build_features(
     filled = fill_gaps(capped, cleaning)
     readings = capped if cleaning.score_capped else known
 
-    timetable = build_timetable(series.times, series.zone, series.findings.convention, preparation)
+    timetable = only or build_timetable(series.times, series.zone, series.findings.convention, preparation)
     if preparation.window:
         whole = complete_runs(~np.isnan(filled), preparation.window) & ~np.isnan(known)
         timetable = timetable[whole[timetable.newest]]

@@ -1,7 +1,9 @@
 """When forecasts are made, which reading is the newest by then, and which steps they are for."""
 
 from dataclasses import dataclass
+from functools import lru_cache
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,6 +15,7 @@ from fl_energy.errors import InputError
 
 _DAY = pd.Timedelta(days=1)
 _HOUR = pd.Timedelta(hours=1)
+_LONGEST_KEPT = 200_000
 
 
 @dataclass(frozen=True)
@@ -78,7 +81,26 @@ def build_timetable(
     times: pd.DatetimeIndex, zone: str | None, convention: Convention | None, preparation: Preparation
 ) -> Timetable:
     """Every origin whose steps are on the clock."""
-    step, horizon = times[1] - times[0], preparation.horizon
+    timing = tuple(preparation.issue), preparation.deliver, preparation.delay, preparation.horizon
+    # Sites mostly share their clock. Long ones are not worth their memory.
+    build = _timetable if len(times) <= _LONGEST_KEPT else _timetable.__wrapped__
+    return build(times[0], str(times.tz), times.unit, times[1] - times[0], len(times), zone, convention, timing)
+
+
+@lru_cache(maxsize=8)
+def _timetable(
+    start: pd.Timestamp,
+    _tz: str,
+    unit: str,
+    step: pd.Timedelta,
+    steps: int,
+    zone: str | None,
+    convention: Convention | None,
+    timing: tuple[Any, ...],
+) -> Timetable:
+    issue, deliver, delay, horizon = timing
+    times = pd.date_range(start, periods=steps, freq=step, unit=unit)
+    preparation = Preparation.model_construct(issue=issue, deliver=deliver, delay=delay, horizon=horizon)
     if not preparation.issue:
         gap = gap_of(preparation, step)
         now = np.arange(gap, len(times) - horizon)

@@ -1,6 +1,7 @@
 """What the sites of an update have from the run before it."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 
 from fl_energy.config.data_settings import Preparation
 from fl_energy.data.catalog import Site
@@ -17,6 +18,8 @@ class Inherited:
     # Of the update.
     paths: RunPaths
     layout: Layout
+    # By site: what this process has read already.
+    read: Mapping[str, SiteSeries] = field(default_factory=dict)
 
     def profile(self, site: str) -> Profile | None:
         """None for a newcomer."""
@@ -24,6 +27,8 @@ class Inherited:
         return load_profile(file) if file.exists() else None
 
     def series(self, site: Site, preparation: Preparation) -> SiteSeries:
+        if site.name in self.read:
+            return self.read[site.name]
         if (profile := self.profile(site.name)) is None:
             return load_series(site, asking_for(self.layout, preparation))
         return fit_to_learn(read_as_before(site, profile, self.layout, preparation), profile, preparation.data.kind)

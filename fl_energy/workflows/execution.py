@@ -1,6 +1,6 @@
 """From a run's record to its finished folder: with several seeds, a run each among the same clients."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import ExitStack, closing, suppress
 from dataclasses import replace
 from functools import partial
@@ -13,6 +13,7 @@ from flwr.serverapp import Grid, ServerApp
 from fl_energy.config.experiment import Experiment
 from fl_energy.config.plugin_parcel import Parcel
 from fl_energy.data.catalog import Site
+from fl_energy.data.series import SiteSeries
 from fl_energy.data.sites import chosen_sites, group_by_client
 from fl_energy.errors import InputError, RunError, listing
 from fl_energy.federation.client.participant import ClientSettings
@@ -44,8 +45,14 @@ def first_record(settings: Experiment) -> str:
     return str(seed_folder(Path(), settings.seeds[0]) / RECORD) if settings.seeds else RECORD
 
 
-def carry_out_run(folder: Path, record: RunRecord, quiet: bool, launch: Launch | None = None) -> Run:
-    """`launch` runs the ServerApp among clients that somebody else has started."""
+def carry_out_run(
+    folder: Path,
+    record: RunRecord,
+    quiet: bool,
+    launch: Launch | None = None,
+    read: Mapping[str, SiteSeries] | None = None,
+) -> Run:
+    """`launch` runs the ServerApp among clients that somebody else has started. An update has `read` its sites."""
     with ExitStack() as locks:
         recorders = [Recorder(folder, record)]
         if record.config.seeds:
@@ -71,7 +78,7 @@ def carry_out_run(folder: Path, record: RunRecord, quiet: bool, launch: Launch |
 
         try:
             if to_do:
-                (launch or partial(_launch, record.config, list(to_do)))(app)
+                (launch or partial(_launch, record.config, list(to_do), read or {}))(app)
             failures = [failure for recorder in recorders for failure in _failures(recorder.record)]
             if record.config.seeds:
                 _conclude_seeds(SeedRuns(folder, record))
@@ -117,12 +124,12 @@ def place_clients(
     return clients, Placement(labels, settings.cluster, list(dict.fromkeys(needed)) if address else [])
 
 
-def _launch(settings: Experiment, recorders: list[Recorder], app: ServerApp) -> None:
+def _launch(settings: Experiment, recorders: list[Recorder], read: Mapping[str, SiteSeries], app: ServerApp) -> None:
     record = recorders[0].record
     runs, sites = {one.record.id: one.paths for one in recorders}, record.updated.files if record.updated else None
     clients, placement = place_clients(settings, runs, sites)
     if record.updated and record.layout:
-        inherited = Inherited(recorders[0].paths, record.layout)
+        inherited = Inherited(recorders[0].paths, record.layout, read if settings.runtime == "inline" else {})
         clients[record.id] = [replace(client, inherited=inherited) for client in clients[record.id]]
     parcel = Parcel.of([] if settings.runtime == "inline" else plugins_of(settings))
     run_apps(settings.runtime, app, build_client_app(clients, parcel), placement)

@@ -68,15 +68,14 @@ def forecast(
 
 
 def _read_feeds(files: SiteFiles, models: SavedModels, reader: FeedReader) -> list[Feed]:
-    feeds = []
+    profiles = {site.name: models.profile(site.name) for site in files.known}
+    present = [site for site in files.known if site.name not in files.absent]
+    feeds = reader.read_all([(site, profiles[site.name]) for site in present])
     for site in files.known:
-        profile = models.profile(site.name)
         if site.name in files.absent:
             word = "unreadable" if files.problem and site.file.is_file() else "missing"
-            feeds.append(reader.lost(site, profile, Trouble(word, files.absent[site.name])))
-        else:
-            feeds.append(reader.read(site, profile))
-    return feeds
+            feeds.append(reader.lost(site, profiles[site.name], Trouble(word, files.absent[site.name])))
+    return sorted(feeds, key=lambda feed: feed.site.name)
 
 
 def _require_a_past(sites: list[SiteForecast]) -> None:

@@ -13,6 +13,7 @@ from fl_energy.config.registry import REGISTRIES
 from fl_energy.data.catalog import Site
 from fl_energy.data.frames import DataSource, as_frames, is_path
 from fl_energy.data.public_weather import packed
+from fl_energy.data.series import SiteSeries
 from fl_energy.errors import InputError, listing, suggestion
 from fl_energy.federation.server.method_checks import check_methods, plugins_named_by
 from fl_energy.runs.folder_claim import new_folder
@@ -83,7 +84,8 @@ def update(
         if files.problem:
             raise InputError(files.problem)
         settings = settings.with_data(path=path, weather=given if given and given.is_file() else settings.data.weather)
-        return carry_out_run(folder, _prepared_record(models, settings, files, notes), quiet)
+        record, read = _prepared_record(models, settings, files, notes)
+        return carry_out_run(folder, record, quiet, read=read)
 
 
 def _require_updatable(run: Run) -> None:
@@ -163,8 +165,10 @@ def _obstacle(method: Method, methods: dict[str, Method]) -> str | None:
     return _CANNOT_GO_ON.get(str(method.scheme))
 
 
-def _prepared_record(models: SavedModels, settings: Experiment, files: SiteFiles, notes: list[str]) -> RunRecord:
-    """With the old models in the new folder."""
+def _prepared_record(
+    models: SavedModels, settings: Experiment, files: SiteFiles, notes: list[str]
+) -> tuple[RunRecord, dict[str, SiteSeries]]:
+    """And the sites' series. The old models are then in the new folder."""
     assert models.run is not None and models.run.stored.layout is not None and settings.out is not None
     before, paths, trained = (
         models.run.stored,
@@ -227,7 +231,7 @@ def _prepared_record(models: SavedModels, settings: Experiment, files: SiteFiles
             if entry.privacy and label in labels
         },
     )
-    return RunRecord.begin(settings, plugins_of(settings)).but(layout=layout, updated=updated)
+    return RunRecord.begin(settings, plugins_of(settings)).but(layout=layout, updated=updated), plan.series
 
 
 def _on_its_client(site: Site, models: SavedModels) -> Site:

@@ -13,7 +13,7 @@ from pyarrow import csv as arrow_csv
 
 from fl_energy.data.reading.files import check_cells
 from fl_energy.data.reading.options import FormatError, ReadOptions
-from fl_energy.data.reading.vocabulary import DATE, NUMBER, STAMP, looks_like
+from fl_energy.data.reading.vocabulary import DATE, NUMBER, STAMP, looks_like, matches
 
 # In order of preference: commas and spaces also occur within numbers and stamps.
 SEPARATOR_NAMES = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas", " ": "spaces"}
@@ -54,6 +54,8 @@ def _first_lines(content: bytes) -> list[str]:
 
 
 def _split(line: str, separator: str) -> list[str]:
+    if line and not any(mark in line for mark in ('"', "\r", "\n", "\0", f"{separator} ")) and line[0] != " ":
+        return line.split(separator)
     try:
         return next(csv.reader(io.StringIO(line, newline=""), delimiter=separator, skipinitialspace=True), [])
     except csv.Error:
@@ -65,17 +67,23 @@ def _guess_separator(lines: list[str]) -> str:
     for pattern in (STAMP, NUMBER, ".+"):
         counts = {}
         for separator in SEPARATOR_NAMES:
-            rows = pd.Series([row for line in lines if len(row := _split(line, separator)) > 1], dtype=object)
-            cells = rows.explode().astype(str).str.strip(' \t="')
-            fitting = looks_like(cells, pattern).groupby(level=0).any()
+            rows = [row for line in lines if separator in line and len(row := _split(line, separator)) > 1]
+            fitting = _rows_with(rows, pattern)
             # A space splits any stamp in two, so it must also set a number apart.
-            if separator == " ":
-                fitting &= looks_like(cells, NUMBER).groupby(level=0).any()
-            counts[separator] = fitting.sum()
+            counts[separator] = len(fitting & _rows_with(rows, NUMBER) if separator == " " else fitting)
+            # No later one can then be preferred.
+            if counts[separator] == sum(counts.values()) > len(lines) / 2:
+                return separator
         enough = max(counts.values()) / 2
         if enough * 8 >= sum(1 for line in lines if line.strip()):
             return next(separator for separator, count in counts.items() if count > enough)
     return ","
+
+
+def _rows_with(rows: list[list[str]], pattern: str) -> set[int]:
+    cells = [cell.strip(' \t="') for row in rows for cell in row]
+    numbers = np.repeat(np.arange(len(rows)), [len(row) for row in rows])
+    return set(numbers[matches(cells, pattern)].tolist()) if rows else set()
 
 
 def _parse(content: bytes, separator: str, width: int) -> pd.DataFrame:

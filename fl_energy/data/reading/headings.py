@@ -1,5 +1,6 @@
 """Column names from a header of any number of rows."""
 
+import re
 from collections import Counter
 
 import pandas as pd
@@ -15,6 +16,11 @@ def name_columns(
     used = (body != "").any()
     if header.empty:
         return {position: f"column {position + 1}" for position in used.index[used]}, {}
+    if len(header) == 1:
+        _check_width(header, body, used, options)
+        texts = {position: re.sub(r"\s+", " ", text, flags=re.ASCII) for position, text in header.iloc[0].items()}
+        names = _numbered({at: text or f"column {at + 1}" for at, text in texts.items() if used[at] or text})
+        return names, dict.fromkeys(names.values(), "")
     header = header.apply(lambda column: column.str.replace(r"\s+", " ", regex=True))
     is_unit = header.apply(lambda column: looks_like(column, UNIT))
     _check_width(header, body, used, options)

@@ -3,6 +3,7 @@
 import re
 import unicodedata
 
+import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -102,13 +103,17 @@ def names_issue(heading: str) -> bool:
     return bool(core) and core <= ISSUE | MAYBE_ISSUE
 
 
-def looks_like(cells: pd.Series, pattern: str) -> pd.Series:
+def matches(cells: pd.Series | pa.Array | list[str], pattern: str) -> np.ndarray:
     # Through Arrow, because pandas falls back to matching cell by cell in Python.
-    matches = pc.match_substring_regex(pa.array(cells, pa.large_string()), f"(?is)^(?:{pattern})$")
-    return pd.Series(matches.fill_null(False).to_numpy(zero_copy_only=False), cells.index)
+    found = pc.match_substring_regex(pa.array(cells, pa.large_string()), f"(?is)^(?:{pattern})$")
+    return np.asarray(found.fill_null(False).to_numpy(zero_copy_only=False))
+
+
+def looks_like(cells: pd.Series, pattern: str) -> pd.Series:
+    return pd.Series(matches(cells, pattern), cells.index, copy=False)
 
 
 def mostly(cells: pd.Series, pattern: str, sample: int = 500) -> bool:
-    filled = cells.head(100 * sample)
-    filled = filled[filled != ""].head(sample)
-    return len(filled) > 0 and looks_like(filled, pattern).mean() > 0.5
+    first = pa.array(cells.array[: 100 * sample], pa.large_string())
+    filled = first.filter(pc.not_equal(first, "").fill_null(True))[:sample]
+    return len(filled) > 0 and bool(matches(filled, pattern).mean() > 0.5)

@@ -1,7 +1,11 @@
 """This morning's files of each site, as far as they can be read."""
 
+import gc
+from contextlib import chdir
 from dataclasses import dataclass, replace
+from pathlib import Path
 
+import joblib
 import numpy as np
 import pandas as pd
 
@@ -13,6 +17,8 @@ from fl_energy.data.profile import Profile
 from fl_energy.data.screening import with_possible_weather
 from fl_energy.data.series import SiteSeries, blank_series
 from fl_energy.errors import InputError
+
+_FILES_WORTH_A_PROCESS = 100
 
 
 @dataclass(frozen=True)
@@ -53,6 +59,21 @@ class FeedReader:
         if not self.layout.past_only + self.layout.known_ahead:
             return Feed(site, profile, series)
         return Feed(site, profile, self._with_blank_inputs(series), Trouble("no-weather", with_weather))
+
+    def read_all(self, sites: list[tuple[Site, Profile]]) -> list[Feed]:
+        """Many files are read on several cores."""
+        processes = min(len({site.file for site, _ in sites}) // _FILES_WORTH_A_PROCESS, joblib.cpu_count())
+        if processes < 2:
+            return [self.read(*one) for one in sites]
+        work = (joblib.delayed(self._read_from)(Path.cwd(), *one) for one in sites)
+        return list(joblib.Parallel(processes, max_nbytes=None)(work))
+
+    def _read_from(self, folder: Path, site: Site, profile: Profile) -> Feed:
+        # Reading makes many small objects, and the collector would search all imports for each few hundred.
+        gc.set_threshold(50_000)
+        # A process is kept from call to call, and paths may be relative.
+        with chdir(folder):
+            return self.read(site, profile)
 
     def lost(self, site: Site, profile: Profile, trouble: Trouble) -> Feed:
         return Feed(as_profiled(site, profile), profile, None, trouble)

@@ -61,7 +61,9 @@ def repaired(checks: Checks, expected: np.ndarray, preparation: Preparation) -> 
         own = {name: Outlook.without_versions(clock, series.covariates[name]) for name in preparation.features.public}
         public = public | dict.fromkeys(checks.lacking_sources(), own)
     doubt = share if by_weather else 0.0 if layout.history else 1 - float(fading(np.array(silence), series.step, kind))
-    rebuilt = build_features(series, features.profile, layout, preparation, sun_over(series, preparation), public)
+    rebuilt = build_features(
+        series, features.profile, layout, preparation, sun_over(series, preparation), public, checks.timing
+    )
     return Repaired(rebuilt, float(doubt))
 
 

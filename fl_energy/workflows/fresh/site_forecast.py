@@ -46,7 +46,9 @@ class SiteForecast:
     def table(self, public: PublicWeather) -> pd.DataFrame:
         layout, preparation = self.reader.layout, self.reader.preparation
         series, profile, screened = self._screened()
-        features = build_features(series, profile, layout, preparation, sun_over(series, preparation), public)
+        features = build_features(
+            series, profile, layout, preparation, sun_over(series, preparation), public, self.timing
+        )
         looks_back = layout.history or not self.models.shelf.card(self.label).task.method.scheme
         tables = [
             self._answer(Checks(features, screened, self.timing[np.array([row])], preparation.window, looks_back))
