@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from fl_energy.workflows.forecast import forecast
     from fl_energy.workflows.inspect import inspect, readings
     from fl_energy.workflows.join import join
+    from fl_energy.workflows.ledger import ledger
     from fl_energy.workflows.opened_run import Run, open_run
     from fl_energy.workflows.report import report, table
     from fl_energy.workflows.run import demo, resume, run
@@ -36,6 +37,7 @@ __all__ = [
     "forecast",
     "inspect",
     "join",
+    "ledger",
     "load_experiment",
     "model",
     "open_run",
@@ -63,6 +65,7 @@ _MODULE_OF = {
     "forecast": "workflows.forecast",
     "inspect": "workflows.inspect",
     "join": "workflows.join",
+    "ledger": "workflows.ledger",
     "Inspection": "data.inspection.examination",
     "readings": "workflows.inspect",
     "load_experiment": "config.loading",

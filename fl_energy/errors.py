@@ -12,6 +12,10 @@ class DivergedError(InputError):
     """Training blew up. It ends that method only: the others still finish."""
 
 
+class Refusal(InputError):
+    """A client will not do what it is asked. The text has nothing of its files, and so may go to the server."""
+
+
 class RunError(Exception):
     """A client or the disk failed, for a reason other than the input. The run can be resumed."""
 

@@ -94,6 +94,7 @@ class SplitSettings(Section):
     by: Literal["calendar", "site"] = "calendar"
     fold: tuple[PositiveInt, PositiveInt] | None = None
     refit: Cadence | None = None
+    same_rows: bool = True
 
     @model_validator(mode="after")
     def _periods_exist(self) -> Self:
@@ -133,6 +134,7 @@ class Preparation(Section):
     deliver: Literal["tomorrow"] | None = None
     delay: Delay = None
     quantiles: Quantiles = []
+    discreet: bool = False
 
     @model_validator(mode="after")
     def _timing_fits(self) -> Self:

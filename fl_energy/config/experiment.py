@@ -62,6 +62,7 @@ _NOT_INHERITED = {
     "pooled": ("privacy", "faults"),
     "pooled-sample": ("privacy", "faults"),
 }
+YARDSTICKS = tuple(_NOT_INHERITED)
 
 
 class TrackingSettings(Section):
@@ -253,9 +254,15 @@ class Experiment(Tunable, Preparation):
         dumped = {name: section.model_dump() for name, section in sections.items()}
         return Method(label=entry.label or f"{model}:{scheme}", model=model, scheme=scheme, **dumped)
 
+    @property
+    def is_private(self) -> bool:
+        return self.privacy.on or any(method.privacy.on for method in self.trained_methods())
+
     def preparation(self) -> Preparation:
         """The part that clients are sent. Each knows where its own files are."""
         sections = {name: getattr(self, name) for name in Preparation.model_fields}
+        # A stored run that was scored in full before goes on so.
+        sections["discreet"] |= self.is_private and self.split.same_rows
         return Preparation.model_construct(**sections).with_data(path=None, weather=None, clients={})
 
 

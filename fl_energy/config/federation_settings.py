@@ -6,6 +6,8 @@ from pydantic import BeforeValidator, Field, NonNegativeFloat, PositiveFloat, Po
 
 from fl_energy.config.values import BelowOne, Names, Section, Share, Text, as_list
 
+PrivacyMode = Literal["site", "client-gaussian", "client-laplace", "record", "gan", "gan-published"]
+
 
 class FederationSettings(Section):
     rounds: PositiveInt = 30
@@ -67,7 +69,7 @@ class OneShotSettings(Section):
 
 
 class PrivacySettings(Section):
-    mode: Literal["site", "client-gaussian", "client-laplace", "record", "gan", "gan-published"] = "site"
+    mode: PrivacyMode = "site"
     epsilon: PositiveFloat | None = None
     round_epsilon: PositiveFloat | None = None
     noise: PositiveFloat | None = None

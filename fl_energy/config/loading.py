@@ -17,6 +17,7 @@ ExperimentSource = Experiment | Mapping[str, Any] | str | Path
 # Keys whose default is not how it was done without them.
 _KEYS_OF_LATER_DAYS: dict[str, Any] = {
     "split.by": "site",
+    "split.same_rows": False,
     "climatology": False,
     "features.weather": False,
     "features.history": False,

@@ -11,7 +11,7 @@ from pathlib import Path
 from types import ModuleType
 
 from fl_energy.config.registry import REGISTRIES
-from fl_energy.errors import InputError, listing
+from fl_energy.errors import InputError, Refusal, listing
 
 ENTRY_POINTS = "fl_energy.plugins"
 GIVE_PLUGIN = "Give its file with --plugin, or import it first."
@@ -45,7 +45,7 @@ def load_installed_plugins(only: Iterable[str] | None = None) -> None:
     installed = entry_points(group=ENTRY_POINTS)
     names = sorted(installed.names if only is None else only)
     if unknown := [name for name in names if name not in installed.names]:
-        raise InputError(f"No installed package has the plug-in {listing(unknown)}. Install it, or give a .py file.")
+        raise Refusal(f"No installed package has the plug-in {listing(unknown)}. Install it, or give a .py file.")
     for point in (point for name in names for point in installed.select(name=name)):
         with blaming(f"The installed plug-in {point.name!r} cannot be imported"):
             point.load()

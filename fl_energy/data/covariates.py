@@ -145,6 +145,12 @@ def _per_step(counter: pd.Series, step: pd.Timedelta) -> pd.Series:
     return counter_steps(known)[0] * (step / known.index.to_series().diff())
 
 
+def _offered(table: Table, preparation: Preparation) -> list[str]:
+    """In a discreet run a blank column counts too, or a site's gaps would decide the inputs of all."""
+    numeric = table.numeric_columns()
+    return [name for name in table.values if name in numeric or (preparation.discreet and name not in table.complaints)]
+
+
 def _covariate_columns(tables: list[Table], target: str, preparation: Preparation) -> dict[str, tuple[Table, str]]:
     """The table and column behind each covariate. Where both files have a name, the site's own counts."""
     features = preparation.features
@@ -159,7 +165,7 @@ def _covariate_columns(tables: list[Table], target: str, preparation: Preparatio
         for wanted in getattr(features, setting) or []
     }
     unasked = tables if features.covariates is None else [table for table in tables if table.issued is not None]
-    numeric = [name for table in unasked for name in table.numeric_columns() if sources.get(name) is table]
+    numeric = [name for table in unasked for name in _offered(table, preparation) if sources.get(name) is table]
     # With a column per site, the other columns are other sites' readings.
     own = [name for name in numeric if not fits_pattern(preparation.data.target or "", name)]
     chosen |= {

@@ -43,6 +43,8 @@ class SiteFeatures:
     # For PV, the steps with sun enough to produce; otherwise all.
     daylight: np.ndarray
     counts: dict[str, int]
+    # Whether leads are scored on the same target times.
+    same_rows: bool
 
     def timing(self, origins: np.ndarray) -> Timetable:
         return self.timetable[np.searchsorted(self.windows.origins, origins)]
@@ -131,4 +133,5 @@ def build_features(
         night=night,
         daylight=daylight,
         counts=counts,
+        same_rows=preparation.split.same_rows,
     )

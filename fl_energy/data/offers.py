@@ -6,14 +6,17 @@ import pandas as pd
 from fl_energy.config.data_settings import Preparation
 from fl_energy.config.values import CalendarTerm, Section
 from fl_energy.data.clock import describe_step
+from fl_energy.data.columns import matching_columns
 from fl_energy.data.layout import Layout, site_digest
 from fl_energy.data.public_weather import public_digest
+from fl_energy.data.quantities import guess_quantity
 from fl_energy.data.series import SiteSeries
 from fl_energy.data.split import Cuts, Extent, split_series
 from fl_energy.data.timetable import longest_day
 from fl_energy.data.weather_inputs import derived_inputs, radiation_columns, telling_inputs
 from fl_energy.errors import InputError, listing
 
+_SOUTH = 180.0
 _MIN_COVERAGE = 0.8
 _COPY_OF_TARGET = 0.999
 # More would outnumber a site's own inputs many times over.
@@ -47,13 +50,25 @@ def make_offer(series: SiteSeries, preparation: Preparation, cuts: Cuts | None =
         step_seconds=series.step.total_seconds(),
         training_days=len(train) * series.step / pd.Timedelta(days=1),
         zoned=series.times.tz is not None,
-        angles=series.angles,
+        angles=_angles_by_name(series, preparation) if preparation.discreet else series.angles,
         extent=Extent.of(series),
         versioned=series.versioned,
         public=public_digest(series, public, train.stop) if (public := preparation.features.public) else "",
         located=series.site.latitude is not None,
-        covariates=[name for name, values in series.covariates.items() if _informative(values[: train.stop], target)],
+        # The model's shape is public, so in a discreet run the readings must not decide it.
+        covariates=[
+            name
+            for name, values in series.covariates.items()
+            if preparation.discreet or _informative(values[: train.stop], target)
+        ],
     )
+
+
+def _angles_by_name(series: SiteSeries, preparation: Preparation) -> list[str]:
+    names, stated = list(series.covariates), preparation.data.quantities
+    quantities = {name: guess_quantity(name, "", np.array([_SOUTH])) for name in names}
+    quantities |= {name: quantity for wanted, quantity in stated.items() for name in matching_columns(wanted, names)}
+    return [name for name in names if quantities[name] == "angle"]
 
 
 def _informative(covariate: np.ndarray, target: np.ndarray) -> bool:

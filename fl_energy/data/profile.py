@@ -126,6 +126,8 @@ def fit_profile(
     covariates = {}
     for name, column in ({name: series.covariates[name] for name in layout.past_only} | weather).items():
         values = column[: train.stop]
+        if preparation.discreet and np.isnan(values).all():
+            values = np.zeros(1)
         if np.isnan(values).all():
             raise InputError(
                 f"{site.weather or site.file}: {name!r} has no value in the training period of site "

@@ -1,4 +1,4 @@
-"""What a run tells its user about a site before it trains."""
+"""What a run tells its user about a site before it trains. It goes to the server, and so quotes no reading."""
 
 import numpy as np
 import pandas as pd
@@ -50,13 +50,12 @@ def _on_training(features: SiteFeatures, training_steps: int) -> list[str]:
     training = np.abs(series.measured[:training_steps])
     if profile.outgrown:
         found.append(
-            f"reads at most {profile.seen.size:.3g} in training and up to {np.nanmax(np.abs(series.measured)):.3g} "
-            f"later, so no model knows it as it is now. Its errors are divided by {profile.normaliser:.3g}. "
+            "reads almost nothing in training beside what it reads later, so no model knows it as it is now. "
             "Lengthen --train, begin later with data.start, or give --exclude."
         )
     elif profile.cap is None and np.nanmax(training) > _SPIKE * np.nanquantile(training, 0.995) > 0:
         found.append(
-            f"reads {np.nanmax(training):g} at {series.local_times()[np.nanargmax(training)]}, far above all else. "
+            f"has a reading far above all others on {series.local_times()[np.nanargmax(training)].date()}. "
             "That sets its scale and flatters its nRMSE. If it is a fault, list it in data.format.missing or remove it."
         )
     if features.clear_sky is not None and not (profile.zero_in_the_dark or profile.outgrown):

@@ -8,6 +8,8 @@ import pandas as pd
 
 from fl_energy.data.features import SiteFeatures
 from fl_energy.data.windows import Windows
+from fl_energy.evaluation.by_lead import scored_cells
+from fl_energy.evaluation.disclosure import significant
 from fl_energy.models.forecaster import Forecaster
 
 # Of the normalised error. The outer bins also take all that lies beyond them.
@@ -19,12 +21,17 @@ _SHUFFLED_ROWS = 1024
 
 
 def describe_errors(
-    features: SiteFeatures, origins: np.ndarray, forecasts: np.ndarray, levels: Sequence[float], kind: str | None
+    features: SiteFeatures,
+    origins: np.ndarray,
+    forecasts: np.ndarray,
+    levels: Sequence[float],
+    kind: str | None,
+    fewest_rows: int,
 ) -> dict[str, Any]:
     """For PV by daylight only: at night every method is right."""
     positions = features.lead_positions(origins)
-    counted = ~np.isnan(features.actual_at(origins)) & features.daylight[positions]
-    if not counted.any():
+    counted = scored_cells(features, origins) & features.daylight[positions]
+    if len(np.unique(positions[counted])) < fewest_rows:
         return {}
     actual, forecasts = features.actual[positions][counted], forecasts[counted]
     errors = (forecasts[:, 0] - actual) / features.profile.normaliser
@@ -36,7 +43,9 @@ def describe_errors(
         described["below"] = ((actual[:, None] < quantiles) + (actual[:, None] == quantiles) / 2).mean(axis=0).tolist()
     if kind == "pv":
         skies = _sky_of_each_step(features)[positions][counted]
-        described["skies"] = np.sqrt(pd.Series(errors**2).groupby(skies).mean()).to_dict()
+        enough = pd.Series(positions[counted]).groupby(skies).nunique() >= fewest_rows
+        by_sky = np.sqrt(pd.Series(errors**2).groupby(skies).mean())[enough]
+        described["skies"] = {sky: significant(error, 3) for sky, error in by_sky.items()}
     return described
 
 

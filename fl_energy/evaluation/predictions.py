@@ -13,11 +13,16 @@ def quantile_column(level: float) -> str:
 
 
 def prediction_table(
-    label: str, features: SiteFeatures, origins: np.ndarray, forecasts: np.ndarray, levels: Sequence[float]
+    label: str,
+    features: SiteFeatures,
+    origins: np.ndarray,
+    forecasts: np.ndarray,
+    levels: Sequence[float],
+    cells: np.ndarray | None = None,
 ) -> pd.DataFrame:
-    """A row per origin and lead; `actual` is NaN where nothing was measured."""
+    """A row per origin and lead, or for these `cells`; `actual` is NaN where nothing was measured."""
     series, timing, horizon = features.series, features.timing(origins), features.windows.horizon
-    delivered = timing.delivered(horizon)
+    delivered = timing.delivered(horizon) if cells is None else cells
     positions, values = timing.positions(horizon)[delivered], forecasts[delivered]
     return pd.DataFrame(
         {

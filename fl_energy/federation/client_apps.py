@@ -11,15 +11,23 @@ from fl_energy.federation import schemes  # noqa: F401
 from fl_energy.federation.client import site_offers, site_scores, site_state  # noqa: F401
 from fl_energy.federation.client.client_app import Clients
 from fl_energy.federation.client.participant import ACTIONS, ClientSettings, Participant, SiteCache
+from fl_energy.runs.paths import machine_home
+from fl_energy.runs.site_log import LOG
 
 
 def client_app_for(participant_for: Callable[[Message, Context], Participant]) -> Clients:
-    return Clients(ACTIONS, participant_for)
+    """For a client on its own machine."""
+    return Clients(ACTIONS, participant_for, lambda *_: machine_home() / LOG)
 
 
 def build_client_app(clients_by_run: dict[str, list[ClientSettings]], plugins: Parcel) -> Clients:
     """One app for all simulated clients. A node's `partition-id` says which of them it is, and a message which run."""
-    return client_app_for(partial(_simulated_participant, uuid.uuid4().hex, clients_by_run, plugins))
+    participant_for = partial(_simulated_participant, uuid.uuid4().hex, clients_by_run, plugins)
+    return Clients(ACTIONS, participant_for, lambda *delivery: _settings_of(clients_by_run, *delivery).log)
+
+
+def _settings_of(clients_by_run: dict[str, list[ClientSettings]], message: Message, context: Context) -> ClientSettings:
+    return clients_by_run[message.metadata.group_id][int(context.node_config["partition-id"])]
 
 
 @lru_cache(maxsize=1)
@@ -32,7 +40,7 @@ def _simulated_participant(
     app_id: str, clients_by_run: dict[str, list[ClientSettings]], plugins: Parcel, message: Message, context: Context
 ) -> Participant:
     plugins.open()
-    settings = clients_by_run[message.metadata.group_id][int(context.node_config["partition-id"])]
+    settings = _settings_of(clients_by_run, message, context)
     caches = _caches(app_id)
     if settings.name not in caches:
         caches[settings.name] = SiteCache(settings.sites, settings.inherited)

@@ -47,10 +47,10 @@ def noisy_mean(
     """The mean to release, and the next round's bound. Together they cost one Gaussian release at `multiplier`."""
     share, next_bound = 1.0, bound
     if settings.adaptive:
-        # Andrew et al. (2021). Each client votes a half, up or down.
+        # Andrew et al. (2021). Each client votes a half, up or down. So does a zero update, so `remove` halves nothing.
         share -= COUNT_SHARE
         votes = sum(0.5 if np.linalg.norm(update) <= bound else -0.5 for update in updates)
-        votes += noise.gaussian(1, multiplier / math.sqrt(COUNT_SHARE) * sensitivity(settings, 0.5))[0]
+        votes += noise.gaussian(1, multiplier / math.sqrt(COUNT_SHARE))[0]
         within = min(max(0.5 + votes / asked, 0), 1)
         next_bound = bound * math.exp(-_ADAPTATION_RATE * (within - settings.clip_quantile))
     mean = clipped_mean(updates, bound, asked)

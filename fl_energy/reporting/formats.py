@@ -3,6 +3,7 @@
 import math
 import re
 from collections.abc import Mapping
+from decimal import ROUND_CEILING, Context
 
 from fl_energy.runs.seed_scores import DEVIATION
 
@@ -23,6 +24,13 @@ def amount(value: float) -> str:
         return _NONE
     exponent = int(f"{value:.2e}".partition("e")[2])
     return f"{value:,.{max(2 - exponent, 0)}f}"
+
+
+def epsilon(value: float) -> str:
+    """Three digits, rounded up: a guarantee must not look better than it is."""
+    if not math.isfinite(value):
+        return f"{value:g}"
+    return f"{float(Context(3, ROUND_CEILING).create_decimal(repr(float(value)))):g}"
 
 
 def size(count: float) -> str:

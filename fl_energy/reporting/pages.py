@@ -28,6 +28,7 @@ def _templates() -> Environment:
         percent=formats.percent,
         score=formats.score,
         size=formats.size,
+        epsilon=formats.epsilon,
         duration=formats.duration,
         guarantee=guarantee,
         with_contents=with_contents,

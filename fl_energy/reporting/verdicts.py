@@ -18,11 +18,12 @@ def guarantee(entry: FinishedMethod) -> str:
     account = entry.privacy
     assert account is not None
     earlier = account.earlier_epsilon
-    summed = f"; budgets add up, and {earlier:.3g} of it was spent before this update" if earlier else ""
-    if entry.epsilon is None:
-        return f"no guarantee (nominal epsilon {account.nominal_epsilon:.3g}{summed})"
+    summed = f"; budgets add up, and {formats.epsilon(earlier)} of it was spent before this update" if earlier else ""
+    # A stored run may have an epsilon beside its clusters.
+    if entry.epsilon is None or entry.clustering:
+        return f"no guarantee (nominal epsilon {formats.epsilon(account.nominal_epsilon)}{summed})"
     unit = "window" if account.mode == "record" else "client"
-    return f"epsilon {entry.epsilon:.3g} at delta {entry.delta:g}, for one {unit}{summed}"
+    return f"epsilon {formats.epsilon(entry.epsilon)} at delta {entry.delta:g}, for one {unit}{summed}"
 
 
 def why_default(run: StoredRun) -> str:

@@ -5,7 +5,7 @@ import math
 import time
 import warnings
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from optuna import Trial
@@ -33,6 +33,8 @@ class _Running:
     rounds: int = 0
     seconds: float = 0.0
     lowest_loss: float = math.inf
+    # By fold: its epsilon and delta so far.
+    spent: dict[int, dict[str, float]] = field(default_factory=dict)
 
 
 class Director:
@@ -83,6 +85,7 @@ class Director:
                 running.trial.set_user_attr("node", report["node"])
             self._end(key, report.get("scores"), report.get("error"))
             return False
+        self._charge(running, report)
         running.rounds += 1
         running.seconds += report["seconds"]
         self._runs.log(running.name, running.rounds, report)
@@ -107,6 +110,14 @@ class Director:
     def on_crash(self, key: str) -> None:
         if key in self._running:
             self._end(key, None, "Its worker process died, perhaps for lack of memory.")
+
+    def _charge(self, running: _Running, report: Report) -> None:
+        """Round by round, so that a trial which fails or is taken up again has still been paid for."""
+        now: dict[str, float] = {key: report[key] for key in ("epsilon", "delta", "unbounded") if key in report}
+        before, running.spent[report["fold"]] = running.spent.get(report["fold"], {}), now
+        if now != before:
+            total = self._folder.record.get("spent", {})
+            self._folder.save(spent=total | {key: total.get(key, 0) + now[key] - before.get(key, 0) for key in now})
 
     def _end(self, key: str, scores: dict[str, float] | None, error: str | None) -> None:
         running, objectives = self._running.pop(key), self._settings.objective

@@ -79,7 +79,7 @@ class Space:
 
 def _try_out(base: Experiment, key: str, value: Any) -> Experiment:
     experiment = load_experiment(base, {key: value})
-    check_methods(experiment)
+    check_methods(experiment, whole=False)
     if len(experiment.trained_methods()) != 1:
         raise InputError(f"{value!r} is not one method. Give each choice as MODEL:SCHEME.")
     return experiment

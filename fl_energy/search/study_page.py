@@ -21,7 +21,7 @@ _TRIALS_FOR_IMPORTANCE = 4
 
 
 def write_study_page(
-    path: Path, settings: StudySettings, folder: StudyFolder, baselines: pd.Series, simulated: bool
+    path: Path, settings: StudySettings, folder: StudyFolder, baselines: pd.Series, simulated: bool, account: str | None
 ) -> None:
     trials, objective = folder.trials_table(), settings.objective[0]
     ranked = trials.sort_values("value", ascending=objective not in MAXIMISED, kind="stable")
@@ -31,6 +31,7 @@ def write_study_page(
         "study.html",
         settings=settings,
         simulated=simulated,
+        account=account,
         objective=objective,
         winner=folder.record["winner"],
         base=folder.record["base"].get(objective),

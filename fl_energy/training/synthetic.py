@@ -14,7 +14,10 @@ from fl_energy.models.shape import InputShape
 
 # Real windows that a mixture is fitted to.
 _FITTED = 8192
-# No component is narrower than this, so that one with a single member does not hand it out.
+# A component with fewer windows that do not overlap would hand them out.
+FEWEST_APART = 5
+_GRID = 20
+# No component is narrower than this, so that one of equal members does not hand them out.
 _LEAST_DEVIATION = 0.02
 _COMPARED_AT_ONCE = 4096
 
@@ -32,25 +35,39 @@ def as_windows(blocks: np.ndarray, shape: InputShape) -> Windows:
     return Windows(np.nan_to_num(series), series[:, 0], origins, shape.window, shape.horizon, shape.ahead_width)
 
 
-def draw_from_mixture(teacher: Forecaster, windows: Windows, count: int, seed: int) -> np.ndarray:
+def hide_each_other(origins: np.ndarray, apart: int) -> bool:
+    """Whether enough of these windows share no reading, which they do not from `apart` rows on."""
+    found, free_from = 0, -1
+    for origin in np.sort(origins).tolist():
+        if origin >= free_from:
+            found, free_from = found + 1, origin + apart
+    return found >= FEWEST_APART
+
+
+def draw_from_mixture(teacher: Forecaster, windows: Windows, count: int, apart: int, seed: int) -> np.ndarray:
     """A draw from each component of a Gaussian mixture of the real windows, labelled by the site's own model."""
     # scikit-learn takes a second to import.
     from sklearn.cluster import KMeans
 
-    real = np.nan_to_num(as_blocks(windows.sample(_FITTED, seed), slice(None)))
+    windows = windows.sample(_FITTED, seed)
+    real = np.nan_to_num(as_blocks(windows, slice(None)))
     real[:, windows.window :, 0] = 0
     rows, rng = real.reshape(len(real), -1), np.random.default_rng(seed)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", message="Number of distinct clusters")
         # A component needs several members to have a shape of its own.
         members = KMeans(max(min(count, len(rows) // 8), 1), n_init=1, random_state=seed % 2**32).fit_predict(rows)
-    drawn = []
-    for component in np.resize(np.unique(members), count):
+    drawn, large = [], [one for one in np.unique(members) if hide_each_other(windows.origins[members == one], apart)]
+    if not large:
+        members, large = np.zeros_like(members), [0]
+    for component in np.resize(large, count):
         own = rows[members == component]
         # A random blend of the deviations has exactly the component's covariance.
         blend = rng.standard_normal(len(own)) @ (own - own.mean(axis=0)) / len(own) ** 0.5
         drawn.append(own.mean(axis=0) + blend + rng.normal(0, _LEAST_DEVIATION, rows.shape[1]))
-    blocks = np.clip(np.stack(drawn), rows.min(axis=0), rows.max(axis=0)).reshape(count, *real.shape[1:])
+    # Rounded outwards, because each extreme is a reading.
+    low, high = np.floor(rows.min(axis=0) * _GRID) / _GRID, np.ceil(rows.max(axis=0) * _GRID) / _GRID
+    blocks = np.clip(np.stack(drawn), low, high).reshape(count, *real.shape[1:])
     blocks[:, windows.window :, 0] = teacher.predict(as_windows(blocks, teacher.shape))[..., 0]
     return blocks
 

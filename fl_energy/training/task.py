@@ -55,6 +55,11 @@ class Task(Section):
         return self.method.federation.refit_holdout or not self.warm
 
     @property
+    def withholds(self) -> bool:
+        """Whether a site keeps its own losses and diagnostics to itself."""
+        return self.preparation.discreet or self.method.privacy.on
+
+    @property
     def shape(self) -> InputShape:
         return InputShape.of(self.preparation, self.layout)
 

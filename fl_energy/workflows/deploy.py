@@ -2,25 +2,31 @@
 
 import os
 import time
+from difflib import get_close_matches
 from pathlib import Path
+from typing import Any
 
 from flwr.app import Context, Message
 from flwr.serverapp import Grid, ServerApp
 
-from fl_energy.config.data_settings import Preparation
 from fl_energy.config.experiment import Experiment
-from fl_energy.config.loading import load_experiment
+from fl_energy.config.loading import keys_lacking, load_experiment, read_yaml
 from fl_energy.config.plugins import load_installed_plugins, load_plugin_files
-from fl_energy.data.sites import find_sites
-from fl_energy.errors import InputError, RunError
+from fl_energy.data.sites import find_sites, site_name
+from fl_energy.errors import InputError, Refusal, RunError
 from fl_energy.federation.client.participant import ClientSettings, Participant
+from fl_energy.federation.client.permissions import permissions_of
 from fl_energy.federation.client_apps import client_app_for
 from fl_energy.federation.protocol.messages import Content
 from fl_energy.federation.schemes import scheme_of
 from fl_energy.runs.folder_claim import new_folder, sole_writer
 from fl_energy.runs.paths import RunPaths
-from fl_energy.runs.record import RunRecord
+from fl_energy.runs.record import RECORD, SEEDS_RECORD, RunRecord
+from fl_energy.storage import read_json
 from fl_energy.workflows.readiness import plugins_of, require_plugins, with_plugins
+
+_FREE_TO_CHANGE: Any = {"out": True, "name": True, "plugins": True, "runtime": True, "data": {"path", "weather"}}
+_NODE_KEYS = ("data", "weather", "plugins", "policy")
 
 server_app = ServerApp()
 
@@ -36,6 +42,8 @@ def _serve(grid: Grid, context: Context) -> None:
     if resuming:
         record, file = open_run(folder).stored, str(context.run_config.get("experiment") or "")
         require_plugins(record, load_experiment(file).plugins if file and record.plugins else ())
+        if file:
+            _require_unchanged(record.config, Path(file), folder)
     else:
         settings = deployable(Path(str(_setting(context, "experiment"))), folder)
         record = RunRecord.begin(settings, plugins_of(settings))
@@ -56,6 +64,28 @@ def deployable(file: Path, out: Path) -> Experiment:
     return given.with_data(path=None).but(name=given.name or file.stem, out=out, methods=methods)
 
 
+def _require_unchanged(began: Experiment, file: Path, folder: Path) -> None:
+    """A default that has changed since is no change of the file."""
+    now, written = deployable(file, folder), _flat(read_yaml(file))
+    before, after = (_flat(one.model_dump(mode="json", exclude=_FREE_TO_CHANGE)) for one in (began, now))
+    lacking = keys_lacking(read_json(folder / (SEEDS_RECORD if began.seeds else RECORD))["config"])
+    for key in sorted(before | after):
+        stated = not lacking or any(f"{key}.".startswith(f"{one}.") for one in written)
+        if before.get(key) != after.get(key) and stated:
+            raise InputError(
+                f"{file} has changed since {folder} began: {key} was {before.get(key)!r}, and is {after.get(key)!r}. "
+                "A resumed run keeps its settings. Restore the file, or give another `out`."
+            )
+
+
+def _flat(content: dict[str, Any], prefix: str = "") -> dict[str, Any]:
+    nested = (
+        _flat(value, f"{prefix}{key}.") if isinstance(value, dict) else {f"{prefix}{key}": value}
+        for key, value in content.items()
+    )
+    return {key: value for part in nested for key, value in part.items()}
+
+
 def _setting(context: Context, key: str) -> bool | float | int | str:
     if not context.run_config.get(key):
         raise InputError(f"The run config has no {key}. Give it with `flwr run --run-config`.")
@@ -73,16 +103,24 @@ def _await_nodes(grid: Grid, expected: int, seconds: float) -> None:
 def _this_node(message: Message, context: Context) -> Participant:
     """All of a node's sites are one client. Their files are named by the node alone, and it never pools them."""
     if "data" not in context.node_config:
-        raise InputError("A SuperNode has no readings. Start it with --node-config 'data=\"PATH\"'.")
+        raise Refusal("A SuperNode has no readings. Start it with --node-config 'data=\"PATH\"'.")
+    for key in context.node_config.keys() - _NODE_KEYS:
+        if get_close_matches(key.lower(), ["policy"], cutoff=0.6):
+            raise Refusal(
+                "A SuperNode refuses everything: its node config has a key that is nearly, but not, `policy`."
+            )
     _load_accepted_plugins(str(context.node_config.get("plugins", "")))
-    request = Content.of(message)
-    preparation = request.task.preparation if "task" in request.facts else Preparation(**request.facts["preparation"])
+    preparation, named = Content.of(message).preparation, context.node_config.get("policy")
+    policy = Path(str(named)).expanduser() if named else None
+    # Before its sites are listed, which already reads a file as the server says.
+    if (data := Path(str(context.node_config["data"])).expanduser()).is_file():
+        permissions_of(site_name(data), policy).check_format(preparation.data)
     paths = {key: context.node_config.get(name) for key, name in (("path", "data"), ("weather", "weather"))}
     own = {key: Path(str(path)).expanduser() if path else None for key, path in paths.items()}
     sites = find_sites(preparation.data.model_copy(update=own))
     name = sites[0].client or sites[0].name
     folder = RunPaths.of_remote_client(message.metadata.group_id, name)
-    return Participant(ClientSettings(name, sites, folder, may_pool=False, remote=True))
+    return Participant(ClientSettings(name, sites, folder, may_pool=False, remote=True, policy=policy))
 
 
 def _load_accepted_plugins(listed: str) -> None:

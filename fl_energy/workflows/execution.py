@@ -32,6 +32,7 @@ from fl_energy.runs.paths import RunPaths
 from fl_energy.runs.record import RECORD, SEEDS_RECORD, RunRecord, Status
 from fl_energy.runs.recorder import Recorder
 from fl_energy.runs.seed_scores import SUMMARY, seed_folder
+from fl_energy.runs.site_log import LOG, with_causes_from
 from fl_energy.runs.stored_run import REPORT
 from fl_energy.runtime import Placement, run_apps
 from fl_energy.workflows.opened_run import Run, SeedRuns, open_run
@@ -154,7 +155,8 @@ def _serve_run(grid: Grid, recorder: Recorder, fingerprints: dict[str, str], qui
             unscored,
             record.updated,
         )
-        server.serve(cast(Grid, NamingTheRun(grid, record.id)))
+        with with_causes_from(recorder.paths.root / LOG):
+            server.serve(cast(Grid, NamingTheRun(grid, record.id)))
     recorder.gather_predictions()
     write_run_page(recorder.paths.root / REPORT, recorder.run)
     failures = recorder.record.failures

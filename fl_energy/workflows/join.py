@@ -77,7 +77,7 @@ def join(
         "name": f"joining {run.config.name}",
         "methods": [f"{model}:local", f"{model}:join"],
         "climatology": run.config.climatology,
-        "split": {},
+        "split": {"same_rows": task.preparation.split.same_rows},
         "federation": {"finetune_rate_factor": _RATE_FACTOR},
         "seed": task.seed,
         "runtime": "inline",

@@ -31,10 +31,10 @@ def completed(settings: Experiment) -> Experiment:
     )
 
 
-def with_plugins(settings: Experiment) -> Experiment:
+def with_plugins(settings: Experiment, whole: bool = True) -> Experiment:
     """Loads its plug-ins, checks its methods, and spells out the plug-ins' defaults."""
     load_plugin_files(settings.plugins)
-    check_methods(settings)
+    check_methods(settings, whole)
     for plugin in plugins_of(settings):
         key = REGISTRIES[plugin.kind].section
         section: PluginSections = getattr(settings, key)

@@ -6,6 +6,7 @@ from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
+from fl_energy.config.experiment import Experiment
 from fl_energy.config.loading import ExperimentSource, load_experiment
 from fl_energy.config.plugins import PluginFiles
 from fl_energy.data.frames import DataSource, as_frames, is_path
@@ -43,7 +44,11 @@ def run(
     frames = None if is_path(data) else data
     if data is not None:
         settings = settings.with_data(path=Path(str(data) if frames is None else FRAMES))
-    settings = with_plugins(completed(settings))
+    return start(settings, frames, quiet)
+
+
+def start(settings: Experiment, frames: DataSource | None, quiet: bool, whole: bool = True) -> Run:
+    settings = with_plugins(completed(settings), whole)
     folder = settings.out
     assert folder is not None
     with new_folder(folder, keep_if=first_record(settings)), ExitStack() as stack:

@@ -19,6 +19,7 @@ from fl_energy.data.screening import impossible, without
 from fl_energy.data.series import SiteSeries
 from fl_energy.data.site_warnings import patchy_covariates
 from fl_energy.errors import InputError, listing
+from fl_energy.evaluation.by_lead import scored_cells
 from fl_energy.evaluation.predictions import prediction_table
 from fl_energy.evaluation.scorecard import Score, SiteScore
 from fl_energy.reporting.score_display import require_free, write_score
@@ -121,7 +122,9 @@ class _Scoring:
             )
             origins = features.windows.origins[self._to_replay(features, any_newer)]
             if origins.size:
-                rows = self._table(self.label, features, origins)
+                # The run's own test has the rows that it had.
+                cells = None if any_newer or self.since else scored_cells(features, origins)
+                rows = self._table(self.label, features, origins, cells)
                 start = int(features.timing(origins).first[0])
                 self.notes += [f"Site {name!r} {text}" for text in patchy_covariates(features, start)]
                 scores[name] = self._beside_baselines(one, rows.drop(columns=["method", "lead", "actual"]))
@@ -182,8 +185,12 @@ class _Scoring:
         tables = {self.label: scored.reset_index(drop=True)} | {one: table.iloc[picks] for one, table in tables.items()}
         return SiteScore.of(features, tables, self.levels, self._tested.get(name))
 
-    def _table(self, label: str, features: SiteFeatures, origins: np.ndarray) -> pd.DataFrame:
-        return prediction_table(label, features, origins, self.models.predict(label, features, origins), self.levels)
+    def _table(
+        self, label: str, features: SiteFeatures, origins: np.ndarray, cells: np.ndarray | None = None
+    ) -> pd.DataFrame:
+        return prediction_table(
+            label, features, origins, self.models.predict(label, features, origins), self.levels, cells
+        )
 
     def _last_stamp(self, series: SiteSeries) -> pd.Timestamp:
         return pd.Timestamp(self._profiles[series.site.name].last_stamp or series.last_stamp)

@@ -6,7 +6,7 @@ import tempfile
 import traceback
 import uuid
 from collections.abc import Generator, Iterator
-from contextlib import ExitStack
+from contextlib import AbstractContextManager, ExitStack
 from dataclasses import asdict, replace
 from pathlib import Path
 
@@ -17,11 +17,13 @@ from fl_energy.config.experiment import Experiment
 from fl_energy.config.loading import load_experiment
 from fl_energy.config.plugin_parcel import Parcel
 from fl_energy.errors import InputError, RunError
+from fl_energy.federation.client.permissions import sent_by
 from fl_energy.federation.client.site_state import FORGET
 from fl_energy.federation.client_apps import build_client_app
 from fl_energy.federation.protocol.link import Link, Tally
 from fl_energy.federation.protocol.messages import Content
 from fl_energy.federation.schemes import scheme_of
+from fl_energy.federation.schemes.scheme import Scheme
 from fl_energy.federation.server.method_checks import check_methods
 from fl_energy.federation.server.rounds import RoundLoop
 from fl_energy.federation.server.scoring import validate_method
@@ -30,6 +32,7 @@ from fl_energy.federation.server.vetting import VettedTask, vet
 from fl_energy.models.forecaster import single_threaded
 from fl_energy.runs.observer import Survey
 from fl_energy.runs.paths import RunPaths
+from fl_energy.runs.site_log import LOG, with_causes_from
 from fl_energy.runs.stored_models import Card
 from fl_energy.runtime.inline import inline_grid
 from fl_energy.runtime.ray_actors import actor_grid
@@ -55,16 +58,20 @@ class TrialWorker:
         try:
             self._plugins.open()
             experiment = load_experiment(trial["base"], trial["settings"])
-            check_methods(experiment)
+            check_methods(experiment, whole=False)
             folds = []
             for fold in range(1, trial["folds"] + 1):
                 on_fold = experiment.but(split=experiment.split.but(fold=(fold, trial["folds"])))
-                folds.append((yield from self._train(on_fold if trial["folds"] > 1 else experiment, fold)))
+                with self.telling_causes():
+                    folds.append((yield from self._train(on_fold if trial["folds"] > 1 else experiment, fold)))
             yield {"done": True, "node": this_node(), "scores": pd.DataFrame(folds).mean().to_dict()}
         except (InputError, RunError) as error:
             yield {"done": True, "error": str(error)}
         except Exception:
             yield {"done": True, "error": traceback.format_exc()}
+
+    def telling_causes(self) -> AbstractContextManager[None]:
+        return with_causes_from(self._paths.root / LOG)
 
     def survey(self, experiment: Experiment) -> tuple[Grid, Survey]:
         whose = (
@@ -111,9 +118,18 @@ class TrialWorker:
         loop = RoundLoop(scheme, self._paths.server_checkpoint(label))
         with single_threaded():
             for record in loop.play():
-                yield {"fold": fold, "last": loop.finished} | asdict(record)
+                yield {"fold": fold, "last": loop.finished} | asdict(record) | _spent(scheme)
         scores = validate_method(link, Card(task, scheme.personal, scheme.clusters), scheme.finish())
         return scores | {
             "bytes": link.tally.bytes_up + link.tally.bytes_down,
             "seconds": sum(one.seconds for one in loop.history),
         }
+
+
+def _spent(scheme: Scheme) -> dict[str, float]:
+    """By the rounds so far. What leaves without a guarantee has no bound."""
+    if not sent_by(scheme.task.method):
+        return {}
+    if not (scheme.task.method.privacy.on and "epsilon" in (details := scheme.details())):
+        return {"unbounded": 1}
+    return {"epsilon": details["epsilon"], "delta": details["delta"]}

@@ -11,17 +11,20 @@ import pandas as pd
 import yaml
 
 from fl_energy.config.experiment import Experiment
+from fl_energy.config.federation_settings import PrivacySettings
 from fl_energy.config.loading import load_experiment
 from fl_energy.config.plugin_parcel import Parcel
 from fl_energy.data.sites import chosen_sites
 from fl_energy.errors import InputError
-from fl_energy.reporting.formats import printable
+from fl_energy.federation.server.method_checks import check_privacy_is_used, unprotected_warnings
+from fl_energy.reporting.formats import epsilon, printable
 from fl_energy.reporting.verdicts import split_warnings
 from fl_energy.reporting.wandb_runs import WandbRuns
 from fl_energy.runs.csv_files import write_csv
 from fl_energy.runs.folder_claim import folder_name, new_folder, sole_writer
 from fl_energy.runs.observer import Survey
 from fl_energy.runs.record import RECORD as RUN_RECORD
+from fl_energy.runs.record import RunRecord
 from fl_energy.runs.stored_run import REPORT
 from fl_energy.runtime.embedded_ray import ray_at
 from fl_energy.runtime.tune_trials import WorkerRecipe, run_trials
@@ -33,7 +36,7 @@ from fl_energy.search.study_settings import StudySettings, StudySource, load_stu
 from fl_energy.storage import write_text
 from fl_energy.workflows.opened_run import Run
 from fl_energy.workflows.readiness import completed, plugins_of, with_plugins, with_simulated_fleet
-from fl_energy.workflows.run import SIMULATED_DATA, resume, run
+from fl_energy.workflows.run import SIMULATED_DATA, resume, start
 from fl_energy.workflows.trial_worker import TrialWorker
 
 
@@ -53,8 +56,9 @@ def tune(study: StudySource, overrides: Mapping[str, Any] | None = None, *, quie
     given = completed(given).but(name=settings.name, out=None)
     if address := settings.address or given.cluster.address:
         given = given.at_address(address).but(runtime="ray")
-    given = as_it_began(path, with_plugins(given))
+    given = as_it_began(path, with_plugins(given, whole=False))
     space = Space.of(settings.space, given)
+    check_privacy_is_used([given, *space.tried])
     if settings.searcher == "grid":
         space.grid(settings.seed)
     parcel = Parcel.of(plugin for one in [given, *space.tried] for plugin in plugins_of(one))
@@ -70,9 +74,10 @@ def tune(study: StudySource, overrides: Mapping[str, Any] | None = None, *, quie
     ):
         base = with_simulated_fleet(given, path / SIMULATED_DATA) if given.data.simulate else given
         # Here, so that a fault in the data or in a plug-in is told once and not by every trial.
-        with closing(TrialWorker(parcel)) as worker:
+        with closing(TrialWorker(parcel)) as worker, worker.telling_causes():
             (_, survey), (_, vetted) = worker.survey(base), worker.vetted(base)
-        for warning in vetted.warnings + split_warnings(survey.sites, [vetted.task.method.scheme]):
+        bare = list(dict.fromkeys(text for one in [given, *space.tried] for text in unprotected_warnings(one)))
+        for warning in vetted.warnings + bare + split_warnings(survey.sites, [vetted.task.method.scheme]):
             say(f"Warning: {warning}")
         folder = StudyFolder(path, settings, _identity(settings, base, survey))
         folder.hold_to_plugin(vetted.task)
@@ -130,6 +135,8 @@ def _conclude(
         raise InputError(f"No trial finished: {reasons[0]} See {folder.path / TRIALS}.")
     chosen = space.settings(winner.params)
     best = load_experiment(given, chosen)
+    if best.privacy.on and not best.trained_methods()[0].privacy.on:
+        best = best.but(privacy=PrivacySettings(), discreet=True)
     write_text(
         folder.path / BEST,
         yaml.safe_dump(
@@ -143,13 +150,14 @@ def _conclude(
     out = folder.path / f"trial-{winner.number}"
     pinned = best.cluster.address and not best.data.simulate and any(site.node for site in chosen_sites(best.data))
     placed = (best if pinned else best.at_address(None).but(runtime="inline")).but(out=out)
-    best_run = resume(out, quiet=True) if (out / RUN_RECORD).exists() else run(placed, quiet=True)
+    best_run = resume(out, quiet=True) if (out / RUN_RECORD).exists() else start(placed, None, quiet=True, whole=False)
     test = best_run.metrics.groupby("method")[objective].mean()
     label = best.trained_methods()[0].label
     folder.save(
         winner={"trial": winner.number, "settings": chosen, "validation": winner.values[0], "test": float(test[label])}
     )
-    write_study_page(folder.path / REPORT, settings, folder, test.drop(label), bool(given.data.simulate))
+    account = _account(folder, best_run, label)
+    write_study_page(folder.path / REPORT, settings, folder, test.drop(label), bool(given.data.simulate), account)
     runs.open(
         "summary",
         "summary",
@@ -162,5 +170,26 @@ def _conclude(
     say(f"Best: trial {winner.number}, with {', '.join(f'{key}={value}' for key, value in chosen.items())}")
     say(f"Validation {objective}: {winner.values[0]:.5g} (base experiment: {base_value})")
     say(f"Test {objective}: {test[label]:.5g} (persistence: {test['persistence']:.5g})")
+    if account:
+        say(account)
     say(f"Settings: {folder.path / BEST}\nReport: {folder.path / REPORT}")
     return Study(folder.path, trials, best, best_run)
+
+
+def _account(folder: StudyFolder, best_run: Run, label: str) -> str | None:
+    """The privacy that the study has cost, with the runs of its winners, of which a longer study has several."""
+    spent = dict(folder.record.get("spent", {}))
+    if "epsilon" not in spent and not best_run.stored.finished[label].privacy:
+        return None
+    if not best_run.config.split.same_rows:
+        return "The study began before its trials' epsilons were counted. They add up."
+    for record in folder.path.glob(f"trial-*/{RUN_RECORD}"):
+        for entry in RunRecord.load(record).finished.values():
+            if entry.epsilon is not None and not entry.shared_model_of:
+                spent = spent | {key: spent.get(key, 0) + getattr(entry, key) for key in ("epsilon", "delta")}
+    total, unbounded = {key: spent.get(key, 0) for key in ("epsilon", "delta")}, int(spent.get("unbounded", 0))
+    folder.save(privacy=total | {"unbounded": unbounded})
+    cost = f"epsilon {epsilon(total['epsilon'])} at delta {total['delta']:.3g}"
+    if unbounded:
+        return f"The study has no guarantee: {unbounded} of its trainings had none. The others together cost {cost}."
+    return f"All trials, the base and the winner's run together cost {cost}."

@@ -109,14 +109,22 @@ def _settings_of(
     if "privacy.epsilon" in overrides and not before.config.privacy.on:
         raise InputError("The run was not private as a whole, and an update cannot make it so. Drop privacy.epsilon.")
     entries, old = _methods_to_update(before, models, method, notes), before.config
-    kept = old.but(methods=entries, split=SplitSettings(), seeds=None, out=None, plugins=[], runtime="inline")
+    kept = old.but(
+        methods=entries,
+        discreet=old.discreet or old.is_private,
+        split=SplitSettings(),
+        seeds=None,
+        out=None,
+        plugins=[],
+        runtime="inline",
+    )
     kept = kept.at_address(None).with_data(simulate=None, start=None, end=None, exclude=[])
     settings = load_experiment(_without_other_plugins(kept), overrides)
     settings = completed(settings.with_data(exclude=list(dict.fromkeys(old.data.exclude + settings.data.exclude))))
     load_plugin_files(settings.plugins)
     for one in settings.trained_methods():
         models.label_of(one.label)
-    check_methods(settings)
+    check_methods(settings, whole=False)
     return settings
 
 

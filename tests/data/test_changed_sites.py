@@ -33,7 +33,7 @@ def test_a_counters_jump_is_no_reading(tmp_path, swap):
 
 def test_a_spike_in_training_is_named(tmp_path):
     run = run_on(tmp_path, np.where(np.arange(len(TIMES)) == 50, 65535, NOISE), data__kind="load")
-    assert "reads 65535 at 2023-03-03 02:00" in run.stored.warnings[0]
+    assert "far above all others on 2023-03-03" in run.stored.warnings[0]
 
 
 def test_a_house_that_gets_panels_is_forecast_below_zero_from_then_on(tmp_path):
@@ -68,7 +68,7 @@ def test_a_meter_that_reads_almost_zero_in_training_neither_swamps_the_mean_nor_
     catalog.drop(columns="capacity").to_csv(own_fleet / "sites.csv", index=False)
     run = quick_run(own_fleet, tmp_path / "run", methods=["lightgbm:local"])
     (warning,) = (text for text in run.stored.warnings if "alder" in text)
-    assert "reads at most 0.012 in training" in warning and run.metrics["nrmse"].max() < 1
+    assert "reads almost nothing in training" in warning and run.metrics["nrmse"].max() < 1
     assert run.record["sites"]["alder"]["normalised_by"] == "later readings"
 
 

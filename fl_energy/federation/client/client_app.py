@@ -1,15 +1,17 @@
 """The Flower ClientApp: the only code in a run that opens a site's files."""
 
-import traceback
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
+from pathlib import Path
 
 from flwr.app import Context, Error, Message
 from flwr.clientapp import ClientApp
 
-from fl_energy.errors import InputError, RunError
-from fl_energy.federation.client.participant import Action, Participant
-from fl_energy.federation.protocol.messages import ERROR_CODES, UNEXPECTED_ERROR, Content
+from fl_energy.errors import InputError
+from fl_energy.federation.client.participant import SENDS, Action, Participant
+from fl_energy.federation.protocol.messages import ERROR_CODES, UNEXPECTED_ERROR, Content, payload_bytes
 from fl_energy.models.forecaster import single_threaded
+from fl_energy.runs.site_log import kind_of
 from fl_energy.training.scheduling import Training, carry_out, together
 
 Delivery = tuple[Message, Context]
@@ -22,10 +24,13 @@ class Clients(ClientApp):
     """Flower hands it one message at a time. Our own runtimes hand it all that are for one process."""
 
     def __init__(
-        self, actions: Mapping[str, Action], participant_for: Callable[[Message, Context], Participant]
+        self,
+        actions: Mapping[str, Action],
+        participant_for: Callable[[Message, Context], Participant],
+        log_for: Callable[[Message, Context], Path],
     ) -> None:
         super().__init__()
-        self._actions, self._participant_for = actions, participant_for
+        self._actions, self._participant_for, self._log_for = actions, participant_for, log_for
         for message_type in actions:
             category, _, action = message_type.partition(".")
             getattr(self, category)(action or "default")(self._answer)
@@ -40,27 +45,38 @@ class Clients(ClientApp):
                 try:
                     replies += carry_out(together(self._reply(*delivery, requests) for delivery in group))
                 except Exception as error:
-                    replies += [_failure(message, error) for message, _ in group]
+                    replies += [self._failure(*delivery, error, None) for delivery in group]
         return replies
 
     def _answer(self, message: Message, context: Context) -> Message:
         return self.answer_all([(message, context)])[0]
 
     def _reply(self, message: Message, context: Context, requests: dict[int, Content]) -> Training[Message]:
+        participant, kind = None, message.metadata.message_type
         try:
             if id(message.content) not in requests:
                 requests[id(message.content)] = Content.of(message)
-            action = self._actions[message.metadata.message_type]
-            request = requests[id(message.content)]
-            work = action(self._participant_for(message, context).turn_to(request), request)
-            reply = work if isinstance(work, Content) else (yield from work)
-            return Message(reply.to_records(), reply_to=message)
+            request, participant = requests[id(message.content)], self._participant_for(message, context)
+            participant.admit(request, SENDS[kind])
+            work = self._actions[kind](participant.turn_to(request), request)
+            content = work if isinstance(work, Content) else (yield from work)
+            if participant.gate:
+                content = participant.gate.let_out(content)
+            reply = Message(content.to_records(), reply_to=message)
+            if participant.gate:
+                participant.gate.note(request, kind, SENDS[kind], payload_bytes(reply))
+            return reply
         except Exception as error:
-            return _failure(message, error)
+            return self._failure(message, context, error, participant)
 
-
-def _failure(message: Message, error: Exception) -> Message:
-    explained = isinstance(error, InputError | RunError)
-    cause = str(error) if explained else "".join(traceback.format_exception(error))
-    code = ERROR_CODES[type(error)] if isinstance(error, InputError) else UNEXPECTED_ERROR
-    return Message(Error(code, cause), reply_to=message)
+    def _failure(
+        self, message: Message, context: Context, error: Exception, participant: Participant | None
+    ) -> Message:
+        """Only the kind of error leaves."""
+        who = f"Client {participant.settings.name!r}" if participant else "A client"
+        reason = kind_of(error, self._log_for(message, context), who)
+        if participant and participant.gate:
+            with suppress(InputError):
+                participant.gate.note_failure(message.metadata.message_type, error, len(reason))
+        code = ERROR_CODES[type(error)] if isinstance(error, InputError) else UNEXPECTED_ERROR
+        return Message(Error(code, reason), reply_to=message)

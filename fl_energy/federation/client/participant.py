@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Self, TypeVar
 
 from fl_energy.config.data_settings import Preparation
@@ -10,10 +11,16 @@ from fl_energy.data.layout import Layout
 from fl_energy.data.prepared import PreparedSite, prepare_site
 from fl_energy.data.profile import Profile
 from fl_energy.data.series import SiteSeries, load_series
-from fl_energy.errors import InputError
+from fl_energy.data.windows import Windows
+from fl_energy.errors import Refusal
+from fl_energy.evaluation.disclosure import Discretion
+from fl_energy.federation.client.gate import Gate
+from fl_energy.federation.client.permissions import Permissions, Sends, permissions_of
 from fl_energy.federation.protocol.messages import Content
 from fl_energy.runs.inherited import Inherited
+from fl_energy.runs.ledger import LEDGER, Ledger
 from fl_energy.runs.paths import RunPaths, machine_home
+from fl_energy.runs.site_log import LOG
 from fl_energy.runs.stored_models import fit_paths, stored_public
 from fl_energy.training.scheduling import Training
 from fl_energy.training.task import Task
@@ -32,6 +39,12 @@ class ClientSettings:
     # It serves a study's trials, and forgets each one's state on request.
     scratch: bool = False
     inherited: Inherited | None = None
+    # Of a remote client: its policy, if that is not where its machine keeps one.
+    policy: Path | None = None
+
+    @property
+    def log(self) -> Path:
+        return (machine_home() if self.remote else self.paths.root) / LOG
 
 
 class SiteCache:
@@ -39,8 +52,13 @@ class SiteCache:
 
     def __init__(self, sites: list[Site], inherited: Inherited | None = None) -> None:
         self.sites, self._inherited = {site.name: site for site in sites}, inherited
+        self._permissions: Permissions | None = None
         self._series: dict[str, tuple[Preparation, SiteSeries]] = {}
         self._prepared: dict[str, tuple[Preparation, Layout, PreparedSite]] = {}
+
+    def hold_to(self, permissions: Permissions) -> None:
+        if permissions != self._permissions:
+            self._permissions, self._series, self._prepared = permissions, {}, {}
 
     def series(self, name: str, preparation: Preparation) -> SiteSeries:
         # A study varies these, and none of them bears on reading.
@@ -50,7 +68,11 @@ class SiteCache:
         )
         if self._series.get(name, ())[:1] != (preparation,):
             read = self._inherited.series if self._inherited else load_series
-            self._series[name] = preparation, read(self.sites[name], preparation)
+            if allowed := self._permissions:
+                series = allowed.within_columns(read(self.sites[name], allowed.within_dates(preparation)))
+            else:
+                series = read(self.sites[name], preparation)
+            self._series[name] = preparation, series
         return self._series[name][1]
 
     def inherited_profile(self, name: str) -> Profile | None:
@@ -62,7 +84,11 @@ class SiteCache:
             site = kept[2]
         else:
             series, public = self.series(name, preparation), stored_public(paths, layout, preparation)
+            if self._permissions:
+                self._permissions.check_layout(layout, series)
             site = prepare_site(series, layout, preparation, public, self.inherited_profile(name))
+            if self._permissions:
+                self._permissions.check_rows(site)
         # With the latest objects, the next comparison ends at their identity.
         self._prepared[name] = preparation, layout, site
         return site
@@ -76,6 +102,22 @@ class Participant:
         self.paths = RunPaths(machine_home() / settings.paths.root) if settings.remote else settings.paths
         self.cache = cache or SiteCache(settings.sites, settings.inherited)
         self.sites = self.cache.sites
+        # Only a client on its own machine has one.
+        self.gate: Gate | None = None
+
+    def admit(self, request: Content, sends: Sends) -> None:
+        """The policy is read for every message, so that a change holds at once."""
+        if self.settings.remote:
+            permissions = permissions_of(self.settings.name, self.settings.policy)
+            self.gate = Gate(
+                permissions, Ledger(machine_home() / LEDGER), self.settings.sites, self.settings.paths.root.parent.name
+            )
+            self.gate.admit(request, sends)
+            self.cache.hold_to(permissions)
+
+    def discretion(self, task: Task, site: PreparedSite, windows: Windows) -> Discretion:
+        asked = Discretion(coarse=task.preparation.discreet, diagnostics=not task.withholds)
+        return self.gate.discretion(asked, site.features, windows.origins) if self.gate else asked
 
     def turn_to(self, request: Content) -> Self:
         """From here on, `paths` are those of the request's fit."""
@@ -96,7 +138,7 @@ class Participant:
 
     def require_pooling(self) -> None:
         if not self.settings.may_pool:
-            raise InputError(f"Client {self.settings.name!r} does not pool its readings. Drop the pooled method.")
+            raise Refusal(f"Client {self.settings.name!r} does not pool its readings. Drop the pooled method.")
 
 
 # An action that trains networks is a generator, so that its epochs can run together with other clients'.
@@ -104,14 +146,16 @@ Action = Callable[[Participant, Content], Content | Training[Content]]
 ActionT = TypeVar("ActionT", bound=Action)
 
 ACTIONS: dict[str, Action] = {}
+SENDS: dict[str, Sends] = {}
 
 
-def client_action(message_type: str) -> Callable[[ActionT], ActionT]:
+def client_action(message_type: str, sends: Sends) -> Callable[[ActionT], ActionT]:
     """Register how clients answer a message type, so that a scheme's two halves can share one file."""
 
     def register(action: ActionT) -> ActionT:
         if ACTIONS.setdefault(message_type, action) is not action:
             raise ValueError(f"Two client actions answer {message_type!r}")
+        SENDS[message_type] = sends
         return action
 
     return register

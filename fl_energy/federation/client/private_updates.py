@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from fl_energy.errors import InputError
+from fl_energy.errors import Refusal
 from fl_energy.federation.client.participant import Participant
 from fl_energy.federation.protocol.messages import Content
 from fl_energy.models.network import VECTOR
@@ -24,7 +24,10 @@ def private_update(participant: Participant, request: Content, epochs: Sequence[
         # Long training wanders in directions that do not matter, and those then take up the clipping bound.
         count = settings.local_steps * task.method.training.batch_size
         learner.windows = learner.windows.sample(count, epochs[0].seed)
+    gate = participant.gate
     if settings.mode == "site":
+        if gate:
+            gate.charge(request, may_repeat=not participant.settings.scratch)
         yield from trained_in_turn(epochs)
         return learner.weights - shared
 
@@ -34,11 +37,13 @@ def private_update(participant: Participant, request: Content, epochs: Sequence[
     if last and last.facts["round"] == number:
         return last.groups["release"]["update"]
     if last and last.facts["round"] > number:
-        raise InputError(
+        raise Refusal(
             f"Client {name!r} has released round {last.facts['round']}, and will not release round {number} again. "
             "Restore the server's latest checkpoint, or start a new run with a new budget."
         )
 
+    if gate:
+        gate.check(request)
     noise, multiplier = Noise(settings, task.seed, name, *task.stream(number)), request.facts["noise"]
     if settings.mode == "record":
         # Opacus takes a second to import.
@@ -50,6 +55,8 @@ def private_update(participant: Participant, request: Content, epochs: Sequence[
         yield from trained_in_turn(epochs)
         public = shared - last.groups["release"]["shared"] if last else None
         update = _noised(learner.weights - shared, public, request, noise).astype(np.float32)
+    if gate:
+        gate.charge(request, may_repeat=False)
     Snapshot({"release": {"update": update, "shared": shared}}, {"round": number}).save(file)
     make_durable(file)
     return update

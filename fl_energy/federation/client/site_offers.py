@@ -11,11 +11,13 @@ from fl_energy.data.prepared import PreparedSite
 from fl_energy.data.public_weather import packed
 from fl_energy.data.site_warnings import site_warnings
 from fl_energy.data.split import Cuts
-from fl_energy.errors import InputError
+from fl_energy.errors import InputError, Refusal
 from fl_energy.federation.client.participant import Participant, client_action
+from fl_energy.federation.client.permissions import Sends
 from fl_energy.federation.protocol.messages import Content
 from fl_energy.models.climatology import fit_climatology
 from fl_energy.models.usual_day import stored_levels
+from fl_energy.runs.site_log import kind_of
 from fl_energy.runs.stored_models import load_weights, save_profile, save_weights
 from fl_energy.storage import Arrays
 
@@ -25,9 +27,9 @@ PREPARE = "query.prepare"
 CHECK_PLUGIN = "query.plugin"
 
 
-@client_action(OFFER)
+@client_action(OFFER, Sends.DESCRIPTION)
 def offer_sites(participant: Participant, request: Content) -> Content:
-    preparation = Preparation.model_validate(request.facts["preparation"])
+    preparation = request.preparation
     if preparation.features.public:
         _require_publishing(participant)
     cuts = Cuts.model_validate(request.facts["cuts"]) if "cuts" in request.facts else None
@@ -37,10 +39,10 @@ def offer_sites(participant: Participant, request: Content) -> Content:
     return Content(facts={"client": participant.settings.name, "sites": offers})
 
 
-@client_action(PUBLISH)
+@client_action(PUBLISH, Sends.PUBLIC_COLUMNS)
 def publish_columns(participant: Participant, request: Content) -> Content:
     _require_publishing(participant)
-    preparation, arrays = Preparation.model_validate(request.facts["preparation"]), Arrays()
+    preparation, arrays = request.preparation, Arrays()
     for source, name in enumerate(request.facts["sources"]):
         if name in participant.sites:
             arrays |= packed(participant.cache.series(name, preparation), source, preparation.features.public)
@@ -50,15 +52,15 @@ def publish_columns(participant: Participant, request: Content) -> Content:
 def _require_publishing(participant: Participant) -> None:
     """It is the server that calls a column public, and a site on its own machine has not agreed."""
     if participant.settings.remote:
-        raise InputError(
+        raise Refusal(
             f"Client {participant.settings.name!r} is on a machine of its own, and lets no column leave it. Drop "
             "--public, and give every site a weather file that has the other places' forecasts as further columns."
         )
 
 
-@client_action(PREPARE)
+@client_action(PREPARE, Sends.DESCRIPTION)
 def prepare_sites(participant: Participant, request: Content) -> Content:
-    preparation = Preparation.model_validate(request.facts["preparation"])
+    preparation = request.preparation
     layout = Layout.model_validate(request.facts["layout"])
     if request.arrays:
         save_weights(participant.paths.public_weather, request.arrays)
@@ -69,7 +71,10 @@ def prepare_sites(participant: Participant, request: Content) -> Content:
         _save_usual_days(participant.paths.usual_days(name), site.of_fit(len(layout.refits)), preparation, layout)
         whose = {"client": participant.settings.name, "remote": participant.settings.remote}
         inherited = participant.cache.inherited_profile(name) is not None
-        return site.summary() | whose | {"warnings": site_warnings(site.features, site.split.train.stop, inherited)}
+        summary = site.summary() | whose | {"warnings": site_warnings(site.features, site.split.train.stop, inherited)}
+        if participant.gate and not participant.gate.permissions.policy.diagnostics:
+            summary |= {"warnings": [], "read_as": [], "counts": {}}
+        return summary
 
     return Content(facts={"sites": _for_each_site(participant, prepare)})
 
@@ -87,12 +92,18 @@ def _for_each_site(participant: Participant, describe: Callable[[str], Any]) -> 
         try:
             answers[name] = describe(name)
         except InputError as error:
-            answers[name] = {"problem": str(error)}
+            answers[name] = {"problem": kind_of(error, participant.settings.log, f"Site {name!r}")}
     return answers
 
 
-@client_action(CHECK_PLUGIN)
+@client_action(CHECK_PLUGIN, Sends.NOTHING)
 def check_plugin(participant: Participant, request: Content) -> Content:
     name = participant.settings.name
-    request.task.require_plugin(f"To accept it, client {name!r} names that plug-in in its node config, under plugins.")
+    try:
+        request.task.require_plugin(
+            f"To accept it, client {name!r} names that plug-in in its node config, under plugins."
+        )
+    except InputError as error:
+        # Any other error is the plug-in's own, and may name the site's paths.
+        raise Refusal(str(error)) if str(error).endswith("under plugins.") else error from None
     return Content()

@@ -6,11 +6,13 @@ from typing import Any
 
 import numpy as np
 
+from fl_energy.config.experiment import CLIMATOLOGY
 from fl_energy.data.prepared import PreparedSite, fit_in_force
-from fl_energy.evaluation.by_lead import mean_nrmse, scores_by_lead
+from fl_energy.evaluation.by_lead import mean_nrmse, scored_cells, scores_by_lead
 from fl_energy.evaluation.diagnostics import describe_errors, permutation_importance
 from fl_energy.evaluation.predictions import prediction_table
 from fl_energy.federation.client.participant import Participant, client_action
+from fl_energy.federation.client.permissions import Sends
 from fl_energy.federation.client.site_updates import judge_update
 from fl_energy.federation.protocol.messages import Content
 from fl_energy.runs.predictors import Ensemble, SitePredictor, site_predictor, stored_predictor
@@ -23,7 +25,7 @@ SCORE = "evaluate.score"
 SCORE_VALIDATION = "evaluate.validation"
 
 
-@client_action(KEEP_FIT)
+@client_action(KEEP_FIT, Sends.NOTHING)
 def keep_fit(participant: Participant, request: Content) -> Content:
     """A remote client's folder holds all that `forecast` needs there. The others share the server's."""
     if participant.settings.remote:
@@ -31,7 +33,7 @@ def keep_fit(participant: Participant, request: Content) -> Content:
     return Content()
 
 
-@client_action(SCORE)
+@client_action(SCORE, Sends.SCORES)
 def score_sites(participant: Participant, request: Content) -> Content:
     """The request has the last fit. Each origin is forecast by the fit that was in force then."""
     task, label, levels = request.task, request.task.method.label, request.task.preparation.quantiles
@@ -41,7 +43,7 @@ def score_sites(participant: Participant, request: Content) -> Content:
     seconds, windows = 0.0, 0
     for name, site in participant.prepared(task).items():
         features, origins, parts = site.features, site.test.origins, []
-        fits = fit_in_force(features, task.layout, origins)
+        fits, discretion = fit_in_force(features, task.layout, origins), participant.discretion(task, site, site.test)
         for fit in range(task.fit + 1):
             if fit < task.fit:
                 predictor = stored_predictor(shelf.card(label, fit), features, shelf, client)
@@ -50,36 +52,45 @@ def score_sites(participant: Participant, request: Content) -> Content:
             validated = predictor.calibrate(site.of_fit(fit))
             # Later fits validate on days of the test period, which must not choose a method.
             if fit == 0:
-                validation_nrmse = mean_nrmse(features, site.validation.origins, validated)
-                insight = _insight(task, site, predictor)
+                validation_nrmse = mean_nrmse(
+                    features, site.validation.origins, validated, participant.discretion(task, site, site.validation)
+                )
+                insight = _insight(task, site, predictor) if discretion.diagnostics else {}
             started = time.perf_counter()
             parts += [predictor.predict(origins[fits == fit])] if fit in fits else []
             seconds += time.perf_counter() - started
         forecasts, windows = np.concatenate(parts), windows + len(origins)
         with replacing(participant.paths.site_predictions(label, name)) as scratch:
-            table = prediction_table(label, features, origins, forecasts, levels)
-            table.dropna(subset="actual").to_parquet(scratch, index=False)
-        errors = describe_errors(features, origins, forecasts, levels, task.preparation.data.kind)
+            table = prediction_table(label, features, origins, forecasts, levels, scored_cells(features, origins))
+            table.to_parquet(scratch, index=False)
+        if discretion.diagnostics:
+            kind = task.preparation.data.kind
+            insight = describe_errors(features, origins, forecasts, levels, kind, discretion.fewest_rows) | insight
         scores[name] = {
-            "test": scores_by_lead(features, origins, forecasts, levels),
+            "test": scores_by_lead(features, origins, forecasts, levels, discretion, _copies_readings(task)),
             "validation_nrmse": validation_nrmse,
-            "diagnostics": {} if task.method.privacy.on else errors | insight,
+            "diagnostics": insight,
         }
         if task.layout.update and task.method.scheme:
-            scores[name]["update"] = judge_update(shelf, label, site, client, forecasts).as_json()
+            scores[name]["update"] = judge_update(shelf, label, site, client, forecasts, discretion).as_json()
     if participant.settings.remote:
         _note_for_forecasts(participant, label, fmean(site["validation_nrmse"] for site in scores.values()))
     return Content(numbers={"seconds": seconds, "windows": windows}, facts={"sites": scores})
 
 
-@client_action(SCORE_VALIDATION)
+@client_action(SCORE_VALIDATION, Sends.SCORES)
 def score_validation(participant: Participant, request: Content) -> Content:
     task, sites = participant.take_on(request)
     scores = {}
     for name, site in sites.items():
         validated = _requested(participant, request, site, Shelf(participant.paths)).calibrate(site)
-        scores[name] = scores_by_lead(site.features, site.validation.origins, validated, task.preparation.quantiles)
+        how = task.preparation.quantiles, participant.discretion(task, site, site.validation), _copies_readings(task)
+        scores[name] = scores_by_lead(site.features, site.validation.origins, validated, *how)
     return Content(facts={"sites": scores})
+
+
+def _copies_readings(task: Task) -> bool:
+    return task.method.scheme is None and task.method.model != CLIMATOLOGY
 
 
 def _requested(participant: Participant, request: Content, site: PreparedSite, shelf: Shelf) -> SitePredictor:
@@ -100,7 +111,7 @@ def _insight(task: Task, site: PreparedSite, predictor: SitePredictor) -> dict[s
     """What a method's forecasts rest on."""
     if isinstance(predictor, Ensemble):
         return {"weights": predictor.weights()}
-    if predictor.model is None or task.method.privacy.on:
+    if predictor.model is None:
         return {}
     return {
         "importance": permutation_importance(predictor.model, site.validation, task.layout.input_groups(), task.seed)

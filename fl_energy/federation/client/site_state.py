@@ -2,8 +2,9 @@
 
 import shutil
 
-from fl_energy.errors import InputError
+from fl_energy.errors import InputError, Refusal
 from fl_energy.federation.client.participant import Participant, client_action
+from fl_energy.federation.client.permissions import Sends
 from fl_energy.federation.protocol.messages import Content
 from fl_energy.runs.paths import RunPaths
 from fl_energy.storage import Snapshot
@@ -34,9 +35,9 @@ class SiteState:
         (state | Snapshot(facts={"round": self._number})).save(self._free)
 
 
-@client_action(FORGET)
+@client_action(FORGET, Sends.NOTHING)
 def forget(participant: Participant, request: Content) -> Content:
     if not participant.settings.scratch:
-        raise InputError(f"Client {participant.settings.name!r} serves a run, and keeps its state.")
+        raise Refusal(f"Client {participant.settings.name!r} serves a run, and keeps its state.")
     shutil.rmtree(participant.paths.checkpoints(request.task.method.label), ignore_errors=True)
     return Content()

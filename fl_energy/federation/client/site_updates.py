@@ -4,6 +4,7 @@ import numpy as np
 
 from fl_energy.data.prepared import PreparedSite
 from fl_energy.evaluation.by_lead import mean_nrmse
+from fl_energy.evaluation.disclosure import Discretion
 from fl_energy.runs.paths import BEFORE
 from fl_energy.runs.predictors import stored_predictor
 from fl_energy.runs.record import SiteUpdate
@@ -11,23 +12,23 @@ from fl_energy.runs.stored_models import Shelf, save_weights
 from fl_energy.storage import copy_file
 
 
-def judge_update(shelf: Shelf, label: str, site: PreparedSite, client: str, tested: np.ndarray) -> SiteUpdate:
+def judge_update(
+    shelf: Shelf, label: str, site: PreparedSite, client: str, tested: np.ndarray, discretion: Discretion
+) -> SiteUpdate:
     """`tested` is the first fit's forecast of the test period. Unless the last fit beats the old model, that stays."""
     features, origins, name, paths = site.features, site.test.origins, site.features.series.site.name, shelf.paths
-    new = mean_nrmse(features, origins, tested)
+    new = mean_nrmse(features, origins, tested, discretion)
     if not paths.inherited_profile(name).exists():
         return SiteUpdate(old=None, new=new, kept_old=False)
     before, last = shelf.card(label, BEFORE), shelf.card(label)
     if last.task.method.is_trained and not last.personal:
         # A verdict from before a resume must not stand in for the shared model.
         paths.personal_model(label, name).unlink(missing_ok=True)
-    old, final = (
-        mean_nrmse(features, origins, stored_predictor(card, features, shelf, client).predict(origins))
-        for card in (before, last)
-    )
+    forecasts = [stored_predictor(card, features, shelf, client).predict(origins) for card in (before, last)]
+    old, final = (mean_nrmse(features, origins, one, Discretion()) for one in forecasts)
     # An ensemble's members have each had their verdict.
     keeps_old = old <= final and last.task.method.is_trained
     if keeps_old:
         save_weights(paths.personal_model(label, name), before.weights_for(paths, name, client))
         copy_file(paths.of_fit(BEFORE).calibration(label, name), paths.calibration(label, name))
-    return SiteUpdate(old=old, new=new, kept_old=keeps_old)
+    return SiteUpdate(old=mean_nrmse(features, origins, forecasts[0], discretion), new=new, kept_old=keeps_old)

@@ -11,8 +11,9 @@ from flwr.app import Message
 
 from fl_energy.config.registry import STRATEGIES
 from fl_energy.data.windows import join_windows
-from fl_energy.errors import DivergedError, InputError, RunError
+from fl_energy.errors import DivergedError, InputError, Refusal, RunError
 from fl_energy.federation.client.participant import Participant, client_action
+from fl_energy.federation.client.permissions import Sends
 from fl_energy.federation.client.private_updates import private_update
 from fl_energy.federation.protocol.link import Link
 from fl_energy.federation.protocol.messages import WEIGHT, Content
@@ -200,7 +201,7 @@ def state_is_lost(what: str) -> str:
     return f"has state that a checkpoint cannot hold ({what})"
 
 
-@client_action(TRAIN)
+@client_action(TRAIN, Sends.WEIGHTS)
 def train_shared_model(participant: Participant, request: Content) -> Training[Content]:
     task, sites = participant.take_on(request)
     shared, windows = request.arrays[VECTOR], join_windows([site.train for site in sites.values()])
@@ -224,14 +225,14 @@ def train_shared_model(participant: Participant, request: Content) -> Training[C
         # The loss and the number of windows are withheld.
         update = yield from private_update(participant, request, epochs)
         if not same_arrays(learner.buffers, task.network.initial_buffers):
-            raise InputError(f"{task.method.label}: the model's buffers follow the readings, so it cannot be private.")
+            raise Refusal(f"{task.method.label}: the model's buffers follow the readings, so it cannot be private.")
         return Content({VECTOR: (shared + update).astype(np.float32)}, {WEIGHT: 1, "loss": math.nan})
     loss = yield from trained_in_turn(epochs)
     rows = {"site_rows": list(map(task.layout.site_number, sites))} if task.layout.sites else {}
     return Content(learner.state, {WEIGHT: len(windows), "loss": loss}, rows)
 
 
-@client_action(VALIDATE)
+@client_action(VALIDATE, Sends.LOSSES)
 def validate_shared_model(participant: Participant, request: Content) -> Content:
     task, sites = participant.take_on(request)
     model = task.scratch_model().load_weights(request.arrays)

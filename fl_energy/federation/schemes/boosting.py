@@ -8,6 +8,7 @@ import numpy as np
 from flwr.app import Message
 
 from fl_energy.federation.client.participant import Participant, client_action
+from fl_energy.federation.client.permissions import Sends
 from fl_energy.federation.protocol.link import Link
 from fl_energy.federation.protocol.messages import Content
 from fl_energy.federation.schemes.finetune import Finetune
@@ -102,13 +103,13 @@ class Boosting(Finetune):
         return super().own_epochs() if self.task.method.federation.local_finish else 0
 
 
-@client_action(PROPOSE_START)
+@client_action(PROPOSE_START, Sends.TREES)
 def propose_start(participant: Participant, request: Content) -> Content:
     _, cache = _cache_after(participant, request, -1)
     return Content({START: cache.model.start_for(cache.rows[0])}, {"rows": len(cache.rows[0])})
 
 
-@client_action(GROW)
+@client_action(GROW, Sends.TREES)
 def grow_trees(participant: Participant, request: Content) -> Content:
     number = request.facts["round"]
     task, cache = _cache_after(participant, request, number - 1)
@@ -117,7 +118,7 @@ def grow_trees(participant: Participant, request: Content) -> Content:
     )
 
 
-@client_action(EXTEND)
+@client_action(EXTEND, Sends.LOSSES)
 def extend_cache(participant: Participant, request: Content) -> Content:
     number = request.facts["round"]
     task, cache = _cache_after(participant, request, number - 1)

@@ -12,6 +12,7 @@ from fl_energy.config.registry import MODELS
 from fl_energy.data.windows import join_windows
 from fl_energy.errors import DivergedError, InputError
 from fl_energy.federation.client.participant import Participant, client_action
+from fl_energy.federation.client.permissions import Sends
 from fl_energy.federation.protocol.link import Link
 from fl_energy.federation.protocol.messages import WEIGHT, Content
 from fl_energy.federation.schemes.averaging import TRAIN
@@ -64,7 +65,7 @@ def search_space(method: Method, window: int) -> dict[str, Range]:
     return lags | rate | {"training.batch_size": (32, 256)}
 
 
-@client_action(TUNE)
+@client_action(TUNE, Sends.SETTINGS)
 def tune_locally(participant: Participant, request: Content) -> Content:
     import optuna
 

@@ -6,6 +6,7 @@ from typing import Any, cast
 
 from fl_energy.data.prepared import PreparedSite
 from fl_energy.federation.client.participant import Participant, client_action
+from fl_energy.federation.client.permissions import Sends
 from fl_energy.federation.client.site_state import SiteState
 from fl_energy.federation.protocol.link import Link
 from fl_energy.federation.protocol.messages import Content
@@ -41,7 +42,7 @@ class Ditto(Averaging):
         return super().details() | ({"lambdas": self._lambdas} if self._lambdas else {})
 
 
-@client_action(TRAIN_BOTH)
+@client_action(TRAIN_BOTH, Sends.WEIGHTS)
 def train_both(participant: Participant, request: Content) -> Training[Content]:
     _, sites = participant.take_on(request)
     personal = (_train_personal(participant, request, name, site) for name, site in sites.items())
@@ -50,7 +51,7 @@ def train_both(participant: Participant, request: Content) -> Training[Content]:
     return cast(Content, reply)
 
 
-@client_action(KEEP_PERSONAL)
+@client_action(KEEP_PERSONAL, Sends.OWN_LOSSES)
 def keep_personal(participant: Participant, request: Content) -> Content:
     """Each site keeps the lambda and the epoch that validated best. One that never trained takes the shared model."""
     task, chosen = request.task, {}
@@ -63,7 +64,7 @@ def keep_personal(participant: Participant, request: Content) -> Content:
             chosen[name], best = min(tried.items(), key=lambda entry: entry[1].facts["best_loss"])
             weights = best.groups["best"]
         save_weights(participant.paths.personal_model(label, name), task.network.load_weights(weights).weights())
-    return Content(facts={"sites": {} if task.method.privacy.on else chosen})
+    return Content(facts={"sites": {} if task.withholds else chosen})
 
 
 def _train_personal(participant: Participant, request: Content, name: str, site: PreparedSite) -> Training[None]:

@@ -6,6 +6,7 @@ from statistics import fmean
 
 from fl_energy.data.prepared import PreparedSite
 from fl_energy.federation.client.participant import Participant, client_action
+from fl_energy.federation.client.permissions import Sends
 from fl_energy.federation.client.site_state import SiteState
 from fl_energy.federation.protocol.link import Link
 from fl_energy.federation.protocol.messages import Content
@@ -63,19 +64,19 @@ class Local(Scheme):
         self.epochs_done, self._all_stopped = snapshot.facts["epochs_done"], snapshot.facts["all_stopped"]
 
 
-@client_action(TRAIN_ALONE)
+@client_action(TRAIN_ALONE, Sends.OWN_LOSSES)
 def train_alone(participant: Participant, request: Content) -> Training[Content]:
     task, sites = participant.take_on(request)
     paths, epoch = participant.paths, request.facts["epoch"]
     results = yield from together(
         _next_epoch(paths, task, name, site, epoch, request.arrays) for name, site in sites.items()
     )
-    if task.method.privacy.on:
+    if task.withholds:
         results = [{"train": math.nan, "validation": math.nan, "stopped": False}] * len(sites)
     return Content(facts={"sites": dict(zip(sites, results, strict=True))})
 
 
-@client_action(KEEP_BEST)
+@client_action(KEEP_BEST, Sends.NOTHING)
 def keep_best(participant: Participant, request: Content) -> Content:
     task, label = request.task, request.task.method.label
     for name in participant.sites:

@@ -5,8 +5,11 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from fl_energy.data.prepared import PreparedSite
 from fl_energy.data.windows import join_windows
+from fl_energy.errors import Refusal
 from fl_energy.federation.client.participant import Participant, client_action
+from fl_energy.federation.client.permissions import Sends
 from fl_energy.federation.protocol.messages import Content
 from fl_energy.federation.schemes.finetune import Finetune
 from fl_energy.federation.schemes.scheme import RoundOutcome, Scheme
@@ -16,7 +19,15 @@ from fl_energy.storage import Arrays, Snapshot
 from fl_energy.training.fit import NetworkFit
 from fl_energy.training.learner import Epoch, Learner
 from fl_energy.training.scheduling import Training, carry_out, trained
-from fl_energy.training.synthetic import as_blocks, as_windows, blended, draw_from_mixture, nearest_real
+from fl_energy.training.synthetic import (
+    FEWEST_APART,
+    as_blocks,
+    as_windows,
+    blended,
+    draw_from_mixture,
+    hide_each_other,
+    nearest_real,
+)
 from fl_energy.training.unrolled import distil, replay
 
 SYNTHESISE = "train.synthesise"
@@ -97,11 +108,17 @@ class PooledSample(OneShot):
     pools_readings = True
 
 
-@client_action(SYNTHESISE)
+@client_action(SYNTHESISE, Sends.SYNTHETIC_WINDOWS)
 def synthesise(participant: Participant, request: Content) -> Training[Content]:
     task, sites = participant.take_on(request)
     settings, seed = task.method.one_shot, derive_seed(task.seed, participant.settings.name, "synthetic")
     windows, upload = join_windows([site.train for site in sites.values()]), {}
+    apart = max(map(_rows_apart, sites.values()))
+    if not hide_each_other(windows.origins, apart):
+        raise Refusal(
+            f"{task.method.label}: client {participant.settings.name!r} has under {FEWEST_APART} training windows "
+            "that do not overlap, so synthetic ones would be its readings. Lower --window, or raise --train."
+        )
     if settings.synthesis == "unrolled":
         blocks, upload["step_sizes"] = distil(task.network, windows, settings, seed)
     else:
@@ -110,12 +127,23 @@ def synthesise(participant: Participant, request: Content) -> Training[Content]:
         )
         for epoch in range(1, settings.teacher_epochs + 1):
             yield from teacher.training(epoch, derive_seed(seed, epoch))
-        blocks = draw_from_mixture(task.network.load_weights(teacher.best.weights), windows, settings.windows, seed)
+        blocks = draw_from_mixture(
+            task.network.load_weights(teacher.best.weights), windows, settings.windows, apart, seed
+        )
     upload["blocks"] = blocks.astype(np.float16)
     return Content(upload, facts={"distances": nearest_real(upload["blocks"], windows).round(3).tolist()})
 
 
-@client_action(UPLOAD_SAMPLE)
+def _rows_apart(site: PreparedSite) -> int:
+    """From how many rows of `site.train` on two windows have no reading in common."""
+    windows, timing = site.train, site.features.timing(site.train.origins)
+    if len(windows) < 2:
+        return 1
+    span = windows.window + int((timing.last - timing.newest).max())
+    return math.ceil(span / np.diff(timing.newest).min()) * int(np.diff(windows.origins).min())
+
+
+@client_action(UPLOAD_SAMPLE, Sends.READINGS)
 def upload_sample(participant: Participant, request: Content) -> Content:
     participant.require_pooling()
     task, sites = participant.take_on(request)

@@ -6,6 +6,7 @@ from typing import cast
 import numpy as np
 
 from fl_energy.federation.client.participant import Participant, client_action
+from fl_energy.federation.client.permissions import Sends
 from fl_energy.federation.protocol.messages import Content
 from fl_energy.federation.schemes.scheme import RoundOutcome, Scheme
 from fl_energy.models.booster import Booster
@@ -58,7 +59,7 @@ def average_choices(choices: list[Choice], rows: list[float]) -> Choice:
     return {name: round(mean) if name in _WHOLE_NUMBERS else mean for name, mean in means.items()}
 
 
-@client_action(SEARCH)
+@client_action(SEARCH, Sends.SETTINGS)
 def search_grid(participant: Participant, request: Content) -> Content:
     task, sites = participant.take_on(request)
     training = [site.train for site in sites.values()]
@@ -66,7 +67,7 @@ def search_grid(participant: Participant, request: Content) -> Content:
     return Content(numbers={"rows": sum(map(len, training))}, facts={"choices": choices})
 
 
-@client_action(REFIT)
+@client_action(REFIT, Sends.LOSSES)
 def refit(participant: Participant, request: Content) -> Content:
     """One model for all the client's sites."""
     task, sites = participant.take_on(request)

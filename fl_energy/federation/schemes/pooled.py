@@ -5,6 +5,7 @@ from pathlib import Path
 
 from fl_energy.data.windows import Windows, join_windows
 from fl_energy.federation.client.participant import Participant, client_action
+from fl_energy.federation.client.permissions import Sends
 from fl_energy.federation.protocol.link import Link
 from fl_energy.federation.protocol.messages import Content
 from fl_energy.federation.schemes.scheme import RoundOutcome, Scheme
@@ -76,7 +77,7 @@ class Pooled(Scheme):
         return new_fit(self.task.new_model(), join_windows(train), validation, self.max_rounds, threads=None)
 
 
-@client_action(UPLOAD)
+@client_action(UPLOAD, Sends.READINGS)
 def upload_readings(participant: Participant, request: Content) -> Content:
     participant.require_pooling()
     _, sites = participant.take_on(request)

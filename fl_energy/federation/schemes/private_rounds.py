@@ -13,6 +13,7 @@ from flwr.app import Message
 from fl_energy.data.clock import steps_within
 from fl_energy.data.history import HISTORY_SPAN
 from fl_energy.errors import InputError
+from fl_energy.federation.client.gate import has_guarantee
 from fl_energy.federation.protocol.link import Link
 from fl_energy.federation.protocol.messages import WEIGHT, Content
 from fl_energy.models.network import VECTOR
@@ -95,7 +96,8 @@ class PrivateRounds:
 
     def details(self) -> dict[str, Any]:
         settings, accountant, spent = self._settings, self._accountant, self._spent_after(self.state["round"])
-        guaranteed = settings.mode != "gan-published" and not settings.repeatable
+        # The settings by which clients are clustered leave without noise, and decide who trains with whom.
+        guaranteed = has_guarantee(settings) and not self._task.method.clustering.by
         account = {
             "mode": settings.mode,
             "nominal_epsilon": spent,
@@ -103,7 +105,7 @@ class PrivateRounds:
             "noise": self._noise,
             "clip": self.state["clip"],
             "releases": self._releases[self.state["round"]],
-            "neighbours": settings.neighbours,
+            "neighbours": "add or remove a window" if settings.mode == "record" else settings.neighbours,
             "repeatable": settings.repeatable,
             "budget_ended_training": self.max_rounds < self._task.method.federation.rounds,
         }

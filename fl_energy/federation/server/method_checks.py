@@ -6,6 +6,7 @@ from fl_energy.config.plugin_settings import arguments_for
 from fl_energy.config.plugins import load_installed_plugins
 from fl_energy.config.registry import MODELS, REGISTRIES, STRATEGIES, Registry
 from fl_energy.errors import InputError, listing, suggestion
+from fl_energy.federation.client.permissions import sent_by
 from fl_energy.federation.schemes import all_schemes, scheme_of
 from fl_energy.federation.schemes.strategy_decorator import RESERVED_NAMES
 from fl_energy.models import family_of
@@ -23,10 +24,22 @@ def shared_label(label: str) -> str:
     return f"{label} (global)"
 
 
-def check_methods(experiment: Experiment) -> None:
-    """Files of plug-ins must have been loaded."""
+def unprotected_warnings(experiment: Experiment) -> list[str]:
+    """Of a private run."""
+    bare = [one for one in experiment.trained_methods() if sent_by(one) and not one.privacy.on]
+    sent = ", ".join(sorted({kind for one in bare for kind in sent_by(one)}))
+    warning = f"No epsilon covers {listing(one.label for one in bare)}: {sent} leave the sites without noise."
+    return [warning] * bool(bare and experiment.is_private)
+
+
+def check_methods(experiment: Experiment, whole: bool = True) -> None:
+    """Files of plug-ins must have been loaded. A study's trial or an update may have less than the `whole` methods."""
     methods = experiment.trained_methods()
     _check_privacy_is_on(methods)
+    if whole:
+        check_privacy_is_used([experiment])
+        if experiment.is_private and not experiment.split.same_rows:
+            raise InputError("With split.same_rows: false, scores give readings away. Drop it from a private run.")
     for method in methods:
         _check_names(method)
         _check_plugin_settings(method)
@@ -43,6 +56,16 @@ def check_methods(experiment: Experiment) -> None:
             raise InputError(
                 f"methods: the label {shared_label(method.label)!r} is taken by {method.label}. Change it."
             )
+
+
+def check_privacy_is_used(experiments: list[Experiment]) -> None:
+    methods = [method for one in experiments for method in one.trained_methods()]
+    if any(one.privacy.on for one in experiments) and not any(method.privacy.on for method in methods):
+        named = listing(dict.fromkeys(one.label for one in methods)) or "the baselines"
+        raise InputError(
+            f"privacy is set, but no noise would be added: {named} can take none. Add a method such as ffnn:fedavg, "
+            "or drop privacy; `discreet: true` keeps scores coarse."
+        )
 
 
 def plugins_named_by(method: Method) -> list[tuple[Registry, str]]:

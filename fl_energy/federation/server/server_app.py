@@ -10,7 +10,7 @@ from fl_energy.data.layout import Layout
 from fl_energy.errors import DivergedError
 from fl_energy.federation.protocol.link import Link, Tally
 from fl_energy.federation.server.fits import Fits
-from fl_energy.federation.server.method_checks import shared_label
+from fl_energy.federation.server.method_checks import shared_label, unprotected_warnings
 from fl_energy.federation.server.scoring import hand_over, score_method
 from fl_energy.federation.server.survey import survey_sites
 from fl_energy.federation.server.vetting import VettedTask, vet
@@ -39,7 +39,8 @@ class Server:
 
     def serve(self, grid: Grid) -> None:
         preparation, wait = self.experiment.preparation(), self.experiment.cluster.wait
-        survey = survey_sites(grid, preparation, self.fingerprints, self.layout, wait)
+        to_come = [method for method in self.experiment.trained_methods() if method.label not in self.finished]
+        survey = survey_sites(grid, preparation, self.fingerprints, self.layout, wait, to_come)
         methods = self.experiment.baselines(survey.baselines) + self.experiment.trained_methods()
         methods += self.experiment.ensembles()
         tasks = [
@@ -48,7 +49,7 @@ class Server:
             if method.label not in self.finished
         ]
         vetted = [self._vet(Link(grid, survey.clients, wait), task) for task in tasks if task.method.is_trained]
-        notes = self.updated.notes if self.updated else []
+        notes = (self.updated.notes if self.updated else []) + unprotected_warnings(self.experiment)
         survey = replace(
             survey, warnings=[*notes, *survey.warnings, *(text for one in vetted for text in one.warnings)]
         )

@@ -2,12 +2,14 @@
 
 import shlex
 from collections import Counter
+from collections.abc import Sequence
 from typing import Any
 
 from flwr.app import Message
 from flwr.serverapp import Grid
 
 from fl_energy.config.data_settings import Preparation
+from fl_energy.config.experiment import Method
 from fl_energy.data.layout import Layout
 from fl_energy.data.offers import Offer, agree_on_layout, fitting_layout
 from fl_energy.data.split import calendar_cuts, refit_times
@@ -28,12 +30,18 @@ def survey_sites(
     earlier_fingerprints: dict[str, str],
     layout: Layout | None = None,
     wait: float = 0.0,
+    methods: Sequence[Method] = (),
 ) -> Survey:
-    """`layout` is given where a model already exists, whose inputs the sites must then provide."""
+    """`layout` is given where a model already exists, whose inputs the sites must then provide.
+
+    `methods` are those to come, which a site with a policy may refuse at once.
+    """
     # Flower's runtime draws node ids at random, so order comes from the names that the nodes give.
     unnamed = Link(grid, {node_id: f"node {node_id}" for node_id in grid.get_node_ids()}, wait)
     planned = layout if layout and layout.update else None
-    request = Content(facts={"preparation": preparation} | ({"cuts": planned.cuts} if planned else {})).to_records()
+    request = Content(
+        facts={"preparation": preparation, "methods": list(methods)} | ({"cuts": planned.cuts} if planned else {})
+    ).to_records()
     replies = unnamed.exchange(Message(request, node_id, OFFER) for node_id in unnamed.clients)
     answers = {reply.metadata.src_node_id: Content.of(reply).facts for reply in replies}
     in_site_order = sorted(answers, key=lambda node_id: min(answers[node_id]["sites"]))

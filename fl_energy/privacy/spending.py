@@ -1,0 +1,51 @@
+"""A site's own account of its noisy updates, from what it did and not from what a server says."""
+
+import math
+from collections import Counter
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+from fl_energy.config.federation_settings import PrivacySettings
+
+
+@dataclass(frozen=True)
+class Release:
+    """One noisy update."""
+
+    mode: str
+    # Over the sensitivity to other readings, whatever `neighbours` the run has.
+    noise: float
+    # For `record`.
+    sample_rate: float = 1.0
+    steps: int = 1
+
+    @classmethod
+    def of(cls, settings: PrivacySettings, multiplier: float, steps: int) -> "Release":
+        if settings.mode == "record":
+            return cls(settings.mode, multiplier, settings.sample_rate, steps)
+        return cls(settings.mode, multiplier / 2 if settings.neighbours == "remove" else multiplier)
+
+
+def epsilon_of(releases: Iterable[Release], delta: float) -> float:
+    """Gaussian noise composes exactly. The epsilons of the other kinds are added."""
+    # dp-accounting takes a second to import.
+    from fl_energy.privacy.accounting import Accountant
+
+    precision, total = 0.0, 0.0
+    for release, count in Counter(releases).items():
+        if not release.noise > 0:
+            return math.inf
+        settings = PrivacySettings.model_construct(mode=release.mode, delta=delta, sample_rate=release.sample_rate)
+        if settings.laplace or release.mode == "record":
+            total += Accountant(settings, release.steps).epsilon(release.noise, count)
+        else:
+            precision += count / release.noise**2
+    return total + (Accountant(PrivacySettings(delta=delta)).epsilon(precision**-0.5, 1) if precision else 0.0)
+
+
+def total_epsilon(trainings: Iterable[list[Release]], delta: float) -> float:
+    """Epsilons add up. Very many trainings could each hide within delta, so it is never less than theirs as one."""
+    trainings = list(trainings)
+    alike = Counter(map(tuple, trainings))
+    apart = sum(count * epsilon_of(one, delta) for one, count in alike.items())
+    return max(apart, epsilon_of((release for one in trainings for release in one), delta))

@@ -1,0 +1,39 @@
+"""A ledger in the terminal."""
+
+import pandas as pd
+from rich import box
+from rich.console import Console
+from rich.table import Table
+from rich.text import Text
+
+from fl_energy.reporting import formats
+
+# What no epsilon bounds, and tells more than scores do.
+_UNPROTECTED = ("weights", "trees", "settings", "synthetic windows", "readings", "public columns")
+
+
+def print_ledger(
+    messages: pd.DataFrame, trainings: pd.DataFrame, epsilon: dict[str, float], delta: float, budget: float | None
+) -> None:
+    console = Console(highlight=False)
+    sent = messages.groupby(["client", "run", "kind"], sort=False).agg(
+        last=("time", "max"), messages=("bytes", "size"), size=("bytes", "sum")
+    )
+    sent = sent.assign(last=sent["last"].str[:16].str.replace("T", " "), size=sent["size"].map(formats.size))
+    spent = trainings.assign(epsilon=trainings["epsilon"].map(formats.epsilon))
+    for rows in (sent.reset_index().rename(columns={"last": "last (UTC)"}), spent):
+        table = Table(box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True)
+        for heading in rows:
+            table.add_column(heading[0].upper() + heading[1:], overflow="fold")
+        for row in rows.itertuples(index=False):
+            table.add_row(*(Text(formats.printable(cell)) for cell in row))
+        if len(rows):
+            console.print(table)
+    of_budget = f" of a budget of {budget:g}" if budget else ""
+    lines = [
+        f"Site {site!r} has spent epsilon {formats.epsilon(total)}{of_budget}, at delta {delta:g} for each training."
+        for site, total in epsilon.items()
+    ] or ["No epsilon has been spent."]
+    if count := int(messages["kind"].isin(_UNPROTECTED).sum()):
+        lines.append(f"{count:,} messages of models or data left without noise. No epsilon bounds what they reveal.")
+    console.print(Text(formats.printable("\n".join(lines))), soft_wrap=True)
