@@ -144,7 +144,7 @@ def fit_profile(
     # Energy per step can exceed the capacity only in steps of over an hour.
     bounded = layout.by_origin and preparation.data.kind in ("pv", "wind") and layout.step_seconds <= 3600
     idle, dark_by = idle_minutes(series, train.stop) if has_nights and not dark else [], next(idle_under, None)
-    guesses_night = preparation.data.kind == "pv" and not (dark or dark_by)
+    guesses_night = preparation.data.kind == "pv" and sun is None and not dark_by
     later = np.abs(series.measured[train.stop :])
     outgrown = bool(np.nanquantile(later, 0.99, method="lower") > _OUTGROWN * np.nanmax(np.abs(target)))
     arrivals = [np.diff(series.outlooks[name].available) for name in layout.known_ahead if name in series.versioned]

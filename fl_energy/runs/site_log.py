@@ -13,7 +13,7 @@ from fl_energy.errors import DivergedError, InputError, Refusal, RunError
 LOG = "log"
 
 _ENTRY = re.compile(r"\d{8}-\d{6}-[0-9a-f]{8}\.txt")
-_DIVERGED = "the loss diverged. Lower training.learning_rate, or federation.server_rate if set."
+_DIVERGED = "the loss diverged (it grew beyond bounds). Lower training.learning_rate, or federation.server_rate if set."
 
 
 def kind_of(error: Exception, folder: Path, who: str) -> str:

@@ -9,8 +9,8 @@ import yaml
 from fl_energy.config.policy import load_policy, policy_file
 from fl_energy.errors import InputError
 from fl_energy.privacy.spending import epsilon_of, total_epsilon
-from fl_energy.runs.ledger import LEDGER, Ledger
 from fl_energy.runs.paths import machine_home
+from fl_energy.runs.site_ledger import LEDGER, Ledger
 
 
 @dataclass(frozen=True)

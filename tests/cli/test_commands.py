@@ -59,7 +59,7 @@ def test_forecast_prints_or_saves_and_overwrites_only_forecasts(full_run, fleet,
     command = ["forecast", str(full_run.path), "--data", str(fleet), "--method", "persistence"]
     assert main(command) == 0
     printed = capsys.readouterr().out
-    assert printed.splitlines()[1] == "persistence,alder,2023-03-24T23:00:00+00:00,2023-03-25T00:00:00+00:00,1,0.0"
+    assert printed.splitlines()[5] == "persistence,cedar,2023-03-26T23:00:00+00:00,2023-03-27T00:00:00+00:00,1,0.0,ok"
     assert [main([*command, "--out", str(tmp_path / name)]) for name in ("f.csv", "f.csv", "f.parquet")] == [0, 0, 0]
     assert (tmp_path / "f.csv").read_text() == printed
     assert len(pd.read_parquet(tmp_path / "f.parquet")) == len(pd.read_csv(io.StringIO(printed)))

@@ -5,7 +5,7 @@ import shutil
 import signal
 import subprocess
 from concurrent.futures import Future
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack, contextmanager, suppress
 
 import pandas as pd
 import psutil
@@ -38,6 +38,41 @@ def stop(process):
     process.wait()
 
 
+@contextmanager
+def superlink(folder, nodes):
+    """Gives a function that starts a node, and one that runs an experiment file."""
+    env, port = environment(FLWR_HOME=folder, FLWR_TELEMETRY_ENABLED=0, FLWR_DISABLE_UPDATE_CHECK=1), free_port()
+    connection = f'[superlink.own]\naddress = "127.0.0.1:{port}"\nroot-certificates = "{folder}/ca.crt"\n'
+    (folder / "config.toml").write_text(f'[superlink]\ndefault = "own"\n{connection}')
+    for words in (["link", "127.0.0.1"], *(["node", name] for name in nodes)):
+        command(FILES / "credentials.sh", *words, env=env, cwd=folder)
+
+    def start(name, script, *words, **variables):
+        own = {"FLWR_HOME": folder / name, "FL_ENERGY_HOME": folder / name} | variables
+        log = stack.enter_context((folder / f"{name}.log").open("w"))
+        own_env = env | {key: str(value) for key, value in own.items()}
+        process = subprocess.Popen([FILES / script, *map(str, words)], env=own_env, cwd=folder, stdout=log, stderr=log)
+        stack.callback(stop, process)
+        return process
+
+    def start_node(name, data, registered=True, **variables):
+        if registered:
+            command("flwr", "supernode", "register", folder / f"{name}.key.pub", env=env)
+        return start(name, "supernode.sh", f"127.0.0.1:{port}", name, data, free_port(), **variables)
+
+    def run_app(file, out, count, timeout=400):
+        config = f'experiment="{file}" out="{out}" nodes={count}'
+        return command("flwr", "run", FILES / "app", "--run-config", config, "--stream", env=env, timeout=timeout)
+
+    with ExitStack() as stack:
+        link = start("link", "superlink.sh", "127.0.0.1", port)
+        wait_until(lambda: any(one.laddr.port == port for one in psutil.Process(link.pid).net_connections()))
+        yield start_node, run_app
+
+
+NEEDS_KEYS = pytest.mark.skipif(
+    not (shutil.which("openssl") and shutil.which("ssh-keygen")), reason="needs openssl and ssh-keygen"
+)
 OTHER_SCHEMES = [
     *("lstm:fedavg", "ffnn:local", "ffnn:fedadam", "ffnn:ditto", "ffnn:finetune", "ffnn:one-shot"),
     *("lightgbm:boosting", "catboost:param-averaging"),
@@ -53,9 +88,9 @@ OTHER_SCHEMES = [
 @pytest.mark.parametrize(
     "others", [[], pytest.param(OTHER_SCHEMES, marks=pytest.mark.by_hand)], ids=["plug-ins", "all"]
 )
-@pytest.mark.skipif(not (shutil.which("openssl") and shutil.which("ssh-keygen")), reason="needs openssl and ssh-keygen")
+@NEEDS_KEYS
 def test_two_nodes_over_tls_match_the_simulation_and_a_stranger_is_refused(tmp_path, others):
-    sites, port = ["alder", "birch"], free_port()
+    sites = ["alder", "birch"]
     data = write_fleet(tmp_path / "data", names=sites)
     settings = {
         "data__kind": "load",
@@ -64,33 +99,11 @@ def test_two_nodes_over_tls_match_the_simulation_and_a_stranger_is_refused(tmp_p
         "plugins": [TCN, TRIMMED],
     }
     file = saved(quick_experiment(None, tracking__mode="offline", **settings), tmp_path / "e.yaml")
-    env = environment(FLWR_HOME=tmp_path, FLWR_TELEMETRY_ENABLED=0, FLWR_DISABLE_UPDATE_CHECK=1)
-    connection = f'[superlink.own]\naddress = "127.0.0.1:{port}"\nroot-certificates = "{tmp_path}/ca.crt"\n'
-    (tmp_path / "config.toml").write_text(f'[superlink]\ndefault = "own"\n{connection}')
-    for words in (["link", "127.0.0.1"], *(["node", name] for name in (*sites, "stranger"))):
-        command(FILES / "credentials.sh", *words, env=env, cwd=tmp_path)
-
-    with ExitStack() as stack:
-
-        def start(name, script, *words):
-            own = env | {"FLWR_HOME": str(tmp_path / name), "FL_ENERGY_HOME": str(tmp_path / name), "PLUGINS": str(TCN)}
-            log = stack.enter_context((tmp_path / f"{name}.log").open("w"))
-            process = subprocess.Popen(
-                [FILES / script, *map(str, words)], env=own, cwd=tmp_path, stdout=log, stderr=log
-            )
-            stack.callback(stop, process)
-            return process
-
-        link = start("link", "superlink.sh", "127.0.0.1", port)
-        wait_until(lambda: any(one.laddr.port == port for one in psutil.Process(link.pid).net_connections()))
+    with superlink(tmp_path, [*sites, "stranger"]) as (start_node, run_app):
         for number, name in enumerate(sites):
-            command("flwr", "supernode", "register", tmp_path / f"{name}.key.pub", env=env)
-            start(name, "supernode.sh", f"127.0.0.1:{port}", name, data / f"site{number}.csv", free_port())
-        stranger = start("stranger", "supernode.sh", f"127.0.0.1:{port}", "stranger", data / "site0.csv", free_port())
-        config = f'experiment="{file}" out="{tmp_path}/run"'
-        output = command(
-            "flwr", "run", FILES / "app", "--run-config", config, "--stream", env=env, timeout=400 + 200 * len(others)
-        )
+            start_node(name, data / f"site{number}.csv", PLUGINS=TCN)
+        stranger = start_node("stranger", data / "site0.csv", registered=False)
+        output = run_app(file, tmp_path / "run", len(sites), timeout=400 + 200 * len(others))
         assert stranger.wait(60) != 0
 
     assert "tcn:trimmed: 1 rounds" in output
@@ -98,6 +111,30 @@ def test_two_nodes_over_tls_match_the_simulation_and_a_stranger_is_refused(tmp_p
     pd.testing.assert_frame_equal(run.metrics, quick_run(data, tmp_path / "simulated", **settings).metrics, rtol=1e-5)
     assert run.status == "complete" and not list(run.path.rglob("*.parquet"))
     assert len(list((tmp_path / "birch" / "runs").rglob("birch*.parquet"))) == len(run.methods)
+
+
+@pytest.mark.slow
+@pytest.mark.by_hand
+@NEEDS_KEYS
+def test_a_node_refuses_no_noise_a_forbidden_column_and_a_run_past_its_budget(fleet, tmp_path):
+    (policy := tmp_path / "rules.yaml").write_text("{columns: [power], least_nois: 1, budget: 5}")
+    settings = {"data__kind": "load", "methods": ["ffnn:fedavg"], "federation__rounds": 1}
+    private = settings | {"privacy": {"mode": "client-gaussian", "epsilon": 3}}
+    with superlink(tmp_path, ["alder"]) as (start_node, run_app):
+        assert start_node("alder", fleet / "site0.csv", registered=False, POLICY=policy).wait(60) == 2
+        policy.write_text(policy.read_text().replace("nois", "noise"))
+        start_node("alder", fleet / "site0.csv", POLICY=policy)
+        for number, (experiment, outcome) in enumerate(
+            (
+                (settings, "rule 'least_noise'"),
+                (private | {"features__covariates": ["cloud"]}, "rule 'columns'"),
+                (private, "ffnn:fedavg: 1 rounds"),
+                (private, "rule 'budget'"),
+            )
+        ):
+            file = saved(quick_experiment(None, **experiment), tmp_path / "e.yaml")
+            assert outcome in run_app(file, tmp_path / f"run{number}", 1)
+    assert fl_energy.ledger(tmp_path / "alder").epsilon == {"alder": pytest.approx(3, rel=1e-3)}
 
 
 @pytest.mark.parametrize("scheme", ["pooled", "pooled-sample"])

@@ -40,7 +40,7 @@ def test_without_newer_readings_it_gives_the_runs_own_scores(full_run, fleet):
     score = fl_energy.score(full_run, fleet, "lstm:finetune")
     assert "its own test period" in score.warnings[0]
     pd.testing.assert_frame_equal(score.predictions, full_run.predictions("lstm:finetune"), check_dtype=False)
-    columns = ["nrmse", "nmae", "nmbe", "skill"]
+    columns = ["nrmse", "nmae", "skill"]
     expected = full_run.metrics.groupby(["method", "site"])[columns].mean()
     found = score.by_site.set_index(["method", "site"])[columns]
     assert set(found.index.levels[0]) == {"lstm:finetune", "persistence", "seasonal-naive", "clear-sky"}

@@ -16,7 +16,7 @@ from fl_energy.evaluation.disclosure import Discretion, significant
 from fl_energy.federation.client.permissions import Permissions, Sends
 from fl_energy.federation.protocol.messages import Content
 from fl_energy.privacy.spending import Release, epsilon_of
-from fl_energy.runs.ledger import Ledger, Turn
+from fl_energy.runs.site_ledger import Ledger, Turn
 
 # Two exact scores are of the same rows, or each lead's differ by so many.
 _ROWS_APART = 24

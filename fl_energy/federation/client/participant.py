@@ -18,8 +18,8 @@ from fl_energy.federation.client.gate import Gate
 from fl_energy.federation.client.permissions import Permissions, Sends, permissions_of
 from fl_energy.federation.protocol.messages import Content
 from fl_energy.runs.inherited import Inherited
-from fl_energy.runs.ledger import LEDGER, Ledger
 from fl_energy.runs.paths import RunPaths, machine_home
+from fl_energy.runs.site_ledger import LEDGER, Ledger
 from fl_energy.runs.site_log import LOG
 from fl_energy.runs.stored_models import fit_paths, stored_public
 from fl_energy.training.scheduling import Training

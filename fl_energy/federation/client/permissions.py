@@ -20,8 +20,8 @@ from fl_energy.data.prepared import PreparedSite
 from fl_energy.data.series import SiteSeries
 from fl_energy.errors import InputError, Refusal, listing
 from fl_energy.privacy.spending import Release, epsilon_of, total_epsilon
-from fl_energy.runs.ledger import Trainings
 from fl_energy.runs.paths import machine_home
+from fl_energy.runs.site_ledger import Trainings
 
 # In `schemes`, it allows the signals by which clients are clustered.
 CLUSTERING = "clustering"

@@ -8,7 +8,7 @@ import numpy as np
 
 from fl_energy.config.experiment import CLIMATOLOGY
 from fl_energy.data.prepared import PreparedSite, fit_in_force
-from fl_energy.evaluation.by_lead import mean_nrmse, scored_cells, scores_by_lead
+from fl_energy.evaluation.by_lead import Scoring, scored_cells
 from fl_energy.evaluation.diagnostics import describe_errors, permutation_importance
 from fl_energy.evaluation.predictions import prediction_table
 from fl_energy.federation.client.participant import Participant, client_action
@@ -52,9 +52,7 @@ def score_sites(participant: Participant, request: Content) -> Content:
             validated = predictor.calibrate(site.of_fit(fit))
             # Later fits validate on days of the test period, which must not choose a method.
             if fit == 0:
-                validation_nrmse = mean_nrmse(
-                    features, site.validation.origins, validated, participant.discretion(task, site, site.validation)
-                )
+                validation_nrmse = _on_validation(participant, task, site, validated[..., :1])["nrmse"]
                 insight = _insight(task, site, predictor) if discretion.diagnostics else {}
             started = time.perf_counter()
             parts += [predictor.predict(origins[fits == fit])] if fit in fits else []
@@ -67,7 +65,7 @@ def score_sites(participant: Participant, request: Content) -> Content:
             kind = task.preparation.data.kind
             insight = describe_errors(features, origins, forecasts, levels, kind, discretion.fewest_rows) | insight
         scores[name] = {
-            "test": scores_by_lead(features, origins, forecasts, levels, discretion, _copies_readings(task)),
+            "test": Scoring(features, origins, forecasts, levels, discretion, _copies_readings(task)).by_lead(),
             "validation_nrmse": validation_nrmse,
             "diagnostics": insight,
         }
@@ -84,9 +82,18 @@ def score_validation(participant: Participant, request: Content) -> Content:
     scores = {}
     for name, site in sites.items():
         validated = _requested(participant, request, site, Shelf(participant.paths)).calibrate(site)
-        how = task.preparation.quantiles, participant.discretion(task, site, site.validation), _copies_readings(task)
-        scores[name] = scores_by_lead(site.features, site.validation.origins, validated, *how)
+        scores[name] = _on_validation(participant, task, site, validated)
     return Content(facts={"sites": scores})
+
+
+def _on_validation(participant: Participant, task: Task, site: PreparedSite, forecasts: np.ndarray) -> dict[str, float]:
+    levels, discretion = (
+        task.preparation.quantiles[: forecasts.shape[2] - 1],
+        participant.discretion(task, site, site.validation),
+    )
+    return Scoring(
+        site.features, site.validation.origins, forecasts, levels, discretion, _copies_readings(task)
+    ).mean_over_leads()
 
 
 def _copies_readings(task: Task) -> bool:

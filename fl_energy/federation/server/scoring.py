@@ -34,7 +34,7 @@ def score_method(link: Link, card: Card, shared: Arrays) -> Scores:
 def validate_method(link: Link, card: Card, shared: Arrays) -> dict[str, float]:
     """Each metric on the validation period, as a mean over sites and leads. The test period is not touched."""
     sites = by_site(_ask(link, SCORE_VALIDATION, card, shared))
-    return pd.DataFrame([row for rows in sites.values() for row in rows]).drop(columns=["lead", "n"]).mean().to_dict()
+    return pd.DataFrame(list(sites.values())).mean().to_dict()
 
 
 def _ask(link: Link, message_type: str, card: Card, shared: Arrays) -> list[Content]:

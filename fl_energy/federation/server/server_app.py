@@ -39,7 +39,9 @@ class Server:
 
     def serve(self, grid: Grid) -> None:
         preparation, wait = self.experiment.preparation(), self.experiment.cluster.wait
-        to_come = [method for method in self.experiment.trained_methods() if method.label not in self.finished]
+        # Only a site on its own machine has a policy to hold the methods against.
+        far = self.experiment.cluster.address or self.experiment.data.path is None
+        to_come = [one for one in self.experiment.trained_methods() if far and one.label not in self.finished]
         survey = survey_sites(grid, preparation, self.fingerprints, self.layout, wait, to_come)
         methods = self.experiment.baselines(survey.baselines) + self.experiment.trained_methods()
         methods += self.experiment.ensembles()

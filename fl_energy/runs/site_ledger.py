@@ -20,7 +20,9 @@ LEDGER = "ledger.sqlite"
 
 _TABLES = """
 CREATE TABLE IF NOT EXISTS messages (time, client, run, method, action, kind, bytes);
-CREATE TABLE IF NOT EXISTS releases (charge, time, site, file, run, method, fit, round, mode, noise, sample_rate, steps);
+CREATE TABLE IF NOT EXISTS releases (
+    charge, time, site, file, run, method, fit, round, mode, noise, sample_rate, steps
+);
 CREATE TABLE IF NOT EXISTS scored (site, file, times, UNIQUE (site, file, times));
 """
 _SECONDS_TO_WAIT = 60

@@ -1,0 +1,33 @@
+"""The deployed ClientApp on nodes within this process, and a server that sends whatever it likes."""
+
+from concurrent.futures import Future
+
+from flwr.app import Context, Message, RecordDict
+
+from fl_energy.runtime.flower_internals import act_as_server
+from fl_energy.runtime.future_grid import FutureGrid
+from fl_energy.workflows.deploy import client_app, server_app
+from tests.fleet import quick_experiment
+from tests.processes import saved
+
+
+def ask(node_config, message_type, content, run="abc"):
+    act_as_server()
+    message = Message(content.to_records(), 2, message_type, group_id=run)
+    return client_app(message, Context(1, 2, {key: str(value) for key, value in node_config.items()}, RecordDict(), {}))
+
+
+def deploy(nodes, out, **settings):
+    """`nodes` are their configs."""
+
+    def hosting(config):
+        def host(messages):
+            replies, own = Future(), {key: str(value) for key, value in config.items()}
+            replies.set_result([client_app(one, Context(1, 2, own, RecordDict(), {})) for one in messages])
+            return replies
+
+        return host
+
+    file, context = saved(quick_experiment(None, **settings), out.with_suffix(".yaml")), act_as_server()
+    context.run_config.update({"experiment": str(file), "out": str(out), "nodes": len(nodes)})
+    server_app(FutureGrid(list(map(hosting, nodes))), context)
