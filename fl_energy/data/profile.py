@@ -23,6 +23,7 @@ _NIGHT_SHARE_OF_PEAK = 0.005
 _ENVELOPE_SHARE_OF_PEAK = _NIGHT_SHARE_OF_PEAK / 10
 # Times the training maximum.
 _OUTGROWN = 4
+_PATCHY_SHARE = 0.2
 
 
 class Scaler(Section):
@@ -77,6 +78,8 @@ class Profile(Section):
     issue_seconds: float | None = None
     last_stamp: datetime | None = None
     capacity: float | None = None
+    # The covariates that the model has learnt to do without.
+    patchy: list[str] = []
 
     @property
     def seen(self) -> Record:
@@ -123,9 +126,10 @@ def fit_profile(
         for name in layout.enveloped
     }
     weather = WeatherView.of(series, layout, public, sun.clear_sky(centre) if sun else None, envelopes).by_step()
-    covariates = {}
+    covariates, patchy = {}, []
     for name, column in ({name: series.covariates[name] for name in layout.past_only} | weather).items():
         values = column[: train.stop]
+        patchy += [name] * bool(np.isnan(values).mean() > _PATCHY_SHARE and name in layout.past_only)
         if preparation.discreet and np.isnan(values).all():
             values = np.zeros(1)
         if np.isnan(values).all():
@@ -172,6 +176,7 @@ def fit_profile(
         issue_seconds=np.quantile(arrivals[0], 0.9, method="lower") / 1e6 if arrivals and arrivals[0].size else None,
         last_stamp=series.last_stamp.to_pydatetime(),
         capacity=site.capacity,
+        patchy=patchy,
     ).checked_against(series, preparation.data.kind)
 
 

@@ -55,7 +55,7 @@ def find_drift(days: pd.DataFrame, tested_rmse: float | None) -> list[Drift]:
         first = raised[(raised.to_series().diff() <= pd.Timedelta(days=WINDOW_DAYS)).eq(False)][-1]
         last = raised[-1]
         evidence = {
-            "bias": f"forecasts are too {'high' if share[last] > 0 else 'low'} by {abs(share[last]):.0%}",
+            "bias": f"forecasts are too {'high' if share[last] > 0 else 'low'} by {abs(means['error'][last]):.3g}",
             "lost skill": f"the RMSE is {rmse[last]:.3g}, and the best baseline's {best[last]:.3g}",
             "beyond range": f"readings leave the range that the model knows on {outside[last]:.0f} days",
         }

@@ -13,6 +13,7 @@ from fl_energy.errors import DivergedError, InputError, Refusal, RunError
 LOG = "log"
 
 _ENTRY = re.compile(r"\d{8}-\d{6}-[0-9a-f]{8}\.txt")
+_KINDS = {InputError: "cannot do this with its files and settings", RunError: "says that the disk is full"}
 _DIVERGED = "the loss diverged (it grew beyond bounds). Lower training.learning_rate, or federation.server_rate if set."
 
 
@@ -20,13 +21,9 @@ def kind_of(error: Exception, folder: Path, who: str) -> str:
     """What the server is told. The rest is an entry in `folder`."""
     if isinstance(error, Refusal):
         return str(error)
-    explained, entry = (
-        isinstance(error, InputError | RunError),
-        f"{datetime.now(UTC):%Y%m%d-%H%M%S}-{uuid.uuid4().hex[:8]}.txt",
-    )
-    kind = (
-        "cannot do this with its files and settings" if isinstance(error, InputError) else f"met {type(error).__name__}"
-    )
+    explained = [kind for cause, kind in _KINDS.items() if isinstance(error, cause)]
+    kind = explained[0] if explained else f"met {type(error).__name__}"
+    entry = f"{datetime.now(UTC):%Y%m%d-%H%M%S}-{uuid.uuid4().hex[:8]}.txt"
     told = f"{who} {kind}. The cause is on its machine, in {LOG}/{entry}."
     # On a full disk, the kind of error is still worth sending.
     with suppress(OSError):

@@ -8,9 +8,11 @@ import pytest
 import fl_energy
 from fl_energy import InputError
 from fl_energy.cli import main
+from fl_energy.config.registry import MODELS
 from fl_energy.storage import Snapshot
 from tests.day_ahead.farms import FARMS, farm_tables, local, morning_run, write_farms
 from tests.fleet import SITES, assert_same_results, edit_csv, quick_run, statuses, write_fleet
+from tests.plugins.samples import TCN
 
 END = "2023-03-24"
 METHODS = [
@@ -221,3 +223,13 @@ def test_a_morning_model_with_refits_and_public_columns_goes_on_from_the_new_day
     (data / "west.csv").unlink()
     with pytest.raises(InputError, match="public columns of 'west'"):
         fl_energy.update(run, data, out=tmp_path / "without")
+
+
+def test_a_plug_in_is_updated_only_where_it_is_given(newer, tmp_path, capsys):
+    run = quick_run(newer, tmp_path / "run", methods=["tcn:finetune", "ffnn:local"], plugins=TCN, **SETTINGS)
+    MODELS.entries.pop("tcn")
+    command = ["update", str(run.path), "--data", str(newer), "--out"]
+    assert main([*command, str(tmp_path / "none")]) == 2 and "plug-in tcn.py" in capsys.readouterr().err
+    assert main([*command, str(tmp_path / "other"), "--method", "ffnn:local"]) == 0
+    assert main([*command, str(tmp_path / "own"), "--plugin", str(TCN)]) == 0
+    assert len(fl_energy.forecast(tmp_path / "own", newer, "tcn:finetune", plugins=[TCN])) == 6

@@ -51,6 +51,8 @@ def test_no_sites_readings_change_the_models_shape(own_fleet, tmp_path):
         layouts.append(
             quick_run(own_fleet, tmp_path / str(number), **PRIVATE | {"methods": ["ffnn:fedavg"]}).stored.layout
         )
+    edit_csv(own_fleet / "site1.csv", lambda table: table.assign(heat=np.nan, wind_direction=np.nan))
+    assert set(fl_energy.forecast(tmp_path / "2", own_fleet / "site1.csv", "ffnn:fedavg")["status"]) == {"ok"}
     assert all(layout == layouts[0] for layout in layouts) and len(layouts[0].past_only) == 3 and layouts[0].angles
 
 

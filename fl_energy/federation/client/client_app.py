@@ -78,5 +78,5 @@ class Clients(ClientApp):
         if participant and participant.gate:
             with suppress(InputError):
                 participant.gate.note_failure(message.metadata.message_type, error, len(reason))
-        code = ERROR_CODES[type(error)] if isinstance(error, InputError) else UNEXPECTED_ERROR
+        code = next((ERROR_CODES[kind] for kind in type(error).__mro__ if kind in ERROR_CODES), UNEXPECTED_ERROR)
         return Message(Error(code, reason), reply_to=message)

@@ -10,12 +10,12 @@ from flwr.app import Array, ArrayRecord, ConfigRecord, Message, MetricRecord, Re
 from fl_energy.config.data_settings import Preparation
 from fl_energy.config.registry import MODELS, Registered
 from fl_energy.config.values import Section
-from fl_energy.errors import DivergedError, InputError, Refusal
+from fl_energy.errors import DivergedError, InputError
 from fl_energy.storage import Arrays
 from fl_energy.training.task import Task
 
 # Error codes of our own, clear of Flower's.
-ERROR_CODES: dict[type[InputError], int] = {InputError: 100, Refusal: 100, DivergedError: 101}
+ERROR_CODES: dict[type, int] = {InputError: 100, DivergedError: 101}
 UNEXPECTED_ERROR = 102
 # Flower's own code for a node that has gone offline.
 UNREACHABLE = 5

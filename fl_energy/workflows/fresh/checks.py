@@ -17,6 +17,7 @@ from fl_energy.workflows.fresh.origins import only_held
 
 # Of the range that the model knows.
 _FAR_OUTSIDE = 0.5
+_DAY = pd.Timedelta(days=1)
 
 
 @dataclass(frozen=True)
@@ -74,7 +75,8 @@ class Checks:
         steps = self.in_window
         absent = steps[np.isnan(self.features.readings[steps]) & np.isnan(screened.raw[steps])]
         last, times = screened.last_stamp, self.features.series.times
-        if last is not None and absent.size and times[absent[-1]] > last:
+        # Where silence at night counts as zero, the window may lack nothing.
+        if last is not None and (times[self.newest] - last > _DAY or (absent.size and times[absent[-1]] > last)):
             ends = local_text(self.features.series, last)
             found.append(Trouble("stale", f"Its last reading is of {ends}, and one of {self._at(self.newest)} is due."))
         elif absent.size:
@@ -99,7 +101,9 @@ class Checks:
         lacking |= {
             name: self.in_window[np.isnan(series.covariates[name][self.in_window])] for name in layout.past_only
         }
-        return {name: steps for name, steps in lacking.items() if steps.size}
+        return {
+            name: steps for name, steps in lacking.items() if steps.size and name not in self.features.profile.patchy
+        }
 
     def lacking_sources(self) -> list[str]:
         layout = self.features.weather.layout
@@ -140,7 +144,7 @@ class Checks:
         return self.features.weather.at(positions, microseconds(self.timing.issued))
 
     def _last_day(self) -> np.ndarray:
-        steps = max(self.window, steps_within(pd.Timedelta(days=1), self.features.series.step))
+        steps = max(self.window, steps_within(_DAY, self.features.series.step))
         return np.arange(self.newest + 1 - steps, self.newest + 1)
 
     def _at(self, position: int) -> str:
