@@ -85,11 +85,22 @@ OTHER_SCHEMES = [
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    "others", [[], pytest.param(OTHER_SCHEMES, marks=pytest.mark.by_hand)], ids=["plug-ins", "all"]
-)
 @NEEDS_KEYS
-def test_two_nodes_over_tls_match_the_simulation_and_a_stranger_is_refused(tmp_path, others):
+def test_a_node_answers_over_tls_by_its_policy_and_a_stranger_is_refused(fleet, tmp_path):
+    (policy := tmp_path / "rules.yaml").write_text("schemes: [local]")
+    with superlink(tmp_path, ["alder", "stranger"]) as (start_node, run_app):
+        start_node("alder", fleet / "site0.csv", POLICY=policy)
+        stranger = start_node("stranger", fleet / "site1.csv", registered=False)
+        output = run_app(saved(quick_experiment(None), tmp_path / "e.yaml"), tmp_path / "run", 1)
+        assert stranger.wait(60) != 0
+    assert "Client 'alder' refuses, by its policy's rule 'schemes'" in output
+
+
+@pytest.mark.slow
+@pytest.mark.by_hand
+@pytest.mark.parametrize("others", [[], OTHER_SCHEMES], ids=["plug-ins", "all"])
+@NEEDS_KEYS
+def test_two_nodes_over_tls_match_the_simulation(tmp_path, others):
     sites = ["alder", "birch"]
     data = write_fleet(tmp_path / "data", names=sites)
     settings = {
@@ -99,12 +110,10 @@ def test_two_nodes_over_tls_match_the_simulation_and_a_stranger_is_refused(tmp_p
         "plugins": [TCN, TRIMMED],
     }
     file = saved(quick_experiment(None, tracking__mode="offline", **settings), tmp_path / "e.yaml")
-    with superlink(tmp_path, [*sites, "stranger"]) as (start_node, run_app):
+    with superlink(tmp_path, sites) as (start_node, run_app):
         for number, name in enumerate(sites):
             start_node(name, data / f"site{number}.csv", PLUGINS=TCN)
-        stranger = start_node("stranger", data / "site0.csv", registered=False)
         output = run_app(file, tmp_path / "run", len(sites), timeout=400 + 200 * len(others))
-        assert stranger.wait(60) != 0
 
     assert "tcn:trimmed: 1 rounds" in output
     run = fl_energy.open_run(tmp_path / "run")

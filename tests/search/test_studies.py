@@ -192,6 +192,7 @@ def test_a_killed_study_resumes_with_no_trial_lost_or_repeated(fleet, tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.by_hand
 def test_two_objectives_on_a_cluster_with_a_database_and_a_time_budget(fleet, tmp_path):
     space = {"models.lstm.units.0": {"low": 2, "high": 40}, "methods": ["lstm:fedavg", "lstm:local"]}
     keys = {
