@@ -37,10 +37,13 @@ def _node_label(text: str) -> str:
 
 
 class Site(Section):
-    """A row of sites.csv."""
+    """A site as sites.csv describes it."""
 
     site: Text
+    # A file, a folder or a pattern.
     file: Path
+    # Where there are several of those. `file` then only names them in messages.
+    parts: list[Path] = []
     target: Text | None = None
     weather: Path | None = None
     latitude: Annotated[float, Field(ge=-90, le=90)] | None = None
@@ -56,8 +59,19 @@ class Site(Section):
         return self.site
 
 
+_COLUMNS = [name for name in Site.model_fields if name != "parts"]
 # Without `node`, which a column of notes would be taken for.
-_OFTEN_MISSPELT = [name for name in Site.model_fields if name != "node"]
+_OFTEN_MISSPELT = [name for name in _COLUMNS if name != "node"]
+
+
+def catalog_in(folder: Path) -> Path | None:
+    """However its name is capitalised."""
+    found = (one for one in folder.glob("[sS][iI][tT][eE][sS].[cC][sS][vV]") if one.is_file())
+    return folder / CATALOG if (folder / CATALOG).is_file() else min(found, default=None)
+
+
+def is_catalog(path: Path) -> bool:
+    return path.name.lower() == CATALOG
 
 
 def read_catalog(catalog: Path) -> list[Site]:
@@ -68,11 +82,19 @@ def read_catalog(catalog: Path) -> list[Site]:
         sites: dict[str, Site] = {}
         for row, entry in entries.items():
             site = _read_entry(entry, catalog.parent, row)
-            if sites.setdefault(site.name, site) is not site:
-                raise FormatError(f"site {site.name!r} is listed twice. Rename one.", row)
+            sites[site.name] = _with_more_files(sites[site.name], site, row) if site.name in sites else site
         if not sites:
             raise FormatError("no site is listed. Add a row per site.")
     return list(sites.values())
+
+
+def _with_more_files(site: Site, more: Site, row: int) -> Site:
+    files, stated = site.parts or [site.file], more.model_dump(exclude={"file", "parts"}, exclude_none=True)
+    differing = [key for key, value in stated.items() if getattr(site, key) not in (None, value)]
+    if differing or more.file in files:
+        what = f"another {differing[0]}" if differing else "the same file"
+        raise FormatError(f"site {site.name!r} is listed twice, with {what}. Rename one, or correct the row.", row)
+    return site.but(parts=[*files, more.file], **stated)
 
 
 def _catalog_cells(catalog: Path) -> tuple[pd.DataFrame, bool]:
@@ -87,10 +109,10 @@ def _catalog_cells(catalog: Path) -> tuple[pd.DataFrame, bool]:
     header_row = is_header.idxmax()
     cells = grid.cells.loc[header_row + 1 :].set_axis(list(lowered.loc[header_row]), axis=1)
     # Remarks and the like are passed over, but a misspelt column must not be.
-    for name in cells.columns.difference(list(Site.model_fields)):
+    for name in cells.columns.difference(_COLUMNS):
         if meant := _SHORT_NAMES.get(name) or "".join(get_close_matches(name, _OFTEN_MISSPELT, n=1, cutoff=0.7)):
             raise FormatError(f"unknown column {name!r}. Did you mean {meant!r}? If not, rename it.", header_row)
-    cells = cells.loc[:, cells.columns.isin(list(Site.model_fields))]
+    cells = cells.loc[:, cells.columns.isin(_COLUMNS)]
     if cells.columns.has_duplicates:
         raise FormatError("a column is there twice. Remove one.", header_row)
     return cells, grid.points_may_group

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from fl_energy.config.data_settings import DataSettings
-from fl_energy.config.values import Convention
+from fl_energy.config.values import Convention, Quantity
 from fl_energy.data.reading.table import Table
 from fl_energy.data.reading.zones import standard_offset
 from fl_energy.errors import InputError
@@ -17,13 +17,16 @@ _YEAR = pd.Timedelta(days=366)
 _MAX_GAP_YEARS = 10
 # So many readings in a row at another spacing are a change of step, not gaps.
 _RUN_OF_ANOTHER_STEP = 48
+# So few stamps off the clock are slips, and each goes to its nearest tick.
+_STRAY_SHARE = 0.01
+_USUAL_SNAP = DataSettings().snap
 _USUAL_SECONDS = np.array(
     [1, 2, 5, 10, 15, 20, 30, 60, 120, 180, 300, 360, 600, 900, 1200, 1800, 3600, 7200, 10800, 21600, 86400]
 )
 
 
 class IrregularError(InputError):
-    """The stamps follow no single clock."""
+    """The stamps follow no single clock. What cures that depends on the quantity, and is left to the caller."""
 
 
 def describe_step(step: pd.Timedelta) -> str:
@@ -48,6 +51,12 @@ def usual_step(times: pd.DatetimeIndex) -> pd.Timedelta:
     return commonest
 
 
+def step_to_hold(length: pd.Timedelta) -> pd.Timedelta:
+    """The shortest usual step that is no shorter, give or take a clock's drift."""
+    fitting = _USUAL_SECONDS[0.95 * length.total_seconds() <= _USUAL_SECONDS]
+    return pd.Timedelta(seconds=fitting[0]) if fitting.size else length.ceil("D")
+
+
 def check_span(table: Table) -> None:
     """A mistyped year would stretch the clock, and with it the split into periods."""
     times = table.values.index
@@ -57,7 +66,7 @@ def check_span(table: Table) -> None:
         if few or gaps[before] > _MAX_GAP_YEARS * _YEAR:
             stray = before if before < len(times) / 2 - 1 else before + 1
             raise InputError(
-                f"{table.path}, row {table.rows[stray]}: {times[stray]} lies {gaps[before] / _YEAR:.0f} years from the "
+                f"{table.place(int(stray))}: {times[stray]} lies {gaps[before] / _YEAR:.0f} years from the "
                 "other readings. Correct its year, or set data.start and data.end to the period wanted."
             )
 
@@ -67,22 +76,39 @@ def grid_offsets(times: pd.DatetimeIndex, tick: pd.Timestamp, step: pd.Timedelta
     return (times - tick + step / 2) % step - step / 2
 
 
-def on_clock(readings: pd.DataFrame, table: Table, step: pd.Timedelta, data: DataSettings) -> tuple[pd.DataFrame, int]:
-    """The readings with a row for every tick, and how many stamps were moved to get there."""
+def on_clock(
+    readings: pd.DataFrame, table: Table, step: pd.Timedelta, data: DataSettings, quantity: Quantity | None
+) -> tuple[pd.DataFrame, int]:
+    """The readings with a row for every tick, and how many stamps were moved to get there.
+
+    `quantity` is "counter" only if all are.
+    """
     times = readings.index
     check_length(times, step, table)
     offsets = grid_offsets(times, _a_tick(times, step), step)
     distance = np.abs(offsets.to_numpy())
-    if (astray := np.flatnonzero(distance > data.snap * step)).size:
-        raise IrregularError(
-            f"{_place(table, times[astray[0]])} is off the file's clock, which ticks every {describe_step(step)}. "
-            "Correct the row, or set data.step or data.snap. Power can be averaged with --resample."
-        )
+    astray = np.flatnonzero(distance > data.snap * step)
+    forgiven = data.snap >= _USUAL_SNAP and not (data.resample and quantity == "power")
+    if astray.size > forgiven * max(_STRAY_SHARE * len(times), 1):
+        raise _off_the_clock(table, times[astray[0]], step)
     if moved := int(np.count_nonzero(distance)):
-        nearest_first = readings.set_axis(times - offsets).iloc[np.argsort(distance, kind="stable")]
-        readings = nearest_first[~nearest_first.index.duplicated()].sort_index()
+        order = np.argsort(distance, kind="stable")
+        nearest_first = readings.set_axis(times - offsets).iloc[order]
+        dropped = nearest_first.index.duplicated()
+        readings = nearest_first[~dropped].sort_index()
+        if quantity in ("energy", None):
+            extra, away = nearest_first[dropped], distance[order][dropped]
+            # A row that was sent twice, or that holds no energy, may go.
+            again = (extra.to_numpy() == readings.loc[extra.index].to_numpy()).all(axis=1) & (away < step / 20)
+            lost = ~again & extra.fillna(0).any(axis=1).to_numpy() & (quantity == "energy" or away > _USUAL_SNAP * step)
+            if lost.any():
+                raise _off_the_clock(table, times[order[dropped][lost].min()], step)
     _check_one_step(readings.index, step, table)
     return readings.reindex(pd.date_range(readings.index[0], readings.index[-1], freq=step)), moved
+
+
+def _off_the_clock(table: Table, time: pd.Timestamp, step: pd.Timedelta) -> IrregularError:
+    return IrregularError(f"{_place(table, time)} is off the file's clock, which ticks every {describe_step(step)}.")
 
 
 def check_length(times: pd.DatetimeIndex, step: pd.Timedelta, table: Table) -> None:
@@ -122,14 +148,13 @@ def _check_one_step(times: pd.DatetimeIndex, step: pd.Timedelta, table: Table) -
     if (other := starts[(lengths >= _RUN_OF_ANOTHER_STEP) & (spacings[starts] != step)]).size:
         raise IrregularError(
             f"{_place(table, times[other[0]])} begins a stretch with a reading every "
-            f"{describe_step(pd.Timedelta(spacings[other[0]]))}, where the step is {describe_step(step)}. "
-            "Keep one part with data.start or data.end. Power can be averaged with --resample."
+            f"{describe_step(pd.Timedelta(spacings[other[0]]))}, where the step is {describe_step(step)}."
         )
 
 
 def _place(table: Table, time: pd.Timestamp) -> str:
     position = table.values.index.get_indexer([time], method="nearest")[0]
-    return f"{table.path}, row {table.rows[position]}: {time}"
+    return f"{table.place(position)}: {time}"
 
 
 def start_of_day(day: date, zone: str | None, zoned: bool) -> pd.Timestamp:

@@ -12,7 +12,7 @@ from fl_energy.config.values import Convention, Quantity
 from fl_energy.data.accumulation import adds_up_within_issues, daily_rates, daily_restart
 from fl_energy.data.alignment import TargetClock
 from fl_energy.data.clock import microseconds
-from fl_energy.data.columns import canonical, fits_pattern, match_column, matching_columns
+from fl_energy.data.columns import canonical, fits_pattern, match_column
 from fl_energy.data.outlook import IssueGrid, Outlook
 from fl_energy.data.quantities import counter_steps, guess_quantity, largest_sound_rise, without_jumps
 from fl_energy.data.reading import vocabulary
@@ -50,7 +50,7 @@ class Quantities:
         training = (table.values.index if table.issued is None else table.issued) <= self.training_end
         column = table.values[name][training]
         for wanted, quantity in self.preparation.data.quantities.items():
-            if name in matching_columns(wanted, list(table.values.columns)):
+            if name in table.matching(wanted):
                 self.found[key], is_new = quantity, is_new and quantity == "counter"
         if key not in self.found:
             self.found[key] = guess_quantity(name, table.units.get(name, ""), column.to_numpy())

@@ -11,7 +11,7 @@ from fl_energy.config.values import parse_day, parse_duration
 from fl_energy.data.alignment import TargetClock
 from fl_energy.data.catalog import Site
 from fl_energy.data.clock import coarser_stamps, start_of_day, steps_within
-from fl_energy.data.columns import match_column, matching_columns
+from fl_energy.data.columns import match_column
 from fl_energy.data.covariates import Quantities, join_covariates
 from fl_energy.data.outlook import Outlook
 from fl_energy.data.reading.table import Table
@@ -19,6 +19,8 @@ from fl_energy.data.sources import Findings, find_target, read_readings, read_we
 from fl_energy.data.target import ClockedTarget, clock_target
 from fl_energy.data.timetable import reach_of
 from fl_energy.errors import InputError
+
+_PLACES = {"file", "parts", "weather", "node"}
 
 
 @dataclass(frozen=True)
@@ -66,7 +68,7 @@ class SiteSeries:
     def fingerprint(self) -> str:
         """Changes with anything that a result depends on, but not with how or where the files are saved."""
         names = sorted(self.covariates)
-        digest = hashlib.sha256(f"{self.site.model_dump_json(exclude={'file', 'weather', 'node'})}{names}".encode())
+        digest = hashlib.sha256(f"{self.site.model_dump_json(exclude=_PLACES)}{names}".encode())
         parts = [self.times.asi8, self.measured, *(self.covariates[name] for name in names)]
         for outlook in map(self.outlooks.__getitem__, sorted(self.outlooks)):
             parts += [outlook.available, outlook.first, outlook.values]
@@ -101,7 +103,7 @@ def weather_series(site: Site, preparation: Preparation, earlier: Findings, step
     first, last = min(one.values.index.min() for one in tables), max(one.values.index.max() for one in tables)
     own, wanted = tables[0].values, site.target or data.target or ""
     terms = [term for formula in data.derived.values() for term in formula.add]
-    columns = [name for term in (wanted, *terms) for name in matching_columns(term, list(own.columns))]
+    columns = [name for term in (wanted, *terms) for name in tables[0].matching(term)]
     read = own[columns].dropna(how="all").index
     convention = data.stamps or earlier.convention
     # The last reading says which origin is next. Nothing else of them is used.
@@ -136,7 +138,7 @@ def _read_tables(site: Site, preparation: Preparation, earlier: Findings) -> lis
     tables = [table, weather] if weather else [table]
     for wanted in data.quantities:
         columns = [name for source in tables for name in source.values.columns]
-        if not matching_columns(wanted, columns) and not earlier.quantities:
+        if not any(source.matching(wanted) for source in tables) and not earlier.quantities:
             match_column(wanted, columns, site.file, "data.quantities")
     if data.weather_delay and tables[-1].issued is None:
         raise InputError(

@@ -1,38 +1,38 @@
 """Which sites there are, and where their files lie."""
 
-import re
 from collections import Counter
+from collections.abc import Collection
 from pathlib import Path
 
 from fl_energy.config.data_settings import DataSettings
-from fl_energy.data.catalog import CATALOG, Site, read_catalog
+from fl_energy.data.catalog import CATALOG, Site, catalog_in, is_catalog, read_catalog
 from fl_energy.data.columns import fits_pattern
 from fl_energy.data.reading import open_file
 from fl_energy.data.reading.options import Habits, ReadOptions
+from fl_energy.data.site_folders import files_by_name, sites_in_folder
+from fl_energy.data.site_parts import files_of, site_name
 from fl_energy.errors import InputError, listing, suggestion
 
-_DATA_SUFFIX = re.compile(
-    r"(?:\.(?:csv|tsv|txt|dat|xlsx|xlsm|xls|ods|parquet))?(?:\.(?:gz|bz2|xz|zip))?$", re.IGNORECASE
-)
-_NOT_DATA = re.compile(r"\.|~\$|(?:readme|licen[cs]e)\b", re.IGNORECASE)
 
-
-def find_sites(data: DataSettings, habits: Habits | None = None) -> list[Site]:
+def find_sites(data: DataSettings, habits: Habits | None = None, known: Collection[str] = ()) -> list[Site]:
     """The sites of a folder, a sites.csv or a single file, in order of name.
 
-    Readings are opened only for a single file that no sites.csv lists, because it may hold several sites.
+    Readings are opened only for a single file that no sites.csv lists, because it may hold several sites, and
+    where a folder's names leave open which files belong together. The `known` sites of a run settle that.
     """
     path = data.path
     if path is None:
         raise InputError("No data is given. Give --data, or data.path in the experiment file.")
     if not path.exists():
         raise InputError(f"{path} does not exist. Give a file of readings, or a folder with a file per site.")
+    options = ReadOptions(data.format, data.timezone, habits or Habits())
     if path.is_dir():
-        sites = _sites_in_folder(path, data.weather)
-    elif path.name == CATALOG:
+        catalog = catalog_in(path)
+        sites = read_catalog(catalog) if catalog else sites_in_folder(path, data.weather, options, known)
+    elif is_catalog(path):
         sites = read_catalog(path)
     else:
-        sites = _catalog_rows_for(path) or _sites_within(path, data, habits or Habits())
+        sites = _catalog_rows_for(path) or _sites_within(path, data, options)
     sites = [site.model_copy(update={"weather": site.weather or data.weather}) for site in sites]
     return sorted(sites, key=lambda site: site.name)
 
@@ -69,7 +69,7 @@ def with_weather(sites: list[Site], weather: Path) -> list[Site]:
                 "Give --weather a folder, with files named like those or after the sites."
             )
         return sites if len(named) > 1 else [site.model_copy(update={"weather": weather}) for site in sites]
-    files = {one.name: one.file for one in _sites_in_folder(weather, None)}
+    files = _weather_files(weather)
     former = {site.weather for site in sites if site.weather}
     # Files of one name in several folders, such as a/weather.csv and b/weather.csv, are told apart by site alone.
     names = Counter(map(site_name, former))
@@ -91,34 +91,22 @@ def group_by_client(sites: list[Site]) -> dict[str, list[Site]]:
     return clients
 
 
-def site_name(file: Path) -> str:
-    return _DATA_SUFFIX.sub("", file.name) or file.name
-
-
-def _sites_in_folder(folder: Path, weather: Path | None) -> list[Site]:
-    if (folder / CATALOG).is_file():
-        return read_catalog(folder / CATALOG)
-    sites: dict[str, Site] = {}
-    for file in sorted(folder.iterdir()):
-        name = site_name(file)
-        if not file.is_file() or name == file.name or _NOT_DATA.match(name):
-            continue
-        if name in sites:
-            raise InputError(f"{sites[name].file} and {file} would both be site {name!r}. Name them in a {CATALOG}.")
-        if weather is None or file.resolve() != weather.resolve():
-            sites[name] = Site(site=name, file=file)
-    if not sites:
-        raise InputError(f"{folder} holds no files of readings. Put a CSV, Excel or Parquet file per site in it.")
-    return list(sites.values())
+def _weather_files(folder: Path) -> dict[str, Path]:
+    if catalog := catalog_in(folder):
+        return {one.name: one.file for one in read_catalog(catalog)}
+    if files := files_by_name(folder):
+        return files
+    raise InputError(f"{folder} holds no files of readings. Put a weather file per site in it.")
 
 
 def _catalog_rows_for(file: Path) -> list[Site]:
-    catalog = file.parent / CATALOG
-    return [site for site in read_catalog(catalog) if site.file == file] if catalog.is_file() else []
+    """Of a site in several files, it stands for that one alone."""
+    listed = read_catalog(catalog) if (catalog := catalog_in(file.parent)) else []
+    return [site.but(file=file, parts=[]) for site in listed if file in files_of(site)]
 
 
-def _sites_within(file: Path, data: DataSettings, habits: Habits) -> list[Site]:
-    parsed = open_file(file, ReadOptions(data.format, data.timezone, habits))
+def _sites_within(file: Path, data: DataSettings, options: ReadOptions) -> list[Site]:
+    parsed = open_file(file, options)
     if data.target and "*" in data.target and len(parsed.sites) <= 1:
         table = parsed.table()
         if data.target not in table.values:

@@ -14,7 +14,11 @@ from fl_energy.data.columns import canonical
 from fl_energy.data.reading import open_file
 from fl_energy.data.reading.options import Habits, ReadOptions
 from fl_energy.data.reading.table import Table
+from fl_energy.data.site_parts import read_parts
 from fl_energy.errors import InputError
+
+# Of the rarer column's values: those that may share a row with the other's, as when a tariff changes within a step.
+_SHARED_BY_TURNS = 0.25
 
 
 class Findings(Section):
@@ -39,15 +43,26 @@ class Target:
     terms: list[tuple[int, str]]
 
     def combine(self, table: Table, values: dict[str, pd.Series]) -> pd.Series:
-        """A register that has no row while another of the terms has one counts as zero, as tariffs take turns."""
+        """A term counts as zero while it is another's turn, as with tariffs."""
         if len(self.terms) == 1:
             return values[self.terms[0][1]]
         signed = pd.DataFrame({position: sign * values[name] for position, (sign, name) in enumerate(self.terms)})
         for position, (_, name) in enumerate(self.terms):
-            if name in table.listed:
-                has_row = pd.Series(table.listed[name], table.values.index).reindex(signed.index, method="nearest")
-                signed[position] = signed[position].where(has_row | signed.isna().all(axis=1), 0.0)
+            if (own := self._turns_of(name, table)) is not None:
+                has_turn = pd.Series(own, table.values.index).reindex(signed.index, method="nearest")
+                signed[position] = signed[position].where(has_turn | signed.isna().all(axis=1), 0.0)
         return signed.sum(axis=1, skipna=False)
+
+    def _turns_of(self, name: str, table: Table) -> np.ndarray | None:
+        """A register's are its rows. A column's are all but those that a column fills with which it alternates."""
+        if name in table.listed:
+            return table.listed[name]
+        filled, others = table.values[name].notna().to_numpy(), []
+        for _, other in self.terms:
+            theirs = table.values[other].notna().to_numpy()
+            if (filled & theirs).sum() < _SHARED_BY_TURNS * min(filled.sum(), theirs.sum()):
+                others.append(theirs)
+        return filled | ~np.any(others, axis=0) if others else None
 
     def as_read(self, table: Table) -> pd.Series:
         rows = np.any([table.listed.get(name, np.ones(len(table.rows), dtype=bool)) for _, name in self.terms], axis=0)
@@ -60,7 +75,7 @@ def zone_of(site: Site, data: DataSettings) -> str | None:
 
 def read_readings(site: Site, data: DataSettings, earlier: Findings) -> Table:
     zone = zone_of(site, data)
-    table = open_file(site.file, ReadOptions(data.format, zone, earlier.readings)).table(site.name)
+    table = read_parts(site, ReadOptions(data.format, zone, earlier.readings))
     if data.start or data.end:
         times = table.values.index
         days = (times.tz_convert(zone or "UTC").tz_localize(None) if times.tz else times).normalize()

@@ -90,4 +90,5 @@ def _with_target(site: Site, settings: Experiment, must_be_sure: bool) -> Site:
 
 def _columns_of_readings(table: Table) -> list[str]:
     numeric = table.numeric_columns()
+    numeric = [name for name in numeric if name in table.aliases.values()] or numeric
     return [name for name in numeric if table.values[name].min() < table.values[name].max()] or numeric

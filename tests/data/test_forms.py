@@ -126,6 +126,26 @@ FORMS = {
     "spreadsheet days": lambda: with_time(
         time=np.round((TIMES - pd.Timestamp("1899-12-30")) / pd.Timedelta(days=1), 6)
     ),
+    "parts between spaces": lambda: with_time(time=TIMES.strftime("%d %m %Y %H:%M")),
+    "compact, with an unpadded hour": lambda: with_time(x=TIMES.strftime("%Y%m%d %-H:%M")),
+    "compact, beside an unpadded hour": lambda: "# " + with_time(YYYYMMDD=TIMES.strftime("%Y%m%d"), HH=TIMES.hour),
+    "iso intervals": lambda: with_time(x=TIMES.strftime("%Y-%m-%dT%H:%M/PT1H")),
+    "day of the year": lambda: with_time(YEAR=TIMES.year, DOY=TIMES.day_of_year, HR=TIMES.hour),
+    "header as the last comment": lambda: "Turbine,T1\n# By a portal, at 2024-03-01\n#\n# Mean, min, max\n# " + PLAIN,
+    "header as a quoted comment": lambda: '# Turbine: 1\n#\n"# Date and time","power","a, b"\n' + BODY,
+    "a total that repeats a date": lambda: PLAIN + f"2024-02-02 23:00:00,{POWER.sum() + 1},\n",
+    "a total that comes first": lambda: f"{HEADER}\n2024-01-29 00:00:00,{POWER.sum()},\n{BODY}",
+    "a total that says so": lambda: PLAIN + "Total 2024-02-03,7,7\n",
+    "a total amid the rows that spans them": lambda: csv(
+        pd.concat(
+            [TABLE.assign(until=TIMES + pd.Timedelta(hours=1)), TABLE[24:25].assign(until=TIMES[48], power=9)]
+        ).sort_index()
+    ),
+    "a column added part-way": lambda: csv(TABLE.iloc[:40, :2]) + csv(TABLE[40:]),
+    "pages": lambda: "Page 1\n" + HEADER + "\n" + "".join(LINES[:40]) + f"Page 2\n{HEADER}\n" + "".join(LINES[40:]),
+    "another table below": lambda: PLAIN + "\ntime,voltage,current\n" + BODY,
+    "zip with notes": lambda: zipped(**{"a.csv": PLAIN, "README.md": "x", "station.csv": "id,since\n1,2020-01-01"}),
+    "json lines": lambda: TABLE.to_json(orient="records", lines=True, date_format="iso"),
     "a row per register": lambda: csv(TABLE.melt("time", var_name="what").assign(status="ok").sort_values("time")),
 }
 
@@ -180,7 +200,26 @@ def test_repeated_names_are_told_apart_by_their_group(tmp_path):
     assert [read(path, name).item() for name in ("east power", "West volt")] == [1, 4]
 
 
-@pytest.mark.parametrize("mark", ["", "NaN", "n/a", "#N/A", "#DIV/0!", "-", "--", "NULL", "None", "-9999", "inf"])
+@pytest.mark.parametrize(
+    "mark",
+    [
+        "",
+        "NaN",
+        "n/a",
+        "#N/A",
+        "#DIV/0!",
+        "-",
+        "--",
+        "NULL",
+        "None",
+        "-9999",
+        "inf",
+        "-9900.0",
+        "-7999",
+        "unknown",
+        "n/e",
+    ],
+)
 def test_marks_for_a_missing_value(tmp_path, mark):
     values = read(saved(tmp_path, PLAIN.replace(",51.25,", f",{mark},", 1)))
     assert values.isna().tolist() == [False, True] + [False] * 94
@@ -224,7 +263,7 @@ REFUSED = {
     PLAIN.replace("2024-01-30 09", "2204-01-30 09"): "row 11: 2204-01-30 09:00:00 lies 180 years from the other",
     PLAIN.replace("2024-01-30 09", "0224-01-30 09"): "row 11: 0224-01-30 09:00:00 lies",
     PLAIN[:-10]: "row 97: the file ends in the middle of this row",
-    PLAIN + "time,voltage,current\n" + BODY.replace("2024", "2025"): "row 98: another table seems to begin here",
+    PLAIN + "error,no answer,\n" + BODY.replace("2024", "2025"): "row 98: another table seems to begin here",
     PLAIN.replace("temp °C", "power"): "fits 'power (column 2)', 'power (column 3)'",
     with_power(lambda x: f"{x} {'kW' if x < 2000 else 'W'}"): "row 23: '2076.25 W' is not a number",
     csv(TABLE.assign(unit=["kW"] * 90 + ["W"] * 6)): "row 92: the unit changes to 'W'",
@@ -256,6 +295,19 @@ def test_the_refusal_names_the_setting_that_decides(tmp_path, content, settings)
     with pytest.raises(InputError, match=f"data.format.{key}"):
         read(path)
     assert read(path, "2 power" if key == "register_column" else "power", format=settings).equals(POWER)
+
+
+@pytest.mark.parametrize(
+    ("heading", "encoding"),
+    [("Spotřeba", "cp1250"), ("Zużycie", "cp1250"), ("功率", "gbk"), ("Strøm m³h", "cp1252"), ("Süd à", "cp1252")],
+)
+def test_a_short_header_shows_its_code_page(tmp_path, heading, encoding):
+    assert read(saved(tmp_path, f"time,{heading},t\n{BODY}".encode(encoding)), heading).equals(POWER)
+
+
+def test_marks_of_ones_own_add_to_the_usual_sentinels(tmp_path):
+    path = saved(tmp_path, TABLE.head(4).assign(power=[-9900.0, 8888.0, 5, 6]))
+    assert read(path, format__missing=[8888]).dropna().tolist() == [5, 6]
 
 
 def test_other_guesses_can_be_overridden(tmp_path):

@@ -83,7 +83,7 @@ def test_clear_sky_is_the_mean_over_the_hour_that_ends_at_the_stamp():
             "row 9: 'fault'",
         ),
         (
-            lambda table: table.assign(time=table["time"] + pd.to_timedelta((table.index == 7) * 25, "min")),
+            lambda table: table.assign(time=table["time"] + pd.to_timedelta((table.index % 20 == 7) * 25, "min")),
             "row 9: .* off",
         ),
     ],

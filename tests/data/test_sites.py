@@ -25,7 +25,8 @@ def test_the_catalog_groups_sites_on_clients(tmp_path):
     ("text", "expected"),
     [
         ("site,file,lattitude\na,a.csv,1", "Did you mean 'latitude'"),
-        ("site,file\na,a.csv\na,b.csv", "row 3: site 'a' is listed twice"),
+        ("site,file\na,a.csv\na,a.csv", "row 3: site 'a' is listed twice, with the same file"),
+        ("site,file,capacity\na,a.csv,1\na,b.csv,2", "row 3: site 'a' is listed twice, with another capacity"),
         ("site,file,capacity\na,a.csv,-3", "row 2: capacity is -3.0"),
         ("site,file,latitude\na,a.csv,38", "row 2: give both latitude and longitude"),
         ("site,file\na,", "row 2: file is missing"),

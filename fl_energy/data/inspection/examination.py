@@ -13,8 +13,9 @@ from fl_energy.data.inspection import suspects
 from fl_energy.data.inspection.autocorrelation import autocorrelation, suggested_window
 from fl_energy.data.inspection.peers import level_and_density, standing_apart
 from fl_energy.data.leakage import leak_warning
+from fl_energy.data.reading.table import Table
 from fl_energy.data.series import SiteSeries, load_series
-from fl_energy.data.sources import Findings, read_readings
+from fl_energy.data.sources import Findings, read_readings, read_weather
 from fl_energy.data.split import Extent
 
 _PLOTTED_POINTS = 1500
@@ -67,7 +68,8 @@ class Inspection:
 
 def examine_site(site: Site, preparation: Preparation) -> SiteExamination:
     series = load_series(site, preparation)
-    columns = read_readings(site, preparation.data, Findings()).numeric_columns()
+    table = read_readings(site, preparation.data, Findings())
+    columns = table.numeric_columns()
     values = pd.Series(series.measured, series.times)[: series.length]
     # From the training period, so that choosing the window is no tuning on the test period.
     training = values.to_numpy()[: max(Extent.of(series).steps_of(preparation.split.train), 2)]
@@ -86,6 +88,9 @@ def examine_site(site: Site, preparation: Preparation) -> SiteExamination:
         "window": suggested_window(correlations, len(training), longest=day + day // 12),
     }
     findings = _findings(series, gaps, preparation)
+    findings += _suspected_codes(table, "data.format.missing")
+    if weather := read_weather(site, preparation.data, Findings(), table):
+        findings += _suspected_codes(weather, "data.weather_format.missing")
     if leak := leak_warning(series, preparation.features.known_ahead, len(training)):
         findings.append(leak)
     local = series.local_times()[: series.length]
@@ -101,6 +106,15 @@ def examine_site(site: Site, preparation: Preparation) -> SiteExamination:
         outline.set_axis(values.index[np.searchsorted(stretches, outline.index)]),
         values.groupby(local.hour + local.minute // 15 / 4).mean(),
     )
+
+
+def _suspected_codes(table: Table, setting: str) -> list[str]:
+    return [
+        f"Suspected code for a missing value: {name!r} is {code:.12g} on {count:,} rows, far from all other values. "
+        f"If it is one, list it in {setting}."
+        for name in table.numeric_columns()
+        for code, count in suspects.codes(table.values[name].to_numpy()).items()
+    ]
 
 
 def _findings(series: SiteSeries, gaps: list[suspects.Stretch], preparation: Preparation) -> list[str]:

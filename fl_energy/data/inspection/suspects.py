@@ -15,6 +15,8 @@ _DAYS_COMPARED = 14
 _LEAST_SHIFT = pd.Timedelta(minutes=45)
 _MAX_COMPARED_STEPS = 40_000
 _MOST_LAG = pd.Timedelta(hours=14)
+_MOST_CODES = 3
+_DISTINCT_READINGS = 10
 
 
 @dataclass(frozen=True)
@@ -48,6 +50,20 @@ def stuck_values(series: SiteSeries) -> list[Stretch]:
     repeats = np.append(values[:-1] == values[1:], False) & (np.abs(values) > 0.02 * peak) & (values < 0.98 * peak)
     runs = _stretches(series, repeats, max(_STUCK // series.step, _STUCK_STEPS) - 1)
     return [Stretch(run.start, run.length + series.step) for run in runs]
+
+
+def codes(values: np.ndarray) -> dict[float, int]:
+    """Values that repeat exactly, far from all others, and how often."""
+    distinct, counts = np.unique(values[~np.isnan(values)], return_counts=True)
+    if len(distinct) < _DISTINCT_READINGS + 2 * _MOST_CODES:
+        return {}
+    span, gaps, found = distinct[-_MOST_CODES - 1] - distinct[_MOST_CODES], np.diff(distinct), list[int]()
+    for inward in range(_MOST_CODES):
+        # Where nothing else is negative, -99 need not be far to be no reading.
+        nines = distinct[inward] in (-99, -99.9, -99.99) and distinct[inward + 1] > -10
+        found += range(inward + 1) if gaps[inward] > span or nines else []
+        found += range(-inward - 1, 0) if gaps[-inward - 1] > 2 * span else []
+    return {float(distinct[at]): int(counts[at]) for at in found if counts[at] > 1 and distinct[at] != 0}
 
 
 def clock_shifts(series: SiteSeries, kind: str | None) -> list[tuple[pd.Timestamp, float]]:

@@ -1,44 +1,41 @@
-"""Any supported file as a grid of text cells, indexed by row number."""
+"""Any supported file as a grid of text cells. The format is told from the content."""
 
-from dataclasses import dataclass
+from dataclasses import replace
 from pathlib import Path
 
-import pandas as pd
-
+from fl_energy.data.reading import green_button, json_tables, nem12
 from fl_energy.data.reading.decoding import to_utf8
 from fl_energy.data.reading.delimited import SEPARATOR_NAMES, read_delimited
 from fl_energy.data.reading.files import is_parquet, is_workbook, read_bytes
+from fl_energy.data.reading.grid import Grid
 from fl_energy.data.reading.options import FormatError, ReadOptions
 from fl_energy.data.reading.typed_files import read_parquet, read_workbook
 
-
-@dataclass(frozen=True)
-class Grid:
-    cells: pd.DataFrame
-    # Whether 1.234 may have a thousands point, as it may not in a comma-separated file or a number cell.
-    points_may_group: bool
-    form: str
-    # By heading, the units of durations that the file stores as counts.
-    durations: dict[str, str]
+# Each has `fits(content)` and `read(content, options)`. Any other text is separated values.
+_TEXT_FORMATS = (nem12, green_button, json_tables)
 
 
 def read_grid(path: Path, options: ReadOptions) -> Grid:
-    content = read_bytes(path)
-    durations: dict[str, str] = {}
+    grid = _grid_of(read_bytes(path), options)
+    filled = (grid.cells != "").any(axis=1)
+    if not filled.any():
+        raise FormatError("the file is empty. Export it again.")
+    return grid if filled.all() else replace(grid, cells=grid.cells[filled])
+
+
+def _grid_of(content: bytes, options: ReadOptions) -> Grid:
     if is_parquet(content):
         cells, durations = read_parquet(content)
-        points_may_group, form = False, "Parquet"
-    elif is_workbook(content):
+        return Grid(cells, "Parquet", durations=durations)
+    if is_workbook(content):
         cells, sheet = read_workbook(content, options)
-        points_may_group, form = False, f"workbook, sheet {sheet!r}"
-    else:
-        content, encoding = to_utf8(content, options)
-        cells, separator = read_delimited(content, options)
-        points_may_group = separator != ","
-        form = f"{encoding} text, separated by {SEPARATOR_NAMES.get(separator, repr(separator))}"
-    filled = cells != ""
-    if not filled.any(axis=None):
-        raise FormatError("the file is empty. Export it again.")
-    if not filled.any(axis=1).all():
-        cells = cells[filled.any(axis=1)]
-    return Grid(cells, points_may_group, form, durations)
+        return Grid(cells, f"workbook, sheet {sheet!r}")
+    if content.startswith(b"%PDF"):
+        raise FormatError("this is a PDF document, and no table. Export the readings as CSV.")
+    content, encoding = to_utf8(content, options)
+    for text_format in _TEXT_FORMATS:
+        if text_format.fits(content):
+            return text_format.read(content, options)
+    cells, separator = read_delimited(content, options)
+    form = f"{encoding} text, separated by {SEPARATOR_NAMES.get(separator, repr(separator))}"
+    return Grid(cells, form, points_may_group=separator != ",")

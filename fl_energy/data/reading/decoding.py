@@ -17,6 +17,12 @@ _MARKS = {
 }
 _OTHER_SCRIPTS = ["cp1250", "cp1251", "cp1253", "cp1255", "cp1256", "cp932", "gb18030", "cp949", "big5"]
 _SAMPLE_BYTES = 2**16
+# A header is too short for a detector, but its words are few. None of these is one in a Western code page.
+_TELLING_WORDS = {
+    "gb18030": "时间|日期|功率|电量|电压|电流|发电|用电|风速|温度|负荷|辐照",
+    "cp1250": r"\bčas|spotře|odběr|měř|činn|množ|příkon|přetok|střed|zuży|wartoś|iloś|dzień|[a-ln-z][łąż][a-z]|prędk"
+    r"|\bidő|mérő|hőm|erőmű|potroš|količ|električ|števec|jedinič|măsur|activă|[a-z][ťź]",
+}
 
 
 def to_utf8(content: bytes, options: ReadOptions) -> tuple[bytes, str]:
@@ -48,6 +54,9 @@ def _guess(content: bytes) -> str:
         return "utf-8"
     # A header gives detectors too little to tell Latin code pages apart; whole words of high bytes are another script.
     telling = b"\n".join(line for line in sample.splitlines() if not line.isascii())
+    for encoding, words in _TELLING_WORDS.items():
+        if re.search(words, telling.decode(encoding, errors="replace").lower()) and _decodes(content, encoding):
+            return encoding
     if re.search(rb"[\x80-\xff]{4}", telling) or not _decodes(content, "cp1252"):
         best = charset_normalizer.from_bytes(telling, cp_isolation=_OTHER_SCRIPTS).best()
         return best.encoding if best else "latin-1"

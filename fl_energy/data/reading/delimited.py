@@ -21,6 +21,7 @@ SEPARATOR_NAMES = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas", 
 _SAMPLE_BYTES = 2**19
 _SAMPLE_LINES = 300
 _BLOCK_BYTES = 2**24
+_CELLS_OF_A_LONE_LINE = 120
 
 
 def read_delimited(content: bytes, options: ReadOptions) -> tuple[pd.DataFrame, str]:
@@ -36,6 +37,8 @@ def read_delimited(content: bytes, options: ReadOptions) -> tuple[pd.DataFrame, 
     elif (spaced := f'{separator} "'.encode()) in content[:_SAMPLE_BYTES]:
         content = content.replace(spaced, f'{separator}"'.encode())
     widths = Counter(len(_split(line, separator)) for line in _first_lines(content)[::-1] if line.strip())
+    if widths.total() == 1 and max(widths) > _CELLS_OF_A_LONE_LINE:
+        raise FormatError("the file is one long line, as damaged JSON or XML would be. Export it again.")
     cells = _parse(content, separator, widths.most_common(1)[0][0])
     if b'"' in content and _line_ends(content) > len(cells) - (not content.endswith((b"\n", b"\r"))):
         _check_quotes_close(cells, separator)

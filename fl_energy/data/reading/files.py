@@ -10,6 +10,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
+from fl_energy.data.reading.archives import table_in
 from fl_energy.data.reading.options import FormatError
 from fl_energy.errors import InputError
 
@@ -79,6 +80,4 @@ def _unpack(content: bytes) -> bytes:
         check_bytes(sum(member.file_size for member in members))
         if {"[Content_Types].xml", "content.xml"} & set(archive.namelist()):
             return content
-        if len(members) != 1:
-            raise FormatError(f"the archive holds {len(members)} files. Unpack it into a folder, and give that.")
-        return archive.read(members[0])
+        return archive.read(table_in(archive, members))

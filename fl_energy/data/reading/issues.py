@@ -122,7 +122,7 @@ def _read_issued(sheet: Sheet, names: list[str], options: ReadOptions) -> Stamps
     if names[1:]:
         stamps = stamps.at_clocks(sheet.cells[names[1]].str.replace(r"^(\d{3})$", r"0\1", regex=True))
     headings = " ".join(f"{name} {sheet.units.get(name, '')}" for name in names)
-    return in_stated_zone(replace(stamps, convention=None), headings)
+    return in_stated_zone(replace(stamps, convention=None), headings, options)
 
 
 def _check_filled(cells: pd.DataFrame, options: ReadOptions) -> None:

@@ -4,15 +4,18 @@ import numpy as np
 import pandas as pd
 
 from fl_energy.data.reading import vocabulary
+from fl_energy.data.reading.media import media_column
 from fl_energy.data.reading.options import FormatError, ReadOptions
 from fl_energy.data.reading.stamps import Stamps
 from fl_energy.data.reading.time_columns import column_named
-from fl_energy.data.reading.vocabulary import NUMBER, mostly, words_of
+from fl_energy.data.reading.vocabulary import NUMBER, TOTAL, looks_like, mostly, words_of
 
 MAX_REGISTERS = 200
 
 # More repeated stamps than this share are a layout, not the hour that autumn repeats.
 _LAYOUT_SHARE = 0.1
+_BESIDE_SITE = {"name", "code", "no", "number", "key", "lc", "lid"}
+_METER = {"meter", "device", "id", "ean", "mpan", "cups", "pod", "prm", "zahlpunkt"}
 
 
 def find_keys(cells: pd.DataFrame, times: Stamps | np.ndarray, options: ReadOptions) -> tuple[str | None, list[str]]:
@@ -32,24 +35,18 @@ def find_keys(cells: pd.DataFrame, times: Stamps | np.ndarray, options: ReadOpti
     registers = []
     if settings.register_column:
         registers = [column_named(settings.register_column, cells, options.key("register_column"))]
-    site = None
+    site, medium = None, media_column(cells) if settings.register_column is None else None
     if settings.site_column:
         site = column_named(settings.site_column, cells, options.key("site_column"))
     elif settings.site_column is None:
         for name in cells.columns.drop(registers):
             words = words_of(name)
             # A meter's number that merely changes one day is a new meter, not another site.
-            if words & vocabulary.SITE and words <= vocabulary.SITE | {
-                "name",
-                "code",
-                "no",
-                "number",
-                "key",
-                "lc",
-                "lid",
-            }:
+            if words & vocabulary.SITE and words <= vocabulary.SITE | _BESIDE_SITE:
+                # Nor is the gas meter.
+                beside = [medium] if medium and names_a_meter(name) else []
                 named_so = "site" in words and not mostly(cells[name], r"[-+]?\d*[.,]\d+")
-                if named_so or (repeated(name) < repeated() - _LAYOUT_SHARE and groups_rows(name)):
+                if named_so or (repeated(name, *beside) < repeated(*beside) - _LAYOUT_SHARE and groups_rows(name)):
                     site = name
                     break
 
@@ -66,7 +63,38 @@ def find_keys(cells: pd.DataFrame, times: Stamps | np.ndarray, options: ReadOpti
         if best is None or after[best] > before - _LAYOUT_SHARE / 2:
             break
         registers.append(best)
+    if medium and medium not in keys + registers:
+        if not (site and not names_a_meter(site) and _tells(cells, [site], medium)):
+            registers = registers if registers and _tells(cells, registers, medium) else [medium, *registers]
+    elif settings.register_column is None and settings.duplicates == "refuse" and not registers:
+        registers = [name for name in cells.columns.drop(keys) if _has_small_register(cells, name, keys, instants)][:1]
     return site, registers
+
+
+def names_a_meter(heading: str) -> bool:
+    words = words_of(heading)
+    return bool(words & _METER) and words <= _METER | _BESIDE_SITE
+
+
+def _tells(cells: pd.DataFrame, keys: list[str], other: str) -> bool:
+    return bool((cells.groupby(keys)[other].nunique() == 1).all())
+
+
+def _has_small_register(cells: pd.DataFrame, name: str, keys: list[str], instants: np.ndarray) -> bool:
+    """Its few rows lie on the stamps of another register, or are those of another entity amid them."""
+    words = words_of(name)
+    if not words & vocabulary.REGISTER or mostly(cells[name], NUMBER) or (keys and _tells(cells, keys, name)):
+        return False
+    counts = cells[name].value_counts()
+    if not 1 < len(counts) <= MAX_REGISTERS or "" in counts or looks_like(cells[name], TOTAL).any():
+        return False
+    few = (cells[name] != counts.index[0]).to_numpy()
+    if "entity" in words:
+        return bool(instants[few].min() < instants[~few].max() and instants[few].max() > instants[~few].min())
+    stamped = cells.assign(**{"": instants})
+    shared = stamped.duplicated(["", *keys], keep=False) & ~stamped.duplicated(["", *keys, name], keep=False)
+    differs = ~stamped.drop(columns=name).duplicated(keep=False)
+    return bool((shared & differs).to_numpy()[few].mean() > 0.5)
 
 
 def _on_shared_ticks(instants: np.ndarray, cells: pd.DataFrame) -> np.ndarray:

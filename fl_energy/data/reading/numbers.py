@@ -12,9 +12,12 @@ from fl_energy.data.reading.vocabulary import DIGIT_GROUPING, NUMBER, looks_like
 _MISSING = (
     "|[-?*\u2013\u2014]+"
     r"|\.|n\.?/?[adv]\.?|[-+]?nan|[-+]?inf(?:inity)?|nat|<na>|null|none|nil|missing|no data|\\n"
+    r"|unavailable|unknown|undefined|not available|n/e"
     r"|#n/?[av]|#[a-z/0]+[!?]"
 )
-_SENTINELS = (-999.0, -999.9, -999.99, -9999.0, -9999.9, -9999.99, -99999.0)
+_SENTINELS: tuple[float, ...] = (-999.0, -999.9, -999.99, -9999.0, -9999.9, -9999.99, -99999.0, -999999.0)
+# Of NSRDB and TMY3, of Campbell's loggers, and of NOAA.
+_SENTINELS += (-9900.0, -7999.0, -6999.0, -7777.0, -8888.0)
 _UNIT_SUFFIX = r"\s?(?:[kKM]?[wW]h?|%|°C?|m/s|V|A)$"
 # A writer of decimals that drops zeros would show a short fraction within this many values.
 _GROUPED_VALUES_TO_TRUST = 60
@@ -109,7 +112,9 @@ def _convert(cells: pd.Series, column: _Distinct, decimal: str | None, options: 
     values = np.full(len(column.texts), np.nan)
     values[readable] = pa.array(plain).cast(pa.float64()).to_numpy(zero_copy_only=False)
     values[np.isinf(values)] = np.nan
-    sentinel = _sentinels(values) if options.format.missing is None else np.zeros(len(values), dtype=bool)
+    if marks := options.format.missing:
+        values[np.isin(values, pd.to_numeric(marks, errors="coerce"))] = np.nan
+    sentinel = np.zeros(len(values), dtype=bool) if marks == [] else _sentinels(values)
     values[sentinel] = np.nan
 
     cure = f"is not a number. Correct it, or list it in {options.key('missing')}."

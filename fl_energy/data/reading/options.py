@@ -20,6 +20,8 @@ class ReadOptions:
     timezone: str | None = None
     habits: Habits = Habits()
     weather: bool = False
+    # `timezone` is the file's own word, and not the user's.
+    zone_is_stated: bool = False
 
     def key(self, name: str) -> str:
         """The experiment key behind a format setting, for messages."""

@@ -1,6 +1,6 @@
 """Finding the table within a grid: its header, and its rows among titles, comments and footers."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import groupby
 
 import numpy as np
@@ -10,14 +10,24 @@ from fl_energy.data.columns import matching_columns
 from fl_energy.data.reading import vocabulary
 from fl_energy.data.reading.headings import name_columns
 from fl_energy.data.reading.options import FormatError, ReadOptions
-from fl_energy.data.reading.vocabulary import CLOCK, COMMENT, NUMBER, STAMP, looks_like, words_of
+from fl_energy.data.reading.stacks import Block, check_count, find_blocks, labels_of
+from fl_energy.data.reading.vocabulary import (
+    CLOCK,
+    COMMENT,
+    COMPACT,
+    EPOCH,
+    NUMBER,
+    STAMP,
+    looks_like,
+    mostly,
+    words_of,
+)
 
 _HEAD_ROWS = 300
 _MAX_HEADER_ROWS = 10
 _MAX_FOOTER_ROWS = 50
 # Fewer dated rows above a header are details of the export, such as its first and last day.
 _ROWS_OF_A_TABLE = 5
-_EPOCH = r"1\d{9}(?:\d{3}){0,3}(?:\.\d+)?"
 
 
 @dataclass(frozen=True)
@@ -32,9 +42,14 @@ class Sheet:
     captions: dict[str, str]
     # Rows of the footer that have numbers and an empty stamp.
     undated: list[int]
+    # The rows above the readings, but for the one that names the columns.
+    above: list[list[str]]
+    # What tells it from the file's other tables.
+    label: str = ""
 
 
-def find_sheet(cells: pd.DataFrame, options: ReadOptions) -> Sheet:
+def find_sheets(cells: pd.DataFrame, options: ReadOptions, stacked: bool = True) -> list[Sheet]:
+    """One, unless the file is `stacked` with tables."""
     head = cells.head(_HEAD_ROWS)
     anchor, pattern = _stamp_column(head, options)
     cells = _with_dates_repeated(cells, anchor)
@@ -46,6 +61,15 @@ def find_sheet(cells: pd.DataFrame, options: ReadOptions) -> Sheet:
     used = (body != "").any().to_numpy()
     header = _header_rows(cells.iloc[:start], commented[:start], used, options)
 
+    main = _row_naming(header[anchor])
+    above = cells.iloc[:start].drop(index=main, errors="ignore").to_numpy().tolist() if start > bool(main) else []
+    if stacked and len(header) and not in_body[start : cells.index.get_loc(body.index[-1])].all():
+        # A title such as "For 2024-01-31" looks like a date after a weekday.
+        is_title = ((cells != "").sum(axis=1) == 1) & looks_like(cells[anchor], "[a-z].*")
+        in_body = in_body & ~is_title.to_numpy() | (np.arange(len(cells)) == start)
+        blocks = find_blocks(cells, anchor, in_body, cells.index.get_loc(main))
+        if len(blocks) > 1:
+            return [replace(sheet, above=above) for sheet in _stacked_sheets(cells, anchor, blocks, in_body, options)]
     names, units = name_columns(header, body, options)
     skipped = cells.iloc[start:][~(dated | commented)[start:]]
     _check_skipped(skipped, header, anchor, last_row=body.index[-1])
@@ -55,9 +79,44 @@ def find_sheet(cells: pd.DataFrame, options: ReadOptions) -> Sheet:
     captions = {name: " ".join(header[position]) for position, name in names.items()}
     blank = skipped[skipped[anchor] == ""]
     undated = [number for number, row in blank.tail(_MAX_FOOTER_ROWS).iterrows() if looks_like(row, NUMBER).any()]
-    return Sheet(
-        body[list(names)].set_axis(list(names.values()), axis=1), names[anchor], units, notes, captions, undated
-    )
+    body = body[list(names)].set_axis(list(names.values()), axis=1)
+    return [Sheet(body, names[anchor], units, notes, captions, undated, above)]
+
+
+def _row_naming(stamps: pd.Series) -> int:
+    """Of the header's rows, the one that names the stamps, and not their unit. 0 if there is no header."""
+    naming = stamps.index[(stamps != "") & ~looks_like(stamps, vocabulary.UNIT)] if len(stamps) > 1 else []
+    return max(naming, default=max(stamps.index, default=0))
+
+
+def _stacked_sheets(
+    cells: pd.DataFrame, anchor: int, blocks: list[Block], dated: np.ndarray, options: ReadOptions
+) -> list[Sheet]:
+    """Blocks with the same header are one table, unless their titles differ and they cover the same time."""
+    labels, groups = labels_of(blocks), dict[tuple[str, ...], list[int]]()
+    headers = [tuple(cells.iloc[block.header : block.start].to_numpy().ravel()) for block in blocks]
+    rows = [block.start + np.flatnonzero(dated[block.start : block.stop]) for block in blocks]
+    body = cells.iloc[np.concatenate(rows)]
+    block_of = np.repeat(np.arange(len(blocks)), list(map(len, rows)))
+    stamps = body.loc[:, [at == anchor or mostly(column, CLOCK) for at, column in body.items()]]
+    again = stamps.duplicated() & ~stamps.assign(block=block_of).duplicated()
+    overlap = (again & ~body.duplicated()).groupby(block_of).any() & (again.groupby(block_of).mean() > 0.5)
+    by_title = bool(overlap.any()) and options.format.duplicates == "refuse"
+    for number, header in enumerate(headers):
+        groups.setdefault((labels[number] * by_title, *header), []).append(number)
+    check_count(len(groups))
+    for block, own in zip(blocks[:-1], rows, strict=False):
+        _check_skipped(cells.iloc[own[-1] + 1 : block.stop], cells.iloc[:0], anchor, cells.index[own[-1]])
+    sheets = []
+    for first, *others in groups.values():
+        spans = [np.arange(blocks[first].header if first else 0, rows[first][-1] + 1)]
+        spans += [np.arange(blocks[number].start, rows[number][-1] + 1) for number in others]
+        if len(blocks) - 1 in (first, *others):
+            spans.append(np.arange(rows[-1][-1] + 1, len(cells)))
+        own_options = replace(options, format=options.format.but(header_row=None)) if first else options
+        (sheet,) = find_sheets(cells.iloc[np.concatenate(spans)], own_options, stacked=False)
+        sheets.append(replace(sheet, label=labels[first]))
+    return sheets
 
 
 def _stamp_column(head: pd.DataFrame, options: ReadOptions) -> tuple[int, str]:
@@ -70,17 +129,25 @@ def _stamp_column(head: pd.DataFrame, options: ReadOptions) -> tuple[int, str]:
         for row, text in column[~numbers].head(100).items():
             if matching_columns(named[0], [text]) if named else words_of(text) & (vocabulary.TIME | vocabulary.YEAR):
                 found.append((int(looks_like(column.loc[row:], r"\d{4}[\d.,]*").sum()), 1, position, NUMBER))
-        if (epochs := column[looks_like(column, _EPOCH)]).nunique() > 1:
+        if (epochs := column[looks_like(column, EPOCH)]).nunique() > 1:
             found.append((len(epochs), 0, position, NUMBER))
     if options.weather and not any(count for count, *_ in found):
         found += _numbered_issues(head, options)
+    if not any(count for count, *_ in found):
+        compact = {position: column[looks_like(column, COMPACT)] for position, column in head.items()}
+        found += [(len(days), 0, at, NUMBER) for at, days in compact.items() if 2 * len(days) > _numbers_in(head[at])]
     count, _, position, pattern = max(found, key=lambda candidate: candidate[:2])
     if count == 0:
         raise FormatError(
-            f"there is no row with a date in the first {_HEAD_ROWS}. If the file has readings, "
-            f"set {options.key('time_columns')} or {options.key('separator')}."
+            f"there is no row with a date in the first {_HEAD_ROWS}; the last of them is "
+            f"{' '.join(filter(None, head.iloc[-1]))[:60]!r}. If that is a reading, set {options.key('separator')} to "
+            "what parts its values, or write its stamp like 2024-01-31 13:00."
         )
     return position, pattern
+
+
+def _numbers_in(column: pd.Series) -> int:
+    return int(looks_like(column, NUMBER).sum())
 
 
 def _numbered_issues(head: pd.DataFrame, options: ReadOptions) -> list[tuple[int, int, int, str]]:
@@ -138,9 +205,11 @@ def _header_rows(above: pd.DataFrame, commented: np.ndarray, used: np.ndarray, o
     filled = (above != "").to_numpy()
     spans_table = filled[:, used].all(axis=1)
     plain = np.flatnonzero(~commented & filled[:, 1:].any(axis=1))
-    if not plain.size:
+    as_comment = np.flatnonzero(commented & (filled[:, used].sum(axis=1) > max(used.sum() / 2, 1)))
+    if not plain.size or (as_comment.size and as_comment[-1] > plain[-1] and not spans_table[plain[-1]]):
         # Some loggers mark their header as a comment.
-        header = above[commented & spans_table].tail(1).copy()
+        spanning = np.flatnonzero(commented & spans_table)
+        header = above.iloc[(spanning if spanning.size else as_comment)[-1:]].copy()
         header[0] = header[0].str.lstrip("#/ ")
         return header
     rows = [plain[-1]]

@@ -1,5 +1,6 @@
 """One column of stamps, as wall-clock times and the offsets that they state."""
 
+import re
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -11,11 +12,12 @@ from fl_energy.config.values import Convention, DateOrder
 from fl_energy.data.reading.dates import parse_dates
 from fl_energy.data.reading.options import FormatError, ReadOptions
 from fl_energy.data.reading.times_of_day import parse_clocks
-from fl_energy.data.reading.vocabulary import DATE, looks_like, mostly
+from fl_energy.data.reading.vocabulary import COMPACT, DATE, looks_like, mostly
 
 _DATE_THEN_CLOCK = rf"(?is)^(?P<date>\d{{8}}|{DATE})(?:\s+-\s+|,?\s+|[T_:])?(?P<clock>.*)$"
 _CLOCK_THEN_DATE = r"(?is)^(?P<clock>\d\d?:[\d:]+(?:\s?[ap]m)?),?\s+(?P<date>.*)$"
-_COMPACT = r"(?:199|20\d)\d[01]\d[0-3]\d(?:\d\d){0,3}"
+_ISO_END = r"/(?:\d{4}-\d\d-\d\d|P\w+$|\d\d:\d\d)"
+_OFFSET = r"(Z|[+-]\d\d:?\d\d)"
 # Microseconds in each unit, and the values that give years from about 1973 to 2096.
 _UNITS = {
     "excel": (86400e6, 26_000, 72_000),
@@ -60,13 +62,22 @@ def parse_stamps(cells: pd.Series, options: ReadOptions, several_a_day: bool = F
     """Dates and times of day repeat, so each distinct one is read once."""
     rows = cells.index.to_numpy()
     plain_numbers = mostly(cells, r"\d+(?:[.,]\d+)?(?:e\+?\d+)?")
-    if plain_numbers and (options.format.time_unit or not mostly(cells, _COMPACT)):
+    if plain_numbers and (options.format.time_unit or not mostly(cells, COMPACT)):
         return _from_numbers(cells, options)
+    if re.match(rf"\d{{4}}-.*{_ISO_END}", cells.iloc[0]):
+        return replace(parse_stamps(_interval_starts(cells), options, several_a_day), convention="start")
     date_cells, clock_cells = _split(cells)
     codes, texts, first_rows = _distinct(date_cells, rows)
     dates, order = parse_dates(texts, first_rows, options, several_a_day or len(texts) < len(cells))
     midnights = pd.DatetimeIndex(np.array(dates, dtype="datetime64[us]")[codes])
     return Stamps(midnights, np.full(len(cells), np.nan), rows, order).at_clocks(clock_cells)
+
+
+def _interval_starts(cells: pd.Series) -> pd.Series:
+    """Of ISO 8601 intervals. An offset that only the end has holds for the start too."""
+    if not re.search(rf"\d:\d\d[\d.]*{_OFFSET}/", cells.iloc[0]):
+        cells = cells.str.replace(rf"/.*\d:\d\d[\d.]*{_OFFSET}$", r"\1", regex=True)
+    return cells.str.replace("/.*", "", regex=True)
 
 
 def _split(cells: pd.Series) -> tuple[pd.Series, pd.Series]:

@@ -1,13 +1,13 @@
 """One site's readings from one file, in time order."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
 from fl_energy.config.values import Convention
-from fl_energy.data.columns import match_column
+from fl_energy.data.columns import match_column, matching_columns
 from fl_energy.data.reading.options import FormatError, Habits, ReadOptions
 from fl_energy.errors import InputError
 
@@ -34,9 +34,31 @@ class Table:
     notes: list[str] = field(default_factory=list)
     # In a file of every issue of a forecast: when each row was issued.
     issued: pd.DatetimeIndex | None = None
+    # The column that a heading of the file means by itself: the electricity beside gas, or that of the first table.
+    aliases: dict[str, str] = field(default_factory=dict)
+    # Of a site in several files: the one behind each instant.
+    files: pd.Series | None = None
+
+    def place(self, position: int) -> str:
+        file = self.path if self.files is None else self.files[self.values.index[position]]
+        return f"{file}, row {self.rows[position]}"
+
+    def renamed(self, names: dict[str, str]) -> "Table":
+        return replace(
+            self,
+            values=self.values.rename(columns=names),
+            complaints={names[name]: text for name, text in self.complaints.items()},
+            units={names[name]: unit for name, unit in self.units.items()},
+            listed={names[name]: rows for name, rows in self.listed.items()},
+        )
+
+    def matching(self, wanted: str) -> list[str]:
+        by_alias = [self.aliases[name] for name in matching_columns(wanted, list(self.aliases))]
+        return matching_columns(wanted, list(self.values.columns)) or by_alias
 
     def column(self, wanted: str, setting: str) -> pd.Series:
-        name = match_column(wanted, list(self.values.columns), self.path, setting)
+        found = self.matching(wanted)
+        name = found[0] if len(found) == 1 else match_column(wanted, found or list(self.values), self.path, setting)
         if name in self.complaints:
             raise InputError(f"{self.path}, column {name!r}, {self.complaints[name]}")
         return self.values[name]
@@ -47,6 +69,12 @@ class Table:
         return [
             name for name, count in counts.items() if count > (len(self.values) / 2 if name in self.complaints else 0)
         ]
+
+
+def disagreements(values: pd.DataFrame) -> dict[str, pd.Timestamp]:
+    """By column: the first instant at which rows have different values."""
+    differing = values[values.index.duplicated(keep=False)].groupby(level=0).nunique() > 1
+    return {name: column.idxmax() for name, column in differing.items() if column.any()}
 
 
 def in_time_order(values: pd.DataFrame, rows: np.ndarray, options: ReadOptions) -> tuple[pd.DataFrame, np.ndarray]:
@@ -70,7 +98,8 @@ def in_time_order(values: pd.DataFrame, rows: np.ndarray, options: ReadOptions) 
             cure = f"If a column tells such rows apart, name it in one of {keys}. Otherwise: "
         elif values.index.get_level_values(0).tz is None:
             cure = f"If the clocks went back there, give {options.zone_flag}. Otherwise: "
-        cure += f"Remove one, or set {options.key('duplicates')} to first, last or mean."
+        cure += "Remove one; also a row of totals. If both are the same reading, "
+        cure += f"set {options.key('duplicates')} to first, last or mean."
         raise FormatError(f"{instant} is also on row {first}, with other values. {cure}", last)
     merged = groups.agg("first" if options.format.duplicates == "refuse" else options.format.duplicates)
     return pd.concat([values[~involved], merged]).sort_index(), rows[~values.index.duplicated()]

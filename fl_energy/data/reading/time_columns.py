@@ -6,18 +6,25 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from fl_energy.config.values import Convention
+from fl_energy.config.values import Convention, DateOrder
 from fl_energy.data.columns import matching_columns
 from fl_energy.data.reading import vocabulary
 from fl_energy.data.reading.options import FormatError, ReadOptions
 from fl_energy.data.reading.sheet import Sheet
 from fl_energy.data.reading.stamps import Stamps, parse_stamps
-from fl_energy.data.reading.times_of_day import DAY_SECONDS
+from fl_energy.data.reading.times_of_day import DAY_SECONDS, ZONE_HOURS, utc_offset
 from fl_energy.data.reading.vocabulary import CLOCK, STAMP, looks_like, mostly, words_of
 from fl_energy.errors import choose
 
 _PERIODS_A_DAY = (24, 48, 96)
-_ZONE_IN_HEADING = re.compile(r"(?<![a-z])(?:utc|gmt)(?![a-z])\s*(?:([+-])(\d\d?):?(\d\d)?)?", re.IGNORECASE)
+_TIME_OF_DAY = vocabulary.HOUR | {"time", "period", "uhrzeit", "zeit", "tid", "tijd", "hhmm", "hrmn"}
+_YEARS = r"(?:19|20)\d\d(?:\.0)?"
+# A date's form in a heading, in English, German, Dutch, French, Spanish or Italian.
+_SPELT_ORDERS: dict[DateOrder, str] = {
+    "dmy": r"(?:dd?|tt|jj|gg)\W?mm?\W?(?:yy|jj|aa)",
+    "mdy": r"mm?\W?(?:dd?|tt)\W?(?:yy|jj|aa)",
+    "ymd": r"(?:yy|aa)+\W?mm\W?(?:dd|jj)",
+}
 
 
 def column_named(wanted: str, cells: pd.DataFrame, key: str) -> str:
@@ -32,7 +39,12 @@ def read_time(sheet: Sheet, options: ReadOptions, *, dates_only: bool = False) -
     cells = sheet.cells
     given = [column_named(name, cells, options.key("time_columns")) for name in options.format.time_columns or []]
     first = given[0] if given else _date_column(sheet)
-    if mostly(cells[first], r"(?:19|20)\d\d(?:\.0)?"):
+    options = _with_spelt_order(sheet.captions.get(first, ""), options)
+    is_year = mostly(cells[first], _YEARS)
+    if is_year and (day_of_year := _day_of_year_column(cells, given)):
+        used = [first, day_of_year]
+        stamps = _from_days_of_year(cells[first], cells[day_of_year], options)
+    elif is_year:
         used = given[:3] or [first, *(_by_words(cells, words) or "" for words in (vocabulary.MONTH, vocabulary.DAY))]
         if len(used) < 3 or "" in used:
             raise FormatError(
@@ -49,7 +61,48 @@ def read_time(sheet: Sheet, options: ReadOptions, *, dates_only: bool = False) -
         stamps = _add_time_of_day(stamps, cells[rest], options) if rest else stamps
         used += rest
     headings = " ".join(f"{name} {sheet.units.get(name, '')}" for name in used)
-    return in_stated_zone(replace(stamps, convention=stamps.convention or _convention(headings)), headings), used
+    return in_stated_zone(
+        replace(stamps, convention=stamps.convention or _convention(headings)), headings, options
+    ), used
+
+
+def likely_time_columns(sheet: Sheet, options: ReadOptions) -> list[str]:
+    """Before they are read: the column of dates, and any of times of day."""
+    if given := options.format.time_columns:
+        return [name for wanted in given for name in matching_columns(wanted, list(sheet.cells.columns))[:1]]
+    clocks = [name for name, column in sheet.cells.items() if mostly(column, CLOCK)]
+    headed = _by_words(sheet.cells, _TIME_OF_DAY) or _by_zone(sheet.cells)
+    return [_date_column(sheet), *filter(None, [*clocks, headed][:1])]
+
+
+def _with_spelt_order(heading: str, options: ReadOptions) -> ReadOptions:
+    """It decides where the dates themselves do not."""
+    for order, spelling in _SPELT_ORDERS.items():
+        if re.search(rf"(?<![a-z]){spelling}", heading, re.IGNORECASE):
+            return replace(options, habits=replace(options.habits, date_order=order))
+    return options
+
+
+def _day_of_year_column(cells: pd.DataFrame, given: list[str]) -> str | None:
+    if not given and _by_words(cells, vocabulary.MONTH) and _by_words(cells, vocabulary.DAY):
+        return None
+    for name in given[1:2] if given else cells.columns:
+        words = words_of(name)
+        if words & vocabulary.DAY_OF_YEAR or (words & vocabulary.DAY and words & vocabulary.YEAR):
+            return name
+        if (given or words & vocabulary.DAY) and pd.to_numeric(cells[name], errors="coerce").max() > 31:
+            return name
+    return None
+
+
+def _from_days_of_year(years: pd.Series, days: pd.Series, options: ReadOptions) -> Stamps:
+    new_years = parse_stamps(years.str.removesuffix(".0") + "-01-01", options)
+    numbers = pd.to_numeric(days, errors="coerce").to_numpy(dtype=float, na_value=np.nan)
+    sound = (numbers >= 1) & (numbers <= 365 + new_years.wall.is_leap_year) & (numbers % 1 == 0)
+    if not sound.all():
+        wrong = sound.argmin()
+        raise FormatError(f"{days.iloc[wrong]!r} is no day of that year. Correct it.", days.index[wrong])
+    return new_years.plus((numbers - 1) * DAY_SECONDS)
 
 
 def counted_periods(dates: Stamps, numbers: np.ndarray, per_day: int, options: ReadOptions) -> Stamps:
@@ -88,7 +141,7 @@ def _date_column(sheet: Sheet) -> str:
 
     def merit(name: str) -> tuple[bool, ...]:
         column, heading = sheet.cells[name], words_of(name)
-        zoned = bool(_ZONE_IN_HEADING.search(name)) or mostly(column, r".*:\d\d(?:\.\d+)?\s?(?:z|[+-]\d\d:?\d\d)")
+        zoned = utc_offset(name) is not None or mostly(column, r".*:\d\d(?:\.\d+)?\s?(?:z|[+-]\d\d:?\d\d)")
         timely = bool(heading & (vocabulary.TIME | vocabulary.START | vocabulary.END))
         return (
             (column != column.iloc[0]).any(),
@@ -103,8 +156,13 @@ def _date_column(sheet: Sheet) -> str:
 
 def _by_words(cells: pd.DataFrame, words: frozenset[str]) -> str | None:
     """A column whose whole name is one of `words`, give or take "ending" and the like."""
-    beside = vocabulary.START | vocabulary.END | {"of", "the", "utc", "local"}
+    beside = vocabulary.START | vocabulary.END | {"of", "the", "local", *ZONE_HOURS}
     return next((name for name in cells if words_of(name) & words and words_of(name) <= words | beside), None)
+
+
+def _by_zone(cells: pd.DataFrame) -> str | None:
+    """Radiation networks head their times of day with the zone alone."""
+    return next((name for name in cells if name in ("EST", "CST", "MST", "PST", "HST", "LST")), None)
 
 
 def _time_of_day_columns(others: pd.DataFrame, date_column: str, dates: Stamps) -> list[str]:
@@ -112,7 +170,7 @@ def _time_of_day_columns(others: pd.DataFrame, date_column: str, dates: Stamps) 
     if clocks:
         wanted = _convention(date_column) or "start"
         return [max(clocks, key=lambda name: (others[name].nunique() > 1, _convention(name) == wanted))]
-    if hour := _by_words(others, vocabulary.HOUR | {"time", "period", "uhrzeit", "zeit", "tid", "tijd"}):
+    if hour := _by_words(others, _TIME_OF_DAY) or _by_zone(others):
         return [hour, minute] if (minute := _by_words(others, vocabulary.MINUTE)) else [hour]
     if dates.wall.is_unique:
         return []
@@ -145,10 +203,9 @@ def _add_time_of_day(dates: Stamps, cells: pd.DataFrame, options: ReadOptions) -
     return counted_periods(dates, hours.to_numpy(), min(_PERIODS_A_DAY, key=lambda count: abs(count - last)), options)
 
 
-def in_stated_zone(stamps: Stamps, headings: str) -> Stamps:
+def in_stated_zone(stamps: Stamps, headings: str, options: ReadOptions) -> Stamps:
     """A heading such as "Time (UTC+1)" counts like an offset in every stamp."""
-    zone = _ZONE_IN_HEADING.search(headings)
-    if not zone or not np.isnan(stamps.offsets).all():
+    offset = utc_offset(headings) if options.format.stated_zone else None
+    if offset is None or not np.isnan(stamps.offsets).all():
         return stamps
-    seconds = int(zone[2] or 0) * 3600 + int(zone[3] or 0) * 60
-    return replace(stamps, offsets=np.full(len(stamps.rows), -seconds if zone[1] == "-" else seconds, dtype=float))
+    return replace(stamps, offsets=np.full(len(stamps.rows), offset, dtype=float))

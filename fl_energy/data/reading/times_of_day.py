@@ -12,9 +12,10 @@ from fl_energy.data.reading.options import FormatError
 DAY_SECONDS = 86400
 
 # Abbreviations that mean one thing only: CST and IST do not.
-_ZONE_HOURS = {"z": 0, "utc": 0, "gmt": 0, "wet": 0, "west": 1, "bst": 1, "cet": 1, "mez": 1, "cest": 2, "mesz": 2}
-_ZONE_HOURS |= {"eet": 2, "eest": 3, "aest": 10, "aedt": 11, "edt": -4, "est": -5, "mdt": -6, "mst": -7}
-_ZONE_HOURS |= {"pdt": -7, "pst": -8}
+ZONE_HOURS = {"z": 0, "utc": 0, "gmt": 0, "wet": 0, "west": 1, "bst": 1, "cet": 1, "mez": 1, "cest": 2, "mesz": 2}
+ZONE_HOURS |= {"eet": 2, "eest": 3, "aest": 10, "aedt": 11, "edt": -4, "est": -5, "mdt": -6, "mst": -7}
+ZONE_HOURS |= {"pdt": -7, "pst": -8}
+_UTC = re.compile(r"(?<![a-z])(?:utc|gmt)(?![a-z])\s*(?:([+-])\s?(\d\d?)(?::?(\d\d)|(\.\d+))?)?", re.IGNORECASE)
 
 _CLOCK = re.compile(
     r"(?P<hour>\d\d?)(?:[:.h]?(?P<minute>[0-5]\d)(?:[:.]?(?P<second>[0-5]\d(?:[.,]\d+)?))?|h)?\s*"
@@ -23,7 +24,10 @@ _CLOCK = re.compile(
     re.IGNORECASE,
 )
 _HOUR_MINUTE = r"(\d\d?)(?:[:.](\d\d))?(?::00)?"
-_INTERVAL = re.compile(rf"{_HOUR_MINUTE}\s*(?:[-\u2013]|to)\s*(?:\S{{6,10}}\s)?{_HOUR_MINUTE}(?:\s*\(.*\))?")
+_REMARK = r"\s*[(\[][^()\[\]]*[)\]]"
+_INTERVAL = re.compile(
+    rf"{_HOUR_MINUTE}(?:{_REMARK})?\s*(?:[-\u2013]|to)\s*(?:\S{{6,10}}\s)?{_HOUR_MINUTE}(?:{_REMARK}|\s(?:UTC|GMT)\S*)?"
+)
 # Spreadsheets write a bare time of day with their day zero in front.
 _DAY_ZERO = re.compile(r"^(?:1899-12-3[01]|1900-01-01|1970-01-01)[ T]")
 
@@ -37,11 +41,20 @@ class Clocks:
     intervals: bool
 
 
+def utc_offset(text: str) -> float | None:
+    """Seconds ahead of UTC, if the text says "UTC", "GMT+1" or the like. "GMT/BST" is no single offset."""
+    zone = _UTC.search(text)
+    if not zone or "BST" in text:
+        return None
+    seconds = (int(zone[2] or 0) + float(zone[4] or 0)) * 3600 + int(zone[3] or 0) * 60
+    return -seconds if zone[1] == "-" else seconds
+
+
 def parse_clocks(texts: Sequence[str], rows: Sequence[int]) -> Clocks:
     """Read distinct texts. An empty one is midnight."""
     starts = _interval_starts(texts)
     if starts is not None:
-        return Clocks(starts, np.full(len(texts), np.nan), intervals=True)
+        return Clocks(starts, np.array([utc_offset(text) for text in texts], dtype=float), intervals=True)
     seconds, offsets = np.array([_read_clock(text, row) for text, row in zip(texts, rows, strict=True)]).T
     return Clocks(seconds, offsets, intervals=False)
 
@@ -73,9 +86,9 @@ def _read_clock(text: str, row: int) -> tuple[float, float]:
         offset = int(match["offset_hours"]) * 3600 + int(match["offset_minutes"] or 0) * 60
         return seconds, -offset if match["sign"] == "-" else offset
     if not match["zone"]:
-        return seconds, np.nan
-    if match["zone"].lower() not in _ZONE_HOURS:
+        return seconds, np.nan if (stated := utc_offset(text)) is None else stated
+    if match["zone"].lower() not in ZONE_HOURS:
         raise FormatError(
             f"{match['zone']!r} names no single zone. Remove it from the stamps, and give --timezone.", row
         )
-    return seconds, _ZONE_HOURS[match["zone"].lower()] * 3600
+    return seconds, ZONE_HOURS[match["zone"].lower()] * 3600

@@ -37,20 +37,26 @@ _MARK = r"\s?[-/.]\s?"
 DATE = (
     rf"(?:{_LETTER}{{2,10}}\.?,?\s+)?(?:"
     rf"\d{{4}}{_MARK}\d\d?{_MARK}\d\d?\.?|\d\d?{_MARK}\d\d?{_MARK}\d{{2,4}}\.?|\d{{4}}年\d\d?月\d\d?日"
+    r"|[0-3]?\d [0-3]?\d (?:19|20)\d\d|(?:19|20)\d\d [01]\d [0-3]\d"
     rf"|\d{{1,4}}(?:st|nd|rd|th)?[-/. ]*(?:de )?{_MONTH}[-/, ]*(?:de )?\d{{2,4}}"
     rf"|{_MONTH}[-/ ]\d\d?(?:st|nd|rd|th)?[-/, ]+\d{{2,4}})"
 )
-COMPACT_STAMP = r"\d{8}[T:_ ]\d\d(?::?\d\d){0,2}(?:Z|[+-]\d\d:?\d\d)?"
+COMPACT_STAMP = r"\d{8}[T:_ ]\d\d?(?::?\d\d){0,2}(?:Z|[+-]\d\d:?\d\d)?"
+# Stamps that are plain numbers.
+COMPACT = r"(?:199|20\d)\d[01]\d[0-3]\d(?:\d\d){0,3}|19\d\d[01]\d[0-3]\d"
+EPOCH = r"1\d{9}(?:\d{3}){0,3}(?:\.\d+)?"
 CLOCK = r"\d\d?(?:[:h]\d\d[^;|\t]*|\s?[ap]\.?m\.?|h)"
-STAMP = rf"(?:\d\d?:[\d:]+(?:\s?[ap]m)?,?\s+)?{DATE}(?:(?:,?\s+|[T_:])[-\d][\w:.,+/()\[\] -]*)?|{COMPACT_STAMP}"
+STAMP = rf"(?:\d\d?:[\d:]+(?:\s?[ap]m)?,?\s+)?{DATE}(?:(?:,?\s+|[T_:/])[-\d][\w:.,+/()\[\] -]*)?|{COMPACT_STAMP}"
 DIGIT_GROUPING = "[ '\u2019\u00a0\u202f]"
 NUMBER = "[-+\u2212]?" rf"[.,]?\d(?:[\d.,]|{DIGIT_GROUPING})*(?:e[-+]?\d+)?"
+TOTAL = r"(?:grand |sub-?)?(?:totaa?l[es]?|sum|summe|somme|suma|soma|som|gesamt\w*)\b.*"
 COMMENT = r"(?:#|//)(?:[^N]|N[^/]|$).*"
 
 _UNITS = (
     r"[kmg]?(?:wh?|va|varh?|wp)(?:/m[2²]|/kwp)?|[km]?[va]|hz|%|°[cf]?|deg(?:rees)?\s?[cf]?|m/s|km/h|h?pa|mm|m[3³]|-"
 )
-UNIT = rf"\[.*\]|\(.*\)|units?|{_UNITS}|(?:[dmyhs]{{1,4}}[-/.: T]){{1,6}}[dmyhs]{{1,4}}|utc|local"
+_ZONE = r"(?:utc|gmt)(?: ?[+-][\d:]+)?|[ce]es?t|cet/cest|mes?z"
+UNIT = rf"\[.*\]|\(.*\)|units?|{_UNITS}|(?:[dmyhs]{{1,4}}[-/.: T]){{1,6}}[dmyhs]{{1,4}}|local|{_ZONE}"
 
 
 def _words(text: str) -> frozenset[str]:
@@ -60,10 +66,11 @@ def _words(text: str) -> frozenset[str]:
 YEAR = _words("year yr yyyy jahr annee ano anno jaar")
 MONTH = _words("month mo mon mm monat mois mes mese maand")
 DAY = _words("day dy dd tag jour dia giorno dag")
+DAY_OF_YEAR = _words("doy yday jday dayofyear julian jd")
 HOUR = _words("hour hours hr hh he stunde heure hora ora uur")
 MINUTE = _words("minute minutes min mn minuto minuut")
 TIME = DAY | _words("time timestamp datetime date ts t epoch unix unixtime utc zeit zeitstempel datum fecha data tijd")
-START = _words("start starting from begin beginning von beginn debut inicio inizio desde van")
+START = _words("start starting from begin beginning von beginn debut inicio inizio desde van vanaf ab dal inici")
 END = _words("end ending until to bis ende fin fim fine hasta tot he")
 SITE = _words(
     "site plant park station turbine wtg customer client household house home building prosumer meter device "

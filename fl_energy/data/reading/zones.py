@@ -21,6 +21,8 @@ class Instants:
     note: str
     # The clock changes show that a stamp ends its interval.
     end_stamped: bool = False
+    # The positions of rows that were moved out of the hour that spring skips.
+    moved: tuple[int, ...] = ()
 
 
 def to_instants(stamps: Stamps, options: ReadOptions, empty: np.ndarray) -> Instants:
@@ -42,9 +44,24 @@ def to_instants(stamps: Stamps, options: ReadOptions, empty: np.ndarray) -> Inst
             times, end_stamped = by_interval, True
         elif not faults(by_interval) and _breaks(by_interval).sum() < _breaks(times).sum():
             times = by_interval
-    if (skipped := np.flatnonzero(times.isna() & ~empty)).size:
-        raise skipped_hour(stamps, skipped[0], options)
-    return Instants(times, f"wall clock of {zone}", end_stamped)
+    skipped, note = np.flatnonzero(times.isna() & ~empty), f"wall clock of {zone}"
+    for position in skipped.tolist():
+        if not _stands_for_the_change(stamps.wall, times, position):
+            raise skipped_hour(stamps, position, options)
+    if skipped.size:
+        forward = stamps.wall.tz_localize(zone, ambiguous="NaT", nonexistent="shift_forward").tz_convert("UTC")
+        times = times.where(times.notna() | empty, forward)
+        note += f"; row {stamps.rows[skipped[0]]}, in the skipped hour, is the moment of the change"
+    return Instants(times, note, end_stamped, tuple(skipped.tolist()))
+
+
+def _stands_for_the_change(wall: pd.DatetimeIndex, times: pd.DatetimeIndex, position: int) -> bool:
+    """One row at the start of the skipped hour, in a file that would have several if it ignored summer time."""
+    stamp = wall[position]
+    near = abs(wall - stamp) <= _NEAR_AN_END
+    later = wall[near & (wall > stamp)]
+    is_alone = (times.isna() & near).sum() == 1 and stamp == stamp.floor("h") and len(later) > 0
+    return bool(is_alone and wall[near].unique().sort_values().diff().median() <= pd.Timedelta(minutes=30))
 
 
 def states_offsets(stamps: Stamps) -> bool:
@@ -71,10 +88,11 @@ def either_instant(stamps: Stamps, zone: str | None) -> tuple[pd.DatetimeIndex, 
 
 def skipped_hour(stamps: Stamps, position: int, options: ReadOptions) -> FormatError:
     wall, zone = stamps.wall[position], str(options.timezone)
+    first = f"set {options.key('stated_zone')} to false, and " if options.zone_is_stated else ""
     return FormatError(
-        f"{wall} does not exist in {zone}, whose clocks skip that hour. If the file ignores summer time, give "
+        f"{wall} does not exist in {zone}, whose clocks skip that hour. If the file ignores summer time, {first}give "
         f"{options.zone_flag} {_standard_zone(wall, zone)}; if it has every hour of every day by the wall "
-        "clock, give no zone.",
+        f"clock, {first}give no zone.",
         stamps.rows[position],
     )
 

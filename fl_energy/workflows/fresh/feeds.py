@@ -16,6 +16,7 @@ from fl_energy.data.layout import Layout
 from fl_energy.data.profile import Profile
 from fl_energy.data.screening import with_possible_weather
 from fl_energy.data.series import SiteSeries, blank_series
+from fl_energy.data.site_parts import has_files
 from fl_energy.errors import InputError
 
 _FILES_WORTH_A_PROCESS = 100
@@ -54,7 +55,7 @@ class FeedReader:
         try:
             series = read_as_before(site.but(weather=None), profile, *without_inputs(self.layout, self.preparation))
         except Exception as error:
-            word = "unreadable" if site.file.is_file() else "missing"
+            word = "unreadable" if has_files(site) else "missing"
             return Feed(site, profile, None, Trouble(word, _explained(error, site)))
         if not self.layout.past_only + self.layout.known_ahead:
             return Feed(site, profile, series)

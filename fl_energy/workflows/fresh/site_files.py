@@ -8,10 +8,11 @@ from pathlib import Path
 
 import numpy as np
 
-from fl_energy.data.catalog import CATALOG, Site
+from fl_energy.data.catalog import CATALOG, Site, catalog_in, is_catalog
 from fl_energy.data.frames import DataSource, as_path, is_path, naming_frames
 from fl_energy.data.fresh_series import read_as_before
-from fl_energy.data.sites import find_sites, site_name, takes_part, with_weather
+from fl_energy.data.site_parts import site_name
+from fl_energy.data.sites import find_sites, takes_part, with_weather
 from fl_energy.errors import InputError, listing
 from fl_energy.workflows.fresh.saved_models import SavedModels
 from fl_energy.workflows.opened_run import Run
@@ -65,14 +66,14 @@ def match_files(models: SavedModels, path: Path, weather: Path | None, named: bo
     shared = weather if weather and not weather.is_dir() else models.data.weather
     data, names = models.data.but(path=path, weather=shared, start=None, end=None), list(models.client_of)
     try:
-        found, problem = find_sites(data, models.profile(names[0]).findings.readings), None
+        found, problem = find_sites(data, models.profile(names[0]).findings.readings, names), None
     except InputError as error:
         found, problem = [], str(error)
     sites = [site for site in found if takes_part(site.name, data) or site.name in names]
     if found and not sites:
         raise InputError(f"{path} holds only sites that the run left out. Give readings of {listing(names)}.")
     files = SiteFiles([], [], [], problem)
-    listed = path.name == CATALOG or (path / CATALOG).is_file()
+    listed = is_catalog(path) or (path.is_dir() and catalog_in(path) is not None)
     if len(sites) == len(names) == 1 and sites[0].name != names[0]:
         if named and (listed or _is_another_site(models, sites[0], names[0])):
             raise InputError(
@@ -112,7 +113,8 @@ def site_with_newer_readings(run: Run, path: Path) -> str | None:
 
 def _is_another_site(models: SavedModels, site: Site, own: str) -> bool:
     """A file may well be called today.csv, so it takes evidence."""
-    if site.name != site_name(site.file) or _SHORT_NUMBER.sub("#", site.name) == _SHORT_NUMBER.sub("#", own):
+    named_within = site.name != site_name(site.file) and not site.parts
+    if named_within or _SHORT_NUMBER.sub("#", site.name) == _SHORT_NUMBER.sub("#", own):
         return True
     if _contradicts(models, site, own):
         return True
@@ -122,7 +124,7 @@ def _is_another_site(models: SavedModels, site: Site, own: str) -> bool:
     folder, beside = then if then.is_dir() else then.parent, []
     with suppress(InputError):
         beside = [other for other in find_sites(models.data.but(path=folder)) if other.name == site.name]
-    return any((folder / CATALOG).is_file() or _contradicts(models, other, own) for other in beside)
+    return any(catalog_in(folder) or _contradicts(models, other, own) for other in beside)
 
 
 def _contradicts(models: SavedModels, site: Site, own: str) -> bool:

@@ -1,0 +1,88 @@
+"""A site's readings from one file or several."""
+
+import re
+from dataclasses import replace
+from pathlib import Path
+
+from fl_energy.data.catalog import CATALOG, Site
+from fl_energy.data.reading import open_file
+from fl_energy.data.reading.archives import NOT_READINGS
+from fl_energy.data.reading.joining import in_sequence
+from fl_energy.data.reading.options import Habits, ReadOptions
+from fl_energy.data.reading.table import Table
+from fl_energy.errors import InputError
+
+_DATA_SUFFIX = re.compile(
+    r"(?:\.(?:csv|tsv|txt|dat|xlsx|xlsm|xls|ods|parquet|jsonl?|xml|nem12))?(?:\.(?:gz|bz2|xz|zip))?$", re.IGNORECASE
+)
+_IF_APART = f"If they are different sites, list each in {CATALOG} under a name of its own."
+
+
+def site_name(file: Path) -> str:
+    return _DATA_SUFFIX.sub("", file.name) or file.name
+
+
+def is_data_file(file: Path) -> bool:
+    name = site_name(file)
+    return name != file.name and not NOT_READINGS.match(name) and file.name.lower() != CATALOG and file.is_file()
+
+
+def files_of(site: Site) -> list[Path]:
+    """Folders and patterns are looked into only now, on the machine that holds them."""
+    files = []
+    for entry in site.parts or [site.file]:
+        if entry.is_dir():
+            found = [
+                one for one in entry.rglob("*") if not any(map(NOT_READINGS.match, one.relative_to(entry).parts[:-1]))
+            ]
+        elif (folder := _before_pattern(entry)) and not entry.exists():
+            found = list(folder.glob(str(entry.relative_to(folder))))
+        else:
+            files.append(entry)
+            continue
+        weather = site.weather and site.weather.resolve()
+        found = sorted(one for one in found if is_data_file(one) and one.resolve() != weather)
+        # Reading the entry itself then says that there is nothing.
+        files += found or [entry]
+    return list(dict.fromkeys(files))
+
+
+def has_files(site: Site) -> bool:
+    return any(file.is_file() for file in files_of(site))
+
+
+def read_parts(site: Site, options: ReadOptions) -> Table:
+    files = files_of(site)
+    if len(files) == 1:
+        return _read(files[0], site, options)
+    tables, undecided = [], []
+    for file in files:
+        try:
+            tables.append(_read(file, site, options))
+        except InputError:
+            undecided.append(file)
+    # One day's file may not show whether the day or the month comes first, but its neighbours do.
+    habits = _shared_habits(tables, options.habits)
+    tables += [_read(file, site, replace(options, habits=habits)) for file in undecided]
+    return replace(in_sequence(tables, options, _IF_APART), path=site.file, habits=habits)
+
+
+def _read(file: Path, site: Site, options: ReadOptions) -> Table:
+    if not file.is_file() and (file.is_dir() or _before_pattern(file)):
+        raise InputError(f"{file} has no files of readings. Check the path.")
+    return open_file(file, options).table(site.name)
+
+
+def _shared_habits(tables: list[Table], earlier: Habits) -> Habits:
+    orders = {table.habits.date_order for table in tables if table.habits.date_order}
+    decimals = {table.habits.decimal for table in tables if table.habits.decimal}
+    return Habits(
+        orders.pop() if len(orders) == 1 else earlier.date_order,
+        decimals.pop() if len(decimals) == 1 else earlier.decimal,
+    )
+
+
+def _before_pattern(path: Path) -> Path | None:
+    """The folder in which a path with `*` or `?` starts to match."""
+    at = next((at for at, part in enumerate(path.parts) if "*" in part or "?" in part), None)
+    return None if at is None else Path(*path.parts[:at])
