@@ -66,6 +66,11 @@ def sites_in_folder(folder: Path, weather: Path | None, options: ReadOptions, kn
     return sites
 
 
+def name_of_lone_file(file: Path, known: Collection[str]) -> str:
+    name = site_name(file)
+    return stem if name not in known and _DATE.search(name) and (stem := _stem(name)) in known else name
+
+
 def _subfolders(folder: Path, weather: Path | None) -> list[Site]:
     folders = [one for one in sorted(folder.iterdir()) if one.is_dir() and not NOT_READINGS.match(one.name)]
     folders = [one for one in folders if one.name.lower() not in ("weather", "runs", "__macosx")]
@@ -86,12 +91,12 @@ def _subfolders(folder: Path, weather: Path | None) -> list[Site]:
 def _grouped(folder: Path, files: dict[str, Path], options: ReadOptions, known: set[str]) -> list[Site]:
     groups: dict[str, list[str]] = {}
     for name in files:
-        stem = _stem(name)
-        groups.setdefault(name if name in known and stem not in known else stem, []).append(name)
+        groups.setdefault(name if name in known else _stem(name), []).append(name)
     joined, shown = {}, 0
     for stem, names in groups.items():
         # With whole dates in the names, reading the site is check enough.
-        if stem in known or (len(names) > 1 and (shown >= _SITES_TO_COMPARE or all(map(_DATE.search, names)))):
+        dated = len(names) > 1 and (shown >= _SITES_TO_COMPARE or all(map(_DATE.search, names)))
+        if dated or (stem in known and stem not in files):
             joined[stem] = names
         elif len(names) > 1 and _are_periods([files[name] for name in names[:2]], options):
             joined[stem], shown = names, shown + 1

@@ -42,6 +42,7 @@ def files_of(site: Site) -> list[Path]:
             continue
         weather = site.weather and site.weather.resolve()
         found = sorted(one for one in found if is_data_file(one) and one.resolve() != weather)
+        found = [one for one in found if site_name(one).lower() != "weather"]
         # Reading the entry itself then says that there is nothing.
         files += found or [entry]
     return list(dict.fromkeys(files))

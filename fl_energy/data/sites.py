@@ -9,7 +9,7 @@ from fl_energy.data.catalog import CATALOG, Site, catalog_in, is_catalog, read_c
 from fl_energy.data.columns import fits_pattern
 from fl_energy.data.reading import open_file
 from fl_energy.data.reading.options import Habits, ReadOptions
-from fl_energy.data.site_folders import files_by_name, sites_in_folder
+from fl_energy.data.site_folders import files_by_name, name_of_lone_file, sites_in_folder
 from fl_energy.data.site_parts import files_of, site_name
 from fl_energy.errors import InputError, listing, suggestion
 
@@ -32,7 +32,7 @@ def find_sites(data: DataSettings, habits: Habits | None = None, known: Collecti
     elif is_catalog(path):
         sites = read_catalog(path)
     else:
-        sites = _catalog_rows_for(path) or _sites_within(path, data, options)
+        sites = _catalog_rows_for(path) or _sites_within(path, data, options, known)
     sites = [site.model_copy(update={"weather": site.weather or data.weather}) for site in sites]
     return sorted(sites, key=lambda site: site.name)
 
@@ -105,7 +105,7 @@ def _catalog_rows_for(file: Path) -> list[Site]:
     return [site.but(file=file, parts=[]) for site in listed if file in files_of(site)]
 
 
-def _sites_within(file: Path, data: DataSettings, options: ReadOptions) -> list[Site]:
+def _sites_within(file: Path, data: DataSettings, options: ReadOptions, known: Collection[str]) -> list[Site]:
     parsed = open_file(file, options)
     if data.target and "*" in data.target and len(parsed.sites) <= 1:
         table = parsed.table()
@@ -116,4 +116,4 @@ def _sites_within(file: Path, data: DataSettings, options: ReadOptions) -> list[
                     f"{file}: no column fits {data.target!r}. Its columns are {listing(table.values, 30)}."
                 )
             return [Site(site=name, file=file, target=name) for name in columns]
-    return [Site(site=name, file=file) for name in parsed.sites or [site_name(file)]]
+    return [Site(site=name, file=file) for name in parsed.sites or [name_of_lone_file(file, known)]]

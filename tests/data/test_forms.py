@@ -262,6 +262,8 @@ REFUSED = {
     PLAIN.replace("2024-01-30 09:00", "2024-01-30 29:00"): "row 11: '29:00:00' is not a time of day",
     PLAIN.replace("2024-01-30 09", "2204-01-30 09"): "row 11: 2204-01-30 09:00:00 lies 180 years from the other",
     PLAIN.replace("2024-01-30 09", "0224-01-30 09"): "row 11: 0224-01-30 09:00:00 lies",
+    csv(TABLE.assign(area="X")).replace("2024-01-30 00:00:00", "noon"): "row 2: there are values but no date",
+    "2024x0130,1\n20240131,2\n20240201,3\n": "row 1: there are values but no date",
     PLAIN[:-10]: "row 97: the file ends in the middle of this row",
     PLAIN + "error,no answer,\n" + BODY.replace("2024", "2025"): "row 98: another table seems to begin here",
     PLAIN.replace("temp °C", "power"): "fits 'power (column 2)', 'power (column 3)'",
@@ -284,6 +286,7 @@ def test_a_fault_is_refused_by_name(tmp_path, content):
     ("content", "settings"),
     [
         (lambda: workbook(a=TABLE.assign(power=0), b=TABLE), {"sheet": "B"}),
+        (lambda: with_time(x=(TIMES - pd.Timestamp("1899-12-30")) / pd.Timedelta(days=1)), {"time_columns": "x"}),
         (lambda: csv(sep="^"), {"separator": "^"}),
         (lambda: csv(pd.concat([TABLE.assign(power=0), TABLE])), {"duplicates": "last"}),
         (lambda: PLAIN + "2024-02-02 23:00:00,fault,47.5\n", {"missing": "fault"}),

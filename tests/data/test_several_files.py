@@ -1,5 +1,7 @@
 """One site in several files, and several meters or tables in one."""
 
+import shutil
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -59,6 +61,30 @@ def test_numbers_that_look_like_years_may_be_sites(tmp_path):
     assert names_in(tmp_path) == ["m_2019", "m_2020", "m_2021"]
 
 
+def test_the_sites_of_a_run_stay_apart_whatever_their_names(tmp_path):
+    folder_of(tmp_path, ["a.csv", "a_2024-01.csv", "a_2024-02.csv"])
+    names = ["a", "a_2024-01", "a_2024-02"]
+    assert [site.name for site in find_sites(DataSettings(path=tmp_path), known=names)] == names
+
+
+def test_folders_named_like_periods_are_asked_about(tmp_path):
+    folder_of(tmp_path, [f"2024-01-{day}/roof.csv" for day in (11, 12, 13)])
+    with pytest.raises(InputError, match="may be periods or sites"):
+        read(tmp_path)
+    saved(tmp_path, "site,file\nroof,*/roof.csv", "sites.csv")
+    assert read(tmp_path).tolist() == TABLE["power"].tolist()
+
+
+def test_an_archive_of_months_is_read_once_unpacked_as_advised(tmp_path):
+    months = folder_of(
+        tmp_path / "months", ["a_2024-01.csv", "a_2024-02.csv", "Metadata.csv"], [TABLE[:70], TABLE[70:], TABLE]
+    )
+    archive = shutil.make_archive(tmp_path / "months", "zip", months)
+    with pytest.raises(InputError, match=r"several tables: .* Unpack"):
+        read(archive)
+    assert read(months).tolist() == TABLE["power"].tolist()
+
+
 def test_listing_opens_no_file_where_names_decide(tmp_path, monkeypatch):
     monkeypatch.delattr(site_folders, "open_file")
     assert names_in(folder_of(tmp_path / "a", ["1.csv", "2.csv"], [TABLE, TABLE])) == ["1", "2"]
@@ -103,6 +129,7 @@ def test_sites_in_weekly_files_are_run_forecast_scored_and_updated(fleet, tmp_pa
     for file in [*data.glob("*-05.csv"), *data.glob("*-12.csv")]:
         file.unlink()
     assert set(statuses(whole)) == {"a", "b"} and fl_energy.forecast(run, data).equals(whole)
+    assert set(statuses(fl_energy.forecast(run, data / "b_2023-03-19.csv"))) == {"b"}
 
 
 def test_gas_read_once_a_day_is_a_register_of_its_own(tmp_path):

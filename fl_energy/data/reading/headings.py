@@ -6,7 +6,9 @@ from collections import Counter
 import pandas as pd
 
 from fl_energy.data.reading.options import FormatError, ReadOptions
-from fl_energy.data.reading.vocabulary import NUMBER, UNIT, looks_like
+from fl_energy.data.reading.vocabulary import NUMBER, UNIT, looks_like, matches
+
+_DIGITS_OF_A_DATE = 6
 
 
 def name_columns(
@@ -18,6 +20,13 @@ def name_columns(
         return {position: f"column {position + 1}" for position in used.index[used]}, {}
     if len(header) == 1:
         _check_width(header, body, used, options)
+        first, *others = header.iloc[0][used]
+        if (
+            len(re.findall(r"\d", first)) >= _DIGITS_OF_A_DATE
+            and not options.format.header_row
+            and matches(others, NUMBER).all()
+        ):
+            raise _undated(header.index[0], options)
         texts = {position: re.sub(r"\s+", " ", text, flags=re.ASCII) for position, text in header.iloc[0].items()}
         names = _numbered({at: text or f"column {at + 1}" for at, text in texts.items() if used[at] or text})
         return names, dict.fromkeys(names.values(), "")
@@ -30,11 +39,9 @@ def name_columns(
     distinct = header.where(~is_unit & ~is_number & (header != "")).nunique(axis=1)
     main = distinct[::-1].idxmax()
     last = header.index[-1]
-    if last != main and is_number.loc[last, used].sum() >= max(used.sum() - 1, 1):
-        raise FormatError(
-            f"there are values but no date. Correct the row, or set {options.key('header_row')} if it is a header.",
-            last,
-        )
+    like_readings = (is_number.loc[last] | (header.loc[last] == body.iloc[0]))[used]
+    if last != main and is_number.loc[last, used].any() and like_readings.sum() >= used.sum() - 1:
+        raise _undated(last, options)
     names = {
         position: column[main] or next((text for text in column[::-1] if text), f"column {position + 1}")
         for position, column in header.items()
@@ -45,6 +52,12 @@ def name_columns(
     names = _numbered(names)
     unit_cells = header.drop(index=main).where(is_unit)
     return names, {name: " ".join(unit_cells[position].dropna()) for position, name in names.items()}
+
+
+def _undated(row: int, options: ReadOptions) -> FormatError:
+    return FormatError(
+        f"there are values but no date. Correct the row, or set {options.key('header_row')} if it is a header.", row
+    )
 
 
 def _check_width(header: pd.DataFrame, body: pd.DataFrame, used: pd.Series, options: ReadOptions) -> None:

@@ -8,6 +8,7 @@ from fl_energy.data.reading.grid import REGISTER, Grid, as_cells, check_document
 from fl_energy.data.reading.options import FormatError, ReadOptions
 
 _START = re.compile(rb'\s*"?(?:100"?([,;\t]) ?"?NEM1[23]|200"?([,;\t])"?\w{10,11}"?\2"?[A-Z]\w)', re.IGNORECASE)
+_VALUE = re.compile(r"(?:-?\d*[.,]?\d+(?:[eE][-+]?\d+)?)?", re.ASCII)
 _HEADER = ["start time", "site", REGISTER, "unit", "value"]
 _MINUTES_A_DAY = 1440
 _MARKET_TIME = "Etc/GMT-10"
@@ -91,7 +92,7 @@ def _day(fields: list[str], register: _Register, row: int) -> _Day:
     values, quality = fields[1 : count + 1], "".join(fields[count + 1 : count + 2])
     if not re.fullmatch(r"[AEFNSV]\d*", quality):
         raise _damaged(f"the 300 record does not have {count} values and then a quality flag", row)
-    if (odd := next((one for one in values if not re.fullmatch(r"(?:-?\d*[.,]?\d+)?", one)), None)) is not None:
+    if (odd := next((one for one in values if not _VALUE.fullmatch(one)), None)) is not None:
         raise _damaged(f"{odd[:20]!r} is not a number", row)
     try:
         day = date.fromisoformat(fields[0]).isoformat()

@@ -139,9 +139,10 @@ def _stamp_column(head: pd.DataFrame, options: ReadOptions) -> tuple[int, str]:
     count, _, position, pattern = max(found, key=lambda candidate: candidate[:2])
     if count == 0:
         raise FormatError(
-            f"there is no row with a date in the first {_HEAD_ROWS}; the last of them is "
-            f"{' '.join(filter(None, head.iloc[-1]))[:60]!r}. If that is a reading, set {options.key('separator')} to "
-            "what parts its values, or write its stamp like 2024-01-31 13:00."
+            f"there is no row with a date in the first {_HEAD_ROWS}. The last of them is "
+            f"{' '.join(filter(None, head.iloc[-1]))[:60]!r}. Export it with stamps like 2024-01-31 13:00. If they "
+            f"are spreadsheet days, name their column in {options.key('time_columns')}; if values are parted by an "
+            f"unusual sign, set {options.key('separator')}."
         )
     return position, pattern
 

@@ -5,7 +5,6 @@ from collections.abc import Iterator
 from dataclasses import replace
 from datetime import timedelta
 from functools import cache
-from itertools import pairwise
 from zoneinfo import available_timezones
 
 import pandas as pd
@@ -46,7 +45,9 @@ _SENTENCE = re.compile(
 _OF_THE_EXPORT = re.compile(r"\bnot\b|(?:export|download|creat|generat|report)\w* (?:time|date)\b", re.IGNORECASE)
 _NUMBER_OF_HOURS = re.compile(r"([+-]?)(\d+)(?::(\d\d)|[.,](\d+))?(?: ?h\w*)?")
 _IN_BRACKETS = r"[(\[]([^()\[\]]+)[)\]]$"
-_HINT = re.compile(r"[A-Z]{2}[TZ]|[_(\[][a-z]{2,3}[tz]\b|[a-z]/[A-Z]|(?i:(?:ern|dard|ral|tain|fic|sal|pean) time)")
+_HINT = re.compile(
+    r"[emp]st\b|[A-Z]{2}[TZ]|[_(\[][a-z]{2,3}[tz]\b|[a-z]/[A-Z]|(?i:(?:ern|dard|ral|tain|fic|sal|pean) time)"
+)
 _MAX_OFFSET = 14 * 3600
 
 
@@ -84,11 +85,13 @@ def _statements(sheet: Sheet, options: ReadOptions) -> Iterator[str]:
 
 def _above_header(rows: list[list[str]], options: ReadOptions) -> list[str]:
     pairs = []
-    for row, below in pairwise([*rows, []]):
+    for number, row in enumerate(rows):
         line = " ".join(filter(None, row))
         keys = [at for at, cell in enumerate(row) if re.fullmatch(_KEY, cell, re.IGNORECASE)]
         if keys:
-            pairs += [(row[at], _beside_or_below(row[at + 1 :], below[at : at + 1])) for at in keys]
+            # A row of units may lie between a key and its value.
+            below = rows[number + 1 : number + 3]
+            pairs += [(row[at], _beside_or_below(row[at + 1 :], [one[at] for one in below])) for at in keys]
         elif match := _AFTER_KEY.search(line):
             pairs.append((match[1], match[2]))
         elif (match := _SENTENCE.search(line)) and not _OF_THE_EXPORT.search(line[: match.end()]):
@@ -102,9 +105,9 @@ def _above_header(rows: list[list[str]], options: ReadOptions) -> list[str]:
 
 
 def _beside_or_below(right: list[str], below: list[str]) -> str:
-    if right and _NUMBER_OF_HOURS.fullmatch(right[0]):
-        return right[0]
-    return " ".join(filter(None, right) if right and _zone_named(right[0], None) else below)
+    if right and _zone_named(right[0], None):
+        return " ".join(filter(None, right))
+    return next((text for text in right[:1] + below if _NUMBER_OF_HOURS.fullmatch(text) or _zone_named(text, None)), "")
 
 
 def _with_number_as_offset(key: str, value: str, options: ReadOptions) -> str:

@@ -162,7 +162,7 @@ def _by_words(cells: pd.DataFrame, words: frozenset[str]) -> str | None:
 
 def _by_zone(cells: pd.DataFrame) -> str | None:
     """Radiation networks head their times of day with the zone alone."""
-    return next((name for name in cells if name in ("EST", "CST", "MST", "PST", "HST", "LST")), None)
+    return next((name for name in cells if name.upper() in ("EST", "CST", "MST", "PST", "HST", "LST")), None)
 
 
 def _time_of_day_columns(others: pd.DataFrame, date_column: str, dates: Stamps) -> list[str]:

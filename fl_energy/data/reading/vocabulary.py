@@ -32,6 +32,7 @@ MONTHS = {
 
 _LETTER = "[a-zà-ÿ]"
 _MONTH = rf"(?:{'|'.join(MONTHS)}){_LETTER}*\.?"
+_DASH = "\u2013"
 _MARK = r"\s?[-/.]\s?"
 # Shapes only: 31/02/2024 must count as a date, so that it is reported rather than skipped.
 DATE = (
@@ -46,7 +47,7 @@ COMPACT_STAMP = r"\d{8}[T:_ ]\d\d?(?::?\d\d){0,2}(?:Z|[+-]\d\d:?\d\d)?"
 COMPACT = r"(?:199|20\d)\d[01]\d[0-3]\d(?:\d\d){0,3}|19\d\d[01]\d[0-3]\d"
 EPOCH = r"1\d{9}(?:\d{3}){0,3}(?:\.\d+)?"
 CLOCK = r"\d\d?(?:[:h]\d\d[^;|\t]*|\s?[ap]\.?m\.?|h)"
-STAMP = rf"(?:\d\d?:[\d:]+(?:\s?[ap]m)?,?\s+)?{DATE}(?:(?:,?\s+|[T_:/])[-\d][\w:.,+/()\[\] -]*)?|{COMPACT_STAMP}"
+STAMP = rf"(?:\d\d?:[\d:]+(?:\s?[ap]m)?,?\s+)?{DATE}(?:(?:,?\s+|[T_:/])[-\d][\w:.,+/()\[\] {_DASH}-]*)?|{COMPACT_STAMP}"
 DIGIT_GROUPING = "[ '\u2019\u00a0\u202f]"
 NUMBER = "[-+\u2212]?" rf"[.,]?\d(?:[\d.,]|{DIGIT_GROUPING})*(?:e[-+]?\d+)?"
 TOTAL = r"(?:grand |sub-?)?(?:totaa?l[es]?|sum|summe|somme|suma|soma|som|gesamt\w*)\b.*"
