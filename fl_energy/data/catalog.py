@@ -43,7 +43,7 @@ class Site(Section):
     # A file, a folder or a pattern.
     file: Path
     # Where there are several of those. `file` then only names them in messages.
-    parts: list[Path] = []
+    parts: tuple[Path, ...] = ()
     target: Text | None = None
     weather: Path | None = None
     latitude: Annotated[float, Field(ge=-90, le=90)] | None = None
@@ -94,7 +94,7 @@ def _with_more_files(site: Site, more: Site, row: int) -> Site:
     if differing or more.file in files:
         what = f"another {differing[0]}" if differing else "the same file"
         raise FormatError(f"site {site.name!r} is listed twice, with {what}. Rename one, or correct the row.", row)
-    return site.but(parts=[*files, more.file], **stated)
+    return site.but(parts=(*files, more.file), **stated)
 
 
 def _catalog_cells(catalog: Path) -> tuple[pd.DataFrame, bool]:

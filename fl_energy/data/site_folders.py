@@ -42,7 +42,7 @@ _LARGEST_TO_COMPARE = 2**21
 def files_by_name(folder: Path, weather: Path | None = None) -> dict[str, Path]:
     files: dict[str, Path] = {}
     own_weather = weather and weather.resolve()
-    for file in sorted(filter(is_data_file, folder.iterdir()), key=lambda file: (_is_document(file), file)):
+    for file in sorted(filter(is_data_file, folder.iterdir()), key=lambda file: (_is_document(file), file.name)):
         name = site_name(file)
         if name in files and _is_document(file) == _is_document(files[name]):
             raise InputError(f"{files[name]} and {file} would both be site {name!r}. Name them in a {CATALOG}.")
@@ -123,7 +123,7 @@ def _site_of(name: str, files: list[Path]) -> Site:
     if len(files) == 1:
         return Site(site=name, file=files[0])
     start = _common_start([file.name for file in files])
-    return Site(site=name, file=files[0].with_name(f"{start}*"), parts=files)
+    return Site(site=name, file=files[0].with_name(f"{start}*"), parts=tuple(files))
 
 
 def _common_start(names: list[str]) -> str:

@@ -33,7 +33,7 @@ def find_sites(data: DataSettings, habits: Habits | None = None, known: Collecti
         sites = read_catalog(path)
     else:
         sites = _catalog_rows_for(path) or _sites_within(path, data, options, known)
-    sites = [site.model_copy(update={"weather": site.weather or data.weather}) for site in sites]
+    sites = [site.but(weather=data.weather) if data.weather and not site.weather else site for site in sites]
     return sorted(sites, key=lambda site: site.name)
 
 
@@ -102,7 +102,7 @@ def _weather_files(folder: Path) -> dict[str, Path]:
 def _catalog_rows_for(file: Path) -> list[Site]:
     """Of a site in several files, it stands for that one alone."""
     listed = read_catalog(catalog) if (catalog := catalog_in(file.parent)) else []
-    return [site.but(file=file, parts=[]) for site in listed if file in files_of(site)]
+    return [site.but(file=file, parts=()) for site in listed if file in files_of(site)]
 
 
 def _sites_within(file: Path, data: DataSettings, options: ReadOptions, known: Collection[str]) -> list[Site]:

@@ -122,9 +122,10 @@ def _stacked_sheets(
 def _stamp_column(head: pd.DataFrame, options: ReadOptions) -> tuple[int, str]:
     """The column with the most stamps. A plain number counts under a heading that speaks of time."""
     named = options.format.time_columns
-    found = []
-    for position, column in head.items():
-        found.append((int(looks_like(column, STAMP).sum()), 2, position, STAMP))
+    found = [(int(looks_like(column, STAMP).sum()), 2, position, STAMP) for position, column in head.items()]
+    # No column of numbers can outdo one that is all stamps below its heading.
+    is_settled = max(found)[0] >= max(len(head) - 1, 2)
+    for position, column in () if is_settled else head.items():
         numbers = looks_like(column, NUMBER)
         for row, text in column[~numbers].head(100).items():
             if matching_columns(named[0], [text]) if named else words_of(text) & (vocabulary.TIME | vocabulary.YEAR):
@@ -207,7 +208,8 @@ def _header_rows(above: pd.DataFrame, commented: np.ndarray, used: np.ndarray, o
     spans_table = filled[:, used].all(axis=1)
     plain = np.flatnonzero(~commented & filled[:, 1:].any(axis=1))
     as_comment = np.flatnonzero(commented & (filled[:, used].sum(axis=1) > max(used.sum() / 2, 1)))
-    if not plain.size or (as_comment.size and as_comment[-1] > plain[-1] and not spans_table[plain[-1]]):
+    titles = np.flatnonzero(filled[:, 0] & ~spans_table)
+    if not plain.size or (as_comment.size and as_comment[-1] > plain[-1] and plain[-1] in titles):
         # Some loggers mark their header as a comment.
         spanning = np.flatnonzero(commented & spans_table)
         header = above.iloc[(spanning if spanning.size else as_comment)[-1:]].copy()
