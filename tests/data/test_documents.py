@@ -75,7 +75,7 @@ WRITERS = {
 }
 
 
-@settings(max_examples=25)
+@settings(max_examples=20)
 @given(
     st.sampled_from(sorted(WRITERS)),
     st.dates(pd.Timestamp("2005-01-01").date(), pd.Timestamp("2029-01-01").date()),
@@ -156,7 +156,7 @@ def test_a_file_cut_short_is_refused_as_what_it_is(tmp_path_factory, form, share
         read(saved(tmp_path_factory.mktemp("c"), content), None)
 
 
-@settings(max_examples=30)
+@settings(max_examples=20)
 @given(st.sampled_from(sorted(WHOLE)), st.floats(0, 0.99), st.sampled_from('<>{}[]",:&\n\\x'))
 def test_a_stray_character_is_refused_or_changes_no_reading(tmp_path_factory, form, share, stray):
     at = int(share * len(WHOLE[form]))

@@ -30,6 +30,7 @@ def meter(folder, above="", heading="time", after="", unit="power", times=WALL):
         ({"heading": "Time (GMT/BST)"}, "11:00"),
         ({"heading": "time [America/New_York]"}, "16:00"),
         ({"heading": "Time (EST)"}, "17:00"),
+        ({"heading": "Time UTC - 15 min"}, "12:00"),
         ({"heading": "time_cet"}, "10:00"),
         ({"above": "time,power\n", "heading": "UTC+2", "unit": "kW"}, "10:00"),
         ({"after": " (UTC)"}, "12:00"),

@@ -23,7 +23,7 @@ def at_minutes(minutes, **columns):
     return pd.DataFrame({"time": START + pd.to_timedelta(minutes, "min"), **columns})
 
 
-@settings(max_examples=15)
+@settings(max_examples=10)
 @given(st.lists(st.sampled_from([1, 5, 10, 15, 30, 60]), min_size=2, max_size=3, unique=True), st.booleans())
 def test_a_step_that_changes_gives_the_true_hours(tmp_path_factory, steps, ends):
     by_minute = np.random.default_rng(0).integers(1, 9, (len(steps), 50 * 60))

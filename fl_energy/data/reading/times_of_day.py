@@ -15,7 +15,9 @@ DAY_SECONDS = 86400
 ZONE_HOURS = {"z": 0, "utc": 0, "gmt": 0, "wet": 0, "west": 1, "bst": 1, "cet": 1, "mez": 1, "cest": 2, "mesz": 2}
 ZONE_HOURS |= {"eet": 2, "eest": 3, "aest": 10, "aedt": 11, "edt": -4, "est": -5, "mdt": -6, "mst": -7}
 ZONE_HOURS |= {"pdt": -7, "pst": -8}
-_UTC = re.compile(r"(?<![a-z])(?:utc|gmt)(?![a-z])\s*(?:([+-])\s?(\d\d?)(?::?(\d\d)|(\.\d+))?)?", re.IGNORECASE)
+_UTC = re.compile(
+    r"(?<![a-z])(?:utc|gmt)(?![a-z])\s*(?:([+-])\s?(\d\d?)(?::?(\d\d)|(\.\d+))?(?!\d|\s?min))?", re.IGNORECASE
+)
 
 _CLOCK = re.compile(
     r"(?P<hour>\d\d?)(?:[:.h]?(?P<minute>[0-5]\d)(?:[:.]?(?P<second>[0-5]\d(?:[.,]\d+)?))?|h)?\s*"
