@@ -42,7 +42,7 @@ class FileFormat(Section):
     time_columns: Annotated[Names, Field(min_length=1, max_length=5)] | None = None
     time_unit: Literal["s", "ms", "us", "ns", "excel"] | None = None
     date_order: DateOrder | None = None
-    stated_zone: bool = True
+    stated_zone: bool | Literal["heading"] = True
     row_per_day: bool | None = None
     site_column: Literal[False] | Text | None = None
     register_column: Literal[False] | Text | None = None

@@ -16,6 +16,8 @@ ExperimentSource = Experiment | Mapping[str, Any] | str | Path
 
 # Keys whose default is not how it was done without them.
 _KEYS_OF_LATER_DAYS: dict[str, Any] = {
+    "data.format.stated_zone": "heading",
+    "data.weather_format.stated_zone": "heading",
     "split.by": "site",
     "split.same_rows": False,
     "climatology": False,

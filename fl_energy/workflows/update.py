@@ -89,7 +89,7 @@ def update(
 
 
 def _require_updatable(run: Run) -> None:
-    if run.status == "running" or not run.stored.finished or run.status == "interrupted":
+    if run.status in ("running", "interrupted") or not run.stored.finished:
         raise InputError(f"{run.path} is unfinished. Finish it with `fl-energy run --resume`, and update it then.")
     if remote := [name for name, site in run.stored.sites.items() if site.remote]:
         raise InputError(

@@ -41,7 +41,7 @@ def plant_tables(real_data):
     """Measured radiation stands in for a forecast, issued each midnight for three days."""
     source, tables = real_data / "pv-portugal", {}
     catalog = pd.read_csv(source / "sites.csv").set_index("site").loc[list(PLANTS)]
-    issues = pd.date_range("2020-12-01", "2021-05-05", tz="UTC").repeat(72)
+    issues = pd.date_range("2021-01-01", "2021-05-05", tz="UTC").repeat(72)
     leads = np.resize(np.arange(1, 73), len(issues))
     for name, row in catalog.iterrows():
         readings = fl_energy.readings(

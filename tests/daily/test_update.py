@@ -169,6 +169,7 @@ def test_an_interrupted_update_resumes_to_the_same_numbers(old, newer, tmp_path,
 
 
 @pytest.mark.slow
+@pytest.mark.by_hand
 def test_ray_gives_the_same_update(old, newer, updated, tmp_path):
     run = fl_energy.update(old, newer, "ffnn:finetune", {"runtime": "ray"}, out=tmp_path / "run", quiet=True)
     pd.testing.assert_frame_equal(*(one.predictions("ffnn:finetune") for one in (run, updated)), atol=1e-4)

@@ -3,7 +3,9 @@
 import pandas as pd
 import pytest
 
+import fl_energy
 from fl_energy import InputError
+from fl_energy.config.loading import as_stored
 from tests.files import clock, read, saved
 
 WALL = clock("2024-07-01 12:00", 3)
@@ -62,3 +64,12 @@ def test_a_file_that_is_wrong_about_its_zone_can_be_overruled(tmp_path):
 def test_a_whole_skipped_hour_of_quarters_still_shows_a_wrong_zone(tmp_path):
     with pytest.raises(InputError, match="does not exist in Europe/Berlin"):
         read(meter(tmp_path, times=clock("2024-03-31", 20, "15min")), timezone="Europe/Berlin")
+
+
+def test_a_stored_run_reads_zones_as_it_did(tmp_path):
+    data = fl_energy.load_experiment(as_stored({"data": {"format": {}, "weather_format": {}}})).data
+    above = saved(tmp_path, "Time zone: Europe/Berlin\ntime,power\n2024-01-01 00:00,1\n2024-01-01 01:00,2\n")
+    heading = saved(tmp_path, "time (UTC+2),power\n2024-01-01 00:00,1\n2024-01-01 01:00,2\n", "other.csv")
+    assert read(above).index[0] == pd.Timestamp("2023-12-31 23:00Z")
+    assert read(above, format__stated_zone=data.format.stated_zone).index[0] == pd.Timestamp("2024-01-01 00:00")
+    assert read(heading, format__stated_zone=data.format.stated_zone).index[0] == pd.Timestamp("2023-12-31 22:00Z")

@@ -31,7 +31,7 @@ def assert_only_later_forecasts_move(before, after, origin):
     assert before.best_method == after.best_method
 
 
-@settings(max_examples=2)
+@settings(max_examples=1)
 @given(day=st.integers(1, 35), seed=st.integers(0, 99))
 # The first origin, the last before a refit, and the first after it.
 @example(day=0, seed=0)

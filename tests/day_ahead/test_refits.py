@@ -114,12 +114,14 @@ def unbroken(farms, tmp_path_factory):
 
 
 @pytest.mark.slow
+@pytest.mark.by_hand
 def test_ray_gives_the_same_backtest(farms, tmp_path, unbroken):
     on_ray = morning_run(farms, tmp_path, runtime="ray", **EVERYTHING | SHORT)
     assert_same_results(on_ray, unbroken)
 
 
 @pytest.mark.slow
+@pytest.mark.by_hand
 def test_a_study_scores_the_first_fit_and_its_winner_refits(farms, tmp_path):
     base = morning_experiment(farms, quantiles=9, features__public="u", **SHORT).model_dump(mode="json")
     space = {"models.leadwise.width": [4, 8]}

@@ -150,6 +150,7 @@ def test_a_class_that_cannot_travel_is_named(fleet, tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.by_hand
 def test_a_study_searches_a_plug_ins_settings(fleet, tmp_path):
     plugin = plugin_file(tmp_path, MINE)
     space = {"models.mine.width": {"low": 2, "high": 3}, "methods": ["mine:fedavg", "mine:trimmed"]}

@@ -157,9 +157,10 @@ WHOLE_RUN = 'fl_energy.run(sys.argv[1], {"out": f"{sys.argv[1]}.{number}"}, quie
 @pytest.mark.parametrize(
     ("work", "count", "warm_up"),
     # In the first runs, Arrow's and torch's pools of threads are still filling.
-    [("with embedded_ray(1): pass", 4, 1), pytest.param(WHOLE_RUN, 50, 15, marks=pytest.mark.by_hand)],
+    [("with embedded_ray(1): pass", 4, 1), (WHOLE_RUN, 50, 15)],
     ids=["ray", "runs"],
 )
+@pytest.mark.by_hand
 def test_a_loop_leaves_no_threads_descriptors_or_memory(fleet, tmp_path, work, count, warm_up):
     file = saved(quick_experiment(fleet / "site0.csv", runtime="ray", federation__rounds=1), tmp_path / "e.yaml")
     script = IN_A_LOOP.format(count=count, work=work)

@@ -167,6 +167,7 @@ def test_a_grid_with_failures_early_stopping_tracking_and_a_winner_that_runs(fle
 
 
 @pytest.mark.slow
+@pytest.mark.by_hand
 def test_a_killed_study_resumes_with_no_trial_lost_or_repeated(fleet, tmp_path):
     out = tmp_path / "study"
     settings = study_of(

@@ -53,7 +53,7 @@ _MAX_OFFSET = 14 * 3600
 
 def in_zone_of_file(sheet: Sheet, options: ReadOptions) -> tuple[ReadOptions, list[str]]:
     """The options with the file's own zone, and a note on it. An offset in a stamp or its heading still outranks it."""
-    if not options.format.stated_zone:
+    if options.format.stated_zone is not True:
         return options, []
     for text in _statements(sheet, options):
         if zone := _zone_named(text, options.timezone):
