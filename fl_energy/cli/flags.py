@@ -9,7 +9,7 @@ from fl_energy.errors import InputError
 if TYPE_CHECKING:
     from fl_energy.config.experiment import Experiment
 
-# Each flag's key, placeholder and explanation.
+# Each flag's key, placeholder and explanation. A switch has no placeholder.
 Flags = dict[str, tuple[str, str, str]]
 
 DATA_FLAGS: Flags = {
@@ -44,6 +44,8 @@ EXPERIMENT_FLAGS = (
         "--refit": ("split.refit", "monthly|30d", "train again this often during the test period"),
         "--quantiles": ("quantiles", "0.1,0.5,0.9|99", "also forecast these quantiles, or this many"),
         "--methods": ("methods", "M,M", "MODEL:SCHEME pairs, such as lstm:local,lstm:fedavg"),
+        "--secure": ("federation.secure", "", "let the server learn only sums of the clients' updates and losses"),
+        "--neighbours": ("features.neighbours", "", "let models see the mean of the other sites' newest readings"),
         "--rounds": ("federation.rounds", "N", "federated rounds, and by default epochs of other training"),
         "--seed": ("seed", "N", "the seed of every random stream"),
         "--seeds": ("seeds", "0,1,2", "a run for each of these seeds, and their mean and deviation"),
@@ -53,8 +55,12 @@ EXPERIMENT_FLAGS = (
 
 def add_flags(parser: ArgumentParser, flags: Flags) -> None:
     for flag, (key, metavar, explanation) in flags.items():
-        action = "append" if flag in ("--exclude", "--plugin") else "store"
-        parser.add_argument(flag, dest=key, action=action, metavar=metavar, help=f"{explanation} [{key}]")
+        takes: dict[str, Any] = {
+            "action": "append" if flag in ("--exclude", "--plugin") else "store",
+            "metavar": metavar,
+        }
+        takes = takes if metavar else {"action": "store_const", "const": True}
+        parser.add_argument(flag, dest=key, help=f"{explanation} [{key}]", **takes)
     parser.add_argument("--set", action="append", default=[], metavar="KEY=VALUE", help="set any key; may be repeated")
 
 

@@ -116,6 +116,9 @@ class FeatureSettings(Section):
     solar: bool = True
     holidays: Text | None = None
     public: Names = []
+    neighbours: bool = False
+    fewest_neighbours: Annotated[int, Field(ge=3)] = 5
+    largest_group: PositiveInt = 50
     # None leaves these to `Preparation.looks_far`.
     weather: bool | None = None
     history: bool | None = None
@@ -146,6 +149,15 @@ class Preparation(Section):
         if self.window == 0 and (self.features.history or self.features.covariates):
             key = "history" if self.features.history else "covariates"
             raise ValueError(f"a window of 0 uses nothing from the past, so features.{key} cannot be set; drop one")
+        return self
+
+    @model_validator(mode="after")
+    def _neighbours_fit(self) -> Self:
+        features = self.features
+        if features.neighbours and self.window == 0:
+            raise ValueError("a window of 0 uses no readings, not even the neighbours'; raise it, or drop --neighbours")
+        if features.neighbours and features.largest_group < 2 * features.fewest_neighbours:
+            raise ValueError("features.largest_group must be at least twice features.fewest_neighbours")
         return self
 
     @property

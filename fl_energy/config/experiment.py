@@ -52,6 +52,7 @@ _DAILY_DEFAULTS = {
     "models": {"lightgbm": {"column_sample": 0.4, "min_rows": 60}},
 }
 _PRIVATE_METHODS = ("ffnn:local", "ffnn:fedavg", "ffnn:finetune")
+_SECURE_DAILY_METHODS = ("leadwise:local", "leadwise:finetune", "lightgbm:local", ENSEMBLE)
 _PRIVATE_ROUNDS = 100
 _POOLING = ("pooled", "pooled-sample")
 
@@ -127,10 +128,16 @@ class Method(Tunable):
     scheme: str | None = None
     # Of an ensemble: their labels.
     members: list[str] = []
+    # In a run with neighbours: the label of the method that forecasts where their mean is lacking.
+    fallback: str | None = None
 
     @property
     def is_trained(self) -> bool:
         return self.scheme not in (None, ENSEMBLE)
+
+    @property
+    def adds_shares_of_noise(self) -> bool:
+        return self.federation.secure and self.privacy.on and self.privacy.mode == "site"
 
     @property
     def epochs(self) -> int:
@@ -185,7 +192,7 @@ class Experiment(Tunable, Preparation):
     def _labels_differ(self) -> Self:
         # Climatology gives way to a method of that label.
         taken = set(BASELINE_LABELS) - {CLIMATOLOGY}
-        for method in self.trained_methods() + self.ensembles():
+        for method in self.trained_methods() + self.ensembles() + self.without_neighbours():
             if method.label in taken:
                 raise ValueError(f"two methods are labelled {method.label!r}; give one a label of its own")
             taken.add(method.label)
@@ -208,8 +215,10 @@ class Experiment(Tunable, Preparation):
         return [MethodEntry(method=method) for method in self._usual_methods()]
 
     def _usual_methods(self) -> tuple[str, ...]:
-        if self.privacy.on:
+        if self.privacy.on or (self.federation.secure and not self.issue):
             return _PRIVATE_METHODS
+        if self.federation.secure:
+            return _SECURE_DAILY_METHODS
         if self.issue:
             return _DAILY_WEATHER_METHODS if self.data.kind in ("pv", "wind") else _DAILY_METHODS
         if self.looks_far:
@@ -219,6 +228,15 @@ class Experiment(Tunable, Preparation):
     def trained_methods(self) -> list[Method]:
         """The methods asked for, without the baselines, which run anyway."""
         return [self._decided(entry) for entry in self.method_entries() if entry.method not in _UNTRAINED]
+
+    def without_neighbours(self) -> list[Method]:
+        """What a run with neighbours adds: each of its models as a site would train it on its own."""
+        local: dict[str, Method] = {}
+        for one in reversed(self.trained_methods() if self.features.neighbours else []):
+            if one.scheme == "local" or local.get(one.model, one).scheme != "local":
+                local[one.model] = one
+        alone = {"scheme": "local", "clustering": ClusteringSettings(), "faults": FaultSettings()}
+        return [one.but(label=label_without_neighbours(model), **alone) for model, one in sorted(local.items())]
 
     def baselines(self, usual: list[str]) -> list[Method]:
         """`usual` are those that the sites can always give."""
@@ -264,6 +282,10 @@ class Experiment(Tunable, Preparation):
         # A stored run that was scored in full before goes on so.
         sections["discreet"] |= self.is_private and self.split.same_rows
         return Preparation.model_construct(**sections).with_data(path=None, weather=None, clients={})
+
+
+def label_without_neighbours(model: str) -> str:
+    return f"{model}:local (no neighbours)"
 
 
 def _filled_in(content: Any, defaults: Any) -> Any:

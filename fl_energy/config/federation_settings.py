@@ -15,6 +15,7 @@ class FederationSettings(Section):
     fraction: Share = 1.0
     patience: PositiveInt | None = None
     server_rate: PositiveFloat | None = None
+    secure: bool = False
     tolerate: bool = False
     deadline: PositiveFloat | None = None
     min_replies: Share = 0.5

@@ -31,6 +31,9 @@ class Policy(Section):
     largest_epsilon: PositiveFloat | None = None
     budget: PositiveFloat | None = None
     delta: Annotated[float, Field(gt=0, lt=1)] = 1e-5
+    secure: bool = False
+    smallest_group: Annotated[int, Field(ge=2)] | None = None
+    regroup: bool = False
     fewest_rows: PositiveInt | None = None
     diagnostics: bool = True
     coarse_scores: bool = False
@@ -57,8 +60,15 @@ class Policy(Section):
         return next((rule for rule in rules if getattr(self, rule) is not None), None)
 
     @property
+    def secure_rule(self) -> str | None:
+        """The first that asks for secure sums."""
+        return "secure" if self.secure else "smallest_group" if self.smallest_group else None
+
+    @property
     def allowed_modes(self) -> list[PrivacyMode]:
-        return _DISTRUSTING_MODES if self.modes is None else self.modes
+        if self.modes is not None:
+            return self.modes
+        return [*_DISTRUSTING_MODES, "site"] if self.secure_rule else _DISTRUSTING_MODES
 
 
 def policy_file(named: str | Path | None, home: Path) -> Path | None:

@@ -12,6 +12,7 @@ from scipy.stats import binom
 
 from fl_energy.config.federation_settings import PrivacySettings
 from fl_energy.errors import InputError
+from fl_energy.privacy import skellam
 
 _ORDERS = [*range(2, 33), 48, 64, 128, 256]
 # Orders close to 1 give the best bound where epsilon is large.
@@ -26,6 +27,8 @@ class Accountant:
     steps: int = 1
     # For `site`: so many of so many clients are drawn in secret.
     drawn: tuple[int, int] | None = None
+    # For `site`: the clients add the noise, in whole-numbered shares.
+    in_shares: bool = False
 
     @property
     def delta(self) -> float:
@@ -36,6 +39,11 @@ class Accountant:
             return 0.0
         if self.settings.laplace:
             return releases / noise
+        if self.in_shares:
+            # The smaller of the two sensitivities has the looser bound. Whole numbers are at most their squares.
+            orders, shift = np.array(_ORDERS), skellam.STEPS
+            each = skellam.divergences(orders, (noise * shift) ** 2, shift, shift**2)
+            return float(rdp.compute_epsilon(orders, releases * each, self.delta)[0])
         count, gaussian = releases * self.steps, dp_accounting.GaussianDpEvent(noise)
         # Exact without sampling, and a valid bound with it.
         with np.errstate(divide="ignore"):

@@ -41,6 +41,11 @@ def clipped_mean(updates: Sequence[np.ndarray], bound: float, asked: int) -> np.
     return np.sum([clipped(update, bound) for update in updates], axis=0) / asked
 
 
+def adapted_bound(bound: float, votes: float, asked: int, settings: PrivacySettings) -> float:
+    within = min(max(0.5 + votes / asked, 0), 1)
+    return bound * math.exp(-_ADAPTATION_RATE * (within - settings.clip_quantile))
+
+
 def noisy_mean(
     updates: Sequence[np.ndarray], bound: float, asked: int, settings: PrivacySettings, multiplier: float, noise: Noise
 ) -> tuple[np.ndarray, float]:
@@ -51,8 +56,7 @@ def noisy_mean(
         share -= COUNT_SHARE
         votes = sum(0.5 if np.linalg.norm(update) <= bound else -0.5 for update in updates)
         votes += noise.gaussian(1, multiplier / math.sqrt(COUNT_SHARE))[0]
-        within = min(max(0.5 + votes / asked, 0), 1)
-        next_bound = bound * math.exp(-_ADAPTATION_RATE * (within - settings.clip_quantile))
+        next_bound = adapted_bound(bound, votes, asked, settings)
     mean = clipped_mean(updates, bound, asked)
     deviation = multiplier / math.sqrt(share) * sensitivity(settings, bound) / asked
     return mean + noise.gaussian(len(mean), deviation), next_bound

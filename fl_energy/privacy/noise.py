@@ -21,5 +21,12 @@ class Noise:
     def gaussian(self, size: int, deviation: float) -> np.ndarray:
         return deviation * ndtri(self.uniform(size))
 
+    def skellam(self, size: int, variance: float) -> np.ndarray:
+        # numpy's own generators are not made to keep secrets.
+        from randomgen import ChaCha
+
+        stream = np.random.Generator(ChaCha(key=int.from_bytes(self._bytes(32)), rounds=20))
+        return stream.poisson(variance / 2, size) - stream.poisson(variance / 2, size)
+
     def laplace(self, size: int, scale: float) -> np.ndarray:
         return scale * np.log(self.uniform(size) / self.uniform(size))

@@ -5,7 +5,11 @@ from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass
 
+from fl_energy.config.experiment import Method
 from fl_energy.config.federation_settings import PrivacySettings
+
+# As a release's mode: `site`, with the clients' shares of noise in place of the server's.
+IN_SHARES = "site, secure"
 
 
 @dataclass(frozen=True)
@@ -20,10 +24,11 @@ class Release:
     steps: int = 1
 
     @classmethod
-    def of(cls, settings: PrivacySettings, multiplier: float, steps: int) -> "Release":
+    def of(cls, method: Method, multiplier: float, steps: int) -> "Release":
+        settings, mode = method.privacy, IN_SHARES if method.adds_shares_of_noise else method.privacy.mode
         if settings.mode == "record":
             return cls(settings.mode, multiplier, settings.sample_rate, steps)
-        return cls(settings.mode, multiplier / 2 if settings.neighbours == "remove" else multiplier)
+        return cls(mode, multiplier / 2 if settings.neighbours == "remove" else multiplier)
 
 
 def epsilon_of(releases: Iterable[Release], delta: float) -> float:
@@ -36,8 +41,9 @@ def epsilon_of(releases: Iterable[Release], delta: float) -> float:
         if not release.noise > 0:
             return math.inf
         settings = PrivacySettings.model_construct(mode=release.mode, delta=delta, sample_rate=release.sample_rate)
-        if settings.laplace or release.mode == "record":
-            total += Accountant(settings, release.steps).epsilon(release.noise, count)
+        if settings.laplace or release.mode in ("record", IN_SHARES):
+            accountant = Accountant(settings, release.steps, in_shares=release.mode == IN_SHARES)
+            total += accountant.epsilon(release.noise, count)
         else:
             precision += count / release.noise**2
     return total + (Accountant(PrivacySettings(delta=delta)).epsilon(precision**-0.5, 1) if precision else 0.0)

@@ -10,6 +10,7 @@ from fl_energy.reporting import formats
 
 # What no epsilon bounds, and tells more than scores do.
 _UNPROTECTED = ("weights", "trees", "settings", "synthetic windows", "readings", "public columns")
+_IN_A_SUM = " in a secure sum"
 
 
 def print_ledger(
@@ -34,6 +35,6 @@ def print_ledger(
         f"Site {site!r} has spent epsilon {formats.epsilon(total)}{of_budget}, at delta {delta:g} for each training."
         for site, total in epsilon.items()
     ] or ["No epsilon has been spent."]
-    if count := int(messages["kind"].isin(_UNPROTECTED).sum()):
+    if count := int(messages["kind"].str.removesuffix(_IN_A_SUM).isin(_UNPROTECTED).sum()):
         lines.append(f"{count:,} messages of models or data left without noise. No epsilon bounds what they reveal.")
     console.print(Text(formats.printable("\n".join(lines))), soft_wrap=True)

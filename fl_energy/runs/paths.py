@@ -43,6 +43,12 @@ class RunPaths:
     def usual_days(self, site: str) -> Path:
         return self.root / "models" / "sites" / f"{safe_name(site)}.usual.safetensors"
 
+    def neighbours(self, site: str) -> Path:
+        return self.root / "models" / "sites" / f"{safe_name(site)}.neighbours.safetensors"
+
+    def group_sums(self, group: int) -> Path:
+        return self.root / "models" / "sites" / f"group-{group}.safetensors"
+
     def inherited_profile(self, site: str) -> Path:
         """Of an update: the profile from the run that it goes on from."""
         return self.profile(site).parent / _FOLDER_BEFORE / self.profile(site).name
@@ -77,6 +83,9 @@ class RunPaths:
 
     def last_release(self, label: str, client: str) -> Path:
         return self.checkpoints(label) / f"{safe_name(client)}.release.safetensors"
+
+    def sum_secrets(self, client: str) -> Path:
+        return self.all_checkpoints / "sums" / f"{safe_name(client)}.safetensors"
 
     @property
     def site_record(self) -> Path:

@@ -15,6 +15,7 @@ from fl_energy.evaluation.by_lead import scored_cells
 from fl_energy.evaluation.disclosure import Discretion, significant
 from fl_energy.federation.client.permissions import Permissions, Sends
 from fl_energy.federation.protocol.messages import Content
+from fl_energy.federation.protocol.secure_sum import SUM
 from fl_energy.privacy.spending import Release, epsilon_of
 from fl_energy.runs.site_ledger import Ledger, Turn
 
@@ -32,9 +33,11 @@ class Gate:
 
     def admit(self, request: Content, sends: Sends) -> None:
         self.permissions.check_preparation(request.preparation, self.sites)
-        if "task" in request.facts:
+        if "task" in request.facts and sends not in (Sends.PLACE, Sends.FOR_NEIGHBOURS):
             self.permissions.check_method(request.task.method, sends)
-        elif sends not in (Sends.DESCRIPTION, Sends.PUBLIC_COLUMNS):
+        elif sends in (Sends.PLACE, Sends.FOR_NEIGHBOURS):
+            self.permissions.check_neighbours(request.preparation)
+        elif sends not in (Sends.DESCRIPTION, Sends.PUBLIC_COLUMNS, Sends.KEYS):
             self.permissions.refuse("schemes", f"a request for {sends} names no method.")
         self._admit_plan([Method.model_validate(one) for one in request.facts.get("methods", ())])
 
@@ -83,9 +86,12 @@ class Gate:
     def note(self, request: Content, action: str, sends: Sends, size: int) -> None:
         method, kind = request.task.method if "task" in request.facts else None, str(sends)
         if method and sends == Sends.WEIGHTS and has_guarantee(method.privacy):
-            kind = "weights for the server's noise" if method.privacy.mode == "site" else "noisy weights"
+            by_server = method.privacy.mode == "site" and not method.federation.secure
+            kind = "weights for the server's noise" if by_server else "noisy weights"
         elif method and sends == Sends.OWN_LOSSES:
             kind = str(Sends.NOTHING if request.task.withholds else Sends.LOSSES)
+        if method and method.federation.secure and SUM in request.facts and kind != Sends.NOTHING:
+            kind += " in a secure sum"
         self.ledger.note(self.permissions.client, self.run, method.label if method else "", action, kind, size)
 
     def note_failure(self, action: str, error: Exception, size: int) -> None:
@@ -101,7 +107,7 @@ class Gate:
             return
         for method in private:
             if method.privacy.noise:
-                self.permissions.check_release(Release.of(method.privacy, method.privacy.noise, 1), 1.0)
+                self.permissions.check_release(Release.of(method, method.privacy.noise, 1), 1.0)
         for site in self.sites:
             spent, to_come = self.ledger.trainings(site), 0.0
             for method in private:
@@ -113,7 +119,7 @@ class Gate:
         task, facts = request.task, request.facts
         steps = facts["steps"] * task.method.federation.local_epochs
         turn = Turn(self.run, task.method.label, task.fit, facts["server-round"])
-        return turn, Release.of(task.method.privacy, facts["noise"], steps)
+        return turn, Release.of(task.method, facts["noise"], steps)
 
 
 def _coarse_losses(entries: Any) -> Any:

@@ -119,6 +119,9 @@ class Participant:
         asked = Discretion(coarse=task.preparation.discreet, diagnostics=not task.withholds)
         return self.gate.discretion(asked, site.features, windows.origins) if self.gate else asked
 
+    def let_out(self, reply: Content) -> Content:
+        return self.gate.let_out(reply) if self.gate else reply
+
     def turn_to(self, request: Content) -> Self:
         """From here on, `paths` are those of the request's fit."""
         if "task" in request.facts:

@@ -25,6 +25,8 @@ from fl_energy.runs.site_ledger import Trainings
 
 # In `schemes`, it allows the signals by which clients are clustered.
 CLUSTERING = "clustering"
+# And this, the site's part in its neighbours' mean.
+NEIGHBOURS = "neighbours"
 # The accountant finds a run's noise to about this precision.
 _LEEWAY = 1 + 1e-6
 
@@ -35,6 +37,10 @@ class Sends(StrEnum):
     NOTHING = "nothing"
     DESCRIPTION = "description"
     PUBLIC_COLUMNS = "public columns"
+    # Public keys, sealed shares and seeds of masks.
+    KEYS = "keys of secure sums"
+    PLACE = "rough coordinates"
+    FOR_NEIGHBOURS = "readings in a secure sum"
     SCORES = "scores"
     # Withheld in a discreet run.
     OWN_LOSSES = "own losses"
@@ -59,6 +65,7 @@ _SENT_BY: dict[str | None, set[Sends]] = {
     "one-shot": {Sends.SYNTHETIC_WINDOWS},
 }
 _OF_EVERY_METHOD = {Sends.NOTHING, Sends.DESCRIPTION, Sends.PUBLIC_COLUMNS, Sends.SCORES, Sends.OWN_LOSSES}
+_IN_SECURE_SUMS = {Sends.WEIGHTS, Sends.LOSSES, Sends.SETTINGS}
 _BY_CLUSTERING = {"updates": {Sends.WEIGHTS}, "hyperparameters": {Sends.SETTINGS}, None: set()}
 _COLUMN_KEYS = ("time_columns", "site_column", "register_column", "issue_column", "lead_column")
 
@@ -98,9 +105,25 @@ class Permissions:
             if asked_day and not (policy.start or asked_day) <= asked_day <= (policy.end or asked_day):
                 allowed = f"{policy.start or 'the first reading'} to {policy.end or 'the last'}"
                 self.refuse(rule, f"data.{rule} is {asked_day}. It allows {allowed}.")
+        if features.neighbours:
+            self.check_neighbours(preparation)
         if policy.privacy_rule and not preparation.discreet:
             self.refuse(
                 policy.privacy_rule, "the run is not private. Set privacy.epsilon, or `discreet` if it shares no model."
+            )
+
+    def check_neighbours(self, preparation: Preparation) -> None:
+        policy = self.policy
+        if policy.privacy_rule:
+            self.refuse(policy.privacy_rule, "the neighbours' mean takes no noise. Drop --neighbours.")
+        if policy.schemes is not None and NEIGHBOURS not in policy.schemes:
+            self.refuse("schemes", f"the run uses {NEIGHBOURS!r}. It allows {listing(policy.schemes) or 'none'}.")
+        self.check_group(preparation.features.fewest_neighbours)
+
+    def check_group(self, fewest: int) -> None:
+        if fewest < (self.policy.smallest_group or 0):
+            self.refuse(
+                "smallest_group", f"a sum could have {fewest} clients, and must have {self.policy.smallest_group}."
             )
 
     def within_dates(self, preparation: Preparation) -> Preparation:
@@ -139,10 +162,12 @@ class Permissions:
     def check_method(self, method: Method, sends: Sends | None = None) -> None:
         """`sends` is what the action at hand does, whatever the method is called."""
         policy, sent = self.policy, sent_by(method)
-        if sends and sends not in sent | _OF_EVERY_METHOD and (policy.schemes is not None or policy.privacy_rule):
-            self.refuse(policy.privacy_rule or "schemes", f"{method.label} has no reason to ask for {sends}.")
+        rule = policy.privacy_rule or policy.secure_rule or ("schemes" if policy.schemes is not None else None)
+        if rule and sends and sends not in sent | _OF_EVERY_METHOD:
+            self.refuse(rule, f"{method.label} has no reason to ask for {sends}.")
         if not (method.is_trained or sent or sends == Sends.OWN_LOSSES):
             return
+        self._check_secure(method, sends)
         used = [str(method.scheme), *[CLUSTERING] * bool(method.clustering.by)]
         if policy.schemes is not None and (barred := [name for name in used if name not in policy.schemes]):
             self.refuse(
@@ -161,6 +186,15 @@ class Permissions:
             self.refuse(
                 "modes",
                 f"{method.label} has privacy.mode {settings.mode!r}. It allows {listing(policy.allowed_modes)}.",
+            )
+
+    def _check_secure(self, method: Method, sends: Sends | None) -> None:
+        sent = sent_by(method) | ({Sends.LOSSES} if method.is_trained or sends == Sends.OWN_LOSSES else set())
+        summed = method.federation.secure and sent <= _IN_SECURE_SUMS and not method.clustering.by
+        if self.policy.secure_rule and not summed:
+            self.refuse(
+                self.policy.secure_rule,
+                f"{method.label} would send {', '.join(sorted(sent))} outside a secure sum. It needs --secure.",
             )
 
     def check_release(self, release: Release, clip: float) -> None:

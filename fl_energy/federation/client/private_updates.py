@@ -6,18 +6,20 @@ import numpy as np
 
 from fl_energy.errors import Refusal
 from fl_energy.federation.client.participant import Participant
+from fl_energy.federation.client.secure_replies import ring_of
 from fl_energy.federation.protocol.messages import Content
 from fl_energy.models.network import VECTOR
 from fl_energy.privacy.clipping import clipped, sensitivity
 from fl_energy.privacy.gan import denoise, perturb_as_published
 from fl_energy.privacy.noise import Noise
+from fl_energy.privacy.skellam import noisy_share
 from fl_energy.storage import Snapshot, make_durable
 from fl_energy.training.learner import Epoch
 from fl_energy.training.scheduling import Training, trained_in_turn
 
 
 def private_update(participant: Participant, request: Content, epochs: Sequence[Epoch]) -> Training[np.ndarray]:
-    """The change of the weights, as it may leave the client."""
+    """The change of the weights, as it may leave the client. With a share of noise, it is in whole steps."""
     task, shared, number = request.task, request.arrays[VECTOR], request.facts["server-round"]
     settings, name, learner = task.method.privacy, participant.settings.name, epochs[0].learner
     if settings.local_steps and settings.mode != "record":
@@ -25,7 +27,7 @@ def private_update(participant: Participant, request: Content, epochs: Sequence[
         count = settings.local_steps * task.method.training.batch_size
         learner.windows = learner.windows.sample(count, epochs[0].seed)
     gate = participant.gate
-    if settings.mode == "site":
+    if settings.mode == "site" and not task.method.adds_shares_of_noise:
         if gate:
             gate.charge(request, may_repeat=not participant.settings.scratch)
         yield from trained_in_turn(epochs)
@@ -51,6 +53,10 @@ def private_update(participant: Participant, request: Content, epochs: Sequence[
 
         train_privately(epochs, settings.sample_rate, request.facts["clip"], multiplier, request.facts["steps"], noise)
         update = learner.weights - shared
+    elif settings.mode == "site":
+        quorum = ring_of(participant, request).quorum
+        yield from trained_in_turn(epochs)
+        update = noisy_share(learner.weights - shared, request.facts["clip"], settings, multiplier, quorum, noise)
     else:
         yield from trained_in_turn(epochs)
         public = shared - last.groups["release"]["shared"] if last else None

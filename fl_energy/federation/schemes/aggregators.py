@@ -136,8 +136,8 @@ class NamedAggregator(Aggregator):
     def _for_clients(self, content: RecordDict, number: int, shared: Arrays, facts: dict[str, Any]) -> RecordDict:
         (arrays,) = content.array_records.values()
         state = self._as_state(arrays, shared)
-        if self._task.method.privacy.on and not same_arrays(state, shared):
-            raise ValueError("under privacy, every client must be sent the shared weights as they are")
+        if (self._task.method.privacy.on or self._task.method.federation.secure) and not same_arrays(state, shared):
+            raise ValueError("under privacy or secure sums, every client must be sent the shared weights as they are")
         config = {key: value for record in content.config_records.values() for key, value in record.items()}
         self.unread_config |= config.keys() - {"server-round", *_CONFIG_FOR_CLIENTS}
         records = Content(state, facts=facts).to_records()

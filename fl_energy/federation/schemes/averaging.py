@@ -2,6 +2,7 @@
 
 import logging
 import math
+from functools import partial
 from pathlib import Path
 from statistics import fmean
 from typing import Any, ClassVar, cast
@@ -15,12 +16,21 @@ from fl_energy.errors import DivergedError, InputError, Refusal, RunError
 from fl_energy.federation.client.participant import Participant, client_action
 from fl_energy.federation.client.permissions import Sends
 from fl_energy.federation.client.private_updates import private_update
+from fl_energy.federation.client.secure_replies import summed_as
 from fl_energy.federation.protocol.link import Link
 from fl_energy.federation.protocol.messages import WEIGHT, Content
 from fl_energy.federation.schemes.aggregators import build_aggregator
 from fl_energy.federation.schemes.faults import collect_updates
 from fl_energy.federation.schemes.private_rounds import PrivateRounds
 from fl_energy.federation.schemes.scheme import RoundOutcome, Scheme
+from fl_energy.federation.schemes.secure_rounds import (
+    as_reply,
+    loss_as_term,
+    mean_update,
+    sums_for,
+    turn_of,
+    update_as_term,
+)
 from fl_energy.models.network import VECTOR, Network, buffers_in, same_arrays
 from fl_energy.seeding import derive_seed
 from fl_energy.storage import Arrays, Snapshot
@@ -33,6 +43,7 @@ from fl_energy.training.task import Task
 # The message types of Flower's strategies.
 TRAIN = "train"
 VALIDATE = "evaluate"
+_BEST = "best so far:"
 
 log = logging.getLogger("fl_energy")
 
@@ -53,6 +64,7 @@ class Averaging(Scheme):
         self._losses: dict[int, float] = {}
         self.best = BestSoFar(self.settings.patience)
         self._private = PrivateRounds(link, task, self.cohort) if task.method.privacy.on else None
+        self._sums = sums_for(link, task)
         # By client: its latest validation loss, and its number of sites.
         self._validated: dict[str, tuple[float, float]] = {}
         self._ruined_in: int | None = None
@@ -131,15 +143,14 @@ class Averaging(Scheme):
         messages = self._aggregator.requests(number, self._shared, facts, cohort)
         for message in messages:
             message.metadata.message_type = self.train_type
-        replies = collect_updates(self.link, self.task, messages, self._shared)
-        if not self._enough(len(replies), len(messages)):
-            return RoundOutcome(math.nan, math.nan, len(replies))
-        counted = [private.as_one_reply(self._shared[VECTOR], replies, messages[0])] if private else replies
+        counted, answered = (self._summed if self._sums else self._collected)(messages, number)
+        if not counted:
+            return RoundOutcome(math.nan, math.nan, answered)
         # Read first, because some of Flower's strategies empty the replies.
-        own_parts = [] if private else self._sites_own_parts(replies)
+        own_parts = [] if private or self._sums else self._sites_own_parts(counted)
         merged, loss = self._aggregator.merge(number, self._shared, counted)
         if merged is None:
-            return RoundOutcome(math.nan, math.nan, len(replies))
+            return RoundOutcome(math.nan, math.nan, answered)
         self._shared = merged | {VECTOR: merged[VECTOR].copy()} if own_parts else merged
         for places, values in own_parts:
             self._shared[VECTOR][places] = values
@@ -147,9 +158,30 @@ class Averaging(Scheme):
             self.best.weights = {
                 VECTOR: private.smoothed(self.best.weights.get(VECTOR, merged[VECTOR]), merged[VECTOR])
             }
-            return RoundOutcome(math.nan, math.nan, len(replies))
-        self._losses[number] = self._validate()
-        return RoundOutcome(loss, self._losses[number], len(replies))
+            return RoundOutcome(math.nan, math.nan, answered)
+        self._losses[number] = self._validate_in_a_sum(number) if self._sums else self._validate()
+        return RoundOutcome(loss, self._losses[number], answered)
+
+    def _collected(self, messages: list[Message], number: int) -> tuple[list[Message], int]:
+        """What the strategy is shown, if the round counts, and how many answered."""
+        replies = collect_updates(self.link, self.task, messages, self._shared)
+        if not self._enough(len(replies), len(messages)):
+            return [], len(replies)
+        if self._private:
+            return [as_reply(self._private.of_replies(self._shared[VECTOR], replies), messages[0])], len(replies)
+        return replies, len(replies)
+
+    def _summed(self, messages: list[Message], number: int) -> tuple[list[Message], int]:
+        assert self._sums
+        send = partial(collect_updates, self.link, self.task, shared=self._shared)
+        total = self._sums.of(messages, turn_of(self.task, TRAIN, number), send=send)
+        if total is None:
+            return [], 0
+        if self._private:
+            mean = self._private.of_total(self._shared[VECTOR], total.values)
+        else:
+            mean = mean_update(self._shared, total.values)
+        return [as_reply(mean, messages[0])], len(total.nodes)
 
     def _sites_own_parts(self, replies: list[Message]) -> list[tuple[np.ndarray, np.ndarray]]:
         """Places in the vector, and their values. Only its own site trains such a part, so a mean would dilute it."""
@@ -185,6 +217,20 @@ class Averaging(Scheme):
         self.best.observe(loss, self._shared)
         return loss
 
+    def _validate_in_a_sum(self, number: int) -> float:
+        """Where clients may be missing, each tells how far it is from the best model, so that no absence can help."""
+        assert self._sums
+        best = self.best.weights if self.link.tolerant else {}
+        arrays = self._shared | {_BEST + name: one for name, one in best.items()}
+        request = Content(arrays, facts={"task": self.task}).to_records()
+        messages = [Message(request, node_id, VALIDATE) for node_id in self.link.clients]
+        total = self._sums.of(messages, turn_of(self.task, VALIDATE, number))
+        if total is None:
+            return math.nan
+        loss = float(total.values[0] / total.values[1]) + (self.best.loss if best else 0)
+        self.best.observe(loss, self._shared)
+        return loss
+
 
 class FaultTolerant(Averaging):
     """FedAvg in which a round counts once `federation.min_replies` of the clients asked have answered."""
@@ -202,6 +248,7 @@ def state_is_lost(what: str) -> str:
 
 
 @client_action(TRAIN, Sends.WEIGHTS)
+@summed_as(update_as_term)
 def train_shared_model(participant: Participant, request: Content) -> Training[Content]:
     task, sites = participant.take_on(request)
     shared, windows = request.arrays[VECTOR], join_windows([site.train for site in sites.values()])
@@ -226,15 +273,32 @@ def train_shared_model(participant: Participant, request: Content) -> Training[C
         update = yield from private_update(participant, request, epochs)
         if not same_arrays(learner.buffers, task.network.initial_buffers):
             raise Refusal(f"{task.method.label}: the model's buffers follow the readings, so it cannot be private.")
-        return Content({VECTOR: (shared + update).astype(np.float32)}, {WEIGHT: 1, "loss": math.nan})
+        sent = update if task.method.adds_shares_of_noise else (shared + update).astype(np.float32)
+        return Content({VECTOR: sent}, {WEIGHT: 1, "loss": math.nan})
     loss = yield from trained_in_turn(epochs)
     rows = {"site_rows": list(map(task.layout.site_number, sites))} if task.layout.sites else {}
     return Content(learner.state, {WEIGHT: len(windows), "loss": loss}, rows)
 
 
 @client_action(VALIDATE, Sends.LOSSES)
+@summed_as(loss_as_term)
 def validate_shared_model(participant: Participant, request: Content) -> Content:
     task, sites = participant.take_on(request)
-    model = task.scratch_model().load_weights(request.arrays)
-    loss = fmean(model.loss_on(site.validation) for site in sites.values())
-    return Content(numbers={"loss": loss, "sites": len(sites)})
+
+    def loss_of(weights: Arrays) -> float:
+        model = task.scratch_model().load_weights(weights)
+        return fmean(model.loss_on(site.validation) for site in sites.values())
+
+    best = {name.removeprefix(_BEST): one for name, one in request.arrays.items() if name.startswith(_BEST)}
+    loss = loss_of({name: one for name, one in request.arrays.items() if not name.startswith(_BEST)})
+    return Content(numbers={"loss": loss - loss_of(best) if best else loss, "sites": len(sites)})
+
+
+def mean_loss(link: Link, task: Task, shared: Arrays, turn: str) -> float:
+    """On validation, over all sites. `turn` tells the model from others of the same fit."""
+    request = Content(shared, facts={"task": task})
+    if sums := sums_for(link, task):
+        total, sites = sums.of_all(VALIDATE, request, turn_of(task, VALIDATE, turn)).values
+        return float(total / sites)
+    replies = [reply.numbers for reply in link.ask_all(VALIDATE, request)]
+    return fmean([one["loss"] for one in replies], [one["sites"] for one in replies])

@@ -64,7 +64,7 @@ def keep_personal(participant: Participant, request: Content) -> Content:
             chosen[name], best = min(tried.items(), key=lambda entry: entry[1].facts["best_loss"])
             weights = best.groups["best"]
         save_weights(participant.paths.personal_model(label, name), task.network.load_weights(weights).weights())
-    return Content(facts={"sites": {} if task.withholds else chosen})
+    return Content(facts={"sites": {} if task.withholds or settings.secure else chosen})
 
 
 def _train_personal(participant: Participant, request: Content, name: str, site: PreparedSite) -> Training[None]:

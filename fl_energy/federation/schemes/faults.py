@@ -39,7 +39,9 @@ def collect_updates(link: Link, task: Task, messages: Iterable[Message], shared:
         if link.clients[node] in faults.garbage:
             garbage = faults.garbage_scale * luck(node, "garbage").standard_normal(len(shared[VECTOR]), np.float32)
             reply.content["arrays"] = to_array_record(shared | {VECTOR: garbage})
-        if flaw := LATE if straggles and delay < faults.delay else _flaw(reply, shared):
+        late = straggles and delay < faults.delay
+        # Masks hide an update's flaws, so its client checks it.
+        if flaw := LATE if late else None if task.method.federation.secure else _flaw(reply, shared):
             link.note_missing(node, flaw)
         else:
             usable.append(reply)

@@ -1,16 +1,18 @@
 """Every site trains alone. A round is one epoch, and only losses leave the site."""
 
 import math
+from functools import partial
 from pathlib import Path
-from statistics import fmean
 
 from fl_energy.data.prepared import PreparedSite
 from fl_energy.federation.client.participant import Participant, client_action
 from fl_energy.federation.client.permissions import Sends
+from fl_energy.federation.client.secure_replies import summed_as
 from fl_energy.federation.client.site_state import SiteState
 from fl_energy.federation.protocol.link import Link
 from fl_energy.federation.protocol.messages import Content
 from fl_energy.federation.schemes.scheme import RoundOutcome, Scheme
+from fl_energy.federation.schemes.secure_rounds import means_over_sites, sites_as_term, sums_for
 from fl_energy.runs.paths import RunPaths
 from fl_energy.runs.stored_models import by_cluster, has_previous_model, previous_personal_models, save_weights
 from fl_energy.seeding import derive_seed
@@ -22,6 +24,8 @@ from fl_energy.training.task import Task
 TRAIN_ALONE = "train.alone"
 KEEP_BEST = "train.keep_best"
 
+_REPORTED = ("train", "validation", "stopped")
+
 
 class Local(Scheme):
     personal = True
@@ -31,6 +35,7 @@ class Local(Scheme):
         super().__init__(link, task, checkpoints)
         self.epochs_done = 0
         self._all_stopped = False
+        self._sums = sums_for(link, task)
 
     @property
     def max_rounds(self) -> int:
@@ -48,9 +53,8 @@ class Local(Scheme):
         self.epochs_done += 1
         facts = {"task": self.task, "epoch": self.epochs_done}
         request = Content(start, facts=facts)
-        sites = self.link.ask_sites(TRAIN_ALONE, request).values()
-        self._all_stopped = all(site["stopped"] for site in sites)
-        train_loss, validation_loss = (fmean(site[key] for site in sites) for key in ("train", "validation"))
+        train_loss, validation_loss, stopped = means_over_sites(self.link, self._sums, TRAIN_ALONE, request, _REPORTED)
+        self._all_stopped = stopped == 1
         return RoundOutcome(train_loss, validation_loss, len(self.link.clients))
 
     def finish(self) -> Arrays:
@@ -65,6 +69,7 @@ class Local(Scheme):
 
 
 @client_action(TRAIN_ALONE, Sends.OWN_LOSSES)
+@summed_as(partial(sites_as_term, _REPORTED))
 def train_alone(participant: Participant, request: Content) -> Training[Content]:
     task, sites = participant.take_on(request)
     paths, epoch = participant.paths, request.facts["epoch"]

@@ -19,6 +19,7 @@ from fl_energy.federation.protocol.messages import WEIGHT, Content
 from fl_energy.models.network import VECTOR
 from fl_energy.privacy.clipping import first_bound, noisy_mean
 from fl_energy.privacy.noise import Noise
+from fl_energy.privacy.skellam import mean_of_shares
 from fl_energy.training.task import Task
 
 # The finished model is the mean over this last share of the rounds.
@@ -35,17 +36,19 @@ class PrivateRounds:
         self._settings = settings = task.method.privacy
         self._asked, rounds = len(public_cohort(1)), task.method.federation.rounds
         # Sampling protects only while nobody learns who was drawn, and a list of who failed would tell.
+        # So would a secure sum, whose clients know each other.
         self._in_secret = (
             settings.mode == "site"
             and settings.neighbours == "replace"
             and self._asked < len(self._nodes)
-            and not link.tolerant
+            and not (link.tolerant or task.method.federation.secure)
         )
         self._steps = round(1 / settings.sample_rate) if settings.mode == "record" else 1
         self._accountant = Accountant(
             settings,
             steps=self._steps * task.method.federation.local_epochs if settings.mode == "record" else 1,
             drawn=(self._asked, len(self._nodes)) if self._in_secret else None,
+            in_shares=task.method.adds_shares_of_noise,
         )
         # Every refit plays the same rounds again, on the same clients' readings.
         self._releases = [task.fits * count for count in self._most_releases(rounds)]
@@ -71,7 +74,7 @@ class PrivateRounds:
     def instructions(self) -> dict[str, Any]:
         return {"noise": self._noise, "clip": self.state["clip"], "steps": self._steps}
 
-    def as_one_reply(self, shared: np.ndarray, replies: Sequence[Message], request: Message) -> Message:
+    def of_replies(self, shared: np.ndarray, replies: Sequence[Message]) -> Content:
         """The private mean as if one client had sent it, so that a strategy's optimiser sees nothing else."""
         updates = [Content.of(reply).arrays[VECTOR].astype(np.float64) - shared for reply in replies]
         if self._settings.mode == "site":
@@ -84,8 +87,14 @@ class PrivateRounds:
             )
         else:
             mean = np.mean(updates, axis=0)
-        content = Content({VECTOR: (shared + mean).astype(np.float32)}, {WEIGHT: 1, "loss": math.nan})
-        return Message(content.to_records(), reply_to=request)
+        return _moved(shared, mean)
+
+    def of_total(self, shared: np.ndarray, total: np.ndarray) -> Content:
+        """The same from a secure sum, which has all its noise."""
+        if self._settings.mode != "site":
+            return _moved(shared, total[: len(shared)] / total[-1])
+        mean, self.state["clip"] = mean_of_shares(total, self.state["clip"], self._asked, self._settings)
+        return _moved(shared, mean)
 
     def smoothed(self, so_far: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """Picking the best round would spend privacy on validation data. A mean costs none, and evens out noise."""
@@ -130,3 +139,7 @@ class PrivateRounds:
             asked.update(self._public_cohort(number))
             most.append(max(asked.values()))
         return most
+
+
+def _moved(shared: np.ndarray, mean: np.ndarray) -> Content:
+    return Content({VECTOR: (shared + mean).astype(np.float32)}, {WEIGHT: 1, "loss": math.nan})

@@ -45,14 +45,17 @@ def rehearse_strategy(task: Task, nodes: list[int]) -> tuple[list[str], bool]:
             lost = "something outside its attributes"
     except UnstorableError as error:
         lost = str(error)
-    if method.privacy.on:
-        if lost:
-            raise InputError(f"{subject} {state_is_lost(lost)}, and private rounds cannot be played twice.")
+    if method.privacy.on and lost:
+        raise InputError(f"{subject} {state_is_lost(lost)}, and private rounds cannot be played twice.")
+    if method.privacy.on or method.federation.secure:
         apart, as_mean = (_play(fresh(), task, 1, first_shared(task), cohort, averaged) for averaged in (False, True))
         if not _agree(apart, as_mean):
+            cannot, key = (
+                ("give no privacy guarantee", "privacy") if method.privacy.on else ("use no secure sum", "secure")
+            )
             raise InputError(
-                f"{subject} can give no privacy guarantee: it does not go by the mean of the updates, "
-                "which is all that it would be shown. Choose another method, or set privacy per method."
+                f"{subject} can {cannot}: it does not go by the mean of the updates, "
+                f"which is all that it would be shown. Choose another method, or set {key} per method."
             )
     warnings = [f"{subject} {state_is_lost(lost)}, so a resumed run would start this method over."] if lost else []
     if played.unread_config:

@@ -3,12 +3,11 @@
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
-from statistics import fmean
+from functools import partial
 
 from fl_energy.federation.protocol.link import Link, Tally
-from fl_energy.federation.protocol.messages import Content
 from fl_energy.federation.schemes import scheme_of
-from fl_energy.federation.schemes.averaging import VALIDATE
+from fl_energy.federation.schemes.averaging import mean_loss
 from fl_energy.federation.schemes.scheme import Scheme
 from fl_energy.federation.server.rounds import RoundLoop
 from fl_energy.federation.server.vetting import VettedTask
@@ -99,14 +98,11 @@ class Fits:
         if not file.exists():
             return {}
         old = load_weights(file)
+        loss = partial(mean_loss, self.link, task)
         # Under privacy no loss may leave a site.
-        if task.fit and (task.method.privacy.on or self._loss(task, tested) <= self._loss(task, old)):
+        if task.fit and (task.method.privacy.on or loss(tested, "tested") <= loss(old, "old")):
             return to_go_on_from(task, tested)
         return to_go_on_from(task, old)
-
-    def _loss(self, task: Task, shared: Arrays) -> float:
-        replies = [reply.numbers for reply in self.link.ask_all(VALIDATE, Content(shared, facts={"task": task}))]
-        return fmean([one["loss"] for one in replies], [one["sites"] for one in replies])
 
     def _planned(self, scheme: Scheme, fit: int, before: int) -> int:
         later = self.vetted.task.fits - 1 - fit

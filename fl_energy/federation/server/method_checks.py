@@ -17,6 +17,11 @@ _NO_GUARANTEE = {
     "one-shot": "synthetic windows are made straight from the readings",
     "fedmedian": "the noise is sized for a mean, and one site can move a median much further",
 }
+_NO_SUM = {
+    "boosting": "it appends each client's own trees",
+    "one-shot": "it trains on each client's own synthetic windows",
+    "fedmedian": "a median needs every single update",
+}
 
 
 def shared_label(label: str) -> str:
@@ -25,19 +30,27 @@ def shared_label(label: str) -> str:
 
 
 def unprotected_warnings(experiment: Experiment) -> list[str]:
-    """Of a private run."""
+    """Of a private or secure run."""
+    pooling = [one.label for one in experiment.trained_methods() if _pools_though_secure(one)]
+    outside = [f"No secure sum covers {listing(pooling)}: readings leave the sites as they are."] * bool(pooling)
     bare = [one for one in experiment.trained_methods() if sent_by(one) and not one.privacy.on]
     sent = ", ".join(sorted({kind for one in bare for kind in sent_by(one)}))
     warning = f"No epsilon covers {listing(one.label for one in bare)}: {sent} leave the sites without noise."
-    return [warning] * bool(bare and experiment.is_private)
+    return outside + [warning] * bool(bare and experiment.is_private)
 
 
 def check_methods(experiment: Experiment, whole: bool = True) -> None:
     """Files of plug-ins must have been loaded. A study's trial or an update may have less than the `whole` methods."""
     methods = experiment.trained_methods()
     _check_privacy_is_on(methods)
+    if experiment.features.neighbours and experiment.is_private:
+        raise InputError(
+            "The neighbours' mean takes no noise, so no epsilon would hold beside it. Drop --neighbours, or privacy."
+        )
     if whole:
         check_privacy_is_used([experiment])
+        if methods and all(map(_pools_though_secure, methods)):
+            raise InputError(f"{methods[0].label} needs each site's readings, and so can use no secure sum. Drop one.")
         if experiment.is_private and not experiment.split.same_rows:
             raise InputError("With split.same_rows: false, scores give readings away. Drop it from a private run.")
     for method in methods:
@@ -45,6 +58,8 @@ def check_methods(experiment: Experiment, whole: bool = True) -> None:
         _check_plugin_settings(method)
         _check_lags(method, max(experiment.window, 1))
         _check_options(method, experiment.window)
+        if method.federation.secure:
+            _check_secure(method)
         if method.privacy.on:
             _check_privacy(method)
             if method.clustering.by and experiment.split.refit:
@@ -118,6 +133,25 @@ def _check_options(method: Method, window: int) -> None:
         at_end = checked(Method, method.model_dump(), ends, f"{method.label}: clustering.space: ")
         _check_lags(at_end, window)
         _check_plugin_settings(at_end)
+
+
+def _pools_though_secure(method: Method) -> bool:
+    return method.federation.secure and scheme_of(method.scheme).pools_readings
+
+
+def _check_secure(method: Method) -> None:
+    reason = _NO_SUM.get(str(method.scheme))
+    if method.clustering.by:
+        reason = "clustering compares the clients one by one"
+    elif method.faults.garbage:
+        reason = "masks would hide the garbage that is to be simulated"
+    elif method.federation.min_replies < 0.5:
+        reason = "that needs more than half of a round's clients, and federation.min_replies asks for fewer"
+    if reason:
+        raise InputError(
+            f"{method.label} can use no secure sum: {reason}. "
+            "Choose another method, or set federation.secure per method."
+        )
 
 
 def _check_privacy_is_on(methods: list[Method]) -> None:

@@ -1,0 +1,45 @@
+"""Who masks with whom in a secure sum: all with all, or in a large one each with those near it (Bell et al., 2020)."""
+
+import math
+from collections.abc import Collection
+from dataclasses import dataclass
+
+_ALL_PAIRS_UP_TO = 32
+
+
+@dataclass(frozen=True)
+class Ring:
+    """Clients have places from 0, in an order that does not depend on their readings."""
+
+    size: int
+    # The fewest terms that may be summed.
+    quorum: int
+
+    @property
+    def _reach(self) -> int:
+        return self.size if self.size <= _ALL_PAIRS_UP_TO else 2 * math.ceil(math.log2(self.size))
+
+    def circle(self, place: int) -> list[int]:
+        """A client and its peers. Each of them holds a share of its secrets."""
+        if self.size <= _ALL_PAIRS_UP_TO:
+            return list(range(self.size))
+        return [other % self.size for other in range(place - self._reach, place + self._reach + 1)]
+
+    @property
+    def shares_needed(self) -> int:
+        """In a large ring, half of those that a circle can expect to have left at the quorum."""
+        if self.size <= _ALL_PAIRS_UP_TO:
+            return self.quorum
+        return math.ceil((2 * self._reach + 1) * self.quorum / self.size / 2)
+
+    def may_unmask(self, present: Collection[int]) -> bool:
+        """Two wide gaps would cut the ring into parts, whose sums could be read one by one."""
+        places = sorted(present)
+        if len(places) < self.quorum:
+            return False
+        steps = (later - one for one, later in zip(places, [*places[1:], places[0] + self.size], strict=True))
+        return sum(step > self._reach for step in steps) < 2
+
+
+def box_address(sum_id: str, sender: int, holder: int) -> str:
+    return f"{sum_id} {sender} {holder}"
