@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from fl_energy.workflows.inspect import inspect, readings
     from fl_energy.workflows.join import join
     from fl_energy.workflows.ledger import ledger
+    from fl_energy.workflows.neighbours import neighbours
     from fl_energy.workflows.opened_run import Run, open_run
     from fl_energy.workflows.report import report, table
     from fl_energy.workflows.run import demo, resume, run
@@ -40,6 +41,7 @@ __all__ = [
     "ledger",
     "load_experiment",
     "model",
+    "neighbours",
     "open_run",
     "readings",
     "report",
@@ -69,6 +71,7 @@ _MODULE_OF = {
     "Inspection": "data.inspection.examination",
     "readings": "workflows.inspect",
     "load_experiment": "config.loading",
+    "neighbours": "workflows.neighbours",
     "open_run": "workflows.opened_run",
     "report": "workflows.report",
     "resume": "workflows.run",

@@ -7,11 +7,14 @@ import numpy as np
 
 from fl_energy.config.values import CalendarTerm, Section
 from fl_energy.data.history import HISTORY_WIDTH
+from fl_energy.data.neighbours import PAST_WIDTH
 from fl_energy.data.split import Cuts
 
 HISTORY = "earlier days and weeks"
 SITE = "the site"
 PUBLIC = "other sites' weather"
+NEIGHBOURS = "the neighbours' mean"
+NEIGHBOURS_BEFORE = "the neighbours' mean a day before"
 
 
 class Update(Section):
@@ -58,6 +61,7 @@ class Layout(Section):
     # Digests of the sites' names, where a model is told which site it is at.
     sites: list[str] = []
     update: Update | None = None
+    neighbours: bool = False
 
     @property
     def weather(self) -> list[str]:
@@ -74,11 +78,12 @@ class Layout(Section):
 
     @property
     def past_width(self) -> int:
-        return 1 + self._width(self.past_only) + self.ahead_width
+        return 1 + self._width(self.past_only) + PAST_WIDTH * self.neighbours + self.ahead_width
 
     def input_groups(self) -> dict[str, list[int]]:
         """The columns of a window that belong together, by a name for people."""
         past = [("the target's past", 1), *((name, self._width([name])) for name in self.past_only)]
+        past.append((NEIGHBOURS, PAST_WIDTH * self.neighbours))
         # Within a site, its number never varies.
         return {name: columns for name, columns in _columns_of(past + self._ahead_groups()).items() if name != SITE}
 
@@ -97,6 +102,7 @@ class Layout(Section):
             *((name, self._width([name])) for name in self.known_ahead + self.derived),
             (PUBLIC, len(self.public_sources) * len(self.public_inputs)),
             (HISTORY, HISTORY_WIDTH * self.history),
+            (NEIGHBOURS_BEFORE, int(self.neighbours)),
             (SITE, int(bool(self.sites))),
             *((f"calendar: {term}", 2) for term in self.calendar),
             ("holidays", int(bool(self.holidays))),

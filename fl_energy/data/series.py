@@ -13,6 +13,7 @@ from fl_energy.data.catalog import Site
 from fl_energy.data.clock import coarser_stamps, start_of_day, steps_within
 from fl_energy.data.columns import match_column
 from fl_energy.data.covariates import Quantities, join_covariates
+from fl_energy.data.neighbours import NeighbourMean
 from fl_energy.data.outlook import Outlook
 from fl_energy.data.reading.table import Table
 from fl_energy.data.sources import Findings, find_target, read_readings, read_weather, zone_of
@@ -45,6 +46,7 @@ class SiteSeries:
     versioned: list[str] = field(default_factory=list)
     outlooks: dict[str, Outlook] = field(default_factory=dict)
     reach: dict[str, pd.Timestamp] = field(default_factory=dict)
+    neighbours: NeighbourMean | None = None
 
     @property
     def last_stamp(self) -> pd.Timestamp:
@@ -61,6 +63,12 @@ class SiteSeries:
         measured = np.where(np.arange(len(clock)) < length, moved(self.measured), np.nan)
         covariates = {name: moved(values) for name, values in self.covariates.items()}
         return replace(self, times=clock, length=length, measured=measured, covariates=covariates)
+
+    def neighbours_mean(self) -> np.ndarray:
+        """By step: what the others had read when that step's own reading came. NaN where it is withheld."""
+        if self.neighbours is None:
+            return np.full(len(self.times), np.nan)
+        return self.neighbours.at(self.times, self.findings.convention)
 
     def local_times(self) -> pd.DatetimeIndex:
         return self.times.tz_convert(self.zone) if self.zone else self.times

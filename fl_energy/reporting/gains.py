@@ -10,11 +10,12 @@ from fl_energy.runs.stored_run import PREDICTIONS, StoredRun, comparable_metrics
 
 
 def reference_method(run: StoredRun, summary: pd.DataFrame) -> str:
-    """The local method that did best on validation, or else persistence."""
+    """The local method that did best on validation without any neighbours, or else persistence."""
     local = [
         label for label, entry in run.stored.finished.items() if entry.scheme == "local" and label in summary.index
     ]
-    return min(local, key=summary["validation_nrmse"].get, default="persistence")
+    alone = [one.label for one in run.config.without_neighbours() if one.label in local]
+    return min(alone or local, key=summary["validation_nrmse"].get, default="persistence")
 
 
 def contenders(run: StoredRun, summary: pd.DataFrame) -> list[str]:

@@ -15,9 +15,10 @@ from fl_energy.reporting.federation_charts import FederationCharts
 from fl_energy.reporting.gain_charts import GainCharts
 from fl_energy.reporting.gains import gains_over
 from fl_energy.reporting.local_time import local_periods
+from fl_energy.reporting.neighbour_verdict import verdict_on_neighbours
 from fl_energy.reporting.pages import rendered, write_page
 from fl_energy.reporting.typical_error import typical_error
-from fl_energy.reporting.verdicts import update_errors, verdict_on_update, verdict_warnings, why_default
+from fl_energy.reporting.verdicts import secure_sums, update_errors, verdict_on_update, verdict_warnings, why_default
 from fl_energy.runs.stored_run import StoredRun, scored_on_the_same_rows
 
 
@@ -51,6 +52,7 @@ def _report_content(run: StoredRun) -> dict[str, Any]:
         "best": run.best_method,
         "why_best": why_default(run),
         "verdict_warnings": verdict_warnings(run),
+        "on_sharing": verdict_on_neighbours([run]) + secure_sums(run),
         "config": run.config,
         "settings": yaml.safe_dump(run.config.model_dump(mode="json"), sort_keys=False, allow_unicode=True),
         "step": describe_step(pd.Timedelta(seconds=run.stored.step_seconds)),

@@ -10,8 +10,9 @@ from fl_energy.federation.schemes import scheme_of
 from fl_energy.reporting.charts import colours_of, figure, numbers, plain
 from fl_energy.reporting.gain_charts import gains_with_intervals
 from fl_energy.reporting.gains import contenders, gains_over_seeds
+from fl_energy.reporting.neighbour_verdict import verdict_on_neighbours
 from fl_energy.reporting.pages import write_page
-from fl_energy.reporting.verdicts import guarantees, verdict_over_seeds, verdict_warnings
+from fl_energy.reporting.verdicts import guarantees, secure_sums, verdict_over_seeds, verdict_warnings
 from fl_energy.runs.seed_scores import scores_by_seed
 from fl_energy.runs.stored_run import REPORT, StoredRun
 
@@ -44,7 +45,7 @@ def write_seeds_page(path: Path, group: StoredRun, runs: list[StoredRun]) -> Non
             run.config.seed: quote(Path(os.path.relpath(run.path / REPORT, path.parent)).as_posix()) for run in runs
         },
         warnings=failures + first.warnings,
-        verdict=verdict_over_seeds(runs),
+        verdict=verdict_over_seeds(runs) + verdict_on_neighbours(runs) + secure_sums(runs[0]),
         verdict_warnings=verdict_warnings(runs[0]),
         guarantees=guarantees(runs),
         best=group.best_method,

@@ -14,9 +14,11 @@ from rich.text import Text
 from fl_energy.config.experiment import Method
 from fl_energy.errors import listing
 from fl_energy.reporting import formats
+from fl_energy.reporting.neighbour_verdict import verdict_on_neighbours
 from fl_energy.reporting.verdicts import (
     guarantees,
     lowest_error,
+    secure_sums,
     verdict_on_update,
     verdict_over_seeds,
     verdict_warnings,
@@ -116,7 +118,9 @@ def print_results(run: StoredRun, seeds: list[StoredRun]) -> None:
         *["The readings are simulated: these figures say nothing about real plants."] * bool(run.config.data.simulate),
         *(verdict_over_seeds(seeds) if several else lowest_error(seeds, run.summary())),
         *(f"Warning: {warning}" for warning in verdict_warnings(seeds[0])),
+        *verdict_on_neighbours(seeds),
         *verdict_on_update(seeds[0]),
+        *secure_sums(seeds[0]),
         *guarantees(seeds),
         f"{why_default(run)}, and the default for forecasts: {run.best_method}",
         f"Report: {run.path / REPORT}",

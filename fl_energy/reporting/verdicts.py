@@ -5,6 +5,7 @@ from collections.abc import Iterable, Mapping
 import pandas as pd
 
 from fl_energy.errors import listing
+from fl_energy.federation.schemes import scheme_of
 from fl_energy.reporting import formats
 from fl_energy.reporting.gains import gains_over_seeds
 from fl_energy.reporting.local_time import LocalClock, clocks_of
@@ -42,6 +43,18 @@ def guarantees(runs: list[StoredRun]) -> list[str]:
     )
     added_up = f"That is for one seed's model. Releasing those of all {len(runs)} seeds adds their epsilons up."
     return [*sentences, added_up] if sentences and len(runs) > 1 else list(sentences)
+
+
+def secure_sums(run: StoredRun) -> list[str]:
+    labels = [
+        one.label
+        for one in run.config.trained_methods()
+        if one.federation.secure and one.label in run.stored.finished and not scheme_of(one.scheme).pools_readings
+    ]
+    told = (
+        f"Of {listing(labels)}, the server has seen updates and losses only in secure sums. Scores came site by site."
+    )
+    return [told] * bool(labels)
 
 
 def update_errors(run: StoredRun) -> dict[str, pd.DataFrame]:
@@ -111,5 +124,7 @@ def split_warnings(
 
 
 def verdict_warnings(run: StoredRun) -> list[str]:
-    schemes = (entry.scheme for entry in run.stored.finished.values())
+    schemes = [entry.scheme for entry in run.stored.finished.values()]
+    # The neighbours' mean is scaled by their training periods, and so is shared too.
+    schemes = ["neighbours"] if run.config.features.neighbours else schemes
     return split_warnings(run.stored.sites, schemes, clocks_of(run.stored))

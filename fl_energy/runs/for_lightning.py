@@ -11,6 +11,7 @@ from fl_energy.data.sites import find_sites
 from fl_energy.errors import InputError, listing
 from fl_energy.runs.paths import RunPaths
 from fl_energy.runs.stored_models import Card, stored_public
+from fl_energy.runs.stored_neighbours import with_stored_mean
 from fl_energy.runs.stored_run import StoredRun
 from fl_energy.training.datamodule import SiteDataModule
 
@@ -52,6 +53,7 @@ def site_datamodule(run: StoredRun, name: str, data: str | Path | None) -> SiteD
             "would differ. Restore them, or give their folder as `data`."
         )
     public = stored_public(RunPaths(run.path), layout, settings)
+    series = with_stored_mean(series, layout, RunPaths(run.path))
     last = prepare_site(series, layout, settings.preparation(), public).of_fit(len(layout.refits))
     # The stored model has trained on what earlier fits were tested on.
     unseen = last.test.origins[fit_in_force(last.features, layout, last.test.origins) == len(layout.refits)]

@@ -46,8 +46,9 @@ class RunPaths:
     def neighbours(self, site: str) -> Path:
         return self.root / "models" / "sites" / f"{safe_name(site)}.neighbours.safetensors"
 
-    def group_sums(self, group: int) -> Path:
-        return self.root / "models" / "sites" / f"group-{group}.safetensors"
+    @property
+    def neighbour_groups(self) -> Path:
+        return self.root / "models" / "neighbours.json"
 
     def inherited_profile(self, site: str) -> Path:
         """Of an update: the profile from the run that it goes on from."""
@@ -83,6 +84,9 @@ class RunPaths:
 
     def last_release(self, label: str, client: str) -> Path:
         return self.checkpoints(label) / f"{safe_name(client)}.release.safetensors"
+
+    def neighbour_terms(self, client: str) -> Path:
+        return self.all_checkpoints / "sums" / f"{safe_name(client)}.terms.safetensors"
 
     def sum_secrets(self, client: str) -> Path:
         return self.all_checkpoints / "sums" / f"{safe_name(client)}.safetensors"

@@ -91,7 +91,8 @@ class Calibrated(SitePredictor):
     def _raw(self, origins: np.ndarray) -> np.ndarray:
         features = self._features
         if self.model is not None:
-            return features.profile.target.unscale(self.model.predict(features.windows.at(origins)).astype(float))
+            windows = features.windows_for(self._task.layout).at(origins)
+            return features.profile.target.unscale(self.model.predict(windows).astype(float))
         # A baseline's quantiles are its point forecast, which calibration then spreads.
         point = baseline_forecast(self._task.method.model, features, origins, self._task.preparation.data.kind)
         return np.repeat(point[..., None], 1 + len(self._levels), axis=2)
@@ -105,6 +106,22 @@ class Calibrated(SitePredictor):
         if self.model is None:
             bounded[..., 0] = raw[..., 0]
         return bounded
+
+
+class WithFallback(Calibrated):
+    """A model that sees the neighbours. At an origin without their mean, the site's model without them forecasts."""
+
+    def __init__(self, task: Task, features: SiteFeatures, shelf: Shelf, client: str, model: Forecaster | None) -> None:
+        super().__init__(task, features, shelf.paths, model)
+        self._shelf, self._client = shelf, client
+
+    def _finished(self, raw: np.ndarray, origins: np.ndarray) -> np.ndarray:
+        forecasts, lacking = super()._finished(raw, origins), self._features.lacks_neighbours(origins)
+        if lacking.any():
+            card = self._shelf.card(str(self._task.method.fallback), self._task.fit)
+            alone = stored_predictor(card, self._features, self._shelf, self._client)
+            forecasts[lacking] = alone.predict(origins[lacking])
+        return forecasts
 
 
 class Climatology(SitePredictor):
@@ -174,6 +191,8 @@ def site_predictor(
         return Ensemble(task, features, shelf, client)
     if task.method.scheme is None and task.method.model == CLIMATOLOGY:
         return Climatology(task, features, shelf.paths)
+    if task.method.fallback:
+        return WithFallback(task, features, shelf, client, model)
     return Calibrated(task, features, shelf.paths, model)
 
 

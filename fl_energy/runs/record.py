@@ -65,6 +65,8 @@ class SiteRecord(Entry):
     # The zone of its local days, and which end of its interval a stamp marks.
     zone: str | None = None
     stamps: str | None = None
+    # Of neighbours, from 0.
+    group: int | None = None
 
 
 class PrivacyAccount(Entry):
@@ -77,6 +79,8 @@ class PrivacyAccount(Entry):
     neighbours: str
     repeatable: bool
     budget_ended_training: bool
+    # The clients added the noise, and the server saw only its sum.
+    in_shares: bool = False
     reading_epsilon: float | None = None
     day_epsilon: float | None = None
     # Of an update: the part of `nominal_epsilon` that the run and the updates before it have spent.

@@ -24,6 +24,7 @@ CREATE TABLE IF NOT EXISTS releases (
     charge, time, site, file, run, method, fit, round, mode, noise, sample_rate, steps
 );
 CREATE TABLE IF NOT EXISTS scored (site, file, times, UNIQUE (site, file, times));
+CREATE TABLE IF NOT EXISTS given (site, file, members, step, first, last, ticks, terms);
 """
 _SECONDS_TO_WAIT = 60
 # A server has a say in a site's name, and a file can move. Either one tells that these are the same readings.
@@ -39,6 +40,25 @@ class Turn:
     method: str
     fit: int
     round: int
+
+
+@dataclass(frozen=True)
+class Given:
+    """A client's terms in a sum of neighbours. Times are in microseconds."""
+
+    members: str
+    step: int
+    ticks: np.ndarray
+    terms: np.ndarray
+
+    def repeats(self, earlier: "Given") -> bool:
+        """Whether the two are the same wherever they meet."""
+        if self.step != earlier.step or (self.ticks[0] - earlier.ticks[0]) % self.step:
+            return False
+        _, own, theirs = np.intersect1d(self.ticks, earlier.ticks, assume_unique=True, return_indices=True)
+        return not own.size or (
+            self.members == earlier.members and np.array_equal(self.terms[own], earlier.terms[theirs])
+        )
 
 
 @dataclass(frozen=True)
@@ -80,6 +100,24 @@ class Ledger:
             book.execute(
                 "INSERT OR IGNORE INTO scored VALUES (?,?,?)", (*_identity(site), times.astype("<i8").tobytes())
             )
+        return True
+
+    def may_give(self, sites: Sequence[Site], given: Given, regardless: bool) -> bool:
+        """Whether these terms are new, or repeat what earlier sums had. If so, or `regardless`, they are noted."""
+        query = f"SELECT members, step, ticks, terms FROM given WHERE ({_OF_SITE}) AND first <= ? AND last >= ?"
+        first, last = int(given.ticks[0]), int(given.ticks[-1])
+        row = given.members, given.step, given.ticks.astype("<i8").tobytes(), given.terms.astype("<f8").tobytes()
+        with self._transaction() as book:
+            met = {site.name: book.execute(query, (*_identity(site), last, first)).fetchall() for site in sites}
+            earlier = (
+                Given(members, step, np.frombuffer(ticks, "<i8"), np.frombuffer(terms, "<f8"))
+                for rows in met.values()
+                for members, step, ticks, terms in rows
+            )
+            if not (regardless or all(map(given.repeats, earlier))):
+                return False
+            new = [(*_identity(site), *row[:2], first, last, *row[2:]) for site in sites if row not in met[site.name]]
+            book.executemany("INSERT INTO given VALUES (?,?,?,?,?,?,?,?)", new)
         return True
 
     def messages(self) -> pd.DataFrame:

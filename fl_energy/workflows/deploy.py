@@ -2,6 +2,7 @@
 
 import os
 import time
+from contextlib import suppress
 from difflib import get_close_matches
 from pathlib import Path
 from typing import Any
@@ -38,6 +39,9 @@ def _serve(grid: Grid, context: Context) -> None:
     from fl_energy.workflows.opened_run import holds_run, open_run
 
     folder = Path(str(_setting(context, "out"))).expanduser().absolute()
+    if (task := context.run_config.get("task") or "run") != "run":
+        _sum_neighbours(str(task), folder, grid, context)
+        return
     resuming = holds_run(folder) and open_run(folder).status != "complete"
     if resuming:
         record, file = open_run(folder).stored, str(context.run_config.get("experiment") or "")
@@ -50,6 +54,19 @@ def _serve(grid: Grid, context: Context) -> None:
     _await_nodes(grid, int(_setting(context, "nodes")), record.config.cluster.wait)
     with sole_writer(folder) if resuming else new_folder(folder, keep_if=first_record(record.config)):
         carry_out_run(folder, record, quiet=False, launch=lambda app: app(grid, context))
+
+
+def _sum_neighbours(task: str, folder: Path, grid: Grid, context: Context) -> None:
+    from fl_energy.workflows.neighbours import sum_among
+    from fl_energy.workflows.opened_run import open_run
+
+    if task != "neighbours":
+        raise InputError(f"The run config's task is {task!r}. Give run, or neighbours.")
+    run = open_run(folder)
+    # The others need their mean all the same.
+    with suppress(RunError):
+        _await_nodes(grid, int(_setting(context, "nodes")), run.config.cluster.wait)
+    print(sum_among(run, lambda app: app(grid, context)).to_string(index=False))
 
 
 def deployable(file: Path, out: Path) -> Experiment:

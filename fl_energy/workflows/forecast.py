@@ -12,6 +12,7 @@ from fl_energy.data.public_weather import public_among
 from fl_energy.errors import InputError, listing
 from fl_energy.workflows.fresh.checks import local_text
 from fl_energy.workflows.fresh.feeds import Feed, FeedReader, Trouble
+from fl_energy.workflows.fresh.neighbour_means import neighbour_means, with_mean
 from fl_energy.workflows.fresh.origins import Origins, parse_moment
 from fl_energy.workflows.fresh.saved_models import SavedModels
 from fl_energy.workflows.fresh.site_files import SiteFiles, opened_files
@@ -48,9 +49,11 @@ def forecast(
         files.require_known(models)
         feeds = _read_feeds(files, models, reader)
         origins, sites = Origins.agreed(feeds, reader.layout, reader.preparation, moment), []
+        read = {feed.site.name: (feed.series, feed.profile) for feed in feeds if feed.series}
+        means = neighbour_means(models, label, read, [feed.site.name for feed in feeds])
         for feed in feeds:
             clock, timing = origins.of(feed)
-            series = reader.over(feed, clock, clock[timing.last[-1]])
+            series = with_mean(reader.over(feed, clock, clock[timing.last[-1]]), means)
             sites.append(SiteForecast(models, label, reader, feed, series, clock, timing))
         _require_a_past(sites)
         public = public_among([site.series for site in sites], reader.layout, reader.preparation.features.public)

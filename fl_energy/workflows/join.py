@@ -60,6 +60,11 @@ def join(
             f"{label} sees the public columns of {listing(task.layout.public_sources)}, which a newcomer has no way "
             "to get. Start a run of all sites, or join a run without --public."
         )
+    if task.layout.neighbours:
+        raise InputError(
+            f"{label} sees the neighbours' mean, and a newcomer is in no group. Add it with `fl-energy update`, "
+            "or join a run without --neighbours."
+        )
     for key in overrides or {}:
         if key.split(".")[0] in _FIXED_BY_THE_MODEL:
             raise InputError(f"{key} is fixed by the model of {run.path}. Drop it.")

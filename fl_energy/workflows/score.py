@@ -24,6 +24,7 @@ from fl_energy.evaluation.predictions import prediction_table
 from fl_energy.evaluation.scorecard import Score, SiteScore
 from fl_energy.reporting.score_display import require_free, write_score
 from fl_energy.workflows.fresh.issued import KEYS, Forecasts, read_issued
+from fl_energy.workflows.fresh.neighbour_means import neighbour_means, with_mean
 from fl_energy.workflows.fresh.origins import as_instant, parse_moment
 from fl_energy.workflows.fresh.saved_models import SavedModels
 from fl_energy.workflows.fresh.site_files import opened_files
@@ -116,15 +117,21 @@ class _Scoring:
         any_newer = any(one.last_stamp > self._last_stamp(one) for one in series.values())
         if not (any_newer or self.since):
             self.notes.append("No reading is newer than the run, so this is the score of its own test period.")
+        read = {name: (one, self._profiles[name]) for name, one in series.items()}
+        means = neighbour_means(self.models, self.label, read, list(series))
         for name, one in series.items():
             features = build_features(
-                one, self._profiles[name], layout, preparation, sun_over(one, preparation), public
+                with_mean(one, means), self._profiles[name], layout, preparation, sun_over(one, preparation), public
             )
             origins = features.windows.origins[self._to_replay(features, any_newer)]
             if origins.size:
                 # The run's own test has the rows that it had.
                 cells = None if any_newer or self.since else scored_cells(features, origins)
                 rows = self._table(self.label, features, origins, cells)
+                if layout.neighbours and (alone := int(features.lacks_neighbours(origins).sum())):
+                    self.notes.append(
+                        f"Site {name!r} forecasts {alone:,} origin(s) alone, without the neighbours' mean."
+                    )
                 start = int(features.timing(origins).first[0])
                 self.notes += [f"Site {name!r} {text}" for text in patchy_covariates(features, start)]
                 scores[name] = self._beside_baselines(one, rows.drop(columns=["method", "lead", "actual"]))

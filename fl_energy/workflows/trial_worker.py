@@ -25,6 +25,7 @@ from fl_energy.federation.protocol.messages import Content
 from fl_energy.federation.schemes import scheme_of
 from fl_energy.federation.schemes.scheme import Scheme
 from fl_energy.federation.server.method_checks import check_methods
+from fl_energy.federation.server.neighbour_sums import with_neighbours
 from fl_energy.federation.server.rounds import RoundLoop
 from fl_energy.federation.server.scoring import validate_method
 from fl_energy.federation.server.survey import survey_sites
@@ -82,7 +83,11 @@ class TrialWorker:
             self._clients, self._surveyed = (whose, self._new_grid(experiment)), None
         grid, preparation = self._clients[1], experiment.preparation()
         if self._surveyed is None or self._surveyed[0] != preparation:
-            self._surveyed = preparation, survey_sites(grid, preparation, {})
+            survey = survey_sites(grid, preparation, {})
+            self._surveyed = (
+                preparation,
+                with_neighbours(grid, survey, preparation, self._paths, experiment.cluster.wait),
+            )
         return grid, self._surveyed[1]
 
     def vetted(self, experiment: Experiment) -> tuple[Link, VettedTask]:

@@ -181,7 +181,7 @@ def _prepared_record(
     before, paths, trained = (
         models.run.stored,
         RunPaths(settings.out),
-        settings.trained_methods() + settings.ensembles(),
+        settings.trained_methods() + settings.ensembles() + settings.without_neighbours(),
     )
     labels = [
         label

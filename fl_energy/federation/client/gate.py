@@ -1,5 +1,6 @@
 """Between a client on its own machine and the server: its policy before each action, and its ledger after."""
 
+import json
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -17,7 +18,7 @@ from fl_energy.federation.client.permissions import Permissions, Sends
 from fl_energy.federation.protocol.messages import Content
 from fl_energy.federation.protocol.secure_sum import SUM
 from fl_energy.privacy.spending import Release, epsilon_of
-from fl_energy.runs.site_ledger import Ledger, Turn
+from fl_energy.runs.site_ledger import Given, Ledger, Turn
 
 # Two exact scores are of the same rows, or each lead's differ by so many.
 _ROWS_APART = 24
@@ -33,11 +34,11 @@ class Gate:
 
     def admit(self, request: Content, sends: Sends) -> None:
         self.permissions.check_preparation(request.preparation, self.sites)
-        if "task" in request.facts and sends not in (Sends.PLACE, Sends.FOR_NEIGHBOURS):
-            self.permissions.check_method(request.task.method, sends)
-        elif sends in (Sends.PLACE, Sends.FOR_NEIGHBOURS):
+        if sends in (Sends.PLACE, Sends.COUNTS, Sends.FOR_NEIGHBOURS):
             self.permissions.check_neighbours(request.preparation)
-        elif sends not in (Sends.DESCRIPTION, Sends.PUBLIC_COLUMNS, Sends.KEYS):
+        elif "task" in request.facts:
+            self.permissions.check_method(request.task.method, sends)
+        elif sends not in (Sends.NOTHING, Sends.DESCRIPTION, Sends.PUBLIC_COLUMNS, Sends.KEYS):
             self.permissions.refuse("schemes", f"a request for {sends} names no method.")
         self._admit_plan([Method.model_validate(one) for one in request.facts.get("methods", ())])
 
@@ -55,6 +56,16 @@ class Gate:
         self.permissions.check_release(release, request.facts["clip"])
         if has_guarantee(settings) and not (may_repeat and self.ledger.last_turn(self.sites[0]) == turn):
             self.ledger.charge(self.sites, turn, release, lambda spent: self.permissions.check_account(spent, self.run))
+
+    def check_given(self, members: list[str], step: int, ticks: np.ndarray, values: np.ndarray) -> None:
+        """Before readings go into the neighbours' sum. Two sums that nearly agree would differ by single readings."""
+        given = Given(json.dumps(sorted(members)), step, ticks, values)
+        if not self.ledger.may_give(self.sites, given, self.permissions.policy.regroup):
+            self.permissions.refuse(
+                "regroup",
+                "its readings of these times were in a sum with other members, scaling or step, and the two sums could "
+                "be differenced. Keep the sites and --train as they were, or give a later --start.",
+            )
 
     def discretion(self, asked: Discretion, features: SiteFeatures, origins: np.ndarray) -> Discretion:
         policy = self.permissions.policy

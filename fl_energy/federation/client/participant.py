@@ -7,9 +7,11 @@ from typing import Self, TypeVar
 
 from fl_energy.config.data_settings import Preparation
 from fl_energy.data.catalog import Site
+from fl_energy.data.fresh_series import read_as_before, without_inputs
 from fl_energy.data.layout import Layout
 from fl_energy.data.prepared import PreparedSite, prepare_site
 from fl_energy.data.profile import Profile
+from fl_energy.data.screening import impossible, without
 from fl_energy.data.series import SiteSeries, load_series
 from fl_energy.data.windows import Windows
 from fl_energy.errors import Refusal
@@ -22,6 +24,7 @@ from fl_energy.runs.paths import RunPaths, machine_home
 from fl_energy.runs.site_ledger import LEDGER, Ledger
 from fl_energy.runs.site_log import LOG
 from fl_energy.runs.stored_models import fit_paths, stored_public
+from fl_energy.runs.stored_neighbours import with_stored_mean
 from fl_energy.training.scheduling import Training
 from fl_energy.training.task import Task
 
@@ -60,6 +63,9 @@ class SiteCache:
         if permissions != self._permissions:
             self._permissions, self._series, self._prepared = permissions, {}, {}
 
+    def forget_windows(self) -> None:
+        self._prepared = {}
+
     def series(self, name: str, preparation: Preparation) -> SiteSeries:
         # A study varies these, and none of them bears on reading.
         split = preparation.split.model_copy(update={"fold": None})
@@ -75,6 +81,12 @@ class SiteCache:
             self._series[name] = preparation, series
         return self._series[name][1]
 
+    def fresh(self, name: str, preparation: Preparation, layout: Layout, profile: Profile) -> SiteSeries:
+        """After the run: the readings as they are now, without those that cannot be true."""
+        allowed = self._permissions.within_dates(preparation) if self._permissions else preparation
+        series = read_as_before(self.sites[name].but(weather=None), profile, *without_inputs(layout, allowed))
+        return without(series, impossible(series, profile, preparation.data.kind))
+
     def inherited_profile(self, name: str) -> Profile | None:
         return self._inherited.profile(name) if self._inherited else None
 
@@ -86,6 +98,7 @@ class SiteCache:
             series, public = self.series(name, preparation), stored_public(paths, layout, preparation)
             if self._permissions:
                 self._permissions.check_layout(layout, series)
+            series = with_stored_mean(series, layout, paths)
             site = prepare_site(series, layout, preparation, public, self.inherited_profile(name))
             if self._permissions:
                 self._permissions.check_rows(site)

@@ -118,6 +118,8 @@ class PrivateRounds:
             "repeatable": settings.repeatable,
             "budget_ended_training": self.max_rounds < self._task.method.federation.rounds,
         }
+        if self._task.method.adds_shares_of_noise:
+            account["in_shares"] = True
         if settings.mode == "record":
             shape, step = self._task.shape, pd.Timedelta(seconds=self._task.layout.step_seconds)
             # A reading is an input or a target of this many windows, those whose gaps it fills included.

@@ -2,21 +2,23 @@
 
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 
 from flwr.serverapp import Grid
 
-from fl_energy.config.experiment import Experiment, Method
+from fl_energy.config.experiment import Experiment, Method, label_without_neighbours
 from fl_energy.data.layout import Layout
 from fl_energy.errors import DivergedError
 from fl_energy.federation.protocol.link import Link, Tally
 from fl_energy.federation.server.fits import Fits
 from fl_energy.federation.server.method_checks import shared_label, unprotected_warnings
+from fl_energy.federation.server.neighbour_sums import with_neighbours
 from fl_energy.federation.server.scoring import hand_over, score_method
 from fl_energy.federation.server.survey import survey_sites
 from fl_energy.federation.server.vetting import VettedTask, vet
 from fl_energy.models.forecaster import single_threaded
-from fl_energy.runs.observer import MethodResult, Observer
-from fl_energy.runs.paths import RunPaths
+from fl_energy.runs.observer import MethodResult, Observer, Survey
+from fl_energy.runs.paths import BEFORE, RunPaths
 from fl_energy.runs.record import UpdatedFrom
 from fl_energy.runs.stored_models import Card, fit_paths
 from fl_energy.storage import Arrays
@@ -43,13 +45,8 @@ class Server:
         far = self.experiment.cluster.address or self.experiment.data.path is None
         to_come = [one for one in self.experiment.trained_methods() if far and one.label not in self.finished]
         survey = survey_sites(grid, preparation, self.fingerprints, self.layout, wait, to_come)
-        methods = self.experiment.baselines(survey.baselines) + self.experiment.trained_methods()
-        methods += self.experiment.ensembles()
-        tasks = [
-            Task(preparation=preparation, layout=survey.layout, method=method, seed=self.experiment.seed)
-            for method in methods
-            if method.label not in self.finished
-        ]
+        survey = with_neighbours(grid, survey, preparation, self.paths, wait)
+        tasks = [task for task in self._tasks(survey) if task.method.label not in self.finished]
         vetted = [self._vet(Link(grid, survey.clients, wait), task) for task in tasks if task.method.is_trained]
         notes = (self.updated.notes if self.updated else []) + unprotected_warnings(self.experiment)
         survey = replace(
@@ -65,6 +62,26 @@ class Server:
             for task in tasks:
                 if task.method.members:
                     self._run_ensemble(Link(grid, survey.clients, wait), task)
+
+    def _tasks(self, survey: Survey) -> list[Task]:
+        """Those that do not see the neighbours come first, as the others fall back on them."""
+        experiment, layout = self.experiment, survey.layout
+        task = partial(Task, preparation=experiment.preparation(), seed=experiment.seed)
+        alone = experiment.baselines(survey.baselines) + list(map(self._as_before, experiment.without_neighbours()))
+        trained = [
+            one.but(fallback=label_without_neighbours(one.model)) if layout.neighbours else one
+            for one in experiment.trained_methods()
+        ]
+        return [
+            *(task(layout=layout.but(neighbours=False), method=one) for one in alone),
+            *(task(layout=layout, method=one) for one in trained + experiment.ensembles()),
+        ]
+
+    def _as_before(self, alone: Method) -> Method:
+        """An update may lack the method whose model settings this one took."""
+        if not self.updated:
+            return alone
+        return alone.but(models=Card.load(self.paths.of_fit(BEFORE), alone.label).task.method.models)
 
     def _vet(self, link: Link, task: Task) -> VettedTask:
         """A plug-in's card is written first, so that a resume can tell whether the model is still the same."""
@@ -107,6 +124,8 @@ class Server:
             on_round=lambda record: self._tell(lambda observer: observer.on_round(method, record)),
         )
         try:
+            if method.fallback in self._failed:
+                raise DivergedError(f"it would fall back on {method.fallback}, which has failed.")
             for scheme, task, shared in fits:
                 result = self._settle(link, Card(task, scheme.personal, scheme.clusters), shared)
                 if scheme.reports_shared:

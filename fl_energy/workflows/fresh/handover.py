@@ -27,7 +27,9 @@ class Handover:
             # Later fits have fewer rounds and a lower rate than were asked for.
             asked = self.old.shelf.card(label, BEFORE if card.task.layout.update else 0).task
             shared = load_weights(old.shared_model(label)) if old.shared_model(label).exists() else {}
-            replace(card, task=asked.but(layout=layout, fit=BEFORE)).save(self.new, shared)
+            replace(card, task=asked.but(layout=layout.but(neighbours=asked.layout.neighbours), fit=BEFORE)).save(
+                self.new, shared
+            )
             for site in sites:
                 self._copy(label, site, before)
 

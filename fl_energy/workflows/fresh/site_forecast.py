@@ -26,7 +26,11 @@ _REMEDIES = {
     "repaired": "The model forecasts from repaired inputs.",
     "usual-day": "Its usual day stands in.",
     "kept": "The model's forecast is kept.",
+    "alone": "Its model without the neighbours forecasts.",
 }
+_NO_NEIGHBOURS = Trouble(
+    "no-neighbours", "The neighbours' mean is lacking at its newest step: too few have a reading, or it was not summed."
+)
 
 
 @dataclass
@@ -58,6 +62,11 @@ class SiteForecast:
             self.notes.append(
                 f"{self.feed.site.file} has under {HISTORY_SPAN.days} days of readings, so its forecast differs from "
                 "one with all that the model can use."
+            )
+        if layout.neighbours and _begins_too_late(series, self.timing, preparation.window):
+            self.notes.append(
+                "The neighbours' readings do not reach back a day before the window, so the forecast differs from one "
+                "with all that the model can use."
             )
         return pd.concat(tables) if len(tables) > 1 else tables[0]
 
@@ -98,6 +107,8 @@ class SiteForecast:
             features = every_origin(checks.features.series, features.profile, layout, self.reader.preparation)
             origin = _origin(features, checks.timing)
             forecast = features.within_bounds(self._expected(checks.features)[features.lead_positions(origin)], origin)
+        elif self.reader.layout.neighbours and features.lacks_neighbours(_origin(features, checks.timing))[0]:
+            holes, remedy = [*holes, _NO_NEIGHBOURS], "alone" if remedy == "kept" else remedy
         status, found = OK, holes + doubts
         if found:
             status = f"{found[0].word}-{remedy}"
@@ -122,3 +133,9 @@ class SiteForecast:
 def _origin(features: SiteFeatures, timing: Timetable) -> np.ndarray:
     (rows,) = np.nonzero(features.timetable.issued == timing.issued[0])
     return features.windows.origins[rows]
+
+
+def _begins_too_late(series: SiteSeries, timing: Timetable, window: int) -> bool:
+    known, newest = np.flatnonzero(~np.isnan(series.neighbours_mean())), int(timing.newest[0])
+    reach = pd.Timedelta(days=1) // series.step + window + int(timing.last[0]) - newest
+    return bool(known.size and newest - reach < known[0] <= newest)

@@ -1,0 +1,56 @@
+"""What the neighbours' mean has gained, and what it has disclosed."""
+
+from collections import Counter
+
+import pandas as pd
+
+from fl_energy.reporting import formats
+from fl_energy.reporting.gains import gains_over, gains_over_seeds, reference_method
+from fl_energy.runs.seed_scores import scores_by_seed, summary_over_seeds
+from fl_energy.runs.stored_run import StoredRun, comparable_metrics
+
+# A smaller gain is not worth what it discloses.
+_WORTHWHILE = 0.01
+
+
+def verdict_on_neighbours(runs: list[StoredRun]) -> list[str]:
+    """Of a run, or of its seeds."""
+    if not runs[0].config.features.neighbours:
+        return []
+    return [*_gain(runs), _disclosed(runs[0])]
+
+
+def _gain(runs: list[StoredRun]) -> list[str]:
+    """Local against local where the run allows it, or the gain would be that of sharing a model too."""
+    summary, finished = summary_over_seeds(scores_by_seed(runs)), runs[0].stored.finished
+    twins, reference = {one.label for one in runs[0].config.without_neighbours()}, reference_method(runs[0], summary)
+    seeing = [label for label in summary.index if finished[label].scheme and label not in twins]
+    if not seeing or reference not in twins:
+        return []
+    local = [label for label in seeing if finished[label].scheme == "local"]
+    label = min(local or seeing, key=summary["validation_nrmse"].get)
+    gain = (gains_over_seeds(runs)[1] if len(runs) > 1 else gains_over(runs[0], reference))[label]
+    metrics = pd.concat(map(comparable_metrics, runs))
+    errors = (metrics.pivot_table("nrmse", key, "method") for key in ("site", "lead"))
+    by_site, by_lead = (1 - table[label] / table[reference] for table in errors)
+    interval = " (95% interval {} to {})".format(*map(formats.percent, gain.interval)) if gain.interval else ""
+    leads = f", and by lead from {formats.percent(by_lead.min())} to {formats.percent(by_lead.max())}"
+    told = (
+        f"With the neighbours' mean{'' if local else ' and a shared model'}, {label} gains "
+        f"{formats.percent(gain.estimate)} over {reference}{interval}: at {(by_site > 0).sum()} of {len(by_site)} sites"
+        f"{leads if len(by_lead) > 1 else ''}."
+    )
+    is_none = gain.estimate < _WORTHWHILE or (gain.interval is not None and gain.interval[0] <= 0)
+    return [told + " That is no gain to speak of: these sites can do without --neighbours." * is_none]
+
+
+def _disclosed(run: StoredRun) -> str:
+    sizes = Counter(group for group, _ in {(site.group, site.client) for site in run.stored.sites.values()}).values()
+    low, high, fewest = min(sizes), max(sizes), run.config.features.fewest_neighbours
+    groups = f"each of {len(sizes)} groups of {low}" + f" to {high}" * (high > low) if len(sizes) > 1 else f"all {low}"
+    return (
+        f"Disclosed to the server and the group, for {groups} clients and every step: how many have a reading, and "
+        f"where at least {fewest} do, the sum of their scaled readings. No epsilon covers that."
+        + " The server has also had the clients' coordinates, to a tenth of a degree."
+        * (len(sizes) > 1)
+    )
