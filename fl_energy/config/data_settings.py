@@ -118,7 +118,7 @@ class FeatureSettings(Section):
     public: Names = []
     neighbours: bool = False
     fewest_neighbours: Annotated[int, Field(ge=3)] = 5
-    largest_group: PositiveInt = 50
+    largest_region: PositiveInt = 50
     # None leaves these to `Preparation.looks_far`.
     weather: bool | None = None
     history: bool | None = None
@@ -156,8 +156,8 @@ class Preparation(Section):
         features = self.features
         if features.neighbours and self.window == 0:
             raise ValueError("a window of 0 uses no readings, not even the neighbours'; raise it, or drop --neighbours")
-        if features.neighbours and features.largest_group < 2 * features.fewest_neighbours:
-            raise ValueError("features.largest_group must be at least twice features.fewest_neighbours")
+        if features.neighbours and features.largest_region < 2 * features.fewest_neighbours:
+            raise ValueError("features.largest_region must be at least twice features.fewest_neighbours")
         return self
 
     @property

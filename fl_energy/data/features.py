@@ -8,7 +8,7 @@ from fl_energy.config.data_settings import Preparation
 from fl_energy.data.cleaning import fill_gaps, minutes_of_day
 from fl_energy.data.clear_sky_envelope import in_the_dark
 from fl_energy.data.inputs import InputColumns
-from fl_energy.data.layout import NEIGHBOURS, NEIGHBOURS_BEFORE, Layout
+from fl_energy.data.layout import NEIGHBOURS, Layout
 from fl_energy.data.limits import Bound, holds_at
 from fl_energy.data.profile import Profile
 from fl_energy.data.public_weather import PublicWeather
@@ -54,12 +54,10 @@ class SiteFeatures:
         own = self.weather.layout
         if layout.neighbours or not own.neighbours:
             return self.windows
-        groups = own.input_groups()
-        kept = np.delete(self.windows.series, groups[NEIGHBOURS] + groups[NEIGHBOURS_BEFORE], axis=1)
-        return replace(self.windows, series=kept, ahead_width=layout.ahead_width)
+        return replace(self.windows, series=np.delete(self.windows.series, own.input_groups()[NEIGHBOURS], axis=1))
 
     def lacks_neighbours(self, origins: np.ndarray) -> np.ndarray:
-        return np.isnan(self.series.neighbours_mean()[self.timing(origins).newest])
+        return np.isnan(self.series.neighbour_means()[0, self.timing(origins).newest])
 
     def lead_positions(self, origins: np.ndarray) -> np.ndarray:
         return self.timing(origins).positions(self.windows.horizon)

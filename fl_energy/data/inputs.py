@@ -9,8 +9,8 @@ from fl_energy.config.data_settings import Preparation
 from fl_energy.data.calendar import calendar_features, holiday_flags
 from fl_energy.data.clock import microseconds
 from fl_energy.data.history import history_columns
-from fl_energy.data.neighbours import day_before, past_columns
 from fl_energy.data.profile import Profile
+from fl_energy.data.shared_means import past_columns
 from fl_energy.data.solar import Sun
 from fl_energy.data.timetable import Timetable, gap_of
 from fl_energy.data.weather_view import WeatherView
@@ -64,7 +64,7 @@ class InputColumns:
     def _of_the_past(self) -> list[np.ndarray]:
         covariates = {name: self.weather.series.covariates[name] for name in self.weather.layout.past_only}
         own = self.profile.target.scale(self.filled)
-        others = past_columns(self.weather.series.neighbours_mean(), own) if self.weather.layout.neighbours else []
+        others = past_columns(self.weather.series.neighbour_means(), own) if self.weather.layout.neighbours else []
         return [own, *self._scaled(covariates), *others]
 
     def _of_leads(self, weather: dict[str, np.ndarray], positions: np.ndarray, newest: np.ndarray) -> list[np.ndarray]:
@@ -73,9 +73,6 @@ class InputColumns:
             columns += map(
                 target.scale, history_columns(self.readings, self.weather.series, positions, newest, target.mean)
             )
-        if self.weather.layout.neighbours:
-            series, usual = self.weather.series, float(target.scale(np.array(target.mean)))
-            columns.append(day_before(series.neighbours_mean(), series.step, positions, newest, usual))
         return columns
 
     def _of_the_clock(self) -> list[np.ndarray]:

@@ -7,14 +7,13 @@ import numpy as np
 
 from fl_energy.config.values import CalendarTerm, Section
 from fl_energy.data.history import HISTORY_WIDTH
-from fl_energy.data.neighbours import PAST_WIDTH
+from fl_energy.data.shared_means import PAST_WIDTH
 from fl_energy.data.split import Cuts
 
 HISTORY = "earlier days and weeks"
 SITE = "the site"
 PUBLIC = "other sites' weather"
 NEIGHBOURS = "the neighbours' mean"
-NEIGHBOURS_BEFORE = "the neighbours' mean a day before"
 
 
 class Update(Section):
@@ -102,7 +101,6 @@ class Layout(Section):
             *((name, self._width([name])) for name in self.known_ahead + self.derived),
             (PUBLIC, len(self.public_sources) * len(self.public_inputs)),
             (HISTORY, HISTORY_WIDTH * self.history),
-            (NEIGHBOURS_BEFORE, int(self.neighbours)),
             (SITE, int(bool(self.sites))),
             *((f"calendar: {term}", 2) for term in self.calendar),
             ("holidays", int(bool(self.holidays))),

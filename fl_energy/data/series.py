@@ -13,9 +13,9 @@ from fl_energy.data.catalog import Site
 from fl_energy.data.clock import coarser_stamps, start_of_day, steps_within
 from fl_energy.data.columns import match_column
 from fl_energy.data.covariates import Quantities, join_covariates
-from fl_energy.data.neighbours import NeighbourMean
 from fl_energy.data.outlook import Outlook
 from fl_energy.data.reading.table import Table
+from fl_energy.data.shared_means import NeighbourMean
 from fl_energy.data.sources import Findings, find_target, read_readings, read_weather, zone_of
 from fl_energy.data.target import ClockedTarget, clock_target
 from fl_energy.data.timetable import reach_of
@@ -64,10 +64,10 @@ class SiteSeries:
         covariates = {name: moved(values) for name, values in self.covariates.items()}
         return replace(self, times=clock, length=length, measured=measured, covariates=covariates)
 
-    def neighbours_mean(self) -> np.ndarray:
-        """By step: what the others had read when that step's own reading came. NaN where it is withheld."""
+    def neighbour_means(self) -> np.ndarray:
+        """The region's and the group's, by step: what the others had read when that step's own reading came."""
         if self.neighbours is None:
-            return np.full(len(self.times), np.nan)
+            return np.full((2, len(self.times)), np.nan)
         return self.neighbours.at(self.times, self.findings.convention)
 
     def local_times(self) -> pd.DatetimeIndex:

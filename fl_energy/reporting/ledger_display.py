@@ -39,7 +39,7 @@ def print_ledger(
         lines.append(f"{count:,} messages of models or data left without noise. No epsilon bounds what they reveal.")
     if (messages["kind"] == "readings" + _IN_A_SUM).any():
         lines.append(
-            "For --neighbours, the server and the group have learnt, step by step, how many of the group have a "
+            "For --neighbours, the server and the neighbours have learnt, step by step, how many of the group have a "
             "reading, and the sum of their scaled readings."
         )
     console.print(Text(formats.printable("\n".join(lines))), soft_wrap=True)

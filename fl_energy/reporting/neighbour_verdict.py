@@ -1,16 +1,21 @@
 """What the neighbours' mean has gained, and what it has disclosed."""
 
-from collections import Counter
-
 import pandas as pd
 
 from fl_energy.reporting import formats
 from fl_energy.reporting.gains import gains_over, gains_over_seeds, reference_method
+from fl_energy.runs.paths import RunPaths
 from fl_energy.runs.seed_scores import scores_by_seed, summary_over_seeds
+from fl_energy.runs.stored_neighbours import load_regions
 from fl_energy.runs.stored_run import StoredRun, comparable_metrics
 
 # A smaller gain is not worth what it discloses.
 _WORTHWHILE = 0.01
+_TO_FORM_GROUPS = {
+    "coordinates": " To form the groups, the server has had each client's coordinates, to a tenth of a degree.",
+    "sketches": " To form the groups, the server has had each client's sketch, which shows whose weather is alike.",
+    None: "",
+}
 
 
 def verdict_on_neighbours(runs: list[StoredRun]) -> list[str]:
@@ -45,12 +50,12 @@ def _gain(runs: list[StoredRun]) -> list[str]:
 
 
 def _disclosed(run: StoredRun) -> str:
-    sizes = Counter(group for group, _ in {(site.group, site.client) for site in run.stored.sites.values()}).values()
-    low, high, fewest = min(sizes), max(sizes), run.config.features.fewest_neighbours
+    regions, fewest = load_regions(RunPaths(run.path)), run.config.features.fewest_neighbours
+    sizes = [len(group) for region in regions for group in region.groups]
+    low, high = min(sizes), max(sizes)
     groups = f"each of {len(sizes)} groups of {low}" + f" to {high}" * (high > low) if len(sizes) > 1 else f"all {low}"
     return (
-        f"Disclosed to the server and the group, for {groups} clients and every step: how many have a reading, and "
-        f"where at least {fewest} do, the sum of their scaled readings. No epsilon covers that."
-        + " The server has also had the clients' coordinates, to a tenth of a degree."
-        * (len(sizes) > 1)
+        f"Disclosed to the server and the neighbours, for {groups} clients and every step: how many have a reading, "
+        f"and where at least {fewest} do, the sum of their scaled readings. No epsilon covers that."
+        + _TO_FORM_GROUPS[regions[0].formed_by]
     )

@@ -47,7 +47,7 @@ class RunPaths:
         return self.root / "models" / "sites" / f"{safe_name(site)}.neighbours.safetensors"
 
     @property
-    def neighbour_groups(self) -> Path:
+    def regions(self) -> Path:
         return self.root / "models" / "neighbours.json"
 
     def inherited_profile(self, site: str) -> Path:

@@ -65,8 +65,6 @@ class SiteRecord(Entry):
     # The zone of its local days, and which end of its interval a stamp marks.
     zone: str | None = None
     stamps: str | None = None
-    # Of neighbours, from 0.
-    group: int | None = None
 
 
 class PrivacyAccount(Entry):

@@ -1,29 +1,38 @@
-"""On disk: a run's groups of neighbours, and the mean that each site has been given."""
+"""On disk: a run's regions of neighbours, and the mean that each site has been given."""
 
 from dataclasses import replace
 from pathlib import Path
+from typing import Literal
 
 from fl_energy.config.values import Section
 from fl_energy.data.layout import Layout
-from fl_energy.data.neighbours import NeighbourMean, Slots
 from fl_energy.data.series import SiteSeries
+from fl_energy.data.shared_means import NeighbourMean, Slots
 from fl_energy.runs.paths import RunPaths
 from fl_energy.storage import Snapshot, read_json, write_json
 
 
-class Group(Section):
-    clients: list[str]
+class Region(Section):
+    """Each of its groups of clients has sums of its own. The region's mean is made of those alone."""
+
+    groups: list[list[str]]
     slots: Slots
     # The first slot that no sum has had.
     until: int
+    # What the server has had of each client, to form the groups.
+    formed_by: Literal["coordinates", "sketches"] | None = None
+
+    @property
+    def clients(self) -> list[str]:
+        return [name for group in self.groups for name in group]
 
 
-def save_groups(paths: RunPaths, groups: list[Group]) -> None:
-    write_json(paths.neighbour_groups, {"groups": [group.model_dump() for group in groups]})
+def save_regions(paths: RunPaths, regions: list[Region]) -> None:
+    write_json(paths.regions, {"regions": [region.model_dump() for region in regions]})
 
 
-def load_groups(paths: RunPaths) -> list[Group]:
-    return [Group.model_validate(group) for group in read_json(paths.neighbour_groups)["groups"]]
+def load_regions(paths: RunPaths) -> list[Region]:
+    return [Region.model_validate(region) for region in read_json(paths.regions)["regions"]]
 
 
 def save_mean(file: Path, mean: NeighbourMean) -> None:

@@ -22,7 +22,7 @@ from fl_energy.workflows.opened_run import Run, as_run
 
 
 def neighbours(run: Run | str | Path, *, address: str | None = None) -> pd.DataFrame:
-    """Sum the readings since the last sum, among sites that are pinned to a cluster's nodes. A row for each group."""
+    """Sum the readings since the last sum, among sites that are pinned to a cluster's nodes. A row for each region."""
     run = _with_far_neighbours(run)
     settings = run.config.at_address(address) if address else run.config
     if settings.data.path is None:
@@ -48,11 +48,11 @@ def sum_among(run: Run | str | Path, launch: Callable[[ServerApp], None]) -> pd.
 
     with sole_writer(opened.path), with_causes_from(opened.path / LOG):
         launch(app)
-    if failed := [(number, one) for number, one in enumerate(results) if one.problem]:
-        told = " ".join(f"Group {number} has no new mean: {one.problem}." for number, one in failed)
-        absent = [name for _, one in failed for name in one.absent]
+    if problems := [problem for one in results for problem in one.problems]:
+        absent = [name for one in results if one.problems for name in one.absent]
         raise RunError(
-            told + f" No readings came from {listing(absent)}." * bool(absent) + " Its sites forecast alone."
+            f"{len(problems)} group(s) have no new mean, and forecast alone: {'; '.join(problems)}."
+            + f" No readings came from {listing(absent)}." * bool(absent)
         )
     zoned = pd.Timestamp(next(iter(record.sites.values())).periods["test"][1]).tz is not None
     return pd.DataFrame([_row(number, one, zoned) for number, one in enumerate(results)])
@@ -70,10 +70,10 @@ def _with_far_neighbours(run: Run | str | Path) -> Run:
 
 
 def _row(number: int, summed: Summed, zoned: bool) -> dict[str, object]:
-    group = summed.group
-    newest = int(group.slots.ticks(range(group.until - 1, group.until))[0])
+    region = summed.region
+    newest = int(region.slots.ticks(range(region.until - 1, region.until))[0])
     return {
-        "group": number,
+        "region": number,
         "new_steps": summed.steps,
         "until": pd.Timestamp(newest, unit="us", tz="UTC" if zoned else None),
         "absent": ", ".join(summed.absent),

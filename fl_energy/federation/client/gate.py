@@ -34,7 +34,7 @@ class Gate:
 
     def admit(self, request: Content, sends: Sends) -> None:
         self.permissions.check_preparation(request.preparation, self.sites)
-        if sends in (Sends.PLACE, Sends.COUNTS, Sends.FOR_NEIGHBOURS):
+        if sends in (Sends.PLACE, Sends.SKETCH, Sends.COUNTS, Sends.FOR_NEIGHBOURS):
             self.permissions.check_neighbours(request.preparation)
         elif "task" in request.facts:
             self.permissions.check_method(request.task.method, sends)

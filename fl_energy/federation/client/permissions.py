@@ -40,6 +40,7 @@ class Sends(StrEnum):
     # Public keys, sealed shares and seeds of masks.
     KEYS = "keys of secure sums"
     PLACE = "rough coordinates"
+    SKETCH = "sketch of changes"
     COUNTS = "counts in a secure sum"
     FOR_NEIGHBOURS = "readings in a secure sum"
     SCORES = "scores"

@@ -8,9 +8,10 @@ import numpy as np
 
 from fl_energy.data.clock import microseconds
 from fl_energy.data.layout import Layout
-from fl_energy.data.neighbours import NeighbourMean, Slots
 from fl_energy.data.profile import Profile
 from fl_energy.data.series import SiteSeries
+from fl_energy.data.shared_means import NeighbourMean, Slots
+from fl_energy.data.sketch import WIDTHS, sketch_of
 from fl_energy.errors import InputError, Refusal
 from fl_energy.federation.client.participant import Participant, client_action
 from fl_energy.federation.client.permissions import Sends
@@ -24,6 +25,7 @@ from fl_energy.storage import Snapshot
 
 SPAN = "query.neighbours_span"
 PLACE = "query.neighbours_place"
+SKETCH = "query.neighbours_sketch"
 COUNT = "query.neighbours_count"
 GIVE = "query.neighbours_give"
 KEEP = "query.neighbours_keep"
@@ -58,7 +60,8 @@ def tell_span(participant: Participant, request: Content) -> Content:
         [*microseconds(series.times[[0, series.length - 1]]).tolist(), series.findings.convention]
         for series, _ in _readable(participant, request)
     ]
-    return Content(facts={"client": participant.settings.name, "spans": spans})
+    placed = any(site.latitude is not None for site in participant.sites.values())
+    return Content(facts={"client": participant.settings.name, "spans": spans, "placed": placed})
 
 
 @client_action(PLACE, Sends.PLACE)
@@ -66,6 +69,19 @@ def tell_place(participant: Participant, request: Content) -> Content:
     """To a tenth of a degree."""
     places = [(site.latitude, site.longitude) for site in participant.sites.values() if site.latitude is not None]
     return Content(facts={"place": [round(fmean(axis), 1) for axis in zip(*places, strict=True)]})
+
+
+@client_action(SKETCH, Sends.SKETCH)
+def tell_sketch(participant: Participant, request: Content) -> Content:
+    """Of the training periods, whose last stamps the request has."""
+    slots, width, terms = Slots(**request.facts["slots"]), request.facts["width"], []
+    if width not in WIDTHS:
+        raise Refusal(f"A sketch has one of the widths {WIDTHS}.")
+    for series, profile in _readable(participant, request):
+        edges = np.array([microseconds(series.times[:1])[0], request.facts["ends"][series.site.name]])
+        first, last = slots.given_in(edges, series.findings.convention)
+        terms.append((first, term_of(series, profile, slots, range(first, last + 1))))
+    return Content({"sketch": sketch_of(terms, slots.step, width)})
 
 
 @client_action(COUNT, Sends.COUNTS)
@@ -95,7 +111,7 @@ def keep_mean(participant: Participant, request: Content) -> Content:
     pending = _Pending.load(participant)
     for name, own in pending.by_site.items():
         mean = NeighbourMean.of_others(
-            pending.slots, pending.first, own, request.arrays["total"], request.arrays["sites"]
+            pending.slots, pending.first, own, request.arrays["totals"], request.arrays["sites"]
         )
         file = participant.paths.neighbours(name)
         save_mean(file, load_mean(file).followed_by(mean) if "layout" in request.facts else mean)

@@ -5,16 +5,38 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
+from fl_energy.config.data_settings import FeatureSettings
 
-def grouped(clients: Sequence[str], places: Mapping[str, Sequence[float]], largest: int) -> list[list[str]]:
-    """Halved across their widest extent until small enough. Unless all have a place, by name."""
-    clients = sorted(clients)
-    if len(clients) <= largest:
-        return [clients]
-    if all(places.get(name) for name in clients):
-        north, east = np.array([places[name] for name in clients]).T
-        # From the first client, so that the date line parts nobody.
-        east = ((east - east[0] + 180) % 360 - 180) * math.cos(math.radians(north.mean()))
-        clients = [clients[place] for place in np.argsort(max(north, east, key=np.ptp), kind="stable")]
-    half = len(clients) // 2
-    return grouped(clients[:half], places, largest) + grouped(clients[half:], places, largest)
+
+def needs_parting(clients: int, settings: FeatureSettings) -> bool:
+    return clients > settings.largest_region or _groups_among(clients, settings) > 1
+
+
+def regions_of(points: Mapping[str, np.ndarray], settings: FeatureSettings) -> list[list[list[str]]]:
+    """Clients by region and group. Those whose points are close stay together."""
+    regions = _parted(sorted(points), points, math.ceil(len(points) / settings.largest_region))
+    return [_parted(clients, points, _groups_among(len(clients), settings)) for clients in regions]
+
+
+def on_the_globe(place: Sequence[float]) -> np.ndarray:
+    north, east = np.radians(place)
+    return np.array([np.cos(north) * np.cos(east), np.cos(north) * np.sin(east), np.sin(north)])
+
+
+def _groups_among(clients: int, settings: FeatureSettings) -> int:
+    """A group keeps its mean with half of its clients away."""
+    return max(clients // (2 * settings.fewest_neighbours), 1)
+
+
+def _parted(clients: list[str], points: Mapping[str, np.ndarray], parts: int) -> list[list[str]]:
+    """Into parts of equal size, by cuts across the direction in which the points spread most."""
+    if parts == 1:
+        return [sorted(clients)]
+    spread = np.array([points[name] for name in clients], float)
+    spread -= spread.mean(axis=0)
+    along = spread @ np.linalg.svd(spread, full_matrices=False)[2][0]
+    # The direction's sign is the library's choice, and ties must not hang on the last digits.
+    along = np.round(along * np.sign(along[np.argmax(np.abs(along).round(9))]), 9)
+    order = [clients[place] for place in np.argsort(along, kind="stable")]
+    cut = len(order) * (parts // 2) // parts
+    return _parted(order[:cut], points, parts // 2) + _parted(order[cut:], points, parts - parts // 2)

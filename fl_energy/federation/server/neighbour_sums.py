@@ -1,26 +1,29 @@
-"""Two secure sums give each group its mean: how many have a reading, and where those are enough, the readings."""
+"""Two secure sums in each group give the means: how many have a reading, and where those are enough, the readings."""
 
 import uuid
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import dataclass, field, replace
+from statistics import median
+from typing import Any, Literal
 
 import numpy as np
+import pandas as pd
 from flwr.app import Message
 from flwr.serverapp import Grid
 
 from fl_energy.config.data_settings import Preparation
 from fl_energy.data.layout import Layout
-from fl_energy.data.neighbours import Slots
+from fl_energy.data.shared_means import Slots
+from fl_energy.data.sketch import width_for
 from fl_energy.errors import InputError, listing
-from fl_energy.federation.client.site_neighbours import COUNT, GIVE, KEEP, PLACE, SPAN
+from fl_energy.federation.client.site_neighbours import COUNT, GIVE, KEEP, PLACE, SKETCH, SPAN
 from fl_energy.federation.protocol.link import Link
 from fl_energy.federation.protocol.messages import Content
 from fl_energy.federation.protocol.secure_sum import SecureSums, Total
-from fl_energy.federation.server.neighbour_groups import grouped
+from fl_energy.federation.server.neighbour_groups import needs_parting, on_the_globe, regions_of
 from fl_energy.runs.observer import Survey
 from fl_energy.runs.paths import RunPaths
-from fl_energy.runs.stored_neighbours import Group, load_groups, save_groups
+from fl_energy.runs.stored_neighbours import Region, load_regions, save_regions
 
 # By client, for each of its sites: the first and the last stamp, and which end they mark.
 Spans = Mapping[str, Sequence[Sequence[Any]]]
@@ -30,17 +33,17 @@ _MOSTLY_THERE = 0.8
 
 @dataclass(frozen=True)
 class Summed:
-    """What became of a group's newest readings."""
+    """What became of a region's newest readings."""
 
-    group: Group
+    region: Region
     steps: int = 0
     absent: Sequence[str] = ()
-    # Why no sum came about.
-    problem: str | None = None
+    # Why a group had no sum.
+    problems: Sequence[str] = ()
 
 
 def with_neighbours(grid: Grid, survey: Survey, preparation: Preparation, paths: RunPaths, wait: float) -> Survey:
-    """Afterwards every site holds its neighbours' mean over all of the run's periods."""
+    """Afterwards every site holds its neighbours' means over all of the run's periods."""
     settings, link, facts = preparation.features, Link(grid, survey.clients, wait), {"preparation": preparation}
     if not settings.neighbours:
         return survey
@@ -49,29 +52,33 @@ def with_neighbours(grid: Grid, survey: Survey, preparation: Preparation, paths:
             f"The mean of {len(link.clients)} client(s) would hide too little: --neighbours needs "
             f"{settings.fewest_neighbours}. Add sites, or lower features.fewest_neighbours."
         )
-    everyone = dict.fromkeys(link.clients, Content(facts=facts))
-    asked = link.ask_each(PLACE, everyone) if len(link.clients) > settings.largest_group else {}
-    places = {name: reply.facts["place"] for name, reply in asked.items()}
-    spans = {name: reply.facts["spans"] for name, reply in link.ask_each(SPAN, everyone).items()}
-    nowhere = [name for name, place in places.items() if not place]
-    warnings = [f"Neighbours are grouped by name, as {listing(nowhere)} have no coordinates."] * bool(nowhere)
-    groups = []
-    for clients in grouped(list(spans), places, settings.largest_group):
-        stamps = [(first, convention) for name in clients for first, _, convention in spans[name]]
-        slots = Slots.shared_by(round(survey.layout.step_seconds * 1e6), stamps)
-        span = _covered({name: spans[name] for name in clients}, slots, settings.fewest_neighbours)
-        steps = _GroupSum(link.subset(clients), facts, slots, span).carry_out(lambda _: None) if span else 0
+    told = {
+        name: reply.facts
+        for name, reply in link.ask_each(SPAN, dict.fromkeys(link.clients, Content(facts=facts))).items()
+    }
+    spans, step = {name: one["spans"] for name, one in told.items()}, round(survey.layout.step_seconds * 1e6)
+    formed_by: Literal["coordinates", "sketches"] | None = None
+    points = dict.fromkeys(spans, np.zeros(1))
+    if needs_parting(len(spans), settings):
+        formed_by = "coordinates" if all(one["placed"] for one in told.values()) else "sketches"
+        points = (
+            _places(link, facts) if formed_by == "coordinates" else _sketches(link, facts, survey, _slots(spans, step))
+        )
+    regions, warnings = [], []
+    for groups in regions_of(points, settings):
+        own = {name: spans[name] for group in groups for name in group}
+        slots = _slots(own, step)
+        span = _covered(own, slots, settings.fewest_neighbours)
+        steps = _RegionSum(link, facts, slots, span).carry_out(groups, lambda _: None) if span else 0
         if not steps:
             raise InputError(
-                f"Of {listing(clients)}, no {settings.fewest_neighbours} have a reading at the same time, so there is "
-                "no neighbours' mean. Give readings that overlap, or drop --neighbours."
+                f"Of {listing(own)}, no {settings.fewest_neighbours} of a group have a reading at the same time, "
+                "so there is no neighbours' mean. Give readings that overlap, or drop --neighbours."
             )
-        warnings += _on_lacks(clients, slots, steps / len(_covered({name: spans[name] for name in clients}, slots, 1)))
-        groups.append(Group(clients=clients, slots=slots, until=span.stop))
-    save_groups(paths, groups)
-    number_of = {name: number for number, group in enumerate(groups) for name in group.clients}
-    sites = {name: site.but(group=number_of[site.client]) for name, site in survey.sites.items()}
-    return replace(survey, layout=survey.layout.but(neighbours=True), sites=sites, warnings=survey.warnings + warnings)
+        warnings += _on_lacks(list(own), slots, steps / len(_covered(own, slots, 1)))
+        regions.append(Region(groups=groups, slots=slots, until=span.stop, formed_by=formed_by))
+    save_regions(paths, regions)
+    return replace(survey, layout=survey.layout.but(neighbours=True), warnings=survey.warnings + warnings)
 
 
 def sum_newest(grid: Grid, preparation: Preparation, layout: Layout, paths: RunPaths, deadline: float) -> list[Summed]:
@@ -85,64 +92,119 @@ def sum_newest(grid: Grid, preparation: Preparation, layout: Layout, paths: RunP
     replies = unnamed.exchange(asking, optional=True, deadline=deadline)
     answers = {reply.metadata.src_node_id: Content.of(reply).facts for reply in replies}
     link = Link(grid, {node: one["client"] for node, one in answers.items() if one["spans"]}, tolerant=True)
-    groups, fewest, results = load_groups(paths), preparation.features.fewest_neighbours, []
-    for number, group in enumerate(groups):
-        spans = {one["client"]: one["spans"] for one in answers.values() if one["spans"]}
-        spans = {name: spans[name] for name in group.clients if name in spans}
-        result = Summed(group, absent=[name for name in group.clients if name not in spans])
-        if len(spans) < fewest:
-            results.append(replace(result, problem=f"only {len(spans)} clients have readings, and it takes {fewest}"))
-            continue
+    regions, fewest, results = load_regions(paths), preparation.features.fewest_neighbours, []
+    spans = {one["client"]: one["spans"] for one in answers.values() if one["spans"]}
+    for number, region in enumerate(regions):
 
         def spend(until: int, number: int = number) -> None:
-            groups[number] = groups[number].but(until=until)
-            save_groups(paths, groups)
+            regions[number] = regions[number].but(until=until)
+            save_regions(paths, regions)
 
-        span = range(group.until, _covered(spans, group.slots, fewest).stop)
-        steps = _GroupSum(link.subset(spans), facts, group.slots, span, deadline).carry_out(spend) if span else 0
-        problem = "a client dropped out during the sum" if steps is None else None
-        results.append(replace(result, group=groups[number], steps=steps or 0, problem=problem))
+        present = [[name for name in group if name in spans] for group in region.groups]
+        problems = [
+            f"only {len(there)} of {listing(group, 3)} have readings, and it takes {fewest}"
+            for group, there in zip(region.groups, present, strict=True)
+            if len(there) < fewest
+        ]
+        steps, groups = 0, [group for group in present if len(group) >= fewest]
+        own = {name: spans[name] for group in groups for name in group}
+        if own and (span := range(region.until, _covered(own, region.slots, fewest).stop)):
+            summing = _RegionSum(link, facts, region.slots, span, deadline)
+            steps = summing.carry_out(groups, spend)
+            problems += [f"one of {listing(group, 3)} dropped out during the sum" for group in summing.broken]
+        results.append(Summed(regions[number], steps, [name for name in region.clients if name not in spans], problems))
     return results
 
 
+@dataclass(frozen=True)
+class _GroupTotal:
+    nodes: list[int]
+    # By slot, and 0 where too few have a reading.
+    total: np.ndarray
+    sites: np.ndarray
+
+
 @dataclass
-class _GroupSum:
+class _RegionSum:
     link: Link
     facts: dict[str, Any]
     slots: Slots
     span: range
     deadline: float | None = None
+    # The groups whose sums failed.
+    broken: list[list[str]] = field(default_factory=list)
 
-    def carry_out(self, spend: Callable[[int], None]) -> int | None:
-        """How many slots have a mean, or None if a client dropped out. `spend` is told first up to where they go."""
+    def carry_out(self, groups: list[list[str]], spend: Callable[[int], None]) -> int:
+        """How many slots have a mean. Before any readings are asked for, `spend` is told up to where they go."""
+        summed, reached = [], 0
+
+        def reach(slots: int) -> None:
+            nonlocal reached
+            reached = max(reached, slots)
+            spend(self.span.start + reached)
+
+        for group in groups:
+            if one := self._of_group(self.link.subset(group), reach):
+                summed.append(one)
+            else:
+                self.broken.append(group)
+        total, sites = (np.sum([getattr(one, name) for one in summed], axis=0) for name in ("total", "sites"))
+        for one in summed:
+            arrays = {"totals": np.stack([total, one.total]), "sites": np.stack([sites, one.sites])}
+            result = Content(arrays, facts=self.facts).to_records()
+            self.link.exchange(
+                (Message(result, node, KEEP) for node in one.nodes), optional=True, deadline=self.deadline
+            )
+        return int(np.count_nonzero(sites))
+
+    def _of_group(self, link: Link, reach: Callable[[int], None]) -> _GroupTotal | None:
         fewest = self.facts["preparation"].features.fewest_neighbours
-        sums = SecureSums(self.link, self.facts, fewest / len(self.link.clients), self.deadline)
+        sums = SecureSums(link, self.facts, fewest / len(link.clients), self.deadline)
         asked = {"slots": self.slots, "span": [self.span.start, self.span.stop]}
-        counted = self._sum(sums, COUNT, Content(facts=self.facts | asked), list(self.link.clients))
+        counted = _sum(sums, COUNT, Content(facts=self.facts | asked), list(link.clients))
         if counted is None:
             return None
         clients, sites = counted.values.astype(np.int32).reshape(2, -1)
-        if not (enough := clients >= fewest).any():
-            return 0
-        spend(self.span.start + int(np.flatnonzero(enough)[-1]) + 1)
-        # Without one of those counted, a slot could have too few.
-        sums.least_share, sums.steady = 1.0, False
-        members = sorted(self.link.clients[node] for node in counted.nodes)
-        given = self._sum(
-            sums, GIVE, Content({"clients": clients}, facts=self.facts | {"members": members}), counted.nodes
-        )
-        if given is None:
-            return None
-        total = np.zeros(len(self.span))
-        total[enough] = given.values
-        result = Content({"total": total, "sites": sites * enough}, facts=self.facts).to_records()
-        self.link.exchange((Message(result, node, KEEP) for node in given.nodes), optional=True, deadline=self.deadline)
-        return int(enough.sum())
+        total, enough = np.zeros(len(self.span)), clients >= fewest
+        if enough.any():
+            reach(int(np.flatnonzero(enough)[-1]) + 1)
+            # Without one of those counted, a slot could have too few.
+            sums.least_share, sums.steady = 1.0, False
+            members = sorted(link.clients[node] for node in counted.nodes)
+            given = _sum(
+                sums, GIVE, Content({"clients": clients}, facts=self.facts | {"members": members}), counted.nodes
+            )
+            if given is None:
+                return None
+            total[enough] = given.values
+        return _GroupTotal(counted.nodes, total, sites * enough)
 
-    def _sum(self, sums: SecureSums, message_type: str, request: Content, nodes: list[int]) -> Total | None:
-        # It is a site's ledger that keeps the same readings out of two different sums.
-        records, turn = request.to_records(), uuid.uuid4().hex
-        return sums.of([Message(records, node, message_type) for node in nodes], turn)
+
+def _sum(sums: SecureSums, message_type: str, request: Content, nodes: list[int]) -> Total | None:
+    # It is a site's ledger that keeps the same readings out of two different sums.
+    records, turn = request.to_records(), uuid.uuid4().hex
+    return sums.of([Message(records, node, message_type) for node in nodes], turn)
+
+
+def _slots(spans: Spans, step: int) -> Slots:
+    return Slots.shared_by(step, [(first, convention) for own in spans.values() for first, _, convention in own])
+
+
+def _places(link: Link, facts: dict[str, Any]) -> dict[str, np.ndarray]:
+    replies = link.ask_each(PLACE, dict.fromkeys(link.clients, Content(facts=facts)))
+    return {name: on_the_globe(reply.facts["place"]) for name, reply in replies.items()}
+
+
+def _sketches(link: Link, facts: dict[str, Any], survey: Survey, slots: Slots) -> dict[str, np.ndarray]:
+    ends: dict[str, dict[str, int]] = {}
+    steps = []
+    for name, site in survey.sites.items():
+        first, last = (pd.Timestamp(stamp).value // 1000 for stamp in site.periods["train"])
+        ends.setdefault(site.client, {})[name] = last
+        steps.append((last - first) / slots.step)
+    common = facts | {"slots": slots, "width": width_for(median(steps))}
+    requests = {node: Content(facts=common | {"ends": ends[name]}) for node, name in link.clients.items()}
+    return {name: reply.arrays["sketch"] for name, reply in link.ask_each(SKETCH, requests).items()}
 
 
 def _covered(spans: Spans, slots: Slots, clients: int) -> range:

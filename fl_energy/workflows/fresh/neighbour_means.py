@@ -6,12 +6,12 @@ from dataclasses import replace
 import numpy as np
 
 from fl_energy.data.clock import microseconds
-from fl_energy.data.neighbours import NeighbourMean
 from fl_energy.data.profile import Profile
 from fl_energy.data.screening import impossible, without
 from fl_energy.data.series import SiteSeries
+from fl_energy.data.shared_means import NeighbourMean, Slots
 from fl_energy.federation.client.site_neighbours import term_of
-from fl_energy.runs.stored_neighbours import Group, load_groups, load_mean
+from fl_energy.runs.stored_neighbours import load_mean, load_regions
 from fl_energy.workflows.fresh.saved_models import SavedModels
 
 Read = Mapping[str, tuple[SiteSeries, Profile]]
@@ -24,13 +24,15 @@ def neighbour_means(models: SavedModels, label: str, read: Read, sites: list[str
         return {}
     if models.run is None or any(site.remote for site in models.run.stored.sites.values()):
         return {name: load_mean(models.paths.neighbours(name)) for name in sites}
-    kind, groups, means = preparation.data.kind, load_groups(models.paths), dict[str, NeighbourMean]()
+    kind, fewest = preparation.data.kind, preparation.features.fewest_neighbours
     sound = {name: (without(one, impossible(one, profile, kind)), profile) for name, (one, profile) in read.items()}
-    for group in groups:
+    regions, means = load_regions(models.paths), dict[str, NeighbourMean]()
+    for region in regions:
         # A site that sat out an update is in no group, unless there is only one.
-        members = [name for name in sites if models.client_of[name] in group.clients or len(groups) == 1]
-        if given := {name: sound[name] for name in members if name in sound}:
-            means |= _of_group(group, given, members, models.client_of, preparation.features.fewest_neighbours)
+        only = len(regions) == len(region.groups) == 1
+        groups = [[name for name in sites if only or models.client_of[name] in group] for group in region.groups]
+        if given := {name: sound[name] for group in groups for name in group if name in sound}:
+            means |= _of_region(region.slots, groups, given, models.client_of, fewest)
     return means
 
 
@@ -38,21 +40,29 @@ def with_mean(series: SiteSeries, means: Mapping[str, NeighbourMean]) -> SiteSer
     return replace(series, neighbours=means.get(series.site.name))
 
 
-def _of_group(
-    group: Group, read: Read, members: list[str], client_of: Mapping[str, str], fewest: int
+def _of_region(
+    slots: Slots, groups: list[list[str]], read: Read, client_of: Mapping[str, str], fewest: int
 ) -> dict[str, NeighbourMean]:
-    edges = [
-        group.slots.given_in(microseconds(one.times[[0, -1]]), one.findings.convention) for one, _ in read.values()
-    ]
+    edges = [slots.given_in(microseconds(one.times[[0, -1]]), one.findings.convention) for one, _ in read.values()]
     span = range(int(np.min(edges)), int(np.max(edges)) + 1)
-    terms = {name: term_of(series, profile, group.slots, span) for name, (series, profile) in read.items()}
+    nothing = np.full(len(span), np.nan)
+    terms = {name: term_of(*read[name], slots, span) if name in read else nothing for group in groups for name in group}
+    sums = {
+        tuple(group): _summed({name: terms[name] for name in group}, client_of, fewest) for group in groups if group
+    }
+    whole = np.sum(list(sums.values()), axis=0)
+    return {
+        name: NeighbourMean.of_others(slots, span.start, terms[name], *np.stack([whole, own], axis=1))
+        for group, own in sums.items()
+        for name in group
+    }
+
+
+def _summed(terms: Mapping[str, np.ndarray], client_of: Mapping[str, str], fewest: int) -> np.ndarray:
+    """A group's total and its number of sites, by slot: both 0 where too few clients have a reading."""
     by_client: dict[str, np.ndarray] = {}
     for name, term in terms.items():
         by_client[client_of[name]] = by_client.get(client_of[name], 0) + ~np.isnan(term)
     present = np.array(list(by_client.values()))
-    count, total = present.sum(axis=0) * ((present > 0).sum(axis=0) >= fewest), np.nansum(list(terms.values()), axis=0)
-    nothing = np.full(len(span), np.nan)
-    return {
-        name: NeighbourMean.of_others(group.slots, span.start, terms.get(name, nothing), total, count)
-        for name in members
-    }
+    enough = (present > 0).sum(axis=0) >= fewest
+    return np.asarray(np.stack([np.nansum(list(terms.values()), axis=0), present.sum(axis=0)]) * enough)

@@ -65,8 +65,8 @@ class SiteForecast:
             )
         if layout.neighbours and _begins_too_late(series, self.timing, preparation.window):
             self.notes.append(
-                "The neighbours' readings do not reach back a day before the window, so the forecast differs from one "
-                "with all that the model can use."
+                "The neighbours' readings do not reach back beyond the window, so the forecast differs from one with "
+                "all that the model can use."
             )
         return pd.concat(tables) if len(tables) > 1 else tables[0]
 
@@ -136,6 +136,5 @@ def _origin(features: SiteFeatures, timing: Timetable) -> np.ndarray:
 
 
 def _begins_too_late(series: SiteSeries, timing: Timetable, window: int) -> bool:
-    known, newest = np.flatnonzero(~np.isnan(series.neighbours_mean())), int(timing.newest[0])
-    reach = pd.Timedelta(days=1) // series.step + window + int(timing.last[0]) - newest
-    return bool(known.size and newest - reach < known[0] <= newest)
+    known, newest = np.flatnonzero(~np.isnan(series.neighbour_means()[0])), int(timing.newest[0])
+    return bool(known.size and newest - window < known[0] <= newest)

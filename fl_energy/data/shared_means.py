@@ -1,4 +1,4 @@
-"""The mean of the other sites' scaled readings, on a clock that they share, and the inputs that follow from it."""
+"""Means of the other sites' scaled readings, on a clock that they share, and the inputs that follow from them."""
 
 from collections import Counter
 from collections.abc import Sequence
@@ -11,13 +11,13 @@ import pandas as pd
 from fl_energy.config.values import Convention, Section
 from fl_energy.data.clock import microseconds
 
-PAST_WIDTH = 3
+PAST_WIDTH = 6
 # In units of the training range. One broken meter then moves the mean only so far.
 _LIMITS = (-0.5, 1.5)
 
 
 class Slots(Section):
-    """A group's clock, in microseconds. A slot has the readings whose intervals are over by its tick."""
+    """A region's clock, in microseconds. A slot has the readings whose intervals are over by its tick."""
 
     step: int
     phase: int
@@ -52,37 +52,38 @@ class Slots(Section):
 class NeighbourMean:
     slots: Slots
     first: int
-    # By slot: NaN where it is withheld.
+    # By slot: a row for the region, and one for the site's own group within it. NaN where it is withheld.
     values: np.ndarray
 
     @classmethod
-    def of_others(cls, slots: Slots, first: int, own: np.ndarray, total: np.ndarray, count: np.ndarray) -> Self:
-        """`total` and `count` are the group's, with the site's `own` term. A count of 0 withholds a slot."""
-        others = count - ~np.isnan(own)
-        mean = (total - np.nan_to_num(own)) / np.where(others > 0, others, np.nan)
-        return cls(slots, first, mean.astype(np.float32))
+    def of_others(cls, slots: Slots, first: int, own: np.ndarray, totals: np.ndarray, counts: np.ndarray) -> Self:
+        """`totals` and `counts` have those two rows. The site's `own` term is in them where its group has a count."""
+        own = np.where(counts[1] > 0, own, np.nan)
+        others = counts - ~np.isnan(own)
+        means = (totals - np.nan_to_num(own)) / np.where(others > 0, others, np.nan)
+        return cls(slots, first, means.astype(np.float32))
 
     def at(self, times: pd.DatetimeIndex, convention: Convention | None) -> np.ndarray:
         return _taken(self.values, self.slots.seen_from(microseconds(times), convention) - self.first)
 
     def followed_by(self, later: "NeighbourMean") -> "NeighbourMean":
         kept = _taken(self.values, np.arange(later.first - self.first)).astype(np.float32)
-        return NeighbourMean(self.slots, self.first, np.concatenate([kept, later.values])) if kept.size else later
+        return NeighbourMean(self.slots, self.first, np.hstack([kept, later.values])) if kept.size else later
 
 
-def past_columns(mean: np.ndarray, own: np.ndarray) -> list[np.ndarray]:
-    """The mean, its last change, and its distance from the site's own reading, which stands in where it is withheld."""
-    known = np.where(np.isnan(mean), own, mean)
-    return [known, np.nan_to_num(np.diff(mean, prepend=np.nan)), known - own]
+def past_columns(means: np.ndarray, own: np.ndarray) -> list[np.ndarray]:
+    """Each mean, its last change, and its distance from the site's own reading.
 
-
-def day_before(
-    mean: np.ndarray, step: pd.Timedelta, positions: np.ndarray, newest: np.ndarray, usual: float
-) -> np.ndarray:
-    """At the same time of the latest day that has arrived."""
-    day = max(round(pd.Timedelta(days=1) / step), 1)
-    return np.nan_to_num(_taken(mean, positions + (newest - positions) // day * day), nan=usual)
+    Where the group's is withheld the region's stands in, and for that the site's own reading.
+    """
+    columns, known = [], own
+    change = np.zeros(len(own))
+    for mean in means:
+        known, latest = np.where(np.isnan(mean), known, mean), np.diff(mean, prepend=np.nan)
+        change = np.where(np.isnan(latest), change, latest)
+        columns += [known, change, known - own]
+    return columns
 
 
 def _taken(values: np.ndarray, places: np.ndarray) -> np.ndarray:
-    return np.where((places >= 0) & (places < len(values)), values.take(places, mode="clip"), np.nan)
+    return np.where((places >= 0) & (places < values.shape[-1]), values.take(places, axis=-1, mode="clip"), np.nan)
