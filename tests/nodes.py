@@ -17,7 +17,7 @@ def ask(node_config, message_type, content, run="abc"):
     return client_app(message, Context(1, 2, {key: str(value) for key, value in node_config.items()}, RecordDict(), {}))
 
 
-def deploy(nodes, out, **settings):
+def deploy(nodes, out, task="run", **settings):
     """`nodes` are their configs."""
 
     def hosting(config):
@@ -29,5 +29,5 @@ def deploy(nodes, out, **settings):
         return host
 
     file, context = saved(quick_experiment(None, **settings), out.with_suffix(".yaml")), act_as_server()
-    context.run_config.update({"experiment": str(file), "out": str(out), "nodes": len(nodes)})
+    context.run_config.update({"experiment": str(file), "out": str(out), "nodes": len(nodes), "task": task})
     server_app(FutureGrid(list(map(hosting, nodes))), context)

@@ -1,0 +1,186 @@
+"""The protocol by itself: real clients' actions, behind a grid that loses what it is told to."""
+
+import json
+import math
+import tempfile
+from pathlib import Path
+
+import numpy as np
+import pytest
+from flwr.app import Message
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from fl_energy import RunError
+from fl_energy.errors import Refusal
+from fl_energy.federation.client.participant import ACTIONS, ClientSettings, Participant
+from fl_energy.federation.client.secure_replies import masked, summand_of
+from fl_energy.federation.protocol import masks
+from fl_energy.federation.protocol.fixed_point import RESOLUTION, OutOfRangeError, decoded, encoded, largest_term
+from fl_energy.federation.protocol.link import Link
+from fl_energy.federation.protocol.messages import Content
+from fl_energy.federation.protocol.ring import Ring
+from fl_energy.federation.protocol.secure_sum import DEAL, GREET, MASKED, REVEAL, SUM, UNMASK, SecureSums
+from fl_energy.runs.paths import RunPaths
+from fl_energy.runtime.flower_internals import act_as_server
+
+TERM = "query.term"
+STAGES = [GREET, DEAL, TERM, UNMASK, REVEAL]
+
+
+class Fleet:
+    """`leaves` has, by client, the stage from which on it is silent."""
+
+    def __init__(self, folder, terms, leaves=None):
+        act_as_server()
+        self.terms, self.leaves, self.heard = np.array(terms, float), leaves or {}, []
+        self.clients = [
+            Participant(ClientSettings(f"c{number}", [], RunPaths(Path(folder)), may_pool=False))
+            for number in range(len(terms))
+        ]
+        self.restart_server()
+
+    def restart_server(self):
+        self.sums = SecureSums(Link(self, {node: f"c{node}" for node in range(len(self.terms))}, tolerant=True), {})
+
+    def answer(self, node, kind, request):
+        client = self.clients[node]
+        return masked(client, request, self.terms[node]) if kind == TERM else ACTIONS[kind](client, request)
+
+    def send_and_receive(self, messages, timeout=None):
+        for message in messages:
+            node, kind, request = message.metadata.dst_node_id, message.metadata.message_type, Content.of(message)
+            if node not in self.leaves or STAGES.index(kind) < STAGES.index(self.leaves[node]):
+                reply = self.answer(node, kind, request)
+                self.heard.append((kind, node, request, reply))
+                yield Message(reply.to_records(), reply_to=message)
+
+    def total(self, turn="one"):
+        return self.sums.of([Message(Content().to_records(), node, TERM) for node in self.sums.link.clients], turn)
+
+    def told(self, kind):
+        return [(node, request, reply) for heard, node, request, reply in self.heard if heard == kind]
+
+
+def terms_of(clients, size=5):
+    return np.random.default_rng(clients).normal(0, 100, (clients, size))
+
+
+@given(st.lists(st.sampled_from([None] * 7 + STAGES), min_size=2, max_size=8))
+def test_dropouts_at_any_stage_are_survived_down_to_the_quorum(stages):
+    leaves, quorum = {node: stage for node, stage in enumerate(stages) if stage}, len(stages) // 2 + 1
+    uploaded = [node for node, stage in enumerate(stages) if stage in (None, UNMASK, REVEAL)]
+    with tempfile.TemporaryDirectory() as folder:
+        fleet = Fleet(folder, terms_of(len(stages)), leaves)
+        total = fleet.total()
+    needs_shares = TERM in stages or UNMASK in stages
+    if stages.count(None) + (0 if needs_shares else stages.count(REVEAL)) >= quorum:
+        assert total.nodes == uploaded
+        np.testing.assert_allclose(total.values, fleet.terms[uploaded].sum(0), rtol=0, atol=len(stages) * RESOLUTION / 2)
+    else:
+        assert total is None
+    if len(uploaded) < quorum:
+        assert not fleet.told(UNMASK) and not fleet.told(REVEAL)
+
+
+@settings(max_examples=3)
+@given(st.dictionaries(st.integers(0, 39), st.sampled_from(STAGES), min_size=5, max_size=8))
+def test_a_large_sum_masks_among_peers_and_survives_dropouts_too(leaves):
+    with tempfile.TemporaryDirectory() as folder:
+        fleet = Fleet(folder, terms_of(40), leaves)
+        total = fleet.total()
+    uploaded = [node for node in range(40) if leaves.get(node) in (None, UNMASK, REVEAL)]
+    np.testing.assert_allclose(total.values, fleet.terms[uploaded].sum(0), rtol=0, atol=20 * RESOLUTION)
+    assert len(Ring(1000, 501).circle(0)) == 41
+
+
+def test_a_ring_that_falls_into_parts_is_not_unmasked():
+    ring = Ring(200, 101)
+    assert ring.may_unmask(range(30, 200)) and not ring.may_unmask([*range(20, 100), *range(120, 200)])
+
+
+def test_one_that_has_left_gives_up_its_key_or_its_seed_and_never_both(tmp_path):
+    fleet = Fleet(tmp_path, terms_of(7), {0: TERM, 1: UNMASK})
+    fleet.total()
+    offers = {node: json.loads(request.facts["deal"]) for node, request, _ in fleet.told(DEAL)}
+    sum_id, place = offers[0]["id"], {node: offer["place"] for node, offer in offers.items()}
+    for gone, kind in ((0, "key"), (1, "seed")):
+        shares = {place[node]: reply.facts["shares"][place[gone]] for node, _, reply in fleet.told(REVEAL)}
+        secret = masks.recovered({rank: masks.as_bytes(share) for rank, share in shares.items()})
+        assert masks.as_text(secret) == summand_of(fleet.clients[gone])._sums[sum_id][kind]
+    # To get the other kind, a server would have to say that other clients are present.
+    for present in (set(place.values()), set(place.values()) - {place[0], place[1]}):
+        with pytest.raises(Refusal, match="unmasked for other clients"):
+            summand_of(fleet.clients[2]).unmask(sum_id, present, None)
+
+
+def test_a_client_does_not_help_below_the_quorum_or_before_it_knows_who_is_present(tmp_path):
+    fleet = Fleet(tmp_path, terms_of(5), dict.fromkeys(range(5), UNMASK))
+    assert fleet.total() is None
+    offer = json.loads(fleet.told(DEAL)[0][1].facts["deal"])
+    summand = summand_of(fleet.clients[0])
+    with pytest.raises(Refusal, match="Too few"):
+        summand.unmask(offer["id"], {offer["place"], (offer["place"] + 1) % 5}, None)
+    with pytest.raises(Refusal, match="not been unmasked"):
+        summand.reveal(offer["id"], {})
+    with pytest.raises(Refusal, match="more than half"):
+        summand.deal("another", Ring(4, 2), 0, offer["channels"][:4])
+
+
+def test_a_replayed_request_never_puts_the_same_mask_on_another_vector(tmp_path):
+    fleet = Fleet(tmp_path, terms_of(3), dict.fromkeys(range(3), UNMASK))
+    fleet.total()
+    node, request, first = fleet.told(TERM)[0]
+    fleet.terms += 1
+    np.testing.assert_array_equal(fleet.answer(node, TERM, request).arrays[MASKED], first.arrays[MASKED])
+
+    fleet.leaves = {}
+    fleet.restart_server()
+    np.testing.assert_allclose(fleet.total().values, fleet.terms.sum(0), atol=1e-6)
+    _, request, second = fleet.told(TERM)[3]
+    assert np.abs(decoded(second.arrays[MASKED] - first.arrays[MASKED])).min() > 100
+    with pytest.raises(Refusal, match="is over"):
+        fleet.answer(node, TERM, request)
+
+
+def test_the_same_terms_are_not_summed_again_without_one_of_them(tmp_path):
+    fleet = Fleet(tmp_path, terms_of(5))
+    assert fleet.total("round 1") and fleet.total("round 1")
+    fleet.leaves = {0: GREET}
+    fleet.restart_server()
+    assert fleet.total("round 1") is None and fleet.total("round 2").nodes == [1, 2, 3, 4]
+
+
+def test_a_steady_sum_takes_two_messages(tmp_path):
+    fleet = Fleet(tmp_path, terms_of(3))
+    fleet.total()
+    fleet.heard.clear()
+    np.testing.assert_allclose(fleet.total("two").values, fleet.terms.sum(0), atol=1e-6)
+    assert [kind for kind, node, *_ in fleet.heard if node == 0] == [TERM, UNMASK]
+
+
+def test_masks_that_do_not_cancel_are_an_error(tmp_path):
+    class Careless(Fleet):
+        def answer(self, node, kind, request):
+            if kind == TERM and node == 0:
+                asked = json.loads(request.facts[SUM])
+                request.facts[SUM] = json.dumps(asked | {"keys": asked["keys"][::-1]})
+            return super().answer(node, kind, request)
+
+    with pytest.raises(RunError, match="did not cancel"):
+        Careless(tmp_path, terms_of(4)).total()
+
+
+@given(st.integers(2, 3000), st.sampled_from([-1, 1]))
+def test_the_largest_terms_do_not_wrap_and_larger_ones_are_an_error(count, sign):
+    term = sign * largest_term(count) * (1 - 2.0**-30)
+    total = np.sum([encoded(np.array([term]), count)] * count, axis=0, dtype=np.uint64)
+    assert decoded(total)[0] == pytest.approx(count * term, rel=1e-12)
+    for bad in (sign * largest_term(count), sign * math.inf, math.nan):
+        with pytest.raises(OutOfRangeError):
+            encoded(np.array([0, bad]), count)
+
+
+def test_a_mask_is_chacha20s_key_stream():
+    """The first test vector of RFC 8439, A.1."""
+    assert masks.mask(bytes(32), 2).tobytes().hex() == "76b8e0ada0f13d90405d6ae55386bd28"

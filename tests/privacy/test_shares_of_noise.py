@@ -1,0 +1,50 @@
+"""The Skellam mechanism, against scipy's distribution and the Gaussian's exact account."""
+
+import dp_accounting
+import numpy as np
+import pytest
+from scipy import stats
+from scipy.special import logsumexp
+
+from fl_energy.config.federation_settings import PrivacySettings
+from fl_energy.privacy import skellam
+from fl_energy.privacy.accounting import Accountant
+from fl_energy.privacy.noise import Noise
+
+
+@pytest.mark.parametrize(("variance", "shift", "order"), [(20, 1, 2), (20, 3, 5), (200, 10, 4), (4, 2, 3)])
+def test_the_bound_is_above_the_divergence_of_the_distributions(variance, shift, order):
+    values, noise = np.arange(-150, 151), stats.skellam(variance / 2, variance / 2)
+    exact = logsumexp(order * noise.logpmf(values - shift) + (1 - order) * noise.logpmf(values)) / (order - 1)
+    assert 0 < exact <= skellam.divergences(np.array([order]), variance, shift, shift)[0] < 2.5 * exact
+
+
+@pytest.mark.parametrize(("noise", "rounds"), [(1.0, 1), (6.0, 100), (30.0, 100)])
+def test_the_account_is_that_of_a_gaussian_by_renyi_divergence(noise, rounds):
+    event = dp_accounting.GaussianDpEvent(noise)
+    renyi = dp_accounting.rdp.RdpAccountant([*range(2, 33), 48, 64, 128, 256]).compose(event, rounds).get_epsilon(1e-5)
+    ours = Accountant(PrivacySettings(delta=1e-5), in_shares=True).epsilon(noise, rounds)
+    assert dp_accounting.pld.PLDAccountant().compose(event, rounds).get_epsilon(1e-5) < renyi <= ours < renyi * 1.0001
+
+
+@pytest.mark.parametrize("present", [4, 8])
+def test_the_shares_of_a_quorum_make_the_whole_noise_round_the_clipped_mean(present):
+    """Replacing a site can move the sum by twice the bound."""
+    settings, size, bound, multiplier = PrivacySettings(epsilon=1, repeatable=True), 40_000, 0.5, 0.01
+    update = np.full(size, 0.1)
+    total = sum(skellam.noisy_share(update, bound, settings, multiplier, 4, Noise(settings, seed)) for seed in range(present))
+    mean, _ = skellam.mean_of_shares(total, bound, present, settings)
+    assert (total % 1 == 0).all()
+    assert mean.std() * present == pytest.approx(multiplier * 2 * bound * (present / 4) ** 0.5, rel=0.02)
+    assert mean.mean() == pytest.approx(bound / size**0.5, rel=0.03)
+    assert stats.normaltest(mean).pvalue > 1e-3
+
+
+def test_no_share_is_longer_than_the_account_assumes():
+    rng = np.random.default_rng(0)
+    for adaptive in (False, True):
+        settings = PrivacySettings(epsilon=1, adaptive=adaptive)
+        update = rng.normal(size=50)
+        update *= 0.999 / np.linalg.norm(update)
+        within, beyond = (skellam.noisy_share(one, 1.0, settings, 0, 2, Noise(settings, 0)) for one in (update, -9 * update))
+        assert 1.99 * skellam.STEPS < np.linalg.norm(within - beyond) <= 2 * skellam.STEPS
