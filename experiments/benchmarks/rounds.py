@@ -43,10 +43,8 @@ def write_fleet(folder: Path, sites: int, rows: int) -> None:
         table.to_csv(folder / f"{site:04}.csv", index_label="time")
 
 
-def with_fl_energy(folder: Path, sites: int, rows: int) -> dict:
-    """The whole product: checkpoints and offline tracking are on. Also saves the windows for the others."""
-    write_fleet(folder / "data", sites, rows)
-    experiment = {
+def experiment_on(folder: Path, rows: int) -> dict:
+    return {
         "data": {"path": folder / "data", "target": "power"},
         "features": {"calendar": ["hour"]},
         "split": {"train": f"{rows + workload.WINDOW}h", "validation": f"{rows // 8}h"},
@@ -57,9 +55,14 @@ def with_fl_energy(folder: Path, sites: int, rows: int) -> dict:
         "federation": {"rounds": workload.ROUNDS},
         "out": folder / "run",
     }
+
+
+def with_fl_energy(folder: Path, sites: int, rows: int) -> dict:
+    """The whole product: checkpoints and offline tracking are on. Also saves the windows for the others."""
+    write_fleet(folder / "data", sites, rows)
     ends = []
     with mock.patch.object(Recorder, "on_round", lambda *_: ends.append(time.perf_counter())):
-        run = fl_energy.run(experiment, quiet=True)
+        run = fl_energy.run(experiment_on(folder, rows), quiet=True)
     task = Card.load(RunPaths(run.path), "lstm:fedavg").task
     np.savez(folder / "initial.npz", **task.new_model().weights())
     for number, site in enumerate(find_sites(run.config.data)):

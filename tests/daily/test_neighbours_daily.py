@@ -1,13 +1,11 @@
 """--neighbours after the run: forecasts, scores, updates, and the morning's sum among nodes."""
 
 import numpy as np
-import pandas as pd
 import pytest
 
 import fl_energy
 from fl_energy import InputError, RunError
 from fl_energy.cli import main
-from fl_energy.runs.paths import RunPaths
 from tests.federation.fronts import SETTINGS, fronts, run_among, written
 from tests.fleet import statuses
 from tests.nodes import deploy
@@ -23,7 +21,9 @@ def run(tmp_path_factory):
 
 
 def beside_the_test(run, method, forecast):
-    return forecast.merge(run.predictions(method), on=["site", "time", "lead"], suffixes=("", " tested"), validate="1:1")
+    return forecast.merge(
+        run.predictions(method), on=["site", "time", "lead"], suffixes=("", " tested"), validate="1:1"
+    )
 
 
 def test_a_forecast_and_a_score_are_those_of_the_backtest(run, tmp_path):
@@ -35,8 +35,9 @@ def test_a_forecast_and_a_score_are_those_of_the_backtest(run, tmp_path):
     np.testing.assert_allclose(later["forecast"], forecast["forecast"], rtol=1e-6)
 
     score = fl_energy.score(run, written(TABLE[:END], tmp_path / "same"), METHOD)
-    errors = (table[table["method"] == METHOD].sort_values(["site", "lead"])["rmse"] for table in (score.metrics, run.metrics))
-    np.testing.assert_allclose(*errors, rtol=1e-5)
+    both = beside_the_test(run, METHOD, score.predictions.query("method == @METHOD"))
+    assert len(both) == len(run.predictions(METHOD))
+    np.testing.assert_allclose(both["forecast"], both["forecast tested"], rtol=1e-6)
 
 
 def test_with_too_few_neighbours_a_site_forecasts_alone_and_says_so(run, tmp_path):
@@ -64,7 +65,7 @@ def nodes(tmp_path, monkeypatch):
 
 def test_nodes_get_the_mornings_mean_by_a_secure_sum(run, nodes, tmp_path, capsys):
     deploy(nodes, tmp_path / "run", **SETTINGS | {"methods": [METHOD]})
-    (folder,) = [path.parent for path in (tmp_path / "home").rglob("models") if any(path.rglob("s3.neighbours.*"))]
+    (folder,) = (tmp_path / "home").glob("runs/*/s3-*")
 
     def at_the_node():
         return fl_energy.forecast(folder, tmp_path / "data" / "s3.csv", METHOD)
@@ -73,7 +74,9 @@ def test_nodes_get_the_mornings_mean_by_a_secure_sum(run, nodes, tmp_path, capsy
         written(TABLE[:until], tmp_path / "data")
         assert statuses(at_the_node()) == {"s3": "no-neighbours-alone"}
         deploy(present, tmp_path / "run", task="neighbours")
-        pooled = fl_energy.forecast(run, written(TABLE[:until][[one["data"].stem for one in present]], tmp_path / until), METHOD)
+        pooled = fl_energy.forecast(
+            run, written(TABLE[:until][[one["data"].stem for one in present]], tmp_path / until), METHOD
+        )
         assert statuses(at_the_node()) == {"s3": "ok"}
         np.testing.assert_allclose(at_the_node()["forecast"], pooled.query("site == 's3'")["forecast"], rtol=1e-5)
 
@@ -93,7 +96,10 @@ def test_a_node_keeps_its_readings_out_of_two_sums_that_could_be_differenced(nod
         deploy(nodes[1:], tmp_path / "fewer", **settings)
 
 
-@pytest.mark.parametrize(("policy", "rule"), [("schemes: [local]", "schemes"), ("smallest_group: 4", "smallest_group"), ("budget: 9", "budget")])
+@pytest.mark.parametrize(
+    ("policy", "rule"),
+    [("schemes: [local]", "schemes"), ("smallest_group: 4", "smallest_group"), ("budget: 9", "budget")],
+)
 def test_a_policy_keeps_a_site_out_of_the_mean(nodes, tmp_path, wiretap, policy, rule):
     (tmp_path / "home" / "policy.yaml").write_text(policy)
     with pytest.raises(InputError, match=f"rule '{rule}'"):

@@ -21,7 +21,8 @@ def fronts(sites=4, seed=0, prefix="s"):
     rng = np.random.default_rng(seed)
     weather = lfilter([1], [1, -0.8], rng.normal(size=HOURS + 1))
     columns = {
-        f"{prefix}{number}": (number + 1) * (20 + (weather[:-1] if number == sites - 1 else weather[1:]) + rng.normal(0, 0.2, HOURS))
+        f"{prefix}{number}": (number + 1)
+        * (20 + (weather[:-1] if number == sites - 1 else weather[1:]) + rng.normal(0, 0.2, HOURS))
         for number in range(sites)
     }
     return pd.DataFrame(columns, pd.date_range("2023-01-02", periods=HOURS, freq="h", name="time")).round(4)

@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 import fl_energy
 from fl_energy import InputError
 from fl_energy.config.data_settings import FeatureSettings
+from fl_energy.config.plugin_parcel import Parcel
 from fl_energy.data.shared_means import Slots
 from fl_energy.data.sketch import sketch_of
 from fl_energy.federation.protocol.secure_sum import MASKED
@@ -16,7 +17,10 @@ from fl_energy.federation.server.neighbour_groups import on_the_globe, regions_o
 from fl_energy.runs.paths import RunPaths
 from fl_energy.runs.stored_models import load_profile
 from fl_energy.runs.stored_neighbours import load_mean, load_regions
-from tests.federation.fronts import fronts, run_among, written
+from fl_energy.search.director import describe_trial
+from fl_energy.workflows.trial_worker import TrialWorker
+from tests.federation.fronts import SETTINGS, fronts, run_among, written
+from tests.fleet import quick_experiment
 from tests.test_resume import interrupt_at_checkpoint
 
 HOUR = 3_600_000_000
@@ -40,12 +44,15 @@ def test_trees_and_networks_gain_where_the_weather_comes_late_and_the_report_say
 
 def test_sites_that_have_nothing_in_common_are_told_so(tmp_path):
     table = pd.concat([fronts(1, seed, f"s{seed}") for seed in range(3)], axis=1)
-    assert "no gain to speak of" in (run_among(written(table, tmp_path / "data"), tmp_path / "run").path / "report.html").read_text()
+    assert (
+        "no gain to speak of"
+        in (run_among(written(table, tmp_path / "data"), tmp_path / "run").path / "report.html").read_text()
+    )
 
 
 def test_groups_follow_the_weather_and_their_means_are_those_of_pandas(tmp_path, wiretap):
     """The names are dealt so that they tell nothing. At some hours one group has too few, and at some both."""
-    east, west = fronts(6, 1).add_suffix("e"), fronts(6, 2).add_suffix("w")
+    east, west = (fronts(7, seed).iloc[:, :6].add_suffix(side) for seed, side in enumerate("ew"))
     east.iloc[100:110, :4] = west.iloc[105:120, :4] = east.iloc[200:210, 0] = np.nan
     table = pd.concat([east, west], axis=1)
     run = run_among(written(table, tmp_path / "data"), tmp_path / "run", federation__rounds=1)
@@ -67,22 +74,27 @@ def test_groups_follow_the_weather_and_their_means_are_those_of_pandas(tmp_path,
 def test_a_reading_moves_no_forecast_of_another_site_before_it_has_arrived(tmp_path, delay):
     """Across zones and both ends of an interval. The table's stamps are ends, in UTC."""
     changed_at, runs = pd.Timestamp("2023-02-08 12:00", tz="UTC"), []
-    ways = {"s0": ("Asia/Tokyo", "start"), "s1": ("UTC", "end"), "s2": ("America/Lima", "end"), "s3": ("Europe/Rome", "start")}
+    ways = {
+        "s0": ("Asia/Tokyo", "start"),
+        "s1": ("UTC", "end"),
+        "s2": ("America/Lima", "end"),
+        "s3": ("Europe/Rome", "start"),
+    }
     for name, factor in (("same", 1), ("changed", 1.1)):
         table, folder = fronts().tz_localize("UTC"), tmp_path / name
         table.loc[changed_at:, "s0"] *= factor
         for site, (zone, stamps) in ways.items():
             own = table[[site]].shift(-(stamps == "start"), freq="h").tz_convert(zone).tz_localize(None)
-            written(own, folder)
-        rows = [{"site": site, "file": f"{site}.csv", "timezone": zone, "stamps": stamps} for site, (zone, stamps) in ways.items()]
+            written(own.rename_axis(f"interval {stamps}"), folder)
+        rows = [{"site": site, "file": f"{site}.csv", "timezone": zone} for site, (zone, _) in ways.items()]
         pd.DataFrame(rows).to_csv(folder / "sites.csv", index=False)
-        settings = {"data__delay": delay} if delay else {}
-        runs.append(run_among(folder, tmp_path / f"{name} run", methods=["ffnn:local"], horizon=1, data__timezone=None, **settings))
+        settings = {"methods": ["ffnn:local"], "horizon": 1, "data__timezone": None, "delay": delay}
+        runs.append(run_among(folder, tmp_path / f"{name} run", **settings))
     same, changed = (run.predictions("ffnn:local").query("site != 's0'") for run in runs)
     moved = same[same["forecast"] != changed["forecast"]]
     for site, first in pd.to_datetime(moved["time"], utc=True).groupby(moved["site"]).min().items():
         # The interval that is forecast begins when the reading has arrived.
-        begins = first - pd.Timedelta(hours=ways[site][1] == "end")
+        begins = first - pd.Timedelta(hours=int(ways[site][1] == "end"))
         assert begins == changed_at + pd.Timedelta(delay or 0)
     assert moved["site"].nunique() == 3
 
@@ -119,9 +131,30 @@ def test_a_sketch_has_no_sign_that_rests_on_a_few_readings():
     assert not sketch_of([(0, readings)], HOUR, 127).any() and set(sketch_of([(0, readings)], HOUR, 31)) == {-1, 1}
 
 
+def test_a_trial_of_a_study_is_the_run_that_it_stands_for(tmp_path):
+    settings, worker = SETTINGS | {"methods": ["ffnn:fedavg"], "federation__secure": True}, TrialWorker(Parcel())
+    data = written(fronts(3), tmp_path / "data")
+    without, seeing = (
+        list(worker(describe_trial(quick_experiment(data, **settings), {"features.neighbours": on}, 1)))[-1]["scores"][
+            "nrmse"
+        ]
+        for on in (False, True)
+    )
+    assert (
+        without
+        != seeing
+        == pytest.approx(run_among(data, tmp_path / "run", **settings).methods["ffnn:fedavg"]["validation_nrmse"])
+    )
+
+
+@pytest.mark.by_hand
 def test_a_run_with_an_ensemble_and_refits_resumes(tmp_path, monkeypatch):
     data = written(fronts(3), tmp_path / "data")
-    settings = {"methods": ["ffnn:fedavg", "lightgbm:boosting", "ensemble"], "split__refit": "5d", "federation__refit_rounds": 1}
+    settings = {
+        "methods": ["ffnn:fedavg", "lightgbm:boosting", "ensemble"],
+        "split__refit": "5d",
+        "federation__refit_rounds": 1,
+    }
     whole = run_among(data, tmp_path / "whole", **settings)
     interrupt_at_checkpoint(monkeypatch, 2)
     with pytest.raises(KeyboardInterrupt):

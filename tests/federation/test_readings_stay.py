@@ -2,6 +2,7 @@
 
 import json
 import re
+import shutil
 from dataclasses import replace
 from itertools import combinations
 
@@ -18,6 +19,7 @@ from fl_energy.federation.client.participant import ACTIONS, SENDS, ClientSettin
 from fl_energy.federation.client.permissions import Sends
 from fl_energy.federation.client_apps import build_client_app
 from fl_energy.federation.protocol.messages import Content
+from fl_energy.federation.protocol.secure_sum import REVEAL
 from fl_energy.federation.schemes import all_schemes
 from fl_energy.federation.schemes.one_shot import UPLOAD_SAMPLE
 from fl_energy.federation.schemes.pooled import UPLOAD
@@ -116,17 +118,28 @@ def test_no_reply_of_any_action_holds_a_reading_or_isolates_one(marked, tmp_path
     assert len({row["n"] for row in scores}) == 1 and len(scores) > 6 * len(METHODS)
     assert isolated_rows(scores, readings) == 0
 
-    # Every action then gets every kind of request, so that one which no scheme above uses is covered too.
     requests = {kind: request for kind, request, _ in replies}
+
+    # Seven clients make two regions of neighbours: by their sketches, and then by their coordinates.
+    among = {"features": {"neighbours": True, "fewest_neighbours": 3, "largest_region": 6}, "methods": ["ffnn:local"]}
+    for number, columns in enumerate((["site", "file"], ["site", "file", "latitude", "longitude"])):
+        folder = shutil.copytree(marked, tmp_path / f"seven{number}")
+        sites = pd.concat([pd.read_csv(folder / "sites.csv")] * 4).head(7).assign(site=list("abcdefg"))
+        sites[columns].to_csv(folder / "sites.csv", index=False)
+        quick_run(folder, tmp_path / f"among{number}", **QUICK | among)
+
+    # Every action then gets every kind of request, so that one which no scheme above uses is covered too.
     ((client, _),) = place_clients(experiment, {"again": RunPaths(tmp_path / "run")})[0].values()
     app = build_client_app({"again": [replace(client, scratch=True)]}, Parcel.of([]))
-    for action in ACTIONS.keys() - requests.keys():
+    for action in ACTIONS.keys() - {kind for kind, *_ in replies}:
         for request in requests.values():
             message = Message(request.to_records(), 2, action, group_id="again")
             app.answer_all([(message, Context(1, 2, {"partition-id": 0}, RecordDict(), {}))])
     assert {kind for kind, *_ in replies} == set(ACTIONS) and leaks(replies, marked) == set()
     answered = {kind for kind, _, reply in replies if "error" not in reply.facts}
-    assert answered >= {kind for kind, sends in SENDS.items() if sends not in (Sends.READINGS, Sends.PUBLIC_COLUMNS)}
+    unasked = (Sends.READINGS, Sends.PUBLIC_COLUMNS)
+    # Shares are revealed only after a dropout.
+    assert answered >= {kind for kind, sends in SENDS.items() if sends not in unasked} - {REVEAL}
 
 
 def test_the_same_searches_do_find_pooled_readings_and_leads_on_their_own_rows(marked, tmp_path, replies):

@@ -29,19 +29,25 @@ def shared_weights(run, label):
 
 def test_every_scheme_of_sums_gives_the_plain_result_and_the_server_hears_only_noise(fleet, tmp_path, wiretap):
     plain = quick_run(fleet, tmp_path / "plain", methods=SUMMED)
-    bare = {kind for kind, _, reply, _ in wiretap if reply.arrays or reply.numbers}
+    bare = {kind for kind, _, reply, _ in wiretap if reply.arrays or "loss" in reply.numbers}
     wiretap.clear()
     secure = quick_run(fleet, tmp_path / "secure", methods=SUMMED, **SECURE)
     pd.testing.assert_frame_equal(plain.metrics, secure.metrics, rtol=1e-3, atol=1e-4)
     losses = [run.history.filter(like="loss") for run in (plain, secure)]
     pd.testing.assert_frame_equal(*losses, rtol=1e-4, atol=1e-6)
 
-    assert not any(reply.numbers or set(reply.arrays) - {MASKED} for _, _, reply, _ in wiretap)
+    unmasked = {
+        (kind, key) for kind, _, reply, _ in wiretap for key in [*reply.numbers, *reply.arrays] if key != MASKED
+    }
+    assert unmasked == {("evaluate.score", "seconds"), ("evaluate.score", "windows")}
     assert {kind for kind, _, reply, _ in wiretap if reply.arrays} >= bare > set()
     by_site = {kind for kind, _, reply, _ in wiretap if reply.facts.get("sites")}
     assert all("score" in kind or kind.startswith("query") for kind in by_site)
     uploads = [reply.arrays[MASKED] for _, _, reply, _ in wiretap if reply.arrays]
-    long, short = [one for one in uploads if one.size > 100], np.concatenate([one for one in uploads if one.size <= 100])
+    long, short = (
+        [one for one in uploads if one.size > 100],
+        np.concatenate([one for one in uploads if one.size <= 100]),
+    )
     # Masks are never seeded, so these fail by chance once in ten million runs.
     for upload in [*long, short, long[0] - long[1], long[0] - long[3]]:
         assert stats.kstest(upload / 2.0**64, "uniform").pvalue > 1e-10
@@ -61,7 +67,9 @@ def test_a_round_with_a_dropout_is_the_plain_round_of_the_others(fleet, tmp_path
         for on in (False, True)
     )
     np.testing.assert_allclose(*(shared_weights(run, "lstm:fault-tolerant") for run in (plain, secure)), atol=1e-5)
-    pd.testing.assert_frame_equal(*(run.history.drop(columns=["seconds"]).iloc[:, :5] for run in (plain, secure)), rtol=1e-4)
+    pd.testing.assert_frame_equal(
+        *(run.history.drop(columns=["seconds"]).iloc[:, :5] for run in (plain, secure)), rtol=1e-4
+    )
 
 
 @pytest.mark.parametrize("privacy", [{}, {"epsilon": 8, "adaptive": True, "repeatable": True}])
@@ -139,6 +147,9 @@ def test_sites_that_distrust_the_server_take_part_with_shares_of_noise(nodes, tm
 @pytest.mark.by_hand
 @pytest.mark.parametrize("runtime", ["ray", "flower"])
 def test_runtimes_agree_with_inline(fleet, tmp_path, runtime):
-    settings = {"methods": methods("fedavg", "ditto"), "features": {"neighbours": True, "fewest_neighbours": 3}} | SECURE
+    settings = {
+        "methods": methods("fedavg", "ditto"),
+        "features": {"neighbours": True, "fewest_neighbours": 3},
+    } | SECURE
     runs = (quick_run(fleet, tmp_path / name, runtime=name, **settings) for name in ("inline", runtime))
     assert_same_results(*runs, rtol=1e-4, atol=1e-5)

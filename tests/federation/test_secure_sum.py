@@ -76,7 +76,9 @@ def test_dropouts_at_any_stage_are_survived_down_to_the_quorum(stages):
     needs_shares = TERM in stages or UNMASK in stages
     if stages.count(None) + (0 if needs_shares else stages.count(REVEAL)) >= quorum:
         assert total.nodes == uploaded
-        np.testing.assert_allclose(total.values, fleet.terms[uploaded].sum(0), rtol=0, atol=len(stages) * RESOLUTION / 2)
+        np.testing.assert_allclose(
+            total.values, fleet.terms[uploaded].sum(0), rtol=0, atol=len(stages) * RESOLUTION / 2
+        )
     else:
         assert total is None
     if len(uploaded) < quorum:

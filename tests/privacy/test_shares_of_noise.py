@@ -32,7 +32,9 @@ def test_the_shares_of_a_quorum_make_the_whole_noise_round_the_clipped_mean(pres
     """Replacing a site can move the sum by twice the bound."""
     settings, size, bound, multiplier = PrivacySettings(epsilon=1, repeatable=True), 40_000, 0.5, 0.01
     update = np.full(size, 0.1)
-    total = sum(skellam.noisy_share(update, bound, settings, multiplier, 4, Noise(settings, seed)) for seed in range(present))
+    total = sum(
+        skellam.noisy_share(update, bound, settings, multiplier, 4, Noise(settings, seed)) for seed in range(present)
+    )
     mean, _ = skellam.mean_of_shares(total, bound, present, settings)
     assert (total % 1 == 0).all()
     assert mean.std() * present == pytest.approx(multiplier * 2 * bound * (present / 4) ** 0.5, rel=0.02)
@@ -46,5 +48,7 @@ def test_no_share_is_longer_than_the_account_assumes():
         settings = PrivacySettings(epsilon=1, adaptive=adaptive)
         update = rng.normal(size=50)
         update *= 0.999 / np.linalg.norm(update)
-        within, beyond = (skellam.noisy_share(one, 1.0, settings, 0, 2, Noise(settings, 0)) for one in (update, -9 * update))
+        within, beyond = (
+            skellam.noisy_share(one, 1.0, settings, 0, 2, Noise(settings, 0)) for one in (update, -9 * update)
+        )
         assert 1.99 * skellam.STEPS < np.linalg.norm(within - beyond) <= 2 * skellam.STEPS
