@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from fl_energy.workflows.report import report, table
     from fl_energy.workflows.run import demo, resume, run
     from fl_energy.workflows.score import Score, score
+    from fl_energy.workflows.sync import sync
     from fl_energy.workflows.tune import Study, tune
     from fl_energy.workflows.update import update
 
@@ -47,6 +48,7 @@ __all__ = [
     "run",
     "score",
     "strategy",
+    "sync",
     "table",
     "tune",
     "update",
@@ -73,6 +75,7 @@ _MODULE_OF = {
     "report": "workflows.report",
     "resume": "workflows.run",
     "run": "workflows.run",
+    "sync": "workflows.sync",
     "table": "workflows.report",
     "tune": "workflows.tune",
     "update": "workflows.update",

@@ -41,7 +41,10 @@ class WandbTracker(Observer):
         self._runs.finish(method.label, summary | totals, {"sites": metrics}, files)
 
     def on_method_failed(self, method: Method, reason: str) -> None:
-        self.close()
+        self._runs.fail()
+
+    def release(self) -> None:
+        self._runs.release()
 
     def close(self) -> None:
         self._runs.close()

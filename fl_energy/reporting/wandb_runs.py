@@ -1,40 +1,36 @@
-"""Runs in Weights & Biases, by name. Nothing that goes wrong here reaches the caller."""
+"""Runs in Weights & Biases, by name. Nothing that goes wrong here reaches the caller, or makes it wait for a server."""
 
 import logging
 import os
+import shlex
 import shutil
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any, Literal
-from unittest import mock
+from typing import Any
 
 import pandas as pd
 
 from fl_energy.config.experiment import TrackingSettings
+from fl_energy.reporting.wandb_calls import Ending, Mode, begin_run, end_run, log_step, stored_settings, without_folders
+from fl_energy.reporting.wandb_live import LiveCopy
+from fl_energy.reporting.wandb_logs import synced_mark
 from fl_energy.storage import safe_name
 
 log = logging.getLogger("fl_energy")
 
-# W&B would otherwise also record the machine, the code, git state and the terminal.
-_QUIET_SETTINGS: dict[str, Any] = {
-    "silent": True,
-    "console": "off",
-    "disable_git": True,
-    "disable_code": True,
-    "disable_job_creation": True,
-    "x_disable_stats": True,
-    "x_disable_meta": True,
-    "x_disable_machine_info": True,
-    "x_save_requirements": False,
-    "login_timeout": 30,
-    "init_timeout": 30,
-    "finish_timeout": 120,
-}
+_STRICTEST_FIRST: list[Mode] = ["disabled", "offline", "online"]
+
+
+def allowed_mode(wanted: Mode = "online") -> Mode:
+    """WANDB_MODE may make tracking stricter, never looser. A word that W&B does not know sends nothing."""
+    word = os.environ.get("WANDB_MODE", "").strip().lower()
+    limit: Mode = "online" if word in ("", "online", "run", "shared") else "disabled" if word == "disabled" else "offline"
+    return min(wanted, limit, key=_STRICTEST_FIRST.index)
 
 
 class WandbRuns:
-    """One group of runs. Opening a name again continues or replaces its earlier run."""
+    """One group of runs, always recorded offline. Opening a name again continues or replaces its earlier run."""
 
     def __init__(
         self, settings: TrackingSettings, folder: Path, name: str, own_id: str, group_id: str | None = None
@@ -42,24 +38,45 @@ class WandbRuns:
         """Those with one `group_id`, as an experiment's seeds, are shown together."""
         self._settings, self._folder = settings, folder
         self._group, self._own_id = f"{name}-{group_id or own_id}", own_id
-        self._mode: Literal["online", "offline", "disabled"] = settings.mode
+        self._mode = allowed_mode(settings.mode)
         self._open: dict[str, Any] = {}
+        self._live: LiveCopy | None = None
+        # By name: the record of each run that has a live copy.
+        self._copied: dict[str, Path] = {}
 
     def open(self, name: str, kind: str, config: dict[str, Any]) -> None:
-        if self._mode == "online":
-            try:
-                self._open[name] = self._init(name, kind, config)
-            except Exception as error:
-                log.warning("Weights & Biases is out of reach (%s). Tracking goes on offline.", error)
-                self._mode = "offline"
-        if self._mode == "offline":
-            with self._guarded():
-                self._open[name] = self._init(name, kind, config)
+        if self._mode == "disabled":
+            return
+        with self._guarded():
+            os.environ.setdefault("WANDB_ERROR_REPORTING", "false")
+            identity = {
+                "project": self._settings.project,
+                "entity": self._settings.entity,
+                "group": self._group,
+                "name": name,
+                "job_type": kind,
+                "id": f"{self._own_id}-{safe_name(name)}",
+                "config": without_folders(config),
+            }
+            # An offline run cannot be continued, so the caller logs its history again.
+            for cut_short in (self._folder / "wandb").glob(f"offline-run-*-{identity['id']}"):
+                shutil.rmtree(cut_short)
+            self._open[name] = run = begin_run(self._folder, "offline", identity)
+            if self._mode == "online" and _library_may_go_online():
+                self._live = self._live or LiveCopy()
+                self._copied[name] = Path(run.settings.sync_file)
+                # The calling program or its working directory may have chosen these.
+                identity["entity"] = run.settings.entity
+                server = {"base_url": run.settings.base_url, "api_key": run.settings.api_key}
+                self._live.send("open", name, identity=identity, server=server)
 
     def log(self, name: str, step: int, values: dict[str, Any]) -> None:
+        if name not in self._open:
+            return
         with self._guarded():
-            if name in self._open and step >= self._open[name].starting_step:
-                self._open[name].log(values, step=step, commit=True)
+            log_step(self._open[name], step, values)
+            if self._live:
+                self._live.send("log", name, step=step, values=values)
 
     def finish(
         self,
@@ -71,51 +88,52 @@ class WandbRuns:
     ) -> None:
         if name not in self._open:
             return
-        # Artifacts wait inside the folder, so that `wandb sync` needs nothing else.
-        with self._guarded(), mock.patch.dict(os.environ, WANDB_DATA_DIR=str(self._folder / "wandb")):
-            import wandb
+        with self._guarded():
+            cells = {title: dict(table.to_dict("split", index=False)) for title, table in (tables or {}).items()}
+            files = sorted(str(file.absolute()) for file in model_files)
+            self._end(
+                name,
+                Ending(summary=without_folders(summary), tables=without_folders(cells), model_files=files, failed=failed),
+            )
 
-            run = self._open[name]
-            if tables:
-                run.log({title: wandb.Table(dataframe=table) for title, table in tables.items()})
-            run.summary.update(summary)
-            if files := sorted(model_files):
-                artifact = wandb.Artifact(f"model-{run.id}", type="model")
-                for file in files:
-                    artifact.add_file(str(file), skip_cache=True, policy="immutable")
-                run.log_artifact(artifact)
-            run.finish(exit_code=int(failed))
-            del self._open[name]
+    def fail(self) -> None:
+        """Mark the runs that are still open as failed."""
+        for name in list(self._open):
+            with suppress(Exception):
+                self._end(name, Ending(summary={}, tables={}, model_files=[], failed=True))
+        self._open.clear()
+
+    def release(self) -> None:
+        """No more runs will come. The live copy goes on by itself until `close`."""
+        self.fail()
+        if self._live:
+            self._live.release()
 
     def close(self) -> None:
-        """Mark the runs that are still open as failed."""
-        while self._open:
-            with suppress(Exception):
-                self._open.popitem()[1].finish(exit_code=1)
+        self.release()
+        live, self._live = self._live, None
+        if live is None:
+            return
+        try:
+            live.close()
+        finally:
+            with suppress(OSError):
+                for name in self._copied.keys() & live.arrived:
+                    synced_mark(self._copied[name]).touch()
+            if missing := self._copied.keys() - live.arrived:
+                log.warning(
+                    "%d of %d runs have not reached Weights & Biases, and are kept offline. To send them: "
+                    "fl-energy sync %s",
+                    len(missing),
+                    len(self._copied),
+                    shlex.quote(str(self._folder)),
+                )
 
-    def _init(self, name: str, kind: str, config: dict[str, Any]) -> Any:
-        os.environ.setdefault("WANDB_ERROR_REPORTING", "false")
-        import wandb
-
-        wandb_id = f"{self._own_id}-{safe_name(name)}"
-        if self._mode == "offline":
-            # An offline run cannot be continued, so the caller logs its history again.
-            for cut_short in (self._folder / "wandb").glob(f"offline-run-*-{wandb_id}"):
-                shutil.rmtree(cut_short)
-        return wandb.init(
-            dir=self._folder,
-            mode=self._mode,
-            project=self._settings.project,
-            entity=self._settings.entity,
-            group=self._group,
-            name=name,
-            job_type=kind,
-            id=wandb_id,
-            resume="allow" if self._mode == "online" else None,
-            reinit="create_new",
-            config=config,
-            settings=wandb.Settings(**_QUIET_SETTINGS),
-        )
+    def _end(self, name: str, ending: Ending) -> None:
+        end_run(self._open[name], self._folder, ending)
+        del self._open[name]
+        if self._live:
+            self._live.send("finish", name, ending=ending)
 
     @contextmanager
     def _guarded(self) -> Iterator[None]:
@@ -124,4 +142,9 @@ class WandbRuns:
         except Exception as error:
             log.warning("Weights & Biases failed (%s). The run goes on without tracking.", error)
             self._mode = "disabled"
-            self.close()
+            self.fail()
+
+
+def _library_may_go_online() -> bool:
+    """`wandb offline` and `wandb disabled` write a file that says so. The variable outranks it, as in W&B."""
+    return bool(os.environ.get("WANDB_MODE")) or stored_settings().mode not in ("offline", "dryrun", "disabled")

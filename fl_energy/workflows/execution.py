@@ -74,7 +74,7 @@ def carry_out_run(
             while to_do:
                 # All seeds must see the same readings, however long ago the first one ran.
                 fingerprints = next(filter(None, (one.record.fingerprints for one in recorders)), {})
-                _serve_run(grid, to_do[0], fingerprints, quiet)
+                _serve_run(grid, to_do[0], fingerprints, quiet, locks)
                 to_do.pop(0)
 
         try:
@@ -136,10 +136,12 @@ def _launch(settings: Experiment, recorders: list[Recorder], read: Mapping[str, 
     run_apps(settings.runtime, app, build_client_app(clients, parcel), placement)
 
 
-def _serve_run(grid: Grid, recorder: Recorder, fingerprints: dict[str, str], quiet: bool) -> None:
+def _serve_run(grid: Grid, recorder: Recorder, fingerprints: dict[str, str], quiet: bool, at_end: ExitStack) -> None:
     record, settings = recorder.record, recorder.record.config
     with ExitStack() as stack:
-        tracker = stack.enter_context(closing(WandbTracker(record, recorder.paths.root)))
+        # Closing waits for W&B's server, which the next seed should not.
+        tracker = at_end.enter_context(closing(WandbTracker(record, recorder.paths.root)))
+        stack.callback(tracker.release)
         # The recorder comes last: once it has noted a method as finished, a resume skips that method.
         observers: list[Observer] = [tracker, recorder]
         if not quiet:

@@ -51,18 +51,3 @@ def test_a_tracking_failure_loses_nothing(full_run, fleet, tmp_path, monkeypatch
     run = quick_run(fleet, tmp_path, tracking={})
     assert run.status == "complete" and run.predictions("lstm:fedavg").equals(full_run.predictions("lstm:fedavg"))
     assert caplog.text.count("The run goes on without tracking") == 1
-
-
-def test_online_falls_back_to_offline(fleet, tmp_path, monkeypatch, caplog):
-    init, modes = wandb.init, []
-
-    def unreachable(**options):
-        modes.append(options["mode"])
-        if options["mode"] == "online":
-            raise wandb.errors.CommError("no route")
-        return init(**options)
-
-    monkeypatch.setattr(wandb, "init", unreachable)
-    run = quick_run(fleet, tmp_path, tracking__mode="online")
-    assert modes == ["online"] + ["offline"] * 4 and len(offline_runs(run.path)) == 4
-    assert "Tracking goes on offline" in caplog.text
