@@ -1,4 +1,4 @@
-# The image for ray-job.yaml. From the repository's root: docker build -f cluster/Dockerfile -t fl-energy .
+# The image for ray-job.yaml. From the repository's root: docker build -f cluster/Dockerfile -t fl-energy:0.1.0 .
 # This file has never been built.
 FROM python:3.11-slim
 

@@ -13,6 +13,8 @@ set -euo pipefail
 dir=${CLUSTER_DIR:-$HOME/.fl-energy/local-cluster}
 port=${CLUSTER_PORT:-6400}
 dashboard=$((port + 1))
+python=$(dirname "$(command -v ray)")/python
+[ -x "$python" ] || python=python3
 
 fail() { echo "local-cluster: $*" >&2; exit 2; }
 running() { [ -f "$dir/$1.pid" ] && grep -qsa -e "--block" "/proc/$(cat "$dir/$1.pid")/cmdline"; }
@@ -26,7 +28,8 @@ start_node() {
   # A session of its own, so that stopping it touches no other Ray on this machine.
   HOME=$dir/$name FL_ENERGY_HOME=$dir/$name RAY_AUTH_MODE=token RAY_AUTH_TOKEN=$(cat "$dir/token") \
     RAY_USAGE_STATS_ENABLED=0 RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER=$((number > 1)) \
-    setsid ray start --block --disable-usage-stats --node-ip-address "$address" --object-store-memory 200000000 \
+    setsid "$python" -P -m fl_energy.runtime.ray_start --block \
+    --disable-usage-stats --node-ip-address "$address" --object-store-memory 200000000 \
     --min-worker-port 0 --max-worker-port 0 --dashboard-agent-listen-port $((port + 2 + number)) "$@" \
     > "$dir/$name.log" 2>&1 < /dev/null &
   echo $! > "$dir/$name.pid"
@@ -75,8 +78,7 @@ case $command in
     rm -f "$dir/head.log"
     : > "$dir/workers"
     (umask 077 && od -An -N32 -tx1 /dev/urandom | tr -d ' \n' > "$dir/token")
-    start_node head 127.0.0.1 --head --port "$port" --dashboard-port "$dashboard" --num-cpus 0 \
-      --ray-client-server-port $((port + 2))
+    start_node head 127.0.0.1 --head --port "$port" --dashboard-port "$dashboard" --num-cpus 0
     await_node head
     add_workers "$@"
     ;;

@@ -1,8 +1,8 @@
 # One experiment as a KubeRay job: kubectl apply -f cluster/ray-job.yaml
-# This file has never been run, nor checked against KubeRay's schema.
+# This file was read against KubeRay's source, but has never been run.
 #
-# It needs the image of the Dockerfile, a ReadWriteMany claim named fl-energy with the readings in data/, and a token:
-#   kubectl create secret generic fl-energy-token --from-literal=token=$(openssl rand -hex 32)
+# It needs KubeRay 1.6 or later, the image of the Dockerfile where the nodes can pull it, and a ReadWriteMany claim
+# named fl-energy with the readings in data/.
 apiVersion: ray.io/v1
 kind: RayJob
 metadata:
@@ -10,18 +10,10 @@ metadata:
 spec:
   entrypoint: fl-energy run experiments/pv-strategies.yaml --data /shared/data --out /shared/run --address auto
   shutdownAfterJobFinishes: true
-  submitterPodTemplate:
-    spec:
-      restartPolicy: Never
-      containers:
-        - name: submitter
-          image: fl-energy
-          env: &token
-            - {name: RAY_AUTH_MODE, value: token}
-            - name: RAY_AUTH_TOKEN
-              valueFrom: {secretKeyRef: {name: fl-energy-token, key: token}}
   rayClusterSpec:
     rayVersion: 2.55.1
+    # KubeRay makes the token, and gives it to the pods, the submitter and itself.
+    authOptions: {mode: token}
     headGroupSpec:
       rayStartParams: {num-cpus: "0"}
       template: &pod
@@ -29,8 +21,7 @@ spec:
           securityContext: {fsGroup: 1000}
           containers:
             - name: ray
-              image: fl-energy
-              env: *token
+              image: fl-energy:0.1.0
               resources:
                 limits: {cpu: "2", memory: 4Gi}
               volumeMounts: [{name: shared, mountPath: /shared}]

@@ -10,7 +10,22 @@ import sys
 from collections.abc import Sequence
 from importlib.metadata import version
 
-from fl_energy.cli import demo, forecast, inspect, job, join, ledger, policy, report, run, score, submit, sync, tune, update
+from fl_energy.cli import (
+    demo,
+    forecast,
+    inspect,
+    job,
+    join,
+    ledger,
+    policy,
+    report,
+    run,
+    score,
+    submit,
+    sync,
+    tune,
+    update,
+)
 from fl_energy.errors import InputError, RunError
 
 COMMANDS = (demo, inspect, run, forecast, update, score, join, tune, report, sync, submit, job, policy, ledger)

@@ -46,9 +46,15 @@ def print_logs(job: "Job", follow: bool) -> None:
             print(printable(part), end="", flush=True)
     except KeyboardInterrupt:
         raise RunError(f"Job {job.id} goes on. To end it: fl-energy job stop {job.id}") from None
+    except RunError as error:
+        raise RunError(f"{error} The job may be going on: fl-energy job logs {job.id} --follow") from None
+
+
+def results_folder(job_id: str, out: Path | None) -> Path:
+    return (out or Path("runs") / f"job-{job_id}").expanduser()
 
 
 def fetch(job: "Job", out: Path | None) -> None:
-    folder = (out or Path("runs") / f"job-{job.id}").expanduser()
+    folder = results_folder(job.id, out)
     job.fetch(folder)
     print(f"Results: {folder}")

@@ -3,7 +3,7 @@ from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
 from fl_energy.cli.flags import EXPERIMENT_FLAGS, add_flags, experiment_from, overrides_from
-from fl_energy.cli.job import add_job_flags, fetch, print_logs
+from fl_energy.cli.job import add_job_flags, fetch, print_logs, results_folder
 from fl_energy.errors import RunError
 
 SUMMARY = "run an experiment or a study as a job on a Ray cluster, and fetch its results"
@@ -18,8 +18,8 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 def execute(arguments: Namespace) -> None:
     from fl_energy.config.loading import parse_assignment, read_yaml
-    from fl_energy.runs.folder_claim import require_unused
     from fl_energy.search.study_settings import load_study
+    from fl_energy.workflows.job_results import require_room_for_results
     from fl_energy.workflows.jobs import Job
     from fl_energy.workflows.readiness import completed, with_plugins
 
@@ -32,10 +32,11 @@ def execute(arguments: Namespace) -> None:
     else:
         experiment = experiment_from(arguments.source, overrides)
     experiment = with_plugins(completed(experiment))
-    if arguments.out:
-        require_unused(arguments.out.expanduser())
+    job_id = uuid.uuid4().hex[:8]
+    if arguments.out or not arguments.detach:
+        require_room_for_results(results_folder(job_id, arguments.out))
 
-    job = Job(arguments.address, uuid.uuid4().hex[:8])
+    job = Job(arguments.address, job_id)
     job.start(experiment, study)
     print(job.id if arguments.detach else f"Job {job.id}", flush=True)
     if not arguments.detach:

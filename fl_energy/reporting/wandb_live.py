@@ -92,7 +92,7 @@ def _copy(scratch: Path) -> None:
     orders: queue.SimpleQueue[str | None] = queue.SimpleQueue()
     threading.Thread(target=_take_orders, args=(orders, scratch), daemon=True).start()
     runs: dict[str, Any] = {}
-    for order in map(json.loads, iter(orders.get, None)):  # type: ignore[arg-type]
+    for order in map(json.loads, iter(orders.get, None)):
         action, name = order["action"], order["name"]
         try:
             if action == "open":

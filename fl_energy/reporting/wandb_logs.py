@@ -28,7 +28,7 @@ def point_at_own_folder(log: Path, seen_from: Path | None = None) -> list[str]:
 
     Returns the files that are gone.
     """
-    from wandb.proto.wandb_internal_pb2 import Record
+    from wandb.proto.wandb_internal_pb2 import Record  # type: ignore[attr-defined]
 
     root, gone, changed = log.absolute().parents[2], [], False
     records = [Record.FromString(raw) for raw in _unframed(log.read_bytes())]

@@ -25,7 +25,9 @@ _STRICTEST_FIRST: list[Mode] = ["disabled", "offline", "online"]
 def allowed_mode(wanted: Mode = "online") -> Mode:
     """WANDB_MODE may make tracking stricter, never looser. A word that W&B does not know sends nothing."""
     word = os.environ.get("WANDB_MODE", "").strip().lower()
-    limit: Mode = "online" if word in ("", "online", "run", "shared") else "disabled" if word == "disabled" else "offline"
+    limit: Mode = (
+        "online" if word in ("", "online", "run", "shared") else "disabled" if word == "disabled" else "offline"
+    )
     return min(wanted, limit, key=_STRICTEST_FIRST.index)
 
 
@@ -93,7 +95,9 @@ class WandbRuns:
             files = sorted(str(file.absolute()) for file in model_files)
             self._end(
                 name,
-                Ending(summary=without_folders(summary), tables=without_folders(cells), model_files=files, failed=failed),
+                Ending(
+                    summary=without_folders(summary), tables=without_folders(cells), model_files=files, failed=failed
+                ),
             )
 
     def fail(self) -> None:

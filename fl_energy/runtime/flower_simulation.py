@@ -5,18 +5,25 @@ import time
 from collections.abc import Iterable
 from unittest import mock
 
+import flwr.simulation
 from flwr.app import Context, Message
 from flwr.clientapp import ClientApp
 from flwr.serverapp import Grid, ServerApp
-from flwr.simulation import run_simulation
 
-from fl_energy.errors import RunError
+from fl_energy.errors import InputError, RunError
 from fl_energy.runtime import Placement
 from fl_energy.runtime.embedded_ray import embedded_ray
 from fl_energy.runtime.flower_internals import switch_off_telemetry
 
 
 def run(server_app: ServerApp, client_app: ClientApp, placement: Placement) -> None:
+    # It is deprecated, but its successor `flwr run` takes only packaged apps, and needs a SuperLink.
+    run_simulation = getattr(flwr.simulation, "run_simulation", None)
+    if run_simulation is None:
+        raise InputError(
+            f"Flower {flwr.__version__} has no run_simulation, on which the runtime 'flower' rests. "
+            "Give --runtime ray, or install the Flower that fl_energy requires."
+        )
     clients = len(placement.labels)
     ended = threading.Event()
     failures: list[Exception] = []
@@ -46,7 +53,7 @@ def run(server_app: ServerApp, client_app: ClientApp, placement: Placement) -> N
     with embedded_ray(placement.cpus_here()):
         try:
             backend = {"client_resources": {"num_cpus": placement.cluster.cpus, "num_gpus": placement.cluster.gpus}}
-            run_simulation(supervised, client_app, num_supernodes=clients, backend_config=backend)  # type: ignore[arg-type]
+            run_simulation(supervised, client_app, num_supernodes=clients, backend_config=backend)
         finally:
             ended.set()
     if failures:

@@ -2,20 +2,72 @@
 
 import logging
 import os
+import tempfile
 import time
 import uuid
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 from unittest import mock
 
 from ray.exceptions import AuthenticationError
 from ray.job_submission import JobSubmissionClient
 
-from fl_energy.errors import InputError
+from fl_energy.errors import InputError, RunError
+
+log = logging.getLogger("fl_energy")
 
 _SECONDS_BETWEEN_LOOKS = 1.0
+_SECONDS_FOR_AN_ANSWER = 60.0
+_SECONDS_OF_PATIENCE = 300.0
+_SECONDS_FOR_A_DOWNLOAD = 86_400
+
+_READY = "=== ready ==="
+# The dashboard serves what Ray's folder of logs links to. Every user of the head can read that folder, so the
+# file itself lies in a private one. A job's files are unpacked three levels below the session's folder.
+_OFFER = """\
+link=$(cd ../../../logs && pwd)/{name} && cd {folder} && private=$(mktemp -d "$PWD/fetch.XXXXXX") || exit 1
+trap 'rm -rf "$link" "$private"' EXIT
+trap exit TERM
+{{ {command}; }} > "$private/file" && ln -s "$private/file" "$link" || exit 1
+echo '{ready}'
+sleep 600 &
+wait
+"""
+
+
+class _PatientClient(JobSubmissionClient):
+    """Ray's own waits for ever on a silent line, and gives up at the first broken one."""
+
+    # Until the head has answered once, a failure means a wrong address.
+    has_answered = False
+
+    def _do_request(self, method: str, endpoint: str, **options: Any) -> Any:
+        until, warned = time.monotonic() + _SECONDS_OF_PATIENCE, False
+        # Only a question is safe to repeat.
+        while method == "GET" and self.has_answered:
+            try:
+                answer = super()._do_request(method, endpoint, timeout=_SECONDS_FOR_AN_ANSWER, **options)
+                if answer.status_code < 500:
+                    return answer
+                cause = f"status {answer.status_code}"
+            except OSError as error:
+                cause = type(error).__name__
+            if time.monotonic() > until:
+                raise RunError(f"Ray at {self._address} has not answered for {_SECONDS_OF_PATIENCE:g} s ({cause}).")
+            if not warned:
+                warned = True
+                log.warning("Ray at %s does not answer (%s). Trying again.", self._address, cause)
+            time.sleep(_SECONDS_BETWEEN_LOOKS)
+        return super()._do_request(method, endpoint, timeout=_SECONDS_FOR_AN_ANSWER, **options)
+
+    def open_log_file(self, node: str, name: str) -> Any:
+        query = {"node_id": node, "filename": name, "lines": -1, "timeout": _SECONDS_FOR_A_DOWNLOAD}
+        answer = self._do_request("GET", "/api/v0/logs/file", params=query, stream=True)
+        answer.raise_for_status()
+        answer.raw.decode_content = True
+        return answer
 
 
 class RayJobs:
@@ -28,7 +80,8 @@ class RayJobs:
             self._explained(),
             mock.patch.dict(os.environ, RAY_ADDRESS=self._address, RAY_API_SERVER_ADDRESS=self._address),
         ):
-            self._client = JobSubmissionClient(self._address)
+            self._client = _PatientClient(self._address)
+        self._client.has_answered = True
 
     def submit(self, command: str, tags: dict[str, str], files: Path | None = None) -> str:
         """`command` is a line of shell, and runs on the head among a copy of `files`."""
@@ -50,33 +103,47 @@ class RayJobs:
         with self._explained():
             return self._client.get_job_logs(submission)
 
-    def follow(self, submission: str) -> Iterator[str]:
+    def follow(self, submission: str, seconds: float = _SECONDS_BETWEEN_LOOKS) -> Iterator[str]:
         """New parts of the log, until the job has ended."""
         seen = 0
         while True:
-            ended, log = self._has_ended(submission), self.logs(submission)
-            yield log[seen:]
+            ended, text = self._has_ended(submission), self.logs(submission)
+            yield text[seen:]
             if ended:
                 return
-            seen = len(log)
-            time.sleep(_SECONDS_BETWEEN_LOOKS)
+            seen = max(seen, len(text))
+            time.sleep(seconds)
 
-    def output_of(self, command: str) -> str:
-        """Run a command on the head, and leave no trace of it."""
-        submission = self.submit(command, {})
-        self._await_end(submission)
-        # Ray writes this line of its own while the command is already running, so it can land anywhere.
-        output = self.logs(submission).replace(f"Running entrypoint for job {submission}: {command}\n", "")
-        with self._explained():
-            self._client.delete_job(submission)
-        return output
+    @contextmanager
+    def output_of(self, folder: str, command: str) -> Iterator[IO[bytes]]:
+        """What a command prints in a folder of the head, both given as shell. None of it enters a log, or stays."""
+        name, said = f"fl-energy-{uuid.uuid4().hex}", ""
+        with tempfile.TemporaryDirectory() as scratch:
+            script = _OFFER.format(name=name, folder=folder, command=command, ready=_READY)
+            (Path(scratch) / "offer.sh").write_text(script, newline="\n")
+            submission = self.submit("exec sh offer.sh", {}, Path(scratch))
+        try:
+            for part in self.follow(submission, _SECONDS_BETWEEN_LOOKS / 4):
+                if _READY in (said := said + part):
+                    break
+            else:
+                # Ray's own lines name the submission.
+                causes = [line for line in said.splitlines() if submission not in line]
+                raise ChildProcessError(causes[-1] if causes else "it gave no reason")
+            with self._explained():
+                answer = self._client.open_log_file(self._client.get_job_info(submission).driver_node_id or "", name)
+            with answer:
+                yield answer.raw
+        finally:
+            # If the head is out of reach, the script ends by itself.
+            with suppress(InputError), mock.patch.object(self._client, "has_answered", False):
+                self.stop(submission)
+                with self._explained():
+                    self._client.delete_job(submission)
 
     def stop(self, submission: str) -> None:
         with self._explained():
             self._client.stop_job(submission)
-        self._await_end(submission)
-
-    def _await_end(self, submission: str) -> None:
         while not self._has_ended(submission):
             time.sleep(_SECONDS_BETWEEN_LOOKS / 4)
 

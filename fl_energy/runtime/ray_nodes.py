@@ -1,5 +1,6 @@
 """Which of a Ray cluster's nodes run which clients."""
 
+import logging
 import time
 from dataclasses import dataclass
 from itertools import chain
@@ -11,9 +12,13 @@ import ray
 from fl_energy.errors import InputError, listing
 from fl_energy.runtime import Placement
 
+log = logging.getLogger("fl_energy")
+
 _NODE_ID = "ray.io/node-id"
 # A node that has only just been started may still be on its way.
 _SECONDS_FOR_LABELS = 5
+# Workers that are started together join one by one.
+_SECONDS_FOR_THE_NEXT = 5
 
 
 @dataclass(frozen=True)
@@ -31,7 +36,44 @@ class Seat:
         return [node for node in _living_nodes() if node["Labels"].get(self.key) in self.values]
 
 
+def await_workers(placement: Placement) -> int:
+    """On a cluster without room: ask for a process per client, and wait. Returns how many the cluster has room for."""
+    cluster = placement.cluster
+
+    def room() -> int:
+        return sum(_room_on(node, placement) for node in _living_nodes() if node["Resources"].get("CPU"))
+
+    # Embedded Ray never grows. One without CPUs is a cluster that the calling program has joined.
+    may_grow = cluster.address or not ray.cluster_resources().get("CPU")
+    if room() or not (may_grow and cluster.wait):
+        return room()
+    log.warning("No node of the cluster has room yet. Waiting up to %g s (cluster.wait) for workers.", cluster.wait)
+    selectors = [dict([label.split("=")]) if label else {} for label in placement.labels]
+    homes = [Seat(key, (value,), []) for selector in selectors for key, value in selector.items()]
+    # An autoscaler answers tasks that wait. Unlike request_resources, they end with us and replace nobody's request.
+    idle = ray.remote(num_cpus=cluster.cpus or 0.01, num_gpus=cluster.gpus, max_retries=0)(lambda: None)
+    demand = [idle.options(label_selector=selector).remote() for selector in selectors]
+    until, found, grew = time.monotonic() + cluster.wait, 0, 0.0
+    try:
+        while (now := time.monotonic()) < until:
+            if (latest := room()) > found:
+                found, grew = latest, now
+            settled = found >= len(demand) or now > grew + _SECONDS_FOR_THE_NEXT
+            if found and settled and all(home.nodes() for home in homes):
+                break
+            time.sleep(0.25)
+    finally:
+        for task in demand:
+            ray.cancel(task)
+    return room()
+
+
+def waiting_advice(placement: Placement) -> str:
+    return " Or start a worker; if they are slow to come, raise cluster.wait." * bool(placement.cluster.address)
+
+
 def plan_seats(placement: Placement) -> list[Seat]:
+    await_workers(placement)
     room = {node["NodeID"]: _room_on(node, placement) for node in _living_nodes()}
     free = [client for client, label in enumerate(placement.labels) if label is None]
     by_label: dict[str, list[int]] = {}
@@ -90,7 +132,7 @@ def _node_labelled(label: str, placement: Placement) -> dict[str, Any]:
 
 def _nodes_for_free_clients(node_ids: list[str], placement: Placement) -> list[str]:
     if not node_ids:
-        raise InputError(f"No node has room for the clients: {_too_small(placement)}")
+        raise InputError(f"No node has room for the clients: {_too_small(placement)}{waiting_advice(placement)}")
     if not placement.shared_paths:
         return node_ids
 

@@ -13,8 +13,11 @@ from ray import tune
 from ray.tune.schedulers import FIFOScheduler, TrialScheduler
 from ray.tune.search import Searcher
 
+from fl_energy.config.federation_settings import ClusterSettings
 from fl_energy.errors import InputError
+from fl_energy.runtime import Placement
 from fl_energy.runtime.embedded_ray import ray_at
+from fl_energy.runtime.ray_nodes import await_workers, waiting_advice
 
 Report = dict[str, Any]
 # Takes a trial's description. Its last report has "done" set.
@@ -51,14 +54,12 @@ class WorkerRecipe:
     argument: Hashable
 
 
-def run_trials(source: TrialSource, worker: WorkerRecipe, address: str | None, cpus: float, gpus: float) -> None:
-    with ray_at(address), mock.patch.dict(os.environ, _QUIET), tempfile.TemporaryDirectory() as scratch:
-        for name, wanted in (("CPU", cpus), ("GPU", gpus)):
-            most = max(node["Resources"].get(name, 0) for node in ray.nodes())
-            if wanted > most:
-                raise InputError(
-                    f"A trial asks for {wanted:g} {name}s, and no node has over {most:g}. Lower resources."
-                )
+def run_trials(source: TrialSource, worker: WorkerRecipe, cluster: ClusterSettings) -> None:
+    """The CPUs and GPUs of `cluster` are those of one trial."""
+    cpus, gpus = cluster.cpus, cluster.gpus
+    with ray_at(cluster.address), mock.patch.dict(os.environ, _QUIET), tempfile.TemporaryDirectory() as scratch:
+        # One is enough: the trials that Tune queues make an autoscaler add more.
+        _require_room(Placement([None], cluster))
         # Tune kills a worker that falls idle while no trial is queued, and a new one takes seconds to start.
         os.environ["TUNE_MAX_PENDING_TRIALS_PG"] = str(max(int(ray.cluster_resources()["CPU"] // cpus), 1))
         tune.Tuner(
@@ -70,6 +71,16 @@ def run_trials(source: TrialSource, worker: WorkerRecipe, address: str | None, c
                 storage_path=scratch, verbose=0, checkpoint_config=tune.CheckpointConfig(checkpoint_at_end=False)
             ),
         ).fit()
+
+
+def _require_room(trial: Placement) -> None:
+    if await_workers(trial):
+        return
+    lack = f"{trial.cluster.cpus:g} CPUs and {trial.cluster.gpus:g} GPUs, and no node has both"
+    for name, wanted in (("GPU", trial.cluster.gpus), ("CPU", trial.cluster.cpus)):
+        if wanted > (most := max(node["Resources"].get(name, 0) for node in ray.nodes())):
+            lack = f"{wanted:g} {name}s, and no node has over {most:g}"
+    raise InputError(f"A trial asks for {lack}. Lower resources.{waiting_advice(trial)}")
 
 
 def this_node() -> str:

@@ -8,6 +8,7 @@ import optuna
 import pandas as pd
 import sqlalchemy
 from optuna.distributions import CategoricalDistribution, FloatDistribution, IntDistribution
+from optuna.study import StudyDirection
 from optuna.trial import FrozenTrial, TrialState
 
 from fl_energy.config.experiment import Experiment
@@ -24,6 +25,7 @@ RECORD = "study.json"
 DATABASE = "study.db"
 TRIALS = "trials.csv"
 BEST = "best.yaml"
+_STORED_AS = "stored_as"
 
 
 class StudyFolder:
@@ -39,11 +41,14 @@ class StudyFolder:
             self._storage = optuna.storages.RDBStorage(settings.storage or _sqlite_url(path / DATABASE))
         except (sqlalchemy.exc.SQLAlchemyError, ImportError) as error:
             raise InputError(f"storage cannot be opened ({str(error).splitlines()[0]}). Check the URL.") from None
+        self._directions = [
+            StudyDirection.MAXIMIZE if name in MAXIMISED else StudyDirection.MINIMIZE for name in settings.objective
+        ]
         pruner = optuna.pruners.SuccessiveHalvingPruner(settings.asha.grace, settings.asha.factor)
         self.study = optuna.create_study(
             storage=self._storage,
-            study_name=settings.name,
-            directions=["maximize" if name in MAXIMISED else "minimize" for name in settings.objective],
+            study_name=self._own_name(str(settings.name)) if settings.storage else settings.name,
+            directions=self._directions,
             pruner=pruner if settings.prunes else optuna.pruners.NopPruner(),
             load_if_exists=True,
         )
@@ -51,6 +56,9 @@ class StudyFolder:
             self.study.user_attrs.get("identity", identity), identity, "The storage holds a study of this name"
         )
         self.study.set_user_attr("identity", identity)
+        if settings.storage:
+            self.study.set_user_attr("folder", str(path))
+            self.record[_STORED_AS] = self.study.study_name
         # Another stream after a resume, or the first trials would be drawn again.
         self.study.sampler = _sampler(settings, derive_seed(settings.seed, len(self.study.trials)) % 2**32)
         self.save()
@@ -105,6 +113,28 @@ class StudyFolder:
         table = pd.DataFrame(rows)
         mixed = [name for name, dtype in table.dtypes.items() if pd.api.types.is_object_dtype(dtype)]
         return table.astype(dict.fromkeys(mixed, str))
+
+    def _own_name(self, wanted: str) -> str:
+        """In a storage that other folders use too. Two that drove one study would take up each other's trials."""
+        name = self.record.get(_STORED_AS, wanted)
+        try:
+            optuna.create_study(storage=self._storage, study_name=name, directions=self._directions)
+            return name
+        except optuna.exceptions.DuplicatedStudyError:
+            if not (self.path / RECORD).exists():
+                return f"{wanted}-{self.record['id']}"
+        owner = Path(optuna.load_study(study_name=name, storage=self._storage).user_attrs.get("folder", self.path))
+        try:
+            is_copy = not owner.samefile(self.path) and read_json(owner / RECORD).get(_STORED_AS) == name
+        except (OSError, InputError):
+            # It was moved.
+            is_copy = False
+        if not is_copy:
+            return name
+        self.record["id"] = uuid.uuid4().hex[:8]
+        own = f"{wanted}-{self.record['id']}"
+        optuna.copy_study(from_study_name=name, from_storage=self._storage, to_storage=self._storage, to_study_name=own)
+        return own
 
     @staticmethod
     def _check_same(earlier: dict[str, Any], now: dict[str, Any], where: str) -> None:

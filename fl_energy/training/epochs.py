@@ -9,6 +9,7 @@ from fl_energy.models.layers import training_loss
 from fl_energy.models.lightning_steps import smallest_batch
 from fl_energy.seeding import seeded_globally
 from fl_energy.training.batches import Batches
+from fl_energy.training.devices import needs_trainer
 from fl_energy.training.learner import Epoch, Learner
 from fl_energy.training.optimizer_state import lend_optimizer_state, take_back_optimizer_state
 from fl_energy.training.swarm_epoch import run_swarm
@@ -23,7 +24,7 @@ def train_epoch(epoch: Epoch) -> float:
     else:
         _require_a_batch(epoch.learner)
         model.module.train()
-        run = run_with_trainer if model.settings.engine == "trainer" or model.own_hooks else _run_plain_loop
+        run = run_with_trainer if needs_trainer(model.settings) or model.own_hooks else _run_plain_loop
         with seeded_torch(epoch.seed), seeded_globally(epoch.seed):
             loss = run(epoch)
     epoch.learner.take_back_state()

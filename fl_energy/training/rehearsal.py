@@ -29,6 +29,9 @@ _PLANNED_EPOCHS = 997
 
 def rehearse_model(task: Task) -> list[str]:
     """Returns warnings."""
+    if task.method.training.accelerator == "gpu":
+        # The server need not have its clients' GPU.
+        task = task.with_method(training=task.method.training.but(accelerator="cpu", engine="trainer"))
     subject, model = f"{task.method.label}: the {MODELS.entries[task.method.model]}", cast(Network, task.new_model())
     with blaming(f"{subject} fails on made-up windows"):
         _check_state(model, subject)

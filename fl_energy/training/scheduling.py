@@ -5,6 +5,7 @@ from itertools import islice
 from statistics import fmean
 from typing import TypeVar
 
+from fl_energy.training.devices import needs_trainer
 from fl_energy.training.epochs import train_epoch
 from fl_energy.training.learner import Epoch, require_sound
 from fl_energy.training.stack import train_stack
@@ -64,7 +65,8 @@ def _train_all(epochs: Sequence[Epoch]) -> list[float]:
         model = epochs[positions[0]].learner.model
         settings = model.settings
         # The settings alone decide, so that a site's result does not hang on which others share its process.
-        size = model.stack_size() if settings.engine == "auto" and settings.optimizer != "pso" else 0
+        stacks = settings.engine == "auto" and settings.optimizer != "pso" and not needs_trainer(settings)
+        size = model.stack_size() if stacks else 0
         if not size:
             losses |= {position: train_epoch(epochs[position]) for position in positions}
             continue

@@ -13,6 +13,7 @@ from torch.optim import Optimizer
 
 from fl_energy.models.lightning_steps import Batch
 from fl_energy.training.batches import Batches
+from fl_energy.training.devices import require_gpu
 from fl_energy.training.learner import Epoch
 from fl_energy.training.optimizer_state import lend_optimizer_state, take_back_optimizer_state
 from fl_energy.training.own_schedules import replay_schedulers, scale_steps
@@ -63,6 +64,8 @@ def run_with_trainer(epoch: Epoch) -> float:
     for name in ("pytorch_lightning", "pytorch_lightning.utilities.rank_zero", "lightning_fabric.utilities.rank_zero"):
         logging.getLogger(name).setLevel(logging.WARNING)
     model, batches = epoch.learner.model, Batches.of(epoch)
+    if model.settings.accelerator == "gpu":
+        require_gpu()
     progress, on_interrupt = _OneEpoch(epoch, len(batches)), signal.getsignal(signal.SIGINT)
     try:
         with warnings.catch_warnings():

@@ -35,6 +35,7 @@ from fl_energy.runs.seed_scores import SUMMARY, seed_folder
 from fl_energy.runs.site_log import LOG, with_causes_from
 from fl_energy.runs.stored_run import REPORT
 from fl_energy.runtime import Placement, run_apps
+from fl_energy.training.devices import require_gpu, wants_gpu
 from fl_energy.workflows.opened_run import Run, SeedRuns, open_run
 from fl_energy.workflows.readiness import plugins_of
 
@@ -126,7 +127,11 @@ def place_clients(
 
 
 def _launch(settings: Experiment, recorders: list[Recorder], read: Mapping[str, SiteSeries], app: ServerApp) -> None:
-    record = recorders[0].record
+    record, cluster = recorders[0].record, settings.cluster
+    # Otherwise Ray places the clients, and each finds out for itself.
+    is_here = settings.runtime != "ray" or not (cluster.address or cluster.gpus)
+    if is_here and any(map(wants_gpu, settings.trained_methods())):
+        require_gpu()
     runs, sites = {one.record.id: one.paths for one in recorders}, record.updated.files if record.updated else None
     clients, placement = place_clients(settings, runs, sites)
     if record.updated and record.layout:

@@ -1,8 +1,5 @@
 """Experiments and studies as jobs on a cluster's head, which runs the ordinary commands."""
 
-import base64
-import gzip
-import io
 import re
 import shutil
 import tarfile
@@ -14,14 +11,15 @@ from typing import Any
 
 import pandas as pd
 import yaml
+from urllib3.exceptions import HTTPError
 
 from fl_energy.config.experiment import Experiment
 from fl_energy.data.catalog import CATALOG, read_catalog
 from fl_energy.errors import InputError, RunError
-from fl_energy.runs.folder_claim import new_folder
 from fl_energy.runs.record import RECORD, SEEDS_RECORD
 from fl_energy.runtime.ray_jobs import RayJobs
 from fl_energy.search.study_settings import StudySettings
+from fl_energy.workflows.job_results import arriving_in, unpack
 
 _TAG = "fl-energy-job"
 _FILE = "job.yaml"
@@ -35,7 +33,8 @@ _COMMANDS = {
     ),
     "tune": f"exec fl-energy tune {_FILE} --out out",
 }
-_MARK = "=== results ==="
+# Status 1 says that a file changed meanwhile, as those of a running job do.
+_PACK = "cd out && { tar -czf - --exclude=checkpoints --exclude=.lock . || [ $? = 1 ]; }"
 
 
 class Job:
@@ -78,23 +77,18 @@ class Job:
         self._jobs.stop(self._latest().submission_id)
 
     def fetch(self, out: Path) -> None:
-        """Through the Jobs API too, so that it takes no other way into the cluster. Checkpoints stay there."""
-        pack = "tar -cz --exclude=checkpoints --exclude=.lock . 2>/dev/null | base64"
-        output = self._jobs.output_of(f"cd {self._folder}/out && echo '{_MARK}' && {pack} && echo '{_MARK}'")
-        packed = re.search(f"^{_MARK}$(.*)^{_MARK}$", output, re.DOTALL | re.MULTILINE)
-        if not packed:
-            raise InputError(f"Job {self.id} has no results on this cluster. See `fl-energy job logs {self.id}`.")
-        # Unpacked aside, so that a failure leaves `out` free for the next try.
-        with tempfile.TemporaryDirectory() as scratch:
-            unpacked = Path(scratch) / "out"
-            try:
-                with tarfile.open(fileobj=io.BytesIO(gzip.decompress(base64.b64decode(packed[1])))) as archive:
-                    # W&B links to logs elsewhere on the head.
-                    archive.extractall(unpacked, [member for member in archive if not member.issym()], filter="data")
-            except (tarfile.TarError, gzip.BadGzipFile, zlib.error, ValueError, EOFError) as error:
-                raise RunError(f"The results of job {self.id} came damaged ({error}). Fetch them again.") from None
-            with new_folder(out, keep_if="."):
-                shutil.copytree(unpacked, out, dirs_exist_ok=True)
+        """Through the dashboard too, so that it takes no other way into the cluster. Checkpoints stay there."""
+        try:
+            with arriving_in(out) as folder, self._jobs.output_of(self._folder, _PACK) as packed:
+                unpack(packed, folder)
+        except ChildProcessError as error:
+            raise InputError(
+                f"Job {self.id} has no results to give on this cluster ({error}). See `fl-energy job logs {self.id}`."
+            ) from None
+        except (tarfile.TarError, zlib.error, HTTPError, OSError, EOFError, RunError) as error:
+            raise RunError(
+                f"The results did not arrive whole ({error}). To try again: fl-energy job fetch {self.id}"
+            ) from None
 
     def _submit(self, command: str, before: str = "", files: Path | None = None) -> None:
         line = f"{before}cd {self._folder} && {{ {_COMMANDS[command]}; }}"

@@ -34,6 +34,7 @@ from fl_energy.search.study_folder import BEST, RECORD, TRIALS, StudyFolder, as_
 from fl_energy.search.study_page import write_study_page
 from fl_energy.search.study_settings import StudySettings, StudySource, load_study
 from fl_energy.storage import write_text
+from fl_energy.training.devices import require_gpu, wants_gpu
 from fl_energy.workflows.opened_run import Run
 from fl_energy.workflows.readiness import completed, plugins_of, with_plugins, with_simulated_fleet
 from fl_energy.workflows.run import SIMULATED_DATA, resume, start
@@ -59,6 +60,8 @@ def tune(study: StudySource, overrides: Mapping[str, Any] | None = None, *, quie
     given = as_it_began(path, with_plugins(given, whole=False))
     space = Space.of(settings.space, given)
     check_privacy_is_used([given, *space.tried])
+    if not address and not settings.resources.gpus and wants_gpu(given.trained_methods()[0]):
+        require_gpu()
     if settings.searcher == "grid":
         space.grid(settings.seed)
     parcel = Parcel.of(plugin for one in [given, *space.tried] for plugin in plugins_of(one))
@@ -85,13 +88,8 @@ def tune(study: StudySource, overrides: Mapping[str, Any] | None = None, *, quie
             director = Director(settings, base, space, folder, runs, say)
             try:
                 if director.has_work():
-                    run_trials(
-                        director,
-                        WorkerRecipe(TrialWorker, parcel),
-                        address,
-                        settings.resources.cpus,
-                        settings.resources.gpus,
-                    )
+                    cluster = base.cluster.but(**settings.resources.model_dump())
+                    run_trials(director, WorkerRecipe(TrialWorker, parcel), cluster)
             finally:
                 if folder.study.trials:
                     write_csv(path / TRIALS, folder.trials_table())
@@ -149,7 +147,12 @@ def _conclude(
     # A folder per winner, so that running the command again does not score the test period again.
     out = folder.path / f"trial-{winner.number}"
     pinned = best.cluster.address and not best.data.simulate and any(site.node for site in chosen_sites(best.data))
-    placed = (best if pinned else best.at_address(None).but(runtime="inline")).but(out=out)
+    if best.cluster.address and wants_gpu(best.trained_methods()[0]):
+        # The head need not have one.
+        best_placed = best.but(cluster=best.cluster.but(gpus=best.cluster.gpus or settings.resources.gpus))
+    else:
+        best_placed = best if pinned else best.at_address(None).but(runtime="inline")
+    placed = best_placed.but(out=out)
     best_run = resume(out, quiet=True) if (out / RUN_RECORD).exists() else start(placed, None, quiet=True, whole=False)
     test = best_run.metrics.groupby("method")[objective].mean()
     label = best.trained_methods()[0].label

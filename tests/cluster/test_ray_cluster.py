@@ -1,14 +1,17 @@
 """A head and two labelled workers on loopback, each with a home of its own."""
 
 import json
+import os
 import shlex
 import shutil
 import signal
 import sys
+from pathlib import Path
 from types import SimpleNamespace
 
 import optuna
 import pandas as pd
+import psutil
 import pytest
 
 import fl_energy
@@ -16,9 +19,11 @@ from fl_energy import InputError
 from fl_energy.federation.client import participant
 from fl_energy.federation.schemes.ditto import TRAIN_BOTH
 from fl_energy.runs.paths import RunPaths
+from tests.cluster.bad_line import BadLine
 from tests.fleet import quick_experiment, quick_run, write_fleet
 from tests.plugins.samples import TCN, TRIMMED
 from tests.processes import CLUSTER_FILES, command, environment, saved, wait_until
+from tests.reporting.wandb_files import offline_runs
 
 pytestmark = [pytest.mark.slow, pytest.mark.skipif(sys.platform != "linux", reason="the script is for Linux")]
 
@@ -46,15 +51,38 @@ def assert_same_scores(one, other):
     pd.testing.assert_frame_equal(one.metrics, other.metrics, rtol=1e-5)
 
 
+def processes_of_head(cluster):
+    return psutil.Process(int((cluster.folder / "head.pid").read_text())).children()
+
+
+def assert_no_results_are_left_about(cluster):
+    words = [word for process in processes_of_head(cluster) for word in process.cmdline()]
+    logs = Path(next(word for word in words if word.startswith("--log_dir=")).partition("=")[2])
+    sizes = [file.stat().st_size for file in logs.glob("job-driver-*")]
+    assert sizes and max(sizes) < 20_000 and not list(logs.glob("fl-energy-*"))
+    assert not list(cluster.folder.glob("head/jobs/*/fetch.*"))
+
+
+def test_the_head_has_no_ray_client_server_to_die_of(cluster):
+    lines = [" ".join(process.cmdline()) for process in processes_of_head(cluster)]
+    assert any("gcs_server" in line for line in lines) and not any("ray.util.client.server" in line for line in lines)
+
+
 def test_a_job_trains_each_site_on_its_node_and_matches_one_machine(cluster, tmp_path):
     chosen = ["tcn:fedavg", "lstm:ditto"]
     file = saved(quick_experiment(cluster.data, methods=chosen, tracking__mode="offline"), tmp_path / "e.yaml")
-    output = command("fl-energy", "submit", file, "--plugin", TCN, "--out", tmp_path / "fetched", env=cluster.env)
-    assert "lstm:ditto: 3 rounds" in output
+    with BadLine(cluster.env["RAY_API_SERVER_ADDRESS"], "/logs ", ["cut", "gateway", "cut"]) as line:
+        flags = ["--plugin", TCN, "--out", tmp_path / "fetched", "--address", line.url]
+        output = command("fl-energy", "submit", file, *flags, env=cluster.env)
+    assert output.count("lstm:ditto: 3 rounds") == 1 and "Trying again" in output and not line.faults
+    assert_no_results_are_left_about(cluster)
     fetched = fl_energy.open_run(tmp_path / "fetched")
     here = quick_run(cluster.data, tmp_path / "here", methods=chosen, plugins=TCN)
     assert_same_scores(fetched, here)
     assert len(list(fetched.path.glob("wandb/*/*.wandb"))) == len(fetched.methods)
+    artifacts = [artifact for tracked in offline_runs(fetched.path) for artifact in tracked["artifacts"]]
+    paths = [Path(entry.local_path) for artifact in artifacts for entry in artifact.manifest.contents]
+    assert paths and all(path.is_relative_to(fetched.path) and path.is_file() for path in paths)
     assert "Forecast against actual" not in (fetched.path / "report.html").read_text()
     assert not list(fetched.path.rglob("*.parquet")) and not list(fetched.path.rglob("*alder*"))
     with pytest.raises(InputError, match="keep their models on their own machines"):
@@ -73,6 +101,26 @@ def test_the_jobs_api_wants_the_token(cluster, tmp_path):
     stranger = cluster.env | {"RAY_AUTH_TOKEN_PATH": str(tmp_path / "token")}
     assert "refused the request" in command("fl-energy", "job", "status", "0123abcd", env=stranger, status=2)
     assert "has no job 0123abcd" in command("fl-energy", "job", "status", "0123abcd", env=cluster.env, status=2)
+
+
+@pytest.mark.by_hand
+def test_a_fetch_is_private_on_the_head_and_one_that_breaks_leaves_nothing(cluster, tmp_path):
+    out = cluster.folder / "head" / "jobs" / "0000beef" / "out"
+    fetch = ["fl-energy", "job", "fetch", "0000beef", "--out", tmp_path / "fetched"]
+    assert "has no results to give" in command(*fetch, env=cluster.env, status=2)
+    out.mkdir(parents=True)
+    (out / "large").write_bytes(content := os.urandom(50_000_000))
+    modes = []
+
+    def note_mode():
+        modes.extend(folder.stat().st_mode & 0o777 for folder in out.parent.glob("fetch.*"))
+
+    with BadLine(cluster.env["RAY_API_SERVER_ADDRESS"], "/logs/file", ["half"], note_mode) as line:
+        assert "did not arrive whole" in command(*fetch, "--address", line.url, env=cluster.env, status=1)
+    assert modes == [0o700] and not (tmp_path / "fetched").exists()
+    command(*fetch, env=cluster.env)
+    assert (tmp_path / "fetched" / "large").read_bytes() == content
+    assert_no_results_are_left_about(cluster)
 
 
 @pytest.mark.by_hand

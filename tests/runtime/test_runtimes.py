@@ -1,8 +1,12 @@
+import inspect
 import ipaddress
 import os
 import subprocess
 import sys
+import tomllib
+from pathlib import Path
 
+import flwr.simulation
 import numpy as np
 import psutil
 import pytest
@@ -12,6 +16,8 @@ from flwr.clientapp import ClientApp
 from flwr.common.constant import ErrorCode
 from flwr.serverapp import ServerApp
 from flwr.supercore import telemetry
+from packaging.requirements import Requirement
+from packaging.version import Version
 
 from fl_energy import InputError
 from fl_energy.federation.protocol.messages import UNREACHABLE, Content
@@ -41,6 +47,22 @@ def test_runtimes_agree_with_inline(fleet, tmp_path, runtime):
 def test_bad_input_comes_out_of_flowers_thread_as_itself(fleet, tmp_path):
     with pytest.raises(InputError, match="no column 'energy'"):
         quick_run(fleet / "site0.csv", tmp_path / "run", runtime="flower", data__target="energy")
+
+
+def test_only_a_flower_that_is_known_to_have_run_simulation_is_admitted():
+    project = tomllib.loads((Path(__file__).parents[2] / "pyproject.toml").read_text())["project"]
+    (flower,) = (one for one in map(Requirement, project["dependencies"]) if one.name == "flwr")
+    tested = Version(flwr.__version__)
+    assert tested in flower.specifier and f"{tested.major}.{tested.minor + 1}" not in flower.specifier
+    inspect.signature(flwr.simulation.run_simulation).bind(
+        ServerApp(), ClientApp(), num_supernodes=1, backend_config={}
+    )
+
+
+def test_a_flower_without_run_simulation_is_named(monkeypatch):
+    monkeypatch.delattr(flwr.simulation, "run_simulation")
+    with pytest.raises(InputError, match=f"Flower {flwr.__version__} has no run_simulation.*--runtime ray"):
+        run_apps("flower", ServerApp(), ClientApp(), Placement([None]))
 
 
 def ask_in_turn(runtime, requests):

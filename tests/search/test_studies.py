@@ -215,7 +215,8 @@ def test_two_objectives_on_a_cluster_with_a_database_and_a_time_budget(fleet, tm
             "--address",
             ray.get_runtime_context().gcs_address,
         ]
-        refused = subprocess.run([*command, "--set", "resources.cpus=64"], capture_output=True, text=True)
+        too_large = ["--set", "resources.cpus=64", "--set", "experiment.cluster.wait=1"]
+        refused = subprocess.run([*command, *too_large], capture_output=True, text=True)
         assert (refused.returncode, "no node has over 2" in refused.stderr) == (2, True)
         subprocess.run(command, check=True, capture_output=True)
     trials = pd.read_csv(tmp_path / "study" / "trials.csv")

@@ -10,6 +10,7 @@ from fl_energy.federation.client.permissions import sent_by
 from fl_energy.federation.schemes import all_schemes, scheme_of
 from fl_energy.federation.schemes.strategy_decorator import RESERVED_NAMES
 from fl_energy.models import family_of
+from fl_energy.training.devices import check_gpu_is_used
 
 _NO_GUARANTEE = {
     "boosting": "shared trees hold thresholds and leaves straight from the readings",
@@ -56,6 +57,7 @@ def check_methods(experiment: Experiment, whole: bool = True) -> None:
             raise InputError(
                 f"methods: the label {shared_label(method.label)!r} is taken by {method.label}. Change it."
             )
+    check_gpu_is_used(methods, whole)
 
 
 def check_privacy_is_used(experiments: list[Experiment]) -> None:
