@@ -17,6 +17,7 @@ from fl_energy.cli import (
     job,
     join,
     ledger,
+    neighbours,
     policy,
     report,
     run,
@@ -28,7 +29,23 @@ from fl_energy.cli import (
 )
 from fl_energy.errors import InputError, RunError
 
-COMMANDS = (demo, inspect, run, forecast, update, score, join, tune, report, sync, submit, job, policy, ledger)
+COMMANDS = (
+    demo,
+    inspect,
+    run,
+    forecast,
+    neighbours,
+    update,
+    score,
+    join,
+    tune,
+    report,
+    sync,
+    submit,
+    job,
+    policy,
+    ledger,
+)
 
 
 def build_parser() -> argparse.ArgumentParser:

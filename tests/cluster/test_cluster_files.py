@@ -25,7 +25,6 @@ from fl_energy.workflows.jobs import Job
 from tests.fleet import quick_experiment
 from tests.processes import CLUSTER_FILES, command
 
-
 HOSTS = yaml.safe_load((CLUSTER_FILES / "ray-hosts.yaml").read_text())
 
 
