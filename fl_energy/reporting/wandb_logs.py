@@ -4,6 +4,7 @@ import struct
 import zlib
 from collections.abc import Iterable, Iterator
 from pathlib import Path
+from typing import Any
 
 from fl_energy.storage import replacing
 
@@ -23,15 +24,16 @@ def synced_mark(log: Path) -> Path:
     return log.with_suffix(".wandb.synced")
 
 
+def has_ended(log: Path) -> bool:
+    return any(record.HasField("exit") for record in _records(log))
+
+
 def point_at_own_folder(log: Path, seen_from: Path | None = None) -> list[str]:
     """Make a record name its artifacts' files where they now lie, by paths that are absolute or `seen_from` a folder.
 
     Returns the files that are gone.
     """
-    from wandb.proto.wandb_internal_pb2 import Record  # type: ignore[attr-defined]
-
-    root, gone, changed = log.absolute().parents[2], [], False
-    records = [Record.FromString(raw) for raw in _unframed(log.read_bytes())]
+    root, records, gone, changed = log.absolute().parents[2], _records(log), [], False
     for record in records:
         for entry in record.artifact.manifest.contents:
             parts = entry.local_path.replace("\\", "/").split("/")
@@ -45,6 +47,12 @@ def point_at_own_folder(log: Path, seen_from: Path | None = None) -> list[str]:
         with replacing(log) as scratch:
             scratch.write_bytes(_framed(record.SerializeToString() for record in records))
     return gone
+
+
+def _records(log: Path) -> list[Any]:
+    from wandb.proto.wandb_internal_pb2 import Record  # type: ignore[attr-defined]
+
+    return [Record.FromString(raw) for raw in _unframed(log.read_bytes())]
 
 
 def _unframed(content: bytes) -> Iterator[bytes]:

@@ -4,6 +4,7 @@ import logging
 import os
 import shlex
 import shutil
+import time
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -14,21 +15,20 @@ import pandas as pd
 from fl_energy.config.experiment import TrackingSettings
 from fl_energy.reporting.wandb_calls import Ending, Mode, begin_run, end_run, log_step, stored_settings, without_folders
 from fl_energy.reporting.wandb_live import LiveCopy
-from fl_energy.reporting.wandb_logs import synced_mark
+from fl_energy.reporting.wandb_logs import has_ended, synced_mark
 from fl_energy.storage import safe_name
 
 log = logging.getLogger("fl_energy")
 
-_STRICTEST_FIRST: list[Mode] = ["disabled", "offline", "online"]
+_SECONDS_FOR_THE_DISK = 10.0
 
 
-def allowed_mode(wanted: Mode = "online") -> Mode:
+def allowed_mode(wanted: Mode) -> Mode:
     """WANDB_MODE may make tracking stricter, never looser. A word that W&B does not know sends nothing."""
     word = os.environ.get("WANDB_MODE", "").strip().lower()
-    limit: Mode = (
-        "online" if word in ("", "online", "run", "shared") else "disabled" if word == "disabled" else "offline"
-    )
-    return min(wanted, limit, key=_STRICTEST_FIRST.index)
+    if word in ("", "online", "run", "shared"):
+        return wanted
+    return "disabled" if "disabled" in (word, wanted) else "offline"
 
 
 class WandbRuns:
@@ -42,6 +42,7 @@ class WandbRuns:
         self._group, self._own_id = f"{name}-{group_id or own_id}", own_id
         self._mode = allowed_mode(settings.mode)
         self._open: dict[str, Any] = {}
+        self._ended: dict[str, Path] = {}
         self._live: LiveCopy | None = None
         # By name: the record of each run that has a live copy.
         self._copied: dict[str, Path] = {}
@@ -115,6 +116,7 @@ class WandbRuns:
 
     def close(self) -> None:
         self.release()
+        self._await_records()
         live, self._live = self._live, None
         if live is None:
             return
@@ -135,9 +137,18 @@ class WandbRuns:
 
     def _end(self, name: str, ending: Ending) -> None:
         end_run(self._open[name], self._folder, ending)
-        del self._open[name]
+        self._ended[name] = Path(self._open.pop(name).settings.sync_file)
         if self._live:
             self._live.send("finish", name, ending=ending)
+
+    def _await_records(self) -> None:
+        """W&B's service writes a record out only after `finish` has returned, and the folder may be synced next."""
+        until = time.monotonic() + _SECONDS_FOR_THE_DISK
+        while self._ended:
+            _, record = self._ended.popitem()
+            with suppress(Exception):
+                while not has_ended(record) and time.monotonic() < until:
+                    time.sleep(0.02)
 
     @contextmanager
     def _guarded(self) -> Iterator[None]:

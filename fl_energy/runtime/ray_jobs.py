@@ -5,12 +5,14 @@ import os
 import tempfile
 import time
 import uuid
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from functools import partial
 from pathlib import Path
 from typing import IO, Any
 from unittest import mock
 
+import requests
 from ray.exceptions import AuthenticationError
 from ray.job_submission import JobSubmissionClient
 
@@ -43,13 +45,32 @@ class _PatientClient(JobSubmissionClient):
     # Until the head has answered once, a failure means a wrong address.
     has_answered = False
 
-    def _do_request(self, method: str, endpoint: str, **options: Any) -> Any:
-        until, warned = time.monotonic() + _SECONDS_OF_PATIENCE, False
+    def open_log_file(self, node: str, name: str) -> requests.Response:
+        # Not by Ray's own request, which reads every answer into memory as text.
+        ask = partial(
+            requests.get,
+            f"{self._address}/api/v0/logs/file",
+            params=f"node_id={node}&filename={name}&lines=-1&timeout={_SECONDS_FOR_A_DOWNLOAD}",
+            headers=self._headers,
+            verify=self._verify,
+            timeout=_SECONDS_FOR_AN_ANSWER,
+            stream=True,
+        )
+        answer = self._insist(ask)
+        answer.raise_for_status()
+        answer.raw.decode_content = True
+        return answer
+
+    def _do_request(self, method: str, endpoint: str, **options: Any) -> requests.Response:
+        ask = partial(super()._do_request, method, endpoint, timeout=_SECONDS_FOR_AN_ANSWER, **options)
         # Only a question is safe to repeat.
-        while method == "GET" and self.has_answered:
+        return self._insist(ask) if method == "GET" and self.has_answered else ask()
+
+    def _insist(self, ask: Callable[[], requests.Response]) -> requests.Response:
+        until, warned = time.monotonic() + _SECONDS_OF_PATIENCE, False
+        while True:
             try:
-                answer = super()._do_request(method, endpoint, timeout=_SECONDS_FOR_AN_ANSWER, **options)
-                if answer.status_code < 500:
+                if (answer := ask()).status_code < 500:
                     return answer
                 cause = f"status {answer.status_code}"
             except OSError as error:
@@ -60,14 +81,6 @@ class _PatientClient(JobSubmissionClient):
                 warned = True
                 log.warning("Ray at %s does not answer (%s). Trying again.", self._address, cause)
             time.sleep(_SECONDS_BETWEEN_LOOKS)
-        return super()._do_request(method, endpoint, timeout=_SECONDS_FOR_AN_ANSWER, **options)
-
-    def open_log_file(self, node: str, name: str) -> Any:
-        query = {"node_id": node, "filename": name, "lines": -1, "timeout": _SECONDS_FOR_A_DOWNLOAD}
-        answer = self._do_request("GET", "/api/v0/logs/file", params=query, stream=True)
-        answer.raise_for_status()
-        answer.raw.decode_content = True
-        return answer
 
 
 class RayJobs:
@@ -135,11 +148,9 @@ class RayJobs:
             with answer:
                 yield answer.raw
         finally:
-            # If the head is out of reach, the script ends by itself.
+            # If the head is out of reach, the script ends by itself. A job that is deleted comes back as a failed one.
             with suppress(InputError), mock.patch.object(self._client, "has_answered", False):
                 self.stop(submission)
-                with self._explained():
-                    self._client.delete_job(submission)
 
     def stop(self, submission: str) -> None:
         with self._explained():

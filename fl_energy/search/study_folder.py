@@ -151,12 +151,12 @@ def as_it_began(path: Path, base: Experiment) -> Experiment:
 
 
 def _agrees(earlier: Any, now: Any, whole: bool) -> bool:
-    """An experiment may have gained keys since, in a newer fl_energy."""
+    """An experiment may have gained keys since, in a newer fl_energy, and may go on with another device."""
     if not whole and isinstance(earlier, list) and isinstance(now, list) and len(earlier) == len(now):
         return all(_agrees(*pair, whole) for pair in zip(earlier, now, strict=True))
     if whole or not (isinstance(earlier, dict) and earlier and isinstance(now, dict)):
         return earlier == now
-    return all(_agrees(value, now.get(key), whole) for key, value in earlier.items())
+    return all(_agrees(value, now.get(key), whole) for key, value in earlier.items() if key != "accelerator")
 
 
 def _sqlite_url(file: Path) -> str:

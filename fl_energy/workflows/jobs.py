@@ -16,6 +16,7 @@ from urllib3.exceptions import HTTPError
 from fl_energy.config.experiment import Experiment
 from fl_energy.data.catalog import CATALOG, read_catalog
 from fl_energy.errors import InputError, RunError
+from fl_energy.reporting.wandb_runs import allowed_mode
 from fl_energy.runs.record import RECORD, SEEDS_RECORD
 from fl_energy.runtime.ray_jobs import RayJobs
 from fl_energy.search.study_settings import StudySettings
@@ -104,6 +105,8 @@ def _for_the_head(experiment: Experiment, folder: Path) -> dict[str, Any]:
     """Readings are never sent: paths are the cluster's. Plug-in files go along, and a sites.csv of pinned sites."""
     content = experiment.model_dump(mode="json", exclude={"out"})
     content["runtime"], content["cluster"]["address"] = "ray", "auto"
+    # The head does not see this machine's WANDB_MODE.
+    content["tracking"]["mode"] = allowed_mode(experiment.tracking.mode)
     content["plugins"] = []
     for number, file in enumerate(experiment.plugins):
         # A folder each, because two may have one name. Ray would leave out a file that starts with a dot.

@@ -11,6 +11,8 @@ from fl_energy.errors import InputError, RunError, listing
 from fl_energy.reporting.wandb_calls import own_environment, stored_settings
 from fl_energy.reporting.wandb_logs import offline_logs, point_at_own_folder, synced_mark
 from fl_energy.runs.folder_claim import sole_writer
+from fl_energy.runs.record import RECORD, SEEDS_RECORD
+from fl_energy.search.study_folder import RECORD as STUDY_RECORD
 
 log = logging.getLogger("fl_energy")
 
@@ -20,6 +22,9 @@ _LOGS_PER_COMMAND = 100
 def sync(folder: str | Path) -> int:
     """Send what W&B lacks of a run's or a study's folder. Returns the number of runs that were sent."""
     root = Path(folder).expanduser().resolve()
+    # A folder further up may hold another project's runs, or ours that are still being written.
+    if not any((root / name).is_file() for name in (RECORD, SEEDS_RECORD, STUDY_RECORD)):
+        raise InputError(f"{folder} is not the folder of a run or a study. Give one of those.")
     if not (logs := offline_logs(root)):
         raise InputError(f"{folder} holds no offline runs of W&B. Give the folder of a tracked run or study.")
     # A run that is still being written would be sent as failed, and never again.

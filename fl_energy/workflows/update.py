@@ -42,6 +42,7 @@ _OPEN_KEYS = (
     "federation.refit_rounds",
     "federation.refit_rate_factor",
     "privacy.epsilon",
+    "training.accelerator",
 )
 _CANNOT_GO_ON = {
     "one-shot": "it has one round, which starts afresh",
@@ -109,6 +110,9 @@ def _settings_of(
     if "privacy.epsilon" in overrides and not before.config.privacy.on:
         raise InputError("The run was not private as a whole, and an update cannot make it so. Drop privacy.epsilon.")
     entries, old = _methods_to_update(before, models, method, notes), before.config
+    if device := overrides.get("training.accelerator"):
+        # A method's own would outrank it.
+        entries = [_on_device(entry, device) for entry in entries]
     kept = old.but(
         methods=entries,
         discreet=old.discreet or old.is_private,
@@ -126,6 +130,11 @@ def _settings_of(
         models.label_of(one.label)
     check_methods(settings, whole=False)
     return settings
+
+
+def _on_device(entry: MethodEntry, device: str) -> MethodEntry:
+    has_own = "accelerator" in entry.training.model_fields_set
+    return entry.but(training=entry.training.model_copy(update={"accelerator": device})) if has_own else entry
 
 
 def _without_other_plugins(settings: Experiment) -> Experiment:

@@ -7,6 +7,7 @@ import threading
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
 import pytest
+import yaml
 
 from fl_energy.cli import main
 from fl_energy.runtime import ray_jobs
@@ -79,6 +80,18 @@ def test_out_is_checked_before_the_cluster_does_any_work(mute_head, fleet, tmp_p
     for words in (["job", "fetch", "0123abcd"], ["submit", str(file)]):
         assert main([*words, "--address", address, "--out", str(tmp_path / name)]) == 2
         assert expected in capsys.readouterr().err and asked == []
+
+
+@pytest.mark.parametrize("word", ["offline", "disabled"])
+def test_a_job_tracks_no_more_than_the_submitters_environment_allows(mute_head, fleet, tmp_path, monkeypatch, word):
+    def note(_, command, tags, files):
+        sent.append(yaml.safe_load((files / "job.yaml").read_text()))
+
+    sent, file = [], saved(quick_experiment(fleet, tracking__mode="online"), tmp_path / "e.yaml")
+    monkeypatch.setenv("WANDB_MODE", word)
+    monkeypatch.setattr(ray_jobs.RayJobs, "submit", note)
+    assert main(["submit", str(file), "--detach", "--address", mute_head[0]]) == 0
+    assert sent[0]["tracking"]["mode"] == word
 
 
 def test_a_head_that_stays_silent_is_given_up_with_a_way_back(mute_head, monkeypatch, capsys):

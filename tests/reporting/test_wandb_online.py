@@ -4,6 +4,7 @@ import json
 import shlex
 import shutil
 import sys
+import threading
 from contextlib import closing
 from pathlib import Path
 
@@ -11,6 +12,7 @@ import pandas as pd
 import psutil
 import pytest
 import wandb
+from wandb.sdk.lib.service.service_connection import ServiceConnection
 
 import fl_energy
 from fl_energy import InputError, RunError
@@ -65,6 +67,7 @@ def assert_no_paths(server, tmp_path):
 
 
 def track_one(folder, name="one", **config):
+    (folder / "run.json").touch()
     with closing(WandbRuns(ONLINE, folder, "group", "id")) as runs:
         runs.open(name, "kind", config)
         runs.log(name, 1, {"loss": 0.5})
@@ -128,6 +131,18 @@ def test_a_stricter_environment_sends_nothing(server, tmp_path, monkeypatch, wor
     assert server.bodies == [] and len(offline_runs(tmp_path)) == records
 
 
+def test_a_record_is_whole_on_disk_when_the_run_returns(server, tmp_path, monkeypatch):
+    inform_finish = ServiceConnection.inform_finish
+
+    def late(service, run_id):
+        threading.Timer(0.5, inform_finish, (service, run_id)).start()
+
+    monkeypatch.setenv("WANDB_MODE", "offline")
+    monkeypatch.setattr(ServiceConnection, "inform_finish", late)
+    track_one(tmp_path)
+    assert len(offline_runs(tmp_path)[0]["artifacts"]) == 2
+
+
 @pytest.mark.parametrize(
     ("given", "sent"),
     [
@@ -162,12 +177,15 @@ def test_a_record_of_several_blocks_follows_its_folder_and_a_damaged_one_is_left
 
 
 def test_sync_wants_a_tracked_folder_that_is_at_rest(tmp_path):
+    (record := tmp_path / "run" / "wandb" / "offline-run-1").mkdir(parents=True)
+    (tmp_path / "run" / "run.json").touch()
     with pytest.raises(InputError, match="holds no offline runs"):
-        fl_energy.sync(tmp_path)
-    (tmp_path / "wandb" / "offline-run-1").mkdir(parents=True)
-    (tmp_path / "wandb" / "offline-run-1" / "run-1.wandb").touch()
-    with sole_writer(tmp_path), pytest.raises(InputError, match="Another command is writing"):
-        fl_energy.sync(tmp_path)
+        fl_energy.sync(tmp_path / "run")
+    (record / "run-1.wandb").touch()
+    with sole_writer(tmp_path / "run"):
+        for folder, cause in {tmp_path: "not the folder of a run", tmp_path / "run": "Another command"}.items():
+            with pytest.raises(InputError, match=cause):
+                fl_energy.sync(folder)
 
 
 @pytest.mark.by_hand

@@ -14,11 +14,13 @@ from fl_energy.models import build_model, family_of
 from fl_energy.models.lightning_steps import default_optimizer
 from fl_energy.models.network import Network, batch_of
 from fl_energy.models.shape import InputShape, made_up_windows
+from fl_energy.search.study_folder import StudyFolder
+from fl_energy.search.study_settings import StudySettings
 from fl_energy.training import trainer
 from fl_energy.training.learner import Learner
 from fl_energy.training.optimizer_state import lend_optimizer_state
 from fl_energy.workflows import execution
-from tests.fleet import quick_experiment, quick_run
+from tests.fleet import quick_experiment, quick_run, write_fleet
 from tests.plugins.samples import TCN
 
 GPU = {"training__accelerator": "gpu"}
@@ -50,8 +52,8 @@ def test_a_client_without_one_says_so_and_the_server_needs_none(fleet, tmp_path,
     assert "persistence" in fl_energy.open_run(tmp_path).methods
 
 
-@pytest.mark.parametrize("model", ["ffnn", "lstm"])
-def test_with_one_every_epoch_asks_lightning_for_it(fleet, tmp_path, monkeypatch, model):
+def pretend_gpu(monkeypatch):
+    """Returns the devices that Lightning is asked for."""
     asked = []
 
     def on_the_cpu(accelerator, **options):
@@ -61,8 +63,35 @@ def test_with_one_every_epoch_asks_lightning_for_it(fleet, tmp_path, monkeypatch
     for module in (execution, trainer):
         monkeypatch.setattr(module, "require_gpu", lambda: None, raising=False)
     monkeypatch.setattr(trainer, "Trainer", on_the_cpu)
+    return asked
+
+
+@pytest.mark.parametrize("model", ["ffnn", "lstm"])
+def test_with_one_every_epoch_asks_lightning_for_it(fleet, tmp_path, monkeypatch, model):
+    asked = pretend_gpu(monkeypatch)
     quick_run(fleet / "site0.csv", tmp_path, methods=[f"{model}:fedavg"], **GPU)
     assert asked == ["gpu"] * 3
+
+
+def test_a_run_from_a_gpu_goes_on_where_there_is_none(tmp_path, monkeypatch):
+    data, on_cpu = write_fleet(tmp_path / "data", names=["alder"], days=45), {"training.accelerator": "cpu"}
+    chosen = ["ffnn:fedavg", {"method": "ffnn:local", "training": {"accelerator": "gpu"}}]
+    with monkeypatch.context() as patch:
+        pretend_gpu(patch)
+        run = quick_run(data, tmp_path / "run", methods=chosen, data__end="2023-03-25", federation__rounds=1, **GPU)
+    assert len(fl_energy.forecast(run, data))
+    with pytest.raises(InputError, match="torch finds no GPU"):
+        fl_energy.update(run, data, out=tmp_path / "refused", quiet=True)
+    assert not (tmp_path / "refused").exists()
+    assert fl_energy.update(run, data, overrides=on_cpu, out=tmp_path / "new", quiet=True).status == "complete"
+
+
+def test_a_study_may_change_its_device(tmp_path):
+    settings = StudySettings(name="s", experiment={}, space={"window": [1]}, trials=1)
+    for device in ("gpu", "cpu"):
+        StudyFolder(tmp_path, settings, {"experiment": {"training": {"accelerator": device, "epochs": 1}}})
+    with pytest.raises(InputError, match="with another 'experiment'"):
+        StudyFolder(tmp_path, settings, {"experiment": {"training": {"accelerator": "cpu", "epochs": 2}}})
 
 
 @pytest.mark.parametrize(
