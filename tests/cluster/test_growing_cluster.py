@@ -18,6 +18,7 @@ from tests.processes import CLUSTER_FILES, command, environment, free_port, save
 
 pytestmark = [pytest.mark.slow, pytest.mark.by_hand, pytest.mark.skipif(sys.platform != "linux", reason="for Linux")]
 
+PROVIDER = "ray.autoscaler._private.fake_multi_node.node_provider.FakeMultiNodeProvider"
 LOOPBACK = {"RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": 0, "RAY_USAGE_STATS_ENABLED": 0}
 
 
@@ -34,8 +35,13 @@ def autoscaling(tmp_path):
     config = {
         "cluster_name": "test",
         "max_workers": 2,
-        "provider": {"type": "fake_multinode", "gcs_address": address, "use_node_id_as_ip": True}
+        # By its own name, the provider needs a file that Ray's wheel lacks.
+        "provider": {"type": "external", "module": PROVIDER, "gcs_address": address, "use_node_id_as_ip": True}
         | dict.fromkeys(["disable_node_updaters", "disable_launch_config_check"], True),
+        "file_mounts": {},
+        "cluster_synced_files": [],
+        "idle_timeout_minutes": 5,
+        **{f"{kind}setup_commands": [] for kind in ("", "head_", "worker_")},
         "head_node_type": "ray.head.default",
         "available_node_types": {
             "ray.head.default": {"node_config": {}, "max_workers": 0, "resources": {"CPU": 0}},
@@ -54,9 +60,12 @@ def autoscaling(tmp_path):
         head = psutil.Popen(words, env=env | own, stdout=log, stderr=log)
     try:
         wait_until(lambda: "Ray runtime started" in (tmp_path / "head.log").read_text() or head.poll() is not None)
+        # An autoscaler that refuses its file ends the head, and a driver would then try to join for minutes.
+        with pytest.raises(psutil.TimeoutExpired):
+            head.wait(5)
         yield env | {"RAY_ADDRESS": address}
     finally:
-        for process in [*head.children(recursive=True), head]:
+        for process in [*head.children(recursive=True), head] if head.is_running() else []:
             with suppress(psutil.NoSuchProcess):
                 process.kill()
 
