@@ -25,7 +25,14 @@ export RAY_AUTH_TOKEN RAY_AUTH_MODE=token RAY_USAGE_STATS_ENABLED=0
 # Not in $TMPDIR, which is often too long for the path of a socket.
 dir=$(mktemp -d /tmp/ray-XXXXXX)
 # Not `ray stop`, which would also end this user's other jobs on the node.
-trap 'kill $(jobs -p) 2>/dev/null || true; wait; rm -rf "$dir"' EXIT
+finish() {
+  kill $(jobs -p) 2>/dev/null || true
+  # SLURM ends what is left, and by default this shell too after 30 s.
+  SECONDS=0
+  while [ -n "$(jobs -pr)" ] && [ $SECONDS -lt 20 ]; do sleep 0.2; done
+  rm -rf "$dir"
+}
+trap finish EXIT
 
 # With ports that are free, and only the CPUs and memory of the job: left alone, Ray counts the whole machine's.
 start=("$python" -P -u -m fl_energy.runtime.ray_start --block --disable-usage-stats --object-store-memory 500000000

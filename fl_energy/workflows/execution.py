@@ -75,7 +75,12 @@ def carry_out_run(
             while to_do:
                 # All seeds must see the same readings, however long ago the first one ran.
                 fingerprints = next(filter(None, (one.record.fingerprints for one in recorders)), {})
-                _serve_run(grid, to_do[0], fingerprints, quiet, locks)
+                try:
+                    _serve_run(grid, to_do[0], fingerprints, quiet, locks)
+                except SystemExit:
+                    # At once: Ray aborts a terminated process within seconds, and leaving a dying cluster takes longer.
+                    close("interrupted")
+                    raise
                 to_do.pop(0)
 
         try:
