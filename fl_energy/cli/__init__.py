@@ -23,12 +23,29 @@ from fl_energy.cli import (
     run,
     score,
     submit,
+    sync,
     tune,
     update,
 )
 from fl_energy.errors import InputError, RunError
 
-COMMANDS = (demo, inspect, run, forecast, neighbours, update, score, join, tune, report, submit, job, policy, ledger)
+COMMANDS = (
+    demo,
+    inspect,
+    run,
+    forecast,
+    neighbours,
+    update,
+    score,
+    join,
+    tune,
+    report,
+    sync,
+    submit,
+    job,
+    policy,
+    ledger,
+)
 
 
 def build_parser() -> argparse.ArgumentParser:
