@@ -1,11 +1,15 @@
 """Commands as a user runs them, in processes of their own."""
 
 import os
+import signal
 import socket
 import subprocess
 import sys
 import time
+from contextlib import suppress
 from pathlib import Path
+
+import psutil
 
 CLUSTER_FILES = Path(__file__).parents[1] / "cluster"
 
@@ -37,3 +41,19 @@ def wait_until(condition, seconds=120):
 def saved(experiment, path):
     path.write_text(experiment.model_dump_json())
     return path
+
+
+def is_running(process):
+    try:
+        return process.is_running() and process.status() != psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return False
+
+
+def stop(process):
+    """With all its children."""
+    with suppress(psutil.NoSuchProcess):
+        for one in [process, *psutil.Process(process.pid).children(recursive=True)]:
+            with suppress(ProcessLookupError):
+                os.kill(one.pid, signal.SIGKILL)
+    process.wait()

@@ -7,10 +7,11 @@ set -euo pipefail
 umask 077
 
 fail() { echo "credentials: $*" >&2; exit 2; }
-[[ $# = 2 && $2 =~ ^[A-Za-z0-9][A-Za-z0-9.-]*$ ]] || fail "usage: link HOST | node NAME"
+[ $# = 2 ] || fail "usage: link HOST | node NAME"
 
 case $1 in
   link)
+    [[ $2 =~ ^[A-Za-z0-9][A-Za-z0-9.-]*$ ]] || fail "'$2' is no host name or IPv4 address"
     [ ! -e ca.key ] && [ ! -e link.key ] || fail "there are keys here already"
     [[ $2 =~ ^[0-9.]+$ ]] && host=IP:$2 || host=DNS:$2
     new=(openssl req -x509 -nodes -newkey ec -pkeyopt ec_paramgen_curve:P-256 -days 825)
@@ -20,6 +21,8 @@ case $1 in
       -addext "subjectAltName=$host,DNS:localhost,IP:127.0.0.1" -keyout link.key -out link.crt
     ;;
   node)
+    [[ $2 =~ ^[A-Za-z0-9_][A-Za-z0-9_.-]*$ ]] ||
+      fail "'$2' cannot name a key: use letters, digits and _, and after the first also . and -"
     [ ! -e "$2.key" ] || fail "$2.key is here already"
     ssh-keygen -q -t ecdsa -b 384 -N "" -C "" -f "$2.key"
     ;;

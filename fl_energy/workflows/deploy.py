@@ -1,7 +1,8 @@
-"""The two apps for Flower's SuperLink and SuperNodes. docs/cluster.md says how to run them."""
+"""The two apps for Flower's SuperLink and SuperNodes. docs/deployment.md says how to run them."""
 
 import os
 import time
+from collections.abc import Callable
 from difflib import get_close_matches
 from pathlib import Path
 from typing import Any
@@ -22,6 +23,7 @@ from fl_energy.federation.schemes import scheme_of
 from fl_energy.runs.folder_claim import new_folder, sole_writer
 from fl_energy.runs.paths import RunPaths
 from fl_energy.runs.record import RECORD, SEEDS_RECORD, RunRecord
+from fl_energy.runtime.superlink.watchful_grid import watchful
 from fl_energy.storage import read_json
 from fl_energy.workflows.readiness import plugins_of, require_plugins, with_plugins
 
@@ -33,10 +35,11 @@ server_app = ServerApp()
 
 @server_app.main()
 def _serve(grid: Grid, context: Context) -> None:
-    # A node starts a process for every message, and should not import what only the server needs.
+    # A node should not import what only the server needs.
     from fl_energy.workflows.execution import carry_out_run, first_record
     from fl_energy.workflows.opened_run import holds_run, open_run
 
+    grid = watchful(grid)
     folder = Path(str(_setting(context, "out"))).expanduser().absolute()
     resuming = holds_run(folder) and open_run(folder).status != "complete"
     if resuming:
@@ -100,7 +103,7 @@ def _await_nodes(grid: Grid, expected: int, seconds: float) -> None:
         time.sleep(1)
 
 
-def _this_node(message: Message, context: Context) -> Participant:
+def this_node(message: Message, context: Context, load_plugins: Callable[[str], None] | None = None) -> Participant:
     """All of a node's sites are one client. Their files are named by the node alone, and it never pools them."""
     if "data" not in context.node_config:
         raise Refusal("A SuperNode has no readings. Start it with --node-config 'data=\"PATH\"'.")
@@ -109,7 +112,7 @@ def _this_node(message: Message, context: Context) -> Participant:
             raise Refusal(
                 "A SuperNode refuses everything: its node config has a key that is nearly, but not, `policy`."
             )
-    _load_accepted_plugins(str(context.node_config.get("plugins", "")))
+    (load_plugins or load_accepted_plugins)(str(context.node_config.get("plugins", "")))
     preparation, named = Content.of(message).preparation, context.node_config.get("policy")
     policy = Path(str(named)).expanduser() if named else None
     # Before its sites are listed, which already reads a file as the server says.
@@ -123,7 +126,7 @@ def _this_node(message: Message, context: Context) -> Participant:
     return Participant(ClientSettings(name, sites, folder, may_pool=False, remote=True, policy=policy))
 
 
-def _load_accepted_plugins(listed: str) -> None:
+def load_accepted_plugins(listed: str) -> None:
     """Only what the site itself names: files, and the entry points of installed packages."""
     names = [name for name in listed.split(os.pathsep) if name]
     files = [name for name in names if name.endswith(".py")]
@@ -132,4 +135,5 @@ def _load_accepted_plugins(listed: str) -> None:
         load_installed_plugins(only=set(names) - set(files))
 
 
-client_app = client_app_for(_this_node)
+# It answers in the process that calls it. A SuperNode runs the relay in fl_energy.deployment instead.
+client_app = client_app_for(this_node)

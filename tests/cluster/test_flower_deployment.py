@@ -1,14 +1,9 @@
 """A SuperLink and SuperNodes on loopback, started by the shipped scripts."""
 
 import os
-import shutil
-import signal
-import subprocess
 from concurrent.futures import Future
-from contextlib import ExitStack, contextmanager, suppress
 
 import pandas as pd
-import psutil
 import pytest
 from flwr.app import Context, Message, RecordDict
 
@@ -24,55 +19,10 @@ from fl_energy.runtime.future_grid import FutureGrid
 from fl_energy.workflows.deploy import client_app, deployable, server_app
 from tests.fleet import quick_experiment, quick_run, write_fleet
 from tests.plugins.samples import TCN, TRIMMED
-from tests.processes import CLUSTER_FILES, command, environment, free_port, saved, wait_until
+from tests.processes import saved
+from tests.superlink import NEEDS_KEYS, superlink
 from tests.test_seeds import interrupt_in_seed
 
-FILES = CLUSTER_FILES / "flower"
-
-
-def stop(process):
-    with suppress(psutil.NoSuchProcess):
-        for one in [process, *psutil.Process(process.pid).children(recursive=True)]:
-            with suppress(ProcessLookupError):
-                os.kill(one.pid, signal.SIGKILL)
-    process.wait()
-
-
-@contextmanager
-def superlink(folder, nodes):
-    """Gives a function that starts a node, and one that runs an experiment file."""
-    env, port = environment(FLWR_HOME=folder, FLWR_TELEMETRY_ENABLED=0, FLWR_DISABLE_UPDATE_CHECK=1), free_port()
-    connection = f'[superlink.own]\naddress = "127.0.0.1:{port}"\nroot-certificates = "{folder}/ca.crt"\n'
-    (folder / "config.toml").write_text(f'[superlink]\ndefault = "own"\n{connection}')
-    for words in (["link", "127.0.0.1"], *(["node", name] for name in nodes)):
-        command(FILES / "credentials.sh", *words, env=env, cwd=folder)
-
-    def start(name, script, *words, **variables):
-        own = {"FLWR_HOME": folder / name, "FL_ENERGY_HOME": folder / name} | variables
-        log = stack.enter_context((folder / f"{name}.log").open("w"))
-        own_env = env | {key: str(value) for key, value in own.items()}
-        process = subprocess.Popen([FILES / script, *map(str, words)], env=own_env, cwd=folder, stdout=log, stderr=log)
-        stack.callback(stop, process)
-        return process
-
-    def start_node(name, data, registered=True, **variables):
-        if registered:
-            command("flwr", "supernode", "register", folder / f"{name}.key.pub", env=env)
-        return start(name, "supernode.sh", f"127.0.0.1:{port}", name, data, free_port(), **variables)
-
-    def run_app(file, out, count, timeout=400):
-        config = f'experiment="{file}" out="{out}" nodes={count}'
-        return command("flwr", "run", FILES / "app", "--run-config", config, "--stream", env=env, timeout=timeout)
-
-    with ExitStack() as stack:
-        link = start("link", "superlink.sh", "127.0.0.1", port)
-        wait_until(lambda: any(one.laddr.port == port for one in psutil.Process(link.pid).net_connections()))
-        yield start_node, run_app
-
-
-NEEDS_KEYS = pytest.mark.skipif(
-    not (shutil.which("openssl") and shutil.which("ssh-keygen")), reason="needs openssl and ssh-keygen"
-)
 OTHER_SCHEMES = [
     *("lstm:fedavg", "ffnn:local", "ffnn:fedadam", "ffnn:ditto", "ffnn:finetune", "ffnn:one-shot"),
     *("lightgbm:boosting", "catboost:param-averaging"),

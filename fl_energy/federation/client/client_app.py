@@ -2,14 +2,24 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 
 from flwr.app import Context, Error, Message
 from flwr.clientapp import ClientApp
 
-from fl_energy.errors import InputError
+from fl_energy.errors import InputError, Refusal
 from fl_energy.federation.client.participant import SENDS, Action, Participant
-from fl_energy.federation.protocol.messages import ERROR_CODES, UNEXPECTED_ERROR, Content, payload_bytes
+from fl_energy.federation.client.site_offers import OFFER
+from fl_energy.federation.protocol.messages import (
+    ERROR_CODES,
+    PROTOCOL,
+    UNEXPECTED_ERROR,
+    Content,
+    payload_bytes,
+    protocol_mismatch,
+    protocol_of,
+)
 from fl_energy.models.forecaster import single_threaded
 from fl_energy.runs.site_log import kind_of
 from fl_energy.training.scheduling import Training, carry_out, together
@@ -56,10 +66,19 @@ class Clients(ClientApp):
         try:
             if id(message.content) not in requests:
                 requests[id(message.content)] = Content.of(message)
-            request, participant = requests[id(message.content)], self._participant_for(message, context)
+            request = requests[id(message.content)]
+            # Before its settings are read, which another version may word otherwise.
+            if kind == OFFER and (theirs := protocol_of(request.facts)) != PROTOCOL:
+                raise Refusal(protocol_mismatch(message.metadata.dst_node_id, PROTOCOL, theirs))
+            participant = self._participant_for(message, context)
+            if kind not in self._actions:
+                name = participant.settings.name
+                raise Refusal(f"Client {name!r} knows no request {kind!r}. Install the server's fl_energy there.")
             participant.admit(request, SENDS[kind])
             work = self._actions[kind](participant.turn_to(request), request)
             content = work if isinstance(work, Content) else (yield from work)
+            if kind == OFFER:
+                content = replace(content, facts=content.facts | {"protocol": PROTOCOL})
             if participant.gate:
                 content = participant.gate.let_out(content)
             reply = Message(content.to_records(), reply_to=message)

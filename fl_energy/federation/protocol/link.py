@@ -9,11 +9,23 @@ from flwr.app import Message
 from flwr.serverapp import Grid
 
 from fl_energy.errors import DivergedError, InputError, RunError
-from fl_energy.federation.protocol.messages import ERROR_CODES, UNREACHABLE, Content, payload_bytes
+from fl_energy.federation.protocol.messages import (
+    CRASHED,
+    ERROR_CODES,
+    MESSAGE_GONE,
+    REPLY_GONE,
+    UNREACHABLE,
+    Content,
+    payload_bytes,
+)
 
 LATE = "too late"
 
 _SECONDS_BETWEEN_TRIES = 1.0
+# A SuperLink rejects a message that has expired on its way there, and with an expired one deletes its reply.
+_SECONDS_OF_GRACE = 2.0
+# Failures that may pass, and what a round that goes on without the client calls them.
+_PASSING = {MESSAGE_GONE: LATE, REPLY_GONE: LATE, UNREACHABLE: "unreachable", CRASHED: "crashed"}
 
 
 @dataclass
@@ -87,6 +99,10 @@ class Link:
 
     def _send(self, messages: Iterable[Message], deadline: float | None) -> dict[int, Message]:
         messages = list(messages)
+        if deadline is not None:
+            # Or a node that is late would go on to work through rounds that are over.
+            for message in messages:
+                message.metadata.created_at, message.metadata.ttl = time.time(), deadline + _SECONDS_OF_GRACE
         replies = self.grid.send_and_receive(messages, timeout=deadline) if messages else ()
         # Flower answers for an offline node in its own name.
         recipients = {message.metadata.message_id: message.metadata.dst_node_id for message in messages}
@@ -99,7 +115,7 @@ class Link:
 
     def _ask_lost_nodes_again(self, asked: dict[int, Message], replies: dict[int, Message]) -> None:
         until = time.monotonic() + self.wait
-        while (lost := [node for node, reply in replies.items() if _code(reply) == UNREACHABLE]) and (
+        while (lost := [node for node, reply in replies.items() if _code(reply) in _PASSING]) and (
             time.monotonic() < until
         ):
             time.sleep(_SECONDS_BETWEEN_TRIES)
@@ -117,7 +133,7 @@ class Link:
         if not optional and not (self.tolerant and others_answered):
             raise RunError(f"Client {self.clients[node]!r} failed: {cause}")
         if optional:
-            reasons = {None: LATE, UNREACHABLE: "unreachable", ERROR_CODES[DivergedError]: "diverged"}
+            reasons = {None: LATE, ERROR_CODES[DivergedError]: "diverged"} | _PASSING
             self.note_missing(node, reasons.get(code, "failed"))
         else:
             self.tally.given_up.add(node)

@@ -14,11 +14,15 @@ from fl_energy.errors import DivergedError, InputError
 from fl_energy.storage import Arrays
 from fl_energy.training.task import Task
 
+# The survey's first question and its answer name it, except in version 1.
+# Raise it when a message changes, or the default of a setting: defaults do not travel.
+PROTOCOL = 2
+
 # Error codes of our own, clear of Flower's.
 ERROR_CODES: dict[type, int] = {InputError: 100, DivergedError: 101}
 UNEXPECTED_ERROR = 102
-# Flower's own code for a node that has gone offline.
-UNREACHABLE = 5
+# Flower's own codes: for a message and a reply that are gone, a node that is offline, and a ClientApp that died.
+MESSAGE_GONE, REPLY_GONE, UNREACHABLE, CRASHED = 3, 4, 5, 8
 # The key by which Flower's strategies weigh an update.
 WEIGHT = "num-examples"
 
@@ -61,6 +65,17 @@ class Content:
                 "config": to_config_record(self.facts),
             }
         )
+
+
+def protocol_of(facts: dict[str, Any]) -> object:
+    return facts.get("protocol", 1)
+
+
+def protocol_mismatch(node_id: int, of_node: object, of_server: object) -> str:
+    return (
+        f"Node {node_id} speaks version {of_node} of fl_energy's protocol, and the server version {of_server}. "
+        "Install the same fl_energy on both."
+    )
 
 
 def to_config_record(facts: dict[str, Any]) -> ConfigRecord:

@@ -16,7 +16,7 @@ from fl_energy.data.split import calendar_cuts, refit_times
 from fl_energy.errors import InputError, listing
 from fl_energy.federation.client.site_offers import OFFER, PREPARE, PUBLISH
 from fl_energy.federation.protocol.link import Link
-from fl_energy.federation.protocol.messages import Content
+from fl_energy.federation.protocol.messages import PROTOCOL, Content, protocol_mismatch, protocol_of
 from fl_energy.runs.observer import Survey
 from fl_energy.runs.record import SiteRecord
 from fl_energy.storage import Arrays
@@ -39,11 +39,14 @@ def survey_sites(
     # Flower's runtime draws node ids at random, so order comes from the names that the nodes give.
     unnamed = Link(grid, {node_id: f"node {node_id}" for node_id in grid.get_node_ids()}, wait)
     planned = layout if layout and layout.update else None
-    request = Content(
-        facts={"preparation": preparation, "methods": list(methods)} | ({"cuts": planned.cuts} if planned else {})
-    ).to_records()
+    facts = {"protocol": PROTOCOL, "preparation": preparation, "methods": list(methods)}
+    request = Content(facts=facts | ({"cuts": planned.cuts} if planned else {})).to_records()
     replies = unnamed.exchange(Message(request, node_id, OFFER) for node_id in unnamed.clients)
     answers = {reply.metadata.src_node_id: Content.of(reply).facts for reply in replies}
+    for node_id, answer in answers.items():
+        # A node of the first version does not compare them itself.
+        if protocol_of(answer) != PROTOCOL:
+            raise InputError(protocol_mismatch(node_id, protocol_of(answer), PROTOCOL))
     in_site_order = sorted(answers, key=lambda node_id: min(answers[node_id]["sites"]))
     link = Link(grid, {node_id: answers[node_id]["client"] for node_id in in_site_order}, wait)
     offered = sorted(entry for answer in answers.values() for entry in answer["sites"].items())
@@ -73,7 +76,7 @@ def _agree(
     agreed, warnings = agree_on_layout(offers, preparation)
     if cuts := calendar_cuts([offer.extent for offer in offers.values()], preparation):
         # What a site offers follows from its training period, which has just moved.
-        again = link.ask_sites(OFFER, Content(facts={"preparation": preparation, "cuts": cuts}))
+        again = link.ask_sites(OFFER, Content(facts={"protocol": PROTOCOL, "preparation": preparation, "cuts": cuts}))
         _check_usable(again, preparation)
         offers.update({site: Offer.model_validate(offer) for site, offer in again.items()})
         agreed, warnings = agree_on_layout(offers, preparation)
