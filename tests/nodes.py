@@ -11,10 +11,10 @@ from tests.fleet import quick_experiment
 from tests.processes import saved
 
 
-def ask(node_config, message_type, content, run="abc"):
+def ask(node_config, message_type, content, run="abc", app=client_app):
     act_as_server()
     message = Message(content.to_records(), 2, message_type, group_id=run)
-    return client_app(message, Context(1, 2, {key: str(value) for key, value in node_config.items()}, RecordDict(), {}))
+    return app(message, Context(1, 2, {key: str(value) for key, value in node_config.items()}, RecordDict(), {}))
 
 
 def deploy(nodes, out, **settings):
