@@ -15,14 +15,18 @@ NEEDS_KEYS = pytest.mark.skipif(
 )
 
 
-def workers_of(home):
+def processes_of(home, program):
     """Those of the node with this FL_ENERGY_HOME."""
     found = []
     for process in psutil.process_iter():
         with suppress(psutil.Error):
-            if "fl_energy.workflows.node_worker" in process.cmdline():
+            if any(word.endswith(program) for word in process.cmdline()):
                 found += [process] if process.environ().get("FL_ENERGY_HOME") == str(home) else []
     return list(filter(is_running, found))
+
+
+def workers_of(home):
+    return processes_of(home, "fl_energy.workflows.node_worker")
 
 
 @contextmanager
@@ -76,11 +80,10 @@ def superlink(folder, nodes, host="127.0.0.1", on=lambda name: []):
         yield start_node, run_app
 
 
-def write_app(folder, code, serverapp="app:server_app", clientapp="app:client_app"):
+def write_app(folder, code):
     """A Flower app like ours, with `code` as its module `app`."""
     folder.mkdir()
     (folder / "app.py").write_text(code)
     project = (FILES / "app" / "pyproject.toml").read_text()
-    project = project.replace("fl_energy.deployment:server_app", serverapp)
-    (folder / "pyproject.toml").write_text(project.replace("fl_energy.deployment:client_app", clientapp))
+    (folder / "pyproject.toml").write_text(project.replace("fl_energy.deployment:", "app:"))
     return folder

@@ -19,8 +19,8 @@ from fl_energy.runtime.future_grid import FutureGrid
 from fl_energy.workflows.deploy import client_app, deployable, server_app
 from tests.fleet import quick_experiment, quick_run, write_fleet
 from tests.plugins.samples import TCN, TRIMMED
-from tests.processes import saved
-from tests.superlink import NEEDS_KEYS, superlink
+from tests.processes import command, environment, saved
+from tests.superlink import FILES, NEEDS_KEYS, superlink
 from tests.test_seeds import interrupt_in_seed
 
 OTHER_SCHEMES = [
@@ -94,6 +94,18 @@ def test_a_node_refuses_no_noise_a_forbidden_column_and_a_run_past_its_budget(fl
             file = saved(quick_experiment(None, **experiment), tmp_path / "e.yaml")
             assert outcome in run_app(file, tmp_path / f"run{number}", 1)
     assert fl_energy.ledger(tmp_path / "alder").epsilon == {"alder": pytest.approx(3, rel=1e-3)}
+
+
+@NEEDS_KEYS
+def test_a_key_may_have_a_sites_usual_name_and_no_path(tmp_path):
+    def make(*words, status):
+        return command(FILES / "credentials.sh", *words, env=environment(), cwd=tmp_path, status=status)
+
+    make("node", "customer_13", status=0)
+    for name in ("sub/farm", "-f", "two words"):
+        assert f"'{name}' cannot name a key" in make("node", name, status=2)
+    assert "'my_host' is no host name" in make("link", "my_host", status=2)
+    assert sorted(file.name for file in tmp_path.iterdir()) == ["customer_13.key", "customer_13.key.pub"]
 
 
 @pytest.mark.parametrize("scheme", ["pooled", "pooled-sample"])

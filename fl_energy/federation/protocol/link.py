@@ -25,7 +25,7 @@ _SECONDS_BETWEEN_TRIES = 1.0
 # A SuperLink rejects a message that has expired on its way there, and with an expired one deletes its reply.
 _SECONDS_OF_GRACE = 2.0
 # Failures that may pass, and what a round that goes on without the client calls them.
-_PASSING = {MESSAGE_GONE: LATE, REPLY_GONE: LATE, UNREACHABLE: "unreachable", CRASHED: "crashed"}
+_PASSING = {MESSAGE_GONE: "message lost", REPLY_GONE: "reply lost", UNREACHABLE: "unreachable", CRASHED: "crashed"}
 
 
 @dataclass

@@ -53,7 +53,8 @@ class WatchfulGrid:
 
     def _push(self, messages: list[Message]) -> dict[str, Message]:
         """By id, those that the SuperLink took."""
-        return {key: one for key, one in zip(self._grid.push_messages(messages), messages, strict=False) if key}
+        taken = set(self._grid.push_messages(messages))
+        return {one.metadata.message_id: one for one in messages if one.metadata.message_id in taken}
 
     def _probe(self, waiting: dict[str, Message]) -> dict[str, str]:
         asked = {one.metadata.dst_node_id: key for key, one in waiting.items()}

@@ -1,0 +1,52 @@
+from dataclasses import replace
+
+import pytest
+
+from fl_energy import InputError
+from fl_energy.federation.client import client_app
+from fl_energy.federation.client.site_offers import OFFER
+from fl_energy.federation.protocol.messages import PROTOCOL, Content
+from fl_energy.federation.server import survey
+from fl_energy.workflows.node_worker import answer
+from tests.fleet import quick_experiment
+from tests.nodes import ask, deploy
+
+
+@pytest.fixture
+def node(fleet, tmp_path, monkeypatch):
+    monkeypatch.setenv("FL_ENERGY_HOME", str(tmp_path / "home"))
+    return {"data": fleet / "site0.csv"}
+
+
+def mismatch(of_node, of_server):
+    return f"Node 2 speaks version {of_node} of fl_energy's protocol, and the server version {of_server}. Install"
+
+
+def test_a_node_refuses_a_later_server_before_it_reads_the_settings(node):
+    request = Content(facts={"protocol": PROTOCOL + 1, "preparation": {"of": "the future"}})
+    assert mismatch(PROTOCOL, PROTOCOL + 1) in ask(node, OFFER, request).error.reason
+
+
+def test_a_node_refuses_a_server_that_names_no_version(node):
+    request = Content(facts={"preparation": quick_experiment(None).preparation()})
+    assert mismatch(PROTOCOL, 1) in ask(node, OFFER, request).error.reason
+
+
+def test_a_run_stops_at_the_survey_and_names_both_versions(node, tmp_path, monkeypatch):
+    monkeypatch.setattr(survey, "PROTOCOL", PROTOCOL + 1)
+    with pytest.raises(InputError, match=mismatch(PROTOCOL, PROTOCOL + 1)):
+        deploy([node], tmp_path / "run", data__kind="load")
+
+
+def test_the_server_refuses_a_node_that_names_no_version(node, tmp_path, monkeypatch):
+    def unnamed(content, facts):
+        return replace(content, facts={key: value for key, value in facts.items() if key != "protocol"})
+
+    monkeypatch.setattr(client_app, "replace", unnamed)
+    with pytest.raises(InputError, match=mismatch(1, PROTOCOL)):
+        deploy([node], tmp_path / "run", data__kind="load")
+
+
+def test_a_request_that_the_node_does_not_know_is_refused_by_name(node):
+    request = Content(facts={"preparation": quick_experiment(None).preparation()})
+    assert "Client 'alder' knows no request 'query.novel'" in ask(node, "query.novel", request, app=answer).error.reason
