@@ -57,3 +57,17 @@ def stop(process):
             with suppress(ProcessLookupError):
                 os.kill(one.pid, signal.SIGKILL)
     process.wait()
+
+
+def processes_of(home, program):
+    """Those of the node with this FL_ENERGY_HOME."""
+    found = []
+    for process in psutil.process_iter():
+        with suppress(psutil.Error):
+            if any(word.endswith(program) for word in process.cmdline()):
+                found += [process] if process.environ().get("FL_ENERGY_HOME") == str(home) else []
+    return list(filter(is_running, found))
+
+
+def workers_of(home):
+    return processes_of(home, "fl_energy.workflows.node_worker")

@@ -2,31 +2,17 @@
 
 import shutil
 import subprocess
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, contextmanager
 
 import psutil
 import pytest
 
-from tests.processes import CLUSTER_FILES, command, environment, free_port, is_running, stop, wait_until
+from tests.processes import CLUSTER_FILES, command, environment, free_port, is_running, stop, wait_until, workers_of
 
 FILES = CLUSTER_FILES / "flower"
 NEEDS_KEYS = pytest.mark.skipif(
     not (shutil.which("openssl") and shutil.which("ssh-keygen")), reason="needs openssl and ssh-keygen"
 )
-
-
-def processes_of(home, program):
-    """Those of the node with this FL_ENERGY_HOME."""
-    found = []
-    for process in psutil.process_iter():
-        with suppress(psutil.Error):
-            if any(word.endswith(program) for word in process.cmdline()):
-                found += [process] if process.environ().get("FL_ENERGY_HOME") == str(home) else []
-    return list(filter(is_running, found))
-
-
-def workers_of(home):
-    return processes_of(home, "fl_energy.workflows.node_worker")
 
 
 @contextmanager
@@ -70,8 +56,8 @@ def superlink(folder, nodes, host="127.0.0.1", on=lambda name: []):
             flwr("supernode", "register", folder / "link" / f"{name}.key.pub")
         return start(name, FILES / "supernode.sh", f"{host}:{port}", name, data, free_port(), **variables)
 
-    def run_app(file, out, count, timeout=400, app=FILES / "app"):
-        config = f'experiment="{file}" out="{out}" nodes={count}'
+    def run_app(file, out, count, timeout=400, app=FILES / "app", task="run"):
+        config = f'experiment="{file}" out="{out}" nodes={count} task="{task}"'
         return flwr("run", app, "--run-config", config, "--stream", timeout=timeout)
 
     with ExitStack() as stack:

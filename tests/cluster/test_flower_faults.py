@@ -13,8 +13,8 @@ from flwr.common.constant import HEARTBEAT_DEFAULT_INTERVAL, HEARTBEAT_PATIENCE
 import fl_energy
 from tests.fleet import quick_experiment, quick_run, write_fleet
 from tests.namespaces import NEEDS_ROOT, machines
-from tests.processes import command, environment, saved, wait_until
-from tests.superlink import NEEDS_KEYS, processes_of, superlink, workers_of
+from tests.processes import command, environment, processes_of, saved, wait_until, workers_of
+from tests.superlink import NEEDS_KEYS, superlink
 
 pytestmark = [pytest.mark.slow, pytest.mark.by_hand, NEEDS_KEYS]
 SITES = ("customer_13", "birch")

@@ -101,6 +101,13 @@ def test_a_tolerant_round_goes_on_and_says_why(node, mishap):
     assert line.tally.missed == {"mill": {MISHAPS[mishap]: [0]}} and node.taken.count("train") == 1
 
 
+@pytest.mark.parametrize(("crashes", "answers"), [(1, 1), (2, 0)])
+def test_an_insistent_link_gives_an_optional_message_a_second_try_and_no_third(node, crashes, answers):
+    node.mishaps, line = [app_crashes] * crashes, node.link(tolerant=True, insistent=True)
+    assert len(line.exchange(node.asking(), optional=True, deadline=60)) == answers
+    assert node.taken.count("train") == 2 and len(line.tally.missed) == 1 - answers
+
+
 def test_an_app_that_always_crashes_stops_the_run_after_the_wait(node):
     node.mishaps = [app_crashes] * 100
     with pytest.raises(RunError, match="Client 'mill' failed: ClientApp stopped responding"):

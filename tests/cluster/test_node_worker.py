@@ -21,8 +21,7 @@ from fl_energy.runtime.flower_internals import act_as_server
 from fl_energy.runtime.superlink import PROBE, relay
 from tests.fleet import quick_experiment
 from tests.nodes import ask
-from tests.processes import command, environment, is_running, wait_until
-from tests.superlink import workers_of
+from tests.processes import command, environment, is_running, wait_until, workers_of
 
 pytestmark = pytest.mark.slow
 ECHO = "tests.cluster.echo_worker"

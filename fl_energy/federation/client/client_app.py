@@ -68,7 +68,7 @@ class Clients(ClientApp):
                 requests[id(message.content)] = Content.of(message)
             request = requests[id(message.content)]
             # Before its settings are read, which another version may word otherwise.
-            if kind == OFFER and (theirs := protocol_of(request.facts)) != PROTOCOL:
+            if (kind == OFFER or "protocol" in request.facts) and (theirs := protocol_of(request.facts)) != PROTOCOL:
                 raise Refusal(protocol_mismatch(message.metadata.dst_node_id, PROTOCOL, theirs))
             participant = self._participant_for(message, context)
             if kind not in self._actions:

@@ -55,6 +55,8 @@ class Link:
     # Whether the work goes on without a client that fails.
     tolerant: bool = False
     tally: Tally = field(default_factory=Tally)
+    # Whether a lost message gets a second try even where its answer is optional, as no later round makes up for it.
+    insistent: bool = False
 
     def subset(self, names: Collection[str]) -> "Link":
         return replace(self, clients={node_id: name for node_id, name in self.clients.items() if name in names})
@@ -83,6 +85,8 @@ class Link:
         replies = self._send(asked.values(), deadline)
         if not optional:
             self._ask_lost_nodes_again(asked, replies)
+        elif self.insistent:
+            replies |= self._send(_lost_ones(asked, replies), deadline)
         self.tally.bytes_down += sum(map(payload_bytes, asked.values()))
         self.tally.bytes_up += sum(map(payload_bytes, replies.values()))
 
@@ -115,13 +119,9 @@ class Link:
 
     def _ask_lost_nodes_again(self, asked: dict[int, Message], replies: dict[int, Message]) -> None:
         until = time.monotonic() + self.wait
-        while (lost := [node for node, reply in replies.items() if _code(reply) in _PASSING]) and (
-            time.monotonic() < until
-        ):
+        while (lost := _lost_ones(asked, replies)) and time.monotonic() < until:
             time.sleep(_SECONDS_BETWEEN_TRIES)
-            replies |= self._send(
-                (Message(asked[node].content, node, asked[node].metadata.message_type) for node in lost), None
-            )
+            replies |= self._send(lost, None)
 
     def _judge_failure(self, node: int, reply: Message | None, optional: bool, others_answered: bool) -> None:
         code, cause = _code(reply), reply.error.reason if reply else "it did not answer."
@@ -146,6 +146,12 @@ def by_site(replies: Iterable[Content]) -> dict[str, Any]:
 
 def _code(reply: Message | None) -> int | None:
     return reply.error.code if reply is not None and reply.has_error() else None
+
+
+def _lost_ones(asked: dict[int, Message], replies: dict[int, Message]) -> list[Message]:
+    """As new messages, since a SuperLink takes each only once."""
+    lost = (node for node, reply in replies.items() if _code(reply) in _PASSING)
+    return [Message(asked[node].content, node, asked[node].metadata.message_type) for node in lost]
 
 
 class NamingTheRun:
