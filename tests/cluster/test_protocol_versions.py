@@ -1,14 +1,20 @@
+from concurrent.futures import Future
 from dataclasses import replace
 
 import pytest
+from flwr.app import Context, RecordDict
 
 from fl_energy import InputError
 from fl_energy.federation.client import client_app
 from fl_energy.federation.client.site_offers import OFFER
+from fl_energy.federation.protocol.link import NamingTheRun
 from fl_energy.federation.protocol.messages import PROTOCOL, Content
-from fl_energy.federation.server import survey
+from fl_energy.federation.server import neighbour_sums, survey
+from fl_energy.runs.paths import RunPaths
+from fl_energy.runtime.flower_internals import act_as_server
+from fl_energy.runtime.future_grid import FutureGrid
 from fl_energy.workflows.node_worker import answer
-from tests.fleet import quick_experiment
+from tests.fleet import prepared_sites, quick_experiment
 from tests.nodes import ask, deploy
 
 
@@ -50,3 +56,19 @@ def test_the_server_refuses_a_node_that_names_no_version(node, tmp_path, monkeyp
 def test_a_request_that_the_node_does_not_know_is_refused_by_name(node):
     request = Content(facts={"preparation": quick_experiment(None).preparation()})
     assert "Client 'alder' knows no request 'query.novel'" in ask(node, "query.novel", request, app=answer).error.reason
+
+
+def test_the_mornings_sum_has_no_survey_and_compares_versions_too(node, fleet, tmp_path, monkeypatch):
+    experiment = quick_experiment(fleet, features__neighbours=True, features__fewest_neighbours=3)
+    layout, _ = prepared_sites(experiment)
+
+    def host(messages):
+        replies, config = Future(), {"data": str(node["data"])}
+        replies.set_result([answer(one, Context(1, 2, config, RecordDict(), {})) for one in messages])
+        return replies
+
+    grid = NamingTheRun(FutureGrid([host]), "abc")
+    monkeypatch.setattr(neighbour_sums, "PROTOCOL", PROTOCOL + 1)
+    act_as_server()
+    with pytest.raises(InputError, match=mismatch(PROTOCOL, PROTOCOL + 1)):
+        neighbour_sums.sum_newest(grid, experiment.preparation(), layout, RunPaths(tmp_path), deadline=60)

@@ -18,7 +18,7 @@ from fl_energy.data.sketch import width_for
 from fl_energy.errors import InputError, listing
 from fl_energy.federation.client.site_neighbours import COUNT, GIVE, KEEP, PLACE, SKETCH, SPAN
 from fl_energy.federation.protocol.link import Link
-from fl_energy.federation.protocol.messages import Content
+from fl_energy.federation.protocol.messages import PROTOCOL, Content
 from fl_energy.federation.protocol.secure_sum import SecureSums, Total
 from fl_energy.federation.server.neighbour_groups import needs_parting, on_the_globe, regions_of
 from fl_energy.runs.observer import Survey
@@ -85,13 +85,14 @@ def sum_newest(grid: Grid, preparation: Preparation, layout: Layout, paths: RunP
     """After a run: the readings since the last sum, of the clients that answer. No slot is summed twice."""
     facts = {"preparation": preparation.with_data(start=None, end=None), "layout": layout}
     unnamed, request = (
-        Link(grid, {node: f"node {node}" for node in grid.get_node_ids()}, tolerant=True),
-        Content(facts=facts),
+        Link(grid, {node: f"node {node}" for node in grid.get_node_ids()}, tolerant=True, insistent=True),
+        Content(facts=facts | {"protocol": PROTOCOL}),
     )
     asking = [Message(request.to_records(), node, SPAN) for node in unnamed.clients]
     replies = unnamed.exchange(asking, optional=True, deadline=deadline)
     answers = {reply.metadata.src_node_id: Content.of(reply).facts for reply in replies}
-    link = Link(grid, {node: one["client"] for node, one in answers.items() if one["spans"]}, tolerant=True)
+    named = {node: one["client"] for node, one in answers.items() if one["spans"]}
+    link = Link(grid, named, tolerant=True, insistent=True)
     regions, fewest, results = load_regions(paths), preparation.features.fewest_neighbours, []
     spans = {one["client"]: one["spans"] for one in answers.values() if one["spans"]}
     for number, region in enumerate(regions):
