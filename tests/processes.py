@@ -1,11 +1,15 @@
 """Commands as a user runs them, in processes of their own."""
 
 import os
+import signal
 import socket
 import subprocess
 import sys
 import time
+from contextlib import suppress
 from pathlib import Path
+
+import psutil
 
 CLUSTER_FILES = Path(__file__).parents[1] / "cluster"
 
@@ -37,3 +41,33 @@ def wait_until(condition, seconds=120):
 def saved(experiment, path):
     path.write_text(experiment.model_dump_json())
     return path
+
+
+def is_running(process):
+    try:
+        return process.is_running() and process.status() != psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return False
+
+
+def stop(process):
+    """With all its children."""
+    with suppress(psutil.NoSuchProcess):
+        for one in [process, *psutil.Process(process.pid).children(recursive=True)]:
+            with suppress(ProcessLookupError):
+                os.kill(one.pid, signal.SIGKILL)
+    process.wait()
+
+
+def processes_of(home, program):
+    """Those of the node with this FL_ENERGY_HOME."""
+    found = []
+    for process in psutil.process_iter():
+        with suppress(psutil.Error):
+            if any(word.endswith(program) for word in process.cmdline()):
+                found += [process] if process.environ().get("FL_ENERGY_HOME") == str(home) else []
+    return list(filter(is_running, found))
+
+
+def workers_of(home):
+    return processes_of(home, "fl_energy.workflows.node_worker")

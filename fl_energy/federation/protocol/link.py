@@ -9,11 +9,23 @@ from flwr.app import Message
 from flwr.serverapp import Grid
 
 from fl_energy.errors import DivergedError, InputError, RunError
-from fl_energy.federation.protocol.messages import ERROR_CODES, UNREACHABLE, Content, payload_bytes
+from fl_energy.federation.protocol.messages import (
+    CRASHED,
+    ERROR_CODES,
+    MESSAGE_GONE,
+    REPLY_GONE,
+    UNREACHABLE,
+    Content,
+    payload_bytes,
+)
 
 LATE = "too late"
 
 _SECONDS_BETWEEN_TRIES = 1.0
+# A SuperLink rejects a message that has expired on its way there, and with an expired one deletes its reply.
+_SECONDS_OF_GRACE = 2.0
+# Failures that may pass, and what a round that goes on without the client calls them.
+_PASSING = {MESSAGE_GONE: "message lost", REPLY_GONE: "reply lost", UNREACHABLE: "unreachable", CRASHED: "crashed"}
 
 
 @dataclass
@@ -43,6 +55,8 @@ class Link:
     # Whether the work goes on without a client that fails.
     tolerant: bool = False
     tally: Tally = field(default_factory=Tally)
+    # Whether a lost message gets a second try even where its answer is optional, as no later round makes up for it.
+    insistent: bool = False
 
     def subset(self, names: Collection[str]) -> "Link":
         return replace(self, clients={node_id: name for node_id, name in self.clients.items() if name in names})
@@ -71,6 +85,8 @@ class Link:
         replies = self._send(asked.values(), deadline)
         if not optional:
             self._ask_lost_nodes_again(asked, replies)
+        elif self.insistent:
+            replies |= self._send(_lost_ones(asked, replies), deadline)
         self.tally.bytes_down += sum(map(payload_bytes, asked.values()))
         self.tally.bytes_up += sum(map(payload_bytes, replies.values()))
 
@@ -87,6 +103,10 @@ class Link:
 
     def _send(self, messages: Iterable[Message], deadline: float | None) -> dict[int, Message]:
         messages = list(messages)
+        if deadline is not None:
+            # Or a node that is late would go on to work through rounds that are over.
+            for message in messages:
+                message.metadata.created_at, message.metadata.ttl = time.time(), deadline + _SECONDS_OF_GRACE
         replies = self.grid.send_and_receive(messages, timeout=deadline) if messages else ()
         # Flower answers for an offline node in its own name.
         recipients = {message.metadata.message_id: message.metadata.dst_node_id for message in messages}
@@ -99,13 +119,9 @@ class Link:
 
     def _ask_lost_nodes_again(self, asked: dict[int, Message], replies: dict[int, Message]) -> None:
         until = time.monotonic() + self.wait
-        while (lost := [node for node, reply in replies.items() if _code(reply) == UNREACHABLE]) and (
-            time.monotonic() < until
-        ):
+        while (lost := _lost_ones(asked, replies)) and time.monotonic() < until:
             time.sleep(_SECONDS_BETWEEN_TRIES)
-            replies |= self._send(
-                (Message(asked[node].content, node, asked[node].metadata.message_type) for node in lost), None
-            )
+            replies |= self._send(lost, None)
 
     def _judge_failure(self, node: int, reply: Message | None, optional: bool, others_answered: bool) -> None:
         code, cause = _code(reply), reply.error.reason if reply else "it did not answer."
@@ -117,7 +133,7 @@ class Link:
         if not optional and not (self.tolerant and others_answered):
             raise RunError(f"Client {self.clients[node]!r} failed: {cause}")
         if optional:
-            reasons = {None: LATE, UNREACHABLE: "unreachable", ERROR_CODES[DivergedError]: "diverged"}
+            reasons = {None: LATE, ERROR_CODES[DivergedError]: "diverged"} | _PASSING
             self.note_missing(node, reasons.get(code, "failed"))
         else:
             self.tally.given_up.add(node)
@@ -130,6 +146,12 @@ def by_site(replies: Iterable[Content]) -> dict[str, Any]:
 
 def _code(reply: Message | None) -> int | None:
     return reply.error.code if reply is not None and reply.has_error() else None
+
+
+def _lost_ones(asked: dict[int, Message], replies: dict[int, Message]) -> list[Message]:
+    """As new messages, since a SuperLink takes each only once."""
+    lost = (node for node, reply in replies.items() if _code(reply) in _PASSING)
+    return [Message(asked[node].content, node, asked[node].metadata.message_type) for node in lost]
 
 
 class NamingTheRun:
