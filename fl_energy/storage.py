@@ -98,15 +98,19 @@ class Snapshot:
         groups = {name.removeprefix(prefix): arrays for name, arrays in self.groups.items() if name.startswith(prefix)}
         return Snapshot(groups, self.facts[key])
 
-    def save(self, path: Path) -> None:
+    def as_bytes(self) -> bytes:
         tensors = {
             f"{group}/{name}": np.asarray(array, order="C")
             for group, arrays in self.groups.items()
             for name, array in arrays.items()
         }
         facts = json.dumps({"format_version": FORMAT_VERSION, **self.facts})
+        return safetensors.numpy.save(tensors, metadata={"fl_energy": facts})
+
+    def save(self, path: Path) -> None:
+        content = self.as_bytes()
         with replacing(path) as scratch:
-            scratch.write_bytes(safetensors.numpy.save(tensors, metadata={"fl_energy": facts}))
+            scratch.write_bytes(content)
 
     @classmethod
     def load(cls, path: Path) -> "Snapshot":

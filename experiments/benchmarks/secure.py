@@ -14,16 +14,23 @@ import fl_energy
 from fl_energy.runs.recorder import Recorder
 
 WINDOWS = 256
+# With a deadline, a round must survive dropouts, for which the clients deal shares.
+VARIANTS: dict[str, dict] = {
+    "plain": {},
+    "secure": {"federation.secure": True},
+    "secure with a deadline": {"federation.secure": True, "federation.deadline": 600},
+}
 
 
-def measure(folder: Path, secure: bool) -> str:
-    ends, settings = [], {"federation.secure": secure, "out": folder / f"secure-{secure}"}
+def measure(folder: Path, variant: str, rounds: int) -> str:
+    ends, settings = [], VARIANTS[variant] | {"federation.rounds": rounds, "out": folder / variant}
     with mock.patch.object(Recorder, "on_round", lambda *_: ends.append(time.perf_counter())):
         run = fl_energy.run(experiment_on(folder, WINDOWS), settings, quiet=True)
     result = run.methods["lstm:fedavg"]
+    megabytes = (result["bytes_up"] + result["bytes_down"]) / result["rounds"] / 1e6
     return (
         f"{median(later - one for one, later in pairwise(ends)):.2f} s a round, "
-        f"{(result['bytes_up'] + result['bytes_down']) / 1e6:.0f} MB, validation nRMSE {result['validation_nrmse']:.6f}"
+        f"{megabytes:.1f} MB a round, validation nRMSE {result['validation_nrmse']:.6f}"
     )
 
 
@@ -31,5 +38,6 @@ if __name__ == "__main__":
     for sites in map(int, sys.argv[1:] or (100, 1000)):
         with tempfile.TemporaryDirectory() as scratch:
             write_fleet(Path(scratch) / "data", sites, WINDOWS)
-            for secure in (False, True):
-                print(f"{sites} sites, {'secure' if secure else 'plain'}: {measure(Path(scratch), secure)}", flush=True)
+            for variant in VARIANTS:
+                measured = measure(Path(scratch), variant, rounds=16 if sites <= 100 else 4)
+                print(f"{sites} sites, {variant}: {measured}", flush=True)

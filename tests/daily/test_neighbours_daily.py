@@ -82,7 +82,7 @@ def test_nodes_get_the_mornings_mean_by_a_secure_sum(run, nodes, tmp_path, capsy
 
     morning("2023-02-05", nodes)
     morning("2023-02-06", nodes[1:])
-    with pytest.raises(RunError, match="only 2 of .* it takes 3"):
+    with pytest.raises(RunError, match=r"only 2 of .* it takes 3"):
         morning("2023-02-07", nodes[2:])
     morning("2023-02-08", nodes)
     assert main(["ledger"]) == 0 and "the sum of their scaled readings" in capsys.readouterr().out

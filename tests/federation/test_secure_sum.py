@@ -186,3 +186,24 @@ def test_the_largest_terms_do_not_wrap_and_larger_ones_are_an_error(count, sign)
 def test_a_mask_is_chacha20s_key_stream():
     """The first test vector of RFC 8439, A.1."""
     assert masks.mask(bytes(32), 2).tobytes().hex() == "76b8e0ada0f13d90405d6ae55386bd28"
+
+
+@pytest.mark.parametrize("stage", [None, TERM, UNMASK])
+def test_where_all_must_remain_no_shares_are_dealt_and_a_dropout_gives_no_sum(tmp_path, stage):
+    fleet = Fleet(tmp_path, terms_of(4), stage and {0: stage})
+    fleet.sums.least_share = 1
+    total = fleet.total()
+    assert [reply.facts["dealt"]["boxes"] for *_, reply in fleet.told(DEAL)] == [[]] * 4
+    if stage:
+        assert total is None and not fleet.told(REVEAL)
+    else:
+        np.testing.assert_allclose(total.values, fleet.terms.sum(0), atol=1e-6)
+
+
+def test_a_simulated_client_whose_secrets_were_cut_off_starts_afresh(tmp_path):
+    fleet = Fleet(tmp_path, terms_of(3))
+    fleet.total()
+    file = fleet.clients[0].paths.sum_secrets("c0")
+    file.write_bytes(file.read_bytes()[:40])
+    fleet.restart_server()
+    np.testing.assert_allclose(fleet.total("two").values, fleet.terms.sum(0), atol=1e-6)

@@ -64,7 +64,7 @@ class Gate:
             self.permissions.refuse(
                 "regroup",
                 "its readings of these times were in a sum with other members, scaling or step, and the two sums could "
-                "be differenced. Keep the sites and --train as they were, or give a later --start.",
+                "be differenced. Keep the sites and --train as they were, or give a later data.start.",
             )
 
     def discretion(self, asked: Discretion, features: SiteFeatures, origins: np.ndarray) -> Discretion:

@@ -26,6 +26,11 @@ class Ring:
         return [other % self.size for other in range(place - self._reach, place + self._reach + 1)]
 
     @property
+    def survives_dropouts(self) -> bool:
+        """Where all must remain, nothing is ever recovered, and so no shares are dealt."""
+        return self.quorum < self.size
+
+    @property
     def shares_needed(self) -> int:
         """In a large ring, half of those that a circle can expect to have left at the quorum."""
         if self.size <= _ALL_PAIRS_UP_TO:

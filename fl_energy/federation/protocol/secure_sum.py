@@ -123,7 +123,8 @@ class SecureSums:
         return fresh
 
     def _offer(self, to_come: _Sum, place: int) -> dict[str, Any]:
-        channels = [self._channels.get(to_come.nodes[other]) for other in to_come.ring.circle(place)]
+        holders = to_come.ring.circle(place) if to_come.ring.survives_dropouts else []
+        channels = [self._channels.get(to_come.nodes[other]) for other in holders]
         return {"id": to_come.id, "ring": vars(to_come.ring), "place": place, "channels": channels}
 
     def _unmasked(self, current: _Sum, uploads: dict[int, np.ndarray], turn: str, optional: bool) -> np.ndarray | None:

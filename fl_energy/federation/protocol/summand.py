@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from fl_energy.errors import Refusal
+from fl_energy.errors import InputError, Refusal
 from fl_energy.federation.protocol import masks
 from fl_energy.federation.protocol.fixed_point import encoded
 from fl_energy.federation.protocol.masks import SHARE_BYTES, as_bytes, as_text
@@ -24,7 +24,7 @@ class Summand:
 
     def __init__(self, file: Path, durable: bool = True) -> None:
         self._file, self._durable = file, durable
-        self._state = Snapshot.load(file) if file.exists() else Snapshot(facts={"sums": {}, "turns": {}})
+        self._state = self._stored() or Snapshot(facts={"sums": {}, "turns": {}})
         self._sums: dict[str, dict[str, Any]] = self._state.facts["sums"]
 
     def greet(self) -> str:
@@ -47,6 +47,8 @@ class Summand:
             self._save()
         own, ring = self._sum(sum_id)
         key, circle, channel = as_bytes(own["key"]), ring.circle(own["place"]), self._channel
+        if not ring.survives_dropouts:
+            return {"key": as_text(masks.public_key(key)), "boxes": []}
         shares = (masks.shares_of(one, len(circle), ring.shares_needed) for one in (key, as_bytes(own["seed"])))
         boxes = [
             masks.sealed(channel, as_bytes(peer), of_key + of_seed, box_address(sum_id, own["place"], holder))
@@ -122,11 +124,24 @@ class Summand:
             raise LookupError("no secrets were dealt for this sum")
         return self._sums[sum_id], Ring(*self._sums[sum_id]["ring"])
 
+    def _stored(self) -> Snapshot | None:
+        try:
+            return Snapshot.load(self._file) if self._file.exists() else None
+        except InputError:
+            if self._durable:
+                raise
+            # Cut off while it was written. Without its secrets, no mask can be used again.
+            return None
+
     def _save(self) -> None:
         self._file.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
-        self._state.save(self._file)
         if self._durable:
+            self._state.save(self._file)
             make_durable(self._file)
+        else:
+            # A file that replaces another makes some file systems wait for the disk.
+            self._file.unlink(missing_ok=True)
+            self._file.write_bytes(self._state.as_bytes())
 
 
 def _as_bits(places: Collection[int]) -> str:
