@@ -64,7 +64,8 @@ class InputColumns:
     def _of_the_past(self) -> list[np.ndarray]:
         covariates = {name: self.weather.series.covariates[name] for name in self.weather.layout.past_only}
         own = self.profile.target.scale(self.filled)
-        others = past_columns(self.weather.series.neighbour_means(), own) if self.weather.layout.neighbours else []
+        means = self.weather.layout.neighbours
+        others = past_columns(self.weather.series.neighbour_means()[:means], own) if means else []
         return [own, *self._scaled(covariates), *others]
 
     def _of_leads(self, weather: dict[str, np.ndarray], positions: np.ndarray, newest: np.ndarray) -> list[np.ndarray]:

@@ -7,7 +7,7 @@ import numpy as np
 
 from fl_energy.config.values import CalendarTerm, Section
 from fl_energy.data.history import HISTORY_WIDTH
-from fl_energy.data.shared_means import PAST_WIDTH
+from fl_energy.data.shared_means import COLUMNS_A_MEAN
 from fl_energy.data.split import Cuts
 
 HISTORY = "earlier days and weeks"
@@ -60,7 +60,8 @@ class Layout(Section):
     # Digests of the sites' names, where a model is told which site it is at.
     sites: list[str] = []
     update: Update | None = None
-    neighbours: bool = False
+    # How many of the neighbours' means a model sees.
+    neighbours: int = 0
 
     @property
     def weather(self) -> list[str]:
@@ -77,12 +78,12 @@ class Layout(Section):
 
     @property
     def past_width(self) -> int:
-        return 1 + self._width(self.past_only) + PAST_WIDTH * self.neighbours + self.ahead_width
+        return 1 + self._width(self.past_only) + COLUMNS_A_MEAN * self.neighbours + self.ahead_width
 
     def input_groups(self) -> dict[str, list[int]]:
         """The columns of a window that belong together, by a name for people."""
         past = [("the target's past", 1), *((name, self._width([name])) for name in self.past_only)]
-        past.append((NEIGHBOURS, PAST_WIDTH * self.neighbours))
+        past.append((NEIGHBOURS, COLUMNS_A_MEAN * self.neighbours))
         # Within a site, its number never varies.
         return {name: columns for name, columns in _columns_of(past + self._ahead_groups()).items() if name != SITE}
 

@@ -15,7 +15,7 @@ from fl_energy.data.columns import match_column
 from fl_energy.data.covariates import Quantities, join_covariates
 from fl_energy.data.outlook import Outlook
 from fl_energy.data.reading.table import Table
-from fl_energy.data.shared_means import NeighbourMean
+from fl_energy.data.shared_means import MOST_MEANS, NeighbourMean
 from fl_energy.data.sources import Findings, find_target, read_readings, read_weather, zone_of
 from fl_energy.data.target import ClockedTarget, clock_target
 from fl_energy.data.timetable import reach_of
@@ -65,9 +65,9 @@ class SiteSeries:
         return replace(self, times=clock, length=length, measured=measured, covariates=covariates)
 
     def neighbour_means(self) -> np.ndarray:
-        """The region's and the group's, by step: what the others had read when that step's own reading came."""
+        """The region's first, by step: what the others had read when that step's own reading came."""
         if self.neighbours is None:
-            return np.full((2, len(self.times)), np.nan)
+            return np.full((MOST_MEANS, len(self.times)), np.nan)
         return self.neighbours.at(self.times, self.findings.convention)
 
     def local_times(self) -> pd.DatetimeIndex:

@@ -1,7 +1,7 @@
 """Means of the other sites' scaled readings, on a clock that they share, and the inputs that follow from them."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Self
 
@@ -11,7 +11,9 @@ import pandas as pd
 from fl_energy.config.values import Convention, Section
 from fl_energy.data.clock import microseconds
 
-PAST_WIDTH = 6
+COLUMNS_A_MEAN = 3
+# A site's region, its own group, and the two other groups that are nearest to it.
+MOST_MEANS = 4
 # In units of the training range. One broken meter then moves the mean only so far.
 _LIMITS = (-0.5, 1.5)
 
@@ -52,13 +54,13 @@ class Slots(Section):
 class NeighbourMean:
     slots: Slots
     first: int
-    # By slot: a row for the region, and one for the site's own group within it. NaN where it is withheld.
+    # By slot, a row for each of the site's means. NaN where it is withheld.
     values: np.ndarray
 
     @classmethod
     def of_others(cls, slots: Slots, first: int, own: np.ndarray, totals: np.ndarray, counts: np.ndarray) -> Self:
-        """`totals` and `counts` have those two rows. The site's `own` term is in them where its group has a count."""
-        own = np.where(counts[1] > 0, own, np.nan)
+        """The site's `own` term is in the first two rows of `totals` and `counts`, where its group has a count."""
+        own = np.where((counts[1] > 0) & (np.arange(len(counts)) < 2)[:, None], own, np.nan)
         others = counts - ~np.isnan(own)
         means = (totals - np.nan_to_num(own)) / np.where(others > 0, others, np.nan)
         return cls(slots, first, means.astype(np.float32))
@@ -71,17 +73,26 @@ class NeighbourMean:
         return NeighbourMean(self.slots, self.first, np.hstack([kept, later.values])) if kept.size else later
 
 
+def sums_seen(sums: Mapping[int, np.ndarray], groups: Sequence[int]) -> np.ndarray:
+    """From each group's total and count by slot: the totals and the counts behind a site's means.
+
+    `groups` are its own, and then the nearest. One that has no sum counts as empty.
+    """
+    whole = np.sum(list(sums.values()), axis=0)
+    seen = [whole, *(sums.get(group, 0 * whole) for group in groups)]
+    return np.stack(seen + [0 * whole] * (MOST_MEANS - len(seen)), axis=1)
+
+
 def past_columns(means: np.ndarray, own: np.ndarray) -> list[np.ndarray]:
     """Each mean, its last change, and its distance from the site's own reading.
 
-    Where the group's is withheld the region's stands in, and for that the site's own reading.
+    Where a group's is withheld the region's stands in, and for that the site's own reading.
     """
-    columns, known = [], own
-    change = np.zeros(len(own))
-    for mean in means:
-        known, latest = np.where(np.isnan(mean), known, mean), np.diff(mean, prepend=np.nan)
-        change = np.where(np.isnan(latest), change, latest)
-        columns += [known, change, known - own]
+    columns, changes = [], np.diff(means, prepend=np.nan)
+    region, of_region = np.where(np.isnan(means[0]), own, means[0]), np.nan_to_num(changes[0])
+    for mean, change in zip(means, changes, strict=True):
+        known = np.where(np.isnan(mean), region, mean)
+        columns += [known, np.where(np.isnan(change), of_region, change), known - own]
     return columns
 
 

@@ -16,11 +16,17 @@ class Region(Section):
     """Each of its groups of clients has sums of its own. The region's mean is made of those alone."""
 
     groups: list[list[str]]
+    # By client: the numbers of the other groups that are nearest to it.
+    nearest: dict[str, list[int]]
     slots: Slots
     # The first slot that no sum has had.
     until: int
     # What the server has had of each client, to form the groups.
     formed_by: Literal["coordinates", "sketches"] | None = None
+
+    def groups_seen_by(self, client: str) -> tuple[int, ...]:
+        """Its own first."""
+        return next(number for number, group in enumerate(self.groups) if client in group), *self.nearest[client]
 
     @property
     def clients(self) -> list[str]:

@@ -56,6 +56,19 @@ def test_an_update_keeps_the_neighbours_and_the_model_without_them(run, tmp_path
         fl_energy.neighbours(run)
 
 
+@pytest.mark.by_hand
+def test_a_fleet_that_has_grown_into_groups_keeps_its_inputs_and_a_new_run_sees_each_group(run, tmp_path):
+    table = TABLE.join([fronts(7, seed, f"new{seed}") for seed in (1, 2)])
+    data = written(table, tmp_path / "data")
+    updated = fl_energy.update(run, data, out=tmp_path / "updated", quiet=True)
+    fresh = run_among(data, tmp_path / "fresh", methods=[METHOD], federation__rounds=1)
+    assert [one.record["layout"]["neighbours"] for one in (run, updated, fresh)] == [1, 1, 4]
+    assert set(fl_energy.forecast(updated, data, METHOD)["status"]) == {"ok"}
+    both = beside_the_test(fresh, METHOD, fl_energy.forecast(fresh, data, METHOD, now="2023-02-08 09:00"))
+    assert len(both) == 36
+    np.testing.assert_allclose(both["forecast"], both["forecast tested"], rtol=1e-6)
+
+
 @pytest.fixture
 def nodes(tmp_path, monkeypatch):
     monkeypatch.setenv("FL_ENERGY_HOME", str(tmp_path / "home"))

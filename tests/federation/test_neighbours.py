@@ -13,7 +13,7 @@ from fl_energy.config.plugin_parcel import Parcel
 from fl_energy.data.shared_means import Slots
 from fl_energy.data.sketch import sketch_of
 from fl_energy.federation.protocol.secure_sum import MASKED
-from fl_energy.federation.server.neighbour_groups import on_the_globe, regions_of
+from fl_energy.federation.server.neighbour_groups import nearest_groups, on_the_globe, regions_of
 from fl_energy.runs.paths import RunPaths
 from fl_energy.runs.stored_models import load_profile
 from fl_energy.runs.stored_neighbours import load_mean, load_regions
@@ -62,8 +62,8 @@ def test_groups_follow_the_weather_and_their_means_are_those_of_pandas(tmp_path,
 
     scaled = table.apply(lambda power: load_profile(paths.profile(power.name)).target.scale(power.to_numpy()))
     given = pd.concat([scaled[list(one)].where(one.count(axis=1) >= 3, axis=0) for one in (east, west)], axis=1)
-    for name, group in (("s0e", east), ("s5w", west)):
-        expected = [given[list(among)].drop(columns=name).mean(axis=1) for among in (table, group)]
+    for name, own, other in (("s0e", east, west), ("s5w", west, east)):
+        expected = [given[[one for one in among if one != name]].mean(axis=1) for among in (table, own, other, [])]
         assert np.isnan(expected[0]).sum() == 5
         np.testing.assert_allclose(load_mean(paths.neighbours(name)).values, expected, atol=1e-6)
     sent = {key for kind, _, reply, _ in wiretap if "neighbours" in kind for key in reply.arrays}
@@ -124,6 +124,12 @@ def test_coordinates_keep_neighbours_together_across_the_date_line():
     east = {f"{number:02}": 179.5 if number % 4 == 0 else -179.5 if number % 2 == 0 else 170 for number in range(20)}
     (region,) = regions_of({name: on_the_globe([-17, one]) for name, one in east.items()}, FeatureSettings())
     assert sorted(region) == [list(east)[::2], list(east)[1::2]]
+
+
+def test_a_site_sees_the_two_other_groups_that_are_nearest_to_itself():
+    points = {"a": 0, "b": 9, "c": 11, "d": 20, "e": 45}
+    nearest = nearest_groups([["a"], ["b", "c"], ["d"], ["e"]], {name: np.array([x]) for name, x in points.items()})
+    assert nearest == {"a": [1, 2], "b": [0, 2], "c": [2, 0], "d": [1, 0], "e": [2, 1]}
 
 
 def test_a_sketch_has_no_sign_that_rests_on_a_few_readings():

@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from fl_energy.config.data_settings import FeatureSettings
+from fl_energy.data.shared_means import MOST_MEANS
 
 
 def needs_parting(clients: int, settings: FeatureSettings) -> bool:
@@ -16,6 +17,17 @@ def regions_of(points: Mapping[str, np.ndarray], settings: FeatureSettings) -> l
     """Clients by region and group. Those whose points are close stay together."""
     regions = _parted(sorted(points), points, math.ceil(len(points) / settings.largest_region))
     return [_parted(clients, points, _groups_among(len(clients), settings)) for clients in regions]
+
+
+def nearest_groups(groups: list[list[str]], points: Mapping[str, np.ndarray]) -> dict[str, list[int]]:
+    """By client, the numbers of the other groups whose means it gets, the nearest first."""
+    centres = np.array([np.mean([points[name] for name in group], axis=0) for group in groups])
+    nearest = {}
+    for own, group in enumerate(groups):
+        for name in group:
+            order = np.argsort(np.linalg.norm(centres - points[name], axis=1).round(9), kind="stable").tolist()
+            nearest[name] = [other for other in order if other != own][: MOST_MEANS - 2]
+    return nearest
 
 
 def on_the_globe(place: Sequence[float]) -> np.ndarray:

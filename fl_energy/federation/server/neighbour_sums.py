@@ -13,14 +13,14 @@ from flwr.serverapp import Grid
 
 from fl_energy.config.data_settings import Preparation
 from fl_energy.data.layout import Layout
-from fl_energy.data.shared_means import Slots
+from fl_energy.data.shared_means import MOST_MEANS, Slots, sums_seen
 from fl_energy.data.sketch import width_for
 from fl_energy.errors import InputError, listing
 from fl_energy.federation.client.site_neighbours import COUNT, GIVE, KEEP, PLACE, SKETCH, SPAN
 from fl_energy.federation.protocol.link import Link
 from fl_energy.federation.protocol.messages import PROTOCOL, Content
 from fl_energy.federation.protocol.secure_sum import SecureSums, Total
-from fl_energy.federation.server.neighbour_groups import needs_parting, on_the_globe, regions_of
+from fl_energy.federation.server.neighbour_groups import nearest_groups, needs_parting, on_the_globe, regions_of
 from fl_energy.runs.observer import Survey
 from fl_energy.runs.paths import RunPaths
 from fl_energy.runs.stored_neighbours import Region, load_regions, save_regions
@@ -42,8 +42,13 @@ class Summed:
     problems: Sequence[str] = ()
 
 
-def with_neighbours(grid: Grid, survey: Survey, preparation: Preparation, paths: RunPaths, wait: float) -> Survey:
-    """Afterwards every site holds its neighbours' means over all of the run's periods."""
+def with_neighbours(
+    grid: Grid, survey: Survey, preparation: Preparation, paths: RunPaths, wait: float, earlier: Layout | None = None
+) -> Survey:
+    """Afterwards every site holds its neighbours' means over all of the run's periods.
+
+    Models that go on from an `earlier` layout keep their number of means, however the fleet has changed.
+    """
     settings, link, facts = preparation.features, Link(grid, survey.clients, wait), {"preparation": preparation}
     if not settings.neighbours:
         return survey
@@ -69,16 +74,20 @@ def with_neighbours(grid: Grid, survey: Survey, preparation: Preparation, paths:
         own = {name: spans[name] for group in groups for name in group}
         slots = _slots(own, step)
         span = _covered(own, slots, settings.fewest_neighbours)
-        steps = _RegionSum(link, facts, slots, span).carry_out(groups, lambda _: None) if span else 0
+        nearest = nearest_groups(groups, points)
+        region = Region(groups=groups, nearest=nearest, slots=slots, until=span.stop, formed_by=formed_by)
+        steps = _RegionSum(link, facts, region, span).carry_out(groups, lambda _: None) if span else 0
         if not steps:
             raise InputError(
                 f"Of {listing(own)}, no {settings.fewest_neighbours} of a group have a reading at the same time, "
                 "so there is no neighbours' mean. Give readings that overlap, or drop --neighbours."
             )
         warnings += _on_lacks(list(own), slots, steps / len(_covered(own, slots, 1)))
-        regions.append(Region(groups=groups, slots=slots, until=span.stop, formed_by=formed_by))
+        regions.append(region)
     save_regions(paths, regions)
-    return replace(survey, layout=survey.layout.but(neighbours=True), warnings=survey.warnings + warnings)
+    most_groups = max(len(region.groups) for region in regions)
+    means = (earlier and earlier.neighbours) or (min(1 + most_groups, MOST_MEANS) if most_groups > 1 else 1)
+    return replace(survey, layout=survey.layout.but(neighbours=means), warnings=survey.warnings + warnings)
 
 
 def sum_newest(grid: Grid, preparation: Preparation, layout: Layout, paths: RunPaths, deadline: float) -> list[Summed]:
@@ -110,7 +119,7 @@ def sum_newest(grid: Grid, preparation: Preparation, layout: Layout, paths: RunP
         steps, groups = 0, [group for group in present if len(group) >= fewest]
         own = {name: spans[name] for group in groups for name in group}
         if own and (span := range(region.until, _covered(own, region.slots, fewest).stop)):
-            summing = _RegionSum(link, facts, region.slots, span, deadline)
+            summing = _RegionSum(link, facts, region, span, deadline)
             steps = summing.carry_out(groups, spend)
             problems += [f"one of {listing(group, 3)} dropped out during the sum" for group in summing.broken]
         results.append(Summed(regions[number], steps, [name for name in region.clients if name not in spans], problems))
@@ -129,7 +138,7 @@ class _GroupTotal:
 class _RegionSum:
     link: Link
     facts: dict[str, Any]
-    slots: Slots
+    region: Region
     span: range
     deadline: float | None = None
     # The groups whose sums failed.
@@ -137,7 +146,7 @@ class _RegionSum:
 
     def carry_out(self, groups: list[list[str]], spend: Callable[[int], None]) -> int:
         """How many slots have a mean. Before any readings are asked for, `spend` is told up to where they go."""
-        summed, reached = [], 0
+        summed, reached = dict[int, _GroupTotal](), 0
 
         def reach(slots: int) -> None:
             nonlocal reached
@@ -146,22 +155,29 @@ class _RegionSum:
 
         for group in groups:
             if one := self._of_group(self.link.subset(group), reach):
-                summed.append(one)
+                summed[self.region.groups_seen_by(group[0])[0]] = one
             else:
                 self.broken.append(group)
-        total, sites = (np.sum([getattr(one, name) for one in summed], axis=0) for name in ("total", "sites"))
-        for one in summed:
-            arrays = {"totals": np.stack([total, one.total]), "sites": np.stack([sites, one.sites])}
-            result = Content(arrays, facts=self.facts).to_records()
-            self.link.exchange(
-                (Message(result, node, KEEP) for node in one.nodes), optional=True, deadline=self.deadline
-            )
-        return int(np.count_nonzero(sites))
+        sums = {number: np.stack([one.total, one.sites]) for number, one in summed.items()}
+        for one in summed.values():
+            self._hand_out(sums, one.nodes)
+        return int(np.count_nonzero(sum(one.sites for one in summed.values())))
+
+    def _hand_out(self, sums: Mapping[int, np.ndarray], nodes: list[int]) -> None:
+        seen = {node: self.region.groups_seen_by(self.link.clients[node]) for node in nodes}
+        results = {}
+        for groups in set(seen.values()):
+            totals, sites = sums_seen(sums, groups)
+            results[groups] = Content(
+                {"totals": totals, "sites": sites.astype(np.int32)}, facts=self.facts
+            ).to_records()
+        messages = (Message(results[seen[node]], node, KEEP) for node in nodes)
+        self.link.exchange(messages, optional=True, deadline=self.deadline)
 
     def _of_group(self, link: Link, reach: Callable[[int], None]) -> _GroupTotal | None:
         fewest = self.facts["preparation"].features.fewest_neighbours
         sums = SecureSums(link, self.facts, fewest / len(link.clients), self.deadline)
-        asked = {"slots": self.slots, "span": [self.span.start, self.span.stop]}
+        asked = {"slots": self.region.slots, "span": [self.span.start, self.span.stop]}
         counted = _sum(sums, COUNT, Content(facts=self.facts | asked), list(link.clients))
         if counted is None:
             return None

@@ -45,7 +45,7 @@ class Server:
         far = self.experiment.cluster.address or self.experiment.data.path is None
         to_come = [one for one in self.experiment.trained_methods() if far and one.label not in self.finished]
         survey = survey_sites(grid, preparation, self.fingerprints, self.layout, wait, to_come)
-        survey = with_neighbours(grid, survey, preparation, self.paths, wait)
+        survey = with_neighbours(grid, survey, preparation, self.paths, wait, self.layout)
         tasks = [task for task in self._tasks(survey) if task.method.label not in self.finished]
         vetted = [self._vet(Link(grid, survey.clients, wait), task) for task in tasks if task.method.is_trained]
         notes = (self.updated.notes if self.updated else []) + unprotected_warnings(self.experiment)
@@ -73,7 +73,7 @@ class Server:
             for one in experiment.trained_methods()
         ]
         return [
-            *(task(layout=layout.but(neighbours=False), method=one) for one in alone),
+            *(task(layout=layout.but(neighbours=0), method=one) for one in alone),
             *(task(layout=layout, method=one) for one in trained + experiment.ensembles()),
         ]
 

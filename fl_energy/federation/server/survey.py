@@ -37,7 +37,7 @@ def survey_sites(
     `methods` are those to come, which a site with a policy may refuse at once.
     """
     # The mean comes after the survey.
-    layout = layout and layout.but(neighbours=False)
+    layout = layout and layout.but(neighbours=0)
     # Flower's runtime draws node ids at random, so order comes from the names that the nodes give.
     unnamed = Link(grid, {node_id: f"node {node_id}" for node_id in grid.get_node_ids()}, wait)
     planned = layout if layout and layout.update else None

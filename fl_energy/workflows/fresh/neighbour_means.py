@@ -9,9 +9,9 @@ from fl_energy.data.clock import microseconds
 from fl_energy.data.profile import Profile
 from fl_energy.data.screening import impossible, without
 from fl_energy.data.series import SiteSeries
-from fl_energy.data.shared_means import NeighbourMean, Slots
+from fl_energy.data.shared_means import NeighbourMean, sums_seen
 from fl_energy.federation.client.site_neighbours import term_of
-from fl_energy.runs.stored_neighbours import load_mean, load_regions
+from fl_energy.runs.stored_neighbours import Region, load_mean, load_regions
 from fl_energy.workflows.fresh.saved_models import SavedModels
 
 Read = Mapping[str, tuple[SiteSeries, Profile]]
@@ -32,7 +32,7 @@ def neighbour_means(models: SavedModels, label: str, read: Read, sites: list[str
         only = len(regions) == len(region.groups) == 1
         groups = [[name for name in sites if only or models.client_of[name] in group] for group in region.groups]
         if given := {name: sound[name] for group in groups for name in group if name in sound}:
-            means |= _of_region(region.slots, groups, given, models.client_of, fewest)
+            means |= _of_region(region, groups, given, models.client_of, fewest)
     return means
 
 
@@ -41,19 +41,23 @@ def with_mean(series: SiteSeries, means: Mapping[str, NeighbourMean]) -> SiteSer
 
 
 def _of_region(
-    slots: Slots, groups: list[list[str]], read: Read, client_of: Mapping[str, str], fewest: int
+    region: Region, groups: list[list[str]], read: Read, client_of: Mapping[str, str], fewest: int
 ) -> dict[str, NeighbourMean]:
+    slots = region.slots
     edges = [slots.given_in(microseconds(one.times[[0, -1]]), one.findings.convention) for one, _ in read.values()]
     span = range(int(np.min(edges)), int(np.max(edges)) + 1)
     nothing = np.full(len(span), np.nan)
     terms = {name: term_of(*read[name], slots, span) if name in read else nothing for group in groups for name in group}
     sums = {
-        tuple(group): _summed({name: terms[name] for name in group}, client_of, fewest) for group in groups if group
+        number: _summed({name: terms[name] for name in group}, client_of, fewest)
+        for number, group in enumerate(groups)
+        if group
     }
-    whole = np.sum(list(sums.values()), axis=0)
     return {
-        name: NeighbourMean.of_others(slots, span.start, terms[name], *np.stack([whole, own], axis=1))
-        for group, own in sums.items()
+        name: NeighbourMean.of_others(
+            slots, span.start, terms[name], *sums_seen(sums, [number, *region.nearest.get(client_of[name], [])])
+        )
+        for number, group in enumerate(groups)
         for name in group
     }
 
