@@ -79,7 +79,7 @@ def test_a_run_across_namespaces_outlasts_a_cut_cable_and_a_node_then_forecasts_
             network.restore(cut_off)
 
         network.cut(cut_off)
-        (folder,) = own.glob(f"runs/*/{cut_off}")
+        (folder,) = own.glob("runs/*/customer-13-*")
         words = ["fl-energy", "forecast", folder, "--data", own / "data", "--out", own / "forecast.csv"]
         command(*network.on(cut_off), *words, env=environment(FL_ENERGY_HOME=own))
 
@@ -118,7 +118,8 @@ def test_a_run_outlasts_a_killed_worker_and_a_killed_client_app(tmp_path, data):
         worker.resume()
 
     counts = [received(tmp_path, name) + received(tmp_path, name, "evaluate") for name in SITES]
-    assert counts == [8, 10]
+    # A worker that dies before it has taken a message is replaced on the spot, without a repeat.
+    assert counts in ([8, 9], [8, 10])
     assert_same_scores(tmp_path, quick_run(data, tmp_path / "inline", **settings))
 
 

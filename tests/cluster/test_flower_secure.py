@@ -30,11 +30,12 @@ from flwr.clientapp import ClientApp
 from fl_energy import deployment
 from fl_energy.runtime.flower_internals import ErrorCode
 from fl_energy.runtime.superlink import PROBE
-from tests.processes import workers_of
 
 
 class Losing(ClientApp):
     def __call__(self, message, context):
+        from tests.processes import workers_of
+
         reply, kind = deployment.client_app(message, context), message.metadata.message_type
         if kind == PROBE:
             return reply
@@ -71,7 +72,7 @@ def deliver(source, folder, days):
 
 
 def forecast_on(home):
-    (folder,) = home.glob(f"runs/*/{home.name}")
+    (folder,) = home.glob(f"runs/*/{home.name}-*")
     words = ["forecast", folder, "--method", "lstm:fedavg", "--data", home / "data", "--out", home / "forecast.csv"]
     command("fl-energy", *words, env=environment(FL_ENERGY_HOME=home))
     return pd.read_csv(home / "forecast.csv")
@@ -88,6 +89,7 @@ def test_three_nodes_sum_securely_as_in_simulation_and_forecast_from_the_morning
         for name in SITES:
             start_node(name, tmp_path / name / "data", PYTHONPATH=CLUSTER_FILES.parent)
         output = run_app(file, out, len(SITES), **options)
+        assert out.exists(), output
         run = fl_energy.open_run(out)
         assert run.status == "complete", output
         pd.testing.assert_frame_equal(run.metrics, inline.metrics, rtol=1e-5)
