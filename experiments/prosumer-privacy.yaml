@@ -5,7 +5,7 @@
 #
 # The study's settings take days on two cores. For minutes, add:
 #
-#   --set model=ffnn --set 'training={}' --set 'federation={rounds: 30}' --set 'clustering={}' --train 180d
+#   --set model=ffnn --set 'training={}' --set 'federation={rounds: 30}' --set 'clustering={searches: 1}' --train 180d
 name: prosumer-privacy
 
 data: {target: pv_kwh, kind: pv}
@@ -21,6 +21,7 @@ federation: {rounds: 50, server_rate: 0.99}
 
 # The study's search on each client. It also searches the epochs, from 20 to 60; here the best of 40 counts.
 clustering:
+  searches: 1
   trials: 30
   best_trials: 1
   epochs: 40

@@ -2,7 +2,15 @@
 
 from typing import Annotated, Literal, Self
 
-from pydantic import BeforeValidator, Field, NonNegativeFloat, PositiveFloat, PositiveInt, model_validator
+from pydantic import (
+    BeforeValidator,
+    Field,
+    NonNegativeFloat,
+    NonNegativeInt,
+    PositiveFloat,
+    PositiveInt,
+    model_validator,
+)
 
 from fl_energy.config.values import BelowOne, Names, Section, Share, Text, as_list
 
@@ -42,6 +50,7 @@ class ClusteringSettings(Section):
     max_clusters: Annotated[int, Field(ge=2)] = 9
     min_size: PositiveInt = 2
     warm_up: PositiveInt = 3
+    searches: PositiveInt = 4
     trials: PositiveInt = 18
     best_trials: PositiveInt = 6
     epochs: PositiveInt = 3
@@ -58,6 +67,7 @@ class ClusteringSettings(Section):
 
 class OneShotSettings(Section):
     windows: PositiveInt = 50
+    variants: NonNegativeInt = 40
     synthesis: Literal["mixture", "unrolled"] = "mixture"
     teacher_epochs: PositiveInt = 10
     server_epochs: PositiveInt = 10

@@ -26,6 +26,8 @@ _KEYS_OF_LATER_DAYS: dict[str, Any] = {
     "features.site": False,
     "models.lightgbm.knots": None,
     "models.catboost.knots": None,
+    "clustering.searches": 1,
+    "one_shot.variants": 0,
 }
 
 

@@ -1,8 +1,15 @@
 """Grouping clients by k-means, with the number of groups that has the best silhouette."""
 
 from dataclasses import dataclass
+from statistics import fmean
 
 import numpy as np
+
+# How often clients that are all alike may seem to differ.
+_FALSE_ALARMS = 0.02
+_SHUFFLES = 2000
+# Of the adjusted Rand index, which is 1 for the same groups and 0 for unrelated ones.
+_LEAST_STABILITY = 0.7
 
 
 @dataclass(frozen=True)
@@ -11,6 +18,8 @@ class Grouping:
     clusters: list[int]
     # By the number of clusters tried.
     silhouettes: dict[int, float]
+    # Of repeated signals: whether they bore out any groups.
+    stable: bool | None = None
 
 
 def find_clusters(signals: np.ndarray, most: int, min_size: int, seed: int) -> Grouping:
@@ -26,6 +35,38 @@ def find_clusters(signals: np.ndarray, most: int, min_size: int, seed: int) -> G
     labels = _without_small_clusters(signals, labels, min_size)
     order = list(dict.fromkeys(labels))
     return Grouping([order.index(label) for label in labels], silhouettes)
+
+
+def find_stable_clusters(searches: np.ndarray, most: int, min_size: int, seed: int) -> Grouping:
+    """`searches` is by repetition, row and column. All rows stay together unless the repetitions bear groups out."""
+    from sklearn.metrics import adjusted_rand_score
+
+    # A repetition's own luck is the same for all rows.
+    searches = searches - searches.mean(axis=1, keepdims=True)
+    together, telling = [0] * searches.shape[1], _telling_columns(searches, seed)
+    if not telling.any():
+        return Grouping(together, {}, stable=False)
+    # In units of a column's scatter between repetitions, so that the steadiest counts most.
+    searches = searches[..., telling]
+    searches = searches / np.sqrt(searches.var(axis=0).mean(axis=0) + 0.01 * searches.var(axis=(0, 1)))
+
+    def grouped(repetitions: np.ndarray) -> Grouping:
+        # Rounded, so that rows which are the same count as the same.
+        return find_clusters(repetitions.mean(axis=0).round(6), most, min_size, seed)
+
+    found = grouped(searches)
+    without_one = (grouped(np.delete(searches, one, axis=0)) for one in range(len(searches)))
+    agreements = (adjusted_rand_score(found.clusters, other.clusters) for other in without_one)
+    stable = any(found.clusters) and fmean(agreements) >= _LEAST_STABILITY
+    return Grouping(found.clusters if stable else together, found.silhouettes, stable)
+
+
+def _telling_columns(searches: np.ndarray, seed: int) -> np.ndarray:
+    """Those whose means over the repetitions lie further apart than when each repetition's rows are shuffled."""
+    rng, spread = np.random.default_rng(seed), searches.mean(axis=0).var(axis=0)
+    shuffled = np.array([rng.permuted(searches, axis=1).mean(axis=0).var(axis=0) for _ in range(_SHUFFLES)])
+    by_chance = ((shuffled > spread) | np.isclose(shuffled, spread, atol=1e-20)).mean(axis=0)
+    return by_chance <= _FALSE_ALARMS / searches.shape[2]
 
 
 def _without_small_clusters(signals: np.ndarray, labels: np.ndarray, min_size: int) -> np.ndarray:

@@ -78,6 +78,8 @@ class ProgressBars(Observer):
                 self._say(f"{method.label}: {rounds} rounds, validation nRMSE {result.scores.validation_nrmse:.4f}")
             if missing := result.details.get("missed"):
                 self._say(f"{method.label}: some rounds went on without {listing(missing)}.")
+            if result.details.get("clustering", {}).get("stable") is False:
+                self._say(f"{method.label}: found no stable groups, so all clients stay together.")
 
     def on_method_failed(self, method: Method, reason: str) -> None:
         if method.label in self._bars:

@@ -40,6 +40,11 @@ def guarantees(runs: list[StoredRun]) -> list[str]:
         for label, entry in run.stored.finished.items()
         if entry.privacy and not entry.shared_model_of
     )
+    sentences |= dict.fromkeys(
+        f"{label} took over the rounds of {shared.method}, so the two spend that epsilon once."
+        for label, entry in runs[0].stored.finished.items()
+        if entry.privacy and (shared := entry.shared_rounds) and shared.method in runs[0].stored.finished
+    )
     added_up = f"That is for one seed's model. Releasing those of all {len(runs)} seeds adds their epsilons up."
     return [*sentences, added_up] if sentences and len(runs) > 1 else list(sentences)
 

@@ -88,6 +88,15 @@ class Clustering(Entry):
     # By client.
     clusters: dict[str, int]
     silhouettes: dict[str, float]
+    # Of repeated searches: whether they bore out any groups.
+    stable: bool | None = None
+
+
+class SharedRounds(Entry):
+    """Rounds that another method played. Their seconds, bytes and epsilon are in both entries, and were spent once."""
+
+    method: str
+    rounds: int
 
 
 class Spent(Entry):
@@ -146,6 +155,7 @@ class FinishedMethod(Entry):
     unscored: list[str] = []
     diverged_in_round: int | None = None
     shared_model_of: str | None = None
+    shared_rounds: SharedRounds | None = None
     diagnostics: dict[str, Any]
     # By site.
     update: dict[str, SiteUpdate] = {}

@@ -35,6 +35,21 @@ def as_windows(blocks: np.ndarray, shape: InputShape) -> Windows:
     return Windows(np.nan_to_num(series), series[:, 0], origins, shape.window, shape.horizon, shape.ahead_width)
 
 
+def site_place(shape: InputShape) -> int | None:
+    """The column of a block that holds the site's number."""
+    return None if shape.site_column is None else shape.past_width - shape.ahead_width + shape.site_column
+
+
+def at_real_sites(blocks: np.ndarray, windows: Windows, shape: InputShape) -> np.ndarray:
+    """Each block at the nearest of the client's own sites. A draw's noise would make it another client's."""
+    if (place := site_place(shape)) is None:
+        return blocks
+    own, blocks = np.unique(windows.series[windows.origins + windows.gap + 1, place]), blocks.copy()
+    nearest = np.abs(blocks[:, shape.window :, place].mean(axis=1)[:, None] - own).argmin(axis=1)
+    blocks[..., place] = own[nearest, None]
+    return blocks
+
+
 def hide_each_other(origins: np.ndarray, apart: int) -> bool:
     """Whether enough of these windows share no reading, which they do not from `apart` rows on."""
     found, free_from = 0, -1

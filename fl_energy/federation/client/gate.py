@@ -104,7 +104,8 @@ class Gate:
                 self.permissions.check_release(Release.of(method.privacy, method.privacy.noise, 1), 1.0)
         for site in self.sites:
             spent, to_come = self.ledger.trainings(site), 0.0
-            for method in private:
+            # Should one play such rounds itself after all, each of its releases is still checked.
+            for method in (one for one in private if not one.rounds_of):
                 so_far = epsilon_of(spent.get((self.run, method.label, 0), []), policy.delta)
                 to_come += max((method.privacy.epsilon or 0) - so_far, 0)
             self.permissions.check_account(spent, self.run, to_come)

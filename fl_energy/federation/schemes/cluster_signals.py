@@ -9,6 +9,7 @@ import numpy as np
 from fl_energy.config.experiment import Method
 from fl_energy.config.federation_settings import PrivacySettings
 from fl_energy.config.registry import MODELS
+from fl_energy.data.prepared import PreparedSite
 from fl_energy.data.windows import join_windows
 from fl_energy.errors import DivergedError, InputError
 from fl_energy.federation.client.participant import Participant, client_action
@@ -46,12 +47,13 @@ def by_updates(link: Link, task: Task) -> dict[str, np.ndarray]:
 
 
 def by_hyperparameters(link: Link, task: Task) -> dict[str, np.ndarray]:
-    """Each client's best settings, standardised (Sarantinopoulos, 2024)."""
-    space = search_space(task.method, task.shape.window)
+    """Each client's best settings, by search. Those of a single search are a standardised row (Sarantinopoulos, 2024)."""
     replies = link.ask_each(TUNE, dict.fromkeys(link.clients, Content(facts={"task": task})))
-    best = np.array([[reply.numbers[key] for key in space] for reply in replies.values()])
-    spread = np.where(np.ptp(best, axis=0) > 0, best.std(axis=0), 1)
-    return dict(zip(replies, (best - best.mean(axis=0)) / spread, strict=True))
+    best = np.array([reply.facts["best"] for reply in replies.values()])
+    if task.method.clustering.searches == 1:
+        best = best[:, 0]
+        best = (best - best.mean(axis=0)) / np.where(np.ptp(best, axis=0) > 0, best.std(axis=0), 1)
+    return dict(zip(replies, best, strict=True))
 
 
 def search_space(method: Method, window: int) -> dict[str, Range]:
@@ -67,9 +69,16 @@ def search_space(method: Method, window: int) -> dict[str, Range]:
 
 @client_action(TUNE, Sends.SETTINGS)
 def tune_locally(participant: Participant, request: Content) -> Content:
+    task, sites = participant.take_on(request)
+    # Each search has trials, samples and initial weights of its own, so that they share no luck.
+    seeds = [task.seed, *(derive_seed(task.seed, "search", one) for one in range(1, task.method.clustering.searches))]
+    name = participant.settings.name
+    return Content(facts={"best": [_best_settings(task.but(seed=seed), name, sites) for seed in seeds]})
+
+
+def _best_settings(task: Task, client: str, sites: dict[str, PreparedSite]) -> list[float]:
     import optuna
 
-    task, sites = participant.take_on(request)
     settings, seed = task.method.clustering, derive_seed(task.seed, "clustering")
     train = join_windows([site.train for site in sites.values()]).sample(settings.sample, seed)
     validation = [site.validation.sample(settings.sample, seed) for site in sites.values()]
@@ -97,15 +106,12 @@ def tune_locally(participant: Participant, request: Content) -> Content:
         optuna.logging.set_verbosity(level)
     finished = sorted((one.value, one.number, one.params) for one in study.trials if one.value is not None)
     if not finished:
-        raise InputError(f"Every trial of client {participant.settings.name!r} diverged. Narrow clustering.space.")
+        raise InputError(f"Every trial of client {client!r} diverged. Narrow clustering.space.")
     # Where a setting hardly matters, the single best trial's value for it is luck.
     best = [params for _, _, params in finished[: settings.best_trials]]
-    return Content(
-        numbers={
-            key: fmean(math.log(one[key]) if _on_log_scale(span) else one[key] for one in best)
-            for key, span in space.items()
-        }
-    )
+    return [
+        fmean(math.log(one[key]) if _on_log_scale(span) else one[key] for one in best) for key, span in space.items()
+    ]
 
 
 def _suggest(trial: Any, key: str, span: Range) -> float:

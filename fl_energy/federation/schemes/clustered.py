@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from fl_energy.evaluation.clusters import find_clusters
+from fl_energy.evaluation.clusters import find_clusters, find_stable_clusters
 from fl_energy.federation.protocol.link import Link
 from fl_energy.federation.schemes.cluster_signals import by_hyperparameters, by_updates
 from fl_energy.federation.schemes.scheme import RoundOutcome, Scheme
@@ -82,8 +82,10 @@ class Clustered(Scheme):
     def _find_clusters(self) -> None:
         settings = self.task.method.clustering
         signals = (by_updates if settings.by == "updates" else by_hyperparameters)(self.link, self.task)
-        grouping = find_clusters(
-            np.stack(list(signals.values())), settings.max_clusters, settings.min_size, self.task.seed
+        repeated = settings.by == "hyperparameters" and settings.searches > 1
+        find, rows = (find_stable_clusters, 1) if repeated else (find_clusters, 0)
+        grouping = find(
+            np.stack(list(signals.values()), rows), settings.max_clusters, settings.min_size, self.task.seed
         )
         silhouettes = {str(count): value for count, value in grouping.silhouettes.items()}
         # A client that gave no signal joins the first cluster.
@@ -94,6 +96,7 @@ class Clustered(Scheme):
                 | dict(zip(signals, grouping.clusters, strict=True)),
                 "silhouettes": silhouettes,
             }
+            | ({"stable": grouping.stable} if repeated else {})
         )
 
     def _split(self, found: dict[str, Any]) -> None:

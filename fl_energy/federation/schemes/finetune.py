@@ -11,6 +11,8 @@ from fl_energy.models.network import Network
 from fl_energy.storage import Arrays, Snapshot
 from fl_energy.training.task import Task
 
+_ROUNDS_TOGETHER = "rounds_together"
+
 
 class Finetune(Scheme):
     family: ClassVar[type] = Network
@@ -57,14 +59,26 @@ class Finetune(Scheme):
     def details(self) -> dict[str, Any]:
         return self._together.details()
 
+    def alone_so_far(self) -> Snapshot:
+        return self._alone.snapshot()
+
     def snapshot(self) -> Snapshot:
-        progress = Snapshot(facts={"rounds_together": self._rounds_together})
-        return self._together.snapshot() | self._alone.snapshot() | progress
+        progress = Snapshot(facts={_ROUNDS_TOGETHER: self._rounds_together})
+        return self._together.snapshot() | self.alone_so_far() | progress
 
     def restore(self, snapshot: Snapshot) -> None:
         self._together.restore(snapshot)
         self._alone.restore(snapshot)
-        self._rounds_together = snapshot.facts["rounds_together"]
+        self._rounds_together = snapshot.facts[_ROUNDS_TOGETHER]
+
+
+def take_over_rounds(scheme: Scheme, snapshot: Snapshot, played: int) -> int:
+    """Between `fedavg` and `finetune`, either way. Returns how many of the `played` rounds were FedAvg's."""
+    together: int = snapshot.facts.get(_ROUNDS_TOGETHER, played)
+    # Whatever sites did alone is the other method's own, so that part stays as fresh as it is.
+    alone = scheme.alone_so_far() if isinstance(scheme, Finetune) else Snapshot()
+    scheme.restore(snapshot | alone | Snapshot(facts={_ROUNDS_TOGETHER: together}))
+    return together
 
 
 def at_finetune_rate(task: Task) -> Task:

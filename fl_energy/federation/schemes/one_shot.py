@@ -1,6 +1,8 @@
 """One upload of a few synthetic windows from each client, on which the server then trains."""
 
 import math
+from collections.abc import Callable
+from functools import partial
 from typing import Any, ClassVar
 
 import numpy as np
@@ -23,18 +25,23 @@ from fl_energy.training.synthetic import (
     FEWEST_APART,
     as_blocks,
     as_windows,
+    at_real_sites,
     blended,
     draw_from_mixture,
     hide_each_other,
     nearest_real,
 )
+from fl_energy.training.task import Task
 from fl_energy.training.unrolled import distil, replay
+from fl_energy.training.variants import Variants, affordable
 
 SYNTHESISE = "train.synthesise"
 UPLOAD_SAMPLE = "query.upload_sample"
 
 # Blends that the server draws for each epoch.
 _BLENDS = 4096
+# The same for variants, of which all clients give an equal share.
+_VARIANTS = 16384
 
 
 class SyntheticUpload(Scheme):
@@ -53,10 +60,12 @@ class SyntheticUpload(Scheme):
         if "step_sizes" in uploads[0]:
             ends = [replay(self.task.network, upload["blocks"], upload["step_sizes"]) for upload in uploads]
             self._weights, loss = {VECTOR: np.mean(ends, axis=0)}, math.nan
+        elif all("labels" in upload for upload in uploads):
+            draw = partial(self._variants_of, dict(zip(replies, uploads, strict=True)))
+            self._weights, loss = self._train_on(draw, averaged=math.ceil(self.task.method.one_shot.server_epochs / 2))
         else:
-            self._weights, loss = self._train_on(
-                np.concatenate([upload["blocks"] for upload in uploads], dtype=np.float32)
-            )
+            blocks = np.concatenate([upload["blocks"] for upload in uploads], dtype=np.float32)
+            self._weights, loss = self._train_on(partial(blended, blocks, _BLENDS), averaged=1)
         # Validating would mean sending the model out again and again.
         return RoundOutcome(loss, math.nan, len(replies))
 
@@ -76,14 +85,29 @@ class SyntheticUpload(Scheme):
     def restore(self, snapshot: Snapshot) -> None:
         self._weights, self._distances = snapshot.groups["weights"], snapshot.facts["distances"]
 
-    def _train_on(self, blocks: np.ndarray) -> tuple[Arrays, float]:
+    def _variants_of(self, uploads: dict[str, Arrays], seed: int) -> np.ndarray:
+        """An epoch's. Only these are built, so memory does not grow with the clients."""
+        rng, drawn = np.random.default_rng(seed), []
+        total = np.clip(sum(len(upload["labels"]) for upload in uploads.values()), _BLENDS, _VARIANTS)
+        for client, upload in uploads.items():
+            count = len(upload["labels"])
+            picks = np.resize(rng.permutation(count), math.ceil(total / len(uploads)))
+            drawn.append(_variants(self.task, client, upload["blocks"], count).labelled(upload["labels"], picks))
+        return np.concatenate(drawn)
+
+    def _train_on(self, draw: Callable[[int], np.ndarray], averaged: int) -> tuple[Arrays, float]:
+        """The mean weights of the last epochs, because no validation can pick a good one among them."""
         model, loss, epochs = self.task.network, math.nan, self.task.method.one_shot.server_epochs
-        learner = Learner(model, as_windows(blocks, model.shape), model.initial, epochs=epochs)
-        for number in range(1, epochs + 1):
-            seed = derive_seed(self.task.seed, "one-shot", number)
-            learner.windows = as_windows(blended(blocks, _BLENDS, seed), model.shape)
+        seeds = [derive_seed(self.task.seed, "one-shot", number) for number in range(1, epochs + 1)]
+        learner = Learner(model, as_windows(draw(seeds[0]), model.shape), model.initial, epochs=epochs)
+        total = np.zeros_like(model.initial)
+        for number, seed in enumerate(seeds, 1):
+            if number > 1:
+                learner.windows = as_windows(draw(seed), model.shape)
             loss = carry_out(trained(Epoch(learner, number, seed)))
-        return learner.state, loss
+            if number > epochs - averaged:
+                total += learner.weights
+        return learner.state | {VECTOR: total / averaged}, loss
 
 
 class OneShot(Finetune):
@@ -127,11 +151,19 @@ def synthesise(participant: Participant, request: Content) -> Training[Content]:
         )
         for epoch in range(1, settings.teacher_epochs + 1):
             yield from teacher.training(epoch, derive_seed(seed, epoch))
-        blocks = draw_from_mixture(
-            task.network.load_weights(teacher.best.weights), windows, settings.windows, apart, seed
-        )
+        model = task.network.load_weights(teacher.best.weights)
+        blocks = draw_from_mixture(model, windows, settings.windows, apart, seed)
+        if count := affordable(blocks, task.shape, settings.variants):
+            # From the windows as the server will have them.
+            blocks = at_real_sites(blocks, windows, task.shape).astype(np.float16)
+            variants = _variants(task, participant.settings.name, blocks, count)
+            upload["labels"] = variants.labels_by(model).astype(np.float16)
     upload["blocks"] = blocks.astype(np.float16)
     return Content(upload, facts={"distances": nearest_real(upload["blocks"], windows).round(3).tolist()})
+
+
+def _variants(task: Task, client: str, blocks: np.ndarray, count: int) -> Variants:
+    return Variants(blocks, task.shape, task.layout.by_origin, count, derive_seed(task.seed, client, "variants"))
 
 
 def _rows_apart(site: PreparedSite) -> int:

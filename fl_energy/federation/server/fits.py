@@ -3,7 +3,9 @@
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
+from pathlib import Path
 from statistics import fmean
+from typing import Any
 
 from fl_energy.federation.protocol.link import Link, Tally
 from fl_energy.federation.protocol.messages import Content
@@ -13,7 +15,7 @@ from fl_energy.federation.schemes.scheme import Scheme
 from fl_energy.federation.server.rounds import RoundLoop
 from fl_energy.federation.server.vetting import VettedTask
 from fl_energy.models import family_of
-from fl_energy.models.network import Network
+from fl_energy.models.network import Network, same_arrays
 from fl_energy.runs.observer import RoundRecord
 from fl_energy.runs.paths import BEFORE, RunPaths
 from fl_energy.runs.stored_models import fit_paths, load_weights, to_go_on_from
@@ -67,10 +69,13 @@ class Fits:
     # Rounds are numbered on from fit to fit.
     history: list[RoundRecord] = field(default_factory=list)
     _started: bool = False
+    # Of those rounds: how many another method played.
+    _taken_over: int = 0
 
     def __iter__(self) -> Iterator[tuple[Scheme, Task, Arrays]]:
         """Each finished fit, with its shared weights. `link` counts the traffic and the absences of all."""
         shared: Arrays = {}
+        other = self._method_with_same_rounds()
         for fit in range(self.vetted.task.fits):
             task, before = task_of_fit(self.vetted.task, fit), len(self.history)
             paths, line = (
@@ -80,9 +85,15 @@ class Fits:
             scheme = replace(self.vetted, task=task).scheme(line, paths)
             if task.warm:
                 scheme.go_on_from(self._start_of_update(task, shared) if task.layout.update else shared)
-            loop = RoundLoop(scheme, paths.server_checkpoint(task.method.label))
+            same_rounds = paths.server_checkpoint(other) if other else None
+            loop = RoundLoop(scheme, paths.server_checkpoint(task.method.label), same_rounds)
+            # After a fit of its own, the next would set out from other weights.
+            other, self._taken_over = other if loop.taken_over else None, self._taken_over + loop.taken_over
             self.history += [replace(record, round=before + record.round) for record in loop.history]
-            if not self._started and (not loop.finished or task.is_last_fit):
+            if self._started:
+                for record in self.history[before:]:
+                    self.on_round(record)
+            elif not loop.finished or task.is_last_fit:
                 self._started = True
                 self.on_start(self._planned(scheme, fit, before), list(self.history))
             for record in loop.play():
@@ -92,6 +103,20 @@ class Fits:
             self.link.tolerant = line.tolerant
             self.link.tally.add(line.tally, rounds_before=before)
             yield scheme, task, shared
+
+    def details(self) -> dict[str, Any]:
+        shared = {"method": self.vetted.task.method.rounds_of, "rounds": self._taken_over}
+        return {"shared_rounds": shared} if self._taken_over else {}
+
+    def _method_with_same_rounds(self) -> str | None:
+        """In an update, only if both go on from the same model."""
+        method = self.vetted.task.method
+        if method.rounds_of is None or method.scheme not in ("fedavg", "finetune"):
+            return None
+        if not self.vetted.task.layout.update:
+            return method.rounds_of
+        files = [self.paths.of_fit(BEFORE).shared_model(label) for label in (method.label, method.rounds_of)]
+        return method.rounds_of if all(map(Path.exists, files)) and same_arrays(*map(load_weights, files)) else None
 
     def _start_of_update(self, task: Task, tested: Arrays) -> Arrays:
         """The old shared model. For the last fit the `tested` one, if that does better on the newest days."""

@@ -4,24 +4,37 @@ import time
 from collections.abc import Iterator
 from dataclasses import asdict
 from pathlib import Path
+from typing import Any
 
+from fl_energy.federation.schemes.finetune import take_over_rounds
 from fl_energy.federation.schemes.scheme import Scheme
 from fl_energy.runs.observer import RoundRecord
 from fl_energy.storage import Snapshot, make_durable
 
 
 class RoundLoop:
-    def __init__(self, scheme: Scheme, checkpoint: Path) -> None:
+    def __init__(self, scheme: Scheme, checkpoint: Path, same_rounds: Path | None = None) -> None:
+        """`same_rounds` is the checkpoint of a method that has played this one's rounds of FedAvg, if it got so far."""
         self._scheme = scheme
         self._checkpoint = checkpoint
         self.history: list[RoundRecord] = []
-        snapshot = Snapshot.load(checkpoint) if checkpoint.exists() else None
-        if snapshot and snapshot.facts.get("resumable", True):
-            scheme.restore(snapshot)
-            self.history = [RoundRecord(**record) for record in snapshot.facts["history"]]
-            scheme.link.tally.missed = snapshot.facts["missed"]
+        # How many of the rounds that method played.
+        self.taken_over = 0
+        if checkpoint.exists():
+            if (own := Snapshot.load(checkpoint)).facts.get("resumable", True):
+                scheme.restore(own)
+                self.taken_over = own.facts.get("taken_over", 0)
+                self._recall(own, len(own.facts["history"]))
+        # An unfinished one may have released a noisy round that its checkpoint lacks.
+        elif same_rounds and same_rounds.exists() and (other := Snapshot.load(same_rounds)).facts.get("finished"):
+            self.taken_over = take_over_rounds(scheme, other, len(other.facts["history"]))
+            self._recall(other, self.taken_over)
         scheme.link.tally.bytes_up = sum(record.bytes_up for record in self.history)
         scheme.link.tally.bytes_down = sum(record.bytes_down for record in self.history)
+
+    def _recall(self, snapshot: Snapshot, rounds: int) -> None:
+        self.history = [RoundRecord(**record) for record in snapshot.facts["history"][:rounds]]
+        self._scheme.link.tally.missed = snapshot.facts["missed"]
 
     @property
     def finished(self) -> bool:
@@ -42,7 +55,8 @@ class RoundLoop:
             )
             self.history.append(record)
             state = scheme.snapshot()
-            played = {"history": [vars(past) for past in self.history], "missed": tally.missed}
+            played: dict[str, Any] = {"history": [vars(past) for past in self.history], "missed": tally.missed}
+            played |= {"taken_over": self.taken_over, "finished": self.finished}
             (state | Snapshot(facts=played | {"resumable": scheme.resumable})).save(self._checkpoint)
             # A noisy model leaves the server only after this, so a round that is played again was never seen.
             if scheme.task.method.privacy.on:

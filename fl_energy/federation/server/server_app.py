@@ -120,7 +120,7 @@ class Server:
             self._tell(lambda observer: observer.on_method_failed(method, reason))
             return
         assert result is not None
-        details = scheme.details() | result.details
+        details = scheme.details() | fits.details() | result.details
         if self.updated and method.label in self.updated.spent:
             details = self.updated.spent[method.label].added_to(details)
         result = replace(result, history=fits.history, details=details)

@@ -1,0 +1,71 @@
+"""Many windows that follow from a client's few synthetic ones, so that only their labels need to travel.
+
+Fifty windows do not show a network what a site does at every hour and level. The same fifty, seen from each of their
+steps, do.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from fl_energy.models.forecaster import Forecaster
+from fl_energy.models.shape import InputShape
+from fl_energy.training.synthetic import as_windows, site_place
+
+# Of the random multiple of two other windows' difference that a variant gets.
+_SPREAD = 0.4
+_LABELLED_AT_ONCE = 512
+
+
+@dataclass(frozen=True)
+class Variants:
+    """The client and the server each build them from the uploaded blocks."""
+
+    blocks: np.ndarray
+    shape: InputShape
+    # Each origin has inputs of its own, so no other step of a window could be one.
+    fixed_origins: bool
+    count: int
+    seed: int
+
+    def inputs(self, picks: np.ndarray | slice) -> np.ndarray:
+        """As blocks, whose targets mean nothing yet."""
+        # Unlike the newer generators, this one draws the same under every NumPy, and a site may have another.
+        rng, blocks = np.random.RandomState(self.seed % 2**32), self.blocks.astype(np.float32)
+        sources = rng.randint(len(blocks), size=(3, self.count), dtype=np.int64)[:, picks]
+        shifts = rng.randint(1 if self.fixed_origins else self.shape.window, size=(3, self.count), dtype=np.int64)
+        factors = rng.normal(0, _SPREAD, (self.count, 1, 1)).astype(np.float32)[picks]
+        rows = self._rows_from_earlier_origins()[shifts[:, picks]]
+        made, plus, minus = blocks[sources[..., None], rows]
+        varied = self._varied_columns()
+        made[..., varied] += factors * (plus - minus)[..., varied]
+        low, high = blocks.min(axis=(0, 1)), blocks.max(axis=(0, 1))
+        # A few windows seldom hold a peak, and peaks make most of a load's error.
+        high[0] = max(high[0], 1)
+        return made.clip(low, high)
+
+    def labels_by(self, teacher: Forecaster) -> np.ndarray:
+        parts = (slice(start, start + _LABELLED_AT_ONCE) for start in range(0, self.count, _LABELLED_AT_ONCE))
+        return np.concatenate([teacher.predict(as_windows(self.inputs(part), self.shape))[..., 0] for part in parts])
+
+    def labelled(self, labels: np.ndarray, picks: np.ndarray) -> np.ndarray:
+        made = self.inputs(picks)
+        made[:, self.shape.window :, 0] = labels[picks]
+        return made
+
+    def _rows_from_earlier_origins(self) -> np.ndarray:
+        """By how many steps earlier: a block's rows. The steps that its past then lacks come from that past's end."""
+        window = self.shape.window
+        steps = np.concatenate([np.arange(window), window + self.shape.gap + np.arange(self.shape.horizon)])
+        wanted = steps - np.arange(window)[:, None]
+        return np.searchsorted(steps, np.where(wanted < 0, wanted + window, wanted))
+
+    def _varied_columns(self) -> list[int]:
+        """The target. Where windows cannot be shifted, nothing else would vary the weather, so all but the site."""
+        site = site_place(self.shape)
+        return [one for one in range(self.shape.past_width) if one != site] if self.fixed_origins else [0]
+
+
+def affordable(blocks: np.ndarray, shape: InputShape, each: int) -> int:
+    """How many variants to label: `each` for every block, but their labels never outweigh the blocks."""
+    return min(each * len(blocks), blocks.size // shape.horizon)
