@@ -21,7 +21,7 @@ def trained_for(wiretap):
 
 def assert_as_alone(run, alone, label):
     pd.testing.assert_frame_equal(run.predictions(label), alone.predictions(label), check_exact=True)
-    histories = [one.history.query("method == @label").reset_index(drop=True) for one in (run, alone)]
+    histories = [one.history[one.history["method"] == label].reset_index(drop=True) for one in (run, alone)]
     pd.testing.assert_frame_equal(*(one.drop(columns=["seconds", "bytes_down"]) for one in histories))
     # Instructions name the method.
     assert run.methods[label]["bytes_down"] == pytest.approx(alone.methods[label]["bytes_down"], rel=0.01)

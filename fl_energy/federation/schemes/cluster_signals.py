@@ -47,7 +47,7 @@ def by_updates(link: Link, task: Task) -> dict[str, np.ndarray]:
 
 
 def by_hyperparameters(link: Link, task: Task) -> dict[str, np.ndarray]:
-    """Each client's best settings, by search. Those of a single search are a standardised row (Sarantinopoulos, 2024)."""
+    """Each client's best settings, by search. One search gives a standardised row (Sarantinopoulos, 2024)."""
     replies = link.ask_each(TUNE, dict.fromkeys(link.clients, Content(facts={"task": task})))
     best = np.array([reply.facts["best"] for reply in replies.values()])
     if task.method.clustering.searches == 1:
