@@ -2,7 +2,7 @@
 
 import re
 from pathlib import Path
-from typing import Annotated, Any, Literal, Self, TypeVar, cast
+from typing import Annotated, Any, Literal, Self, TypeVar
 
 from pydantic import (
     BeforeValidator,
@@ -229,7 +229,7 @@ class Experiment(Tunable, Preparation):
 
     def trained_methods(self) -> list[Method]:
         """The methods asked for, without the baselines, which run anyway."""
-        return _sharing_rounds([self._decided(one) for one in self.method_entries() if one.method not in _UNTRAINED])
+        return [self._decided(entry) for entry in self.method_entries() if entry.method not in _UNTRAINED]
 
     def without_neighbours(self) -> list[Method]:
         """What a run with neighbours adds: each of its models as a site would train it on its own."""
@@ -294,17 +294,6 @@ def _filled_in(content: Any, defaults: Any) -> Any:
     if not (isinstance(content, dict) and isinstance(defaults, dict)):
         return content
     return content | {key: _filled_in(content.get(key, value), value) for key, value in defaults.items()}
-
-
-def _sharing_rounds(methods: list[Method]) -> list[Method]:
-    """Clusters are left out: each starts to fine-tune in a round of its own."""
-    own = {"label": True, "scheme": True, "federation": {"finetune_epochs", "finetune_rate_factor"}}
-    first: dict[str, str] = {}
-    for place, method in enumerate(methods):
-        if method.scheme in ("fedavg", "finetune") and not method.clustering.by:
-            label = first.setdefault(method.model_dump_json(exclude=cast(Any, own)), method.label)
-            methods[place] = method if label == method.label else method.but(rounds_of=label)
-    return methods
 
 
 SectionT = TypeVar("SectionT", bound=Section)

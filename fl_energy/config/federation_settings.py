@@ -68,7 +68,7 @@ class ClusteringSettings(Section):
 
 class OneShotSettings(Section):
     windows: PositiveInt = 50
-    variants: NonNegativeInt = 40
+    variants: NonNegativeInt = 80
     synthesis: Literal["mixture", "unrolled"] = "mixture"
     teacher_epochs: PositiveInt = 10
     server_epochs: PositiveInt = 10

@@ -7,13 +7,16 @@ steps, do.
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from fl_energy.models.forecaster import Forecaster
 from fl_energy.models.shape import InputShape
 from fl_energy.training.synthetic import as_windows, site_place
 
 # Of the random multiple of two other windows' difference that a variant gets.
-_SPREAD = 0.4
+_SPREAD = 0.5
+# Of the logarithm of the random factor on each of its readings. A mixture's draws are smoother than real windows.
+_JITTER = 0.35
 _LABELLED_AT_ONCE = 512
 
 
@@ -35,10 +38,13 @@ class Variants:
         sources = rng.randint(len(blocks), size=(3, self.count), dtype=np.int64)[:, picks]
         shifts = rng.randint(1 if self.fixed_origins else self.shape.window, size=(3, self.count), dtype=np.int64)
         factors = rng.normal(0, _SPREAD, (self.count, 1, 1)).astype(np.float32)[picks]
+        # Each variant has its own stretch of one sequence, so that building a few does not draw the noise of all.
+        jitter = rng.lognormal(-(_JITTER**2) / 2, _JITTER, self.count + blocks.shape[1])
         rows = self._rows_from_earlier_origins()[shifts[:, picks]]
         made, plus, minus = blocks[sources[..., None], rows]
         varied = self._varied_columns()
         made[..., varied] += factors * (plus - minus)[..., varied]
+        made[..., 0] *= sliding_window_view(jitter, blocks.shape[1])[: self.count][picks]
         low, high = blocks.min(axis=(0, 1)), blocks.max(axis=(0, 1))
         # A few windows seldom hold a peak, and peaks make most of a load's error.
         high[0] = max(high[0], 1)

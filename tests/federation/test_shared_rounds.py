@@ -4,6 +4,7 @@ import pandas as pd
 import pytest
 
 import fl_energy
+from fl_energy.federation.server.shared_rounds import sharing_rounds
 from fl_energy.runs.paths import RunPaths
 from fl_energy.runs.stored_models import load_weights, save_weights
 from fl_energy.workflows.ledger import ledger
@@ -13,6 +14,7 @@ from tests.test_resume import interrupt_at_checkpoint
 
 FEDAVG, FINETUNE = BOTH = ["ffnn:fedavg", "ffnn:finetune"]
 QUICK = {"data__kind": "load", "data__exclude": ["cedar"]}
+SECURE, REFITS = {"federation__secure": True}, {"split": {"by": "calendar", "refit": "3d"}}
 
 
 def trained_for(wiretap):
@@ -32,13 +34,18 @@ def assert_as_alone(run, alone, label):
     ("order", "options"),
     [
         (BOTH, {"faults__dropouts": 0.3, "privacy": {"epsilon": 8, "repeatable": True}}),
-        (BOTH[::-1], {"split": {"by": "calendar", "refit": "3d"}}),
+        (BOTH[::-1], SECURE),
+        pytest.param(BOTH, SECURE | {"privacy": {"epsilon": 8, "repeatable": True}}, marks=pytest.mark.by_hand),
+        pytest.param(BOTH, {"features": {"neighbours": True, "fewest_neighbours": 3}, "data__exclude": []}, marks=pytest.mark.by_hand),
+        pytest.param(BOTH, {"federation__patience": 1, "federation__rounds": 40}, marks=pytest.mark.by_hand),
+        pytest.param(BOTH, REFITS | SECURE, marks=pytest.mark.by_hand),
+        pytest.param(BOTH[::-1], REFITS, marks=pytest.mark.by_hand),
     ],
 )
 def test_the_second_takes_over_the_rounds_and_ends_as_it_would_alone(fleet, tmp_path, wiretap, order, options):
-    run = quick_run(fleet, tmp_path / "both", methods=order, **QUICK, **options)
+    run = quick_run(fleet, tmp_path / "both", methods=order, **QUICK | options)
     assert trained_for(wiretap) == {order[0]}
-    assert_as_alone(run, quick_run(fleet, tmp_path / "alone", methods=order[1:], **QUICK, **options), order[1])
+    assert_as_alone(run, quick_run(fleet, tmp_path / "alone", methods=order[1:], **QUICK | options), order[1])
     rounds = run.methods[FEDAVG]["rounds"]
     assert run.methods[order[1]]["shared_rounds"] == {"method": order[0], "rounds": rounds}
     assert f"{order[1]} took over {rounds} rounds of {order[0]}" in (run.path / "report.html").read_text()
@@ -47,22 +54,24 @@ def test_the_second_takes_over_the_rounds_and_ends_as_it_would_alone(fleet, tmp_
 def test_only_the_settings_of_fine_tuning_may_differ(fleet):
     def rounds_of(method=FINETUNE, **settings):
         chosen = [FEDAVG, {"method": method, "label": "second"} | settings]
-        return quick_experiment(fleet, methods=chosen).trained_methods()[1].rounds_of
+        return sharing_rounds(quick_experiment(fleet, methods=chosen).trained_methods())[1].rounds_of
 
     assert rounds_of(federation={"finetune_epochs": 7, "finetune_rate_factor": 0.1}) == FEDAVG
     assert not any([rounds_of("narx:finetune"), rounds_of("ffnn:fedprox"), rounds_of(federation={"rounds": 4})])
+    assert not rounds_of(federation={"secure": True})
     assert not any([rounds_of(privacy={"epsilon": 1}), rounds_of(training={"batch_size": 8})])
 
 
 @pytest.mark.by_hand
 @pytest.mark.parametrize("round_number", [2, 4, 5])
-def test_they_are_played_once_over_a_resume(fleet, tmp_path, monkeypatch, wiretap, round_number):
+@pytest.mark.parametrize("options", [QUICK, QUICK | SECURE | {"privacy": {"epsilon": 8, "repeatable": True}}])
+def test_they_are_played_once_over_a_resume(fleet, tmp_path, monkeypatch, wiretap, round_number, options):
     interrupt_at_checkpoint(monkeypatch, round_number)
     with pytest.raises(KeyboardInterrupt):
-        quick_run(fleet, tmp_path / "both", methods=BOTH, **QUICK)
+        quick_run(fleet, tmp_path / "both", methods=BOTH, **options)
     run = fl_energy.resume(tmp_path / "both", quiet=True)
     assert trained_for(wiretap) == {FEDAVG} and run.methods[FINETUNE]["shared_rounds"]["rounds"] == 3
-    assert_as_alone(run, quick_run(fleet, tmp_path / "alone", methods=[FINETUNE], **QUICK), FINETUNE)
+    assert_as_alone(run, quick_run(fleet, tmp_path / "alone", methods=[FINETUNE], **options), FINETUNE)
 
 
 @pytest.mark.by_hand

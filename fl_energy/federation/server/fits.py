@@ -4,7 +4,6 @@ import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 from fl_energy.federation.protocol.link import Link, Tally
@@ -14,7 +13,7 @@ from fl_energy.federation.schemes.scheme import Scheme
 from fl_energy.federation.server.rounds import RoundLoop
 from fl_energy.federation.server.vetting import VettedTask
 from fl_energy.models import family_of
-from fl_energy.models.network import Network, same_arrays
+from fl_energy.models.network import Network
 from fl_energy.runs.observer import RoundRecord
 from fl_energy.runs.paths import BEFORE, RunPaths
 from fl_energy.runs.stored_models import fit_paths, load_weights, to_go_on_from
@@ -74,7 +73,7 @@ class Fits:
     def __iter__(self) -> Iterator[tuple[Scheme, Task, Arrays]]:
         """Each finished fit, with its shared weights. `link` counts the traffic and the absences of all."""
         shared: Arrays = {}
-        other = self._method_with_same_rounds()
+        other = self.vetted.task.method.rounds_of
         for fit in range(self.vetted.task.fits):
             task, before = task_of_fit(self.vetted.task, fit), len(self.history)
             paths, line = (
@@ -87,7 +86,8 @@ class Fits:
             same_rounds = paths.server_checkpoint(other) if other else None
             loop = RoundLoop(scheme, paths.server_checkpoint(task.method.label), same_rounds)
             # After a fit of its own, the next would set out from other weights.
-            other, self._taken_over = other if loop.taken_over else None, self._taken_over + loop.taken_over
+            other = other if loop.taken_over else None
+            self._taken_over += loop.taken_over
             self.history += [replace(record, round=before + record.round) for record in loop.history]
             if self._started:
                 for record in self.history[before:]:
@@ -106,16 +106,6 @@ class Fits:
     def details(self) -> dict[str, Any]:
         shared = {"method": self.vetted.task.method.rounds_of, "rounds": self._taken_over}
         return {"shared_rounds": shared} if self._taken_over else {}
-
-    def _method_with_same_rounds(self) -> str | None:
-        """In an update, only if both go on from the same model."""
-        method = self.vetted.task.method
-        if method.rounds_of is None or method.scheme not in ("fedavg", "finetune"):
-            return None
-        if not self.vetted.task.layout.update:
-            return method.rounds_of
-        files = [self.paths.of_fit(BEFORE).shared_model(label) for label in (method.label, method.rounds_of)]
-        return method.rounds_of if all(map(Path.exists, files)) and same_arrays(*map(load_weights, files)) else None
 
     def _start_of_update(self, task: Task, tested: Arrays) -> Arrays:
         """The old shared model. For the last fit the `tested` one, if that does better on the newest days."""

@@ -14,6 +14,7 @@ from fl_energy.federation.server.fits import Fits
 from fl_energy.federation.server.method_checks import shared_label, unprotected_warnings
 from fl_energy.federation.server.neighbour_sums import with_neighbours
 from fl_energy.federation.server.scoring import hand_over, score_method
+from fl_energy.federation.server.shared_rounds import sharing_rounds
 from fl_energy.federation.server.survey import survey_sites
 from fl_energy.federation.server.vetting import VettedTask, vet
 from fl_energy.models.forecaster import single_threaded
@@ -43,7 +44,7 @@ class Server:
         preparation, wait = self.experiment.preparation(), self.experiment.cluster.wait
         # Only a site on its own machine has a policy to hold the methods against.
         far = self.experiment.cluster.address or self.experiment.data.path is None
-        to_come = [one for one in self.experiment.trained_methods() if far and one.label not in self.finished]
+        to_come = [one for one in self._trained_methods() if far and one.label not in self.finished]
         survey = survey_sites(grid, preparation, self.fingerprints, self.layout, wait, to_come)
         survey = with_neighbours(grid, survey, preparation, self.paths, wait)
         tasks = [task for task in self._tasks(survey) if task.method.label not in self.finished]
@@ -63,6 +64,9 @@ class Server:
                 if task.method.members:
                     self._run_ensemble(Link(grid, survey.clients, wait), task)
 
+    def _trained_methods(self) -> list[Method]:
+        return sharing_rounds(self.experiment.trained_methods(), self.paths.of_fit(BEFORE) if self.updated else None)
+
     def _tasks(self, survey: Survey) -> list[Task]:
         """Those that do not see the neighbours come first, as the others fall back on them."""
         experiment, layout = self.experiment, survey.layout
@@ -70,7 +74,7 @@ class Server:
         alone = experiment.baselines(survey.baselines) + list(map(self._as_before, experiment.without_neighbours()))
         trained = [
             one.but(fallback=label_without_neighbours(one.model)) if layout.neighbours else one
-            for one in experiment.trained_methods()
+            for one in self._trained_methods()
         ]
         return [
             *(task(layout=layout.but(neighbours=False), method=one) for one in alone),
