@@ -5,9 +5,9 @@
 #
 # The study's settings take weeks on two cores. For minutes, add:
 #
-#   --set model=ffnn --set 'training={}' --set 'federation={rounds: 100}' --set 'one_shot={}'
+#   --set model=ffnn --set 'training={}' --set 'federation={rounds: 100}' --set 'one_shot={variants: 0}'
 #
-# The number in a label is the windows that each house uploads.
+# The number in a label is the windows that each house uploads. As in the study, it uploads nothing else.
 name: load-one-shot
 
 data: {target: energy_kWh, kind: load, timezone: America/Vancouver, start: 2015-08-21, end: 2018-01-29}
@@ -20,7 +20,7 @@ models:
   lstm: {units: [128, 256], dense: [32], output: linear}
 training: {optimizer: sgd, learning_rate: 0.0001, rate_decay: 1, batch_size: 128}
 federation: {rounds: 500, local_epochs: 5, fraction: 0.3}
-one_shot: {server_epochs: 50, step_size: 0.02, real_batch: 1024}
+one_shot: {variants: 0, server_epochs: 50, step_size: 0.02, real_batch: 1024}
 
 methods:
   - lstm:local

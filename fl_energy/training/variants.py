@@ -13,8 +13,8 @@ from fl_energy.models.forecaster import Forecaster
 from fl_energy.models.shape import InputShape
 from fl_energy.training.synthetic import as_windows, site_place
 
-# Of the random multiple of two other windows' difference that a variant gets.
-_SPREAD = 0.5
+# Of the random multiple of two other windows' difference that a variant gets: in the target, and in other columns.
+_SPREADS = (0.5, 0.3)
 # Of the logarithm of the random factor on each of its readings. A mixture's draws are smoother than real windows.
 _JITTER = 0.35
 _LABELLED_AT_ONCE = 512
@@ -37,13 +37,12 @@ class Variants:
         rng, blocks = np.random.RandomState(self.seed % 2**32), self.blocks.astype(np.float32)
         sources = rng.randint(len(blocks), size=(3, self.count), dtype=np.int64)[:, picks]
         shifts = rng.randint(1 if self.fixed_origins else self.shape.window, size=(3, self.count), dtype=np.int64)
-        factors = rng.normal(0, _SPREAD, (self.count, 1, 1)).astype(np.float32)[picks]
+        factors = rng.normal(0, 1, (self.count, 1, 1)).astype(np.float32)[picks]
         # Each variant has its own stretch of one sequence, so that building a few does not draw the noise of all.
         jitter = rng.lognormal(-(_JITTER**2) / 2, _JITTER, self.count + blocks.shape[1])
         rows = self._rows_from_earlier_origins()[shifts[:, picks]]
         made, plus, minus = blocks[sources[..., None], rows]
-        varied = self._varied_columns()
-        made[..., varied] += factors * (plus - minus)[..., varied]
+        made += factors * self._spreads() * (plus - minus)
         made[..., 0] *= sliding_window_view(jitter, blocks.shape[1])[: self.count][picks]
         low, high = blocks.min(axis=(0, 1)), blocks.max(axis=(0, 1))
         # A few windows seldom hold a peak, and peaks make most of a load's error.
@@ -66,10 +65,12 @@ class Variants:
         wanted = steps - np.arange(window)[:, None]
         return np.searchsorted(steps, np.where(wanted < 0, wanted + window, wanted))
 
-    def _varied_columns(self) -> list[int]:
-        """The target. Where windows cannot be shifted, nothing else would vary the weather, so all but the site."""
-        site = site_place(self.shape)
-        return [one for one in range(self.shape.past_width) if one != site] if self.fixed_origins else [0]
+    def _spreads(self) -> np.ndarray:
+        spreads = np.full(self.shape.past_width, _SPREADS[1], np.float32)
+        spreads[0] = _SPREADS[0]
+        if (site := site_place(self.shape)) is not None:
+            spreads[site] = 0
+        return spreads
 
 
 def affordable(blocks: np.ndarray, shape: InputShape, each: int) -> int:
