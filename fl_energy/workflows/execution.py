@@ -35,6 +35,7 @@ from fl_energy.runs.seed_scores import SUMMARY, seed_folder
 from fl_energy.runs.site_log import LOG, with_causes_from
 from fl_energy.runs.stored_run import REPORT
 from fl_energy.runtime import Placement, run_apps
+from fl_energy.training.devices import require_gpu, wants_gpu
 from fl_energy.workflows.opened_run import Run, SeedRuns, open_run
 from fl_energy.workflows.readiness import plugins_of
 
@@ -74,7 +75,12 @@ def carry_out_run(
             while to_do:
                 # All seeds must see the same readings, however long ago the first one ran.
                 fingerprints = next(filter(None, (one.record.fingerprints for one in recorders)), {})
-                _serve_run(grid, to_do[0], fingerprints, quiet)
+                try:
+                    _serve_run(grid, to_do[0], fingerprints, quiet, locks)
+                except SystemExit:
+                    # At once: Ray aborts a terminated process within seconds, and leaving a dying cluster takes longer.
+                    close("interrupted")
+                    raise
                 to_do.pop(0)
 
         try:
@@ -126,7 +132,11 @@ def place_clients(
 
 
 def _launch(settings: Experiment, recorders: list[Recorder], read: Mapping[str, SiteSeries], app: ServerApp) -> None:
-    record = recorders[0].record
+    record, cluster = recorders[0].record, settings.cluster
+    # Otherwise Ray places the clients, and each finds out for itself.
+    is_here = settings.runtime != "ray" or not (cluster.address or cluster.gpus)
+    if is_here and any(map(wants_gpu, settings.trained_methods())):
+        require_gpu()
     runs, sites = {one.record.id: one.paths for one in recorders}, record.updated.files if record.updated else None
     clients, placement = place_clients(settings, runs, sites)
     if record.updated and record.layout:
@@ -136,10 +146,12 @@ def _launch(settings: Experiment, recorders: list[Recorder], read: Mapping[str, 
     run_apps(settings.runtime, app, build_client_app(clients, parcel), placement)
 
 
-def _serve_run(grid: Grid, recorder: Recorder, fingerprints: dict[str, str], quiet: bool) -> None:
+def _serve_run(grid: Grid, recorder: Recorder, fingerprints: dict[str, str], quiet: bool, at_end: ExitStack) -> None:
     record, settings = recorder.record, recorder.record.config
     with ExitStack() as stack:
-        tracker = stack.enter_context(closing(WandbTracker(record, recorder.paths.root)))
+        # Closing waits for W&B's server, which the next seed should not.
+        tracker = at_end.enter_context(closing(WandbTracker(record, recorder.paths.root)))
+        stack.callback(tracker.release)
         # The recorder comes last: once it has noted a method as finished, a resume skips that method.
         observers: list[Observer] = [tracker, recorder]
         if not quiet:
