@@ -95,12 +95,12 @@ def assert_same_results(one, other, **tolerance):
     pd.testing.assert_frame_equal(*histories, **tolerance)
 
 
-def write_planted_fleet(folder, delays=(1, 6), each=3, rows=1500):
+def write_planted_fleet(folder, delays=(1, 6), each=3, rows=1500, draw=()):
     """A group of sites for each delay, whose readings echo themselves that many steps later."""
     folder.mkdir(parents=True)
     for delay in delays:
         for number in range(each):
-            noise = np.random.default_rng([delay, number]).normal(size=rows)
+            noise = np.random.default_rng([delay, number, *draw]).normal(size=rows)
             power = 50 + lfilter([1], [1, *[0] * (delay - 1), -0.9], noise)
             table = pd.DataFrame({"time": pd.date_range("2023-01-01", periods=rows, freq="h"), "power": power})
             table.to_csv(folder / f"{'abcdef'[number]}-echo-{delay}.csv", index=False)

@@ -51,7 +51,7 @@ class ClusteringSettings(Section):
     max_clusters: Annotated[int, Field(ge=2)] = 9
     min_size: PositiveInt = 2
     warm_up: PositiveInt = 3
-    searches: PositiveInt = 4
+    searches: PositiveInt = 6
     trials: PositiveInt = 18
     best_trials: PositiveInt = 6
     epochs: PositiveInt = 3

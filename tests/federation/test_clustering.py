@@ -38,6 +38,16 @@ def test_planted_groups_are_found_and_trained_apart(planted, tmp_path, method, b
     np.testing.assert_allclose(fresh[0]["forecast"], fresh[1]["forecast"], rtol=1e-5)
 
 
+def test_without_stable_groups_all_train_together_and_the_report_says_so(fleet, tmp_path):
+    search = {"by": "hyperparameters", "searches": 2, "trials": 2, "best_trials": 1, "epochs": 1}
+    chosen = [{"method": "ffnn:fedavg", "label": "clustered", "clustering": search}, "ffnn:fedavg"]
+    run = quick_run(fleet, tmp_path, methods=chosen, data__kind="load")
+    found = run.methods["clustered"]["clustering"]
+    assert found["stable"] is False and set(found["clusters"].values()) == {0}
+    np.testing.assert_array_equal(*(run.predictions(label)["forecast"] for label in ("clustered", "ffnn:fedavg")))
+    assert "found no stable groups" in (run.path / "report.html").read_text()
+
+
 POINTS = np.array([[0.0], [0.1], [5.0], [5.1], [0.2], [9.0]])
 
 

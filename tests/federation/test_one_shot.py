@@ -2,6 +2,8 @@ import numpy as np
 import pytest
 from scipy.spatial.distance import cdist
 
+import fl_energy
+from fl_energy.config.loading import as_stored
 from fl_energy.federation.schemes.one_shot import SYNTHESISE
 from tests.fleet import SITES, prepared_sites, quick_experiment, quick_run
 
@@ -39,3 +41,18 @@ def test_fine_tuning_follows_and_the_real_sample_is_marked_as_pooling(fleet, tmp
     assert summary["rounds"][["lstm:one-shot", "tuned"]].tolist() == [1, 3]
     assert summary.loc["tuned", "validation_nrmse"] < summary.loc["lstm:one-shot", "validation_nrmse"]
     assert 'lstm:pooled-sample <span class="note">(pools readings)' in (tmp_path / "report.html").read_text()
+
+
+@pytest.mark.parametrize(("variants", "sent"), [(0, {}), (3, {"labels": (60, 2)})])
+def test_only_the_labels_of_variants_travel(fleet, tmp_path, wiretap, variants, sent):
+    settings = QUICK | {"variants": variants, "server_epochs": 1, "teacher_epochs": 1}
+    quick_run(fleet, tmp_path, methods=["ffnn:one-shot"], one_shot=settings, data__exclude=list(SITES[1:]))
+    (upload,) = (reply.arrays for _, _, reply, _ in wiretap if reply.arrays)
+    assert {name: array.shape for name, array in upload.items() if name != "blocks"} == sent
+
+
+def test_a_run_stored_before_variants_and_repeated_searches_goes_on_without_them(fleet):
+    stored = quick_experiment(fleet).model_dump(mode="json")
+    del stored["one_shot"]["variants"], stored["clustering"]["searches"]
+    experiment = fl_energy.load_experiment(as_stored(stored))
+    assert (experiment.one_shot.variants, experiment.clustering.searches) == (0, 1)

@@ -36,18 +36,26 @@ def test_each_label_meets_its_own_inputs_whichever_the_server_picks():
 @pytest.mark.parametrize(
     ("gap", "fixed_origins", "expected"),
     [
-        (0, False, {(0, 1, 2, 3, 4, 5), (3, 0, 1, 2, 3, 4), (2, 3, 0, 1, 2, 3), (1, 2, 3, 0, 1, 2)}),
-        # No block holds step 4, so the next one stands in for it.
-        (1, False, {(0, 1, 2, 3, 5, 6), (3, 0, 1, 2, 5, 5), (2, 3, 0, 1, 3, 5), (1, 2, 3, 0, 2, 3)}),
+        (0, False, {(0, 1, 2, 3, 4, 5), (6, 0, 1, 2, 3, 4), (5, 6, 0, 1, 2, 3), (4, 5, 6, 0, 1, 2)}),
+        # No block holds the step in the gap, so the next one stands in for it.
+        (1, False, {(0, 1, 2, 3, 5, 6), (6, 0, 1, 2, 5, 5), (5, 6, 0, 1, 3, 5), (4, 5, 6, 0, 2, 3)}),
         (0, True, {(0, 1, 2, 3, 4, 5)}),
     ],
 )
-def test_a_window_is_seen_from_each_earlier_step_that_can_be_an_origin(monkeypatch, gap, fixed_origins, expected):
+def test_an_earlier_origin_gets_a_past_of_the_right_time_of_day(monkeypatch, gap, fixed_origins, expected):
+    """A day has seven steps, which is longer than a window. The last column has each block's number."""
     monkeypatch.setattr("fl_energy.training.variants._SPREADS", (0, 0))
-    blocks = BLOCKS.copy()
-    blocks[..., 2] = [0, 1, 2, 3, 4 + gap, 5 + gap]
+    blocks, numbers = np.zeros((35, 6, 3), np.float16), np.arange(35)[:, None]
+    blocks[..., 1], blocks[..., 2] = (numbers + np.array([0, 1, 2, 3, 4 + gap, 5 + gap])) % 7, numbers
     made = variants(blocks, replace(SHAPE, gap=gap), fixed_origins).inputs(ALL)
-    assert set(map(tuple, made[..., 2].tolist())) == expected
+    since_the_blocks_start = (made[..., 1] - made[:, -1:, 2]) % 7
+    assert set(map(tuple, since_the_blocks_start.tolist())) == expected
+
+
+@pytest.mark.parametrize("window", [1, 2])
+def test_one_short_window_is_enough(window):
+    made = variants(BLOCKS[:1, : window + 2], replace(SHAPE, window=window), count=9).inputs(ALL)
+    assert made.shape == (9, window + 2, 3) and np.isfinite(made).all()
 
 
 def test_only_the_target_may_exceed_the_windows_and_only_up_to_its_scale():

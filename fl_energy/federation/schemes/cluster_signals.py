@@ -95,11 +95,13 @@ def _best_settings(task: Task, client: str, sites: dict[str, PreparedSite]) -> l
             fit.run_epoch(epoch, derive_seed(seed, epoch))
         return fit.best.loss
 
+    # Trials near an early winner would multiply its luck, and the searches would seldom agree.
+    at_random = settings.trials if settings.searches > 1 else max(settings.trials * 2 // 3, 1)
     level = optuna.logging.get_verbosity()
     optuna.logging.set_verbosity(optuna.logging.ERROR)
     try:
         # All clients share the seed, so that where their choices differ, their data is the cause.
-        sampler = optuna.samplers.TPESampler(seed=seed % 2**32, n_startup_trials=max(settings.trials * 2 // 3, 1))
+        sampler = optuna.samplers.TPESampler(seed=seed % 2**32, n_startup_trials=at_random)
         study = optuna.create_study(sampler=sampler)
         study.optimize(validation_loss, settings.trials, catch=DivergedError)
     finally:
