@@ -16,11 +16,16 @@ def planted(tmp_path_factory):
 
 
 @pytest.mark.parametrize(
-    ("method", "by"),
-    [("ffnn:fedavg", "updates"), ("ffnn:pooled", "hyperparameters"), ("lightgbm:boosting", "updates")],
+    ("method", "clustering"),
+    [
+        ("ffnn:fedavg", {"by": "updates"}),
+        ("ffnn:pooled", {"by": "hyperparameters", "searches": 1}),
+        pytest.param("ffnn:pooled", {"by": "hyperparameters"}, marks=pytest.mark.by_hand),
+        ("lightgbm:boosting", {"by": "updates"}),
+    ],
 )
-def test_planted_groups_are_found_and_trained_apart(planted, tmp_path, method, by):
-    chosen = [{"method": method, "label": "clustered", "clustering": {"by": by}}]
+def test_planted_groups_are_found_and_trained_apart(planted, tmp_path, method, clustering):
+    chosen = [{"method": method, "label": "clustered", "clustering": clustering}]
     run = quick_run(planted, tmp_path / "all", methods=chosen, **PLANTED)
     clusters = run.methods["clustered"]["clustering"]["clusters"]
     assert clusters == {name: int(name.endswith("6")) for name in run.record["sites"]}
