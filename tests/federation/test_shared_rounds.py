@@ -36,7 +36,11 @@ def assert_as_alone(run, alone, label):
         (BOTH, {"faults__dropouts": 0.3, "privacy": {"epsilon": 8, "repeatable": True}}),
         (BOTH[::-1], SECURE),
         pytest.param(BOTH, SECURE | {"privacy": {"epsilon": 8, "repeatable": True}}, marks=pytest.mark.by_hand),
-        pytest.param(BOTH, {"features": {"neighbours": True, "fewest_neighbours": 3}, "data__exclude": []}, marks=pytest.mark.by_hand),
+        pytest.param(
+            BOTH,
+            {"features": {"neighbours": True, "fewest_neighbours": 3}, "data__exclude": []},
+            marks=pytest.mark.by_hand,
+        ),
         pytest.param(BOTH, {"federation__patience": 1, "federation__rounds": 40}, marks=pytest.mark.by_hand),
         pytest.param(BOTH, REFITS | SECURE, marks=pytest.mark.by_hand),
         pytest.param(BOTH[::-1], REFITS, marks=pytest.mark.by_hand),
