@@ -21,10 +21,11 @@ def trained_for(wiretap):
     return {request.task.method.label for kind, request, *_ in wiretap if kind == "train"}
 
 
-def assert_as_alone(run, alone, label):
+def assert_as_alone(run, alone, label, extra_bytes=0):
     pd.testing.assert_frame_equal(run.predictions(label), alone.predictions(label), check_exact=True)
     histories = [one.history[one.history["method"] == label].reset_index(drop=True) for one in (run, alone)]
-    pd.testing.assert_frame_equal(*(one.drop(columns=["seconds", "bytes_down"]) for one in histories))
+    pd.testing.assert_frame_equal(*(one.drop(columns=["seconds", "bytes_up", "bytes_down"]) for one in histories))
+    assert (histories[0]["bytes_up"] - histories[1]["bytes_up"]).abs().sum() <= extra_bytes
     # Instructions name the method.
     assert run.methods[label]["bytes_down"] == pytest.approx(alone.methods[label]["bytes_down"], rel=0.01)
     assert all(run.methods[label].get(key) == alone.methods[label].get(key) for key in ("missed", "privacy"))
@@ -75,7 +76,9 @@ def test_they_are_played_once_over_a_resume(fleet, tmp_path, monkeypatch, wireta
         quick_run(fleet, tmp_path / "both", methods=BOTH, **options)
     run = fl_energy.resume(tmp_path / "both", quiet=True)
     assert trained_for(wiretap) == {FEDAVG} and run.methods[FINETUNE]["shared_rounds"]["rounds"] == 3
-    assert_as_alone(run, quick_run(fleet, tmp_path / "alone", methods=[FINETUNE], **options), FINETUNE)
+    # After a resume, a secure sum's clients send new keys.
+    keys = 300 if SECURE.keys() <= options.keys() else 0
+    assert_as_alone(run, quick_run(fleet, tmp_path / "alone", methods=[FINETUNE], **options), FINETUNE, keys)
 
 
 @pytest.mark.by_hand
