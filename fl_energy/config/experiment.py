@@ -126,6 +126,8 @@ class Method(Tunable):
     label: str
     model: str
     scheme: str | None = None
+    # The label of an earlier method that plays the very same rounds of FedAvg.
+    rounds_of: str | None = None
     # Of an ensemble: their labels.
     members: list[str] = []
     # In a run with neighbours: the label of the method that forecasts where their mean is lacking.

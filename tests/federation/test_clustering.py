@@ -16,11 +16,16 @@ def planted(tmp_path_factory):
 
 
 @pytest.mark.parametrize(
-    ("method", "by"),
-    [("ffnn:fedavg", "updates"), ("ffnn:pooled", "hyperparameters"), ("lightgbm:boosting", "updates")],
+    ("method", "clustering"),
+    [
+        ("ffnn:fedavg", {"by": "updates"}),
+        ("ffnn:pooled", {"by": "hyperparameters", "searches": 1}),
+        pytest.param("ffnn:pooled", {"by": "hyperparameters"}, marks=pytest.mark.by_hand),
+        ("lightgbm:boosting", {"by": "updates"}),
+    ],
 )
-def test_planted_groups_are_found_and_trained_apart(planted, tmp_path, method, by):
-    chosen = [{"method": method, "label": "clustered", "clustering": {"by": by}}]
+def test_planted_groups_are_found_and_trained_apart(planted, tmp_path, method, clustering):
+    chosen = [{"method": method, "label": "clustered", "clustering": clustering}]
     run = quick_run(planted, tmp_path / "all", methods=chosen, **PLANTED)
     clusters = run.methods["clustered"]["clustering"]["clusters"]
     assert clusters == {name: int(name.endswith("6")) for name in run.record["sites"]}
@@ -36,6 +41,16 @@ def test_planted_groups_are_found_and_trained_apart(planted, tmp_path, method, b
         fl_energy.forecast(one, planted / "b-echo-6.csv", label) for one, label in ((run, "clustered"), (apart, method))
     ]
     np.testing.assert_allclose(fresh[0]["forecast"], fresh[1]["forecast"], rtol=1e-5)
+
+
+def test_without_stable_groups_all_train_together_and_the_report_says_so(fleet, tmp_path):
+    search = {"by": "hyperparameters", "searches": 2, "trials": 2, "best_trials": 1, "epochs": 1}
+    chosen = [{"method": "ffnn:fedavg", "label": "clustered", "clustering": search}, "ffnn:fedavg"]
+    run = quick_run(fleet, tmp_path, methods=chosen, data__kind="load")
+    found = run.methods["clustered"]["clustering"]
+    assert found["stable"] is False and set(found["clusters"].values()) == {0}
+    np.testing.assert_array_equal(*(run.predictions(label)["forecast"] for label in ("clustered", "ffnn:fedavg")))
+    assert "found no stable groups" in (run.path / "report.html").read_text()
 
 
 POINTS = np.array([[0.0], [0.1], [5.0], [5.1], [0.2], [9.0]])
