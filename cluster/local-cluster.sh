@@ -78,7 +78,9 @@ case $command in
     rm -f "$dir/head.log"
     : > "$dir/workers"
     (umask 077 && od -An -N32 -tx1 /dev/urandom | tr -d ' \n' > "$dir/token")
-    start_node head 127.0.0.1 --head --port "$port" --dashboard-port "$dashboard" --num-cpus 0
+    # In Ray's usual folder, a job would join whichever cluster on this machine started last.
+    start_node head 127.0.0.1 --head --port "$port" --dashboard-port "$dashboard" --num-cpus 0 \
+      --temp-dir "$(mktemp -d /tmp/ray-XXXXXX)"
     await_node head
     add_workers "$@"
     ;;
