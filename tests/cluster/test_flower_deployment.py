@@ -138,6 +138,7 @@ def test_a_node_runs_only_the_plug_ins_that_it_names(fleet, tmp_path):
     assert answer(f"{TRIMMED}{os.pathsep}{TCN}") == "accepted"
 
 
+@pytest.mark.by_hand
 def test_the_deployed_apps_run_and_resume_several_seeds_of_a_plug_in(fleet, tmp_path, monkeypatch):
     monkeypatch.setenv("FL_ENERGY_HOME", str(tmp_path / "home"))
     settings = {"methods": "tcn:finetune", "plugins": TCN, "seeds": [4, 0], "split": {}}

@@ -68,6 +68,7 @@ def write_morning(folder, catalog, tables, now, fault=None):
 
 
 @pytest.mark.slow
+@pytest.mark.by_hand
 def test_sixty_mornings_on_real_plants(real_data, tmp_path):
     catalog, tables = plant_tables(real_data)
     data = {"path": write_morning(tmp_path, catalog, tables, FIRST), "target": "energy", "kind": "pv"}
