@@ -10,7 +10,6 @@ from plotly.offline import get_plotlyjs
 from fl_energy.errors import InputError
 from fl_energy.reporting import formats
 from fl_energy.reporting.contents import with_contents
-from fl_energy.reporting.verdicts import guarantee
 from fl_energy.storage import write_text
 
 
@@ -30,7 +29,6 @@ def _templates() -> Environment:
         size=formats.size,
         epsilon=formats.epsilon,
         duration=formats.duration,
-        guarantee=guarantee,
         with_contents=with_contents,
     )
     return environment

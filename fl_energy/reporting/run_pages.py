@@ -18,7 +18,14 @@ from fl_energy.reporting.local_time import local_periods
 from fl_energy.reporting.neighbour_verdict import verdict_on_neighbours
 from fl_energy.reporting.pages import rendered, write_page
 from fl_energy.reporting.typical_error import typical_error
-from fl_energy.reporting.verdicts import secure_sums, update_errors, verdict_on_update, verdict_warnings, why_default
+from fl_energy.reporting.verdicts import (
+    guarantee,
+    secure_sums,
+    update_errors,
+    verdict_on_update,
+    verdict_warnings,
+    why_default,
+)
 from fl_energy.runs.stored_run import StoredRun, scored_on_the_same_rows
 
 
@@ -78,6 +85,7 @@ def _report_content(run: StoredRun) -> dict[str, Any]:
         "distances": federation.distances(),
         "against_epsilon": federation.accuracy_against_epsilon(),
         "having": federation.having,
+        "guarantee": guarantee,
         "colours": charts.colours,
         "overall": differences.overall(gains),
         "by_site": differences.by_site(),

@@ -73,13 +73,23 @@ def test_report_writes_the_same_page_again(full_run, tmp_path):
     assert (tmp_path / "again.html").read_text() == (full_run.path / "report.html").read_text()
 
 
+def output_and_imports(*arguments):
+    command = [sys.executable, "-X", "importtime", "-m", "fl_energy", *map(str, arguments)]
+    done = subprocess.run(command, capture_output=True, text=True, check=True)
+    return done.stdout, {line.rpartition("|")[2].strip() for line in done.stderr.splitlines()}
+
+
 def test_help_imports_nothing_heavy():
-    done = subprocess.run(
-        [sys.executable, "-X", "importtime", "-m", "fl_energy", "--help"], capture_output=True, text=True
-    )
-    imported = {line.rpartition("|")[2].strip() for line in done.stderr.splitlines()}
-    assert "forecast" in done.stdout and "argparse" in imported
+    output, imported = output_and_imports("--help")
+    assert "forecast" in output and "argparse" in imported
     assert not imported & {"torch", "pandas", "numpy", "ray", "flwr", "wandb", "pydantic"}
+
+
+def test_inspect_imports_nothing_that_trains(fleet, tmp_path):
+    flags = "--target POW --kind pv --timezone africa/accra --weather-timezone UTC"
+    output, imported = output_and_imports("inspect", fleet, *flags.split(), "--out", tmp_path / "page.html")
+    assert "page.html" in output and "pandas" in imported
+    assert not imported & {"torch", "ray", "flwr", "wandb"}
 
 
 def test_the_public_names_resolve_and_are_documented():
