@@ -181,7 +181,7 @@ def _series_of(
         step=step,
         length=len(clocked.values),
         target_name=target,
-        measured=clocked.values.reindex(times).to_numpy(),
+        measured=np.append(clocked.values.to_numpy(), np.full(len(times) - len(clocked.values), np.nan)),
         covariates=covariates.values,
         angles=covariates.angles,
         zone=zone_of(site, data),

@@ -49,7 +49,8 @@ def read_delimited(content: bytes, options: ReadOptions) -> tuple[pd.DataFrame, 
 
 
 def _line_ends(content: bytes) -> int:
-    return content.count(b"\n") + content.count(b"\r") - content.count(b"\r\n")
+    lone_returns = content.count(b"\r") - content.count(b"\r\n") if b"\r" in content else 0
+    return content.count(b"\n") + lone_returns
 
 
 def _first_lines(content: bytes) -> list[str]:

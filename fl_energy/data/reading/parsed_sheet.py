@@ -80,8 +80,8 @@ class ParsedSheet:
         units = {}
         for old, new in names.items():
             column = self.columns[old]
-            unread = column.unread[column.unread.index.isin(stamps.rows)]
-            if len(unread):
+            # `isin` hashes every row's number, even to look up none.
+            if len(column.unread) and len(unread := column.unread[column.unread.index.isin(stamps.rows)]):
                 complaints[new] = f"row {unread.index[0]}: {unread.iloc[0][:60]!r} {column.cure}"
             units[new] = self.units.get(old) or column.unit
             if self.row_units is not None:
