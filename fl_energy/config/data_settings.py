@@ -1,12 +1,13 @@
 """The settings of how files become windows. docs/configuration.md describes every key."""
 
-from datetime import date
+from datetime import date, timedelta
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, NonNegativeInt, PositiveFloat, PositiveInt, model_validator
+from pydantic import AfterValidator, Field, NonNegativeInt, PositiveFloat, PositiveInt, model_validator
 
 from fl_energy.config.values import (
+    MONTHLY,
     Cadence,
     CalendarTerms,
     Convention,
@@ -24,10 +25,27 @@ from fl_energy.config.values import (
     TimesOfDay,
     Zone,
     parse_day,
+    parse_duration,
 )
 
 # From this many leads on, the latest readings matter less than the weather and the habits of a site.
 _FAR_HORIZON = 12
+# A site's clock grows with these before its length can be checked, so a slip of the finger must end here.
+_MOST_STEPS = 100_000
+_YEAR = 366
+
+
+def _at_most(days: int) -> AfterValidator:
+    def checked(span: float | str | None) -> float | str | None:
+        is_duration = isinstance(span, str) and span != MONTHLY and parse_day(span) is None
+        if is_duration and parse_duration(str(span)) > timedelta(days=days):
+            raise ValueError(f"expected a duration of at most {days}d")
+        return span
+
+    return AfterValidator(checked)
+
+
+_WITHIN_A_YEAR, _WITHIN_A_CENTURY = _at_most(_YEAR), _at_most(100 * _YEAR)
 
 
 class FileFormat(Section):
@@ -69,12 +87,12 @@ class DataSettings(Section):
     weather_timezone: Zone | None = None
     stamps: Convention | None = None
     weather_stamps: Convention | None = None
-    weather_delay: Delay = None
+    weather_delay: Annotated[Delay, _WITHIN_A_YEAR] = None
     start: date | None = None
     end: date | None = None
-    step: Duration | None = None
+    step: Annotated[Duration | None, _WITHIN_A_YEAR] = None
     snap: Annotated[float, Field(ge=0, le=0.5)] = 0.2
-    resample: Duration | None = None
+    resample: Annotated[Duration | None, _WITHIN_A_YEAR] = None
     quantities: dict[Text, Quantity] = {}
     derived: dict[Text, Derived] = {}
     format: FileFormat = FileFormat()
@@ -90,11 +108,11 @@ class CleaningSettings(Section):
 
 
 class SplitSettings(Section):
-    train: Span = 0.7
-    validation: Span | None = None
+    train: Annotated[Span, _WITHIN_A_CENTURY] = 0.7
+    validation: Annotated[Span | None, _WITHIN_A_CENTURY] = None
     by: Literal["calendar", "site"] = "calendar"
     fold: tuple[PositiveInt, PositiveInt] | None = None
-    refit: Cadence | None = None
+    refit: Annotated[Cadence | None, _WITHIN_A_CENTURY] = None
     same_rows: bool = True
 
     @model_validator(mode="after")
@@ -115,6 +133,8 @@ class FeatureSettings(Section):
     calendar: CalendarTerms | None = None
     solar: bool = True
     holidays: Text | None = None
+    # Whose weekday and holiday a reading has, where stamps mark the end.
+    day_of: Literal["interval", "stamp"] = "interval"
     public: Names = []
     neighbours: bool = False
     fewest_neighbours: Annotated[int, Field(ge=3)] = 5
@@ -132,11 +152,11 @@ class Preparation(Section):
     cleaning: CleaningSettings = CleaningSettings()
     split: SplitSettings = SplitSettings()
     features: FeatureSettings = FeatureSettings()
-    window: NonNegativeInt = 24
-    horizon: PositiveInt = 1
+    window: Annotated[int, Field(ge=0, le=_MOST_STEPS)] = 24
+    horizon: Annotated[int, Field(gt=0, le=_MOST_STEPS)] = 1
     issue: TimesOfDay = []
     deliver: Literal["tomorrow"] | None = None
-    delay: Delay = None
+    delay: Annotated[Delay, _WITHIN_A_YEAR] = None
     quantiles: Quantiles = []
     discreet: bool = False
 

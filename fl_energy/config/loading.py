@@ -24,6 +24,7 @@ _KEYS_OF_LATER_DAYS: dict[str, Any] = {
     "features.weather": False,
     "features.history": False,
     "features.site": False,
+    "features.day_of": "stamp",
     "models.lightgbm.knots": None,
     "models.catboost.knots": None,
     "clustering.searches": 1,

@@ -8,6 +8,8 @@ import pandas as pd
 from fl_energy.config.values import Convention
 from fl_energy.data.clock import grid_offsets, usual_step
 
+_FOR_EVER = pd.Timedelta(days=36_500)
+
 
 @dataclass(frozen=True)
 class TargetClock:
@@ -30,7 +32,8 @@ class TargetClock:
         known = known.set_axis(stamps)
         if not stamps.is_unique:
             known = known.groupby(level=0).mean()
-        lifetime = max(own_step, self.step) * (self.max_gap + 1) - pd.Timedelta(1, "us")
+        step = max(own_step, self.step)
+        lifetime = step * (min(self.max_gap, _FOR_EVER // step) + 1) - pd.Timedelta(1, "us")
         latest = known.reindex(self.times, method="ffill", tolerance=lifetime).to_numpy()
         if ahead and own_step > self.step:
             return np.where(

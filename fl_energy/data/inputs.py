@@ -83,11 +83,12 @@ class InputColumns:
             if layout.sites
             else []
         )
+        local = series.within_steps() if self.preparation.features.day_of == "interval" else series.local_times()
         # People follow the wall clock; sun and wind do not.
-        times = series.times if self.preparation.data.kind in ("pv", "wind") else series.local_times()
+        times = series.times if self.preparation.data.kind in ("pv", "wind") else local
         columns += calendar_features(times, layout.calendar)
         if layout.holidays:
-            columns.append(holiday_flags(series.local_times(), layout.holidays))
+            columns.append(holiday_flags(local, layout.holidays))
         if layout.solar and self.sun is not None:
             columns += self.sun.features(self.profile.centre)
         return columns

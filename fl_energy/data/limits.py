@@ -20,6 +20,9 @@ _ALWAYS_DARK = 210
 _NOISE = 0.02
 # One or two readings may be a glitch.
 _READINGS_TO_BREAK = 3
+# Of the days of a short training period, where even those are no glitch.
+_OFTEN = 0.05
+_COARSEST_METER = 0.05
 
 
 class Night(Section):
@@ -30,13 +33,21 @@ class Night(Section):
     # The days of the year that showed it.
     first_day: int
     days: int
+    # What the meter may show though nothing is produced.
+    flicker: float = 0.0
 
     @classmethod
-    def shown_by(cls, series: SiteSeries, stop: int, idle_minutes: list[int]) -> Self | None:
-        """The longest stretch of the day in which it produced nothing, less a step at each end."""
-        slots = np.unique(minutes_of_day(series))
-        active = slots[~np.isin(slots, idle_minutes)]
-        if not active.size or not idle_minutes:
+    def shown_by(cls, series: SiteSeries, stop: int) -> Self | None:
+        """The longest stretch of the day in which it produced nothing but noise, less a step at each end."""
+        readings = series.measured[:stop]
+        size = np.nanmax(np.abs(readings))
+        # A small plant's meter may count in units that are more than the usual noise.
+        unit = readings[readings > 0].min(initial=size)
+        flicker = max(_NOISE * size, 1.5 * unit if unit < _COARSEST_METER * size else 0)
+        producing = pd.Series(readings > flicker).groupby(minutes_of_day(series)[:stop]).agg(["sum", "mean"])
+        often = (producing["sum"] >= _READINGS_TO_BREAK) | (producing["mean"] > _OFTEN)
+        active = producing.index[often].to_numpy()
+        if not active.size or often.all():
             return None
         pauses = np.diff(active, append=active[0] + _DAY_MINUTES)
         half_length = pauses.max() / 2 - 2 * series.step.total_seconds() / 60
@@ -47,7 +58,12 @@ class Night(Section):
             half_length=half_length,
             first_day=series.times[0].day_of_year,
             days=(series.times[stop - 1] - series.times[0]).days,
+            flicker=flicker,
         )
+
+    def covers(self, minutes: np.ndarray) -> np.ndarray:
+        """In the season that showed it."""
+        return self._from_middle(minutes) <= self.half_length
 
     def steps_of(self, series: SiteSeries) -> np.ndarray:
         """It shrinks with the distance from the season that showed it."""
@@ -55,8 +71,11 @@ class Night(Section):
         away = np.clip(np.minimum(since - self.days, 365 - since), 0, None)
         # Stamps without a zone may follow summer time.
         doubt = _DUSK_SPEED * away + 60 * ((away > 0) & (series.times.tz is None))
-        from_middle = (minutes_of_day(series) - self.middle + _DAY_MINUTES / 2) % _DAY_MINUTES - _DAY_MINUTES / 2
-        return np.abs(from_middle) <= np.maximum(self.half_length - doubt, min(self.half_length, _ALWAYS_DARK))
+        half_length = np.maximum(self.half_length - doubt, min(self.half_length, _ALWAYS_DARK))
+        return self._from_middle(minutes_of_day(series)) <= half_length
+
+    def _from_middle(self, minutes: np.ndarray) -> np.ndarray:
+        return np.abs((minutes - self.middle + _DAY_MINUTES / 2) % _DAY_MINUTES - _DAY_MINUTES / 2)
 
 
 class Record(Section):

@@ -7,13 +7,13 @@ import numpy as np
 import pandas as pd
 
 from fl_energy.config.data_settings import Preparation
-from fl_energy.data.clock import microseconds
+from fl_energy.data.clock import microseconds, steps_within
 from fl_energy.data.features import SiteFeatures, build_features, sun_over
 from fl_energy.data.layout import Layout, Update
 from fl_energy.data.profile import Profile, fit_profile
 from fl_energy.data.public_weather import PublicWeather
 from fl_energy.data.series import SiteSeries
-from fl_energy.data.split import Extent, Split, split_series
+from fl_energy.data.split import Extent, Split, split_series, steps_for_a_forecast
 from fl_energy.data.timetable import reach_of
 from fl_energy.data.windows import Windows
 from fl_energy.errors import InputError
@@ -136,5 +136,19 @@ def _too_short(series: SiteSeries, name: str, period: range, preparation: Prepar
     return InputError(
         f"{series.site.file}: site {series.site.name!r} is too short for a window of {preparation.window} and "
         f"{leads}: its {name} period has {present} readings in {len(period)} steps and "
-        "no unbroken window. Lower --window or --horizon, change --train or split.by, or give more readings."
+        f"no unbroken window. {_how_to_make_room(series, name, period, preparation)}"
     )
+
+
+def _how_to_make_room(series: SiteSeries, name: str, period: range, preparation: Preparation) -> str:
+    steps, day = steps_for_a_forecast(preparation, series.step), pd.Timedelta(days=1)
+    if len(period) >= steps + preparation.window * (name == "training"):
+        return "Its gaps are the cause: raise cleaning.max_gap, lower --window, or move the period with --train."
+    held_out, training = (steps_within(count * series.step, day) for count in (steps, steps + preparation.window))
+    days = series.length * series.step // day
+    if days < (needed := training + 2 * held_out):
+        shorter = "--window" if preparation.deliver else "--window or --horizon"
+        return f"Give at least {needed} days of readings, or lower {shorter}."
+    training = max(training, min(days - 2 * held_out, days // 2))
+    validation = max(held_out, (days - training) // 3)
+    return f"Give --train {training}d --set split.validation={validation}d, or more readings."

@@ -6,7 +6,7 @@ import numpy as np
 
 from fl_energy.config.data_settings import Preparation
 from fl_energy.config.values import Section
-from fl_energy.data.cleaning import idle_minutes
+from fl_energy.data.cleaning import idle_minutes, minutes_of_day
 from fl_energy.data.clear_sky_envelope import fit_envelope, in_the_dark
 from fl_energy.data.layout import Layout
 from fl_energy.data.limits import Bound, Night, Record, broken_at
@@ -95,7 +95,7 @@ class Profile(Section):
         if self.ceiling:
             beyond["ceiling"] = readings > self.ceiling + noise
         if self.night:
-            beyond["night"] = self.night.steps_of(series) & (readings > noise)
+            beyond["night"] = self.night.steps_of(series) & (readings > max(noise, self.night.flicker))
         found = {bound: stamp for bound, steps in beyond.items() if (stamp := broken_at(series, steps))}
         return self.but(broken=found | self.broken)
 
@@ -148,6 +148,10 @@ def fit_profile(
     # Energy per step can exceed the capacity only in steps of over an hour.
     bounded = layout.by_origin and preparation.data.kind in ("pv", "wind") and layout.step_seconds <= 3600
     idle, dark_by = idle_minutes(series, train.stop) if has_nights and not dark else [], next(idle_under, None)
+    night = Night.shown_by(series, train.stop) if has_nights and not dark else None
+    if night:
+        slots = np.unique(minutes_of_day(series))
+        idle = sorted({*idle, *slots[night.covers(slots)].tolist()})
     guesses_night = preparation.data.kind == "pv" and sun is None and not dark_by
     later = np.abs(series.measured[train.stop :])
     outgrown = bool(np.nanquantile(later, 0.99, method="lower") > _OUTGROWN * np.nanmax(np.abs(target)))
@@ -170,7 +174,7 @@ def fit_profile(
         timezone=series.zone,
         zoned=series.times.tz is not None,
         ceiling=site.capacity if bounded and site.capacity and peak <= site.capacity else None,
-        night=Night.shown_by(series, train.stop, idle) if guesses_night else None,
+        night=night if guesses_night else None,
         record=Record.of(target),
         outgrown=outgrown,
         issue_seconds=np.quantile(arrivals[0], 0.9, method="lower") / 1e6 if arrivals and arrivals[0].size else None,

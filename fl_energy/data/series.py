@@ -73,6 +73,14 @@ class SiteSeries:
     def local_times(self) -> pd.DatetimeIndex:
         return self.times.tz_convert(self.zone) if self.zone else self.times
 
+    def local_days(self) -> pd.DatetimeIndex:
+        """The day of each reading, without a zone. One that ends at midnight is of the day before."""
+        return self.within_steps().tz_localize(None).normalize()
+
+    def within_steps(self) -> pd.DatetimeIndex:
+        """For each reading, a local time within its interval."""
+        return self.local_times() - self.step / 2 * int(self.findings.convention == "end")
+
     def fingerprint(self) -> str:
         """Changes with anything that a result depends on, but not with how or where the files are saved."""
         names = sorted(self.covariates)

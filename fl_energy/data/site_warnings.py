@@ -55,7 +55,7 @@ def _on_training(features: SiteFeatures, training_steps: int) -> list[str]:
         )
     elif profile.cap is None and np.nanmax(training) > _SPIKE * np.nanquantile(training, 0.995) > 0:
         found.append(
-            f"has a reading far above all others on {series.local_times()[np.nanargmax(training)].date()}. "
+            f"has a reading far above all others on {series.local_days()[np.nanargmax(training)].date()}. "
             "That sets its scale and flatters its nRMSE. If it is a fault, list it in data.format.missing or remove it."
         )
     if features.clear_sky is not None and not (profile.zero_in_the_dark or profile.outgrown):
@@ -67,7 +67,7 @@ def _on_training(features: SiteFeatures, training_steps: int) -> list[str]:
         )
     for bound, stamp in profile.broken.items():
         if pd.Timestamp(stamp) >= series.times[training_steps] and not profile.outgrown:
-            day = series.local_times()[series.times.searchsorted(stamp)].date()
+            day = series.local_days()[series.times.searchsorted(stamp)].date()
             found.append(
                 f"{_BREACHES[bound].format(day=day)}. From then on forecasts may do so too, but the models have not "
                 "learnt it. Lengthen --train, or follow the run with `update`."

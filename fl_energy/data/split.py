@@ -9,9 +9,9 @@ import pandas as pd
 
 from fl_energy.config.data_settings import Preparation, SplitSettings
 from fl_energy.config.values import MONTHLY, Convention, Section, parse_day, parse_duration
-from fl_energy.data.clock import describe_step, start_of_day
+from fl_energy.data.clock import describe_step, start_of_day, steps_within
 from fl_energy.data.series import SiteSeries
-from fl_energy.data.timetable import reach_of
+from fl_energy.data.timetable import build_timetable, reach_of
 from fl_energy.errors import InputError
 
 # With less of a usual site's length in common, validation would be a few days for all.
@@ -106,6 +106,8 @@ def calendar_cuts(extents: Sequence[Extent], preparation: Preparation) -> Cuts |
     shared = latest.but(steps=(min(lasts) - max(firsts)) // latest.step + 1)
     train, test = _own_cuts(shared, settings)
     reach = reach_of(preparation, shared.step)
+    if settings.validation is None and preparation.issue and not _holds_a_forecast(shared, train, test, preparation):
+        test = train + steps_for_a_forecast(preparation, shared.step)
     has_room = train >= preparation.window + reach and train + reach <= test < shared.steps
     # Durations and days give periods as long as were asked for.
     long_enough = not isinstance(settings.train, float) or shared.steps >= _LEAST_OVERLAP * median(
@@ -114,6 +116,18 @@ def calendar_cuts(extents: Sequence[Extent], preparation: Preparation) -> Cuts |
     if not (has_room and long_enough):
         return None
     return Cuts(validation=shared.stamp(train).to_pydatetime(), test=shared.stamp(test).to_pydatetime())
+
+
+def steps_for_a_forecast(preparation: Preparation, step: pd.Timedelta) -> int:
+    """A period of this length has an origin with all its leads, at whatever time of day it begins."""
+    return reach_of(preparation, step) + steps_within(_DAY, step) * bool(preparation.issue)
+
+
+def _holds_a_forecast(extent: Extent, start: int, stop: int, preparation: Preparation) -> bool:
+    if stop - start >= steps_for_a_forecast(preparation, extent.step):
+        return True
+    times = pd.date_range(extent.stamp(start - 1), periods=max(stop - start + 1, 2), freq=extent.step)
+    return len(build_timetable(times, extent.zone, extent.convention, preparation)) > 0
 
 
 def refit_times(extents: Sequence[Extent], cadence: str | None, cuts: Cuts | None) -> list[datetime]:
