@@ -75,8 +75,8 @@ def begin_run(folder: Path, mode: Mode, identity: dict[str, Any], **settings: An
 
 
 def log_step(run: Any, step: int, values: dict[str, Any]) -> None:
-    if step >= run.starting_step:
-        run.log(values, step=step, commit=True)
+    """A resumed run is told its steps again. W&B passes over those that it has."""
+    run.log(values, step=step, commit=True)
 
 
 def end_run(run: Any, folder: Path, ending: Ending) -> None:
