@@ -3,6 +3,11 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from fl_energy.openmp import avoid_clashing_threads
+
+# Here, because every process of ours passes this line before it trains: a command, a script, a worker, a node.
+avoid_clashing_threads()
+
 if TYPE_CHECKING:
     from fl_energy.config.experiment import Experiment
     from fl_energy.config.loading import load_experiment

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from fl_energy import openmp
 from fl_energy.config.model_settings import LightGBMSettings, TreeSettings
 from fl_energy.models.column_trees import ColumnTree, column_trees
 from fl_energy.models.model_decorator import model
@@ -40,8 +41,7 @@ class LightGBMForecaster(TreeEnsemble):
     def fit_trees(
         self, rows: Rows, so_far: np.ndarray, quantile: float | None, trees: TreeSettings, seed: int, threads: int = 1
     ) -> bytes:
-        import lightgbm
-
+        lightgbm, threads = openmp.import_lightgbm(), 1 if openmp.threads_clash() else threads
         assert isinstance(trees, LightGBMSettings)
         objective = {"objective": "l2"} if quantile is None else {"objective": "quantile", "alpha": quantile}
         parameters = {
@@ -121,9 +121,7 @@ class _Batch:
 
     @cached_property
     def _booster(self) -> Any:
-        import lightgbm
-
-        return lightgbm.Booster(model_str=self._text)
+        return openmp.import_lightgbm().Booster(model_str=self._text)
 
 
 @lru_cache(maxsize=512)
