@@ -1,5 +1,6 @@
 """Which sites there are, and where their files lie."""
 
+import logging
 from collections import Counter
 from collections.abc import Collection
 from pathlib import Path
@@ -12,6 +13,8 @@ from fl_energy.data.reading.options import Habits, ReadOptions
 from fl_energy.data.site_folders import files_by_name, name_of_lone_file, sites_in_folder
 from fl_energy.data.site_parts import files_of, site_name
 from fl_energy.errors import InputError, listing, suggestion
+
+log = logging.getLogger("fl_energy")
 
 
 def find_sites(data: DataSettings, habits: Habits | None = None, known: Collection[str] = ()) -> list[Site]:
@@ -57,6 +60,26 @@ def chosen_sites(data: DataSettings) -> list[Site]:
     if not chosen:
         raise InputError("--exclude leaves no site. Keep at least one.")
     return chosen
+
+
+def check_flags_against_catalog(data: DataSettings) -> None:
+    """What sites.csv says outranks a flag, which may then be left with no site. For new settings, not stored ones."""
+    if data.path is None or not data.path.exists():
+        return
+    path = data.path
+    catalog = catalog_in(path) if path.is_dir() else path if is_catalog(path) else None
+    listed = read_catalog(catalog) if catalog else [] if path.is_dir() else _catalog_rows_for(path)
+    own_weather = {site.weather and site.weather.resolve() for site in listed}
+    own_zones = {site.timezone for site in listed}
+    if data.weather and own_weather and None not in own_weather and own_weather != {data.weather.resolve()}:
+        raise InputError(
+            f"{CATALOG} gives every site a weather file, so {data.weather} would not be read. Drop --weather "
+            f"(data.weather), or empty the weather column of {CATALOG} for the sites that should use it."
+        )
+    if data.timezone and own_zones and not own_zones & {None, data.timezone}:
+        log.warning("%s gives every site another time zone, so --timezone %s has no effect.", CATALOG, data.timezone)
+    if data.weather_timezone and not data.weather and not any(own_weather):
+        log.warning("No site has a weather file, so --weather-timezone has no effect.")
 
 
 def with_weather(sites: list[Site], weather: Path) -> list[Site]:

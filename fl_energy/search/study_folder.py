@@ -1,6 +1,8 @@
 """A study's folder and its Optuna storage. docs/tuning.md describes the files."""
 
 import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +15,7 @@ from optuna.trial import FrozenTrial, TrialState
 
 from fl_energy.config.experiment import Experiment
 from fl_energy.config.loading import keys_lacking, load_experiment
-from fl_energy.errors import InputError, listing
+from fl_energy.errors import InputError, RunError, listing
 from fl_energy.search.pso_sampler import PSOSampler
 from fl_energy.search.space import Space
 from fl_energy.search.study_settings import MAXIMISED, StudySettings, loss_sign
@@ -40,6 +42,8 @@ class StudyFolder:
         try:
             self._storage = optuna.storages.RDBStorage(settings.storage or _sqlite_url(path / DATABASE))
         except (sqlalchemy.exc.SQLAlchemyError, ImportError) as error:
+            if _says_disk_is_full(error):
+                raise
             raise InputError(f"storage cannot be opened ({str(error).splitlines()[0]}). Check the URL.") from None
         self._directions = [
             StudyDirection.MAXIMIZE if name in MAXIMISED else StudyDirection.MINIMIZE for name in settings.objective
@@ -89,7 +93,7 @@ class StudyFolder:
             taken.append(trial)
         return taken + [self.study.ask(space.distributions) for _ in self.study.get_trials(states=[TrialState.WAITING])]
 
-    def winner(self) -> FrozenTrial | None:
+    def best_trial(self) -> FrozenTrial | None:
         """With two objectives, the front's best on the first."""
         sign = loss_sign(self._objectives[0])
         return min(self.study.best_trials, key=lambda trial: sign * trial.values[0], default=None)
@@ -148,6 +152,21 @@ def as_it_began(path: Path, base: Experiment) -> Experiment:
         return base
     lacking = keys_lacking(read_json(path / RECORD)["identity"]["experiment"])
     return load_experiment(base, lacking) if lacking else base
+
+
+@contextmanager
+def explaining_a_full_storage() -> Iterator[None]:
+    try:
+        yield
+    except (sqlalchemy.exc.SQLAlchemyError, optuna.exceptions.StorageInternalError) as error:
+        if not _says_disk_is_full(error):
+            raise
+        raise RunError("The disk is full, so the study's storage was not written. Make room.") from None
+
+
+def _says_disk_is_full(error: Exception) -> bool:
+    """In SQLite's words. Optuna wraps them in an error of its own."""
+    return "disk is full" in f"{error} {error.__cause__}"
 
 
 def _agrees(earlier: Any, now: Any, whole: bool) -> bool:

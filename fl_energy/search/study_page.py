@@ -14,6 +14,7 @@ from fl_energy.reporting.charts import Figure, figure, numbers, plain
 from fl_energy.reporting.pages import write_page
 from fl_energy.search.study_folder import StudyFolder
 from fl_energy.search.study_settings import MAXIMISED, StudySettings, loss_sign
+from fl_energy.search.winner import Winner
 
 _BLUE, _ORANGE, _GREY = "#0072b2", "#d55e00", "#b5b5b5"
 _MAX_LINES = 300
@@ -21,7 +22,13 @@ _TRIALS_FOR_IMPORTANCE = 4
 
 
 def write_study_page(
-    path: Path, settings: StudySettings, folder: StudyFolder, baselines: pd.Series, simulated: bool, account: str | None
+    path: Path,
+    settings: StudySettings,
+    folder: StudyFolder,
+    winner: Winner,
+    baselines: pd.Series,
+    simulated: bool,
+    account: str | None,
 ) -> None:
     trials, objective = folder.trials_table(), settings.objective[0]
     ranked = trials.sort_values("value", ascending=objective not in MAXIMISED, kind="stable")
@@ -33,14 +40,13 @@ def write_study_page(
         simulated=simulated,
         account=account,
         objective=objective,
-        winner=folder.record["winner"],
-        base=folder.record["base"].get(objective),
-        sign=loss_sign(objective),
+        winner=winner,
+        test=folder.record["winner"]["test"],
         baselines=baselines,
         states=trials["state"].value_counts(),
         trials=ranked,
         history=_history(trials, objective, folder.record["base"].get(objective)),
-        front=_front(complete, settings.objective) if len(settings.objective) > 1 else None,
+        front=_front(complete, settings.objective, folder.record["base"]) if len(settings.objective) > 1 else None,
         importance=_importance(folder.study, objective),
         parallel=_parallel(complete.head(_MAX_LINES), folder.study.best_trials[0].distributions, objective),
         curves=_curves(folder.study),
@@ -53,7 +59,7 @@ def _history(trials: pd.DataFrame, objective: str, base: float | None) -> Figure
     traces: list[dict[str, Any]] = [
         {"name": "trial", "x": x, "y": numbers(values), "mode": "markers", "marker": {"color": _BLUE, "size": 8}},
         {
-            "name": "best so far",
+            "name": "best trial so far",
             "x": x,
             "y": numbers(so_far),
             "mode": "lines",
@@ -66,7 +72,7 @@ def _history(trials: pd.DataFrame, objective: str, base: float | None) -> Figure
     return figure(traces, {"title": "Trial", "tickformat": ",d"}, {"title": f"Validation {objective}"})
 
 
-def _front(complete: pd.DataFrame, objectives: list[Any]) -> Figure:
+def _front(complete: pd.DataFrame, objectives: list[Any], base: dict[str, Any]) -> Figure:
     traces = []
     for on_front, name, colour, mode in (
         (0, "dominated", _GREY, "markers"),
@@ -79,6 +85,9 @@ def _front(complete: pd.DataFrame, objectives: list[Any]) -> Figure:
             "text": [f"trial {n}" for n in rows["trial"]],
         }
         traces.append(points | {"name": name, "mode": mode, "marker": {"color": colour, "size": 9}})
+    if "error" not in base:
+        point = {"x": [base[objectives[1]]], "y": [base[objectives[0]]], "mode": "markers"}
+        traces.append(point | {"name": "base experiment", "marker": {"color": "#555", "size": 11, "symbol": "diamond"}})
     return figure(traces, {"title": objectives[1]}, {"title": f"Validation {objectives[0]}"})
 
 

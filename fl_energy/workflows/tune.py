@@ -1,5 +1,6 @@
 """Running a study: from its file to a winner that is tested once."""
 
+from collections import Counter
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import closing, contextmanager, nullcontext
 from dataclasses import dataclass
@@ -14,8 +15,8 @@ from fl_energy.config.experiment import Experiment
 from fl_energy.config.federation_settings import PrivacySettings
 from fl_energy.config.loading import load_experiment
 from fl_energy.config.plugin_parcel import Parcel
-from fl_energy.data.sites import chosen_sites
-from fl_energy.errors import InputError
+from fl_energy.data.sites import check_flags_against_catalog, chosen_sites
+from fl_energy.federation.client.permissions import sent_by
 from fl_energy.federation.server.method_checks import check_privacy_is_used, unprotected_warnings
 from fl_energy.reporting.formats import epsilon, printable
 from fl_energy.reporting.verdicts import split_warnings
@@ -28,11 +29,12 @@ from fl_energy.runs.record import RunRecord
 from fl_energy.runs.stored_run import REPORT
 from fl_energy.runtime.embedded_ray import ray_at
 from fl_energy.runtime.tune_trials import WorkerRecipe, run_trials
-from fl_energy.search.director import BASE, Director
+from fl_energy.search.director import Director
 from fl_energy.search.space import Space
-from fl_energy.search.study_folder import BEST, RECORD, TRIALS, StudyFolder, as_it_began
+from fl_energy.search.study_folder import BEST, RECORD, TRIALS, StudyFolder, as_it_began, explaining_a_full_storage
 from fl_energy.search.study_page import write_study_page
 from fl_energy.search.study_settings import StudySettings, StudySource, load_study
+from fl_energy.search.winner import choose_winner
 from fl_energy.storage import write_text
 from fl_energy.training.devices import require_gpu, wants_gpu
 from fl_energy.workflows.opened_run import Run
@@ -47,6 +49,8 @@ class Study:
     trials: pd.DataFrame
     best: Experiment
     best_run: Run
+    # None where the base experiment is best.
+    best_trial: int | None = None
 
 
 def tune(study: StudySource, overrides: Mapping[str, Any] | None = None, *, quiet: bool = False) -> Study:
@@ -60,6 +64,8 @@ def tune(study: StudySource, overrides: Mapping[str, Any] | None = None, *, quie
     given = as_it_began(path, with_plugins(given, whole=False))
     space = Space.of(settings.space, given)
     check_privacy_is_used([given, *space.tried])
+    for one in space.tried if "data.weather" in settings.space else []:
+        check_flags_against_catalog(one.data)
     if not address and not settings.resources.gpus and wants_gpu(given.trained_methods()[0]):
         require_gpu()
     if settings.searcher == "grid":
@@ -73,6 +79,7 @@ def tune(study: StudySource, overrides: Mapping[str, Any] | None = None, *, quie
     with (
         sole_writer(path) if (path / RECORD).exists() else new_folder(path, keep_if=RECORD),
         _optuna_quiet(),
+        explaining_a_full_storage(),
         ray_at(address) if address else nullcontext(),
     ):
         base = with_simulated_fleet(given, path / SIMULATED_DATA) if given.data.simulate else given
@@ -127,12 +134,9 @@ def _conclude(
     runs: WandbRuns,
     say: Callable[[str], None],
 ) -> Study:
-    winner, trials, objective = folder.winner(), folder.trials_table(), settings.objective[0]
-    if winner is None:
-        reasons = [error for error in trials.get("error", []) if error] or ["the budget ran out first."]
-        raise InputError(f"No trial finished: {reasons[0]} See {folder.path / TRIALS}.")
-    chosen = space.settings(winner.params)
-    best = load_experiment(given, chosen)
+    winner = choose_winner(folder, space, given, settings.objective)
+    trials, objective = folder.trials_table(), settings.objective[0]
+    best = load_experiment(given, winner.settings)
     if best.privacy.on and not best.trained_methods()[0].privacy.on:
         best = best.but(privacy=PrivacySettings(), discreet=True)
     write_text(
@@ -144,8 +148,7 @@ def _conclude(
         ),
     )
 
-    # A folder per winner, so that running the command again does not score the test period again.
-    out = folder.path / f"trial-{winner.number}"
+    out = folder.path / winner.folder
     pinned = best.cluster.address and not best.data.simulate and any(site.node for site in chosen_sites(best.data))
     if best.cluster.address and wants_gpu(best.trained_methods()[0]):
         # The head need not have one.
@@ -156,11 +159,12 @@ def _conclude(
     best_run = resume(out, quiet=True) if (out / RUN_RECORD).exists() else start(placed, None, quiet=True, whole=False)
     test = best_run.metrics.groupby("method")[objective].mean()
     label = best.trained_methods()[0].label
-    folder.save(
-        winner={"trial": winner.number, "settings": chosen, "validation": winner.values[0], "test": float(test[label])}
-    )
+    outcome = {"trial": winner.trial, "settings": winner.settings, "validation": winner.validation}
+    folder.save(winner=outcome | {"test": float(test[label])})
     account = _account(folder, best_run, label)
-    write_study_page(folder.path / REPORT, settings, folder, test.drop(label), bool(given.data.simulate), account)
+    write_study_page(
+        folder.path / REPORT, settings, folder, winner, test.drop(label), bool(given.data.simulate), account
+    )
     runs.open(
         "summary",
         "summary",
@@ -168,31 +172,41 @@ def _conclude(
     )
     runs.finish("summary", folder.record["winner"], {"trials": trials})
 
-    of_base = folder.record[BASE].get(objective)
-    base_value = "failed" if of_base is None else f"{of_base:.5g}"
-    say(f"Best: trial {winner.number}, with {', '.join(f'{key}={value}' for key, value in chosen.items())}")
-    say(f"Validation {objective}: {winner.values[0]:.5g} (base experiment: {base_value})")
+    if winner.trial is None:
+        say("Best: the base experiment, as it is")
+    else:
+        chosen = ", ".join(f"{key}={value}" for key, value in winner.settings.items())
+        say(f"{'Chosen' if winner.is_behind_base else 'Best'}: trial {winner.trial}, with {chosen}")
+    say(f"Validation {objective}: {winner.validation:.5g}. {winner.comparison}")
     say(f"Test {objective}: {test[label]:.5g} (persistence: {test['persistence']:.5g})")
     if account:
         say(account)
     say(f"Settings: {folder.path / BEST}\nReport: {folder.path / REPORT}")
-    return Study(folder.path, trials, best, best_run)
+    return Study(folder.path, trials, best, best_run, winner.trial)
 
 
 def _account(folder: StudyFolder, best_run: Run, label: str) -> str | None:
     """The privacy that the study has cost, with the runs of its winners, of which a longer study has several."""
-    spent = dict(folder.record.get("spent", {}))
+    spent = Counter(folder.record.get("spent", {}))
     if "epsilon" not in spent and not best_run.stored.finished[label].privacy:
         return None
     if not best_run.config.split.same_rows:
         return "The study began before its trials' epsilons were counted. They add up."
     for record in folder.path.glob(f"trial-*/{RUN_RECORD}"):
-        for entry in RunRecord.load(record).finished.values():
-            if entry.epsilon is not None and not entry.shared_model_of:
-                spent = spent | {key: spent.get(key, 0) + getattr(entry, key) for key in ("epsilon", "delta")}
-    total, unbounded = {key: spent.get(key, 0) for key in ("epsilon", "delta")}, int(spent.get("unbounded", 0))
+        spent.update(_spent_by(RunRecord.load(record)))
+    total, unbounded = {key: spent[key] for key in ("epsilon", "delta")}, int(spent["unbounded"])
     folder.save(privacy=total | {"unbounded": unbounded})
     cost = f"epsilon {epsilon(total['epsilon'])} at delta {total['delta']:.3g}"
     if unbounded:
         return f"The study has no guarantee: {unbounded} of its trainings had none. The others together cost {cost}."
     return f"All trials, the base and the winner's run together cost {cost}."
+
+
+def _spent_by(run: RunRecord) -> dict[str, float]:
+    """A winner's run that was cut short, and then overtaken, may have spent all its budget."""
+    method = run.config.trained_methods()[0]
+    entry = run.finished.get(method.label)
+    bound, delta = (entry.epsilon, entry.delta) if entry else (method.privacy.epsilon, method.privacy.delta)
+    if bound is not None and delta is not None:
+        return {"epsilon": bound, "delta": delta}
+    return {"unbounded": 1} if sent_by(method) else {}
