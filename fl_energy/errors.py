@@ -17,7 +17,7 @@ class Refusal(InputError):
 
 
 class RunError(Exception):
-    """A client or the disk failed, for a reason other than the input. The run can be resumed."""
+    """A client or the disk failed, for a reason other than the input. A run that has begun can be resumed."""
 
 
 def listing(names: Iterable[str], limit: int = 12) -> str:

@@ -1,14 +1,17 @@
 """The fl-energy command. Each subcommand imports its heavy packages only when it runs."""
 
 import argparse
+import errno
 import gc
 import io
 import logging
 import os
+import shlex
 import signal
 import sys
 from collections.abc import Sequence
 from importlib.metadata import version
+from pathlib import Path
 
 from fl_energy.cli import (
     demo,
@@ -58,12 +61,20 @@ def build_parser() -> argparse.ArgumentParser:
         name = module.__name__.rpartition(".")[2]
         command = commands.add_parser(name, help=module.SUMMARY, description=module.SUMMARY, allow_abbrev=False)
         module.add_arguments(command)
-        command.set_defaults(execute=module.execute)
+        command.set_defaults(execute=module.execute, command=name)
     return parser
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    arguments = build_parser().parse_args(argv)
+    log, warnings = logging.getLogger("fl_energy"), _Warnings(logging.WARNING)
+    log.addHandler(warnings)
+    try:
+        return _execute(build_parser().parse_args(argv))
+    finally:
+        log.removeHandler(warnings)
+
+
+def _execute(arguments: argparse.Namespace) -> int:
     from fl_energy.config.plugins import forgetting_plugin_files
 
     # Imports make a million lasting objects, which the collector would otherwise search again and again.
@@ -72,8 +83,6 @@ def main(argv: Sequence[str] | None = None) -> int:
         sys.stdout.reconfigure(errors="backslashreplace")
     # A job that is stopped should end as tidily as after Ctrl-C.
     on_terminate = signal.signal(signal.SIGTERM, signal.default_int_handler)
-    log, warnings = logging.getLogger("fl_energy"), _Warnings(logging.WARNING)
-    log.addHandler(warnings)
     try:
         with forgetting_plugin_files():
             return arguments.execute(arguments) or 0
@@ -83,13 +92,26 @@ def main(argv: Sequence[str] | None = None) -> int:
         # The reader, such as `head`, has had enough. Keep Python from complaining as it exits.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     except (RunError, OSError) as error:
-        return _complain(str(error), 1)
+        # A client's full disk reaches the server as text only.
+        is_full = "disk is full" in str(error) or getattr(error, "errno", None) in (errno.ENOSPC, errno.EDQUOT)
+        return _complain(f"{str(error).rstrip('.')}. {_how_to_go_on(arguments)}" if is_full else str(error), 1)
     except KeyboardInterrupt:
-        return _complain("interrupted. A run goes on with --resume, and a study with the same command.", 130)
+        return _complain(f"interrupted. {_how_to_go_on(arguments)}", 130)
     finally:
         signal.signal(signal.SIGTERM, on_terminate)
-        log.removeHandler(warnings)
     return 0
+
+
+def _how_to_go_on(arguments: argparse.Namespace) -> str:
+    again = "To go on, give the same command again."
+    if arguments.command not in ("demo", "run", "join", "update"):
+        return again
+    folder = getattr(arguments, "resume", None) or arguments.out
+    if folder is None:
+        return "A run that has begun goes on with `fl-energy run --resume RUN`."
+    # A run that had not begun leaves nothing in its folder.
+    has_begun = any(Path(folder).expanduser().glob("*"))
+    return f"To go on: fl-energy run --resume {shlex.quote(str(folder))}" if has_begun else again
 
 
 class _Warnings(logging.Handler):

@@ -1,6 +1,7 @@
 """Flags that are shorthand for keys of the experiment file."""
 
-from argparse import ArgumentParser, Namespace
+import logging
+from argparse import Action, ArgumentParser, Namespace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -53,10 +54,23 @@ EXPERIMENT_FLAGS = (
 )
 
 
+class _LastCounts(Action):
+    """Somebody who gives `--issue 10:00 --issue 22:00` expects both."""
+
+    def __call__(self, parser: ArgumentParser, namespace: Namespace, values: Any, flag: str | None = None) -> None:
+        if (earlier := getattr(namespace, self.dest)) not in (None, values):
+            warn(f"{flag} is given twice, so {values} counts and {earlier} does not.")
+        setattr(namespace, self.dest, values)
+
+
+def warn(text: str) -> None:
+    logging.getLogger("fl_energy").warning("%s", text)
+
+
 def add_flags(parser: ArgumentParser, flags: Flags) -> None:
     for flag, (key, metavar, explanation) in flags.items():
         takes: dict[str, Any] = {
-            "action": "append" if flag in ("--exclude", "--plugin") else "store",
+            "action": "append" if flag in ("--exclude", "--plugin") else _LastCounts,
             "metavar": metavar,
         }
         takes = takes if metavar else {"action": "store_const", "const": True}

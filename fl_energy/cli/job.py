@@ -3,7 +3,7 @@ from argparse import ArgumentParser, Namespace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from fl_energy.errors import RunError
+from fl_energy.errors import InputError, RunError
 
 if TYPE_CHECKING:
     from fl_energy.workflows.jobs import Job
@@ -25,6 +25,10 @@ def add_job_flags(parser: ArgumentParser) -> None:
 
 
 def execute(arguments: Namespace) -> None:
+    for flag, action in {"follow": "logs", "out": "fetch"}.items():
+        if getattr(arguments, flag) and arguments.action != action:
+            raise InputError(f"--{flag} is for `job {action}`, and does nothing for `job {arguments.action}`. Drop it.")
+
     from fl_energy.workflows.jobs import Job
 
     job = Job(arguments.address, arguments.id)

@@ -1,6 +1,8 @@
 import sys
 from argparse import ArgumentParser, Namespace
 
+from fl_energy.cli.flags import warn
+
 SUMMARY = "show what the sites on this machine have sent, and the epsilon that they have spent"
 
 
@@ -17,6 +19,8 @@ def execute(arguments: Namespace) -> None:
 
     account = ledger(arguments.home, policy=arguments.policy)
     if arguments.csv:
+        if arguments.policy:
+            warn("--csv lists the messages, on which --policy has no effect.")
         write_csv_to(sys.stdout, account.messages)
     else:
         print_ledger(account.messages, account.trainings, account.epsilon, account.delta, account.budget)

@@ -2,6 +2,7 @@ import re
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
+from fl_energy.cli.outputs import require_fitting_name
 from fl_energy.errors import InputError
 
 SUMMARY = "write a run's report again, or compare several runs"
@@ -29,6 +30,7 @@ def execute(arguments: Namespace) -> None:
         print(text, end="")
         return
     out = Path(arguments.out).expanduser()
+    require_fitting_name(out, arguments.table)
     if out.exists() and not (out.is_file() and _is_table(out.read_bytes())):
         raise InputError(f"{out} exists and is not an earlier table, so it is left alone. Choose another --out.")
     write_text(out, text)

@@ -39,8 +39,9 @@ def _resume(arguments: Namespace, overrides: dict[str, Any]) -> None:
     data, runtime, address = (overrides.pop(key, None) for key in ("data.path", "runtime", "cluster.address"))
     plugins = overrides.pop("plugins", ())
     if overrides or arguments.source:
+        flags = [flag for flag, (key, _, _) in _FLAGS.items() if key in overrides and getattr(arguments, key)]
         raise InputError(
-            f"A resumed run keeps its settings, so {arguments.source or [*overrides][-1]} cannot be given. "
+            f"A resumed run keeps its settings, so {arguments.source or [*overrides, *flags][-1]} cannot be given. "
             "Only --data, --plugin, --runtime and --address can; for anything else start a new run."
         )
     from fl_energy.workflows.run import resume

@@ -1,12 +1,15 @@
+import shlex
 import uuid
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
-from fl_energy.cli.flags import EXPERIMENT_FLAGS, add_flags, experiment_from, overrides_from
+from fl_energy.cli.flags import EXPERIMENT_FLAGS, add_flags, experiment_from, overrides_from, warn
 from fl_energy.cli.job import add_job_flags, fetch, print_logs, results_folder
 from fl_energy.errors import RunError
 
 SUMMARY = "run an experiment or a study as a job on a Ray cluster, and fetch its results"
+
+_SET_BY_THE_JOB = {"out", "runtime", "address", "cluster.address"}
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -24,6 +27,8 @@ def execute(arguments: Namespace) -> None:
     from fl_energy.workflows.readiness import completed, with_plugins
 
     source, overrides, study = Path(arguments.source), overrides_from(arguments, EXPERIMENT_FLAGS), None
+    for key in sorted(overrides.keys() & _SET_BY_THE_JOB):
+        warn(f"--set {key} has no effect: a job runs on the cluster at --address, and its results go to --out.")
     if source.suffix.lower() in (".yaml", ".yml") and "space" in read_yaml(source):
         # As for tune, --set speaks of the study. The other flags are for its experiment.
         own = dict(map(parse_assignment, arguments.set))
@@ -39,6 +44,9 @@ def execute(arguments: Namespace) -> None:
     job = Job(arguments.address, job_id)
     job.start(experiment, study)
     print(job.id if arguments.detach else f"Job {job.id}", flush=True)
+    if arguments.detach and arguments.out:
+        later = f"fl-energy job fetch {job.id} --out {shlex.quote(str(arguments.out))}"
+        warn(f"--detach fetches nothing. Once the job has ended, give: {later}")
     if not arguments.detach:
         print_logs(job, follow=True)
         if job.status() != "succeeded":

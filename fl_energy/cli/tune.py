@@ -1,6 +1,6 @@
 from argparse import ArgumentParser, Namespace
 
-from fl_energy.cli.flags import PLUGIN_FLAG, Flags, add_flags, overrides_from
+from fl_energy.cli.flags import PLUGIN_FLAG, Flags, add_flags, overrides_from, warn
 
 SUMMARY = "search an experiment's settings; the same command again resumes"
 
@@ -20,6 +20,9 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 def execute(arguments: Namespace) -> None:
     overrides = overrides_from(arguments, _FLAGS)
+    for key in ("name", "out"):
+        if f"experiment.{key}" in overrides:
+            warn(f"--set experiment.{key} has no effect: a study has its own. Give --set {key} instead.")
 
     from fl_energy.workflows.tune import tune
 

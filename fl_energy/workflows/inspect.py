@@ -13,7 +13,7 @@ from fl_energy.data.catalog import Site
 from fl_energy.data.frames import DataSource, as_path, naming_frames
 from fl_energy.data.inspection.examination import Inspection, examine_site
 from fl_energy.data.reading.table import Table
-from fl_energy.data.sites import chosen_sites
+from fl_energy.data.sites import check_flags_against_catalog, chosen_sites
 from fl_energy.data.sources import Findings, find_target, read_readings
 from fl_energy.errors import InputError, choose
 from fl_energy.reporting.inspection_display import write_inspection_page
@@ -73,6 +73,7 @@ def _opened(
     with ExitStack() as stack:
         if data is not None:
             settings = settings.with_data(path=stack.enter_context(as_path(data)))
+        check_flags_against_catalog(settings.data)
         yield settings, chosen_sites(settings.data)
 
 

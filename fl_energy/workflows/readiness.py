@@ -1,5 +1,6 @@
 """From checked settings to an experiment that can start."""
 
+import logging
 from pathlib import Path
 
 from fl_energy.config.experiment import Experiment
@@ -7,10 +8,14 @@ from fl_energy.config.plugin_settings import storable_defaults
 from fl_energy.config.plugins import GIVE_PLUGIN, PluginFiles, load_installed_plugins, load_plugin_files
 from fl_energy.config.registry import REGISTRIES, Registered
 from fl_energy.config.values import PluginSections
+from fl_energy.data.sites import check_flags_against_catalog
 from fl_energy.errors import InputError
+from fl_energy.federation.client.permissions import sent_by
 from fl_energy.federation.server.method_checks import check_methods, plugins_named_by
 from fl_energy.runs.folder_claim import default_folder
 from fl_energy.runs.record import RunRecord
+
+log = logging.getLogger("fl_energy")
 
 
 def completed(settings: Experiment) -> Experiment:
@@ -32,9 +37,12 @@ def completed(settings: Experiment) -> Experiment:
 
 
 def with_plugins(settings: Experiment, whole: bool = True) -> Experiment:
-    """Loads its plug-ins, checks its methods, and spells out the plug-ins' defaults."""
+    """For a new experiment: loads its plug-ins, checks its data flags and methods, and spells out all defaults."""
+    check_flags_against_catalog(settings.data)
     load_plugin_files(settings.plugins)
     check_methods(settings, whole)
+    if whole and settings.federation.secure and not any(map(sent_by, settings.trained_methods())):
+        log.warning("No method is federated, so --secure has no updates to hide.")
     for plugin in plugins_of(settings):
         key = REGISTRIES[plugin.kind].section
         section: PluginSections = getattr(settings, key)

@@ -232,7 +232,7 @@ def test_a_resumed_run_goes_on_online(server, fleet, tmp_path, monkeypatch):
 @pytest.mark.by_hand
 def test_a_study_over_files_arrives_without_their_paths(server, fleet, tmp_path):
     files = [shutil.copy(fleet / "weather" / "station.csv", tmp_path / name) for name in ("a.csv", "b.csv")]
-    base = quick_experiment(fleet / "site0.csv", tracking__mode="online").model_dump(mode="json")
+    base = quick_experiment(shutil.copy(fleet / "site0.csv", tmp_path), tracking__mode="online").model_dump(mode="json")
     study = {"experiment": base, "space": {"data.weather": list(map(str, files))}, "searcher": "grid"}
     fl_energy.tune(study | {"out": tmp_path / "study"}, quiet=True)
     searched = [json.loads(server.run(f"trial {n}")["config"])["searched"]["value"]["data.weather"] for n in (0, 1)]
