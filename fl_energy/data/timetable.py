@@ -56,6 +56,11 @@ def delay_of(text: str | None) -> pd.Timedelta:
     return pd.Timedelta(parse_duration(text) if text else 0)
 
 
+def over_by(instants: pd.DatetimeIndex, times: pd.DatetimeIndex, convention: Convention | None) -> np.ndarray:
+    """For each instant, the last step of the clock `times` that is over."""
+    return np.asarray((instants - times[0]) // (times[1] - times[0])) - (convention == "start")
+
+
 def gap_of(preparation: Preparation, step: pd.Timedelta) -> int:
     """The steps between the newest reading and the first step to forecast, at the day's first issue."""
     until_delivery = _DAY - parse_time_of_day(preparation.issue[0]) if preparation.deliver else pd.Timedelta(0)
@@ -106,27 +111,29 @@ def _timetable(
         now = np.arange(gap, len(times) - horizon)
         return Timetable(times[now], now, now - gap, now + 1, now + horizon, range(1, horizon + 1))
 
-    def over_by(instants: pd.DatetimeIndex) -> np.ndarray:
-        return ((instants - times[0]) // step).to_numpy() - (convention == "start")
-
     def first_of(days: pd.DatetimeIndex) -> np.ndarray:
-        """A reading that ends at midnight is of the day before."""
+        """A step that spans midnight is of the day that has most of it. In a tie, its stamp decides."""
         since = _instants(days, times, zone) - times[0]
-        return (since // step + 1 if convention == "end" else -(-since // step)).to_numpy()
+        if convention == "start":
+            return ((since - step / 2) // step + 1).to_numpy()
+        # Daily stamps at midnight in summer are an hour before it in winter.
+        since += step / 2 if convention == "end" else -_HOUR * int(step >= _DAY)
+        return (-(-since // step)).to_numpy()
 
     clock_times = _issue_times(preparation, step)
     wall = times.tz_convert(zone or "UTC").tz_localize(None) if times.tz else times
     days = pd.date_range(wall[0].normalize(), wall[-1], unit=times.unit).repeat(len(clock_times))
     issued = _instants(days + np.resize(clock_times, len(days)), times, zone)
-    now = over_by(issued)
+    now = over_by(issued, times, convention)
     first, last = now + 1, now + horizon
     if preparation.deliver:
         first, last = first_of(days + _DAY), first_of(days + 2 * _DAY) - 1
     lowest, highest = (np.median((edge - now).reshape(-1, len(clock_times)), axis=0) for edge in (first, last))
-    newest = over_by(issued - delay_of(preparation.delay))
+    newest = over_by(issued - delay_of(preparation.delay), times, convention)
     table = Timetable(issued, now, newest, first, last, range(int(lowest.min()), int(highest.max()) + 1))
     # Two times of day can meet where the clocks skip an hour.
-    return table[(newest >= 0) & (last < len(times)) & ~pd.Index(now).duplicated()]
+    again = pd.MultiIndex.from_arrays([now, first]).duplicated()
+    return table[(newest >= 0) & (now < first) & (first <= last) & (last < len(times)) & ~again]
 
 
 def _issue_times(preparation: Preparation, step: pd.Timedelta) -> pd.TimedeltaIndex:
