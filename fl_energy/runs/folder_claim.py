@@ -2,7 +2,7 @@
 
 import re
 import shutil
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from datetime import datetime
 from itertools import count
@@ -13,6 +13,12 @@ from filelock import FileLock, Timeout
 from fl_energy.errors import InputError
 
 _LOCK = ".lock"
+# It is there while a command fills a new folder, and stays only if that command is killed.
+_CLAIMED = ".claimed"
+# All that a run, an update, a study or a job's download writes before it has a record.
+_BEFORE_A_RECORD = re.compile(
+    r"models|checkpoints|frames(-of-weather)?|simulated-data|log|wandb|study\.db(-journal)?|\.arriving|\.\w+\.partial"
+)
 
 
 def folder_name(name: str) -> str:
@@ -39,7 +45,13 @@ def sole_writer(folder: Path) -> Iterator[None]:
 
 
 def require_unused(folder: Path) -> None:
-    if folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
+    """What a killed command has left before its record cannot be resumed, and so is no use."""
+    ours = (folder / _CLAIMED).is_file()
+
+    def is_left_over(entry: Path) -> bool:
+        return ours and bool(_BEFORE_A_RECORD.fullmatch(entry.name)) and not entry.is_symlink()
+
+    if folder.exists() and not (folder.is_dir() and all(map(is_left_over, _content(folder)))):
         raise InputError(
             f"{folder} already exists, and a run never overwrites anything. "
             "Choose another --out, or continue an unfinished run with --resume."
@@ -48,7 +60,7 @@ def require_unused(folder: Path) -> None:
 
 @contextmanager
 def new_folder(folder: Path, keep_if: str) -> Iterator[None]:
-    """Claim a new or empty folder. Until the file `keep_if` is in it, a failure leaves nothing behind."""
+    """Claim a new or unused folder. Until the file `keep_if` is in it, a failure leaves nothing behind."""
     existed = folder.exists()
     require_unused(folder)
     try:
@@ -56,11 +68,25 @@ def new_folder(folder: Path, keep_if: str) -> Iterator[None]:
     except OSError as error:
         raise InputError(f"Cannot create {folder}: {error.strerror}. Choose another --out.") from None
     with sole_writer(folder):
+        # Another command may have finished there before the lock was ours.
+        require_unused(folder)
         try:
+            (folder / _CLAIMED).touch()
+            _delete(_content(folder))
             yield
         finally:
-            if not (folder / keep_if).exists():
-                for entry in folder.iterdir():
-                    shutil.rmtree(entry) if entry.is_dir() else entry.unlink()
+            if (folder / keep_if).exists():
+                (folder / _CLAIMED).unlink(missing_ok=True)
+            else:
+                _delete([*_content(folder), folder / _CLAIMED, folder / _LOCK])
                 if not existed:
                     folder.rmdir()
+
+
+def _content(folder: Path) -> list[Path]:
+    return [entry for entry in folder.iterdir() if entry.name not in (_LOCK, _CLAIMED)]
+
+
+def _delete(entries: Iterable[Path]) -> None:
+    for entry in entries:
+        shutil.rmtree(entry) if entry.is_dir() else entry.unlink(missing_ok=True)
