@@ -3,7 +3,6 @@ from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
 from fl_energy.cli.flags import add_fresh_files
-from fl_energy.errors import InputError
 
 SUMMARY = "forecast from a saved run and fresh readings"
 
@@ -24,15 +23,20 @@ def add_arguments(parser: ArgumentParser) -> None:
         metavar="TZ",
         help="times in the sites' zone, or in this one",
     )
-    parser.add_argument("--out", type=Path, metavar="FILE", help="a .csv or .parquet file (default: standard output)")
+    parser.add_argument(
+        "--out", type=Path, metavar="FILE", help="a .csv, .json or .parquet file (default: standard output)"
+    )
 
 
 def execute(arguments: Namespace) -> None:
-    from fl_energy.runs.csv_files import write_csv, write_csv_to
-    from fl_energy.storage import replacing
+    from fl_energy.runs.csv_files import write_csv_to
+    from fl_energy.workflows.fresh.forecast_files import require_writable, write_forecast
+
+    if out := arguments.out:
+        require_writable(out)
+
     from fl_energy.workflows.forecast import forecast
 
-    out = arguments.out
     table = forecast(
         arguments.run,
         arguments.data,
@@ -44,24 +48,7 @@ def execute(arguments: Namespace) -> None:
         total=arguments.total,
         local_time=arguments.local_time,
     )
-    if out is None:
-        write_csv_to(sys.stdout, table)
-        return
-    # A stored forecast may have no status.
-    if out.exists() and out.stat().st_size and _columns_of(out) not in (list(table.columns), list(table.columns[:-1])):
-        raise InputError(f"{out} exists and is not an earlier forecast, so it is left alone. Choose another --out.")
-    if out.suffix.lower() == ".parquet":
-        with replacing(out) as scratch:
-            table.to_parquet(scratch, index=False)
+    if out:
+        write_forecast(out, table)
     else:
-        write_csv(out, table)
-
-
-def _columns_of(path: Path) -> list[str]:
-    import pandas as pd
-    import pyarrow.parquet as pq
-
-    try:
-        return pq.read_schema(path).names if path.suffix.lower() == ".parquet" else list(pd.read_csv(path, nrows=0))
-    except (OSError, ValueError):
-        return []
+        write_csv_to(sys.stdout, table)

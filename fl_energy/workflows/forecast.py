@@ -11,12 +11,13 @@ from fl_energy.data.frames import DataSource
 from fl_energy.data.public_weather import public_among
 from fl_energy.errors import InputError, listing
 from fl_energy.workflows.fresh.checks import local_text
+from fl_energy.workflows.fresh.early import as_at
 from fl_energy.workflows.fresh.feeds import Feed, FeedReader, Trouble
 from fl_energy.workflows.fresh.neighbour_means import neighbour_means, with_mean
 from fl_energy.workflows.fresh.origins import Origins, parse_moment
 from fl_energy.workflows.fresh.saved_models import SavedModels
 from fl_energy.workflows.fresh.site_files import SiteFiles, opened_files
-from fl_energy.workflows.fresh.site_forecast import SiteForecast
+from fl_energy.workflows.fresh.site_forecast import OK, SiteForecast
 from fl_energy.workflows.fresh.totals import in_local_time, with_total
 from fl_energy.workflows.opened_run import Run
 
@@ -37,28 +38,22 @@ def forecast(
     total: bool = False,
     local_time: bool | str = False,
 ) -> pd.DataFrame:
-    """Every lead from the latest origin that any site allows, or from the latest by `now`, with a `status`.
+    """Every lead from the latest origin that any site allows, or for the issue that `now` means, with a `status`.
 
     The method is by default the best. With `strict`, a status other than ok is an error.
     """
     models, moment = SavedModels.of(run), None if now is None else parse_moment(now, "--now")
     load_plugin_files(plugins)
-    label = models.label_of(method)
+    label, makeshift = models.label_of(method or models.best_method), None if method else models.makeshift
     reader = FeedReader(*models.inputs_of(label))
     with opened_files(models, data, weather) as files:
         files.require_known(models)
         feeds = _read_feeds(files, models, reader)
-        origins, sites = Origins.agreed(feeds, reader.layout, reader.preparation, moment), []
-        read = {feed.site.name: (feed.series, feed.profile) for feed in feeds if feed.series}
-        means = neighbour_means(models, label, read, [feed.site.name for feed in feeds])
-        for feed in feeds:
-            clock, timing = origins.of(feed)
-            series = with_mean(reader.over(feed, clock, clock[timing.last[-1]]), means)
-            sites.append(SiteForecast(models, label, reader, feed, series, clock, timing))
-        _require_a_past(sites)
-        public = public_among([site.series for site in sites], reader.layout, reader.preparation.features.public)
-        table = pd.concat([site.table(public) for site in sites], ignore_index=True)
-        troubles = [*_all_stale(table, sites, moment), *(text for site in sites for text in site.troubles)]
+        table, sites = forecast_feeds(models, label, reader, feeds, moment)
+        troubles = [makeshift] if makeshift else []
+        if total and files.left_out:
+            troubles.append(f"The total lacks {listing(files.left_out)}. Give all of the run's sites, or drop --total.")
+        troubles += [*_all_stale(table, sites, moment), *(text for site in sites for text in site.troubles)]
         troubles += files.on_unknown(models)
         if strict and troubles:
             more = f" And {len(troubles) - _TROUBLES_SHOWN} more." * (len(troubles) > _TROUBLES_SHOWN)
@@ -66,8 +61,30 @@ def forecast(
     left_out = [f"No readings are given for {listing(files.left_out)}, so they get no forecast."] * bool(files.left_out)
     for text in dict.fromkeys([*troubles, *files.notes, *left_out, *(text for site in sites for text in site.notes)]):
         log.warning("%s", files.in_users_words(text))
+    if makeshift:
+        table["status"] = table["status"].replace(OK, "unfinished-kept")
     table = with_total(table, models) if total else table
     return in_local_time(table, local_time, {feed.site.timezone for feed in feeds}) if local_time else table
+
+
+def forecast_feeds(
+    models: SavedModels, label: str, reader: FeedReader, feeds: list[Feed], moment: pd.Timestamp | None
+) -> tuple[pd.DataFrame, list[SiteForecast]]:
+    layout, preparation = reader.layout, reader.preparation
+    origins, sites = Origins.agreed(feeds, layout, preparation, moment), []
+    read = {feed.site.name: (feed.series, feed.profile) for feed in feeds if feed.series}
+    means = neighbour_means(models, label, read, [feed.site.name for feed in feeds])
+    for feed in feeds:
+        (clock, timing), now = origins.of(feed), origins.now_at(feed)
+        series = with_mean(reader.over(feed, clock, clock[timing.last[-1]]), means)
+        early = now if now is not None and now < timing.issued[-1] else None
+        if early is not None:
+            series = as_at(early, clock[timing.newest[-1]], series, layout, preparation)
+        old = origins.are_old(feed, clock, timing)
+        sites.append(SiteForecast(models, label, reader, feed, series, clock, timing, old, early))
+    _require_a_past(sites)
+    public = public_among([site.series for site in sites], layout, preparation.features.public)
+    return pd.concat([site.table(public) for site in sites], ignore_index=True), sites
 
 
 def _read_feeds(files: SiteFiles, models: SavedModels, reader: FeedReader) -> list[Feed]:

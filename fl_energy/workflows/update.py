@@ -25,6 +25,7 @@ from fl_energy.workflows.execution import carry_out_run
 from fl_energy.workflows.fresh.handover import Handover
 from fl_energy.workflows.fresh.saved_models import SavedModels
 from fl_energy.workflows.fresh.site_files import SiteFiles, match_files
+from fl_energy.workflows.fresh.unfinished import is_unfinished
 from fl_energy.workflows.fresh.update_plan import UpdatePlan
 from fl_energy.workflows.opened_run import Run, as_run
 from fl_energy.workflows.readiness import completed, plugins_of
@@ -64,7 +65,7 @@ def update(
     """Train on from the stored models, by default those of all methods. The old run is left as it is."""
     opened = as_run(run)
     before, notes = opened.first_seed, ["Of several seeds, the first is updated."] * bool(opened.config.seeds)
-    _require_updatable(before)
+    _require_updatable(opened)
     models = SavedModels.of(opened)
     settings = _settings_of(before, models, method, {**(overrides or {}), **({"out": out} if out else {})}, notes)
     assert settings.out is not None
@@ -90,9 +91,9 @@ def update(
 
 
 def _require_updatable(run: Run) -> None:
-    if run.status in ("running", "interrupted") or not run.stored.finished:
+    if is_unfinished(run) or not run.first_seed.stored.finished:
         raise InputError(f"{run.path} is unfinished. Finish it with `fl-energy run --resume`, and update it then.")
-    if remote := [name for name, site in run.stored.sites.items() if site.remote]:
+    if remote := [name for name, site in run.first_seed.stored.sites.items() if site.remote]:
         raise InputError(
             f"{listing(remote)} keep their models on their own machines, where an update cannot reach them. "
             "Start a new run on the newer readings."
@@ -241,7 +242,7 @@ def _prepared_record(
             (site for site in sites if site.name in plan.series.keys() - plan.problems), key=lambda site: site.name
         ),
         resting={name: before.sites_with_models[name] for name in resting},
-        notes=list(map(files.in_users_words, notes + files.notes)),
+        notes=list(map(files.in_users_words, notes + plan.notes + files.notes)),
         spent={
             label: Spent(epsilon=entry.epsilon, delta=entry.delta, privacy=entry.privacy)
             for label, entry in before.finished.items()

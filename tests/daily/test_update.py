@@ -234,3 +234,24 @@ def test_a_plug_in_is_updated_only_where_it_is_given(newer, tmp_path, capsys):
     assert main([*command, str(tmp_path / "other"), "--method", "ffnn:local"]) == 0
     assert main([*command, str(tmp_path / "own"), "--plugin", str(TCN)]) == 0
     assert len(fl_energy.forecast(tmp_path / "own", newer, "tcn:finetune", plugins=[TCN])) == 6
+
+
+def test_new_days_without_weather_are_refused_and_a_few_are_told(old, own, tmp_path):
+    station = own / "weather" / "station.csv"
+    weather = pd.read_csv(station)
+    for end, days in (("2023-03-27", "new"), ("2023-04-16", "newest")):
+        weather[weather["time"] < end].to_csv(station, index=False)
+        with pytest.raises(InputError, match=rf"station\.csv lacks 'cloud' for \d+% of the {days} days"):
+            fl_energy.update(old, own, "ffnn:fedavg", out=tmp_path / "run")
+    weather[~weather["time"].between("2023-04-01", "2023-04-05")].to_csv(station, index=False)
+    run = fl_energy.update(old, own, "ffnn:fedavg", out=tmp_path / "run", quiet=True)
+    assert sum("of the new days" in warning for warning in run.stored.warnings) == len(SITES)
+
+
+def test_a_site_whose_weather_forecasts_have_stopped_sits_out(tmp_path):
+    tables = farm_tables()
+    run = morning_run(write_farms(tmp_path / "all", tables), tmp_path / "run", data__end="2023-03-10")
+    readings, weather = tables["west"]
+    tables["west"] = readings, weather[weather["issued"] < "2023-03-03"]
+    new = fl_energy.update(run, write_farms(tmp_path / "since", tables), out=tmp_path / "new", quiet=True)
+    assert list(new.stored.updated.resting) == ["west"] and "lacks 'u', 'v'" in new.stored.warnings[0]

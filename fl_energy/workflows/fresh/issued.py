@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from fl_energy.errors import InputError, listing
-from fl_energy.runs.csv_files import read_csv
+from fl_energy.workflows.fresh.forecast_files import ENDINGS, holds_json, read_forecast
 
 Forecasts: TypeAlias = str | Path | pd.DataFrame | Sequence[str | Path | pd.DataFrame]
 
@@ -25,11 +25,15 @@ def read_issued(sources: Forecasts, method: str | None, zoned: bool, notes: list
         if isinstance(source, pd.DataFrame):
             tables.append(_checked(source, "The frame of forecasts", zoned))
             continue
-        for file in _files_at(Path(source).expanduser()):
-            if file.stat().st_size:
-                tables.append(_checked(_read(file), str(file), zoned))
-            else:
+        for file in _files_at(path := Path(source).expanduser()):
+            if not file.stat().st_size:
                 notes.append(f"{file} is empty.")
+                continue
+            table, is_json = _read(file), holds_json(file)
+            if is_json and path.is_dir() and "forecast" not in table:
+                notes.append(f"{file} holds no forecast.")
+            else:
+                tables.append(_checked(table, str(file), zoned, first_row=1 if is_json else 2))
     if not any(map(len, tables)):
         raise InputError(f"--forecasts holds no forecast. {_AS_WRITTEN}")
     table = pd.concat([one for one in tables if len(one)], ignore_index=True)
@@ -54,17 +58,17 @@ def _files_at(path: Path) -> list[Path]:
     if not path.is_dir():
         return [path]
     files = (file for file in path.iterdir() if file.is_file() and not file.name.startswith("."))
-    return sorted(file for file in files if file.suffix.lower() in (".csv", ".parquet"))
+    return sorted(file for file in files if file.suffix.lower() in ENDINGS)
 
 
 def _read(file: Path) -> pd.DataFrame:
     try:
-        return pd.read_parquet(file) if file.suffix.lower() == ".parquet" else read_csv(file)
-    except (InputError, OSError, ValueError):
-        raise InputError(f"{file} cannot be read as a forecast. {_AS_WRITTEN}") from None
+        return read_forecast(file)
+    except InputError as error:
+        raise InputError(f"{error} {_AS_WRITTEN}") from None
 
 
-def _checked(table: pd.DataFrame, place: str, zoned: bool) -> pd.DataFrame:
+def _checked(table: pd.DataFrame, place: str, zoned: bool, first_row: int = 2) -> pd.DataFrame:
     if lacking := [column for column in _NEEDED if column not in table]:
         raise InputError(f"{place} has no column {listing(lacking)}. {_AS_WRITTEN}")
     # With more cells than headings, pandas takes the first ones for an index.
@@ -80,10 +84,8 @@ def _checked(table: pd.DataFrame, place: str, zoned: bool) -> pd.DataFrame:
     for column, values in read.items():
         if (faulty := np.flatnonzero(values.isna())).size:
             expected = f"a time {'with' if zoned else 'without'} an offset" if column in KEYS else "a value"
-            cell = table[column].iloc[faulty[0]]
-            raise InputError(
-                f"{place}, row {faulty[0] + 2}: {column} is {str(cell)!r}, and must be {expected}. {_AS_WRITTEN}"
-            )
+            row, cell = faulty[0] + first_row, table[column].iloc[faulty[0]]
+            raise InputError(f"{place}, row {row}: {column} is {str(cell)!r}, and must be {expected}. {_AS_WRITTEN}")
     return table.filter(items=["method", "status"]).assign(**read)
 
 

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from datetime import datetime
+from numbers import Real
 from typing import Self
 
 import numpy as np
@@ -12,7 +13,7 @@ from fl_energy.data.clock import microseconds, steps_within
 from fl_energy.data.history import HISTORY_SPAN
 from fl_energy.data.layout import Layout
 from fl_energy.data.series import SiteSeries
-from fl_energy.data.timetable import Timetable, build_timetable, reach_of
+from fl_energy.data.timetable import Timetable, build_timetable, over_by, reach_of
 from fl_energy.data.weather_view import WeatherView
 from fl_energy.errors import InputError
 from fl_energy.models.usual_day import RECENT
@@ -21,13 +22,23 @@ from fl_energy.workflows.fresh.feeds import Feed
 _DAY = pd.Timedelta(days=1)
 # So few readings after a long silence may be a slip of the logger's clock.
 _STRAY_READINGS = 3
+_YEARS = range(1900, 2200)
+_SHORTLY_BEFORE = pd.Timedelta(hours=3)
+# A forecast is old once more than this share of its steps is over.
+_MOST_OVER = 0.25
 
 
 def parse_moment(text: str | datetime, flag: str) -> pd.Timestamp:
     try:
-        return pd.Timestamp(datetime.fromisoformat(text) if isinstance(text, str) else text)
-    except ValueError:
-        raise InputError(f"{flag} is {text!r}: expected a time such as 2024-05-17T10:00.") from None
+        moment = pd.Timestamp(datetime.fromisoformat(text) if isinstance(text, str) else text)
+    except (ValueError, TypeError, OverflowError):
+        moment = pd.NaT
+    # pandas takes a number for nanoseconds since 1970.
+    if pd.isna(moment) or isinstance(text, Real):
+        raise InputError(f"{flag} is {text!r}: expected a time such as 2024-05-17T10:00.")
+    if moment.year not in _YEARS:
+        raise InputError(f"{flag} is in the year {moment.year}: expected one from {_YEARS[0]} to {_YEARS[-1]}.")
+    return moment
 
 
 def as_instant(moment: pd.Timestamp, zone: str | None, zoned: bool, flag: str) -> pd.Timestamp:
@@ -47,6 +58,8 @@ class Origins:
     now: pd.Timestamp | None
     # The first and the last that the freshest files allow. Only weather without versions, and no window, gives several.
     span: tuple[pd.Timestamp, pd.Timestamp] | None
+    # Of any site's readings. Without `now`, it is at least that late.
+    newest_stamp: pd.Timestamp | None
 
     @classmethod
     def agreed(cls, feeds: list[Feed], layout: Layout, preparation: Preparation, now: pd.Timestamp | None) -> Self:
@@ -57,7 +70,7 @@ class Origins:
         if span is None and now is None:
             problem = feeds[0].trouble.text if feeds[0].trouble else f"{feeds[0].site.file} ends before any origin."
             raise InputError(f"{problem} No file says what time it is; with --now, the sites' usual days stand in.")
-        return cls(layout, preparation, now, span)
+        return cls(layout, preparation, now, span, max((series.last_stamp for series in trusted), default=None))
 
     def of(self, feed: Feed) -> tuple[pd.DatetimeIndex, Timetable]:
         """The site's clock for as far around its origins as a forecast looks, and those origins on it."""
@@ -68,21 +81,43 @@ class Origins:
         reach = reach_of(preparation, step) * step
         start = first - (HISTORY_SPAN if self.layout.history else RECENT) - 2 * _DAY - reach - preparation.window * step
         start = tick - steps_within(tick - start, step) * step
-        clock = pd.date_range(start, last + reach + step, freq=step, unit="us")
+        clock = pd.date_range(
+            start, last + reach + step + 2 * _DAY * int(bool(preparation.issue)), freq=step, unit="us"
+        )
         possible = build_timetable(clock, feed.site.timezone, feed.profile.findings.convention, preparation)
         earliest, latest = (np.flatnonzero(possible.issued <= moment)[-1] for moment in (first, last))
+        if self.now is not None and preparation.issue and _is_for_the_next(possible, latest, clock, last, feed):
+            earliest = latest = latest + 1
         return clock, possible[np.arange(earliest, latest + 1)]
 
+    def now_at(self, feed: Feed) -> pd.Timestamp | None:
+        return None if self.now is None else as_instant(self.now, feed.site.timezone, feed.profile.zoned, "--now")
+
+    def are_old(self, feed: Feed, clock: pd.DatetimeIndex, timing: Timetable) -> np.ndarray:
+        """By origin. Where every step is one, the latest is never old."""
+        if not self.preparation.issue:
+            return np.zeros(len(timing), bool)
+        now = self.now_at(feed)
+        convention = None if now is None else feed.profile.findings.convention
+        over = over_by(pd.DatetimeIndex([now or self.newest_stamp]), clock, convention)
+        return np.asarray(over + 1 - timing.first > _MOST_OVER * (timing.last + 1 - timing.first))
+
     def _wanted(self, feed: Feed, step: pd.Timedelta) -> tuple[pd.Timestamp, pd.Timestamp]:
-        if self.now is None:
+        if (now := self.now_at(feed)) is None:
             assert self.span is not None
             return self.span
-        now = as_instant(self.now, feed.site.timezone, feed.profile.zoned, "--now")
         # The reading that is stamped with the start of the present step cannot have arrived yet.
         under_way = not self.preparation.issue and feed.profile.findings.convention != "end"
         if under_way and self.preparation.window and self.span and now - 2 * step < self.span[1] <= now:
             return self.span[1], self.span[1]
         return now, now
+
+
+def _is_for_the_next(possible: Timetable, latest: int, clock: pd.DatetimeIndex, now: pd.Timestamp, feed: Feed) -> bool:
+    """The coming issue is meant if it is the nearer one, unless it is far off and all of the last one lies ahead."""
+    since, until = now - possible.issued[latest], possible.issued[latest + 1] - now
+    under_way = over_by(pd.DatetimeIndex([now]), clock, feed.profile.findings.convention)[0] + 1
+    return bool(until < since and (until <= _SHORTLY_BEFORE or possible.first[latest] <= under_way))
 
 
 def ends_astray(series: SiteSeries) -> bool:

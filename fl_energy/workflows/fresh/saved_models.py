@@ -24,6 +24,7 @@ from fl_energy.runs.predictors import stored_predictor
 from fl_energy.runs.stored_models import Shelf, load_profile, load_weights
 from fl_energy.runs.stored_run import PREDICTIONS
 from fl_energy.storage import read_json
+from fl_energy.workflows.fresh.unfinished import on_makeshift_default, on_remote_default
 from fl_energy.workflows.opened_run import Run, as_run
 
 
@@ -37,6 +38,8 @@ class SavedModels:
     data: DataSettings
     # None in a remote client's folder.
     run: Run | None
+    # Why `best_method` is not the one that the run was meant to have.
+    makeshift: str | None = None
 
     @classmethod
     def of(cls, run: Run | str | Path) -> Self:
@@ -44,7 +47,8 @@ class SavedModels:
         if paths.site_record.exists():
             record = read_json(paths.site_record)
             errors, sites = record["methods"], dict.fromkeys(record["sites"], "")
-            return cls(Shelf(paths), list(errors), min(errors, key=errors.get), sites, DataSettings(), None)
+            models = cls(Shelf(paths), list(errors), min(errors, key=errors.get), sites, DataSettings(), None)
+            return replace(models, makeshift=on_remote_default(models.shelf, models.labels, models.best_method))
         opened = as_run(run)
         run = opened.first_seed
         here = {name: site.client for name, site in run.stored.sites_with_models.items()}
@@ -53,7 +57,8 @@ class SavedModels:
                 f"The sites of {run.path} keep their models on their own machines. Do this there, from the client's "
                 f"folder in ~/.fl-energy/runs/{run.stored.id}."
             )
-        return cls(Shelf(RunPaths(run.path)), list(run.stored.finished), opened.best_method, here, run.config.data, run)
+        shelf, labels = Shelf(RunPaths(run.path)), list(run.stored.finished)
+        return cls(shelf, labels, opened.best_method, here, run.config.data, run, on_makeshift_default(opened))
 
     @property
     def paths(self) -> RunPaths:
@@ -61,6 +66,8 @@ class SavedModels:
 
     def label_of(self, method: str | None) -> str:
         """By default the best. Files of plug-ins must have been loaded."""
+        if self.makeshift and not method:
+            raise InputError(self.makeshift)
         label = method or self.best_method
         if label not in self.labels:
             raise InputError(f"{self.paths.root} has no finished method {label!r}. {suggestion(label, self.labels)}")

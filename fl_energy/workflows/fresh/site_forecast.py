@@ -13,10 +13,10 @@ from fl_energy.data.profile import Profile
 from fl_energy.data.public_weather import PublicWeather
 from fl_energy.data.screening import flat_line, impossible, without
 from fl_energy.data.series import SiteSeries
-from fl_energy.data.timetable import Timetable
+from fl_energy.data.timetable import Timetable, delay_of, over_by
 from fl_energy.evaluation.predictions import prediction_table
 from fl_energy.models.usual_day import departures, usual_days
-from fl_energy.workflows.fresh.checks import Checks, Screened
+from fl_energy.workflows.fresh.checks import Checks, Screened, local_text
 from fl_energy.workflows.fresh.feeds import Feed, FeedReader, Trouble
 from fl_energy.workflows.fresh.repairs import repaired, widened
 from fl_energy.workflows.fresh.saved_models import SavedModels
@@ -43,6 +43,10 @@ class SiteForecast:
     series: SiteSeries
     clock: pd.DatetimeIndex
     timing: Timetable
+    # By origin: too much of what it forecasts is over.
+    old: np.ndarray
+    # The moment, if it is before the origin.
+    early: pd.Timestamp | None
     # A sentence for each thing that was wrong, and for what else the user should know.
     troubles: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
@@ -55,8 +59,8 @@ class SiteForecast:
         )
         looks_back = layout.history or not self.models.shelf.card(self.label).task.method.scheme
         tables = [
-            self._answer(Checks(features, screened, self.timing[np.array([row])], preparation.window, looks_back))
-            for row in range(len(self.timing))
+            self._answer(Checks(features, screened, self.timing[np.array([row])], preparation.window, looks_back), old)
+            for row, old in enumerate(self.old)
         ]
         if layout.history and self.feed.series and self.timing.issued[0] - self.series.times[0] < HISTORY_SPAN:
             self.notes.append(
@@ -82,14 +86,31 @@ class SiteForecast:
         wrong = impossible(raw, profile, self._kind)
         flat = flat_line(without(raw, wrong).measured, raw.step, profile, self._kind)
         last = self.feed.series.last_stamp if self.feed.series else None
+        if last is not None and self.early is not None:
+            last = min(last, self._last_over_by(self.early))
         return without(raw, wrong | flat), profile, Screened(raw.measured, wrong, flat, last)
 
-    def _answer(self, checks: Checks) -> pd.DataFrame:
+    def _last_over_by(self, moment: pd.Timestamp) -> pd.Timestamp:
+        return self.clock[over_by(pd.DatetimeIndex([moment]), self.clock, self.feed.profile.findings.convention)[0]]
+
+    def _of_readings(self, checks: Checks) -> list[Trouble]:
+        """A feed is not stale for lacking readings that are not due yet."""
+        found, last = checks.of_readings(), checks.screened.last_stamp
+        if self.early is None or last < self._last_over_by(self.early - delay_of(self.reader.preparation.delay)):
+            return found
+        due = local_text(self.series, self.clock[checks.newest])
+        early = Trouble("early", f"The issue is still to come, and so is the reading of {due}.")
+        return [early if trouble.word == "stale" else trouble for trouble in found]
+
+    def _answer(self, checks: Checks, old: bool) -> pd.DataFrame:
         features, lost = checks.features, self.feed.trouble
-        of_readings = [] if self.feed.series is None else checks.of_readings()
+        of_readings = [] if self.feed.series is None else self._of_readings(checks)
         of_weather = [lost] if lost and self.feed.series else checks.of_weather()
         unread = [lost] if lost and self.feed.series is None else []
         holes, doubts = unread + of_readings + of_weather, checks.of_weathers_age() + checks.of_range()
+        if old:
+            issue = local_text(self.series, checks.timing.issued[0])
+            doubts.append(Trouble("old-issue", f"Much of what the issue of {issue} forecasts is over. Check --now."))
         remedy, forecast = "kept", None
         if not (of_readings or of_weather or (unread and checks.window)):
             forecast = self._of_the_model(features, checks.timing)

@@ -12,6 +12,7 @@ from fl_energy.workflows.fresh.site_forecast import OK
 
 TOTAL = "total"
 _NOT_ALL_OK = "sites-not-ok"
+_PARTIAL = "sites-missing"
 
 
 def with_total(table: pd.DataFrame, models: SavedModels) -> pd.DataFrame:
@@ -24,11 +25,12 @@ def with_total(table: pd.DataFrame, models: SavedModels) -> pd.DataFrame:
     sums = groups[outputs].sum()[groups.size() == sites]
     if sums.empty:
         raise InputError("The sites' forecasts have no time in common, so there is no total. Drop --total.")
-    spread = _share_of_spread(models, table["method"].iloc[0]) if sites == len(models.client_of) else 1.0
+    whole = sites == len(models.client_of)
+    spread = _share_of_spread(models, table["method"].iloc[0]) if whole else 1.0
     sums[outputs[1:]] = sums[outputs[1:]].mul(spread).add((1 - spread) * sums["forecast"], axis=0)
     keys = groups.agg(method=("method", "first"), origin=("origin", "max"), lead=("lead", "min"), ok=("ok", "all"))
     total = sums.join(keys).reset_index("time")
-    total = total.assign(site=TOTAL, status=np.where(total["ok"], OK, _NOT_ALL_OK))
+    total = total.assign(site=TOTAL, status=np.where(total["ok"], OK, _NOT_ALL_OK) if whole else _PARTIAL)
     return pd.concat([table, total[table.columns]], ignore_index=True)
 
 

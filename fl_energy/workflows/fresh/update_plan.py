@@ -1,13 +1,16 @@
 """Which sites take part in an update, and on which days it trains, validates and is tested."""
 
 from dataclasses import dataclass, field
+from datetime import datetime
 from statistics import median_high
 
+import numpy as np
 import pandas as pd
 
 from fl_energy.config.data_settings import Preparation
 from fl_energy.data.catalog import Site
-from fl_energy.data.clock import steps_within
+from fl_energy.data.clock import microseconds, steps_within
+from fl_energy.data.features import SiteFeatures
 from fl_energy.data.fresh_series import require_clock
 from fl_energy.data.layout import Layout, Update
 from fl_energy.data.prepared import prepare_site
@@ -24,6 +27,8 @@ _DAY = pd.Timedelta(days=1)
 # Of the new days: the last are the test, and as many before them validate.
 _TEST_SHARE = 0.25
 _MOST_TEST_DAYS = 14
+_MOST_WITHOUT_WEATHER = 0.5
+_NOTABLY_WITHOUT_WEATHER = 0.05
 
 
 @dataclass
@@ -34,6 +39,7 @@ class UpdatePlan:
     series: dict[str, SiteSeries] = field(default_factory=dict)
     # By site: why it cannot take part.
     problems: dict[str, str] = field(default_factory=dict)
+    notes: list[str] = field(default_factory=list)
 
     def read(self, site: Site, zoned: bool) -> None:
         try:
@@ -58,12 +64,29 @@ class UpdatePlan:
             try:
                 if series.last_stamp < layout.cuts.test:
                     raise InputError(f"Its readings end at {series.last_stamp}, before the newest days.")
-                prepare_site(series, layout, self.preparation, public, self.inherited.profile(name))
+                site = prepare_site(series, layout, self.preparation, public, self.inherited.profile(name))
+                self._check_weather(site.features, layout.update.since, layout.cuts.test)
             except InputError as error:
                 self.problems[name] = _on_too_few(str(error), series, layout.cuts, self._reach)
         if not (joining := [name for name in self.series if name not in self.problems]):
             raise InputError(next(iter(self.problems.values())))
         return layout.but(update=layout.update.but(has_newcomers=any(name not in known for name in joining)))
+
+    def _check_weather(self, features: SiteFeatures, since: datetime, test: datetime) -> None:
+        """Without it, the models would learn that the weather says nothing, and be judged on that."""
+        series, of_new_days = features.series, _shares_without_weather(features, since)
+        for shares, days in ((of_new_days, "new"), (_shares_without_weather(features, test), "newest")):
+            if lacking := [name for name, share in shares.items() if share > _MOST_WITHOUT_WEATHER]:
+                raise InputError(
+                    f"{series.site.weather or series.site.file} lacks {listing(lacking)} for "
+                    f"{max(shares.values()):.0%} of the {days} days. An update needs the weather of every day since "
+                    f"{since:%Y-%m-%d}: give it with --weather."
+                )
+        if lacking := [name for name, share in of_new_days.items() if share > _NOTABLY_WITHOUT_WEATHER]:
+            self.notes.append(
+                f"Site {series.site.name!r} lacks {listing(lacking)} for {max(of_new_days.values()):.0%} of the new "
+                "days; the training mean stands in."
+            )
 
     @property
     def _reach(self) -> pd.Timedelta:
@@ -92,6 +115,19 @@ class UpdatePlan:
             number=old.update.number + 1 if old.update else 1, since=since.to_pydatetime(), has_newcomers=False
         )
         return old.but(cuts=cuts, refits=[(end - untested).to_pydatetime()], update=update)
+
+
+def _shares_without_weather(features: SiteFeatures, start: datetime) -> dict[str, float]:
+    """By column, of the readings from `start` on that are forecast."""
+    series, layout = features.series, features.weather.layout
+    timing = features.timetable[np.asarray(series.times[features.timetable.last] >= start)]
+    leads = timing.positions(features.windows.horizon)
+    weather = features.weather.at(leads, microseconds(timing.issued)[:, None])
+    measured = ~np.isnan(features.actual[leads])
+    columns = {name: values[measured] for name, values in weather.items() if name not in layout.derived}
+    columns |= {name: series.covariates[name][timing.newest] for name in layout.past_only}
+    needed = {name: values for name, values in columns.items() if values.size and name not in features.profile.patchy}
+    return {name: float(np.isnan(values).mean()) for name, values in needed.items()}
 
 
 def _learnt_until(record: RunRecord) -> pd.Timestamp:

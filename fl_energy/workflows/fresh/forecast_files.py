@@ -1,0 +1,66 @@
+"""A forecast as a file: CSV, JSON or Parquet, by its ending."""
+
+import json
+import re
+from pathlib import Path
+
+import pandas as pd
+
+from fl_energy.errors import InputError
+from fl_energy.runs.csv_files import read_csv, write_csv
+from fl_energy.storage import replacing, write_text
+
+ENDINGS = (".csv", ".json", ".parquet")
+# An ending that names no format, such as .txt or a date, gets CSV.
+_OTHER_FORMATS = re.compile(
+    r"\.(xls[xmb]?|ods|numbers|tsv|tab|xml|html?|ya?ml|toml|jsonl|ndjson|feather|arrow|ipc|orc|avro|pq|parq|h5|hdf5?"
+    r"|nc|mat|np[yz]|pkl|pickle|db|sqlite3?|sql|pdf|png|jpe?g|svg|docx?|md|tex|zip|gz|tgz|bz2|xz|zst|7z|tar)"
+)
+# A stored forecast may have no status.
+_HEADER = re.compile(r"method,site,origin,time,lead,forecast(,q[\d.e-]+)*(,status)?")
+
+
+def require_writable(path: Path) -> None:
+    if _OTHER_FORMATS.fullmatch(path.suffix.lower()):
+        raise InputError(f"A forecast cannot be written as {path.suffix}. End --out in one of {', '.join(ENDINGS)}.")
+    if path.exists() and not (path.is_file() and (not path.stat().st_size or _is_forecast(path))):
+        raise InputError(f"{path} exists and is not an earlier forecast, so it is left alone. Choose another --out.")
+
+
+def write_forecast(path: Path, table: pd.DataFrame) -> None:
+    if path.suffix.lower() == ".parquet":
+        with replacing(path) as scratch:
+            table.to_parquet(scratch, index=False)
+    elif path.suffix.lower() == ".json":
+        # pandas' own writer would turn local times into UTC, and round the numbers.
+        lines = (json.dumps(row, default=pd.Timestamp.isoformat, allow_nan=False) for row in table.to_dict("records"))
+        write_text(path, "[\n" + ",\n".join(lines) + "\n]\n")
+    else:
+        write_csv(path, table)
+
+
+def read_forecast(path: Path) -> pd.DataFrame:
+    """JSON that is no list of records has no columns."""
+    try:
+        if path.suffix.lower() == ".parquet":
+            return pd.read_parquet(path)
+        if not holds_json(path):
+            return read_csv(path)
+        records = json.loads(path.read_bytes())
+    except (InputError, OSError, ValueError):
+        raise InputError(f"{path} cannot be read as a forecast.") from None
+    is_table = isinstance(records, list) and all(isinstance(record, dict) for record in records)
+    return pd.DataFrame(records if is_table else [])
+
+
+def holds_json(path: Path) -> bool:
+    """By its content, as earlier versions wrote CSV under any name."""
+    with path.open("rb") as file:
+        return file.read(100).lstrip(b"\xef\xbb\xbf\xff\xfe\0 \t\r\n").startswith((b"[", b"{"))
+
+
+def _is_forecast(path: Path) -> bool:
+    try:
+        return bool(_HEADER.fullmatch(",".join(map(str, read_forecast(path).columns))))
+    except InputError:
+        return False
