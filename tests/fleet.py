@@ -5,6 +5,7 @@ import pandas as pd
 from scipy.signal import lfilter
 
 import fl_energy
+from fl_energy.config.experiment import BASELINE_LABELS
 from fl_energy.data.offers import agree_on_layout, make_offer
 from fl_energy.data.prepared import prepare_site
 from fl_energy.data.series import load_series
@@ -93,6 +94,20 @@ def assert_same_results(one, other, **tolerance):
     pd.testing.assert_frame_equal(one.metrics, other.metrics, **tolerance)
     histories = [run.history.drop(columns="seconds") for run in (one, other)]
     pd.testing.assert_frame_equal(*histories, **tolerance)
+
+
+def assert_same_scores(one, other, rtol=1e-5):
+    """A site on its own machine rounds the bias of baselines, and to two digits the leads that share their times."""
+
+    def compared(table):
+        table.loc[table["method"].isin(BASELINE_LABELS), ["mbe", "nmbe"]] = np.nan
+        return table
+
+    pd.testing.assert_frame_equal(compared(one.site_metrics), compared(other.site_metrics), rtol=rtol)
+    leads, columns = [compared(one.metrics), compared(other.metrics)], ["method", "site", "lead", "n", "nrmse"]
+    if any("digits" in table for table in leads):
+        leads, rtol = [table[columns] for table in leads], 0.05
+    pd.testing.assert_frame_equal(*leads, rtol=rtol)
 
 
 def write_planted_fleet(folder, delays=(1, 6), each=3, rows=1500, draw=()):

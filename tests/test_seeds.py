@@ -39,7 +39,7 @@ def test_the_summary_has_each_metrics_mean_and_deviation(runs):
     summary = pd.read_csv(runs.path / "summary.csv", index_col="method")
     assert sorted(summary.index) == sorted(runs.methods) and summary.loc["persistence", "nrmse_sd"] == 0
     for metric in ("nrmse", "mae", "r2"):
-        each = [run.metrics.query("method == 'lstm:local'")[metric].mean() for run in runs.seeds.values()]
+        each = [run.site_metrics.query("method == 'lstm:local'")[metric].mean() for run in runs.seeds.values()]
         assert summary.loc["lstm:local", [metric, f"{metric}_sd"]].tolist() == pytest.approx([fmean(each), stdev(each)])
 
 

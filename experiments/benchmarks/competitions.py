@@ -27,7 +27,7 @@ def rmse_at_156_origins(rows: pd.DataFrame) -> float:
 
 if __name__ == "__main__":
     run = fl_energy.open_run(sys.argv[1])
-    for label, entry in run.methods.items():
+    for label, seconds in run.summary()["seconds"].items():
         forecasts, quantiles = run.predictions(label), run.config.quantiles
         score = mean_of_monthly_pinball(forecasts, quantiles) if quantiles else rmse_at_156_origins(forecasts)
-        print(f"{label:20}{score:9.5f}{entry['seconds']:7.0f} s", "best on validation" * (label == run.best_method))
+        print(f"{label:20}{score:9.5f}{seconds:7.0f} s", "the default" * (label == run.best_method))

@@ -105,9 +105,9 @@ def alarms(data: Path, folder: Path) -> None:
     for number, (name, settings) in enumerate(cases.items()):
         path, checks = data / name.partition(",")[0], []
 
-        def checked_weekly(days: pd.DataFrame, tested: float, checks: list[bool] = checks) -> list[Any]:
-            checks.extend(any(one.current for one in find_drift(days[:end], tested)) for end in range(7, len(days), 7))
-            return find_drift(days, tested)
+        def checked_weekly(days: pd.DataFrame, *known: Any, checks: list[bool] = checks) -> list[Any]:
+            checks.extend(any(one.current for one in find_drift(days[:end], *known)) for end in range(7, len(days), 7))
+            return find_drift(days, *known)
 
         run = fl_energy.run(QUIET | settings, {"data.path": path, "out": folder / str(number)}, quiet=True)
         scorecard.find_drift = checked_weekly

@@ -55,7 +55,7 @@ def main(ausgrid: Path, python: str, flags: list[str], folder: Path) -> None:
     table["times as long"] = table["training, s"] / their_seconds
     print(table.round(4).to_string())
     size = sum(file.stat().st_size for file in out.rglob("*") if file.is_file())
-    print(f"Best on validation: {run.best_method}. The whole command took {whole:.0f} s, and left {size / 1e6:.0f} MB.")
+    print(f"The default: {run.best_method}. The whole command took {whole:.0f} s, and left {size / 1e6:.0f} MB.")
 
 
 if __name__ == "__main__":

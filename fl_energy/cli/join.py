@@ -26,11 +26,6 @@ def execute(arguments: Namespace) -> None:
     if "data.path" not in overrides:
         raise InputError("The newcomer has no readings. Give --data.")
 
-    from fl_energy.config.loading import load_experiment
-    from fl_energy.data.sites import check_flags_against_catalog
     from fl_energy.workflows.join import join
 
-    # Of those given here: the newcomer need not use what it inherits from the run.
-    given = {key: value for key, value in overrides.items() if key in ("data.path", "data.weather", "data.timezone")}
-    check_flags_against_catalog(load_experiment({}, given).data)
     join(arguments.run, overrides.pop("data.path"), arguments.method, overrides)

@@ -114,6 +114,7 @@ class SplitSettings(Section):
     fold: tuple[PositiveInt, PositiveInt] | None = None
     refit: Annotated[Cadence | None, _WITHIN_A_CENTURY] = None
     same_rows: bool = True
+    selection: Literal["all-rows", "mean-over-leads"] = "all-rows"
 
     @model_validator(mode="after")
     def _periods_exist(self) -> Self:
@@ -158,7 +159,8 @@ class Preparation(Section):
     deliver: Literal["tomorrow"] | None = None
     delay: Annotated[Delay, _WITHIN_A_YEAR] = None
     quantiles: Quantiles = []
-    discreet: bool = False
+    # None follows privacy. Clients are sent the outcome.
+    discreet: bool | None = None
 
     @model_validator(mode="after")
     def _timing_fits(self) -> Self:

@@ -54,7 +54,7 @@ _DAILY_DEFAULTS = {
 _PRIVATE_METHODS = ("ffnn:local", "ffnn:fedavg", "ffnn:finetune")
 _SECURE_DAILY_METHODS = ("leadwise:local", "leadwise:finetune", "lightgbm:local", ENSEMBLE)
 _PRIVATE_ROUNDS = 100
-_POOLING = ("pooled", "pooled-sample")
+POOLING = ("pooled", "pooled-sample")
 
 
 # Yardsticks stay what they are when these sections are set for the whole experiment.
@@ -252,7 +252,7 @@ class Experiment(Tunable, Preparation):
         """By default of all trained methods that pool no readings."""
         trained, found = {method.label: method for method in self.trained_methods()}, []
         for entry in (entry for entry in self.method_entries() if entry.method == ENSEMBLE):
-            members = entry.members or [label for label, one in trained.items() if one.scheme not in _POOLING]
+            members = entry.members or [label for label, one in trained.items() if one.scheme not in POOLING]
             for label in members:
                 if label not in trained:
                     raise ValueError(f"the ensemble's member {label!r} is none of the methods: {listing(trained)}")
@@ -278,11 +278,18 @@ class Experiment(Tunable, Preparation):
     def is_private(self) -> bool:
         return self.privacy.on or any(method.privacy.on for method in self.trained_methods())
 
+    @property
+    def is_discreet(self) -> bool:
+        # Settings that were stored before `selection` existed have false where nothing was set.
+        if self.discreet or (self.discreet is not None and self.split.selection != "mean-over-leads"):
+            return self.discreet
+        # A stored run that was scored in full before goes on so.
+        return self.is_private and self.split.same_rows
+
     def preparation(self) -> Preparation:
         """The part that clients are sent. Each knows where its own files are."""
         sections = {name: getattr(self, name) for name in Preparation.model_fields}
-        # A stored run that was scored in full before goes on so.
-        sections["discreet"] |= self.is_private and self.split.same_rows
+        sections["discreet"] = self.is_discreet
         return Preparation.model_construct(**sections).with_data(path=None, weather=None, clients={})
 
 

@@ -20,6 +20,7 @@ _KEYS_OF_LATER_DAYS: dict[str, Any] = {
     "data.weather_format.stated_zone": "heading",
     "split.by": "site",
     "split.same_rows": False,
+    "split.selection": "mean-over-leads",
     "climatology": False,
     "features.weather": False,
     "features.history": False,
@@ -192,3 +193,11 @@ def as_stored(stored: dict[str, Any], schema: type[BaseModel] = Experiment) -> d
         if key.partition(".")[0] in schema.model_fields:
             _assign(settings, key, value)
     return settings
+
+
+def going_on_from(stored: Mapping[str, Any], given: Experiment) -> Experiment:
+    """The settings that a user gives again for a stored run or study, as they were meant when it began."""
+    lacking = keys_lacking(stored)
+    if given.discreet is None and stored.get("discreet") is False and "split.selection" in lacking:
+        lacking["discreet"] = False
+    return load_experiment(given, lacking) if lacking else given

@@ -21,7 +21,7 @@ class Gain:
 def bootstrap_gain(squared: np.ndarray, reference: np.ndarray, counts: np.ndarray, seed: int) -> Gain:
     """Circular block bootstrap over days.
 
-    Each array has a row per day and a column per site and lead: the sums of squared normalised errors of the
+    Each array has a row per day and a column per site: the sums of squared normalised errors of the
     two methods, and the rows behind them. Sites share their weather, so all are resampled on the same days.
     """
     days = len(counts)

@@ -8,8 +8,8 @@ import pandas as pd
 
 from fl_energy.data.features import SiteFeatures
 from fl_energy.data.windows import Windows
-from fl_energy.evaluation.by_lead import scored_cells
 from fl_energy.evaluation.disclosure import significant
+from fl_energy.evaluation.site_scoring import scored_cells
 from fl_energy.models.forecaster import Forecaster
 
 # Of the normalised error. The outer bins also take all that lies beyond them.

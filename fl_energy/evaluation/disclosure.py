@@ -1,8 +1,10 @@
 """How much a score may tell. docs/privacy.md says what remains."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
+# In a row of coarse scores: how many digits they have.
+DIGITS = "digits"
 # With fewer, a mean and a mean square give the readings back.
 FEWEST_ROWS = 3
 _FEWEST_COARSE_ROWS = 30
@@ -23,6 +25,9 @@ class Discretion:
         """With fewer, all leads share one score."""
         return max(self.fewest_rows, _FEWEST_COARSE_ROWS * self.coarse)
 
+    def made_coarse(self) -> "Discretion":
+        return replace(self, coarse=True)
+
 
 def significant(value: float, digits: int) -> float:
     return float(f"{value:.{digits}g}")
@@ -41,4 +46,4 @@ def coarsened(scores: dict[str, float], rows: int, normaliser: float) -> dict[st
     coarse |= {key: significant(scores[key], digits) for key in _RELATIVE if key in scores}
     coarse["nmbe"], coarse["nmse"] = hiding_a_row(scores["nmbe"], rows), coarse["nrmse"] ** 2
     in_unit = {key.removeprefix("n"): coarse[key] * size for key in (*_RELATIVE, "nmbe") if key in scores}
-    return coarse | in_unit | {"mse": coarse["nmse"] * size**2}
+    return coarse | in_unit | {"mse": coarse["nmse"] * size**2, DIGITS: digits}

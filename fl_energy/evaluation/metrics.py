@@ -4,9 +4,11 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
+import pandas as pd
 
 METRICS = ("mse", "rmse", "mae", "mbe", "r2", "maape", "nmse", "nrmse", "nmae", "nmbe", "skill")
 QUANTILE_METRICS = ("quantile_loss", "nquantile_loss", "crps", "ncrps", "width", "nwidth", "coverage", "coverage_error")
+BASELINE_SKILL = "baseline_skill"
 
 
 def score(actual: np.ndarray, forecast: np.ndarray, persistence: np.ndarray, normaliser: float) -> dict[str, float]:
@@ -55,3 +57,10 @@ def score_quantiles(
             coverage = float(inside[by_day].mean())
             scores |= {"coverage": coverage, "coverage_error": coverage - (levels[-1] - levels[0])}
     return scores
+
+
+def skill_over(scores: pd.DataFrame, baseline: str, keys: list[str]) -> pd.Series:
+    """For each row: the fall in RMSE against that baseline's row with the same keys."""
+    groups = [scores[key] for key in keys] or np.zeros(len(scores))
+    theirs = scores["nrmse"].where(scores["method"] == baseline).groupby(groups).transform("max")
+    return 1 - scores["nrmse"] / theirs.where(theirs > 0)

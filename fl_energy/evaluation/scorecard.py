@@ -9,6 +9,7 @@ import pandas as pd
 
 from fl_energy.data.features import SiteFeatures
 from fl_energy.evaluation.drift import Drift, find_drift
+from fl_energy.evaluation.metrics import BASELINE_SKILL, skill_over
 from fl_energy.evaluation.predictions import quantile_column
 
 # Of the range that the model knows.
@@ -28,14 +29,13 @@ class SiteScore:
     ) -> Self:
         """`tables` predict the same measured rows, the scored method's first. It had the nRMSE `tested`."""
         (_, scored), *baselines = tables.items()
-        series, profile, usual = features.series, features.profile, features.timetable.usual_leads
+        series, profile = features.series, features.profile
         positions = series.times.get_indexer(scored["time"])
         starts = series.local_times()[positions] - series.step * int(series.findings.convention == "end")
         days = starts.tz_localize(None).normalize()
         weeks = days - pd.to_timedelta(days.day_of_week, unit="D")
-        keys = {"week": weeks, "lead": scored["lead"].clip(usual[0], usual[-1]).to_numpy()}
         errors = {
-            label: _errors(table, levels, features.daylight[positions], profile.normaliser).assign(**keys)
+            label: _errors(table, levels, features.daylight[positions], profile.normaliser).assign(week=weeks)
             for label, table in tables.items()
         }
         actual, error = scored["actual"].to_numpy(), (scored["forecast"] - scored["actual"]).to_numpy()
@@ -43,8 +43,11 @@ class SiteScore:
             {"error": error, "square": error**2, "size": np.maximum(np.abs(actual), np.abs(actual + error))}
             | {f"square {label}": (table["forecast"].to_numpy() - actual) ** 2 for label, table in baselines}
         )
+        if len(levels) > 1:
+            by_row["coverage"] = next(iter(errors.values()))["coverage"].to_numpy()
         outside = pd.Series(profile.seen.is_left_by(actual, _OUTSIDE)).groupby(days).any()
-        drift = find_drift(by_row.groupby(days).mean().assign(outside=outside), tested and tested * profile.normaliser)
+        by_day, promised = by_row.groupby(days).mean().assign(outside=outside), nominal_coverage(levels)
+        drift = find_drift(by_day, tested and tested * profile.normaliser, promised)
         overall, by_week = (_scores(errors, by).assign(site=series.site.name) for by in ([], ["week"]))
         return cls(scored, overall, by_week, drift)
 
@@ -72,14 +75,18 @@ class Score:
             return table[keys + [column for column in table if column not in keys]]
 
         spells = [{"site": name} | asdict(one) for name, site in sites.items() for one in site.drift]
+        by_site, by_week = joined("overall", ["method", "site"]), joined("by_week", ["method", "site", "week"])
+        best = _best_baseline(by_site, method)
+        for table, keys in ((by_site, ["site"]), (by_week, ["site", "week"])):
+            table[BASELINE_SKILL] = skill_over(table, best, keys)
         return cls(
             run=run,
             method=method,
             predictions=joined("predictions", []),
-            by_site=joined("overall", ["method", "site"]),
-            by_week=joined("by_week", ["method", "site", "week"]),
+            by_site=by_site,
+            by_week=by_week,
             drift=pd.DataFrame(spells, columns=["site", *(field.name for field in fields(Drift))]),
-            nominal_coverage=levels[-1] - levels[0] if len(levels) > 1 else None,
+            nominal_coverage=nominal_coverage(levels),
             warnings=warnings,
         )
 
@@ -91,9 +98,21 @@ class Score:
         """The sites whose drift lasts to their last day."""
         return sorted(set(self.drift["site"][self.drift["current"].astype(bool)]))
 
+    @property
+    def best_baseline(self) -> str:
+        return _best_baseline(self.by_site, self.method)
+
     def summary(self) -> pd.DataFrame:
         """A row per method: means over sites."""
         return self.by_site.drop(columns=["site", "n"]).groupby("method", sort=False).mean()
+
+
+def nominal_coverage(levels: Sequence[float]) -> float | None:
+    return levels[-1] - levels[0] if len(levels) > 1 else None
+
+
+def _best_baseline(by_site: pd.DataFrame, scored: str) -> str:
+    return str(by_site.groupby("method", sort=False)["nrmse"].mean().drop(scored).idxmin())
 
 
 def _errors(table: pd.DataFrame, levels: Sequence[float], by_day: np.ndarray, normaliser: float) -> pd.DataFrame:
@@ -110,13 +129,12 @@ def _errors(table: pd.DataFrame, levels: Sequence[float], by_day: np.ndarray, no
 
 
 def _scores(errors: Mapping[str, pd.DataFrame], by: list[str]) -> pd.DataFrame:
-    """As a run has them: for each lead, and then the mean over leads."""
+    """As a run has them: of all rows together."""
     rows = pd.concat(errors, names=["method"]).reset_index("method")
-    groups = rows.drop(columns=[] if by else "week").groupby([*by, "lead", "method"], sort=False)
-    leads = groups.mean()
-    leads.insert(0, "nrmse", np.sqrt(leads.pop("square")))
-    unchanged = leads["nrmse"].xs("persistence", level="method").reindex(leads.index.droplevel("method")).to_numpy()
-    leads.insert(3, "skill", 1 - leads["nrmse"] / np.where(unchanged > 0, unchanged, np.nan))
-    table = leads.groupby(["method", *by], sort=False).mean()
-    table.insert(0, "n", groups.size().groupby(["method", *by], sort=False).sum())
-    return table.reset_index()
+    groups = rows.drop(columns=[] if by else "week").groupby(["method", *by], sort=False)
+    table = groups.mean()
+    table.insert(0, "nrmse", np.sqrt(table.pop("square")))
+    table.insert(0, "n", groups.size())
+    table = table.reset_index()
+    table.insert(table.columns.get_loc("nmbe") + 1, "skill", skill_over(table, "persistence", by))
+    return table

@@ -13,6 +13,7 @@ from fl_energy.errors import InputError
 from fl_energy.evaluation.predictions import quantile_column
 from fl_energy.reporting.gains import contenders, reference_method
 from fl_energy.reporting.local_time import clocks_of
+from fl_energy.runs.parquet_files import read_parquet
 from fl_energy.runs.stored_run import PREDICTIONS, StoredRun
 
 Figure = dict[str, Any]
@@ -140,7 +141,7 @@ class RunCharts:
         """By method, with a row for each of the test period's first `steps`."""
         leads = self._metrics.loc[(self._metrics["site"] == site) & (self._metrics["n"] > 0), "lead"]
         wanted = [("site", "==", site)] + [("lead", "==", leads.max())] * (not self.run.config.issue)
-        rows = self.at_longest_lead(pd.read_parquet(self.run.path / PREDICTIONS, filters=wanted))
+        rows = self.at_longest_lead(read_parquet(self.run.path / PREDICTIONS, wanted))
         step = pd.Timedelta(seconds=self.run.stored.step_seconds)
         times = pd.date_range(rows["time"].min(), rows["time"].max(), freq=step)[:steps]
         return {label: part.set_index("time").reindex(times) for label, part in rows.groupby("method", sort=False)}

@@ -7,6 +7,7 @@ import pandas as pd
 
 from fl_energy.reporting.charts import Figure, RunCharts, figure, numbers, plain
 from fl_energy.reporting.local_time import LocalClock
+from fl_energy.runs.parquet_files import read_parquet
 from fl_energy.runs.record import FinishedMethod
 from fl_energy.runs.stored_run import SUMMED
 
@@ -90,4 +91,4 @@ class FederationCharts(RunCharts):
     @cached_property
     def _summed(self) -> dict[str, pd.DataFrame]:
         file = self.run.path / SUMMED
-        return dict(list(pd.read_parquet(file).groupby("method", sort=False))) if file.exists() else {}
+        return dict(list(read_parquet(file).groupby("method", sort=False))) if file.exists() else {}

@@ -5,6 +5,8 @@ import re
 from collections.abc import Mapping
 from decimal import ROUND_CEILING, Context
 
+from fl_energy.evaluation.disclosure import DIGITS, significant
+from fl_energy.evaluation.metrics import BASELINE_SKILL
 from fl_energy.runs.seed_scores import DEVIATION
 
 _NONE = "n/a"
@@ -14,16 +16,16 @@ def fixed(value: float, digits: int) -> str:
     return _NONE if math.isnan(value) else f"{value:z.{digits}f}"
 
 
-def percent(share: float) -> str:
-    return _NONE if math.isnan(share) else f"{share:+z.1%}"
+def percent(share: float, digits: int | None = None) -> str:
+    """`digits` are those of the coarse scores that it follows from."""
+    return _NONE if math.isnan(share) else f"{share:+z.{0 if digits == 2 else 1}%}"
 
 
-def amount(value: float) -> str:
-    """Three significant digits or the whole number, without an exponent."""
+def amount(value: float, digits: int | None = None) -> str:
+    """Three significant digits, or those of a coarse score, or the whole number; without an exponent."""
     if not math.isfinite(value):
         return _NONE
-    exponent = int(f"{value:.2e}".partition("e")[2])
-    return f"{value:,.{max(2 - exponent, 0)}f}"
+    return f"{significant(value, digits) if digits else value:,.{_decimals(value, digits or 3)}f}"
 
 
 def epsilon(value: float) -> str:
@@ -54,12 +56,29 @@ def printable(text: object) -> str:
     return re.sub("[\0-\x09\x0b-\x1f\x7f-\x9f]", lambda match: ascii(match[0])[1:-1], str(text))
 
 
+def digits_of(row: Mapping[str, float]) -> int | None:
+    """None where the scores are exact."""
+    digits = row.get(DIGITS, math.nan)
+    return None if math.isnan(digits) else int(digits)
+
+
+def error(value: float, digits: int | None = None) -> str:
+    """A normalised error. A coarse one has only its significant `digits`."""
+    return fixed(value, 4 if digits is None else _decimals(value, digits))
+
+
 def score(row: Mapping[str, float], name: str) -> str:
     """A summary's score, with its deviation over seeds where it has one."""
-    deviation = row.get(name + DEVIATION, math.nan)
-    if name == "skill":
-        mean, spread = percent(row[name]), f"{deviation:.1%}"
+    value, deviation, digits = row[name], row.get(name + DEVIATION, math.nan), digits_of(row)
+    if name in ("skill", BASELINE_SKILL):
+        mean, spread = percent(value, digits), percent(deviation, digits).removeprefix("+")
     else:
-        digits = 3 if name in ("r2", "coverage") else 4
-        mean, spread = fixed(row[name], digits), fixed(deviation, digits)
+        places = (digits or 3) if name in ("r2", "coverage") else 4 if digits is None else _decimals(value, digits)
+        mean, spread = fixed(value, places), fixed(deviation, places)
     return mean if math.isnan(deviation) else f"{mean} ± {spread}"
+
+
+def _decimals(value: float, digits: int) -> int:
+    """The places after the point that show so many significant digits."""
+    exponent = int(f"{value:.{digits - 1}e}".partition("e")[2]) if math.isfinite(value) else 0
+    return max(digits - 1 - exponent, 0)

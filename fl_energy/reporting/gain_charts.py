@@ -7,7 +7,7 @@ import pandas as pd
 
 from fl_energy.evaluation.comparison import Gain
 from fl_energy.reporting.charts import Figure, RunCharts, figure, numbers, plain
-from fl_energy.runs.stored_run import comparable_metrics
+from fl_energy.runs.stored_run import comparable
 
 _MAX_NAMED_SITES = 30
 _ROWS = {"type": "category", "autorange": "reversed"}
@@ -64,7 +64,7 @@ class GainCharts(RunCharts):
 
     def _errors_by(self, key: str) -> pd.DataFrame:
         # A site that some method lacks would tilt a mean over sites.
-        metrics = self._metrics if key == "site" else comparable_metrics(self.run)
+        metrics = self.run.site_metrics if key == "site" else comparable(self.run, self._metrics)
         return metrics.pivot_table("nrmse", key, "method", dropna=False).reindex(columns=self.summary.index)
 
 

@@ -2,20 +2,20 @@
 
 import numpy as np
 import pandas as pd
-import pyarrow.parquet as pq
 
 from fl_energy.evaluation.comparison import Gain, SeedGain, bootstrap_gain, gain_over_seeds
+from fl_energy.runs.parquet_files import predictions_in
 from fl_energy.runs.seed_scores import scores_by_seed, summary_over_seeds
-from fl_energy.runs.stored_run import PREDICTIONS, StoredRun, comparable_metrics
+from fl_energy.runs.stored_run import PREDICTIONS, StoredRun, comparable
 
 
 def reference_method(run: StoredRun, summary: pd.DataFrame) -> str:
-    """The local method that did best on validation without any neighbours, or else persistence."""
+    """The local method that did best on validation without any neighbours, or else the best baseline."""
     local = [
         label for label, entry in run.stored.finished.items() if entry.scheme == "local" and label in summary.index
     ]
     alone = [one.label for one in run.config.without_neighbours() if one.label in local]
-    return min(alone or local, key=summary["validation_nrmse"].get, default="persistence")
+    return min(alone or local, key=summary["validation_nrmse"].get, default=run.best_baseline)
 
 
 def contenders(run: StoredRun, summary: pd.DataFrame) -> list[str]:
@@ -57,24 +57,19 @@ def gains_over(run: StoredRun, reference: str) -> dict[str, Gain]:
 
 
 def _daily_errors(run: StoredRun) -> dict[str, np.ndarray]:
-    """By method: the sums and the counts of squared normalised errors, a row per day, a column per site and lead."""
-    metrics = comparable_metrics(run)
-    first, horizon = metrics["lead"].min(), metrics["lead"].max() - metrics["lead"].min() + 1
+    """By method: the sums and the counts of squared normalised errors, a row per day and a column per site."""
+    metrics = comparable(run, run.site_metrics)
     normalisers = (metrics["rmse"] / metrics["nrmse"]).groupby(metrics["site"]).median().fillna(1.0)
     parts: dict[str, list[tuple[str, np.ndarray, np.ndarray]]] = {}
-    with pq.ParquetFile(run.path / PREDICTIONS) as stored:
-        for index in range(stored.num_row_groups):
-            rows = stored.read_row_group(index, use_threads=False)
-            label, site = rows["method"][0].as_py(), rows["site"][0].as_py()
-            if site in normalisers:
-                days, day_of_row = np.unique(rows["time"].to_numpy().astype("datetime64[D]"), return_inverse=True)
-                cells = day_of_row * horizon + np.clip(rows["lead"].to_numpy() - first, 0, horizon - 1)
-                squared = np.square((rows["forecast"].to_numpy() - rows["actual"].to_numpy()) / normalisers[site])
-                totals = [np.bincount(cells, weights, len(days) * horizon) for weights in (squared, None)]
-                parts.setdefault(label, []).append((site, days, np.reshape(totals, (2, len(days), horizon))))
-    all_days = pd.Index(np.unique(np.concatenate([days for _, days, _ in next(iter(parts.values()))])))
-    daily = {label: np.zeros((2, len(all_days), len(normalisers), horizon)) for label in parts}
+    for label, site, rows in predictions_in(run.path / PREDICTIONS):
+        if site in normalisers:
+            days, day_of_row = np.unique(rows["time"].to_numpy().astype("datetime64[D]"), return_inverse=True)
+            squared = np.square((rows["forecast"].to_numpy() - rows["actual"].to_numpy()) / normalisers[site])
+            totals = np.array([np.bincount(day_of_row, weights) for weights in (squared, None)])
+            parts.setdefault(label, []).append((site, days, totals))
+    all_days = pd.Index(np.unique(np.concatenate([days for pieces in parts.values() for _, days, _ in pieces])))
+    daily = {label: np.zeros((2, len(all_days), len(normalisers))) for label in parts}
     for label, pieces in parts.items():
         for site, days, sums in pieces:
-            daily[label][:, :, normalisers.index.get_loc(site)][:, all_days.get_indexer(days)] += sums
-    return {label: table.reshape(2, len(all_days), -1) for label, table in daily.items()}
+            daily[label][:, all_days.get_indexer(days), normalisers.index.get_loc(site)] += sums
+    return daily

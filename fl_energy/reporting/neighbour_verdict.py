@@ -1,5 +1,7 @@
 """What the neighbours' mean has gained, and what it has disclosed."""
 
+from functools import partial
+
 import pandas as pd
 
 from fl_energy.reporting import formats
@@ -7,7 +9,7 @@ from fl_energy.reporting.gains import gains_over, gains_over_seeds, reference_me
 from fl_energy.runs.paths import RunPaths
 from fl_energy.runs.seed_scores import scores_by_seed, summary_over_seeds
 from fl_energy.runs.stored_neighbours import load_regions
-from fl_energy.runs.stored_run import StoredRun, comparable_metrics
+from fl_energy.runs.stored_run import StoredRun, comparable
 
 # A smaller gain is not worth what it discloses.
 _WORTHWHILE = 0.01
@@ -35,15 +37,16 @@ def _gain(runs: list[StoredRun]) -> list[str]:
     local = [label for label in seeing if finished[label].scheme == "local"]
     label = min(local or seeing, key=summary["validation_nrmse"].get)
     gain = (gains_over_seeds(runs)[1] if len(runs) > 1 else gains_over(runs[0], reference))[label]
-    metrics = pd.concat(map(comparable_metrics, runs))
-    errors = (metrics.pivot_table("nrmse", key, "method") for key in ("site", "lead"))
-    by_site, by_lead = (1 - table[label] / table[reference] for table in errors)
-    interval = " (95% interval {} to {})".format(*map(formats.percent, gain.interval)) if gain.interval else ""
-    leads = f", and by lead from {formats.percent(by_lead.min())} to {formats.percent(by_lead.max())}"
+    sites = pd.concat(comparable(run, run.site_metrics) for run in runs).pivot_table("nrmse", "site", "method")
+    leads = pd.concat(comparable(run, run.metrics) for run in runs).pivot_table("nrmse", "lead", "method")
+    by_site, by_lead = ((1 - table[label] / table[reference]).dropna() for table in (sites, leads))
+    percent = partial(formats.percent, digits=formats.digits_of(summary.loc[label]))
+    interval = " (95% interval {} to {})".format(*map(percent, gain.interval)) if gain.interval else ""
+    span = f", and by lead from {percent(by_lead.min())} to {percent(by_lead.max())}"
     told = (
         f"With the neighbours' mean{'' if local else ' and a shared model'}, {label} gains "
-        f"{formats.percent(gain.estimate)} over {reference}{interval}: at {(by_site > 0).sum()} of {len(by_site)} sites"
-        f"{leads if len(by_lead) > 1 else ''}."
+        f"{percent(gain.estimate)} over {reference}{interval}: at {(by_site > 0).sum()} of {len(sites)} sites"
+        f"{span if len(by_lead) > 1 else ''}."
     )
     is_none = gain.estimate < _WORTHWHILE or (gain.interval is not None and gain.interval[0] <= 0)
     return [told + " That is no gain to speak of: these sites can do without --neighbours." * is_none]

@@ -24,6 +24,7 @@ def _templates() -> Environment:
     )
     environment.filters.update(
         fixed=formats.fixed,
+        error=formats.error,
         percent=formats.percent,
         score=formats.score,
         size=formats.size,

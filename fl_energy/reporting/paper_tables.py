@@ -6,6 +6,8 @@ from collections.abc import Callable, Sequence
 
 import pandas as pd
 
+from fl_energy.evaluation.disclosure import DIGITS
+from fl_energy.evaluation.metrics import BASELINE_SKILL
 from fl_energy.reporting import formats
 from fl_energy.runs.csv_files import write_csv_to
 from fl_energy.runs.seed_scores import DEVIATION
@@ -16,12 +18,15 @@ _HEADINGS = {
     "nmae": "nMAE",
     "r2": "R²",
     "skill": "Skill",
+    BASELINE_SKILL: "Skill over best baseline",
     "nquantile_loss": "Quantile loss",
     "ncrps": "CRPS",
     "coverage": "Coverage",
 }
 # Coverage has no best: it should be what the levels promise.
-_BEST_OF = {"nrmse": "min", "nmae": "min", "r2": "max", "skill": "max", "nquantile_loss": "min", "ncrps": "min"}
+_BEST_OF = dict.fromkeys(("nrmse", "nmae", "nquantile_loss", "ncrps"), "min") | dict.fromkeys(
+    ("r2", "skill", BASELINE_SKILL), "max"
+)
 _LATEX_WORDS = {
     "\\": r"\textbackslash{}",
     "~": r"\textasciitilde{}",
@@ -55,13 +60,14 @@ def paper_table(runs: Sequence[StoredRun], form: str) -> str:
             cell = escaped(formats.score(row, name))
             cells.append(bold(cell) if name in bests and row[name] == bests[name][position] else cell)
         rows.append(cells)
-    return "\n".join(lay_out(rows, len(names))) + "\n"
+    coarse = [f"Some sites sent coarse scores, of {scores[DIGITS].min():.0f} digits."] if DIGITS in scores else []
+    return "\n".join([*lay_out(rows, len(names)), *(f"\n{note}" for note in coarse)]) + "\n"
 
 
 def _scores(runs: Sequence[StoredRun]) -> pd.DataFrame:
     tables = [run.summary().rename_axis("method").reset_index().assign(run=str(run.path)) for run in runs]
     wanted = ["run"] * (len(runs) > 1) + ["method"] + [name + end for name in _HEADINGS for end in ("", DEVIATION)]
-    return pd.concat(tables, ignore_index=True).filter(wanted).dropna(axis=1, how="all")
+    return pd.concat(tables, ignore_index=True).filter([*wanted, DIGITS]).dropna(axis=1, how="all")
 
 
 def _markdown(rows: list[list[str]], names: int) -> list[str]:

@@ -9,9 +9,11 @@ import yaml
 
 from fl_energy.data.clock import describe_step
 from fl_energy.evaluation.comparison import BLOCK_DAYS, RESAMPLES
+from fl_energy.evaluation.disclosure import DIGITS
 from fl_energy.reporting.charts import figure, numbers, plain
 from fl_energy.reporting.error_charts import ErrorCharts
 from fl_energy.reporting.federation_charts import FederationCharts
+from fl_energy.reporting.formats import digits_of
 from fl_energy.reporting.gain_charts import GainCharts
 from fl_energy.reporting.gains import gains_over
 from fl_energy.reporting.local_time import local_periods
@@ -20,6 +22,8 @@ from fl_energy.reporting.pages import rendered, write_page
 from fl_energy.reporting.typical_error import typical_error
 from fl_energy.reporting.verdicts import (
     guarantee,
+    on_coarse_scores,
+    on_pooled_default,
     secure_sums,
     update_errors,
     verdict_on_update,
@@ -43,7 +47,7 @@ def summary_html(run: StoredRun, first_seed: StoredRun) -> str:
         run=run,
         summary=run.summary(),
         why_best=why_default(run),
-        warnings=verdict_warnings(first_seed),
+        warnings=verdict_warnings(first_seed) + on_coarse_scores([first_seed]),
     )
 
 
@@ -51,13 +55,17 @@ def _report_content(run: StoredRun) -> dict[str, Any]:
     summary, charts = run.summary(), ErrorCharts(run)
     reference, differences = charts.reference, GainCharts(run)
     gains = gains_over(run, reference)
-    site_errors = run.metrics.pivot_table("nrmse", "site", "method", dropna=False)[summary.index]
+    site_errors = run.site_metrics.pivot_table("nrmse", "site", "method", dropna=False)[summary.index]
     federation = FederationCharts(run)
     return {
         "record": run.stored,
         "methods": run.stored.finished,
         "best": run.best_method,
         "why_best": why_default(run),
+        "on_default": on_pooled_default(run, run.best_method),
+        "baseline": run.best_baseline,
+        "digits": digits_of(summary.min()),
+        "coarse_leads": DIGITS in run.metrics,
         "verdict_warnings": verdict_warnings(run),
         "on_sharing": verdict_on_neighbours([run]) + secure_sums(run),
         "config": run.config,
@@ -72,7 +80,7 @@ def _report_content(run: StoredRun) -> dict[str, Any]:
         "gains": gains,
         "update": verdict_on_update(run),
         "update_errors": update_errors(run),
-        "typical_error": typical_error([run], summary.index[0]),
+        "typical_error": typical_error([run], summary.index[0]) + on_coarse_scores([run]),
         "periods": local_periods(run.stored),
         "far_behind": [label for label in summary.index if label not in charts.contenders],
         "bootstrap": {"days": BLOCK_DAYS, "resamples": RESAMPLES},
@@ -116,6 +124,7 @@ def _comparison_content(runs: Sequence[StoredRun]) -> dict[str, Any]:
     return {
         "summaries": summaries,
         "same_rows": scored_on_the_same_rows(runs),
+        "coarse": [name for name, summary in summaries if DIGITS in summary],
         "simulated": [str(run.path) for run in runs if run.config.data.simulate],
         "chart": figure(
             points, {"title": "Test nRMSE"}, {"type": "category", "autorange": "reversed"}, height=140 + 32 * rows

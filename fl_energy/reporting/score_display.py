@@ -10,6 +10,7 @@ from rich.text import Text
 
 from fl_energy.errors import InputError
 from fl_energy.evaluation.drift import WINDOW_DAYS
+from fl_energy.evaluation.metrics import BASELINE_SKILL
 from fl_energy.evaluation.scorecard import Score
 from fl_energy.reporting import formats
 from fl_energy.reporting.charts import Figure, figure, numbers, plain
@@ -69,7 +70,7 @@ def print_score(score: Score, out: Path | None) -> None:
     for heading, rows in (parts | ({"Site": own} if len(own) <= _MOST_PRINTED_SITES else {})).items():
         table = Table(box=box.SIMPLE_HEAD, pad_edge=False)
         table.add_column(heading, overflow="fold")
-        columns = {"nrmse": "nRMSE", "nmbe": "Bias", "skill": "Skill"} | (
+        columns = {"nrmse": "nRMSE", "nmbe": "Bias", BASELINE_SKILL: "Skill"} | (
             {"coverage": "Coverage"} if "coverage" in rows else {}
         )
         for title in columns.values():
@@ -83,11 +84,11 @@ def print_score(score: Score, out: Path | None) -> None:
 
 def _verdict(score: Score) -> list[str]:
     summary, times, sites = score.summary(), score.predictions["time"], score.by_site["site"].nunique()
-    own, best = summary.loc[score.method], summary["nrmse"].drop(score.method).idxmin()
+    own, best = summary.loc[score.method], score.best_baseline
     lines = [
         f"{score.method}: a mean nRMSE of {formats.score(own, 'nrmse')} from {times.min():%Y-%m-%d %H:%M} to "
         f"{times.max():%Y-%m-%d %H:%M}{' UTC' if times.dt.tz else ''}. The best baseline, {best}, has "
-        f"{formats.score(summary.loc[best], 'nrmse')}."
+        f"{formats.score(summary.loc[best], 'nrmse')}, and skill is against that."
     ]
     if score.nominal_coverage and pd.notna(own["coverage"]):
         lines.append(f"The {score.nominal_coverage:.0%} interval holds {own['coverage']:.1%} of the readings.")

@@ -8,11 +8,18 @@ import yaml
 
 from fl_energy.federation.schemes import scheme_of
 from fl_energy.reporting.charts import colours_of, figure, numbers, plain
+from fl_energy.reporting.formats import digits_of
 from fl_energy.reporting.gain_charts import gains_with_intervals
 from fl_energy.reporting.gains import contenders, gains_over_seeds
 from fl_energy.reporting.neighbour_verdict import verdict_on_neighbours
 from fl_energy.reporting.pages import write_page
-from fl_energy.reporting.verdicts import guarantees, secure_sums, verdict_over_seeds, verdict_warnings
+from fl_energy.reporting.verdicts import (
+    guarantees,
+    on_pooled_default,
+    secure_sums,
+    verdict_over_seeds,
+    verdict_warnings,
+)
 from fl_energy.runs.seed_scores import scores_by_seed
 from fl_energy.runs.stored_run import REPORT, StoredRun
 
@@ -49,6 +56,9 @@ def write_seeds_page(path: Path, group: StoredRun, runs: list[StoredRun]) -> Non
         verdict_warnings=verdict_warnings(runs[0]),
         guarantees=guarantees(runs),
         best=group.best_method,
+        on_default=on_pooled_default(runs[0], group.best_method),
+        baseline=group.best_baseline,
+        digits=digits_of(summary.min()),
         summary=summary,
         pooling=[label for label, entry in first.finished.items() if scheme_of(entry.scheme).pools_readings],
         reference=reference,

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from types import TracebackType
 from typing import Any, Self
 
+import pandas as pd
 from rich import box
 from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TaskID, TextColumn, TimeElapsedColumn
@@ -13,11 +14,13 @@ from rich.text import Text
 
 from fl_energy.config.experiment import Method
 from fl_energy.errors import listing
+from fl_energy.evaluation.metrics import BASELINE_SKILL
 from fl_energy.reporting import formats
 from fl_energy.reporting.neighbour_verdict import verdict_on_neighbours
 from fl_energy.reporting.verdicts import (
     guarantees,
     lowest_error,
+    on_pooled_default,
     secure_sums,
     verdict_on_update,
     verdict_over_seeds,
@@ -77,7 +80,9 @@ class ProgressBars(Observer):
             rounds = len(result.history)
             self._progress.update(self._bars[method.label], total=rounds, completed=rounds)
             if not self._console.is_terminal:
-                self._say(f"{method.label}: {rounds} rounds, validation nRMSE {result.scores.validation_nrmse:.4f}")
+                digits = formats.digits_of(pd.DataFrame(result.scores.site_metrics).min(numeric_only=True))
+                error = formats.error(result.scores.validation["nrmse"], digits)
+                self._say(f"{method.label}: {rounds} rounds, validation nRMSE {error}")
             if missing := result.details.get("missed"):
                 self._say(f"{method.label}: some rounds went on without {listing(missing)}.")
             if result.details.get("clustering", {}).get("stable") is False:
@@ -95,15 +100,16 @@ class ProgressBars(Observer):
 def print_results(run: StoredRun, seeds: list[StoredRun]) -> None:
     """`seeds` has the run of each: with one seed, the run itself."""
     several, interval = bool(run.config.seeds), len(run.config.quantiles) > 1
-    caption = "Test period, mean over sites and leads" + several * f"; ± is the deviation over {len(seeds)} seeds"
+    caption = "Test period, mean over sites" + several * f"; ± is the deviation over {len(seeds)} seeds"
+    caption += f".\nSkill is against the best baseline, {run.best_baseline}." * (not (several and interval))
     table = Table(box=box.SIMPLE_HEAD, pad_edge=False, caption=caption)
     table.add_column("Method", overflow="fold")
     columns: dict[str, Callable[[Any], str]] = {
         "nRMSE": lambda row: formats.score(row, "nrmse"),
         "R2": lambda row: formats.score(row, "r2"),
-        "Skill": lambda row: formats.percent(row["skill"]),
+        "Skill": lambda row: formats.percent(row[BASELINE_SKILL], formats.digits_of(row)),
         "Pinball": lambda row: formats.score(row, "nquantile_loss"),
-        "Coverage": lambda row: formats.fixed(row["coverage"], 3),
+        "Coverage": lambda row: formats.fixed(row["coverage"], formats.digits_of(row) or 3),
         "Rounds": lambda row: f"{row['rounds']:.0f}",
         "Training": lambda row: formats.duration(row["seconds"]),
         "Traffic": lambda row: formats.size(row["bytes_up"] + row["bytes_down"]),
@@ -125,6 +131,7 @@ def print_results(run: StoredRun, seeds: list[StoredRun]) -> None:
         *secure_sums(seeds[0]),
         *guarantees(seeds),
         f"{why_default(run)}, and the default for forecasts: {run.best_method}",
+        *on_pooled_default(seeds[0], run.best_method),
         f"Report: {run.path / REPORT}",
     ]
     console = Console()

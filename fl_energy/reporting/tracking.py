@@ -34,11 +34,11 @@ class WandbTracker(Observer):
         self._runs.log(method.label, record.round, asdict(record))
 
     def on_method_end(self, method: Method, result: MethodResult) -> None:
-        metrics = pd.DataFrame(result.scores.metrics)
-        summary = {f"test/{name}": float(metrics[name].mean()) for name in metrics.columns.drop(["site", "lead", "n"])}
+        means = pd.DataFrame(result.scores.site_metrics).drop(columns=["site", "n"]).mean()
+        summary = {f"test/{name}": float(mean) for name, mean in means.items()}
         totals = {f"total/{key}": value for key, value in result.summary().items()}
         files = self._paths.model_folder(method.label).glob("*.*") if method.scheme else ()
-        self._runs.finish(method.label, summary | totals, {"sites": metrics}, files)
+        self._runs.finish(method.label, summary | totals, {"sites": pd.DataFrame(result.scores.metrics_as_sent)}, files)
 
     def on_method_failed(self, method: Method, reason: str) -> None:
         self._runs.fail()

@@ -4,7 +4,9 @@ from collections.abc import Iterable, Mapping
 
 import pandas as pd
 
+from fl_energy.config.experiment import POOLING
 from fl_energy.errors import listing
+from fl_energy.evaluation.disclosure import DIGITS
 from fl_energy.federation.schemes import scheme_of
 from fl_energy.reporting import formats
 from fl_energy.reporting.gains import gains_over_seeds
@@ -30,7 +32,25 @@ def guarantee(entry: FinishedMethod) -> str:
 def why_default(run: StoredRun) -> str:
     if run.inherited_method:
         return "Carried over from the run before"
-    return "Adapted from the shared model" if run.adapted_method else "Best on validation"
+    return "Adapted from the shared model" if run.adapted_method else "Chosen on validation"
+
+
+def on_coarse_scores(runs: list[StoredRun]) -> list[str]:
+    """Of a run, or of its seeds."""
+    sites = pd.concat(run.site_metrics for run in runs)
+    if DIGITS not in sites or (coarse := sites.dropna(subset=DIGITS)).empty:
+        return []
+    return [
+        f"Scores are coarse: {listing(coarse['site'].unique(), 3)} sent only {coarse[DIGITS].min():.0f} digits, so "
+        "methods that look level may not be, and a small gain may come from rounding."
+    ]
+
+
+def on_pooled_default(run: StoredRun, default: str) -> list[str]:
+    entries = run.stored.finished
+    if not any(entries[label].scheme in POOLING for label in (default, *run.members_of(default))):
+        return []
+    return [f"{default} was trained on pooled readings. Where they may not be pooled, forecast with another --method."]
 
 
 def guarantees(runs: list[StoredRun]) -> list[str]:
@@ -88,7 +108,7 @@ def verdict_on_update(run: StoredRun) -> list[str]:
 def lowest_error(runs: list[StoredRun], summary: pd.DataFrame) -> list[str]:
     winner = summary.index[0]
     lowest = f"{winner} has the lowest test error: a mean nRMSE of {formats.score(summary.loc[winner], 'nrmse')}."
-    return [lowest, *typical_error(runs, winner)]
+    return [lowest, *typical_error(runs, winner), *on_coarse_scores(runs)]
 
 
 def verdict_over_seeds(runs: list[StoredRun]) -> list[str]:
@@ -97,11 +117,11 @@ def verdict_over_seeds(runs: list[StoredRun]) -> list[str]:
     lowest = lowest_error(runs, summary)
     if winner == reference:
         return [*lowest, "No other method beats it in the mean over seeds."]
-    gain = gains[winner]
-    ahead = f"It gains {formats.percent(gain.estimate)} over {reference}"
+    gain, digits = gains[winner], formats.digits_of(summary.loc[winner])
+    ahead = f"It gains {formats.percent(gain.estimate, digits)} over {reference}"
     if gain.interval is None:
         return [*lowest, f"{ahead}. One seed cannot tell whether that would outlast others."]
-    low, high = map(formats.percent, gain.interval)
+    low, high = (formats.percent(end, digits) for end in gain.interval)
     outcome = "outlasts the seeds" if gain.outlasts_the_seeds else "does not clearly outlast the seeds, and may be luck"
     return [
         *lowest,

@@ -10,9 +10,13 @@ from fl_energy.runs.record import SiteRecord
 
 @dataclass(frozen=True)
 class Scores:
-    # A row per site and lead, for the test period.
+    # For the test period: a row per site, and a row per site and lead.
+    site_metrics: list[dict[str, Any]]
     metrics: list[dict[str, Any]]
-    validation_nrmse: float
+    # Those from which no reading follows, and which may therefore leave the run folder.
+    metrics_as_sent: list[dict[str, Any]]
+    # Means over sites: the nRMSE, and with quantiles the pinball loss.
+    validation: dict[str, float]
     seconds_per_prediction: float
     # Means over sites, for the report.
     diagnostics: dict[str, Any]
@@ -60,8 +64,7 @@ class MethodResult:
             "epsilon": self.details.get("epsilon"),
             "delta": self.details.get("delta"),
             "seconds_per_prediction": self.scores.seconds_per_prediction,
-            "validation_nrmse": self.scores.validation_nrmse,
-        }
+        } | {f"validation_{name}": value for name, value in self.scores.validation.items()}
 
 
 class Observer:
@@ -78,6 +81,9 @@ class Observer:
 
     def on_method_end(self, method: Method, result: MethodResult) -> None:
         pass
+
+    def on_rescored(self, label: str, scores: Scores) -> None:
+        """Of a method that an earlier release finished."""
 
     def on_method_failed(self, method: Method, reason: str) -> None:
         pass

@@ -102,6 +102,9 @@ class RunPaths:
     def site_predictions(self, label: str, site: str) -> Path:
         return self.all_checkpoints / "predictions" / safe_name(label) / f"{safe_name(site)}.parquet"
 
+    def exact_scores(self, label: str, site: str) -> Path:
+        return self.site_predictions(label, site).with_suffix(".safetensors")
+
     def _within(self, folder: Path) -> Path:
         if self.fit is None:
             return folder

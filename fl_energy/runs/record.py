@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from datetime import UTC, datetime
 from importlib.metadata import version
 from pathlib import Path
+from statistics import fmean
 from typing import Any, Literal, Self
 
 from pydantic import BaseModel, ConfigDict, ValidationError, field_serializer, field_validator
@@ -149,6 +150,7 @@ class FinishedMethod(Entry):
     delta: float | None
     seconds_per_prediction: float
     validation_nrmse: float
+    validation_nquantile_loss: float | None = None
     privacy: PrivacyAccount | None = None
     clustering: Clustering | None = None
     lambdas: dict[str, float | None] = {}
@@ -161,6 +163,11 @@ class FinishedMethod(Entry):
     diagnostics: dict[str, Any]
     # By site.
     update: dict[str, SiteUpdate] = {}
+
+    @property
+    def validation_loss(self) -> float:
+        """What a method is chosen by."""
+        return self.validation_nrmse if self.validation_nquantile_loss is None else self.validation_nquantile_loss
 
 
 class FailedMethod(Entry):
@@ -257,6 +264,11 @@ class RunRecord(Entry):
     @property
     def fingerprints(self) -> dict[str, str]:
         return {name: site.fingerprint for name, site in self.sites.items()}
+
+    @property
+    def validation_days(self) -> float:
+        periods = (map(datetime.fromisoformat, site.periods["validation"]) for site in self.sites.values())
+        return (fmean((last - first).total_seconds() for first, last in periods) + self.step_seconds) / 86400
 
     @property
     def step_seconds(self) -> float:

@@ -2,6 +2,7 @@
 
 import shutil
 from dataclasses import asdict, fields
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -11,10 +12,12 @@ import pyarrow.parquet as pq
 from fl_energy.config.experiment import Method
 from fl_energy.evaluation.summed import SummedForecast
 from fl_energy.runs.csv_files import write_csv
-from fl_energy.runs.observer import MethodResult, Observer, RoundRecord, Survey
+from fl_energy.runs.observer import MethodResult, Observer, RoundRecord, Scores, Survey
+from fl_energy.runs.parquet_files import predictions_in
 from fl_energy.runs.paths import RunPaths
 from fl_energy.runs.record import RECORD, FailedMethod, FinishedMethod, RunRecord, Status
-from fl_energy.runs.stored_run import HISTORY, METRICS, PREDICTIONS, SUMMED, StoredRun
+from fl_energy.runs.run_tables import HISTORY, METRICS, SITE_METRICS, read_table
+from fl_energy.runs.stored_run import PREDICTIONS, SUMMED, StoredRun
 from fl_energy.storage import replacing
 
 
@@ -39,17 +42,16 @@ class Recorder(Observer):
         )
 
     def on_method_end(self, method: Method, result: MethodResult) -> None:
-        metrics = pd.DataFrame(result.scores.metrics)
         history = pd.DataFrame(map(asdict, result.history), columns=[field.name for field in fields(RoundRecord)])
-        earlier = (self.run.metrics, self.run.history) if self.record.finished else (pd.DataFrame(), pd.DataFrame())
-        for file, before, rows in zip((METRICS, HISTORY), earlier, (metrics, history), strict=True):
-            rows.insert(0, "method", method.label)
-            # A shared model that is scored beside personal ones comes again after a resume.
-            before = before[before["method"] != method.label] if len(before) else before
-            write_csv(self.run.path / file, pd.concat([table for table in (before, rows) if len(table)] or [rows]))
+        self._put(HISTORY, method.label, history)
+        self.on_rescored(method.label, result.scores)
         facts: dict[str, Any] = result.summary() | result.details | {"diagnostics": result.scores.diagnostics}
         facts |= {"update": result.scores.update} if result.scores.update else {}
         self._note(method, FinishedMethod(model=method.model, scheme=method.scheme, status="complete", **facts))
+
+    def on_rescored(self, label: str, scores: Scores) -> None:
+        self._put(METRICS, label, pd.DataFrame(scores.metrics))
+        self._put(SITE_METRICS, label, pd.DataFrame(scores.site_metrics))
 
     def on_method_failed(self, method: Method, reason: str) -> None:
         self._note(method, FailedMethod(model=method.model, scheme=method.scheme, status="failed", error=reason))
@@ -67,13 +69,11 @@ class Recorder(Observer):
         sums = []
         with (
             replacing(self.run.path / PREDICTIONS) as scratch,
-            pq.ParquetWriter(scratch, pq.read_schema(first), compression="zstd") as writer,
+            pq.ParquetWriter(scratch, next(predictions_in(first))[-1].schema, compression="zstd") as writer,
         ):
             for files in parts.values():
                 summed = SummedForecast()
-                for file in files:
-                    with pq.ParquetFile(file) as part:
-                        rows = part.read(use_threads=False)
+                for *_, rows in chain.from_iterable(map(predictions_in, files)):
                     writer.write_table(rows)
                     summed.add(rows.to_pandas(use_threads=False))
                 sums += [summed.table()] if len(files) == len(sites) > 1 else []
@@ -87,6 +87,14 @@ class Recorder(Observer):
             self._save(status=status, error=error)
         if status == "complete":
             shutil.rmtree(self.paths.all_checkpoints, ignore_errors=True)
+
+    def _put(self, name: str, label: str, rows: pd.DataFrame) -> None:
+        """In place of any that the method has: a shared model's come again after a resume."""
+        file, labels = self.paths.root / name, [*self.record.finished, label]
+        rows.insert(0, "method", label)
+        before = read_table(file, set(labels) - {label}) if self.record.finished and file.exists() else rows[:0]
+        table = pd.concat([one for one in (before, rows) if len(one)] or [rows])
+        write_csv(file, table.sort_values("method", key=lambda names: names.map(labels.index), kind="stable"))
 
     def _note(self, method: Method, entry: FinishedMethod | FailedMethod) -> None:
         self._save(methods=self.record.methods | {method.label: entry})

@@ -5,6 +5,7 @@ from pathlib import Path
 
 import pandas as pd
 
+from fl_energy.evaluation.disclosure import DIGITS
 from fl_energy.runs.stored_run import StoredRun
 
 SUMMARY = "summary.csv"
@@ -25,4 +26,6 @@ def summary_over_seeds(scores: pd.DataFrame) -> pd.DataFrame:
     """Each score's mean and sample deviation, lowest test nRMSE first."""
     table = scores.groupby("method", sort=False).agg(["mean", "std"])
     table.columns = [name if statistic == "mean" else name + DEVIATION for name, statistic in table.columns]
+    if DIGITS in scores:
+        table = table.drop(columns=DIGITS + DEVIATION).assign(**{DIGITS: scores.groupby("method")[DIGITS].min()})
     return table.sort_values("nrmse", kind="stable")

@@ -2,24 +2,37 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
+from statistics import fmean
 from typing import Any
 
 import pandas as pd
 
 from fl_energy.config.experiment import Experiment
 from fl_energy.errors import InputError, suggestion
-from fl_energy.runs.csv_files import read_csv
+from fl_energy.evaluation.default_method import Candidate, default_method
+from fl_energy.evaluation.disclosure import DIGITS
+from fl_energy.evaluation.metrics import BASELINE_SKILL, skill_over
+from fl_energy.runs.parquet_files import read_parquet
 from fl_energy.runs.record import FinishedMethod, RunRecord
+from fl_energy.runs.run_tables import HISTORY, METRICS, SITE_METRICS, read_history, read_scores, read_table
 
-METRICS = "metrics.csv"
-HISTORY = "history.csv"
 PREDICTIONS = "predictions.parquet"
 SUMMED = "summed.parquet"
 REPORT = "report.html"
 
-_SUMMARY_METRICS = ["nrmse", "nmae", "r2", "skill", "nquantile_loss", "ncrps", "nwidth", "coverage"]
-_SUMMARY_FACTS = ["validation_nrmse", "rounds", "seconds", "seconds_per_prediction", "bytes_up", "bytes_down"]
+_SUMMARY_METRICS = ["nrmse", "nmae", "r2", "skill", BASELINE_SKILL, "nquantile_loss", "ncrps", "nwidth", "coverage"]
+_COSTS = ["rounds", "seconds", "bytes_up", "bytes_down"]
+_SUMMARY_FACTS = [
+    "validation_nrmse",
+    "validation_nquantile_loss",
+    "rounds",
+    "seconds",
+    "seconds_per_prediction",
+    "bytes_up",
+    "bytes_down",
+]
 
 
 @dataclass(frozen=True, repr=False)
@@ -50,12 +63,8 @@ class StoredRun:
     @property
     def best_method(self) -> str:
         """Chosen on the validation period, so that its test score stays a fair estimate."""
-        methods = self._require_methods()
-        return (
-            self.inherited_method
-            or self.adapted_method
-            or min(methods, key=lambda label: methods[label].validation_nrmse)
-        )
+        self._require_methods()
+        return self.inherited_method or self.adapted_method or chosen_on_validation([self])
 
     @property
     def inherited_method(self) -> str | None:
@@ -70,26 +79,79 @@ class StoredRun:
 
     @property
     def metrics(self) -> pd.DataFrame:
-        return self._rows_of_finished_methods(METRICS)
+        return read_scores(self.path / METRICS, self.stored, self._require_methods())
+
+    @property
+    def site_metrics(self) -> pd.DataFrame:
+        return self._site_metrics.copy()
+
+    @cached_property
+    def _site_metrics(self) -> pd.DataFrame:
+        labels, outdated = list(self._require_methods()), self.outdated_methods
+        tables = []
+        if current := [label for label in labels if label not in outdated]:
+            tables.append(read_scores(self.path / SITE_METRICS, self.stored, current))
+        if outdated:
+            from fl_energy.runs.earlier_scores import site_metrics_from
+
+            earlier = site_metrics_from(self.metrics, self.stored, self.path / PREDICTIONS)
+            tables.append(earlier[earlier["method"].isin(outdated)])
+        return pd.concat(tables, ignore_index=True)
+
+    @property
+    def outdated_methods(self) -> list[str]:
+        """Those that a release without site_metrics.csv has scored."""
+        file, labels = self.path / SITE_METRICS, self.stored.finished
+        if self.config.split.selection == "all-rows":
+            return []
+        current = set(read_table(file, labels)["method"]) if file.exists() else set()
+        return [label for label in labels if label not in current]
 
     @property
     def history(self) -> pd.DataFrame:
-        return self._rows_of_finished_methods(HISTORY)
+        self._require_methods()
+        return read_history(self.path / HISTORY, self.stored)
 
     def predictions(self, method: str | None = None, site: str | None = None) -> pd.DataFrame:
         wanted = [(column, "==", name) for column, name in (("method", method), ("site", site)) if name is not None]
         self.require_predictions()
-        return pd.read_parquet(self.path / PREDICTIONS, filters=wanted or None)
+        return read_parquet(self.path / PREDICTIONS, wanted or None)
 
     def summary(self) -> pd.DataFrame:
-        """A row per method, lowest test nRMSE first. Scores are means over sites and leads."""
-        return self.every_score().filter(_SUMMARY_METRICS + _SUMMARY_FACTS).sort_values("nrmse", kind="stable")
+        """A row per method, lowest test nRMSE first. Scores are means over sites."""
+        table = self.every_score().filter([*_SUMMARY_METRICS, *_SUMMARY_FACTS, DIGITS])
+        return table.sort_values("nrmse", kind="stable")
 
     def every_score(self) -> pd.DataFrame:
-        metrics = comparable_metrics(self).drop(columns=["site", "lead", "n"])
-        entries = self.methods
-        facts = pd.DataFrame(list(entries.values()), index=list(entries))[_SUMMARY_FACTS]
-        return metrics.groupby("method", sort=False).mean().join(facts)
+        sites = comparable(self, self.site_metrics)
+        sites[BASELINE_SKILL] = skill_over(sites, self.best_baseline, ["site"])
+        methods = sites.drop(columns=["site", "n"]).groupby("method", sort=False)
+        table = methods.mean().assign(**({DIGITS: methods[DIGITS].min()} if DIGITS in sites else {}))
+        return table.join(self._facts())
+
+    @property
+    def best_baseline(self) -> str:
+        """On the test period, so that no skill is flattered by a weak one."""
+        errors = comparable(self, self.site_metrics).groupby("method", sort=False)["nrmse"].mean()
+        return str(errors[[label for label, entry in self.stored.finished.items() if not entry.scheme]].idxmin())
+
+    def members_of(self, label: str) -> list[str]:
+        """Of an ensemble: those that have finished."""
+        members = next((one.members for one in self.config.ensembles() if one.label == label), [])
+        return [member for member in members if member in self.stored.finished]
+
+    def _facts(self) -> pd.DataFrame:
+        """An ensemble costs what its members cost, and rounds that they share count once."""
+        entries = self.stored.finished
+        facts = pd.DataFrame(list(self.methods.values()), index=list(entries)).filter(_SUMMARY_FACTS)
+        for label in entries:
+            members = self.members_of(label)
+            for member in members:
+                facts.loc[label, _COSTS] = [facts.loc[label, cost] + facts.loc[member, cost] for cost in _COSTS]
+                if (shared := entries[member].shared_rounds) and shared.method in members:
+                    twice = self.history.query("method == @member").head(shared.rounds).assign(rounds=1)
+                    facts.loc[label, _COSTS] = [facts.loc[label, cost] - twice[cost].sum() for cost in _COSTS]
+        return facts
 
     def require_predictions(self) -> None:
         if keeps_no_predictions(self):
@@ -98,7 +160,7 @@ class StoredRun:
 
     def require_concluded(self) -> None:
         if not ((self.path / PREDICTIONS).exists() or keeps_no_predictions(self)):
-            raise InputError(f"{self.path} has no {PREDICTIONS} yet. Finish the run with --resume.")
+            raise InputError(f"{self.path} has no {PREDICTIONS} yet. Finish it with `fl-energy run --resume`.")
 
     def require_method(self, label: str) -> None:
         if label not in self._require_methods():
@@ -119,19 +181,28 @@ class StoredRun:
 
     def _require_methods(self) -> dict[str, FinishedMethod]:
         if not self.stored.finished:
-            raise InputError(f"No method of {self.path} has finished. Finish the run with --resume.")
+            raise InputError(f"No method of {self.path} has finished. Finish it with `fl-energy run --resume`.")
         return self.stored.finished
 
-    def _rows_of_finished_methods(self, file: str) -> pd.DataFrame:
-        labels = list(self._require_methods())
-        table = read_csv(self.path / file)
-        return table[table["method"].isin(labels)].reset_index(drop=True)
+
+def chosen_on_validation(runs: Sequence[StoredRun]) -> str:
+    """Of a run, or of its seeds: among the methods that finished under all."""
+    first, entries = runs[0], [run.stored.finished for run in runs]
+    labels = [label for label in entries[0] if all(label in one for one in entries)]
+    if first.config.split.selection == "mean-over-leads":
+        return min(labels, key=lambda label: fmean(one[label].validation_nrmse for one in entries))
+    candidates = {
+        label: Candidate(
+            entries[0][label].scheme, fmean(one[label].validation_loss for one in entries), first.members_of(label)
+        )
+        for label in labels
+    }
+    return default_method(candidates, first.stored.validation_days)
 
 
-def comparable_metrics(run: StoredRun) -> pd.DataFrame:
+def comparable(run: StoredRun, scores: pd.DataFrame) -> pd.DataFrame:
     """Without the sites that were gone when some method was scored."""
-    metrics = run.metrics
-    return metrics[metrics.groupby("site")["method"].transform("nunique") == len(run.stored.finished)]
+    return scores[scores.groupby("site")["method"].transform("nunique") == len(run.stored.finished)]
 
 
 def keeps_no_predictions(run: StoredRun) -> bool:

@@ -14,7 +14,7 @@ from optuna.study import StudyDirection
 from optuna.trial import FrozenTrial, TrialState
 
 from fl_energy.config.experiment import Experiment
-from fl_energy.config.loading import keys_lacking, load_experiment
+from fl_energy.config.loading import going_on_from
 from fl_energy.errors import InputError, RunError, listing
 from fl_energy.search.pso_sampler import PSOSampler
 from fl_energy.search.space import Space
@@ -150,8 +150,7 @@ def as_it_began(path: Path, base: Experiment) -> Experiment:
     """A study goes on as its trials were, whatever keys have been added since."""
     if not (path / RECORD).exists():
         return base
-    lacking = keys_lacking(read_json(path / RECORD)["identity"]["experiment"])
-    return load_experiment(base, lacking) if lacking else base
+    return going_on_from(read_json(path / RECORD)["identity"]["experiment"], base)
 
 
 @contextmanager

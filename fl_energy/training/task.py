@@ -57,7 +57,7 @@ class Task(Section):
     @property
     def withholds(self) -> bool:
         """Whether a site keeps its own losses and diagnostics to itself."""
-        return self.preparation.discreet or self.method.privacy.on
+        return bool(self.preparation.discreet or self.method.privacy.on)
 
     @property
     def shape(self) -> InputShape:

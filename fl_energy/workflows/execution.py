@@ -166,6 +166,7 @@ def _serve_run(grid: Grid, recorder: Recorder, fingerprints: dict[str, str], qui
             record.layout,
             unscored,
             record.updated,
+            recorder.run.outdated_methods,
         )
         with with_causes_from(recorder.paths.root / LOG):
             server.serve(cast(Grid, NamingTheRun(grid, record.id)))

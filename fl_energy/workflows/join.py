@@ -9,6 +9,7 @@ from fl_energy.config.loading import load_experiment
 from fl_energy.config.model_settings import ModelSettings
 from fl_energy.config.plugins import load_plugin_files
 from fl_energy.data.frames import DataSource, as_frames, is_path
+from fl_energy.data.sites import check_flags_against_catalog
 from fl_energy.errors import InputError, listing
 from fl_energy.federation.schemes import scheme_of
 from fl_energy.federation.schemes.newcomer import START
@@ -89,6 +90,10 @@ def join(
         "tracking": run.config.tracking.model_dump(),
     }
     settings = completed(load_experiment(inherited, overrides))
+    if is_path(data):
+        # Of those given here: the newcomer need not use what it inherits from the run.
+        unasked = {key: None for key in ("weather", "timezone") if f"data.{key}" not in (overrides or {})}
+        check_flags_against_catalog(settings.data.but(**unasked))
     if settings.seeds:
         raise InputError("A newcomer starts from one seed's model, so join takes no seeds. Join each seed's folder.")
     if settings.split.refit:
@@ -124,5 +129,5 @@ def _shared_method(run: StoredRun, wanted: str | None) -> str:
         raise InputError(f"{run.path} has no shared model under {wanted!r}. Choose from {listing(sharing)}.")
     return wanted or min(
         sharing,
-        key=lambda label: (scheme_of(sharing[label].scheme).pools_readings, sharing[label].validation_nrmse),
+        key=lambda label: (scheme_of(sharing[label].scheme).pools_readings, sharing[label].validation_loss),
     )

@@ -11,7 +11,7 @@ from fl_energy.config.experiment import ENSEMBLE
 from fl_energy.errors import InputError
 from fl_energy.runs.record import RECORD, SEEDS_RECORD, RunRecord
 from fl_energy.runs.seed_scores import scores_by_seed, seed_folder, summary_over_seeds
-from fl_energy.runs.stored_run import StoredRun
+from fl_energy.runs.stored_run import StoredRun, chosen_on_validation
 
 if TYPE_CHECKING:
     from plotly.graph_objects import Figure
@@ -34,10 +34,9 @@ class Run(StoredRun):
         """A trained model, ready to forecast. `site` is needed where sites or clusters have their own."""
         from fl_energy.runs.for_lightning import trained_module
 
-        label = method or self.best_method
-        if method is None and self.methods[label]["scheme"] == ENSEMBLE:
-            trained = [one for one, entry in self.methods.items() if entry["scheme"] not in (None, ENSEMBLE)]
-            label = min(trained, key=lambda one: self.methods[one]["validation_nrmse"])
+        label, entries = method or self.best_method, self.first_seed.stored.finished
+        if method is None and entries[label].scheme == ENSEMBLE:
+            label = min(self.first_seed.members_of(label), key=lambda one: entries[one].validation_loss)
         return trained_module(self.first_seed, label, site)
 
     def datamodule(self, site: str, *, data: str | Path | None = None) -> "SiteDataModule":
@@ -85,7 +84,9 @@ class SeedRuns(Run):
     def _runs(self) -> dict[int, Run]:
         folders = {seed: seed_folder(self.path, seed) for seed in self.config.seeds or ()}
         if waiting := [seed for seed, folder in folders.items() if not holds_run(folder)]:
-            raise InputError(f"{self.path} has no run for seed {waiting[0]} yet. Finish the run with --resume.")
+            raise InputError(
+                f"{self.path} has no run for seed {waiting[0]} yet. Finish it with `fl-energy run --resume`."
+            )
         return {seed: open_run(folder) for seed, folder in folders.items()}
 
     @property
@@ -102,11 +103,19 @@ class SeedRuns(Run):
 
     @property
     def best_method(self) -> str:
-        return str(self.summary().loc[list(self.methods), "validation_nrmse"].idxmin())
+        return chosen_on_validation(list(self._runs.values()))
+
+    @property
+    def best_baseline(self) -> str:
+        return self.first_seed.best_baseline
 
     @property
     def metrics(self) -> pd.DataFrame:
         return self._of_all(lambda run: run.metrics)
+
+    @property
+    def site_metrics(self) -> pd.DataFrame:
+        return self._of_all(lambda run: run.site_metrics)
 
     @property
     def history(self) -> pd.DataFrame:

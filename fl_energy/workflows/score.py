@@ -19,7 +19,6 @@ from fl_energy.data.screening import impossible, without
 from fl_energy.data.series import SiteSeries
 from fl_energy.data.site_warnings import patchy_covariates
 from fl_energy.errors import InputError, listing
-from fl_energy.evaluation.by_lead import scored_cells
 from fl_energy.evaluation.predictions import prediction_table
 from fl_energy.evaluation.scorecard import Score, SiteScore
 from fl_energy.reporting.score_display import require_free, write_score
@@ -88,8 +87,8 @@ class _Scoring:
         self._profiles: dict[str, Profile] = {}
         self._baselines = [one for one in self.models.labels if not self.models.shelf.card(one).task.method.scheme]
         run, tested = self.models.run, self.models.best_method if self.label == ISSUED else self.label
-        metrics = run.metrics if run else pd.DataFrame(columns=["method", "site", "nrmse"])
-        self._tested = dict(metrics[metrics["method"] == tested].groupby("site")["nrmse"].mean())
+        metrics = run.site_metrics if run else pd.DataFrame(columns=["method", "site", "nrmse"])
+        self._tested = dict(metrics[metrics["method"] == tested].set_index("site")["nrmse"])
 
     def read(self, sites: list[Site], problems: dict[str, str]) -> dict[str, SiteSeries]:
         found, kind = {}, self._preparation.data.kind
@@ -125,9 +124,7 @@ class _Scoring:
             )
             origins = features.windows.origins[self._to_replay(features, any_newer)]
             if origins.size:
-                # The run's own test has the rows that it had.
-                cells = None if any_newer or self.since else scored_cells(features, origins)
-                rows = self._table(self.label, features, origins, cells)
+                rows = self._table(self.label, features, origins)
                 if layout.neighbours and (alone := int(features.lacks_neighbours(origins).sum())):
                     self.notes.append(
                         f"Site {name!r} forecasts {alone:,} origin(s) alone, without the neighbours' mean."
@@ -192,12 +189,8 @@ class _Scoring:
         tables = {self.label: scored.reset_index(drop=True)} | {one: table.iloc[picks] for one, table in tables.items()}
         return SiteScore.of(features, tables, self.levels, self._tested.get(name))
 
-    def _table(
-        self, label: str, features: SiteFeatures, origins: np.ndarray, cells: np.ndarray | None = None
-    ) -> pd.DataFrame:
-        return prediction_table(
-            label, features, origins, self.models.predict(label, features, origins), self.levels, cells
-        )
+    def _table(self, label: str, features: SiteFeatures, origins: np.ndarray) -> pd.DataFrame:
+        return prediction_table(label, features, origins, self.models.predict(label, features, origins), self.levels)
 
     def _last_stamp(self, series: SiteSeries) -> pd.Timestamp:
         return pd.Timestamp(self._profiles[series.site.name].last_stamp or series.last_stamp)

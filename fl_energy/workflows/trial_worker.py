@@ -124,7 +124,7 @@ class TrialWorker:
         with single_threaded():
             for record in loop.play():
                 yield {"fold": fold, "last": loop.finished} | asdict(record) | _spent(scheme)
-        scores = validate_method(link, Card(task, scheme.personal, scheme.clusters), scheme.finish())
+        scores = validate_method(link, Card(task, scheme.personal, scheme.clusters), scheme.finish(), self._paths)
         return scores | {
             "bytes": link.tally.bytes_up + link.tally.bytes_down,
             "seconds": sum(one.seconds for one in loop.history),

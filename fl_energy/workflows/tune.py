@@ -157,7 +157,7 @@ def _conclude(
         best_placed = best if pinned else best.at_address(None).but(runtime="inline")
     placed = best_placed.but(out=out)
     best_run = resume(out, quiet=True) if (out / RUN_RECORD).exists() else start(placed, None, quiet=True, whole=False)
-    test = best_run.metrics.groupby("method")[objective].mean()
+    test = best_run.every_score()[objective]
     label = best.trained_methods()[0].label
     outcome = {"trial": winner.trial, "settings": winner.settings, "validation": winner.validation}
     folder.save(winner=outcome | {"test": float(test[label])})
@@ -178,7 +178,8 @@ def _conclude(
         chosen = ", ".join(f"{key}={value}" for key, value in winner.settings.items())
         say(f"{'Chosen' if winner.is_behind_base else 'Best'}: trial {winner.trial}, with {chosen}")
     say(f"Validation {objective}: {winner.validation:.5g}. {winner.comparison}")
-    say(f"Test {objective}: {test[label]:.5g} (persistence: {test['persistence']:.5g})")
+    baseline = best_run.best_baseline
+    say(f"Test {objective}: {test[label]:.5g} (the best baseline, {baseline}: {test[baseline]:.5g})")
     if account:
         say(account)
     say(f"Settings: {folder.path / BEST}\nReport: {folder.path / REPORT}")

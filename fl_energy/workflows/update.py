@@ -116,7 +116,7 @@ def _settings_of(
         entries = [_on_device(entry, device) for entry in entries]
     kept = old.but(
         methods=entries,
-        discreet=old.discreet or old.is_private,
+        discreet=old.is_discreet or (old.is_private and not old.split.same_rows),
         split=SplitSettings(),
         seeds=None,
         out=None,

@@ -3,7 +3,6 @@
 import os
 from concurrent.futures import Future
 
-import pandas as pd
 import pytest
 from flwr.app import Context, Message, RecordDict
 
@@ -17,7 +16,7 @@ from fl_energy.runs.stored_models import Card
 from fl_energy.runtime.flower_internals import act_as_server
 from fl_energy.runtime.future_grid import FutureGrid
 from fl_energy.workflows.deploy import client_app, deployable, server_app
-from tests.fleet import quick_experiment, quick_run, write_fleet
+from tests.fleet import assert_same_scores, quick_experiment, quick_run, write_fleet
 from tests.plugins.samples import TCN, TRIMMED
 from tests.processes import command, environment, saved
 from tests.superlink import FILES, NEEDS_KEYS, superlink
@@ -67,7 +66,7 @@ def test_two_nodes_over_tls_match_the_simulation(tmp_path, others):
 
     assert "tcn:trimmed: 1 rounds" in output
     run = fl_energy.open_run(tmp_path / "run")
-    pd.testing.assert_frame_equal(run.metrics, quick_run(data, tmp_path / "simulated", **settings).metrics, rtol=1e-5)
+    assert_same_scores(run, quick_run(data, tmp_path / "simulated", **settings))
     assert run.status == "complete" and not list(run.path.rglob("*.parquet"))
     assert len(list((tmp_path / "birch" / "runs").rglob("birch*.parquet"))) == len(run.methods)
 
@@ -164,4 +163,4 @@ def test_the_deployed_apps_run_and_resume_several_seeds_of_a_plug_in(fleet, tmp_
         serve()
     serve()
     simulated = quick_run(fleet, tmp_path / "simulated", **settings)
-    pd.testing.assert_frame_equal(fl_energy.open_run(tmp_path / "run").metrics, simulated.metrics, rtol=1e-5)
+    assert_same_scores(fl_energy.open_run(tmp_path / "run"), simulated)

@@ -11,7 +11,7 @@ import pytest
 from flwr.common.constant import HEARTBEAT_DEFAULT_INTERVAL, HEARTBEAT_PATIENCE
 
 import fl_energy
-from tests.fleet import quick_experiment, quick_run, write_fleet
+from tests.fleet import assert_same_scores, quick_experiment, quick_run, write_fleet
 from tests.namespaces import NEEDS_ROOT, machines
 from tests.processes import command, environment, processes_of, saved, wait_until, workers_of
 from tests.superlink import NEEDS_KEYS, superlink
@@ -57,9 +57,9 @@ def received(folder, name, kind="train"):
     return sum(one.startswith(f"{kind} message") and "Received successfully" in one for one in entries)
 
 
-def assert_same_scores(folder, other):
+def assert_same_run(folder, other):
     run = fl_energy.open_run(folder / "link" / "run")
-    pd.testing.assert_frame_equal(run.metrics, other.metrics, rtol=1e-5)
+    assert_same_scores(run, other)
     pd.testing.assert_series_equal(run.history["validation_loss"], other.history["validation_loss"], rtol=1e-5)
 
 
@@ -88,7 +88,7 @@ def test_a_run_across_namespaces_outlasts_a_cut_cable_and_a_node_then_forecasts_
     assert f"{network.address(cut_off)}:" in (tmp_path / "link.log").read_text()
     assert not list((tmp_path / "link").rglob("*.parquet"))
     on_ray = quick_run(data, tmp_path / "ray", runtime="ray", **settings)
-    assert_same_scores(tmp_path, on_ray)
+    assert_same_run(tmp_path, on_ray)
     expected, issued = fl_energy.forecast(on_ray.path, data=own / "data"), pd.read_csv(own / "forecast.csv")
     assert issued["status"].tolist() == ["ok", "ok"]
     assert issued["forecast"].tolist() == pytest.approx(expected["forecast"].tolist(), rel=1e-4, abs=1e-4)
@@ -120,7 +120,7 @@ def test_a_run_outlasts_a_killed_worker_and_a_killed_client_app(tmp_path, data):
     counts = [received(tmp_path, name) + received(tmp_path, name, "evaluate") for name in SITES]
     # A worker that dies before it has taken a message is replaced on the spot, without a repeat.
     assert counts in ([8, 9], [8, 10])
-    assert_same_scores(tmp_path, quick_run(data, tmp_path / "inline", **settings))
+    assert_same_run(tmp_path, quick_run(data, tmp_path / "inline", **settings))
 
 
 def test_a_late_node_skips_the_rounds_that_are_over_and_rejoins(tmp_path, data):

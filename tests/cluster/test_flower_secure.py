@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import fl_energy
-from tests.fleet import SITES, quick_experiment, quick_run, write_fleet
+from tests.fleet import SITES, assert_same_scores, quick_experiment, quick_run, write_fleet
 from tests.processes import CLUSTER_FILES, command, environment, saved
 from tests.superlink import NEEDS_KEYS, superlink, write_app
 
@@ -92,7 +92,7 @@ def test_three_nodes_sum_securely_as_in_simulation_and_forecast_from_the_morning
         assert out.exists(), output
         run = fl_energy.open_run(out)
         assert run.status == "complete", output
-        pd.testing.assert_frame_equal(run.metrics, inline.metrics, rtol=1e-5)
+        assert_same_scores(run, inline)
         pd.testing.assert_series_equal(run.history["validation_loss"], inline.history["validation_loss"], rtol=1e-5)
 
         deliver(source, tmp_path, days=19)

@@ -13,7 +13,7 @@ import pytest
 
 import fl_energy
 from fl_energy.runs.paths import RunPaths
-from tests.fleet import quick_experiment, quick_run, write_fleet
+from tests.fleet import assert_same_scores, quick_experiment, quick_run, write_fleet
 from tests.processes import CLUSTER_FILES, command, environment, free_port, saved, wait_until
 
 pytestmark = [pytest.mark.slow, pytest.mark.by_hand, pytest.mark.skipif(sys.platform != "linux", reason="for Linux")]
@@ -24,7 +24,7 @@ LOOPBACK = {"RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": 0, "RAY_USAGE_STATS_ENABLED": 0
 
 def assert_as_on_one_machine(folder, data, **settings):
     here = quick_run(data, folder.with_name("here"), **settings)
-    pd.testing.assert_frame_equal(fl_energy.open_run(folder).metrics, here.metrics, rtol=1e-5)
+    assert_same_scores(fl_energy.open_run(folder), here)
 
 
 @pytest.fixture

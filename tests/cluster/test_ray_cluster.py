@@ -20,7 +20,7 @@ from fl_energy.federation.client import participant
 from fl_energy.federation.schemes.ditto import TRAIN_BOTH
 from fl_energy.runs.paths import RunPaths
 from tests.cluster.bad_line import BadLine
-from tests.fleet import quick_experiment, quick_run, write_fleet
+from tests.fleet import assert_same_scores, quick_experiment, quick_run, write_fleet
 from tests.plugins.samples import TCN, TRIMMED
 from tests.processes import CLUSTER_FILES, command, environment, saved, wait_until
 from tests.reporting.wandb_files import offline_runs
@@ -45,10 +45,6 @@ def cluster(tmp_path_factory):
         yield SimpleNamespace(folder=folder, data=data, env=env | dict(line.split("=", 1) for line in exports))
     finally:
         command(SCRIPT, "stop", env=env)
-
-
-def assert_same_scores(one, other):
-    pd.testing.assert_frame_equal(one.metrics, other.metrics, rtol=1e-5)
 
 
 def processes_of_head(cluster):

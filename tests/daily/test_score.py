@@ -29,6 +29,13 @@ def run(data, tmp_path_factory):
     return morning_run(data, tmp_path_factory.mktemp("run"), methods=[LABEL], **settings)
 
 
+@pytest.fixture(scope="module")
+def point_run(data, tmp_path_factory):
+    """Without the other's interval, which a week has calibrated too narrowly."""
+    settings = {"data__end": "2023-03-05", "models__lightgbm__trees": 30}
+    return morning_run(data, tmp_path_factory.mktemp("point-run"), methods=[LABEL], **settings)
+
+
 def changed(folder, change):
     tables = farm_tables()
     readings, weather = tables["west"]
@@ -41,7 +48,7 @@ def test_without_newer_readings_it_gives_the_runs_own_scores(full_run, fleet):
     assert "its own test period" in score.warnings[0]
     pd.testing.assert_frame_equal(score.predictions, full_run.predictions("lstm:finetune"), check_dtype=False)
     columns = ["nrmse", "nmae", "skill"]
-    expected = full_run.metrics.groupby(["method", "site"])[columns].mean()
+    expected = full_run.site_metrics.set_index(["method", "site"])[columns]
     found = score.by_site.set_index(["method", "site"])[columns]
     assert set(found.index.levels[0]) == {"lstm:finetune", "persistence", "seasonal-naive", "clear-sky"}
     pd.testing.assert_frame_equal(found, expected.loc[found.index], check_index_type=False)
@@ -74,12 +81,10 @@ def test_issued_files_are_scored_as_scikit_learn_would(run, data, tmp_path):
     assert rows["actual"].tolist() == farm_tables()["east"][0].set_index("time")["power"][rows["time"]].tolist()
     week = score.by_week.query("method == 'issued' and site == 'east'").squeeze()
     assert week["week"] == pd.Timestamp("2023-03-13") and week["n"] == 72
-    by_lead = [root_mean_squared_error(lead["actual"], lead["forecast"]) for _, lead in rows.groupby("lead")]
+    rmse = root_mean_squared_error(rows["actual"], rows["forecast"])
     pinball = np.mean([mean_pinball_loss(rows["actual"], rows[f"q{level}"], alpha=level) for level in (0.1, 0.9)])
     coverage = rows["actual"].between(rows["q0.1"], rows["q0.9"]).mean()
-    assert week[["nrmse", "nquantile_loss", "coverage"]].tolist() == pytest.approx(
-        [np.mean(by_lead), pinball, coverage]
-    )
+    assert week[["nrmse", "nquantile_loss", "coverage"]].tolist() == pytest.approx([rmse, pinball, coverage])
 
 
 @pytest.mark.parametrize(
@@ -90,21 +95,32 @@ def test_issued_files_are_scored_as_scikit_learn_would(run, data, tmp_path):
         (lambda power: power - 0.5, "beyond range"),
     ],
 )
-def test_a_changed_site_is_named_with_its_day(run, tmp_path, change, kind):
-    score = fl_energy.score(run, changed(tmp_path, change), LABEL)
+def test_a_changed_site_is_named_with_its_day(point_run, tmp_path, change, kind):
+    score = fl_energy.score(point_run, changed(tmp_path, change), LABEL)
     assert score.drifted == ["west"]
     since = score.drift.set_index("kind").loc[kind, "since"]
     assert abs(pd.Timestamp(since) - pd.Timestamp("2023-03-20")) <= pd.Timedelta(days=3)
 
 
-def test_the_exit_status_the_tables_and_the_page(run, data, tmp_path, capsys):
-    command, out = ["score", str(run.path), "--out", str(tmp_path / "out"), "--data"], tmp_path / "out"
+def test_an_interval_that_is_too_narrow_is_drift(run, data, tmp_path):
+    score = fl_energy.score(run, data, LABEL, out=tmp_path)
+    rows = score.predictions
+    assert rows["actual"].between(rows["q0.1"], rows["q0.9"]).groupby(rows["site"]).mean().max() < 0.65
+    assert score.drifted == ["east", "north", "west"] and set(score.drift["kind"]) == {"interval"}
+    assert "Drifted: 3 of 3" in (tmp_path / "score.html").read_text()
+    wide = {f"q{level}": rows["forecast"] + (rows["actual"] - rows["forecast"]).quantile(level) for level in (0.1, 0.9)}
+    assert not fl_energy.score(run, data, forecasts=rows.assign(**wide)).drifted
+
+
+def test_the_exit_status_the_tables_and_the_page(run, point_run, data, tmp_path, capsys):
+    command, out = ["score", str(point_run.path), "--out", str(tmp_path / "out"), "--data"], tmp_path / "out"
     assert main([*command, str(data)]) == 0
     assert main([*command, str(changed(tmp_path / "data", lambda power: power * 0.3))]) == 3
     assert "Site 'west' has drifted since 2023-03-" in capsys.readouterr().out
     assert json.loads((out / "score.json").read_text())["drifted"] == ["west"]
     assert set(pd.read_csv(out / "drift.csv").query("current")["site"]) == {"west"}
     assert main(["score", str(run.path), "--data", str(data), "--out", str(data)]) == 2
+    assert main(["score", str(run.path), "--data", str(data), "--out", str(out)]) == 3
     page, console = rendered(out / "score.html", tmp_path / "profile")
     assert not console and page.count('class="main-svg"') >= 2
 

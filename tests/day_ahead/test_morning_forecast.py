@@ -12,7 +12,7 @@ from fl_energy.runs.paths import RunPaths
 from fl_energy.workflows import execution
 from tests.day_ahead.conftest import EVERYTHING
 from tests.day_ahead.farms import FARMS, farm_tables, local, morning_run, write_farms
-from tests.fleet import statuses
+from tests.fleet import assert_same_scores, statuses
 
 HOUR = pd.Timedelta(hours=1)
 
@@ -160,7 +160,7 @@ def test_a_remote_site_issues_the_backtests_numbers_from_its_own_folder(farms, t
     monkeypatch.setenv("FL_ENERGY_HOME", str(tmp_path / "home"))
     monkeypatch.setattr(execution, "place_clients", far_away)
     remote = morning_run(farms, tmp_path / "remote", **settings)
-    pd.testing.assert_frame_equal(remote.metrics, here.metrics)
+    assert_same_scores(remote, here)
     (own_folder,) = (tmp_path / "home" / "runs" / remote.stored.id).glob("east-*")
     for origin in (local("2023-02-28 10:00"), local("2023-04-02 10:00")):
         data = of_the_morning(tmp_path / "data", origin, ["east"])

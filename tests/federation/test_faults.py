@@ -135,7 +135,7 @@ def test_a_site_that_never_comes_back_is_left_out_of_every_mean(fleet, tmp_path,
     lose_birch(lambda message: "ditto" in message.content["config"]["facts"])
     run = quick_run(fleet, tmp_path, methods=methods("ditto"), federation__tolerate=True, cluster__wait=0.05)
     assert run.methods["lstm:ditto"]["unscored"] == ["birch"]
-    others = run.metrics.query("method == 'persistence' and site != 'birch'")
+    others = run.site_metrics.query("method == 'persistence' and site != 'birch'")
     assert run.summary().loc["persistence", "nrmse"] == pytest.approx(others["nrmse"].mean())
     assert "never came back to be scored" in (tmp_path / "report.html").read_text()
 

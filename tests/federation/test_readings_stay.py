@@ -103,19 +103,15 @@ def isolated_rows(rows, readings):
 
 
 def scores_in(replies, site):
-    return [
-        row
-        for kind, _, reply in replies
-        if kind == "evaluate.score"
-        for row in reply.facts.get("sites", {}).get(site, {}).get("test", [])
-    ]
+    told = [reply.facts.get("sites", {}).get(site) for kind, _, reply in replies if kind == "evaluate.score"]
+    return [row for one in told if one for row in (one["overall"], *one["test"])]
 
 
 def test_no_reply_of_any_action_holds_a_reading_or_isolates_one(marked, tmp_path, replies):
     experiment = quick_experiment(marked, methods=METHODS, horizon=6, out=tmp_path / "run", **QUICK)
     fl_energy.run(experiment, quiet=True)
     readings, scores = pd.read_csv(marked / "site0.csv")["power"].to_numpy()[-110:], scores_in(replies, "alder")
-    assert len({row["n"] for row in scores}) == 1 and len(scores) > 6 * len(METHODS)
+    assert len(scores) > 7 * len(METHODS)
     assert isolated_rows(scores, readings) == 0
 
     requests = {kind: request for kind, request, _ in replies}
@@ -148,18 +144,20 @@ def test_the_same_searches_do_find_pooled_readings_and_leads_on_their_own_rows(m
     assert leaks(replies, marked) == {UPLOAD} and isolated_rows(scores_in(replies, "alder"), readings) > 0
 
 
-@pytest.mark.parametrize("issue", [[], "10:00", "04:00,16:00"])
-def test_any_two_leads_have_the_same_times_or_none_in_common(tmp_path, issue):
-    """With a gap, and over a change of the clocks."""
-    times = pd.date_range("2023-02-20", "2023-04-10", freq="h", tz="UTC").delete(range(900, 906))
+@pytest.mark.parametrize(
+    ("issue", "horizon", "overlap"),
+    [([], 3, True), ("10:00", 24, False), ("10:00", 48, True), ("04:00,16:00", 24, True)],
+)
+def test_leads_that_share_target_times_leave_only_rounded(tmp_path, replies, issue, horizon, overlap):
+    times = pd.date_range("2023-01-20", "2023-04-10", freq="h", tz="UTC").delete(range(900, 906))
     frame = pd.DataFrame({"power": np.random.default_rng(0).uniform(size=len(times))}, times)
-    settings = {"horizon": 48, "issue": issue, "data__timezone": "Europe/Berlin", "split__train": 0.4, "methods": []}
-    rows = fl_energy.run(quick_experiment(None, out=tmp_path, **settings), data=frame, quiet=True).predictions(
-        "persistence"
-    )
-    by_lead = rows.groupby("lead")["time"].agg(frozenset)
-    assert len(by_lead) == 48 and rows["time"].nunique() > 300
-    assert all(one == other or not one & other for one, other in combinations(by_lead, 2))
+    settings = {"horizon": horizon, "issue": issue, "split__train": 0.3, "methods": ["climatology"]}
+    run = fl_energy.run(quick_experiment(None, out=tmp_path, **settings), data={"home": frame}, quiet=True)
+    assert run.predictions("climatology")["time"].duplicated().any() == overlap
+    overall, *leads = scores_in(replies, "home")[-horizon - 1 :]
+    exact = run.metrics.query("method == 'climatology'")["nrmse"]
+    assert [row["nrmse"] for row in leads] == pytest.approx([float(f"{one:.2g}") if overlap else one for one in exact])
+    assert overall["nrmse"] == pytest.approx(run.summary().loc["climatology", "nrmse"])
 
 
 def test_an_error_leaves_its_cause_in_the_sites_log(own_fleet, tmp_path, replies, monkeypatch):

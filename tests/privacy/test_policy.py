@@ -96,7 +96,7 @@ def test_a_run_within_it_sees_only_what_is_allowed(node, home, tmp_path):
         and run.record["sites"]["mill"]["periods"]["train"][0][:10] == "2023-03-07"
     )
     assert not run.methods["ffnn:fedavg"]["diagnostics"] and not run.record["sites"]["mill"]["counts"]
-    for value in [*run.metrics["nrmse"], *run.history["validation_loss"]]:
+    for value in [*run.metrics["nrmse"], *run.site_metrics["nrmse"], *run.history["validation_loss"]]:
         assert value == pytest.approx(float(f"{value:.2g}"), rel=1e-9)
     (home / "policy.yaml").write_text("fewest_rows: 60")
     with pytest.raises(InputError, match="'fewest_rows': its validation period"):
@@ -183,7 +183,7 @@ def test_nor_does_a_node_config_that_misses_it(node, task, key):
 def test_scores_of_nearly_the_same_rows_turn_coarse(node, tmp_path):
     def persistence(name):
         deploy([node], tmp_path / name, **PLAIN | {"methods": [], "split": {"train": "10d", "validation": "3d"}})
-        return fl_energy.open_run(tmp_path / name).metrics["nrmse"][0]
+        return fl_energy.open_run(tmp_path / name).site_metrics["nrmse"][0]
 
     first = persistence("first")
     assert first == persistence("again") != float(f"{first:.2g}")

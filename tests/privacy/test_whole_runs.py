@@ -25,11 +25,15 @@ def test_yardsticks_and_baselines_send_no_more_than_private_methods(fleet, tmp_p
     assert run.history[["train_loss", "validation_loss"]].isna().all(axis=None)
     rows = run.predictions("persistence", "alder").query("lead == 1")
     exact = math.sqrt(((rows["forecast"] - rows["actual"]) ** 2).mean()) / 12
-    told = run.metrics.iloc[0]
-    assert told["nrmse"] == float(f"{exact:.2g}") != exact and told["rmse"] == pytest.approx(12 * told["nrmse"])
+    replies = [reply.facts["sites"] for kind, _, reply, _ in wiretap if kind == "evaluate.score"]
+    sites = [site for reply in replies for site in reply.values()]
+    told = pd.DataFrame(row for site in sites for row in (*site["test"], site["overall"], site["validation"]))
+    assert told["nrmse"][0] == float(f"{exact:.2g}") != exact and told["rmse"][0] == pytest.approx(
+        12 * told["nrmse"][0]
+    )
     for column in ("nrmse", "nmae", "nmbe", "nquantile_loss", "ncrps", "nwidth"):
-        assert run.metrics[column].tolist() == pytest.approx([float(f"{one:.2g}") for one in run.metrics[column]])
-    assert run.metrics["maape"].tolist() == run.metrics["maape"].round(2).tolist()
+        assert told[column].dropna().tolist() == pytest.approx([float(f"{one:.2g}") for one in told[column].dropna()])
+    assert told["maape"].dropna().tolist() == told["maape"].dropna().round(2).tolist()
 
 
 def test_an_epsilon_must_be_used_and_a_method_without_one_is_named(fleet, tmp_path):

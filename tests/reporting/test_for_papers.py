@@ -30,14 +30,25 @@ def cells(markdown):
 
 def test_markdown_keeps_names_as_text_and_the_best_of_each_column_is_bold(run):
     summary, (header, *rows) = run.summary(), cells(fl_energy.table(run))
-    assert header == ["Method", "nRMSE", "nMAE", "R²", "Skill", "Quantile loss", "CRPS", "Coverage"]
+    assert header == [
+        "Method",
+        "nRMSE",
+        "nMAE",
+        "R²",
+        "Skill",
+        "Skill over best baseline",
+        "Quantile loss",
+        "CRPS",
+        "Coverage",
+    ]
     assert rows[summary.index.get_loc(ODD)][0] == r"=[a|b]_*c* &amp; &lt;i&gt;50%&lt;/i&gt; #{$\~^}"
     assert rows[0][1] == f"<strong>{summary['nrmse'].min():.4f} ± {summary['nrmse_sd'].iloc[0]:.4f}</strong>"
-    bold = [[place for place, row in enumerate(rows) if "strong" in row[column]] for column in range(2, 8)]
+    bold = [[place for place, row in enumerate(rows) if "strong" in row[column]] for column in range(2, 9)]
     best = (
         summary["nmae"].argmin(),
         summary["r2"].argmax(),
         summary["skill"].argmax(),
+        summary["baseline_skill"].argmax(),
         summary["nquantile_loss"].argmin(),
         summary["ncrps"].argmin(),
     )
@@ -48,7 +59,7 @@ def test_latex_escapes_names(run):
     text = fl_energy.table(run, form="latex")
     name = r"={[}a\textbar{}b{]}\_{*}c{*} \& \textless{}i\textgreater{}50\%\textless{}/i\textgreater{} \#\{\$"
     assert name + r"\textbackslash{}\textasciitilde{}\textasciicircum{}\} & " in text
-    assert text.isascii() and text.count(r"\textbf{") == 6 and not re.search(r"(?<!\\)%", text)
+    assert text.isascii() and text.count(r"\textbf{") == 7 and not re.search(r"(?<!\\)%", text)
 
 
 def test_csv_has_the_numbers_in_full_and_no_formula(run):

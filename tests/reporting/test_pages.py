@@ -41,7 +41,7 @@ def test_a_line_that_ends_in_a_tag_keeps_its_space(page):
 
 @pytest.mark.parametrize(("key", "along"), [("site", "x"), ("lead", "y")])
 def test_charts_show_gains_and_weak_baselines_wait_in_the_legend(full_run, key, along):
-    charts, metrics = GainCharts(full_run), full_run.metrics
+    charts, metrics = GainCharts(full_run), full_run.site_metrics if key == "site" else full_run.metrics
     drawn = charts.by_site() if key == "site" else charts.by_lead()["Gain over lstm:local"]
     errors = {label: rows.groupby(key)["nrmse"].mean() for label, rows in metrics.groupby("method")}
     theirs = errors.pop("lstm:local")

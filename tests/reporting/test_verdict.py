@@ -18,9 +18,9 @@ def changed(run, **by_site):
     return StoredRun(run.path, run.stored.but(sites=sites))
 
 
-def absolute_errors(run, label):
-    rows = run.predictions(label)
-    return (rows["forecast"] - rows["actual"]).abs().groupby([rows["site"], rows["lead"]]).mean().groupby("site").mean()
+def absolute_errors(run, method):
+    rows = run.predictions(method)
+    return (rows["forecast"] - rows["actual"]).abs().groupby(rows["site"]).mean()
 
 
 def test_page_terminal_and_seeds_give_the_test_days_and_the_error_in_the_datas_terms(full_run, capsys):
@@ -36,14 +36,14 @@ def test_page_terminal_and_seeds_give_the_test_days_and_the_error_in_the_datas_t
 
 
 def test_unlike_sites_are_not_hidden_in_a_mean(full_run, tmp_path):
-    errors, metrics = absolute_errors(full_run, "persistence"), full_run.metrics
+    errors, metrics = absolute_errors(full_run, "persistence"), full_run.site_metrics
     mixed = changed(full_run, alder={"target": "power_kw"}, birch={"target": "P [W]"})
     assert (
         f"it is {errors['alder']:#.3g} kW at alder, {errors['birch']:#.3g} W at birch"
         in typical_error([mixed], "persistence")[1]
     )
     metrics.loc[metrics["site"] == "birch", "mae"] *= 10
-    metrics.to_csv(tmp_path / "metrics.csv", index=False)
+    metrics.to_csv(tmp_path / "site_metrics.csv", index=False)
     larger = changed(StoredRun(tmp_path, full_run.stored), **{site: {"target": "power_kw"} for site in SITES})
     expected = f"from {errors['alder']:#.3g} kW at alder to {10 * errors['birch']:#.3g} kW at birch."
     assert typical_error([larger], "persistence")[1].endswith(expected)

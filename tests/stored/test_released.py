@@ -9,6 +9,7 @@ import pandas as pd
 import pytest
 from flwr.clientapp import ClientApp
 from flwr.serverapp import ServerApp
+from sklearn.metrics import r2_score
 
 import fl_energy
 from fl_energy.data.sites import find_sites
@@ -64,6 +65,18 @@ def test_a_finished_run_opens_whole(stored, name):
     assert ("Adapted from the shared model" in fl_energy.report(run).read_text()) == (name == "joined")
 
 
+def test_a_finished_runs_summary_is_of_each_sites_rows_together(stored):
+    run = fl_energy.open_run(stored / "finished")
+    sites = run.predictions("lstm:finetune").groupby("site")
+    expected = np.mean([r2_score(rows["actual"], rows["forecast"]) for _, rows in sites])
+    assert run.summary().loc["lstm:finetune", "r2"] == pytest.approx(expected, rel=1e-12)
+    # As for sites that keep their predictions.
+    (run.path / "predictions.parquet").unlink()
+    from_leads = fl_energy.open_run(run.path).site_metrics
+    assert from_leads["r2"].isna().all()
+    pd.testing.assert_frame_equal(from_leads.drop(columns="r2"), run.site_metrics.drop(columns="r2"))
+
+
 def test_a_newcomer_joins_a_finished_run(stored):
     joined = fl_energy.join(stored / "finished", stored / "newcomer", "lstm:finetune", {"out": stored / "again"})
     expected = fl_energy.open_run(stored / "joined").metrics
@@ -76,6 +89,7 @@ def test_a_killed_run_resumes_to_the_numbers_of_an_unbroken_one(stored, name):
     assert fl_energy.open_run(folder).status == "running"
     resumed = fl_energy.resume(folder, data=stored / "data", quiet=True)
     pd.testing.assert_frame_equal(resumed.metrics[expected.columns], expected, **CLOSE)
+    assert pd.read_csv(folder / "site_metrics.csv")["method"].unique().tolist() == list(resumed.methods)
 
 
 @pytest.mark.slow

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from fl_energy.config.experiment import Method
 from fl_energy.config.federation_settings import PrivacySettings
@@ -12,8 +13,8 @@ from fl_energy.data.catalog import Site
 from fl_energy.data.clock import microseconds
 from fl_energy.data.features import SiteFeatures
 from fl_energy.errors import Refusal
-from fl_energy.evaluation.by_lead import scored_cells
 from fl_energy.evaluation.disclosure import Discretion, significant
+from fl_energy.evaluation.site_scoring import scored_cells
 from fl_energy.federation.client.permissions import Permissions, Sends
 from fl_energy.federation.protocol.messages import Content
 from fl_energy.federation.protocol.secure_sum import SUM
@@ -72,7 +73,7 @@ class Gate:
         coarse = asked.coarse or policy.coarse_scores or not features.same_rows
         if not coarse:
             cells = scored_cells(features, origins)
-            times = np.unique(microseconds(features.series.times)[features.lead_positions(origins)[cells]])
+            times = _fully_forecast(features, features.lead_positions(origins)[cells])
             # With issue times, each lead has only its own times of day.
             shares = max(len(times) * len(features.timetable.usual_leads) // max(int(cells.sum()), 1), 1)
             coarse = not self.ledger.stands_apart(features.series.site, times, _ROWS_APART * shares)
@@ -132,6 +133,17 @@ class Gate:
         steps = facts["steps"] * task.method.federation.local_epochs
         turn = Turn(self.run, task.method.label, task.fit, facts["server-round"])
         return turn, Release.of(task.method, facts["noise"], steps)
+
+
+def _fully_forecast(features: SiteFeatures, positions: np.ndarray) -> np.ndarray:
+    """The target times with as many rows as any at their time of day.
+
+    A time with fewer weighs less in a score, and so stands out against a run in which it has the usual weight.
+    """
+    steps, rows = np.unique(positions, return_counts=True)
+    local = features.series.local_times()[steps]
+    usual = pd.Series(rows).groupby(local.hour * 60 + local.minute).transform("max").to_numpy()
+    return microseconds(features.series.times)[steps[rows == usual]]
 
 
 def _coarse_losses(entries: Any) -> Any:

@@ -129,7 +129,7 @@ class Participant:
             self.cache.hold_to(permissions)
 
     def discretion(self, task: Task, site: PreparedSite, windows: Windows) -> Discretion:
-        asked = Discretion(coarse=task.preparation.discreet, diagnostics=not task.withholds)
+        asked = Discretion(coarse=bool(task.preparation.discreet), diagnostics=not task.withholds)
         return self.gate.discretion(asked, site.features, windows.origins) if self.gate else asked
 
     def let_out(self, reply: Content) -> Content:

@@ -1,23 +1,30 @@
-"""A finished method at a client's sites. They keep the predictions and send scores."""
+"""A finished method at a client's sites. They keep the predictions and send scores.
+
+A simulated site's predictions lie in the run folder, and so it leaves its exact scores there too.
+"""
 
 import time
+from dataclasses import asdict
 from statistics import fmean
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from fl_energy.config.experiment import CLIMATOLOGY
 from fl_energy.data.prepared import PreparedSite, fit_in_force
-from fl_energy.evaluation.by_lead import Scoring, scored_cells
+from fl_energy.evaluation.default_method import Candidate, default_method
 from fl_energy.evaluation.diagnostics import describe_errors, permutation_importance
+from fl_energy.evaluation.disclosure import DIGITS, significant
 from fl_energy.evaluation.predictions import prediction_table
+from fl_energy.evaluation.site_scoring import Row, Scoring, scored_cells
 from fl_energy.federation.client.participant import Participant, client_action
 from fl_energy.federation.client.permissions import Sends
 from fl_energy.federation.client.site_updates import judge_update
 from fl_energy.federation.protocol.messages import Content
 from fl_energy.runs.predictors import Ensemble, SitePredictor, site_predictor, stored_predictor
 from fl_energy.runs.stored_models import Card, Shelf, load_weights
-from fl_energy.storage import read_json, replacing, write_json
+from fl_energy.storage import Snapshot, read_json, replacing, write_json
 from fl_energy.training.task import Task
 
 KEEP_FIT = "evaluate.keep"
@@ -38,10 +45,10 @@ def score_sites(participant: Participant, request: Content) -> Content:
     """The request has the last fit. Each origin is forecast by the fit that was in force then."""
     task, label, levels = request.task, request.task.method.label, request.task.preparation.quantiles
     keep_fit(participant, request)
-    shelf, client = Shelf(participant.paths), participant.settings.name
+    shelf, client, sites = Shelf(participant.paths), participant.settings.name, participant.prepared(task)
     scores: dict[str, dict[str, Any]] = {}
-    seconds, windows = 0.0, 0
-    for name, site in participant.prepared(task).items():
+    seconds, windows, validations = 0.0, 0, []
+    for name, site in sites.items():
         features, origins, parts = site.features, site.test.origins, []
         fits, discretion = fit_in_force(features, task.layout, origins), participant.discretion(task, site, site.test)
         for fit in range(task.fit + 1):
@@ -52,7 +59,7 @@ def score_sites(participant: Participant, request: Content) -> Content:
             validated = predictor.calibrate(site.of_fit(fit))
             # Later fits validate on days of the test period, which must not choose a method.
             if fit == 0:
-                validation_nrmse = _on_validation(participant, task, site, validated[..., :1])["nrmse"]
+                validation, told_validation = _on_validation(participant, task, site, validated)
                 insight = _insight(task, site, predictor) if discretion.diagnostics else {}
             started = time.perf_counter()
             parts += [predictor.predict(origins[fits == fit])] if fit in fits else []
@@ -64,15 +71,22 @@ def score_sites(participant: Participant, request: Content) -> Content:
         if discretion.diagnostics:
             kind = task.preparation.data.kind
             insight = describe_errors(features, origins, forecasts, levels, kind, discretion.fewest_rows) | insight
-        scores[name] = {
-            "test": Scoring(features, origins, forecasts, levels, discretion, _copies_readings(task)).by_lead(),
-            "validation_nrmse": validation_nrmse,
+        test = Scoring(features, origins, forecasts, levels, discretion, _copies_readings(task))
+        exact: dict[str, Any] = {"overall": test.overall, "test": test.by_lead, "validation": _losses(validation)}
+        told: dict[str, Any] = {
+            "overall": test.told(test.overall),
+            "test": test.told_by_lead(),
+            "validation": _losses(told_validation),
             "diagnostics": insight,
         }
         if task.layout.update and task.method.scheme:
-            scores[name]["update"] = judge_update(shelf, label, site, client, forecasts, discretion).as_json()
+            exact["update"] = judge_update(shelf, label, site, client, test.overall["nrmse"]).as_json()
+            told["update"] = _as_coarse_as(told["overall"], exact["update"])
+        _leave_in_the_run_folder(participant, label, name, exact)
+        scores[name] = told
+        validations.append(validation)
     if participant.settings.remote:
-        _note_for_forecasts(participant, label, fmean(site["validation_nrmse"] for site in scores.values()))
+        _note_for_forecasts(participant, task, validations, fmean(map(_validation_days, sites.values())))
     return Content(numbers={"seconds": seconds, "windows": windows}, facts={"sites": scores})
 
 
@@ -82,18 +96,33 @@ def score_validation(participant: Participant, request: Content) -> Content:
     scores = {}
     for name, site in sites.items():
         validated = _requested(participant, request, site, Shelf(participant.paths)).calibrate(site)
-        scores[name] = _on_validation(participant, task, site, validated)
+        exact, told = _on_validation(participant, task, site, validated)
+        _leave_in_the_run_folder(participant, task.method.label, name, {"validation": exact})
+        scores[name] = {"validation": told}
     return Content(facts={"sites": scores})
 
 
-def _on_validation(participant: Participant, task: Task, site: PreparedSite, forecasts: np.ndarray) -> dict[str, float]:
-    levels, discretion = (
-        task.preparation.quantiles[: forecasts.shape[2] - 1],
-        participant.discretion(task, site, site.validation),
-    )
-    return Scoring(
-        site.features, site.validation.origins, forecasts, levels, discretion, _copies_readings(task)
-    ).mean_over_leads()
+def _on_validation(participant: Participant, task: Task, site: PreparedSite, forecasts: np.ndarray) -> tuple[Row, Row]:
+    """The exact scores, and those that may leave."""
+    levels, discretion = task.preparation.quantiles, participant.discretion(task, site, site.validation)
+    scoring = Scoring(site.features, site.validation.origins, forecasts, levels, discretion, _copies_readings(task))
+    row = scoring.mean_over_leads() if task.preparation.split.selection == "mean-over-leads" else scoring.overall
+    row = {key: value for key, value in row.items() if key != "n"}
+    return row, scoring.told(row)
+
+
+def _losses(row: Row) -> Row:
+    return {key: row[key] for key in ("nrmse", "nquantile_loss") if key in row}
+
+
+def _as_coarse_as(told: Row, entries: dict[str, Any]) -> dict[str, Any]:
+    digits = int(told.get(DIGITS, 0))
+    return {key: significant(one, digits) if digits and isinstance(one, float) else one for key, one in entries.items()}
+
+
+def _leave_in_the_run_folder(participant: Participant, label: str, site: str, exact: dict[str, Any]) -> None:
+    if not participant.settings.remote:
+        Snapshot(facts=exact).save(participant.paths.exact_scores(label, site))
 
 
 def _copies_readings(task: Task) -> bool:
@@ -108,10 +137,23 @@ def _requested(participant: Participant, request: Content, site: PreparedSite, s
     return site_predictor(task, model, site.features, shelf, participant.settings.name)
 
 
-def _note_for_forecasts(participant: Participant, label: str, validation_nrmse: float) -> None:
-    record = participant.paths.site_record
-    methods = read_json(record)["methods"] if record.exists() else {}
-    write_json(record, {"sites": list(participant.sites), "methods": methods | {label: validation_nrmse}})
+def _note_for_forecasts(participant: Participant, task: Task, validations: list[Row], days: float) -> None:
+    """A remote client chooses its default method by its own sites' validation."""
+    file, method, means = participant.paths.site_record, task.method, pd.DataFrame(validations).mean()
+    earlier = read_json(file) if file.exists() else {}
+    record: dict[str, Any] = {
+        "sites": list(participant.sites),
+        "methods": earlier.get("methods", {}) | {method.label: means["nrmse"]},
+    }
+    if task.preparation.split.selection == "all-rows":
+        own = Candidate(method.scheme, means.get("nquantile_loss", means["nrmse"]), method.members)
+        record["candidates"] = candidates = earlier.get("candidates", {}) | {method.label: asdict(own)}
+        record["default"] = default_method({label: Candidate(**one) for label, one in candidates.items()}, days)
+    write_json(file, earlier | record)
+
+
+def _validation_days(site: PreparedSite) -> float:
+    return float(len(site.split.validation) * site.features.series.step / pd.Timedelta(days=1))
 
 
 def _insight(task: Task, site: PreparedSite, predictor: SitePredictor) -> dict[str, Any]:

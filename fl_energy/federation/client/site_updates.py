@@ -1,10 +1,7 @@
 """A site's own verdict on an update."""
 
-import numpy as np
-
 from fl_energy.data.prepared import PreparedSite
-from fl_energy.evaluation.by_lead import Scoring
-from fl_energy.evaluation.disclosure import Discretion
+from fl_energy.evaluation.site_scoring import Scoring
 from fl_energy.runs.paths import BEFORE
 from fl_energy.runs.predictors import stored_predictor
 from fl_energy.runs.record import SiteUpdate
@@ -12,12 +9,9 @@ from fl_energy.runs.stored_models import Shelf, save_weights
 from fl_energy.storage import copy_file
 
 
-def judge_update(
-    shelf: Shelf, label: str, site: PreparedSite, client: str, tested: np.ndarray, discretion: Discretion
-) -> SiteUpdate:
-    """`tested` is the first fit's forecast of the test period. Unless the last fit beats the old model, that stays."""
+def judge_update(shelf: Shelf, label: str, site: PreparedSite, client: str, new: float) -> SiteUpdate:
+    """`new` is the first fit's nRMSE on the test period. Unless the last fit beats the old model, that stays."""
     features, origins, name, paths = site.features, site.test.origins, site.features.series.site.name, shelf.paths
-    new = Scoring(features, origins, tested, discretion=discretion).test_nrmse()
     if not paths.inherited_profile(name).exists():
         return SiteUpdate(old=None, new=new, kept_old=False)
     before, last = shelf.card(label, BEFORE), shelf.card(label)
@@ -25,12 +19,10 @@ def judge_update(
         # A verdict from before a resume must not stand in for the shared model.
         paths.personal_model(label, name).unlink(missing_ok=True)
     forecasts = [stored_predictor(card, features, shelf, client).predict(origins) for card in (before, last)]
-    old, final = (Scoring(features, origins, one).test_nrmse() for one in forecasts)
+    old, final = (Scoring(features, origins, one).overall["nrmse"] for one in forecasts)
     # An ensemble's members have each had their verdict.
     keeps_old = old <= final and last.task.method.is_trained
     if keeps_old:
         save_weights(paths.personal_model(label, name), before.weights_for(paths, name, client))
         copy_file(paths.of_fit(BEFORE).calibration(label, name), paths.calibration(label, name))
-    return SiteUpdate(
-        old=Scoring(features, origins, forecasts[0], discretion=discretion).test_nrmse(), new=new, kept_old=keeps_old
-    )
+    return SiteUpdate(old=old, new=new, kept_old=keeps_old)

@@ -37,7 +37,12 @@ def unprotected_warnings(experiment: Experiment) -> list[str]:
     bare = [one for one in experiment.trained_methods() if sent_by(one) and not one.privacy.on]
     sent = ", ".join(sorted({kind for one in bare for kind in sent_by(one)}))
     warning = f"No epsilon covers {listing(one.label for one in bare)}: {sent} leave the sites without noise."
-    return outside + [warning] * bool(bare and experiment.is_private)
+    frank = (
+        "`discreet` is false, so sites send exact scores and describe their columns, and methods without privacy send "
+        "their losses and diagnostics. No epsilon covers that."
+    )
+    is_frank = experiment.is_private and experiment.split.same_rows and not experiment.is_discreet
+    return outside + [warning] * bool(bare and experiment.is_private) + [frank] * is_frank
 
 
 def check_methods(experiment: Experiment, whole: bool = True) -> None:
@@ -81,7 +86,7 @@ def check_privacy_is_used(experiments: list[Experiment]) -> None:
         named = listing(dict.fromkeys(one.label for one in methods)) or "the baselines"
         raise InputError(
             f"privacy is set, but no noise would be added: {named} can take none. Add a method such as ffnn:fedavg, "
-            "or drop privacy; `discreet: true` keeps scores coarse."
+            "or drop privacy; `discreet: true` has sites send only coarse scores."
         )
 
 

@@ -1,16 +1,19 @@
 """A finished method's scores on the validation and test periods, gathered from the sites."""
 
-from statistics import fmean
 from typing import Any
 
 import pandas as pd
 
+from fl_energy.evaluation.disclosure import DIGITS
 from fl_energy.federation.client.site_scores import KEEP_FIT, SCORE, SCORE_VALIDATION
 from fl_energy.federation.protocol.link import Link, by_site
 from fl_energy.federation.protocol.messages import Content
 from fl_energy.runs.observer import Scores
+from fl_energy.runs.paths import RunPaths
 from fl_energy.runs.stored_models import Card, by_cluster
-from fl_energy.storage import Arrays
+from fl_energy.storage import Arrays, Snapshot
+
+BySite = dict[str, dict[str, Any]]
 
 
 def hand_over(link: Link, card: Card, shared: Arrays) -> None:
@@ -18,23 +21,40 @@ def hand_over(link: Link, card: Card, shared: Arrays) -> None:
     _ask(link, KEEP_FIT, card, shared)
 
 
-def score_method(link: Link, card: Card, shared: Arrays) -> Scores:
+def score_method(link: Link, card: Card, shared: Arrays, paths: RunPaths) -> Scores:
     replies = _ask(link, SCORE, card, shared)
-    sites = by_site(replies)
+    told = by_site(replies)
+    sites = _with_exact_scores(told, card, paths)
     seconds, windows = (sum(reply.numbers[key] for reply in replies) for key in ("seconds", "windows"))
     return Scores(
-        metrics=[{"site": name} | row for name, scores in sites.items() for row in scores["test"]],
-        validation_nrmse=fmean(scores["validation_nrmse"] for scores in sites.values()),
+        site_metrics=[{"site": name} | scores["overall"] for name, scores in sites.items()],
+        metrics=_by_lead(sites),
+        metrics_as_sent=_by_lead(told),
+        validation=_mean_validation(sites),
         seconds_per_prediction=seconds / windows,
         diagnostics=_mean_over_sites([scores["diagnostics"] for scores in sites.values()]),
         update={name: scores["update"] for name, scores in sites.items() if "update" in scores},
     )
 
 
-def validate_method(link: Link, card: Card, shared: Arrays) -> dict[str, float]:
-    """Each metric on the validation period, as a mean over sites and leads. The test period is not touched."""
-    sites = by_site(_ask(link, SCORE_VALIDATION, card, shared))
-    return pd.DataFrame(list(sites.values())).mean().to_dict()
+def validate_method(link: Link, card: Card, shared: Arrays, paths: RunPaths) -> dict[str, float]:
+    """Each metric on the validation period, as a mean over sites. The test period is not touched."""
+    return _mean_validation(_with_exact_scores(by_site(_ask(link, SCORE_VALIDATION, card, shared)), card, paths))
+
+
+def _with_exact_scores(told: BySite, card: Card, paths: RunPaths) -> BySite:
+    """A simulated site has left them in the run folder."""
+    files = {name: paths.exact_scores(card.task.method.label, name) for name in told}
+    return {name: told[name] | (Snapshot.load(file).facts if file.exists() else {}) for name, file in files.items()}
+
+
+def _by_lead(sites: BySite) -> list[dict[str, Any]]:
+    return [{"site": name} | row for name, scores in sites.items() for row in scores["test"]]
+
+
+def _mean_validation(sites: BySite) -> dict[str, float]:
+    table = pd.DataFrame([scores["validation"] for scores in sites.values()])
+    return table.drop(columns=DIGITS, errors="ignore").mean().to_dict()
 
 
 def _ask(link: Link, message_type: str, card: Card, shared: Arrays) -> list[Content]:

@@ -21,7 +21,7 @@ from fl_energy.models.forecaster import single_threaded
 from fl_energy.runs.observer import MethodResult, Observer, Survey
 from fl_energy.runs.paths import BEFORE, RunPaths
 from fl_energy.runs.record import UpdatedFrom
-from fl_energy.runs.stored_models import Card, fit_paths
+from fl_energy.runs.stored_models import Card, fit_paths, load_weights
 from fl_energy.storage import Arrays
 from fl_energy.training.task import Task
 
@@ -38,6 +38,8 @@ class Server:
     # By method: the clients that were gone when it was scored.
     unscored: dict[str, list[str]] = field(default_factory=dict)
     updated: UpdatedFrom | None = None
+    # Finished by a release that left some rows unscored.
+    outdated: Collection[str] = ()
     _failed: set[str] = field(default_factory=set)
 
     def serve(self, grid: Grid) -> None:
@@ -55,6 +57,8 @@ class Server:
         )
         self._tell(lambda observer: observer.on_survey(survey))
         with single_threaded():
+            for label in self.outdated:
+                self._score_again(Link(grid, survey.clients, wait), label)
             for task in tasks:
                 if not task.method.scheme:
                     self._run_untrained(Link(grid, survey.clients, wait), task)
@@ -97,6 +101,17 @@ class Server:
             Card(vetted.task).save(self.paths, {})
         return vetted
 
+    def _score_again(self, link: Link, label: str) -> None:
+        """So that it has the same rows as the methods to come."""
+        card, file = Card.load(self.paths, label), self.paths.shared_model(label)
+        link.tally.given_up = self._nodes_unscored(link, [label])
+        scores = score_method(link, card, load_weights(file) if file.exists() else {}, self.paths)
+        self._tell(lambda observer: observer.on_rescored(label, scores))
+
+    def _nodes_unscored(self, link: Link, labels: list[str]) -> set[int]:
+        gone = {name for label in labels for name in self.unscored.get(label, ())}
+        return {node for node, name in link.clients.items() if name in gone}
+
     def _run_untrained(self, link: Link, task: Task) -> None:
         """A baseline or an ensemble, which the sites work out themselves."""
         self._tell(lambda observer: observer.on_method_start(task.method, 0, []))
@@ -112,9 +127,7 @@ class Server:
             self._tell(lambda observer: observer.on_method_failed(task.method, reason))
             return
         # A client that lacks a member's model has no ensemble.
-        link.tally.given_up = {
-            node for node, name in link.clients.items() if any(name in self.unscored.get(one, ()) for one in members)
-        }
+        link.tally.given_up = self._nodes_unscored(link, members)
         self._run_untrained(link, task.with_method(members=members))
 
     def _run_method(self, link: Link, vetted: VettedTask) -> None:
@@ -160,7 +173,7 @@ class Server:
         if not card.task.is_last_fit:
             hand_over(link, card, shared)
             return None
-        scores, tally = score_method(link, card, shared), link.tally
+        scores, tally = score_method(link, card, shared, self.paths), link.tally
         unscored = self.unscored[card.task.method.label] = sorted(link.clients[node] for node in tally.given_up)
         absences = {"missed": tally.missed, "unscored": unscored}
         return MethodResult(

@@ -47,7 +47,8 @@ class SavedModels:
         if paths.site_record.exists():
             record = read_json(paths.site_record)
             errors, sites = record["methods"], dict.fromkeys(record["sites"], "")
-            models = cls(Shelf(paths), list(errors), min(errors, key=errors.get), sites, DataSettings(), None)
+            default = record.get("default") or min(errors, key=errors.get)
+            models = cls(Shelf(paths), list(errors), default, sites, DataSettings(), None)
             return replace(models, makeshift=on_remote_default(models.shelf, models.labels, models.best_method))
         opened = as_run(run)
         run = opened.first_seed

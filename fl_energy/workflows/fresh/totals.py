@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from fl_energy.errors import InputError, listing
+from fl_energy.runs.parquet_files import read_parquet
 from fl_energy.runs.stored_run import SUMMED
 from fl_energy.workflows.fresh.saved_models import SavedModels
 from fl_energy.workflows.fresh.site_forecast import OK
@@ -39,8 +40,8 @@ def _share_of_spread(models: SavedModels, label: str) -> float:
     run = models.run
     if run is None or not (run.path / SUMMED).exists():
         return 1.0
-    summed, metrics = pd.read_parquet(run.path / SUMMED, filters=[("method", "==", label)]), run.metrics
-    apart = np.sqrt(metrics[metrics["method"] == label].groupby("site")["mse"].mean()).sum()
+    summed, sites = read_parquet(run.path / SUMMED, [("method", "==", label)]), run.site_metrics
+    apart = sites.loc[sites["method"] == label, "rmse"].sum()
     together = np.sqrt(((summed["forecast"] - summed["actual"]) ** 2).mean())
     return float(together / apart) if together < apart else 1.0
 

@@ -1,0 +1,99 @@
+"""A site's forecasts scored over all their rows and lead by lead, and how much of that may leave the site."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from fl_energy.data.features import SiteFeatures
+from fl_energy.errors import Refusal
+from fl_energy.evaluation.disclosure import Discretion, coarsened, hiding_a_row
+from fl_energy.evaluation.metrics import score, score_quantiles
+from fl_energy.models.baselines import persistence
+
+Row = dict[str, float]
+
+
+def scored_cells(features: SiteFeatures, origins: np.ndarray) -> np.ndarray:
+    """By origin and slot: every step that was delivered and measured."""
+    return ~np.isnan(features.actual_at(origins))
+
+
+@dataclass(frozen=True)
+class Scoring:
+    """A site's forecasts from some origins. The `told_` scores are those that it may send."""
+
+    features: SiteFeatures
+    origins: np.ndarray
+    forecasts: np.ndarray
+    levels: Sequence[float] = ()
+    discretion: Discretion = field(default_factory=Discretion)
+    # Its mean error is then that of the few readings at the period's ends.
+    copies_readings: bool = False
+
+    @cached_property
+    def overall(self) -> Row:
+        return self._of(self._scored)
+
+    @cached_property
+    def by_lead(self) -> list[Row]:
+        timing, usual = self.features.timing(self.origins), self.features.timetable.usual_leads
+        # A lead that comes once a year, as the clocks change, goes with its neighbour.
+        leads = np.clip(timing.leads(self.features.windows.horizon), usual[0], usual[-1])
+        return [{"lead": lead} | self._of(self._scored & (leads == lead)) for lead in usual]
+
+    def mean_over_leads(self) -> Row:
+        return pd.DataFrame(self.by_lead).drop(columns="lead").mean().to_dict() | {"n": self.overall["n"]}
+
+    def told(self, row: Row) -> Row:
+        """A score of all the rows, as it may leave."""
+        if self._times < self.discretion.fewest_rows and self._is_guarded:
+            raise Refusal(
+                f"Site {self.features.series.site.name!r} gives no score of under {self.discretion.fewest_rows} "
+                "readings (fewest_rows). Lengthen its validation and test periods."
+            )
+        return self._guarded(row, self._times, self.discretion)
+
+    def told_by_lead(self) -> list[Row]:
+        """Leads that share target times are coarse: their exact sums would differ by a reading or two."""
+        discretion = self.discretion
+        if self._is_guarded and self._times < self.overall["n"]:
+            discretion = discretion.made_coarse()
+        if self._is_guarded and any(0 < row["n"] < discretion.rows_of_a_lead for row in self.by_lead):
+            together = self.told(self.overall)
+            return [{"lead": row["lead"]} | together | {"n": row["n"]} for row in self.by_lead]
+        return [self._guarded(row, int(row["n"]), discretion) for row in self.by_lead]
+
+    @property
+    def _is_guarded(self) -> bool:
+        return self.features.same_rows or self.discretion.coarse
+
+    @cached_property
+    def _scored(self) -> np.ndarray:
+        return scored_cells(self.features, self.origins)
+
+    @cached_property
+    def _times(self) -> int:
+        return len(np.unique(self.features.lead_positions(self.origins)[self._scored]))
+
+    @cached_property
+    def _columns(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        features, positions = self.features, self.features.lead_positions(self.origins)
+        return features.actual[positions], persistence(features, self.origins), features.daylight[positions]
+
+    def _of(self, chosen: np.ndarray) -> Row:
+        cells, normaliser = np.nonzero(chosen), self.features.profile.normaliser
+        (actual, unchanged, by_day), forecasts = (column[cells] for column in self._columns), self.forecasts[cells]
+        row = score(actual, forecasts[:, 0], unchanged, normaliser)
+        return row | (score_quantiles(actual, forecasts[:, 1:], self.levels, by_day, normaliser) if self.levels else {})
+
+    def _guarded(self, row: Row, times: int, discretion: Discretion) -> Row:
+        normaliser = self.features.profile.normaliser
+        if discretion.coarse:
+            return coarsened(row, times, normaliser)
+        if self.copies_readings and self._is_guarded:
+            bias = hiding_a_row(row["nmbe"], times)
+            return row | {"nmbe": bias, "mbe": bias * normaliser}
+        return row
