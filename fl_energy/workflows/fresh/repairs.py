@@ -1,5 +1,6 @@
 """A model's inputs with their holes closed, where enough of them is real."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -11,7 +12,7 @@ from fl_energy.data.clock import microseconds, steps_within
 from fl_energy.data.features import SiteFeatures, build_features, sun_over
 from fl_energy.data.outlook import Outlook
 from fl_energy.data.series import SiteSeries
-from fl_energy.models.usual_day import fading
+from fl_energy.models.usual_day import distances, fading, sides
 from fl_energy.workflows.fresh.checks import Checks
 
 _DAY = pd.Timedelta(days=1)
@@ -19,13 +20,24 @@ _DAY = pd.Timedelta(days=1)
 _SHORT_SILENCE = pd.Timedelta(hours=6)
 _LONG_SILENCE = 7 * _DAY
 _DAYS_THAT_WEATHER_KEEPS = 2
+# Made-up readings are smoother than real ones, and make a model surer than it should be.
+_WIDER_WITHOUT_READINGS = 0.2
+_MEMORY_OF_HISTORY = 3 * _DAY
 
 
 @dataclass(frozen=True)
 class Repaired:
     features: SiteFeatures
-    # From 0 to 1: how much of what the model rests on is made up.
+    # From 0 to 1: how much of what the model rests on is made up, and how much of what its readings told is lost.
     doubt: float
+    loss: float
+
+    def widened(self, forecast: np.ndarray, usual: np.ndarray, levels: Sequence[float]) -> np.ndarray:
+        """By lead and output. With the doubt, the variance grows to the usual day's, if that is greater."""
+        own = distances(forecast, levels)
+        variance = (own * (1 + _WIDER_WITHOUT_READINGS * self.loss)) ** 2
+        variance += self.doubt * np.maximum(distances(usual, levels) ** 2 - variance, 0)
+        return np.column_stack([forecast[:, 0], np.sort(forecast[:, 1:] + sides(levels) * (np.sqrt(variance) - own))])
 
 
 def repaired(checks: Checks, expected: np.ndarray, preparation: Preparation) -> Repaired | None:
@@ -60,18 +72,15 @@ def repaired(checks: Checks, expected: np.ndarray, preparation: Preparation) -> 
         clock = TargetClock(series.times, series.step, None, 0)
         own = {name: Outlook.without_versions(clock, series.covariates[name]) for name in preparation.features.public}
         public = public | dict.fromkeys(checks.lacking_sources(), own)
-    doubt = share if by_weather else 0.0 if layout.history else 1 - float(fading(np.array(silence), series.step, kind))
+    if layout.history:
+        loss = 1 - np.exp(-silence * series.step / _MEMORY_OF_HISTORY)
+    else:
+        loss = 1 - float(fading(np.array(silence), series.step, kind)) ** 2
+    doubt = share if by_weather else 0.0 if layout.history else loss
     rebuilt = build_features(
         series, features.profile, layout, preparation, sun_over(series, preparation), public, checks.timing
     )
-    return Repaired(rebuilt, float(doubt))
-
-
-def widened(forecast: np.ndarray, usual: np.ndarray, doubt: float) -> np.ndarray:
-    """By lead and output. Each quantile moves towards the usual day's distance from its mean, if that is greater."""
-    own, other = (outputs[:, 1:] - outputs[:, :1] for outputs in (forecast, usual))
-    wider = np.where((np.abs(other) > np.abs(own)) & (own * other >= 0), other, own)
-    return np.column_stack([forecast[:, 0], np.sort(forecast[:, 1:] + doubt * (wider - own), axis=1)])
+    return Repaired(rebuilt, float(doubt), float(loss))
 
 
 def _as_known_at(series: SiteSeries, origin: pd.DatetimeIndex) -> SiteSeries:

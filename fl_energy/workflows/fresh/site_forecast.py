@@ -18,7 +18,7 @@ from fl_energy.evaluation.predictions import prediction_table
 from fl_energy.models.usual_day import departures, usual_days
 from fl_energy.workflows.fresh.checks import Checks, Screened, local_text
 from fl_energy.workflows.fresh.feeds import Feed, FeedReader, Trouble
-from fl_energy.workflows.fresh.repairs import repaired, widened
+from fl_energy.workflows.fresh.repairs import repaired
 from fl_energy.workflows.fresh.saved_models import SavedModels
 
 OK = "ok"
@@ -117,9 +117,9 @@ class SiteForecast:
         elif mended := repaired(checks, self._expected(features)[:, 0], self.reader.preparation):
             remedy, features = "repaired", mended.features
             forecast = self._of_the_model(features, checks.timing)
-            if mended.doubt:
+            if mended.doubt or mended.loss:
                 usual = self._expected(checks.features)[checks.timing.positions(features.windows.horizon)[0]]
-                wider = widened(forecast[0], usual, mended.doubt)[None]
+                wider = mended.widened(forecast[0], usual, self.reader.preparation.quantiles)[None]
                 forecast[..., 1:] = features.within_bounds(wider, _origin(features, checks.timing))[..., 1:]
         if forecast is not None and not np.isfinite(forecast).all():
             holes, forecast = [*holes, Trouble("impossible", "The model gives no finite forecast.")], None
