@@ -47,6 +47,8 @@ def read_forecast(path: Path) -> pd.DataFrame:
         if not holds_json(path):
             return read_csv(path)
         records = json.loads(path.read_bytes())
+    except json.JSONDecodeError as error:
+        raise InputError(f"{path} cannot be read as JSON ({error}).") from None
     except (InputError, OSError, ValueError):
         raise InputError(f"{path} cannot be read as a forecast.") from None
     is_table = isinstance(records, list) and all(isinstance(record, dict) for record in records)
