@@ -54,7 +54,7 @@ def require_unused(folder: Path) -> None:
     if folder.exists() and not (folder.is_dir() and all(map(is_left_over, _content(folder)))):
         raise InputError(
             f"{folder} already exists, and a run never overwrites anything. "
-            "Choose another --out, or continue an unfinished run with --resume."
+            "Choose another --out, or continue an unfinished run with `fl-energy run --resume`."
         )
 
 

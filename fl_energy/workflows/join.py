@@ -20,6 +20,7 @@ from fl_energy.runs.record import RECORD, JoinedFrom, RunRecord
 from fl_energy.runs.stored_models import Card, load_weights, save_weights
 from fl_energy.runs.stored_run import StoredRun
 from fl_energy.workflows.execution import carry_out_run
+from fl_energy.workflows.fresh.unfinished import is_unfinished
 from fl_energy.workflows.opened_run import Run, as_run
 from fl_energy.workflows.readiness import completed, plugins_of
 from fl_energy.workflows.run import FRAMES
@@ -51,7 +52,10 @@ def join(
     quiet: bool = False,
 ) -> Run:
     """Start a run in which the new sites adapt the shared model, and for comparison also train alone."""
-    run = as_run(run).first_seed
+    opened = as_run(run)
+    if not method and is_unfinished(opened):
+        raise InputError(f"{opened.path} is unfinished. Finish it with `fl-energy run --resume`, or give --method.")
+    run = opened.first_seed
     label, paths = _shared_method(run, method), RunPaths(run.path)
     card = Card.load(paths, label)
     # A refit has fewer epochs and a lower rate than were asked for.

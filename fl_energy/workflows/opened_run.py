@@ -148,7 +148,10 @@ def holds_run(folder: Path) -> bool:
 def open_run(path: str | Path) -> Run:
     folder = Path(path).expanduser()
     if not holds_run(folder):
-        raise InputError(f"{folder} is not a run folder: it has no {RECORD}. Give the folder that a run wrote.")
+        raise InputError(
+            f"{folder} is not a run folder: it has no {RECORD}. Give the folder that a run wrote. "
+            "If its command was killed this early, give that command again."
+        )
     kind, file = (Run, RECORD) if (folder / RECORD).is_file() else (SeedRuns, SEEDS_RECORD)
     return kind(folder, RunRecord.load(folder / file))
 

@@ -12,6 +12,8 @@ from fl_energy.federation.server.server_app import Server
 from fl_energy.runs.folder_claim import sole_writer
 from fl_energy.runs.record import RunRecord
 from tests.fleet import quick_run, write_fleet
+from tests.nodes import deploy
+from tests.test_resume import interrupt_at_checkpoint
 
 LABEL, NOW = "ffnn:fedavg", "2023-03-23 10:00"
 SETTINGS = {"methods": [LABEL], "data__end": "2023-03-24", "split__by": "calendar"}
@@ -83,6 +85,22 @@ def test_a_remote_clients_folder_with_only_baselines_has_no_default(run, data, t
     record = {"format_version": 1, "sites": ["alder", "birch"], "methods": {"persistence": 0.1}}
     (tmp_path / "site.json").write_text(json.dumps(record))
     assert set(fl_energy.forecast(tmp_path, data, now=NOW)["status"]) == {"unfinished-kept"}
+
+
+def test_a_node_is_not_ok_until_the_runs_last_method_has_arrived(fleet, tmp_path, monkeypatch):
+    monkeypatch.setenv("FL_ENERGY_HOME", str(tmp_path / "home"))
+    once = {"method": "ffnn:local", "training": {"epochs": 1}}
+    node, settings = {"data": fleet / "site0.csv"}, {"methods": [once, "ffnn:fedavg"], "federation__rounds": 2}
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        interrupt_at_checkpoint(patch, 2)
+        deploy([node], tmp_path / "run", **settings)
+    (own,) = (tmp_path / "home" / "runs").glob("*/*")
+    assert "ffnn:local" in json.loads((own / "site.json").read_text())["methods"]
+    assert set(fl_energy.forecast(own, node["data"])["status"]) == {"unfinished-kept"}
+    with pytest.raises(fl_energy.InputError, match="is unfinished"):
+        fl_energy.join(tmp_path / "run", node["data"])
+    deploy([node], tmp_path / "run", **settings)
+    assert set(fl_energy.forecast(own, node["data"])["status"]) == {"ok"}
 
 
 def left_by_a_kill(monkeypatch, command, folder):

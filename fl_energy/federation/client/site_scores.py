@@ -86,7 +86,7 @@ def score_sites(participant: Participant, request: Content) -> Content:
         scores[name] = told
         validations.append(validation)
     if participant.settings.remote:
-        _note_for_forecasts(participant, task, validations, fmean(map(_validation_days, sites.values())))
+        _note_for_forecasts(participant, request, validations, fmean(map(_validation_days, sites.values())))
     return Content(numbers={"seconds": seconds, "windows": windows}, facts={"sites": scores})
 
 
@@ -137,15 +137,16 @@ def _requested(participant: Participant, request: Content, site: PreparedSite, s
     return site_predictor(task, model, site.features, shelf, participant.settings.name)
 
 
-def _note_for_forecasts(participant: Participant, task: Task, validations: list[Row], days: float) -> None:
+def _note_for_forecasts(participant: Participant, request: Content, validations: list[Row], days: float) -> None:
     """A remote client chooses its default method by its own sites' validation."""
-    file, method, means = participant.paths.site_record, task.method, pd.DataFrame(validations).mean()
+    file, method, means = participant.paths.site_record, request.task.method, pd.DataFrame(validations).mean()
     earlier = read_json(file) if file.exists() else {}
     record: dict[str, Any] = {
         "sites": list(participant.sites),
         "methods": earlier.get("methods", {}) | {method.label: means["nrmse"]},
+        "more_to_come": request.facts.get("more_to_come", False),
     }
-    if task.preparation.split.selection == "all-rows":
+    if request.task.preparation.split.selection == "all-rows":
         own = Candidate(method.scheme, means.get("nquantile_loss", means["nrmse"]), method.members)
         record["candidates"] = candidates = earlier.get("candidates", {}) | {method.label: asdict(own)}
         record["default"] = default_method({label: Candidate(**one) for label, one in candidates.items()}, days)

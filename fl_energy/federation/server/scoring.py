@@ -21,8 +21,8 @@ def hand_over(link: Link, card: Card, shared: Arrays) -> None:
     _ask(link, KEEP_FIT, card, shared)
 
 
-def score_method(link: Link, card: Card, shared: Arrays, paths: RunPaths) -> Scores:
-    replies = _ask(link, SCORE, card, shared)
+def score_method(link: Link, card: Card, shared: Arrays, paths: RunPaths, more_to_come: bool) -> Scores:
+    replies = _ask(link, SCORE, card, shared, more_to_come=more_to_come)
     told = by_site(replies)
     sites = _with_exact_scores(told, card, paths)
     seconds, windows = (sum(reply.numbers[key] for reply in replies) for key in ("seconds", "windows"))
@@ -57,8 +57,8 @@ def _mean_validation(sites: BySite) -> dict[str, float]:
     return table.drop(columns=DIGITS, errors="ignore").mean().to_dict()
 
 
-def _ask(link: Link, message_type: str, card: Card, shared: Arrays) -> list[Content]:
-    facts = {"task": card.task, "personal": card.personal}
+def _ask(link: Link, message_type: str, card: Card, shared: Arrays, **facts: Any) -> list[Content]:
+    facts |= {"task": card.task, "personal": card.personal}
     requests = [Content({} if card.personal else weights, facts=facts) for weights in by_cluster(shared)]
     by_node = {node: requests[card.clusters.get(name, 0)] for node, name in link.clients.items()}
     return list(link.ask_each(message_type, by_node).values())

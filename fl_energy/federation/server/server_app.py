@@ -41,6 +41,7 @@ class Server:
     # Finished by a release that left some rows unscored.
     outdated: Collection[str] = ()
     _failed: set[str] = field(default_factory=set)
+    _to_come: set[str] = field(default_factory=set)
 
     def serve(self, grid: Grid) -> None:
         preparation, wait = self.experiment.preparation(), self.experiment.cluster.wait
@@ -56,6 +57,7 @@ class Server:
             survey, warnings=[*notes, *survey.warnings, *(text for one in vetted for text in one.warnings)]
         )
         self._tell(lambda observer: observer.on_survey(survey))
+        self._to_come = {task.method.label for task in tasks}
         with single_threaded():
             for label in self.outdated:
                 self._score_again(Link(grid, survey.clients, wait), label)
@@ -105,7 +107,7 @@ class Server:
         """So that it has the same rows as the methods to come."""
         card, file = Card.load(self.paths, label), self.paths.shared_model(label)
         link.tally.given_up = self._nodes_unscored(link, [label])
-        scores = score_method(link, card, load_weights(file) if file.exists() else {}, self.paths)
+        scores = score_method(link, card, load_weights(file) if file.exists() else {}, self.paths, bool(self._to_come))
         self._tell(lambda observer: observer.on_rescored(label, scores))
 
     def _nodes_unscored(self, link: Link, labels: list[str]) -> set[int]:
@@ -173,7 +175,8 @@ class Server:
         if not card.task.is_last_fit:
             hand_over(link, card, shared)
             return None
-        scores, tally = score_method(link, card, shared, self.paths), link.tally
+        self._to_come.discard(card.task.method.label)
+        scores, tally = score_method(link, card, shared, self.paths, bool(self._to_come - self._failed)), link.tally
         unscored = self.unscored[card.task.method.label] = sorted(link.clients[node] for node in tally.given_up)
         absences = {"missed": tally.missed, "unscored": unscored}
         return MethodResult(

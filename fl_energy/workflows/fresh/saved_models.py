@@ -49,7 +49,7 @@ class SavedModels:
             errors, sites = record["methods"], dict.fromkeys(record["sites"], "")
             default = record.get("default") or min(errors, key=errors.get)
             models = cls(Shelf(paths), list(errors), default, sites, DataSettings(), None)
-            return replace(models, makeshift=on_remote_default(models.shelf, models.labels, models.best_method))
+            return replace(models, makeshift=on_remote_default(models.shelf, record, default))
         opened = as_run(run)
         run = opened.first_seed
         here = {name: site.client for name, site in run.stored.sites_with_models.items()}

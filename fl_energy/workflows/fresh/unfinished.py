@@ -1,6 +1,7 @@
 """Whether a run has got far enough for its default method to be the one that it was meant to have."""
 
 from pathlib import Path
+from typing import Any
 
 from fl_energy.errors import listing
 from fl_energy.runs.stored_models import Shelf
@@ -25,11 +26,12 @@ def on_makeshift_default(run: Run) -> str | None:
     return None
 
 
-def on_remote_default(shelf: Shelf, labels: list[str], default: str) -> str | None:
-    """A remote client is not told that the run has ended, but the baselines always come first."""
-    if any(shelf.card(label).task.method.scheme for label in labels):
+def on_remote_default(shelf: Shelf, record: dict[str, Any], default: str) -> str | None:
+    """`record` is site.json. An earlier release's does not say whether more will come, but baselines come first."""
+    only_baselines = not any(shelf.card(label).task.method.scheme for label in record["methods"])
+    if not record.get("more_to_come", only_baselines):
         return None
-    return _told(shelf.paths.root, "has no trained method yet", default, "Let the run finish")
+    return _told(shelf.paths.root, "lacks some of the run's methods", default, "Let the run finish")
 
 
 def _told(folder: Path, state: str, default: str, cure: str) -> str:
