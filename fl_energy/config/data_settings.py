@@ -136,6 +136,7 @@ class FeatureSettings(Section):
     holidays: Text | None = None
     # Whose weekday and holiday a reading has, where stamps mark the end.
     day_of: Literal["interval", "stamp"] = "interval"
+    level: bool = True
     public: Names = []
     neighbours: bool = False
     fewest_neighbours: Annotated[int, Field(ge=3)] = 5

@@ -25,6 +25,7 @@ _KEYS_OF_LATER_DAYS: dict[str, Any] = {
     "features.weather": False,
     "features.history": False,
     "features.site": False,
+    "features.level": False,
     "features.day_of": "stamp",
     "models.lightgbm.knots": None,
     "models.catboost.knots": None,

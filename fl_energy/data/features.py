@@ -9,6 +9,7 @@ from fl_energy.data.cleaning import fill_gaps, minutes_of_day
 from fl_energy.data.clear_sky_envelope import in_the_dark
 from fl_energy.data.inputs import InputColumns
 from fl_energy.data.layout import NEIGHBOURS, Layout
+from fl_energy.data.level import Levels
 from fl_energy.data.limits import Bound, holds_at
 from fl_energy.data.profile import Profile
 from fl_energy.data.public_weather import PublicWeather
@@ -16,7 +17,7 @@ from fl_energy.data.series import SiteSeries
 from fl_energy.data.solar import Sun
 from fl_energy.data.timetable import Timetable, build_timetable
 from fl_energy.data.weather_view import WeatherView
-from fl_energy.data.windows import Windows, complete_runs
+from fl_energy.data.windows import Windows, complete_runs, join_windows
 
 # Clear-sky irradiance in kW/m².
 _DAYLIGHT = 0.02
@@ -45,6 +46,7 @@ class SiteFeatures:
     counts: dict[str, int]
     # Whether leads are scored on the same target times.
     same_rows: bool
+    levels: Levels
 
     def timing(self, origins: np.ndarray) -> Timetable:
         return self.timetable[np.searchsorted(self.windows.origins, origins)]
@@ -55,6 +57,11 @@ class SiteFeatures:
         if layout.neighbours or not own.neighbours:
             return self.windows
         return replace(self.windows, series=np.delete(self.windows.series, own.input_groups()[NEIGHBOURS], axis=1))
+
+    def level_at(self, origins: np.ndarray) -> np.ndarray:
+        """For each origin: what its window's readings are divided by, and so its forecast is multiplied by."""
+        timing = self.timing(origins)
+        return self.levels.at(timing.first, timing.newest)
 
     def lacks_neighbours(self, origins: np.ndarray) -> np.ndarray:
         return np.isnan(self.series.neighbour_means()[0, self.timing(origins).newest])
@@ -80,6 +87,8 @@ class SiteFeatures:
             dark = dark | (profile.night.steps_of(self.series)[positions, None] & holds("night"))
         floor = np.where(holds("floor") & profile.never_negative, 0.0, -np.inf)
         ceiling = np.where(holds("ceiling"), profile.ceiling or np.inf, np.inf)
+        if profile.ceiling and profile.capacity and profile.capacity < profile.ceiling:
+            ceiling = np.where(self.level_at(origins)[:, None, None] < 1, profile.capacity, ceiling)
         return np.clip(np.where(dark, 0.0, forecasts), floor, ceiling)
 
 
@@ -123,8 +132,19 @@ def build_features(
         whole = complete_runs(~np.isnan(filled), preparation.window) & ~np.isnan(known)
         timetable = timetable[whole[timetable.newest]]
     weather = WeatherView.of(series, layout, public, clear_sky, profile.envelopes)
-    columns = InputColumns(weather, profile, preparation, sun, filled, capped)
-    observed = np.where(left_out, np.nan, profile.target.scale(capped)).astype(np.float32)
+    levels = Levels.on(series, profile.level)
+    in_force = levels.in_force(timetable.newest)
+
+    def windows_under(finding: int) -> Windows:
+        """What is found about the level holds for earlier readings too, so each finding has rows of its own."""
+        factors, inputs, gapless = levels.by_step(finding), capped, filled
+        if (factors != 1).any():
+            inputs = np.minimum(known / factors, np.inf if profile.cap is None else profile.cap)
+            gapless = fill_gaps(inputs, cleaning)
+        columns = InputColumns(weather, profile, preparation, sun, gapless, inputs)
+        observed = np.where(left_out, np.nan, profile.target.scale(inputs)).astype(np.float32)
+        return (columns.by_origin if layout.by_origin else columns.by_step)(timetable[in_force == finding], observed)
+
     counts = {
         "missing": int((np.isnan(measured) & within).sum()),
         "filled": int((np.isnan(known) & ~np.isnan(filled)).sum()),
@@ -136,7 +156,7 @@ def build_features(
         profile=profile,
         readings=readings,
         actual=np.where(left_out, np.nan, readings),
-        windows=(columns.by_origin if layout.by_origin else columns.by_step)(timetable, observed),
+        windows=join_windows([windows_under(finding) for finding in np.unique(in_force).tolist() or [0]]),
         timetable=timetable,
         weather=weather,
         clear_sky=clear_sky,
@@ -144,4 +164,5 @@ def build_features(
         daylight=daylight,
         counts=counts,
         same_rows=preparation.split.same_rows,
+        levels=levels,
     )

@@ -20,6 +20,7 @@ from fl_energy.errors import InputError
 
 _RECENT = pd.Timedelta(days=28)
 _LEAST_RECALLED_STEPS = 2000
+_OFF_LEVEL = np.log(1.15)
 
 
 @dataclass(frozen=True)
@@ -90,6 +91,8 @@ def prepare_site(
 
     train = windows_of("training", split.train, timing.last)
     validation = windows_of("validation", split.validation, timing.last)
+    train = _on_level(features, train, split.test.start)
+    validation = _on_level(features, validation, split.test.start)
     test, refits = windows_of("test", split.test, timing.first), []
     if layout.update:
         # The last fit has learnt the days of its own origins.
@@ -97,6 +100,7 @@ def prepare_site(
         if not tested.size:
             raise _too_short(series, "test", split.test, preparation)
         test, earlier = test.at(tested), origins[~np.isin(origins, tested)]
+        earlier = _on_level(features, test.at(earlier), series.length).origins
         final = Split(range(split.test.start), split.test, split.test)
         last = PreparedSite(features, final, _to_go_on_with(features, earlier, layout.update), test, test)
         return PreparedSite(
@@ -107,10 +111,20 @@ def prepare_site(
         rows = np.flatnonzero(timing.last < cut)[-len(validation) :]
         start = int(timing.newest[rows[0]]) + 1
         periods = Split(range(start), range(start, cut), split.test)
-        refits.append(
-            PreparedSite(features, periods, train.at(origins[timing.last < start]), train.at(origins[rows]), test)
-        )
+        parts = (_on_level(features, train.at(origins[chosen]), cut) for chosen in (timing.last < start, rows))
+        refits.append(PreparedSite(features, periods, next(parts), next(parts), test))
     return PreparedSite(features, split, train, validation, test, refits)
+
+
+def _on_level(features: SiteFeatures, windows: Windows, stop: int) -> Windows:
+    """Without the windows between a change of level and its discovery, as the readings before `stop` tell.
+
+    They would mislead training, early stopping and calibration alike. A period of nothing else keeps them.
+    """
+    last = features.timing(windows.origins).last
+    in_hindsight = features.levels.at(last, np.full(len(last), stop - 1))
+    sound = np.abs(np.log(features.level_at(windows.origins) / in_hindsight)) < _OFF_LEVEL
+    return windows.at(windows.origins[sound]) if sound.any() else windows
 
 
 def _to_go_on_with(features: SiteFeatures, origins: np.ndarray, update: Update) -> Windows:

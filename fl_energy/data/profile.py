@@ -9,6 +9,7 @@ from fl_energy.config.values import Section
 from fl_energy.data.cleaning import idle_minutes, minutes_of_day
 from fl_energy.data.clear_sky_envelope import fit_envelope, in_the_dark
 from fl_energy.data.layout import Layout
+from fl_energy.data.level import Level
 from fl_energy.data.limits import Bound, Night, Record, broken_at
 from fl_energy.data.public_weather import PublicWeather
 from fl_energy.data.series import SiteSeries
@@ -80,13 +81,34 @@ class Profile(Section):
     capacity: float | None = None
     # The covariates that the model has learnt to do without.
     patchy: list[str] = []
+    # None where changes of level are not followed.
+    level: Level | None = None
 
     @property
     def seen(self) -> Record:
         return self.record or Record(low=self.target.low, high=self.target.high)
 
     def checked_against(self, series: SiteSeries, kind: str | None) -> "Profile":
-        """With the bounds that these readings break."""
+        """With what these readings show: a new capacity, their level, and the bounds that they break."""
+        level = self.level and self.level.with_days_of(series)
+        return self.but(level=level)._with_capacity(series.site.capacity, kind)._with_breaches(series, kind)
+
+    def _with_capacity(self, capacity: float | None, kind: str | None) -> "Profile":
+        if not (self.level and self.last_stamp and self.capacity and capacity) or capacity == self.capacity:
+            return self
+        grown = bool(self.ceiling and capacity > self.ceiling)
+        return self.but(
+            capacity=capacity,
+            normaliser=capacity,
+            # After a fall, readings from before it must not break the ceiling.
+            ceiling=capacity if grown else self.ceiling,
+            broken={bound: stamp for bound, stamp in self.broken.items() if not (grown and bound == "ceiling")},
+            level=self.level.told_of(capacity / self.capacity, self.last_stamp)
+            if kind in ("pv", "wind")
+            else self.level,
+        )
+
+    def _with_breaches(self, series: SiteSeries, kind: str | None) -> "Profile":
         readings, noise = series.measured, self.seen.noise
         beyond: dict[Bound, np.ndarray] = {}
         # An inverter's own use at night is no reason to forecast less than nothing.
@@ -101,8 +123,11 @@ class Profile(Section):
 
     def renewed(self, series: SiteSeries, kind: str | None) -> "Profile":
         """For a model that goes on to learn all these readings. The scalers are part of it, and stay."""
-        return self.checked_against(series, kind).but(
-            record=self.seen.widened_to(series.measured), last_stamp=series.last_stamp.to_pydatetime()
+        checked = self.checked_against(series, kind)
+        return checked.but(
+            record=self.seen.widened_to(series.measured),
+            last_stamp=series.last_stamp.to_pydatetime(),
+            level=checked.level and checked.level.renewed(series.last_stamp),
         )
 
 
@@ -181,6 +206,9 @@ def fit_profile(
         last_stamp=series.last_stamp.to_pydatetime(),
         capacity=site.capacity,
         patchy=patchy,
+        level=Level.of(series, train.stop, preparation.data.kind, preparation.window > 0)
+        if preparation.features.level
+        else None,
     ).checked_against(series, preparation.data.kind)
 
 

@@ -7,6 +7,7 @@ from fl_energy.data.cleaning import minutes_of_day
 from fl_energy.data.clock import microseconds
 from fl_energy.data.features import SiteFeatures
 from fl_energy.data.leakage import leak_warning
+from fl_energy.data.level_notes import level_warnings
 from fl_energy.errors import listing
 
 _NOTABLE_MISSING_SHARE = 0.05
@@ -24,11 +25,13 @@ _BREACHES = {
 }
 
 
-def site_warnings(features: SiteFeatures, training_steps: int, inherited: bool = False) -> list[str]:
+def site_warnings(
+    features: SiteFeatures, training_steps: int, inherited: bool = False, discreet: bool = False
+) -> list[str]:
     """With a profile that is `inherited`, the training period has decided nothing."""
     series = features.series
     found = [*_on_faults(series.counts), *([] if inherited else _on_training(features, training_steps))]
-    found += patchy_covariates(features)
+    found += level_warnings(features, discreet) + patchy_covariates(features)
     leak = leak_warning(series, features.weather.layout.known_ahead, training_steps)
     return [f"Site {series.site.name!r} {text}" for text in found] + ([leak] if leak else [])
 
@@ -48,7 +51,7 @@ def _on_faults(counts: dict[str, int]) -> list[str]:
 def _on_training(features: SiteFeatures, training_steps: int) -> list[str]:
     series, profile, found = features.series, features.profile, []
     training = np.abs(series.measured[:training_steps])
-    if profile.outgrown:
+    if profile.outgrown and not features.levels.findings[-1].steps:
         found.append(
             "reads almost nothing in training beside what it reads later, so no model knows it as it is now. "
             "Lengthen --train, begin later with data.start, or give --exclude."

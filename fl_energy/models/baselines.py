@@ -36,7 +36,8 @@ def clear_sky_persistence(features: SiteFeatures, origins: np.ndarray) -> np.nda
     daily_ratio = day_output / np.maximum(day_sky, LOW_SUN)
     current_ratio = output[latest] / np.maximum(clear_sky[latest], LOW_SUN)
     ratio = np.where(clear_sky[latest] >= LOW_SUN, current_ratio, daily_ratio)
-    return np.minimum(ratio * features.clear_sky[features.lead_positions(origins)], features.profile.target.high)
+    highest = features.profile.target.high * np.maximum(features.level_at(origins), 1)[:, None]
+    return np.minimum(ratio * features.clear_sky[features.lead_positions(origins)], highest)
 
 
 BASELINES: dict[str, Callable[[SiteFeatures, np.ndarray], np.ndarray]] = {

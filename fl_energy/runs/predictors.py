@@ -78,7 +78,8 @@ class Calibrated(SitePredictor):
             actual, by_day = features.actual_at(origins), features.daylight[features.lead_positions(origins)]
             # A lead has one row a day here: too few to correct a model, which has learnt how its leads differ.
             by_lead = self.model is None or not self._task.preparation.issue
-            shifts = fit_shifts(actual, raw[..., 1:], by_day, self._levels, by_lead)
+            level = self._level(origins)
+            shifts = fit_shifts(actual / level[..., 0], raw[..., 1:] / level, by_day, self._levels, by_lead)
             shifts = self._drawn_to_earlier("shifts", shifts, origins)
             write_json(
                 self._calibration, {"shifts": (shifts[:, :1] if (shifts == shifts[:, :1]).all() else shifts).tolist()}
@@ -88,11 +89,15 @@ class Calibrated(SitePredictor):
     def predict(self, origins: np.ndarray) -> np.ndarray:
         return self._finished(self._raw(origins), origins)
 
+    def _level(self, origins: np.ndarray) -> np.ndarray:
+        """A model, and the shifts of its quantiles, know the site at the level that it had in training."""
+        return self._features.level_at(origins)[:, None, None]
+
     def _raw(self, origins: np.ndarray) -> np.ndarray:
         features = self._features
         if self.model is not None:
             windows = features.windows_for(self._task.layout).at(origins)
-            return features.profile.target.unscale(self.model.predict(windows).astype(float))
+            return features.profile.target.unscale(self.model.predict(windows).astype(float)) * self._level(origins)
         # A baseline's quantiles are its point forecast, which calibration then spreads.
         point = baseline_forecast(self._task.method.model, features, origins, self._task.preparation.data.kind)
         return np.repeat(point[..., None], 1 + len(self._levels), axis=2)
@@ -101,7 +106,8 @@ class Calibrated(SitePredictor):
         forecasts = raw.copy()
         if self._levels:
             by_day = self._features.daylight[self._features.lead_positions(origins)]
-            forecasts[..., 1:] = apply_shifts(raw[..., 1:], by_day, np.array(read_json(self._calibration)["shifts"]))
+            shifts, level = np.array(read_json(self._calibration)["shifts"]), self._level(origins)
+            forecasts[..., 1:] = apply_shifts(raw[..., 1:] / level, by_day, shifts) * level
         bounded = self._features.within_bounds(forecasts, origins)
         if self.model is None:
             bounded[..., 0] = raw[..., 0]

@@ -11,6 +11,7 @@ from torch.utils.data import DataLoader, Dataset
 
 from fl_energy.data.prepared import PreparedSite
 from fl_energy.data.windows import Windows
+from fl_energy.errors import InputError
 from fl_energy.models.lightning_steps import Batch
 from fl_energy.models.network import batch_of
 
@@ -41,8 +42,20 @@ class SiteDataModule(LightningDataModule):
         return self._site.features.timing(self._site.test.origins).issued
 
     def unscale(self, values: Tensor) -> Tensor:
-        """Forecasts or targets in the data's unit."""
-        return cast(Tensor, self._site.features.profile.target.unscale(cast(np.ndarray, values)))
+        """Forecasts or targets in the data's unit. Where the level changes, give a whole period's, in order."""
+        site = self._site
+        unscaled = cast(Tensor, site.features.profile.target.unscale(cast(np.ndarray, values)))
+        periods = [site.features.level_at(one.origins) for one in (site.test, site.validation, site.train)]
+        if all((levels == 1).all() for levels in periods):
+            return unscaled
+        levels = next((one for one in periods if (len(one),) == values.shape[:1]), None)
+        if levels is None:
+            raise InputError(
+                "This site changes its level, so each window has a scale of its own. Give the values of a whole "
+                f"period in order of time, such as the {len(site.test)} windows of the test."
+            )
+        levels = levels.reshape(-1, *[1] * (values.ndim - 1))
+        return unscaled * (values.new_tensor(levels) if isinstance(values, Tensor) else levels)
 
     def train_dataloader(self) -> DataLoader[Batch]:
         return DataLoader(WindowDataset(self._site.train), batch_size=self.batch_size, shuffle=True)

@@ -71,7 +71,8 @@ def prepare_sites(participant: Participant, request: Content) -> Content:
         _save_usual_days(participant.paths.usual_days(name), site.of_fit(len(layout.refits)), preparation, layout)
         whose = {"client": participant.settings.name, "remote": participant.settings.remote}
         inherited = participant.cache.inherited_profile(name) is not None
-        summary = site.summary() | whose | {"warnings": site_warnings(site.features, site.split.train.stop, inherited)}
+        warnings = site_warnings(site.features, site.split.train.stop, inherited, bool(preparation.discreet))
+        summary = site.summary() | whose | {"warnings": warnings}
         if participant.gate and not participant.gate.permissions.policy.diagnostics:
             summary |= {"warnings": [], "read_as": [], "counts": {}}
         return summary

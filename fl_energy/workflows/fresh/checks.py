@@ -8,6 +8,7 @@ import pandas as pd
 from fl_energy.data.clock import microseconds, steps_within
 from fl_energy.data.features import SiteFeatures
 from fl_energy.data.layout import public_name
+from fl_energy.data.level_notes import on_capacity
 from fl_energy.data.outlook import Outlook
 from fl_energy.data.series import SiteSeries
 from fl_energy.data.timetable import Timetable
@@ -86,11 +87,19 @@ class Checks:
         return found
 
     def of_range(self) -> list[Trouble]:
-        seen, readings = self.features.profile.seen, self.features.readings[self._last_day()]
-        if not (self.window and (outside := readings[seen.is_left_by(readings, _FAR_OUTSIDE)]).size):
-            return []
+        features = self.features
+        unmet = on_capacity(features, self.newest) if features.levels.level else []
+        found = [Trouble("new-capacity", f"It {text}") for text in unmet]
+        seen, readings = features.profile.seen, features.readings[self._last_day()]
+        levelled = readings / features.levels.at(self.timing.first, self.timing.newest)
+        outside = readings[seen.is_left_by(readings, _FAR_OUTSIDE) & seen.is_left_by(levelled, _FAR_OUTSIDE)]
+        if not (self.window and outside.size):
+            return found
         known = f"the model knows only {seen.low:g} to {seen.high:g}"
-        return [Trouble("out-of-range", f"It reads {outside[np.abs(outside).argmax()]:g}, and {known}. Run `update`.")]
+        return [
+            *found,
+            Trouble("out-of-range", f"It reads {outside[np.abs(outside).argmax()]:g}, and {known}. Run `update`."),
+        ]
 
     def lacking_weather(self) -> dict[str, np.ndarray]:
         """By the site's own column: the steps for which the model needs a value and has none."""

@@ -9,6 +9,7 @@ import pandas as pd
 from fl_energy.data.features import SiteFeatures, build_features, sun_over
 from fl_energy.data.fresh_series import every_origin
 from fl_energy.data.history import HISTORY_SPAN
+from fl_energy.data.level_notes import level_notes
 from fl_energy.data.profile import Profile
 from fl_energy.data.public_weather import PublicWeather
 from fl_energy.data.screening import flat_line, impossible, without
@@ -72,6 +73,8 @@ class SiteForecast:
                 "The neighbours' readings do not reach back beyond the window, so the forecast differs from one with "
                 "all that the model can use."
             )
+        if self.feed.series and self.models.shelf.card(self.label).task.method.scheme:
+            self.notes += [f"Site {series.site.name!r} {text}" for text in level_notes(features, series.length - 1)]
         return pd.concat(tables) if len(tables) > 1 else tables[0]
 
     @cached_property
