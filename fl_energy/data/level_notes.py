@@ -55,9 +55,10 @@ def on_capacity(features: SiteFeatures, newest: int, discreet: bool = False) -> 
         changed = capacity and profile.capacity and abs(np.log(capacity / profile.capacity)) > _NOTABLE_CAPACITY
         return ["has a new capacity, and this run follows no change of level. Start a new one."] * bool(changed)
     steps, today = levels.findings[levels.in_force(np.array([newest]))[0]].steps, levels.days[newest]
+    when = "once they do" if levels.level.until is None else "once an `update` has seen it"
     return [
         f"has {'a new' if discreet else f'{np.exp(notice.factor):.3g} times its former'} capacity, which its readings "
-        "do not show yet. Forecasts follow once they do, and may be off by as much until then."
+        f"do not show yet. Forecasts follow {when}, and may be off by as much until then."
         for notice in levels.level.notices
         if notice.day - 1 <= today <= notice.until
         and abs(notice.factor) > _NOTABLE_CAPACITY
