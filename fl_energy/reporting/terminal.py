@@ -102,7 +102,7 @@ def print_results(run: StoredRun, seeds: list[StoredRun]) -> None:
     several, interval = bool(run.config.seeds), len(run.config.quantiles) > 1
     caption = "Test period, mean over sites" + several * f"; ± is the deviation over {len(seeds)} seeds"
     caption += f".\nSkill is against the best baseline, {run.best_baseline}." * (not (several and interval))
-    table = Table(box=box.SIMPLE_HEAD, pad_edge=False, caption=caption)
+    table = Table(box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True, caption=caption)
     table.add_column("Method", overflow="fold")
     columns: dict[str, Callable[[Any], str]] = {
         "nRMSE": lambda row: formats.score(row, "nrmse"),
