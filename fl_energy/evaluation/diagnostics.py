@@ -73,7 +73,7 @@ def permutation_importance(
 
 def _sky_of_each_step(features: SiteFeatures) -> np.ndarray:
     """By the day's output as a share of the good days around it. It is hindsight, and enters no forecast."""
-    days = features.series.local_times().tz_localize(None).normalize()
+    days = features.series.local_days()
     daily = pd.Series(features.readings).groupby(days).sum(min_count=1)
     share = daily / daily.rolling(_DAYS_AROUND, center=True, min_periods=1).quantile(0.9)
     classes = np.digitize(share.reindex(days).fillna(0), list(SKIES.values())[1:])

@@ -31,8 +31,7 @@ class SiteScore:
         (_, scored), *baselines = tables.items()
         series, profile = features.series, features.profile
         positions = series.times.get_indexer(scored["time"])
-        starts = series.local_times()[positions] - series.step * int(series.findings.convention == "end")
-        days = starts.tz_localize(None).normalize()
+        days = series.local_days()[positions]
         weeks = days - pd.to_timedelta(days.day_of_week, unit="D")
         errors = {
             label: _errors(table, levels, features.daylight[positions], profile.normaliser).assign(week=weeks)

@@ -12,6 +12,7 @@ from fl_energy.data.catalog import Site
 from fl_energy.data.features import SiteFeatures, build_features, sun_over
 from fl_energy.data.frames import DataSource
 from fl_energy.data.fresh_series import every_origin, read_as_before
+from fl_energy.data.level_notes import level_warnings
 from fl_energy.data.prepared import fit_in_force
 from fl_energy.data.profile import Profile
 from fl_energy.data.public_weather import public_among
@@ -130,7 +131,8 @@ class _Scoring:
                         f"Site {name!r} forecasts {alone:,} origin(s) alone, without the neighbours' mean."
                     )
                 start = int(features.timing(origins).first[0])
-                self.notes += [f"Site {name!r} {text}" for text in patchy_covariates(features, start)]
+                told = level_warnings(features, discreet=False) if self.label not in self._baselines else []
+                self.notes += [f"Site {name!r} {text}" for text in told + patchy_covariates(features, start)]
                 scores[name] = self._beside_baselines(one, rows.drop(columns=["method", "lead", "actual"]))
         return {name: one for name, one in scores.items() if one}
 
