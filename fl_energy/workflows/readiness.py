@@ -38,7 +38,8 @@ def completed(settings: Experiment) -> Experiment:
 
 def with_plugins(settings: Experiment, whole: bool = True) -> Experiment:
     """For a new experiment: loads its plug-ins, checks its data flags and methods, and spells out all defaults."""
-    check_flags_against_catalog(settings.data)
+    if whole:
+        check_flags_against_catalog(settings.data)
     load_plugin_files(settings.plugins)
     check_methods(settings, whole)
     if whole and settings.federation.secure and not any(map(sent_by, settings.trained_methods())):

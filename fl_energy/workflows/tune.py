@@ -64,8 +64,10 @@ def tune(study: StudySource, overrides: Mapping[str, Any] | None = None, *, quie
     given = as_it_began(path, with_plugins(given, whole=False))
     space = Space.of(settings.space, given)
     check_privacy_is_used([given, *space.tried])
-    for one in space.tried if "data.weather" in settings.space else []:
-        check_flags_against_catalog(one.data)
+    # A stored study goes on with the settings that it began with.
+    if not (path / RECORD).exists():
+        for one in space.tried if "data.weather" in settings.space else [given]:
+            check_flags_against_catalog(one.data)
     if not address and not settings.resources.gpus and wants_gpu(given.trained_methods()[0]):
         require_gpu()
     if settings.searcher == "grid":

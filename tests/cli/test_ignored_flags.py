@@ -148,3 +148,14 @@ def test_only_a_run_that_has_begun_is_told_to_resume(command, monkeypatch, failu
     assert returned == status and said.endswith("To go on: fl-energy run --resume 'my run'\n")
     failing_at("nothing fails")
     assert command(said.rpartition("fl-energy ")[2])[0] == 0
+
+
+@pytest.mark.slow
+@pytest.mark.by_hand
+def test_a_study_that_was_stored_with_unused_weather_goes_on(fleet, tmp_path, monkeypatch):
+    base = quick_experiment(fleet, data__weather=fleet / "site0.csv", federation__rounds=1).model_dump(mode="json")
+    study = {"experiment": base, "space": {"window": [2, 3]}, "trials": 1, "out": tmp_path}
+    with monkeypatch.context() as patch:
+        patch.setattr("fl_energy.workflows.tune.check_flags_against_catalog", lambda _: None)
+        fl_energy.tune(study, quiet=True)
+    assert len(fl_energy.tune(study | {"trials": 2}, quiet=True).trials) == 2
