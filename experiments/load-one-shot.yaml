@@ -12,7 +12,7 @@ name: load-one-shot
 
 data: {target: energy_kWh, kind: load, timezone: America/Vancouver, start: 2015-08-21, end: 2018-01-29}
 cleaning: {fill: neighbour-mean, max_gap: 1, cap_sd: 2, score_capped: true}
-features: {covariates: [], calendar: [hour, weekday]}
+features: {covariates: [], calendar: [hour, weekday], level: false}
 split: {train: 0.6, validation: 0.2}
 window: 24
 

@@ -12,6 +12,7 @@ data: {target: pv_kwh, kind: pv}
 cleaning: {fill: neighbour-mean, max_gap: 1}
 # The study splits 80/20. An eighth of its 80% validates here.
 split: {train: 0.7}
+features: {level: false}
 window: 48
 
 models:

@@ -40,6 +40,9 @@ cleaning:
 split:
   train: 0.7
 
+features:
+  level: false
+
 quantiles: [0.25, 0.5, 0.75]
 
 federation:

@@ -19,6 +19,7 @@ split:
 features:
   covariates: [ghi, temp_air]
   calendar: []
+  level: false
 
 window: 56
 horizon: 4

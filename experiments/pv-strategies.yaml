@@ -20,6 +20,7 @@ features:
   covariates: [shortwave_radiation, temperature_2m, relative_humidity_2m]
   calendar: [hour, month]
   solar: false
+  level: false
 
 window: 5
 horizon: 1

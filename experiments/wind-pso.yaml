@@ -19,6 +19,7 @@ split:
 features:
   covariates: [wind speed, wind direction]
   calendar: []
+  level: false
 
 window: 15
 horizon: 6
