@@ -18,6 +18,8 @@ _SUNS_WEIGHT = 0.6
 _WEEKS_FOR_A_PATTERN = 2
 # With fewer in a day, equal readings are no sign of a stuck meter.
 _STEPS_TO_MOVE = 4
+# Best hours above this multiple of what a plant keeps up for three are a spike.
+_SPIKE = 1.4
 
 
 def first_day_of(series: SiteSeries, training_steps: int, kind: str | None) -> pd.Timestamp:
@@ -39,18 +41,13 @@ def daily_sizes(series: SiteSeries, first: pd.Timestamp, kind: str | None) -> np
     if not days.size:
         return np.empty((0, 2))
 
-    def by_day(values: np.ndarray) -> np.ndarray:
-        """A row for each, in rising order, with NaN last."""
-        table = np.full((days[-1] + 1 - days[0], math.ceil(steps)), np.nan)
-        table[days - days[0], np.arange(len(days)) - np.searchsorted(days, days)] = values
-        return np.sort(table, axis=1)
-
-    table, numbers = by_day(readings), np.arange(days[0], days[-1] + 1)
+    table = np.full((days[-1] + 1 - days[0], math.ceil(steps)), np.nan)
+    table[days - days[0], np.arange(len(days)) - np.searchsorted(days, days)] = readings
+    in_order, table, numbers = table, np.sort(table, axis=1), np.arange(days[0], days[-1] + 1)
     counts = (~np.isnan(table)).sum(axis=1)
     if kind in ("pv", "wind"):
-        means = pd.Series(readings).rolling(max(_BEST_HOURS // series.step, 1), min_periods=1).mean().to_numpy()
         sun = _suns_height(first + pd.to_timedelta(numbers, "D"), series.site.latitude if kind == "pv" else None)
-        sizes = bases = np.fmax.reduce(by_day(means), axis=1) / sun
+        sizes = bases = _best_hours(in_order, max(_BEST_HOURS // series.step, 1)) / sun
         enough = _ENOUGH_OF_A_PLANT
     else:
         sizes, enough = np.nansum(table, axis=1) / np.maximum(counts, 1), _ENOUGH_OF_A_LOAD
@@ -60,6 +57,20 @@ def daily_sizes(series: SiteSeries, first: pd.Timestamp, kind: str | None) -> np
     # Rounded, so that it does not matter where a file begins.
     found[numbers[telling]] = np.log(np.column_stack([sizes, bases])[telling]).round(4)
     return found
+
+
+def _best_hours(days: np.ndarray, steps: int) -> np.ndarray:
+    """By day: the highest mean of so many steps. A value at which the meter is stuck overnight does not count."""
+    if steps == 1:
+        return np.fmax.reduce(days, axis=1)
+    for end, beside in ((0, 1), (-1, -2)):
+        days = np.where((days > 0) & (days == days[:, [end]]) & (days == days[:, [beside]]), np.nan, days)
+    apart, longer = pd.Series(np.pad(days, ((0, 0), (2 * steps, 0)), constant_values=np.nan).ravel()), steps * 3 // 2
+    best, kept_up = (
+        np.fmax.reduce(one.to_numpy().reshape(len(days), -1)[:, 2 * steps :], axis=1)
+        for one in (apart.rolling(steps, 1).mean(), apart.rolling(longer, longer * 2 // 3 + 1).min())
+    )
+    return np.where(best > _SPIKE * kept_up, kept_up, best)
 
 
 def weekday_effects(sizes: np.ndarray, trained: int) -> np.ndarray:

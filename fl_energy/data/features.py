@@ -63,6 +63,14 @@ class SiteFeatures:
         timing = self.timing(origins)
         return self.levels.at(timing.first, timing.newest)
 
+    def factors_known_at(self, newest: int) -> np.ndarray:
+        """The level of every step, as the readings up to that position tell."""
+        return self.levels.by_step(int(self.levels.in_force(np.array([newest]))[0]))
+
+    def levelled_before(self, stop: int) -> np.ndarray:
+        """The readings as they would be at the level that the models know."""
+        return (self.readings / self.factors_known_at(stop - 1))[:stop]
+
     def lacks_neighbours(self, origins: np.ndarray) -> np.ndarray:
         return np.isnan(self.series.neighbour_means()[0, self.timing(origins).newest])
 

@@ -160,12 +160,17 @@ class _Search:
             days, edges = 1, self._edge(1, _WEEK) + notice.factor / 3
             shown = self._levelled > edges
         else:
-            days, usual = _WEEK, self._levelled.rolling(_DAYS_BEFORE, FEWEST_DAYS).quantile(self.rules.level)
+            days = self.rules.days_to_show
+            usual = self._levelled.rolling(_DAYS_BEFORE, FEWEST_DAYS).quantile(self.rules.level)
             edges = usual.shift(days) + notice.factor * 2 / 3
             shown = self._levelled.rolling(days).max() < edges
-        for row in self._open_rows(shown & (self.days >= notice.day) & (self.days <= notice.until), days)[:1]:
+        for row in self._open_rows(shown & (self.days >= notice.day) & (self.days <= notice.until), days):
             start = self._onset(row, days, int(np.sign(notice.factor)), edges[row])
-            yield self._with_step(row, start, self._factors[-1] + notice.factor)
+            moved = self._moved(start, row)
+            # Dull or calm days look like any fall, and the owner may only have corrected a figure.
+            if notice.factor > 0 or (abs(moved - notice.factor) < _ALIKE / 2 and self._is_scaled(start, row, moved)):
+                yield self._with_step(row, start, self._factors[-1] + notice.factor)
+                return
 
     def _reviewed(self) -> Iterator[Finding]:
         start, (*earlier, factor) = self._first_row, self._factors

@@ -24,6 +24,11 @@ def level_warnings(features: SiteFeatures, discreet: bool) -> list[str]:
             else "Its forecasts follow, from a few days after a change."
         )
         found.append(f"changes its level: {changes}. {outcome}")
+    lasting = {step.day for step in levels.findings[-1].steps}
+    undone = [one for one in levels.findings if one.steps and one.steps[-1].day not in lasting]
+    if undone and levels.level and levels.level.until is None:
+        changes = _changes(features, undone[-1], undone[-1].steps[-1].day, discreet)
+        found.append(f"changes its level for a while: {changes}. Its forecasts follow, until the readings return.")
     return found + on_capacity(features, features.series.length - 1, discreet)
 
 
@@ -46,6 +51,17 @@ def level_notes(features: SiteFeatures, newest: int) -> list[str]:
     if level.until is None and today - learnt > _DAYS_UNSEEN and sum(one is not None for one in recent) < FEWEST_DAYS:
         found.append("has too few recent readings to show a change of its level. Give those since the run, or 63 days.")
     return found
+
+
+def on_unfollowed_change(features: SiteFeatures, newest: int) -> list[str]:
+    """With a window of 0: what the run has seen after training, and forecasts do not follow."""
+    levels = features.levels
+    seen = levels.findings[int(np.searchsorted([one.day for one in levels.findings], levels.days[newest])) - 1]
+    if not levels.level or levels.level.until is None or seen.day < levels.level.until:
+        return []
+    followed = levels.findings[levels.in_force(np.array([newest]))[0]]
+    text = f"has changed its level ({_changes(features, seen, -1, False) or 'back'}), unlike its model. Run `update`."
+    return [text] * (seen.steps != followed.steps)
 
 
 def on_capacity(features: SiteFeatures, newest: int, discreet: bool = False) -> list[str]:

@@ -51,7 +51,11 @@ def _on_faults(counts: dict[str, int]) -> list[str]:
 def _on_training(features: SiteFeatures, training_steps: int) -> list[str]:
     series, profile, found = features.series, features.profile, []
     training = np.abs(series.measured[:training_steps])
-    if profile.outgrown and not features.levels.findings[-1].steps:
+    if profile.outgrown and features.levels.findings[-1].steps:
+        found += ["outgrows its training, so its errors are divided by its later readings."] * (
+            not series.site.capacity
+        )
+    elif profile.outgrown:
         found.append(
             "reads almost nothing in training beside what it reads later, so no model knows it as it is now. "
             "Lengthen --train, begin later with data.start, or give --exclude."
@@ -68,12 +72,18 @@ def _on_training(features: SiteFeatures, training_steps: int) -> list[str]:
             if by_time.min() > by_time.max() / 2
             else "produces while the sun is down. Check its time zone and coordinates."
         )
-    for bound, stamp in profile.broken.items():
-        if pd.Timestamp(stamp) >= series.times[training_steps] and not profile.outgrown:
-            day = series.local_days()[series.times.searchsorted(stamp)].date()
+    return found + ([] if profile.outgrown else on_broken_bounds(features, series.times[training_steps]))
+
+
+def on_broken_bounds(features: SiteFeatures, since: pd.Timestamp) -> list[str]:
+    series, found = features.series, []
+    for bound, stamp in features.profile.broken.items():
+        if since <= (time := pd.Timestamp(stamp)) <= series.last_stamp:
+            start = time - series.step / 2 * int(series.findings.convention == "end")
+            day = (start.tz_convert(series.zone) if series.zone and start.tz else start).date()
             found.append(
                 f"{_BREACHES[bound].format(day=day)}. From then on forecasts may do so too, but the models have not "
-                "learnt it. Lengthen --train, or follow the run with `update`."
+                "learnt it. Check the meter and its clock; if they are right, train on those days or run `update`."
             )
     return found
 

@@ -53,7 +53,7 @@ def means_and_quantiles(
 
 def climatology(table: np.ndarray, features: SiteFeatures, origins: np.ndarray, kind: str | None) -> np.ndarray:
     positions, (months, slots, _) = features.lead_positions(origins), day_places(features.series, kind)
-    return table[months[positions], slots[positions]].astype(float)
+    return table[months[positions], slots[positions]].astype(float) * features.level_at(origins)[:, None, None]
 
 
 def day_places(series: SiteSeries, kind: str | None) -> tuple[np.ndarray, np.ndarray, int]:

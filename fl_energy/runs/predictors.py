@@ -139,7 +139,7 @@ class Climatology(SitePredictor):
         stop = site.split.validation.stop if self._is_final_of_update else site.split.train.stop
         earlier = load_weights(before)["table"] if before.exists() else None
         kind = self._task.preparation.data.kind
-        table = fit_climatology(features.series, features.readings[:stop], self._levels, kind, earlier)
+        table = fit_climatology(features.series, features.levelled_before(stop), self._levels, kind, earlier)
         save_weights(self._paths.personal_model(self._task.method.label, self._site), {"table": table})
         return self.predict(site.validation.origins)
 

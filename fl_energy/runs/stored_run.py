@@ -149,7 +149,9 @@ class StoredRun:
             for member in members:
                 facts.loc[label, _COSTS] = [facts.loc[label, cost] + facts.loc[member, cost] for cost in _COSTS]
                 if (shared := entries[member].shared_rounds) and shared.method in members:
-                    twice = self.history.query("method == @member").head(shared.rounds).assign(rounds=1)
+                    # A round that was taken over has the very seconds that it had when it was played.
+                    own, played = (self.history[self.history["method"] == one] for one in (member, shared.method))
+                    twice = own[own["seconds"].isin(played["seconds"])].assign(rounds=1)
                     facts.loc[label, _COSTS] = [facts.loc[label, cost] - twice[cost].sum() for cost in _COSTS]
         return facts
 

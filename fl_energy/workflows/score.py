@@ -9,6 +9,7 @@ import pandas as pd
 
 from fl_energy.config.plugins import PluginFiles, load_plugin_files
 from fl_energy.data.catalog import Site
+from fl_energy.data.clock import microseconds
 from fl_energy.data.features import SiteFeatures, build_features, sun_over
 from fl_energy.data.frames import DataSource
 from fl_energy.data.fresh_series import every_origin, read_as_before
@@ -18,7 +19,7 @@ from fl_energy.data.profile import Profile
 from fl_energy.data.public_weather import public_among
 from fl_energy.data.screening import impossible, without
 from fl_energy.data.series import SiteSeries
-from fl_energy.data.site_warnings import patchy_covariates
+from fl_energy.data.site_warnings import on_broken_bounds, patchy_covariates
 from fl_energy.errors import InputError, listing
 from fl_energy.evaluation.predictions import prediction_table
 from fl_energy.evaluation.scorecard import Score, SiteScore
@@ -123,7 +124,7 @@ class _Scoring:
             features = build_features(
                 with_mean(one, means), self._profiles[name], layout, preparation, sun_over(one, preparation), public
             )
-            origins = features.windows.origins[self._to_replay(features, any_newer)]
+            origins = self._with_weather(features, features.windows.origins[self._to_replay(features, any_newer)])
             if origins.size:
                 rows = self._table(self.label, features, origins)
                 if layout.neighbours and (alone := int(features.lacks_neighbours(origins).sum())):
@@ -132,6 +133,7 @@ class _Scoring:
                     )
                 start = int(features.timing(origins).first[0])
                 told = level_warnings(features, discreet=False) if self.label not in self._baselines else []
+                told += on_broken_bounds(features, self._last_stamp(one) + one.step)
                 self.notes += [f"Site {name!r} {text}" for text in told + patchy_covariates(features, start)]
                 scores[name] = self._beside_baselines(one, rows.drop(columns=["method", "lead", "actual"]))
         return {name: one for name, one in scores.items() if one}
@@ -169,6 +171,20 @@ class _Scoring:
         ) not in self.notes:
             self.notes.append(note)
         return asked & (tested | newer)
+
+    def _with_weather(self, features: SiteFeatures, origins: np.ndarray) -> np.ndarray:
+        """Since the run, an origin without weather for half its leads had no forecast of the model's."""
+        series, timing = features.series, features.timing(origins)
+        weather = features.weather.at(features.lead_positions(origins), microseconds(timing.issued)[:, None])
+        lacking = np.zeros(len(origins), bool)
+        for name in self._layout.known_ahead:
+            lacking |= np.isnan(weather[name]).mean(axis=1) > 0.5
+        lacking &= np.asarray(series.times[timing.first] > self._last_stamp(series))
+        if (count := int((lacking & (timing.first < series.length)).sum())) > 0:
+            self.notes.append(
+                f"Site {series.site.name!r} has no weather for {count:,} origin(s), so they are not scored."
+            )
+        return origins[~lacking]
 
     def _beside_baselines(self, series: SiteSeries, rows: pd.DataFrame) -> SiteScore | None:
         name = series.site.name

@@ -192,3 +192,42 @@ def test_a_new_capacity_that_the_readings_do_not_show_is_not_ok_and_moves_no_for
     run = fl_energy.update(plant, newer, out=tmp_path / "update", quiet=True)
     assert any("1.3 times its former capacity" in text for text in run.stored.warnings)
     assert set(fl_energy.forecast(run, corrected, TREES, now=day(110, 10))["status"]) == {"ok"}
+
+
+@pytest.mark.parametrize("fault", ["stuck", "spikes"])
+def test_a_plants_faulty_meter_is_no_change(tmp_path, fault):
+    hours = np.arange(len(TIMES))
+    faulty = (
+        (hours >= 24 * 70 + 11) & (hours < 24 * 73 + 14) if fault == "stuck" else (DAYS // 4 == 18) & (HOURS // 2 == 6)
+    )
+    assert (factors_by_day(site(tmp_path / "a", np.where(faulty, 17, PLANT)), **PERIODS) == 1).all()
+
+
+def test_dull_weeks_after_a_lower_capacity_are_no_fall(plant, tmp_path):
+    dull = PLANT * np.where((DAYS >= 70) & (DAYS < 84), 0.2 + DAYS % 7 / 15, 1)
+    same, corrected = (site(tmp_path / str(capacity), dull, capacity=capacity) for capacity in (10, 8))
+    expected, forecast = (fl_energy.forecast(plant, data, TREES, now=day(83, 10)) for data in (same, corrected))
+    assert forecast["forecast"].equals(expected["forecast"])
+
+
+def test_the_climatology_and_the_usual_day_follow_too(tmp_path):
+    settings = OF_LOAD | TOMORROW | {"methods": ["climatology"]}
+    runs = [quick_run(site(tmp_path / f"x{k}", LOAD, k, 70), tmp_path / f"run{k}", **settings) for k in (1, 0.5)]
+    plain, halved = (run.predictions("climatology").loc[lambda rows: rows["origin"] >= day(82)] for run in runs)
+    np.testing.assert_allclose(halved["forecast"], plain["forecast"] / 2, rtol=0.03)
+    plain, halved = (fl_energy.forecast(run, tmp_path / "gone", now=day(129, 10)) for run in runs)
+    assert set(halved["status"]) == {"missing-usual-day"}
+    np.testing.assert_allclose(halved["forecast"], plain["forecast"] / 2, rtol=0.03)
+
+
+def test_a_change_that_a_window_of_0_does_not_follow_is_not_ok(tmp_path):
+    data, settings = site(tmp_path / "a", LOAD, 2.2, 70), {"window": 0, "features__known_ahead": ["sky"]}
+    run = quick_run(data, tmp_path / "run", **OF_LOAD | TOMORROW | settings)
+    for number, status in ((65, "ok"), (100, "out-of-range-kept")):
+        assert set(fl_energy.forecast(run, data, TREES, now=day(number, 10))["status"]) == {status}
+
+
+def test_a_run_names_a_change_that_it_followed_for_a_while(tmp_path):
+    data = site(tmp_path / "a", LOAD * np.where((DAYS >= 70) & (DAYS < 91), 3, 1))
+    (warning,) = quick_run(data, tmp_path / "run", **OF_LOAD).stored.warnings
+    assert "for a while: times 3 from 2023-05-10 on" in warning

@@ -162,3 +162,13 @@ def test_a_written_forecast_reads_back(tmp_path_factory, site, values, zone):
     rows = read_issued(file, None, bool(zone), [])
     assert set(rows["site"]) == {site} and rows["time"].tolist() == times.tolist()
     assert rows["forecast"].tolist() == pytest.approx(values)
+
+
+def test_origins_without_weather_are_not_replayed(point_run, tmp_path):
+    tables = {
+        name: (rows, weather[weather["issued"] < "2023-03-15"]) for name, (rows, weather) in farm_tables().items()
+    }
+    score = fl_energy.score(point_run, write_farms(tmp_path, tables), LABEL)
+    # The last issue, of 14 March at noon, reaches 60 hours ahead.
+    assert score.predictions["origin"].max() == local("2023-03-15 10:00")
+    assert not score.drifted and "'east' has no weather for" in " ".join(score.warnings)

@@ -48,7 +48,7 @@ def test_a_house_that_gets_panels_is_forecast_below_zero_from_then_on(tmp_path):
     assert set(fresh["status"]) == {"out-of-range-kept"}
 
 
-def test_pv_without_coordinates_is_zero_at_night_and_not_on_a_summer_evening(tmp_path):
+def test_pv_without_coordinates_is_zero_at_night_and_not_on_a_summer_evening(tmp_path, caplog):
     run = run_on(tmp_path, 5 * SUN * NOISE, quantiles=[0.1, 0.9])
     rows = run.predictions("ffnn:local")
     assert not rows.loc[~rows["time"].dt.hour.between(5, 19), ["forecast", "q0.9"]].any(axis=None)
@@ -57,7 +57,11 @@ def test_pv_without_coordinates_is_zero_at_night_and_not_on_a_summer_evening(tmp
     night = summer.assign(time=clock("2023-06-21 17:00", 8))
     assert fl_energy.forecast(run, night.assign(power=[2, 1, 0, 0, 0, 0, 0, 0]), "ffnn:local")["q0.9"][0] == 0
     # As with a battery behind the meter.
-    assert fl_energy.forecast(run, night, "ffnn:local")["q0.9"][0] > 0
+    assert "at hours that were night" not in caplog.text
+    lit = fl_energy.forecast(run, night, "ffnn:local", weather=tmp_path / "none.csv")
+    assert lit["q0.9"][0] > 0 and "at hours that were night" in caplog.text and "--weather has no effect" in caplog.text
+    shifted = night.assign(power=[0, 0, 0, 1, 3, 5, 6, 7])
+    assert set(fl_energy.forecast(run, shifted, "ffnn:local")["status"]) == {"out-of-range-kept"}
 
 
 def test_a_meter_that_reads_almost_zero_in_training_neither_swamps_the_mean_nor_blames_the_zone(own_fleet, tmp_path):

@@ -102,3 +102,12 @@ def test_a_sites_budget_pays_for_them_once(fleet, tmp_path, monkeypatch):
     run = fl_energy.open_run(tmp_path / "run")
     assert [run.methods[label]["epsilon"] for label in BOTH] == pytest.approx([4, 4], rel=1e-3)
     assert list(ledger().epsilon.values()) == pytest.approx([4], rel=1e-3)
+
+
+def test_an_ensemble_counts_them_once_in_every_refit(fleet, tmp_path):
+    settings = {"split__by": "calendar", "split__refit": "2d", "federation__refit_rounds": 1}
+    run = quick_run(fleet, tmp_path, methods=[FEDAVG, FINETUNE, "ensemble"], **settings)
+    own = run.history.query("method == @FINETUNE and bytes_up < 1000")
+    assert len(own) > 2
+    expected = run.methods[FEDAVG]["seconds"] + own["seconds"].sum()
+    assert run.summary().loc["ensemble", "seconds"] == pytest.approx(expected)

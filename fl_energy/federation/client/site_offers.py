@@ -83,7 +83,7 @@ def prepare_sites(participant: Participant, request: Content) -> Content:
 def _save_usual_days(file: Path, site: PreparedSite, preparation: Preparation, layout: Layout) -> None:
     """For a morning without readings. An update has put the earlier table there."""
     features, earlier = site.features, load_weights(file)["table"] if layout.update and file.exists() else None
-    readings, levels = features.readings[: site.split.validation.stop], stored_levels(preparation.quantiles)
+    readings, levels = features.levelled_before(site.split.validation.stop), stored_levels(preparation.quantiles)
     save_weights(file, {"table": fit_climatology(features.series, readings, levels, preparation.data.kind, earlier)})
 
 

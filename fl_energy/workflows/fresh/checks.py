@@ -8,7 +8,7 @@ import pandas as pd
 from fl_energy.data.clock import microseconds, steps_within
 from fl_energy.data.features import SiteFeatures
 from fl_energy.data.layout import public_name
-from fl_energy.data.level_notes import on_capacity
+from fl_energy.data.level_notes import on_capacity, on_unfollowed_change
 from fl_energy.data.outlook import Outlook
 from fl_energy.data.series import SiteSeries
 from fl_energy.data.timetable import Timetable
@@ -18,6 +18,8 @@ from fl_energy.workflows.fresh.origins import only_held
 
 # Of the range that the model knows.
 _FAR_OUTSIDE = 0.5
+# Of the site's size: no dawn gives as much.
+_BRIGHT = 0.25
 _DAY = pd.Timedelta(days=1)
 
 
@@ -90,9 +92,14 @@ class Checks:
         features = self.features
         unmet = on_capacity(features, self.newest) if features.levels.level else []
         found = [Trouble("new-capacity", f"It {text}") for text in unmet]
+        found += [Trouble("out-of-range", f"It {text}") for text in on_unfollowed_change(features, self.newest)]
         seen, readings = features.profile.seen, features.readings[self._last_day()]
         levelled = readings / features.levels.at(self.timing.first, self.timing.newest)
         outside = readings[seen.is_left_by(readings, _FAR_OUTSIDE) & seen.is_left_by(levelled, _FAR_OUTSIDE)]
+        night, steps = features.profile.night, self._last_day()
+        dark = features.night[steps] | (night.steps_of(features.series)[steps] if night else False)
+        if self.window and (lit := steps[dark & (levelled > _BRIGHT * seen.size)]).size:
+            found.append(Trouble("out-of-range", f"It produces in the night, at {self._at(lit[-1])}. Check its clock."))
         if not (self.window and outside.size):
             return found
         known = f"the model knows only {seen.low:g} to {seen.high:g}"

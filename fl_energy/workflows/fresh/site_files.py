@@ -91,7 +91,10 @@ def match_files(models: SavedModels, path: Path, weather: Path | None, named: bo
         files.absent = dict.fromkeys(expected, problem or f"{path} has no readings of it.")
         files.known += [Site(site=name, file=path, weather=shared) for name in expected]
         files.left_out = [name for name in files.left_out if name not in expected]
-    if weather:
+    layouts = (models.shelf.card(label).task.layout for label in models.labels)
+    if weather and not any(layout.past_only + layout.known_ahead for layout in layouts):
+        files.notes.append("The run's models use no weather, so --weather has no effect.")
+    elif weather:
         placed = with_weather(files.known + files.unknown, weather)
         files.known, files.unknown = placed[: len(files.known)], placed[len(files.known) :]
     files.known.sort(key=lambda site: site.name)

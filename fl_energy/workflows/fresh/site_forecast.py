@@ -14,6 +14,7 @@ from fl_energy.data.profile import Profile
 from fl_energy.data.public_weather import PublicWeather
 from fl_energy.data.screening import flat_line, impossible, without
 from fl_energy.data.series import SiteSeries
+from fl_energy.data.site_warnings import on_broken_bounds
 from fl_energy.data.timetable import Timetable, delay_of, over_by
 from fl_energy.evaluation.predictions import prediction_table
 from fl_energy.models.usual_day import departures, usual_days
@@ -74,7 +75,9 @@ class SiteForecast:
                 "all that the model can use."
             )
         if self.feed.series and self.models.shelf.card(self.label).task.method.scheme:
-            self.notes += [f"Site {series.site.name!r} {text}" for text in level_notes(features, series.length - 1)]
+            told = level_notes(features, series.length - 1)
+            told += on_broken_bounds(features, pd.Timestamp(profile.last_stamp) + series.step)
+            self.notes += [f"Site {series.site.name!r} {text}" for text in told]
         return pd.concat(tables) if len(tables) > 1 else tables[0]
 
     @cached_property
@@ -149,9 +152,11 @@ class SiteForecast:
         """By step and output: the usual day, moved towards the latest reading."""
         series, levels = features.series, self.reader.preparation.quantiles
         stored = self.models.usual_table(series, features.profile, levels, self._kind)
-        usual = usual_days(series, features.readings, stored, levels, self._kind)
+        factors = features.factors_known_at(series.length - 1)
+        usual = usual_days(series, features.readings / factors, stored, levels, self._kind) * factors[:, None]
         expected = usual + departures(features.readings, usual[:, 0], series.step, self._kind)[:, None]
-        return np.clip(expected, min(features.profile.seen.low, np.nanmin(features.readings, initial=np.inf)), None)
+        lowest = min(features.profile.seen.low, features.profile.seen.low * factors[-1])
+        return np.clip(expected, np.nanmin(features.readings, initial=lowest), None)
 
 
 def _origin(features: SiteFeatures, timing: Timetable) -> np.ndarray:

@@ -1,5 +1,6 @@
 """The forecast of all sites together, and forecasts in local time."""
 
+import logging
 from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
 import numpy as np
@@ -50,6 +51,7 @@ def in_local_time(table: pd.DataFrame, wanted: str | bool, zones: set[str | None
     """`wanted` is a zone, or true for the one of the sites."""
     if table["time"].dt.tz is None:
         if wanted is True:
+            logging.getLogger("fl_energy").warning("The run's stamps have no time zone, so --local-time has no effect.")
             return table
         raise InputError("The run's stamps have no time zone, so they stay as they are. Drop --local-time.")
     if wanted is True and (len(zones) > 1 or None in zones):
