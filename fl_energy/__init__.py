@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from fl_energy.config.loading import load_experiment
     from fl_energy.data.inspection.examination import Inspection
     from fl_energy.errors import InputError, RunError
-    from fl_energy.federation.schemes.strategy_decorator import strategy
+    from fl_energy.federation.aggregation.strategy_decorator import strategy
     from fl_energy.models.model_decorator import model
     from fl_energy.models.shape import InputShape
     from fl_energy.search.pso_sampler import PSOSampler
@@ -67,7 +67,7 @@ _MODULE_OF = {
     "InputError": "errors",
     "InputShape": "models.shape",
     "model": "models.model_decorator",
-    "strategy": "federation.schemes.strategy_decorator",
+    "strategy": "federation.aggregation.strategy_decorator",
     "Run": "workflows.opened_run",
     "RunError": "errors",
     "demo": "workflows.run",

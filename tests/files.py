@@ -3,8 +3,8 @@
 import pandas as pd
 
 import fl_energy
-from fl_energy.data.series import load_series
-from fl_energy.data.sites import find_sites
+from fl_energy.data.series.site_series import load_series
+from fl_energy.data.sites.discovery import find_sites
 
 
 def dotted(overrides):

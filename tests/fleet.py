@@ -6,10 +6,10 @@ from scipy.signal import lfilter
 
 import fl_energy
 from fl_energy.config.experiment import BASELINE_LABELS
-from fl_energy.data.offers import agree_on_layout, make_offer
-from fl_energy.data.prepared import prepare_site
-from fl_energy.data.series import load_series
-from fl_energy.data.sites import find_sites
+from fl_energy.data.features.agreement import agree_on_layout, describe_site
+from fl_energy.data.series.site_series import load_series
+from fl_energy.data.sites.discovery import find_sites
+from fl_energy.data.windows.prepared import prepare_site
 from tests.files import dotted
 
 SITES = ("alder", "birch", "cedar")
@@ -84,7 +84,7 @@ def prepared_sites(experiment):
     """The layout and each site's windows, made without any federation."""
     preparation = experiment.preparation()
     series = {site.name: load_series(site, preparation) for site in find_sites(experiment.data)}
-    layout, _ = agree_on_layout({name: make_offer(one, preparation) for name, one in series.items()}, preparation)
+    layout, _ = agree_on_layout({name: describe_site(one, preparation) for name, one in series.items()}, preparation)
     return layout, {name: prepare_site(one, layout, preparation) for name, one in series.items()}
 
 

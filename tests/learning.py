@@ -1,5 +1,5 @@
-from fl_energy.training.learner import Epoch, Learner
-from fl_energy.training.scheduling import carry_out, trained
+from fl_energy.training.networks.learner import Epoch, Learner
+from fl_energy.training.networks.scheduling import carry_out, trained
 
 
 def train_for(model, windows, epochs, seed=0, **proximal):

@@ -11,8 +11,8 @@ import pytest
 
 from fl_energy import InputError, openmp
 from fl_energy.config.model_settings import LightGBMSettings
-from fl_energy.models.lightgbm_trees import LightGBMForecaster
-from fl_energy.models.tree_rows import Rows
+from fl_energy.models.trees.lightgbm_trees import LightGBMForecaster
+from fl_energy.models.trees.rows import Rows
 from tests.fleet import quick_run
 
 THREADS_AFTER_IMPORT = """

@@ -19,13 +19,13 @@ import torch
 import workload
 
 import fl_energy
-from fl_energy.data.prepared import prepare_site
-from fl_energy.data.series import load_series
-from fl_energy.data.sites import find_sites
+from fl_energy.data.series.site_series import load_series
+from fl_energy.data.sites.discovery import find_sites
+from fl_energy.data.windows.prepared import prepare_site
 from fl_energy.runs.paths import RunPaths
-from fl_energy.runs.recorder import Recorder
-from fl_energy.runs.stored_models import Card, load_weights
+from fl_energy.runs.stored_models import FittedMethod, load_weights
 from fl_energy.runtime import usable_cpus
+from fl_energy.tracking.recorder import Recorder
 
 HERE = Path(__file__).parent
 FLEETS = ((7, 8760), (100, 256))
@@ -63,7 +63,7 @@ def with_fl_energy(folder: Path, sites: int, rows: int) -> dict:
     ends = []
     with mock.patch.object(Recorder, "on_round", lambda *_: ends.append(time.perf_counter())):
         run = fl_energy.run(experiment_on(folder, rows), quiet=True)
-    task = Card.load(RunPaths(run.path), "lstm:fedavg").task
+    task = FittedMethod.load(RunPaths(run.path), "lstm:fedavg").task
     np.savez(folder / "initial.npz", **task.new_model().weights())
     for number, site in enumerate(find_sites(run.config.data)):
         prepared = prepare_site(load_series(site, task.preparation), task.layout, task.preparation)

@@ -10,7 +10,7 @@ from pathlib import Path
 import psutil
 
 import fl_energy
-from fl_energy.data.simulated import TARGET, write_simulated_fleet
+from fl_energy.data.sites.simulated import TARGET, write_simulated_fleet
 from fl_energy.runs.paths import RunPaths
 from fl_energy.storage import Snapshot
 

@@ -11,7 +11,7 @@ from unittest import mock
 from rounds import experiment_on, write_fleet
 
 import fl_energy
-from fl_energy.runs.recorder import Recorder
+from fl_energy.tracking.recorder import Recorder
 
 WINDOWS = 256
 # With a deadline, a round must survive dropouts, for which the clients deal shares.

@@ -59,8 +59,8 @@ def _give_readings(experiment: "Experiment", arguments: Namespace) -> None:
 
 def _require_replaceable(out: Path, experiment: "Experiment") -> None:
     """A site's own file may well have the columns of an earlier output."""
-    from fl_energy.data.site_parts import files_of
-    from fl_energy.data.sites import find_sites
+    from fl_energy.data.sites.discovery import find_sites
+    from fl_energy.data.sites.parts import files_of
 
     if not out.exists():
         return

@@ -28,7 +28,7 @@ from fl_energy.config.values import (
     parse_duration,
 )
 
-# From this many leads on, the latest readings matter less than the weather and the habits of a site.
+# From this many leads on, the latest readings matter less than the weather and the routine of a site.
 _FAR_HORIZON = 12
 # A site's clock grows with these before its length can be checked, so a slip of the finger must end here.
 _MOST_STEPS = 100_000
@@ -191,8 +191,8 @@ class Preparation(Section):
         """As set, or else where they pay."""
         if (chosen := getattr(self.features, inputs)) is not None:
             return bool(chosen)
-        has_habits = self.window > 0 and self.data.kind not in ("pv", "wind")
-        return self.looks_far and (has_habits or inputs != "history")
+        has_routine = self.window > 0 and self.data.kind not in ("pv", "wind")
+        return self.looks_far and (has_routine or inputs != "history")
 
     def with_data(self, **changes: Any) -> Self:
         return self.but(data=self.data.but(**changes))

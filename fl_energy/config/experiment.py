@@ -141,6 +141,10 @@ class Method(Tunable):
     def adds_shares_of_noise(self) -> bool:
         return self.federation.secure and self.privacy.on and self.privacy.mode == "site"
 
+    def cohort_size(self, clients: int) -> int:
+        """How many of them train in a round."""
+        return max(round(self.federation.fraction * clients), 1)
+
     @property
     def epochs(self) -> int:
         """Unless told otherwise, a model trained in one place gets as many passes as a federated one."""

@@ -1,1 +1,1 @@
-"""From a site's files to windows: file, table, regular clock, features, windows."""
+"""From a site's tables to windows, in this order: sites, series, quality, level, weather, features, windows."""

@@ -43,11 +43,11 @@ def find_stable_clusters(searches: np.ndarray, most: int, min_size: int, seed: i
 
     # A repetition's own luck is the same for all rows.
     searches = searches - searches.mean(axis=1, keepdims=True)
-    together, telling = [0] * searches.shape[1], _telling_columns(searches, seed)
-    if not telling.any():
+    together, significant = [0] * searches.shape[1], _significant_columns(searches, seed)
+    if not significant.any():
         return Grouping(together, {}, stable=False)
     # In units of a column's scatter between repetitions, so that the steadiest counts most.
-    searches = searches[..., telling]
+    searches = searches[..., significant]
     searches = searches / np.sqrt(searches.var(axis=0).mean(axis=0) + 0.01 * searches.var(axis=(0, 1)))
 
     def grouped(repetitions: np.ndarray) -> Grouping:
@@ -61,7 +61,7 @@ def find_stable_clusters(searches: np.ndarray, most: int, min_size: int, seed: i
     return Grouping(found.clusters if stable else together, found.silhouettes, stable)
 
 
-def _telling_columns(searches: np.ndarray, seed: int) -> np.ndarray:
+def _significant_columns(searches: np.ndarray, seed: int) -> np.ndarray:
     """Those whose means over the repetitions lie further apart than when each repetition's rows are shuffled."""
     rng, spread = np.random.default_rng(seed), searches.mean(axis=0).var(axis=0)
     shuffled = np.array([rng.permuted(searches, axis=1).mean(axis=0).var(axis=0) for _ in range(_SHUFFLES)])

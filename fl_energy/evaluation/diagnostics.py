@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from fl_energy.data.features import SiteFeatures
-from fl_energy.data.windows import Windows
+from fl_energy.data.features.site_features import SiteFeatures
+from fl_energy.data.windows.windows import Windows
 from fl_energy.evaluation.disclosure import significant
 from fl_energy.evaluation.site_scoring import scored_cells
 from fl_energy.models.forecaster import Forecaster

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from fl_energy.data.features import SiteFeatures
+from fl_energy.data.features.site_features import SiteFeatures
 
 
 def quantile_column(level: float) -> str:

@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 import pandas as pd
 
-from fl_energy.data.features import SiteFeatures
+from fl_energy.data.features.site_features import SiteFeatures
 from fl_energy.evaluation.drift import Drift, find_drift
 from fl_energy.evaluation.metrics import BASELINE_SKILL, skill_over
 from fl_energy.evaluation.predictions import quantile_column

@@ -7,11 +7,11 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from fl_energy.data.features import SiteFeatures
+from fl_energy.data.features.site_features import SiteFeatures
 from fl_energy.errors import Refusal
 from fl_energy.evaluation.disclosure import Discretion, coarsened, hiding_a_row
 from fl_energy.evaluation.metrics import score, score_quantiles
-from fl_energy.models.baselines import persistence
+from fl_energy.models.baselines.naive import persistence
 
 Row = dict[str, float]
 

@@ -6,13 +6,22 @@ from fl_energy.config.experiment import Method
 from fl_energy.config.plugin_settings import arguments_for
 from fl_energy.config.plugins import blaming
 from fl_energy.config.registry import MODELS
-from fl_energy.models import catboost_trees, ffnn, leadwise, lightgbm_trees, lstm, narx  # noqa: F401
-from fl_energy.models.booster import Booster
 from fl_energy.models.forecaster import Forecaster, seeded_torch
 from fl_energy.models.lightning_steps import overrides, with_steps
-from fl_energy.models.network import Network
+from fl_energy.models.networks import (
+    ffnn,  # noqa: F401
+    leadwise,  # noqa: F401
+    lstm,  # noqa: F401
+    narx,  # noqa: F401
+)
+from fl_energy.models.networks.network import Network
 from fl_energy.models.shape import InputShape
-from fl_energy.models.tree_ensemble import TreeEnsemble
+from fl_energy.models.trees import (
+    catboost_trees,  # noqa: F401
+    lightgbm_trees,  # noqa: F401
+)
+from fl_energy.models.trees.booster import Booster
+from fl_energy.models.trees.ensemble import TreeEnsemble
 from fl_energy.seeding import derive_seed, seeded_globally
 
 

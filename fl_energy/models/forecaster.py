@@ -9,7 +9,7 @@ import numpy as np
 import torch
 
 from fl_energy.config.model_settings import TrainingSettings
-from fl_energy.data.windows import Windows
+from fl_energy.data.windows.windows import Windows
 from fl_energy.models.lightning_steps import ForecastSteps
 from fl_energy.models.loss import Loss
 from fl_energy.models.shape import InputShape

@@ -10,8 +10,8 @@ from pytorch_lightning import LightningModule
 from torch import Tensor, nn
 
 from fl_energy.config.model_settings import TrainingSettings
-from fl_energy.models.layers import training_loss
 from fl_energy.models.loss import Loss
+from fl_energy.models.networks.layers import training_loss
 
 # The past, what is known ahead, and the targets by window and lead: NaN where nothing was measured.
 Batch = tuple[Tensor, Tensor, Tensor]

@@ -8,9 +8,9 @@ import pandas as pd
 import torch
 
 from fl_energy.config.data_settings import Preparation
-from fl_energy.data.layout import SITE, Layout
-from fl_energy.data.timetable import gap_of
-from fl_energy.data.windows import Windows
+from fl_energy.data.features.layout import SITE, Layout
+from fl_energy.data.series.timetable import gap_of
+from fl_energy.data.windows.windows import Windows
 
 
 @dataclass(frozen=True)
@@ -32,7 +32,7 @@ class InputShape:
     # With an origin at every step, a long horizon would multiply the trees' rows, so a window trains this many leads.
     tree_leads: int | None = 4
     # Among the columns known ahead: those whose neighbouring leads matter, and the one that numbers the site.
-    telling: tuple[int, ...] = ()
+    key_weather: tuple[int, ...] = ()
     site_column: int | None = None
     sites: int = 0
     # So many of the columns known ahead, from the first, are weather.
@@ -52,11 +52,15 @@ class InputShape:
             gap=gap_of(preparation, pd.Timedelta(seconds=layout.step_seconds)),
             daily=bool(preparation.issue),
             tree_leads=layout.tree_leads,
-            telling=layout.ahead_columns(layout.telling),
+            key_weather=layout.ahead_columns(layout.key_weather),
             site_column=next(iter(layout.ahead_columns([SITE])), None),
             sites=len(layout.sites),
             weather_width=layout.weather_width,
         )
+
+    def __setstate__(self, state: dict[str, object]) -> None:
+        """Lightning's checkpoints of earlier releases have another name for `key_weather`."""
+        vars(self).update({"key_weather" if key == "telling" else key: value for key, value in state.items()})
 
     @property
     def outputs(self) -> int:

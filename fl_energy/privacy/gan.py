@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from torch.nn.functional import binary_cross_entropy_with_logits, pad
 
 from fl_energy.models.forecaster import seeded_torch
-from fl_energy.models.layers import dense_layers
+from fl_energy.models.networks.layers import dense_layers
 
 _PIECE = 16
 _HIDDEN = 32

@@ -1,1 +1,1 @@
-"""Presentation only: the terminal, pages, charts and Weights & Biases."""
+"""Presentation only: the terminal, pages, charts and tables."""

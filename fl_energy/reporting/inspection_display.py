@@ -11,9 +11,9 @@ from rich.text import Text
 from fl_energy.data.inspection.examination import Inspection, SiteExamination
 from fl_energy.data.inspection.peers import GRID
 from fl_energy.errors import listing
-from fl_energy.reporting.charts import Figure, figure, numbers, plain
+from fl_energy.reporting.charts.run import Figure, figure, numbers, plain
 from fl_energy.reporting.formats import printable
-from fl_energy.reporting.pages import write_page
+from fl_energy.reporting.pages.render import write_page
 
 _MAX_PLOTTED_SITES = 50
 _BLUE = "#0072b2"

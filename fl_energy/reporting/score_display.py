@@ -13,8 +13,8 @@ from fl_energy.evaluation.drift import WINDOW_DAYS
 from fl_energy.evaluation.metrics import BASELINE_SKILL
 from fl_energy.evaluation.scorecard import Score
 from fl_energy.reporting import formats
-from fl_energy.reporting.charts import Figure, figure, numbers, plain
-from fl_energy.reporting.pages import write_page
+from fl_energy.reporting.charts.run import Figure, figure, numbers, plain
+from fl_energy.reporting.pages.render import write_page
 from fl_energy.runs.csv_files import write_csv
 from fl_energy.storage import replacing, write_json
 

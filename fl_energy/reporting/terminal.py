@@ -16,8 +16,8 @@ from fl_energy.config.experiment import Method
 from fl_energy.errors import listing
 from fl_energy.evaluation.metrics import BASELINE_SKILL
 from fl_energy.reporting import formats
-from fl_energy.reporting.neighbour_verdict import verdict_on_neighbours
-from fl_energy.reporting.verdicts import (
+from fl_energy.reporting.verdicts.neighbours import verdict_on_neighbours
+from fl_energy.reporting.verdicts.run import (
     guarantees,
     lowest_error,
     on_pooled_default,

@@ -5,12 +5,12 @@ from pathlib import Path
 
 from pytorch_lightning import LightningModule
 
-from fl_energy.data.prepared import fit_in_force, prepare_site
-from fl_energy.data.series import load_series
-from fl_energy.data.sites import find_sites
+from fl_energy.data.series.site_series import load_series
+from fl_energy.data.sites.discovery import find_sites
+from fl_energy.data.windows.prepared import fit_in_force, prepare_site
 from fl_energy.errors import InputError, listing
 from fl_energy.runs.paths import RunPaths
-from fl_energy.runs.stored_models import Card, stored_public
+from fl_energy.runs.stored_models import FittedMethod, stored_public
 from fl_energy.runs.stored_neighbours import with_stored_mean
 from fl_energy.runs.stored_run import StoredRun
 from fl_energy.training.datamodule import SiteDataModule
@@ -19,19 +19,19 @@ from fl_energy.training.datamodule import SiteDataModule
 def trained_module(run: StoredRun, label: str, site: str | None) -> LightningModule:
     run.require_method(label)
     paths, sites = RunPaths(run.path), run.stored.sites_with_models | run.stored.sites
-    card = Card.load(paths, label)
-    if card.task.method.scheme is None:
+    fitted = FittedMethod.load(paths, label)
+    if fitted.task.method.scheme is None:
         raise InputError(f"{label} is a baseline, and has no model. Choose a trained method.")
-    if card.task.method.members:
-        raise InputError(f"{label} has no model of its own. Choose one of {listing(card.task.method.members)}.")
-    differ = len(set(card.clusters.values())) > 1 or any(card.has_own_model(paths, name) for name in sites)
+    if fitted.task.method.members:
+        raise InputError(f"{label} has no model of its own. Choose one of {listing(fitted.task.method.members)}.")
+    differ = len(set(fitted.clusters.values())) > 1 or any(fitted.has_own_model(paths, name) for name in sites)
     if site is None and len(sites) > 1 and differ:
         raise InputError(f"{label} has a model for each site or cluster. Give one of {listing(sites)}.")
     site = next(iter(sites)) if site is None else site
-    if site not in sites or (card.personal and sites[site].remote):
+    if site not in sites or (fitted.personal and sites[site].remote):
         run.require_site(site)
-    card.require_plugins(paths)
-    return card.task.new_model().load_weights(card.weights_for(paths, site, sites[site].client)).module.eval()
+    fitted.require_plugins(paths)
+    return fitted.task.new_model().load_weights(fitted.weights_for(paths, site, sites[site].client)).module.eval()
 
 
 def site_datamodule(run: StoredRun, name: str, data: str | Path | None) -> SiteDataModule:

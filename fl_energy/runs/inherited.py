@@ -4,11 +4,11 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 from fl_energy.config.data_settings import Preparation
-from fl_energy.data.catalog import Site
-from fl_energy.data.fresh_series import asking_for, fit_to_learn, read_as_before
-from fl_energy.data.layout import Layout
-from fl_energy.data.profile import Profile
-from fl_energy.data.series import SiteSeries, load_series
+from fl_energy.data.features.fresh_series import asking_for, fit_to_learn, read_as_before
+from fl_energy.data.features.layout import Layout
+from fl_energy.data.features.profile import Profile
+from fl_energy.data.series.site_series import SiteSeries, load_series
+from fl_energy.data.sites.catalog import Site
 from fl_energy.runs.paths import RunPaths
 from fl_energy.runs.stored_models import load_profile
 

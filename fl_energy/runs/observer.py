@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from fl_energy.config.experiment import Method
-from fl_energy.data.layout import Layout
+from fl_energy.data.features.layout import Layout
 from fl_energy.runs.record import SiteRecord
 
 

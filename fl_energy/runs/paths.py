@@ -60,7 +60,7 @@ class RunPaths:
     def model_folder(self, label: str) -> Path:
         return self._within(self.root / "models" / safe_name(label))
 
-    def model_card(self, label: str) -> Path:
+    def model_file(self, label: str) -> Path:
         return self.model_folder(label) / "model.json"
 
     def shared_model(self, label: str) -> Path:

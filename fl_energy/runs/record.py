@@ -14,8 +14,8 @@ from pydantic import BaseModel, ConfigDict, ValidationError, field_serializer, f
 from fl_energy.config.experiment import Experiment
 from fl_energy.config.loading import as_stored
 from fl_energy.config.registry import Registered
-from fl_energy.data.catalog import Site
-from fl_energy.data.layout import Layout
+from fl_energy.data.features.layout import Layout
+from fl_energy.data.sites.catalog import Site
 from fl_energy.errors import InputError
 from fl_energy.storage import read_json, write_json
 

@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from fl_energy.data.catalog import Site
+from fl_energy.data.sites.catalog import Site
 from fl_energy.errors import InputError
 from fl_energy.privacy.spending import Release
 from fl_energy.storage import FORMAT_VERSION

@@ -7,13 +7,13 @@ from fl_energy.config.data_settings import Preparation
 from fl_energy.config.experiment import Method
 from fl_energy.config.loading import as_stored
 from fl_energy.config.plugins import GIVE_PLUGIN, load_installed_plugins
-from fl_energy.data.layout import Layout
-from fl_energy.data.profile import Profile
-from fl_energy.data.public_weather import PublicWeather, unpacked
+from fl_energy.data.features.layout import Layout
+from fl_energy.data.features.profile import Profile
+from fl_energy.data.weather.public import PublicWeather, unpacked
 from fl_energy.models import family_of
 from fl_energy.models.forecaster import Forecaster
-from fl_energy.models.network import Network
-from fl_energy.models.tree_ensemble import set_apart
+from fl_energy.models.networks.network import Network
+from fl_energy.models.trees.ensemble import set_apart
 from fl_energy.runs.paths import BEFORE, RunPaths
 from fl_energy.storage import Arrays, Snapshot, read_json, write_json
 from fl_energy.training.task import Task
@@ -74,7 +74,7 @@ def by_cluster(weights: Arrays) -> list[Arrays]:
 
 
 @dataclass(frozen=True)
-class Card:
+class FittedMethod:
     """What forecasting needs to know about a finished method."""
 
     task: Task
@@ -88,11 +88,11 @@ class Card:
         if shared:
             save_weights(paths.shared_model(label), shared)
         facts = {"personal": self.personal, "clusters": self.clusters}
-        write_json(paths.model_card(label), self.task.model_dump(mode="json") | facts)
+        write_json(paths.model_file(label), self.task.model_dump(mode="json") | facts)
 
     @classmethod
-    def load(cls, paths: RunPaths, label: str) -> "Card":
-        stored = read_json(paths.model_card(label))
+    def load(cls, paths: RunPaths, label: str) -> "FittedMethod":
+        stored = read_json(paths.model_file(label))
         personal, clusters = stored.pop("personal"), stored.pop("clusters")
         settings = {
             key: as_stored(stored[key], part) for key, part in (("preparation", Preparation), ("method", Method))
@@ -101,7 +101,7 @@ class Card:
 
     def require_plugins(self, paths: RunPaths) -> None:
         for label in self.task.method.members:
-            Card.load(paths, label).require_plugins(paths)
+            FittedMethod.load(paths, label).require_plugins(paths)
         if self.task.plugin:
             load_installed_plugins()
             self.task.require_plugin(GIVE_PLUGIN)
@@ -121,29 +121,29 @@ class Card:
         return by_cluster(load_weights(paths.shared_model(label)))[self.clusters.get(client, 0)]
 
 
-class Shelf:
-    """A run's cards and shared models, each loaded once for all sites."""
+class ModelStore:
+    """A run's fitted methods and shared models, each loaded once for all sites."""
 
     def __init__(self, paths: RunPaths) -> None:
         self.paths = paths
-        self._cards: dict[tuple[str, int | None], Card] = {}
+        self._fitted: dict[tuple[str, int | None], FittedMethod] = {}
         self._shared: dict[tuple[str, int, int], Forecaster] = {}
 
-    def card(self, label: str, fit: int | None = None) -> Card:
+    def fitted(self, label: str, fit: int | None = None) -> FittedMethod:
         """By default of the last fit."""
-        if fit is not None and fit == self.card(label).task.fit:
+        if fit is not None and fit == self.fitted(label).task.fit:
             fit = None
-        if (label, fit) not in self._cards:
-            self._cards[label, fit] = Card.load(self.paths.of_fit(fit), label)
-        return self._cards[label, fit]
+        if (label, fit) not in self._fitted:
+            self._fitted[label, fit] = FittedMethod.load(self.paths.of_fit(fit), label)
+        return self._fitted[label, fit]
 
-    def model(self, card: Card, site: str, client: str) -> Forecaster | None:
-        task = card.task
+    def model(self, fitted: FittedMethod, site: str, client: str) -> Forecaster | None:
+        task = fitted.task
         if not task.method.is_trained:
             return None
-        if card.has_own_model(self.paths, site):
-            return task.scratch_model().load_weights(card.weights_for(self.paths, site, client))
-        key = task.method.label, task.fit, card.clusters.get(client, 0)
+        if fitted.has_own_model(self.paths, site):
+            return task.scratch_model().load_weights(fitted.weights_for(self.paths, site, client))
+        key = task.method.label, task.fit, fitted.clusters.get(client, 0)
         if key not in self._shared:
-            self._shared[key] = task.new_model().load_weights(card.weights_for(self.paths, site, client))
+            self._shared[key] = task.new_model().load_weights(fitted.weights_for(self.paths, site, client))
         return self._shared[key]

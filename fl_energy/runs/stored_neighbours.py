@@ -5,9 +5,9 @@ from pathlib import Path
 from typing import Literal
 
 from fl_energy.config.values import Section
-from fl_energy.data.layout import Layout
-from fl_energy.data.series import SiteSeries
-from fl_energy.data.shared_means import NeighbourMean, Slots
+from fl_energy.data.features.layout import Layout
+from fl_energy.data.features.neighbour_means import NeighbourMean, Slots
+from fl_energy.data.series.site_series import SiteSeries
 from fl_energy.runs.paths import RunPaths
 from fl_energy.storage import Snapshot, read_json, write_json
 

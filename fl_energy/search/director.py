@@ -15,12 +15,12 @@ from fl_energy.config.experiment import Experiment
 from fl_energy.config.loading import load_experiment
 from fl_energy.config.values import parse_duration
 from fl_energy.errors import InputError
-from fl_energy.reporting.tracking import tracked_config
-from fl_energy.reporting.wandb_runs import WandbRuns
 from fl_energy.runtime.tune_trials import Report
 from fl_energy.search.space import Space
 from fl_energy.search.study_folder import StudyFolder
 from fl_energy.search.study_settings import StudySettings, loss_sign
+from fl_energy.tracking.tracker import tracked_config
+from fl_energy.tracking.wandb_runs import WandbRuns
 
 BASE = "base"
 

@@ -10,8 +10,8 @@ import pandas as pd
 from optuna.distributions import BaseDistribution, CategoricalDistribution
 from optuna.trial import FrozenTrial, TrialState
 
-from fl_energy.reporting.charts import Figure, figure, numbers, plain
-from fl_energy.reporting.pages import write_page
+from fl_energy.reporting.charts.run import Figure, figure, numbers, plain
+from fl_energy.reporting.pages.render import write_page
 from fl_energy.search.study_folder import StudyFolder
 from fl_energy.search.study_settings import MAXIMISED, StudySettings, loss_sign
 from fl_energy.search.winner import Winner

@@ -9,11 +9,11 @@ from pytorch_lightning import LightningDataModule
 from torch import Tensor
 from torch.utils.data import DataLoader, Dataset
 
-from fl_energy.data.prepared import PreparedSite
-from fl_energy.data.windows import Windows
+from fl_energy.data.windows.prepared import PreparedSite
+from fl_energy.data.windows.windows import Windows
 from fl_energy.errors import InputError
 from fl_energy.models.lightning_steps import Batch
-from fl_energy.models.network import batch_of
+from fl_energy.models.networks.network import batch_of
 
 
 class WindowDataset(Dataset[Batch]):

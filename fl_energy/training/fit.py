@@ -6,18 +6,18 @@ from statistics import fmean
 
 import numpy as np
 
-from fl_energy.data.windows import Windows
-from fl_energy.models.booster import Booster
+from fl_energy.data.windows.windows import Windows
 from fl_energy.models.forecaster import Forecaster
-from fl_energy.models.network import Network
-from fl_energy.models.tree_ensemble import START
+from fl_energy.models.networks.network import Network
+from fl_energy.models.trees.booster import Booster
+from fl_energy.models.trees.ensemble import START
 from fl_energy.storage import Arrays, Snapshot
-from fl_energy.training.cached_ensemble import CachedEnsemble
 from fl_energy.training.early_stopping import BestSoFar
-from fl_energy.training.learner import Epoch, Learner, require_finite
-from fl_energy.training.scheduling import Training, carry_out, trained
-from fl_energy.training.spare_cores import SpareCores
+from fl_energy.training.networks.learner import Epoch, Learner, require_finite
+from fl_energy.training.networks.scheduling import Training, carry_out, trained
 from fl_energy.training.stored_state import restored, stored
+from fl_energy.training.trees.cached_ensemble import CachedEnsemble
+from fl_energy.training.trees.spare_cores import SpareCores
 
 _OWN_OPTIMIZERS = "own_optimizers"
 

@@ -14,14 +14,14 @@ from fl_energy.config.registry import MODELS
 from fl_energy.errors import InputError, listing
 from fl_energy.models.forecaster import seeded_torch
 from fl_energy.models.lightning_steps import has_batch_norm
-from fl_energy.models.network import VECTOR, Network, batch_of, same_arrays
+from fl_energy.models.networks.network import VECTOR, Network, batch_of, same_arrays
 from fl_energy.models.shape import made_up_windows
 from fl_energy.privacy.noise import Noise
-from fl_energy.training.epochs import train_epoch
-from fl_energy.training.learner import Epoch, Learner
+from fl_energy.training.networks.epochs import train_epoch
+from fl_energy.training.networks.learner import Epoch, Learner
 from fl_energy.training.stored_state import stored
+from fl_energy.training.synthesis.unrolled import distil
 from fl_energy.training.task import Task
-from fl_energy.training.unrolled import distil
 
 # A schedule may not fit into the few steps that these windows would give.
 _PLANNED_EPOCHS = 997
@@ -111,7 +111,7 @@ def _trained_briefly(method: Method, model: Network) -> Learner:
     )
     if _is_dp_sgd(method):
         # Opacus takes a second to import.
-        from fl_energy.training.dp_sgd import train_privately
+        from fl_energy.training.networks.dp_sgd import train_privately
 
         train_privately([Epoch(learner, 1, 0)], 1.0, 1.0, 0.0, 1, Noise(method.privacy, 0))
     elif _is_unrolled(method):

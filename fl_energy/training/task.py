@@ -9,13 +9,13 @@ from fl_energy.config.experiment import Method
 from fl_energy.config.loading import checked
 from fl_energy.config.registry import MODELS
 from fl_energy.config.values import Section
-from fl_energy.data.layout import Layout
+from fl_energy.data.features.layout import Layout
 from fl_energy.errors import InputError
 from fl_energy.models import build_model, family_of, has_own_optimizer
 from fl_energy.models.forecaster import Forecaster
-from fl_energy.models.network import Network
+from fl_energy.models.networks.network import Network
+from fl_energy.models.networks.signature import same_signature, signature_of
 from fl_energy.models.shape import InputShape
-from fl_energy.models.signature import same_signature, signature_of
 
 
 class PluginStamp(Section):

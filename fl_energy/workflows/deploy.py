@@ -14,11 +14,11 @@ from flwr.serverapp import Grid, ServerApp
 from fl_energy.config.experiment import Experiment
 from fl_energy.config.loading import keys_lacking, load_experiment, read_yaml
 from fl_energy.config.plugins import load_installed_plugins, load_plugin_files
-from fl_energy.data.sites import find_sites, site_name
+from fl_energy.data.sites.discovery import find_sites, site_name
 from fl_energy.errors import InputError, Refusal, RunError
 from fl_energy.federation.client.participant import ClientSettings, Participant
-from fl_energy.federation.client.permissions import permissions_of
 from fl_energy.federation.client_apps import client_app_for
+from fl_energy.federation.policy.permissions import permissions_of
 from fl_energy.federation.protocol.messages import Content
 from fl_energy.federation.schemes import scheme_of
 from fl_energy.runs.folder_claim import new_folder, sole_writer

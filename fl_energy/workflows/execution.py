@@ -12,30 +12,30 @@ from flwr.serverapp import Grid, ServerApp
 
 from fl_energy.config.experiment import Experiment
 from fl_energy.config.plugin_parcel import Parcel
-from fl_energy.data.catalog import Site
-from fl_energy.data.series import SiteSeries
-from fl_energy.data.sites import chosen_sites, group_by_client
+from fl_energy.data.series.site_series import SiteSeries
+from fl_energy.data.sites.catalog import Site
+from fl_energy.data.sites.discovery import chosen_sites, group_by_client
 from fl_energy.errors import InputError, RunError, listing
 from fl_energy.federation.client.participant import ClientSettings
 from fl_energy.federation.client_apps import build_client_app
 from fl_energy.federation.protocol.link import NamingTheRun
 from fl_energy.federation.schemes import scheme_of
 from fl_energy.federation.server.server_app import Server
-from fl_energy.reporting.run_pages import write_run_page
+from fl_energy.reporting.pages.run import write_run_page
 from fl_energy.reporting.terminal import ProgressBars
-from fl_energy.reporting.tracking import WandbTracker
 from fl_energy.runs.csv_files import write_csv
 from fl_energy.runs.folder_claim import sole_writer
 from fl_energy.runs.inherited import Inherited
 from fl_energy.runs.observer import Observer
 from fl_energy.runs.paths import RunPaths
 from fl_energy.runs.record import RECORD, SEEDS_RECORD, RunRecord, Status
-from fl_energy.runs.recorder import Recorder
 from fl_energy.runs.seed_scores import SUMMARY, seed_folder
 from fl_energy.runs.site_log import LOG, with_causes_from
 from fl_energy.runs.stored_run import REPORT
 from fl_energy.runtime import Placement, run_apps
-from fl_energy.training.devices import require_gpu, wants_gpu
+from fl_energy.tracking.recorder import Recorder
+from fl_energy.tracking.tracker import WandbTracker
+from fl_energy.training.networks.devices import require_gpu, wants_gpu
 from fl_energy.workflows.opened_run import Run, SeedRuns, open_run
 from fl_energy.workflows.readiness import plugins_of
 

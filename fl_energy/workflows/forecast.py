@@ -3,22 +3,23 @@
 import logging
 from datetime import datetime
 from pathlib import Path
+from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
 import pandas as pd
 
 from fl_energy.config.plugins import PluginFiles, load_plugin_files
-from fl_energy.data.frames import DataSource
-from fl_energy.data.public_weather import public_among
+from fl_energy.data.sites.frames import DataSource
+from fl_energy.data.weather.public import public_among
 from fl_energy.errors import InputError, listing
-from fl_energy.workflows.fresh.checks import local_text
-from fl_energy.workflows.fresh.early import as_at
-from fl_energy.workflows.fresh.feeds import Feed, FeedReader, Trouble
+from fl_energy.forecasting.checks import local_text
+from fl_energy.forecasting.early import as_at
+from fl_energy.forecasting.feeds import Feed, FeedReader, Trouble
+from fl_energy.forecasting.origins import Origins, parse_moment
+from fl_energy.forecasting.totals import OK, with_total
 from fl_energy.workflows.fresh.neighbour_means import neighbour_means, with_mean
-from fl_energy.workflows.fresh.origins import Origins, parse_moment
 from fl_energy.workflows.fresh.saved_models import SavedModels
 from fl_energy.workflows.fresh.site_files import SiteFiles, opened_files
-from fl_energy.workflows.fresh.site_forecast import OK, SiteForecast
-from fl_energy.workflows.fresh.totals import in_local_time, with_total
+from fl_energy.workflows.fresh.site_forecast import SiteForecast
 from fl_energy.workflows.opened_run import Run
 
 log = logging.getLogger("fl_energy")
@@ -63,8 +64,8 @@ def forecast(
         log.warning("%s", files.in_users_words(text))
     if makeshift:
         table["status"] = table["status"].replace(OK, "unfinished-kept")
-    table = with_total(table, models) if total else table
-    return in_local_time(table, local_time, {feed.site.timezone for feed in feeds}) if local_time else table
+    table = with_total(table, list(models.client_of), models.run) if total else table
+    return _in_local_time(table, local_time, {feed.site.timezone for feed in feeds}) if local_time else table
 
 
 def forecast_feeds(
@@ -114,3 +115,20 @@ def _all_stale(table: pd.DataFrame, sites: list[SiteForecast], now: pd.Timestamp
     return [
         f"All sites are stale: --now is {now}, and the newest reading is of {local_text(newest, newest.last_stamp)}."
     ]
+
+
+def _in_local_time(table: pd.DataFrame, wanted: str | bool, zones: set[str | None]) -> pd.DataFrame:
+    """`wanted` is a zone, or true for the one of the sites."""
+    if table["time"].dt.tz is None:
+        if wanted is True:
+            log.warning("The run's stamps have no time zone, so --local-time has no effect.")
+            return table
+        raise InputError("The run's stamps have no time zone, so they stay as they are. Drop --local-time.")
+    if wanted is True and (len(zones) > 1 or None in zones):
+        have = f"are in {listing(sorted(filter(None, zones)))}" if None not in zones else "name no zone"
+        raise InputError(f"The sites {have}. Give --local-time one, such as Europe/Lisbon.")
+    try:
+        zone = ZoneInfo(str(next(iter(zones)) if wanted is True else wanted))
+    except (ZoneInfoNotFoundError, ValueError, OSError):
+        raise InputError(f"--local-time is {wanted!r}: expected a zone such as Europe/Lisbon.") from None
+    return table.assign(origin=table["origin"].dt.tz_convert(zone), time=table["time"].dt.tz_convert(zone))

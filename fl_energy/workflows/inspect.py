@@ -9,13 +9,13 @@ import pandas as pd
 
 from fl_energy.config.experiment import Experiment
 from fl_energy.config.loading import ExperimentSource, load_experiment
-from fl_energy.data.catalog import Site
-from fl_energy.data.frames import DataSource, as_path, naming_frames
 from fl_energy.data.inspection.examination import Inspection, examine_site
-from fl_energy.data.reading.table import Table
-from fl_energy.data.sites import check_flags_against_catalog, chosen_sites
-from fl_energy.data.sources import Findings, find_target, read_readings
+from fl_energy.data.series.sources import Findings, find_target, read_readings
+from fl_energy.data.sites.catalog import Site
+from fl_energy.data.sites.discovery import check_flags_against_catalog, chosen_sites
+from fl_energy.data.sites.frames import DataSource, as_path, naming_frames
 from fl_energy.errors import InputError, choose
+from fl_energy.readers.table import Table
 from fl_energy.reporting.inspection_display import write_inspection_page
 
 

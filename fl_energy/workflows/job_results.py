@@ -8,8 +8,8 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import IO
 
-from fl_energy.reporting.wandb_logs import offline_logs, point_at_own_folder
 from fl_energy.runs.folder_claim import new_folder
+from fl_energy.tracking.wandb_logs import offline_logs, point_at_own_folder
 
 _ARRIVING, _WHOLE = ".arriving", ".whole"
 

@@ -14,12 +14,12 @@ import yaml
 from urllib3.exceptions import HTTPError
 
 from fl_energy.config.experiment import Experiment
-from fl_energy.data.catalog import CATALOG, read_catalog
+from fl_energy.data.sites.catalog import CATALOG, read_catalog
 from fl_energy.errors import InputError, RunError
-from fl_energy.reporting.wandb_runs import allowed_mode
 from fl_energy.runs.record import RECORD, SEEDS_RECORD
 from fl_energy.runtime.ray_jobs import RayJobs
 from fl_energy.search.study_settings import StudySettings
+from fl_energy.tracking.wandb_runs import allowed_mode
 from fl_energy.workflows.job_results import arriving_in, unpack
 
 _TAG = "fl-energy-job"

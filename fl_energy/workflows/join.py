@@ -8,8 +8,8 @@ from typing import Any
 from fl_energy.config.loading import load_experiment
 from fl_energy.config.model_settings import ModelSettings
 from fl_energy.config.plugins import load_plugin_files
-from fl_energy.data.frames import DataSource, as_frames, is_path
-from fl_energy.data.sites import check_flags_against_catalog
+from fl_energy.data.sites.discovery import check_flags_against_catalog
+from fl_energy.data.sites.frames import DataSource, as_frames, is_path
 from fl_energy.errors import InputError, listing
 from fl_energy.federation.schemes import scheme_of
 from fl_energy.federation.schemes.newcomer import START
@@ -17,7 +17,7 @@ from fl_energy.federation.server.method_checks import check_methods
 from fl_energy.runs.folder_claim import new_folder
 from fl_energy.runs.paths import BEFORE, RunPaths
 from fl_energy.runs.record import RECORD, JoinedFrom, RunRecord
-from fl_energy.runs.stored_models import Card, load_weights, save_weights
+from fl_energy.runs.stored_models import FittedMethod, load_weights, save_weights
 from fl_energy.runs.stored_run import StoredRun
 from fl_energy.workflows.execution import carry_out_run
 from fl_energy.workflows.fresh.unfinished import is_unfinished
@@ -57,9 +57,13 @@ def join(
         raise InputError(f"{opened.path} is unfinished. Finish it with `fl-energy run --resume`, or give --method.")
     run = opened.first_seed
     label, paths = _shared_method(run, method), RunPaths(run.path)
-    card = Card.load(paths, label)
+    fitted = FittedMethod.load(paths, label)
     # A refit has fewer epochs and a lower rate than were asked for.
-    task = Card.load(paths.of_fit(BEFORE if card.task.layout.update else 0), label).task if card.task.fit else card.task
+    task = (
+        FittedMethod.load(paths.of_fit(BEFORE if fitted.task.layout.update else 0), label).task
+        if fitted.task.fit
+        else fitted.task
+    )
     if task.layout.public_sources:
         raise InputError(
             f"{label} sees the public columns of {listing(task.layout.public_sources)}, which a newcomer has no way "
@@ -103,7 +107,7 @@ def join(
     if settings.split.refit:
         raise InputError("A newcomer has one shared model to start from, so join takes no refits. Drop split.refit.")
     load_plugin_files(settings.plugins)
-    card.require_plugins(paths)
+    fitted.require_plugins(paths)
     check_methods(settings)
     assert settings.out is not None
     # A pooled ensemble's trees have the names that a site gives its own.

@@ -11,8 +11,8 @@ from flwr.serverapp import Grid, ServerApp
 from fl_energy.config.plugin_parcel import Parcel
 from fl_energy.errors import InputError, RunError, listing
 from fl_energy.federation.client_apps import build_client_app
+from fl_energy.federation.neighbours.sums import Summed, sum_newest
 from fl_energy.federation.protocol.link import NamingTheRun
-from fl_energy.federation.server.neighbour_sums import Summed, sum_newest
 from fl_energy.runs.folder_claim import sole_writer
 from fl_energy.runs.paths import RunPaths
 from fl_energy.runs.site_log import LOG, with_causes_from

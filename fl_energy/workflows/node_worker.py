@@ -6,8 +6,8 @@ from pathlib import Path
 
 from flwr.app import Context, Message
 
-from fl_energy.data.catalog import Site
-from fl_energy.data.site_parts import files_of
+from fl_energy.data.sites.catalog import Site
+from fl_energy.data.sites.parts import files_of
 from fl_energy.federation.client.participant import Participant, SiteCache
 from fl_energy.federation.client_apps import client_app_for
 from fl_energy.runtime.superlink.worker import LoadedCode, Worker, stamp_of

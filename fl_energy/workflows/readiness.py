@@ -8,9 +8,9 @@ from fl_energy.config.plugin_settings import storable_defaults
 from fl_energy.config.plugins import GIVE_PLUGIN, PluginFiles, load_installed_plugins, load_plugin_files
 from fl_energy.config.registry import REGISTRIES, Registered
 from fl_energy.config.values import PluginSections
-from fl_energy.data.sites import check_flags_against_catalog
+from fl_energy.data.sites.discovery import check_flags_against_catalog
 from fl_energy.errors import InputError
-from fl_energy.federation.client.permissions import sent_by
+from fl_energy.federation.policy.permissions import sent_by
 from fl_energy.federation.server.method_checks import check_methods, plugins_named_by
 from fl_energy.runs.folder_claim import default_folder
 from fl_energy.runs.record import RunRecord
@@ -71,7 +71,7 @@ def require_plugins(record: RunRecord, files: PluginFiles) -> None:
 
 def with_simulated_fleet(settings: Experiment, folder: Path) -> Experiment:
     # pvlib takes a second to import.
-    from fl_energy.data.simulated import TARGET, write_simulated_fleet
+    from fl_energy.data.sites.simulated import TARGET, write_simulated_fleet
 
     write_simulated_fleet(folder, settings.data.simulate or 0)
     return settings.with_data(path=folder, target=TARGET, kind="pv", stamps="end")

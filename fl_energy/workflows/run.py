@@ -9,7 +9,7 @@ from typing import Any
 from fl_energy.config.experiment import Experiment
 from fl_energy.config.loading import ExperimentSource, load_experiment
 from fl_energy.config.plugins import PluginFiles
-from fl_energy.data.frames import DataSource, as_frames, is_path
+from fl_energy.data.sites.frames import DataSource, as_frames, is_path
 from fl_energy.errors import InputError
 from fl_energy.runs.folder_claim import new_folder, sole_writer
 from fl_energy.runs.record import RunRecord

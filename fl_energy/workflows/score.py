@@ -8,28 +8,28 @@ import numpy as np
 import pandas as pd
 
 from fl_energy.config.plugins import PluginFiles, load_plugin_files
-from fl_energy.data.catalog import Site
-from fl_energy.data.clock import microseconds
-from fl_energy.data.features import SiteFeatures, build_features, sun_over
-from fl_energy.data.frames import DataSource
-from fl_energy.data.fresh_series import every_origin, read_as_before
-from fl_energy.data.level_notes import level_warnings
-from fl_energy.data.prepared import fit_in_force
-from fl_energy.data.profile import Profile
-from fl_energy.data.public_weather import public_among
-from fl_energy.data.screening import impossible, without
-from fl_energy.data.series import SiteSeries
-from fl_energy.data.site_warnings import on_broken_bounds, patchy_covariates
+from fl_energy.data.features.fresh_series import every_origin, read_as_before
+from fl_energy.data.features.profile import Profile
+from fl_energy.data.features.site_features import SiteFeatures, build_features, sun_over
+from fl_energy.data.level.notes import level_warnings
+from fl_energy.data.quality.screening import impossible, without
+from fl_energy.data.quality.site_warnings import on_broken_bounds, patchy_covariates
+from fl_energy.data.series.clock import microseconds
+from fl_energy.data.series.site_series import SiteSeries
+from fl_energy.data.sites.catalog import Site
+from fl_energy.data.sites.frames import DataSource
+from fl_energy.data.weather.public import public_among
+from fl_energy.data.windows.prepared import fit_in_force
 from fl_energy.errors import InputError, listing
 from fl_energy.evaluation.predictions import prediction_table
 from fl_energy.evaluation.scorecard import Score, SiteScore
+from fl_energy.forecasting.origins import as_instant, parse_moment
+from fl_energy.forecasting.totals import TOTAL
 from fl_energy.reporting.score_display import require_free, write_score
 from fl_energy.workflows.fresh.issued import KEYS, Forecasts, read_issued
 from fl_energy.workflows.fresh.neighbour_means import neighbour_means, with_mean
-from fl_energy.workflows.fresh.origins import as_instant, parse_moment
 from fl_energy.workflows.fresh.saved_models import SavedModels
 from fl_energy.workflows.fresh.site_files import opened_files
-from fl_energy.workflows.fresh.totals import TOTAL
 from fl_energy.workflows.opened_run import Run
 
 ISSUED = "issued"
@@ -87,7 +87,7 @@ class _Scoring:
         self._layout, self._preparation = self.models.inputs_of("persistence" if self.label == ISSUED else self.label)
         self.levels = self._preparation.quantiles
         self._profiles: dict[str, Profile] = {}
-        self._baselines = [one for one in self.models.labels if not self.models.shelf.card(one).task.method.scheme]
+        self._baselines = [one for one in self.models.labels if not self.models.store.fitted(one).task.method.scheme]
         run, tested = self.models.run, self.models.best_method if self.label == ISSUED else self.label
         metrics = run.site_metrics if run else pd.DataFrame(columns=["method", "site", "nrmse"])
         self._tested = dict(metrics[metrics["method"] == tested].set_index("site")["nrmse"])

@@ -8,11 +8,11 @@ import tempfile
 from pathlib import Path
 
 from fl_energy.errors import InputError, RunError, listing
-from fl_energy.reporting.wandb_calls import own_environment, stored_settings
-from fl_energy.reporting.wandb_logs import offline_logs, point_at_own_folder, synced_mark
 from fl_energy.runs.folder_claim import sole_writer
 from fl_energy.runs.record import RECORD, SEEDS_RECORD
 from fl_energy.search.study_folder import RECORD as STUDY_RECORD
+from fl_energy.tracking.wandb_calls import own_environment, stored_settings
+from fl_energy.tracking.wandb_logs import offline_logs, point_at_own_folder, synced_mark
 
 log = logging.getLogger("fl_energy")
 

@@ -17,15 +17,15 @@ from fl_energy.config.experiment import Experiment
 from fl_energy.config.loading import load_experiment
 from fl_energy.config.plugin_parcel import Parcel
 from fl_energy.errors import InputError, RunError
-from fl_energy.federation.client.permissions import sent_by
 from fl_energy.federation.client.site_state import FORGET
 from fl_energy.federation.client_apps import build_client_app
+from fl_energy.federation.neighbours.sums import with_neighbours
+from fl_energy.federation.policy.permissions import sent_by
 from fl_energy.federation.protocol.link import Link, Tally
 from fl_energy.federation.protocol.messages import Content
 from fl_energy.federation.schemes import scheme_of
 from fl_energy.federation.schemes.scheme import Scheme
 from fl_energy.federation.server.method_checks import check_methods
-from fl_energy.federation.server.neighbour_sums import with_neighbours
 from fl_energy.federation.server.rounds import RoundLoop
 from fl_energy.federation.server.scoring import validate_method
 from fl_energy.federation.server.survey import survey_sites
@@ -34,7 +34,7 @@ from fl_energy.models.forecaster import single_threaded
 from fl_energy.runs.observer import Survey
 from fl_energy.runs.paths import RunPaths
 from fl_energy.runs.site_log import LOG, with_causes_from
-from fl_energy.runs.stored_models import Card
+from fl_energy.runs.stored_models import FittedMethod
 from fl_energy.runtime.inline import inline_grid
 from fl_energy.runtime.ray_actors import actor_grid
 from fl_energy.runtime.tune_trials import Report, this_node
@@ -63,7 +63,7 @@ class TrialWorker:
             folds = []
             for fold in range(1, trial["folds"] + 1):
                 on_fold = experiment.but(split=experiment.split.but(fold=(fold, trial["folds"])))
-                with self.telling_causes():
+                with self.with_causes():
                     folds.append((yield from self._train(on_fold if trial["folds"] > 1 else experiment, fold)))
             yield {"done": True, "node": this_node(), "scores": pd.DataFrame(folds).mean().to_dict()}
         except (InputError, RunError) as error:
@@ -71,7 +71,7 @@ class TrialWorker:
         except Exception:
             yield {"done": True, "error": traceback.format_exc()}
 
-    def telling_causes(self) -> AbstractContextManager[None]:
+    def with_causes(self) -> AbstractContextManager[None]:
         return with_causes_from(self._paths.root / LOG)
 
     def survey(self, experiment: Experiment) -> tuple[Grid, Survey]:
@@ -124,7 +124,9 @@ class TrialWorker:
         with single_threaded():
             for record in loop.play():
                 yield {"fold": fold, "last": loop.finished} | asdict(record) | _spent(scheme)
-        scores = validate_method(link, Card(task, scheme.personal, scheme.clusters), scheme.finish(), self._paths)
+        scores = validate_method(
+            link, FittedMethod(task, scheme.personal, scheme.clusters), scheme.finish(), self._paths
+        )
         return scores | {
             "bytes": link.tally.bytes_up + link.tally.bytes_down,
             "seconds": sum(one.seconds for one in loop.history),

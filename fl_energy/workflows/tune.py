@@ -15,12 +15,11 @@ from fl_energy.config.experiment import Experiment
 from fl_energy.config.federation_settings import PrivacySettings
 from fl_energy.config.loading import load_experiment
 from fl_energy.config.plugin_parcel import Parcel
-from fl_energy.data.sites import check_flags_against_catalog, chosen_sites
-from fl_energy.federation.client.permissions import sent_by
+from fl_energy.data.sites.discovery import check_flags_against_catalog, chosen_sites
+from fl_energy.federation.policy.permissions import sent_by
 from fl_energy.federation.server.method_checks import check_privacy_is_used, unprotected_warnings
 from fl_energy.reporting.formats import epsilon, printable
-from fl_energy.reporting.verdicts import split_warnings
-from fl_energy.reporting.wandb_runs import WandbRuns
+from fl_energy.reporting.verdicts.run import split_warnings
 from fl_energy.runs.csv_files import write_csv
 from fl_energy.runs.folder_claim import folder_name, new_folder, sole_writer
 from fl_energy.runs.observer import Survey
@@ -36,7 +35,8 @@ from fl_energy.search.study_page import write_study_page
 from fl_energy.search.study_settings import StudySettings, StudySource, load_study
 from fl_energy.search.winner import choose_winner
 from fl_energy.storage import write_text
-from fl_energy.training.devices import require_gpu, wants_gpu
+from fl_energy.tracking.wandb_runs import WandbRuns
+from fl_energy.training.networks.devices import require_gpu, wants_gpu
 from fl_energy.workflows.opened_run import Run
 from fl_energy.workflows.readiness import completed, plugins_of, with_plugins, with_simulated_fleet
 from fl_energy.workflows.run import SIMULATED_DATA, resume, start
@@ -86,7 +86,7 @@ def tune(study: StudySource, overrides: Mapping[str, Any] | None = None, *, quie
     ):
         base = with_simulated_fleet(given, path / SIMULATED_DATA) if given.data.simulate else given
         # Here, so that a fault in the data or in a plug-in is told once and not by every trial.
-        with closing(TrialWorker(parcel)) as worker, worker.telling_causes():
+        with closing(TrialWorker(parcel)) as worker, worker.with_causes():
             (_, survey), (_, vetted) = worker.survey(base), worker.vetted(base)
         bare = list(dict.fromkeys(text for one in [given, *space.tried] for text in unprotected_warnings(one)))
         for warning in vetted.warnings + bare + split_warnings(survey.sites, [vetted.task.method.scheme]):

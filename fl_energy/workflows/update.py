@@ -10,10 +10,10 @@ from fl_energy.config.experiment import Experiment, Method, MethodEntry
 from fl_energy.config.loading import load_experiment
 from fl_energy.config.plugins import load_plugin_files
 from fl_energy.config.registry import REGISTRIES
-from fl_energy.data.catalog import Site
-from fl_energy.data.frames import DataSource, as_frames, is_path
-from fl_energy.data.public_weather import packed
-from fl_energy.data.series import SiteSeries
+from fl_energy.data.series.site_series import SiteSeries
+from fl_energy.data.sites.catalog import Site
+from fl_energy.data.sites.frames import DataSource, as_frames, is_path
+from fl_energy.data.weather.public import packed
 from fl_energy.errors import InputError, listing, suggestion
 from fl_energy.federation.server.method_checks import check_methods, plugins_named_by
 from fl_energy.runs.folder_claim import new_folder
@@ -153,7 +153,7 @@ def _methods_to_update(before: Run, models: SavedModels, wanted: str | None, not
     entries = [entry for entry in config.method_entries() if ":" in entry.method or entry.method == "ensemble"]
     decided = iter(config.trained_methods()), iter(config.ensembles())
     labelled = {next(decided[entry.method == "ensemble"]).label: entry for entry in entries}
-    methods = {label: models.shelf.card(label).task.method for label in labelled if label in finished}
+    methods = {label: models.store.fitted(label).task.method for label in labelled if label in finished}
     reasons = {label: why for label, one in methods.items() if (why := _obstacle(one, methods))}
     chosen = wanted or models.best_method
     chosen = finished[chosen].shared_model_of or chosen if chosen in finished else chosen

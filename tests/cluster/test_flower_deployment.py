@@ -9,10 +9,10 @@ from flwr.app import Context, Message, RecordDict
 import fl_energy
 from fl_energy import InputError
 from fl_energy.config.registry import MODELS
-from fl_energy.federation.client.site_offers import CHECK_PLUGIN
+from fl_energy.federation.client.site_survey import CHECK_PLUGIN
 from fl_energy.federation.protocol.messages import Content
 from fl_energy.runs.paths import RunPaths
-from fl_energy.runs.stored_models import Card
+from fl_energy.runs.stored_models import FittedMethod
 from fl_energy.runtime.flower_internals import act_as_server
 from fl_energy.runtime.future_grid import FutureGrid
 from fl_energy.workflows.deploy import client_app, deployable, server_app
@@ -121,7 +121,7 @@ def test_the_usual_methods_are_deployed_without_the_pooled_one(tmp_path):
 
 def test_a_node_runs_only_the_plug_ins_that_it_names(fleet, tmp_path):
     run = quick_run(fleet / "site0.csv", tmp_path / "run", methods="tcn:fedavg", plugins=TCN, federation__rounds=1)
-    request = Content(facts={"task": Card.load(RunPaths(run.path), "tcn:fedavg").task}).to_records()
+    request = Content(facts={"task": FittedMethod.load(RunPaths(run.path), "tcn:fedavg").task}).to_records()
     assert str(TCN.parent) not in request["config"]["facts"]
     (tmp_path / "tcn.py").write_text(TCN.read_text().replace("nn.ReLU()", "nn.Tanh()"))
 

@@ -15,7 +15,7 @@ from flwr.app import ConfigRecord, Context, Message, RecordDict
 import fl_energy
 from fl_energy import InputError
 from fl_energy.deployment import client_app
-from fl_energy.federation.client.site_offers import OFFER
+from fl_energy.federation.client.site_survey import DESCRIBE
 from fl_energy.federation.protocol.messages import CRASHED, PROTOCOL, Content
 from fl_energy.runtime.flower_internals import act_as_server
 from fl_energy.runtime.superlink import PROBE, relay
@@ -65,7 +65,7 @@ def test_a_worker_never_serves_an_old_policy_or_old_readings_and_keeps_the_ledge
     request = Content(facts={"protocol": PROTOCOL, "preparation": quick_experiment(None).preparation()})
 
     def offer(**app):
-        reply = ask(node, OFFER, request, **app)
+        reply = ask(node, DESCRIBE, request, **app)
         return reply.error.reason if reply.has_error() else Content.of(reply).facts
 
     def change_a_digit(path):

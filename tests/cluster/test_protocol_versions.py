@@ -6,10 +6,11 @@ from flwr.app import Context, RecordDict
 
 from fl_energy import InputError
 from fl_energy.federation.client import client_app
-from fl_energy.federation.client.site_offers import OFFER
+from fl_energy.federation.client.site_survey import DESCRIBE
+from fl_energy.federation.neighbours import sums as neighbour_sums
 from fl_energy.federation.protocol.link import NamingTheRun
 from fl_energy.federation.protocol.messages import PROTOCOL, Content
-from fl_energy.federation.server import neighbour_sums, survey
+from fl_energy.federation.server import survey
 from fl_energy.runs.paths import RunPaths
 from fl_energy.runtime.flower_internals import act_as_server
 from fl_energy.runtime.future_grid import FutureGrid
@@ -30,12 +31,12 @@ def mismatch(of_node, of_server):
 
 def test_a_node_refuses_a_later_server_before_it_reads_the_settings(node):
     request = Content(facts={"protocol": PROTOCOL + 1, "preparation": {"of": "the future"}})
-    assert mismatch(PROTOCOL, PROTOCOL + 1) in ask(node, OFFER, request).error.reason
+    assert mismatch(PROTOCOL, PROTOCOL + 1) in ask(node, DESCRIBE, request).error.reason
 
 
 def test_a_node_refuses_a_server_that_names_no_version(node):
     request = Content(facts={"preparation": quick_experiment(None).preparation()})
-    assert mismatch(PROTOCOL, 1) in ask(node, OFFER, request).error.reason
+    assert mismatch(PROTOCOL, 1) in ask(node, DESCRIBE, request).error.reason
 
 
 def test_a_run_stops_at_the_survey_and_names_both_versions(node, tmp_path, monkeypatch):

@@ -6,7 +6,7 @@ import pytest
 from scipy.signal import lfilter
 
 import fl_energy
-from fl_energy.workflows.fresh.repairs import Repaired
+from fl_energy.forecasting.repairs import Repaired
 
 TIMES, LABEL = pd.date_range("2023-01-01", periods=24 * 330, freq="h"), "lightgbm:local"
 

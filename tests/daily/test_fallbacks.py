@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 import fl_energy
 from fl_energy import InputError
 from fl_energy.cli import main
-from fl_energy.models.climatology import means_and_quantiles
+from fl_energy.models.baselines.climatology import means_and_quantiles
 from tests.day_ahead.farms import FARMS, farm_tables, local, morning_run, write_farms
 from tests.fleet import SITES, edit_csv, quick_run, statuses, write_fleet
 

@@ -112,7 +112,7 @@ def left_by_a_kill(monkeypatch, command, folder):
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
         patch.setattr(RunRecord, "save", copy)
-        patch.setattr("fl_energy.runs.recorder.Recorder.close", lambda *_: None)
+        patch.setattr("fl_energy.tracking.recorder.Recorder.close", lambda *_: None)
         command(folder.with_name("killed"))
 
 

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 import fl_energy
 from fl_energy import InputError
 from fl_energy.config.data_settings import Preparation
-from fl_energy.data.split import Extent, calendar_cuts, split_series
+from fl_energy.data.windows.split import Extent, calendar_cuts, split_series
 from tests.files import clock, saved, series_of
 from tests.fleet import assert_same_results, edit_csv, quick_experiment, quick_run
 from tests.test_resume import interrupt_at_checkpoint

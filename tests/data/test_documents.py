@@ -12,7 +12,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from fl_energy import InputError
-from fl_energy.data.reading import grid
+from fl_energy.readers import grid
 from tests.files import clock, read, saved
 
 TIMES = clock("2024-01-30", 96, "30min").tz_localize("UTC")

@@ -14,7 +14,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from fl_energy import InputError
-from fl_energy.data.reading import files
+from fl_energy.readers import files
 from tests.files import clock, read, saved
 
 TIMES = clock("2024-01-30", 96)

@@ -10,8 +10,8 @@ from hypothesis import strategies as st
 
 from fl_energy import InputError
 from fl_energy.config.data_settings import FileFormat
-from fl_energy.data.reading import open_file
-from fl_energy.data.reading.options import ReadOptions
+from fl_energy.readers import open_file
+from fl_energy.readers.options import ReadOptions
 from tests.files import saved
 
 BERLIN = "Europe/Berlin"

@@ -6,11 +6,11 @@ from hypothesis import strategies as st
 from pvlib.location import Location
 
 from fl_energy import InputError, load_experiment
-from fl_energy.data.catalog import Site
-from fl_energy.data.series import load_series
-from fl_energy.data.site_warnings import site_warnings
-from fl_energy.data.solar import Sun
-from fl_energy.data.windows import Windows, complete_runs, join_windows
+from fl_energy.data.quality.site_warnings import site_warnings
+from fl_energy.data.series.site_series import load_series
+from fl_energy.data.sites.catalog import Site
+from fl_energy.data.weather.solar import Sun
+from fl_energy.data.windows.windows import Windows, complete_runs, join_windows
 from tests.fleet import edit_csv, prepared_sites, quick_experiment
 
 

@@ -9,8 +9,8 @@ import pytest
 import fl_energy
 from fl_energy import InputError
 from fl_energy.config.data_settings import DataSettings
-from fl_energy.data import site_folders
-from fl_energy.data.sites import find_sites
+from fl_energy.data.sites import folders as site_folders
+from fl_energy.data.sites.discovery import find_sites
 from tests.files import clock, read, saved, series_of
 from tests.fleet import quick_run, statuses
 

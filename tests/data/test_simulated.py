@@ -1,5 +1,5 @@
-from fl_energy.data.simulated import TARGET, write_simulated_fleet
-from fl_energy.data.site_warnings import site_warnings
+from fl_energy.data.quality.site_warnings import site_warnings
+from fl_energy.data.sites.simulated import TARGET, write_simulated_fleet
 from tests.fleet import prepared_sites, quick_experiment
 
 

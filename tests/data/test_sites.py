@@ -2,8 +2,8 @@ import pytest
 
 from fl_energy import InputError
 from fl_energy.config.data_settings import DataSettings
-from fl_energy.data.columns import match_column
-from fl_energy.data.sites import find_sites, group_by_client
+from fl_energy.data.sites.discovery import find_sites, group_by_client
+from fl_energy.readers.columns import match_column
 
 
 def test_a_folder_without_a_catalog_has_a_site_per_file(tmp_path):

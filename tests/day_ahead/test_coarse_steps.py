@@ -7,8 +7,8 @@ import pandas as pd
 import pytest
 
 import fl_energy
-from fl_energy.data.clock import coarser_stamps
-from fl_energy.data.timetable import build_timetable, longest_day, reach_of
+from fl_energy.data.series.clock import coarser_stamps
+from fl_energy.data.series.timetable import build_timetable, longest_day, reach_of
 
 DAY, SECOND = pd.Timedelta(days=1), pd.Timedelta(seconds=1)
 ZONES = ["Europe/Berlin", "America/Vancouver", "Australia/Sydney", "America/Santiago", "Asia/Kolkata"]

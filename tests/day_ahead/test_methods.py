@@ -8,15 +8,15 @@ from scipy.optimize import minimize
 
 import fl_energy
 from fl_energy import InputError
-from fl_energy.evaluation.blending import blend_weights
 from fl_energy.federation.client.participant import ACTIONS, ClientSettings, Participant
 from fl_energy.federation.protocol.messages import Content
-from fl_energy.models.ffnn import FFNNForecaster
-from fl_energy.models.leadwise import LeadwiseForecaster
-from fl_energy.models.lstm import LSTMForecaster
-from fl_energy.models.narx import NARXForecaster
+from fl_energy.forecasting.blending import blend_weights
+from fl_energy.models.networks.ffnn import FFNNForecaster
+from fl_energy.models.networks.leadwise import LeadwiseForecaster
+from fl_energy.models.networks.lstm import LSTMForecaster
+from fl_energy.models.networks.narx import NARXForecaster
 from fl_energy.runs.paths import RunPaths
-from fl_energy.runs.stored_models import Card
+from fl_energy.runs.stored_models import FittedMethod
 from fl_energy.storage import read_json
 from tests.day_ahead.farms import ZONE, farm_tables, local, morning_experiment, morning_run, write_farms
 
@@ -121,7 +121,7 @@ def test_the_other_networks_see_every_column_but_the_sites_number(network):
 
 def test_a_sites_part_is_not_watered_down_by_the_mean(farms, tmp_path, wiretap):
     run = morning_run(farms, tmp_path, methods=["leadwise:fedavg"], federation__rounds=1)
-    task = Card.load(RunPaths(run.path), "leadwise:fedavg").task
+    task = FittedMethod.load(RunPaths(run.path), "leadwise:fedavg").task
     sent = [
         task.network.by_name(torch.tensor(reply.arrays["vector"])) for kind, _, reply, _ in wiretap if kind == "train"
     ]

@@ -4,11 +4,11 @@ import pytest
 
 import fl_energy
 from fl_energy import InputError
-from fl_energy.data.prepared import prepare_site
+from fl_energy.data.windows.prepared import prepare_site
 from fl_energy.federation.schemes import all_schemes
-from fl_energy.models.booster import Booster
+from fl_energy.models.trees.booster import Booster
 from fl_energy.runs.paths import RunPaths
-from fl_energy.runs.stored_models import Card, load_weights
+from fl_energy.runs.stored_models import FittedMethod, load_weights
 from fl_energy.storage import Snapshot, read_json
 from tests.day_ahead.conftest import EVERYTHING
 from tests.day_ahead.farms import local, morning_experiment, morning_run
@@ -60,8 +60,10 @@ def test_every_scheme_refits(farms, tmp_path):
     trained = [label for label, entry in run.methods.items() if entry["scheme"]]
     assert len(trained) == len(methods) + 1 and np.isfinite(run.summary()["nrmse"]).all()
     for label in trained:
-        first, last = (Card.load(one, label).weights_for(paths, "east", "east") for one in (paths.of_fit(0), paths))
-        assert Card.load(paths, label).task.fit == 1 and first and last
+        first, last = (
+            FittedMethod.load(one, label).weights_for(paths, "east", "east") for one in (paths.of_fit(0), paths)
+        )
+        assert FittedMethod.load(paths, label).task.fit == 1 and first and last
     assert not paths.all_checkpoints.exists()
 
 
@@ -128,7 +130,7 @@ def test_a_study_scores_the_first_fit_and_its_winner_refits(farms, tmp_path):
     study = fl_energy.tune({"experiment": base, "space": space, "searcher": "grid", "out": str(tmp_path)}, quiet=True)
     winner = study.best_run
     assert winner.methods["leadwise:finetune"]["validation_nrmse"] == pytest.approx(study.trials["value"].min())
-    assert Card.load(RunPaths(winner.path), "leadwise:finetune").task.fit == 1
+    assert FittedMethod.load(RunPaths(winner.path), "leadwise:finetune").task.fit == 1
 
 
 @pytest.mark.parametrize("mode", ["site", "client-gaussian", "record"])

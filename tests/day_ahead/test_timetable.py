@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 
 import fl_energy
 from fl_energy import InputError
-from fl_energy.data.timetable import build_timetable, longest_day, reach_of
+from fl_energy.data.series.timetable import build_timetable, longest_day, reach_of
 
 HOUR = pd.Timedelta(hours=1)
 YEAR = pd.date_range("2023-01-01", "2024-01-01", freq="h", tz="UTC")

@@ -6,10 +6,10 @@ from hypothesis import strategies as st
 
 import fl_energy
 from fl_energy import InputError
-from fl_energy.data.clock import microseconds
-from fl_energy.data.history import history_columns
-from fl_energy.data.outlook import Outlook
-from fl_energy.data.weather_inputs import derived_inputs, wind_pairs
+from fl_energy.data.features.history import history_columns
+from fl_energy.data.series.clock import microseconds
+from fl_energy.data.weather.archive import WeatherArchive
+from fl_energy.data.weather.derived import derived_inputs, wind_pairs
 from tests.day_ahead.farms import FARMS, morning_experiment
 from tests.files import clock, saved, series_of
 from tests.fleet import prepared_sites
@@ -24,7 +24,7 @@ def known(tmp_path, issues, origin, hours, **settings):
     table["issued"] = START + pd.to_timedelta(table["issued"], "h")
     series = series_of(readings, data__weather=saved(tmp_path, table, "weather.csv"), **settings)
     at = [microseconds(START + pd.to_timedelta(offsets, "h")) for offsets in ([origin], hours)]
-    return series.outlooks["wind"].known(*at).tolist()
+    return series.archives["wind"].known(*at).tolist()
 
 
 TWO_ISSUES = [(0, lead, 100 + lead) for lead in range(1, 13)] + [(6, 1, 201), (6, 2, None), (6, 3, 203)]
@@ -73,7 +73,7 @@ def test_the_lookup_equals_a_search_through_all_issues(data, versions):
     expected = np.full(origins.shape, np.nan)
     for (version, step), value in np.ndenumerate(values):
         expected[(origins >= available[version]) & (stamps == first[version] + step) & ~np.isnan(value)] = value
-    np.testing.assert_array_equal(Outlook(available, first, 1, values).known(origins, stamps), expected)
+    np.testing.assert_array_equal(WeatherArchive(available, first, 1, values).known(origins, stamps), expected)
 
 
 def test_speed_direction_shear_and_clear_sky_ratio():

@@ -7,9 +7,9 @@ from scipy.stats import norm
 from sklearn.metrics import mean_pinball_loss
 
 import fl_energy
-from fl_energy.evaluation.calibration import apply_shifts, fit_shifts
 from fl_energy.evaluation.diagnostics import permutation_importance
 from fl_energy.evaluation.metrics import score_quantiles
+from fl_energy.forecasting.calibration import apply_shifts, fit_shifts
 from tests.browser import rendered
 from tests.fleet import edit_csv, quick_run, write_fleet
 from tests.models.test_contract import TEST, fitted

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 import fl_energy
 from fl_energy import InputError
 from fl_energy.cli import main
-from fl_energy.reporting.gains import gains_over
+from fl_energy.reporting.verdicts.gains import gains_over
 from tests.fleet import quick_experiment, quick_run
 from tests.nodes import deploy
 

@@ -10,10 +10,10 @@ import fl_energy
 from fl_energy import InputError
 from fl_energy.config.data_settings import FeatureSettings
 from fl_energy.config.plugin_parcel import Parcel
-from fl_energy.data.shared_means import Slots
-from fl_energy.data.sketch import sketch_of
-from fl_energy.federation.protocol.secure_sum import MASKED
-from fl_energy.federation.server.neighbour_groups import nearest_groups, on_the_globe, regions_of
+from fl_energy.data.features.neighbour_means import Slots
+from fl_energy.data.features.sketch import sketch_of
+from fl_energy.federation.neighbours.groups import nearest_groups, on_the_globe, regions_of
+from fl_energy.federation.secure.sums import MASKED
 from fl_energy.runs.paths import RunPaths
 from fl_energy.runs.stored_models import load_profile
 from fl_energy.runs.stored_neighbours import load_mean, load_regions

@@ -16,14 +16,14 @@ from fl_energy import InputError
 from fl_energy.config.plugin_parcel import Parcel
 from fl_energy.federation.client.client_app import Clients
 from fl_energy.federation.client.participant import ACTIONS, SENDS, ClientSettings, Participant
-from fl_energy.federation.client.permissions import Sends
 from fl_energy.federation.client_apps import build_client_app
+from fl_energy.federation.policy.permissions import Sends
 from fl_energy.federation.protocol.messages import Content
-from fl_energy.federation.protocol.secure_sum import REVEAL
 from fl_energy.federation.schemes import all_schemes
 from fl_energy.federation.schemes.one_shot import UPLOAD_SAMPLE
 from fl_energy.federation.schemes.pooled import UPLOAD
-from fl_energy.models.booster import Booster
+from fl_energy.federation.secure.sums import REVEAL
+from fl_energy.models.trees.booster import Booster
 from fl_energy.runs.paths import RunPaths
 from fl_energy.workflows.execution import place_clients
 from tests.fleet import edit_csv, methods, prepared_sites, quick_experiment, quick_run, write_fleet

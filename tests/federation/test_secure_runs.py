@@ -7,7 +7,7 @@ from scipy import stats
 
 import fl_energy
 from fl_energy import InputError
-from fl_energy.federation.protocol.secure_sum import MASKED
+from fl_energy.federation.secure.sums import MASKED
 from fl_energy.runs.paths import RunPaths
 from fl_energy.storage import Snapshot
 from tests.fleet import assert_same_results, flat, methods, quick_run, write_fleet

@@ -15,12 +15,12 @@ from fl_energy import RunError
 from fl_energy.errors import Refusal
 from fl_energy.federation.client.participant import ACTIONS, ClientSettings, Participant
 from fl_energy.federation.client.secure_replies import masked, summand_of
-from fl_energy.federation.protocol import masks
-from fl_energy.federation.protocol.fixed_point import RESOLUTION, OutOfRangeError, decoded, encoded, largest_term
 from fl_energy.federation.protocol.link import Link
 from fl_energy.federation.protocol.messages import Content
-from fl_energy.federation.protocol.ring import Ring
-from fl_energy.federation.protocol.secure_sum import DEAL, GREET, MASKED, REVEAL, SUM, UNMASK, SecureSums
+from fl_energy.federation.secure import masks
+from fl_energy.federation.secure.fixed_point import RESOLUTION, OutOfRangeError, decoded, encoded, largest_term
+from fl_energy.federation.secure.ring import Ring
+from fl_energy.federation.secure.sums import DEAL, GREET, MASKED, REVEAL, SUM, UNMASK, SecureSums
 from fl_energy.runs.paths import RunPaths
 from fl_energy.runtime.flower_internals import act_as_server
 

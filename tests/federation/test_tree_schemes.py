@@ -8,11 +8,11 @@ from fl_energy.config.experiment import Method
 from fl_energy.config.model_settings import LightGBMSettings
 from fl_energy.federation.schemes.param_averaging import average_choices
 from fl_energy.models import build_model
-from fl_energy.models.tree_rows import training_rows
+from fl_energy.models.trees.rows import training_rows
 from fl_energy.runs.paths import RunPaths
-from fl_energy.runs.stored_models import Card, load_weights
+from fl_energy.runs.stored_models import FittedMethod, load_weights
 from fl_energy.training.fit import new_fit
-from fl_energy.training.grid_search import best_choices, candidates, rolling_folds
+from fl_energy.training.trees.grid_search import best_choices, candidates, rolling_folds
 from tests.fleet import SITES, prepared_sites, quick_experiment, quick_run
 from tests.models.test_contract import SHAPE, TRAIN, VALIDATION
 
@@ -42,8 +42,8 @@ def test_trees_grown_in_batches_are_lightgbms_own():
 def test_the_server_appends_trees_by_data_share_and_the_caches_match_the_ensemble(fleet, tmp_path, wiretap, model):
     run = quick_run(fleet, tmp_path, methods=[f"{model}:boosting"], quantiles=[0.9], **NO_FINISH)
     paths = RunPaths(run.path)
-    card = Card.load(paths, f"{model}:boosting")
-    task, personal = card.task, card.personal
+    fitted = FittedMethod.load(paths, f"{model}:boosting")
+    task, personal = fitted.task, fitted.personal
     shared, booster = load_weights(paths.shared_model(f"{model}:boosting")), task.new_model()
     sites = prepared_sites(quick_experiment(fleet, quantiles=[0.9]))[1]
     features = training_rows(sites["alder"].validation, booster.shape).features

@@ -3,7 +3,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from fl_energy.models.baselines import clear_sky_persistence, persistence, seasonal_naive
+from fl_energy.models.baselines.naive import clear_sky_persistence, persistence, seasonal_naive
 from tests.fleet import prepared_sites, quick_experiment
 
 

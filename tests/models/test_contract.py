@@ -7,7 +7,7 @@ from pytorch_lightning import LightningModule
 
 from fl_energy.config.experiment import Method
 from fl_energy.config.registry import MODELS
-from fl_energy.data.windows import Windows
+from fl_energy.data.windows.windows import Windows
 from fl_energy.models import build_model
 from fl_energy.models.shape import InputShape
 from fl_energy.runs.stored_models import load_weights, save_weights

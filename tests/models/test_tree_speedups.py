@@ -10,15 +10,17 @@ import numpy as np
 import pytest
 
 from fl_energy.config.experiment import Method
-from fl_energy.models import build_model, lightgbm_trees, tree_memory
-from fl_energy.models.column_trees import column_trees
-from fl_energy.models.tree_memory import rows_of
+from fl_energy.models import build_model
+from fl_energy.models.trees import lightgbm_trees
+from fl_energy.models.trees import memory as tree_memory
+from fl_energy.models.trees.column_trees import column_trees
+from fl_energy.models.trees.memory import rows_of
 from fl_energy.runs.paths import RunPaths
 from fl_energy.storage import Snapshot
-from fl_energy.training import spare_cores
-from fl_energy.training.cached_ensemble import CachedEnsemble
 from fl_energy.training.fit import new_fit
-from fl_energy.training.spare_cores import Clocks, SpareCores
+from fl_energy.training.trees import spare_cores
+from fl_energy.training.trees.cached_ensemble import CachedEnsemble
+from fl_energy.training.trees.spare_cores import Clocks, SpareCores
 from tests.fleet import quick_run
 from tests.models.test_contract import SHAPE, VALIDATION, make_windows
 
@@ -97,13 +99,13 @@ def test_the_local_finish_runs_no_shared_tree_again_and_starts_from_the_same_bit
 
     def state(folder):
         # A complete run would drop its checkpoints.
-        with mock.patch("fl_energy.runs.recorder.shutil"):
+        with mock.patch("fl_energy.tracking.recorder.shutil"):
             run = quick_run(fleet, tmp_path / folder, methods=label, federation=federation)
         # The best round is not the last.
         assert run.history["validation_loss"][:-1].idxmin() < len(run.history) - 2
         return Snapshot.load(RunPaths(run.path).site_checkpoint(label, "alder", 0)).groups
 
-    with mock.patch("fl_energy.training.cached_ensemble.by_round", side_effect=AssertionError):
+    with mock.patch("fl_energy.training.trees.cached_ensemble.by_round", side_effect=AssertionError):
         warm = state("warm")
     monkeypatch.setattr(CachedEnsemble, "set_aside", lambda *_: None)
     np.testing.assert_equal(state("cold"), warm)

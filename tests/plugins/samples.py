@@ -8,7 +8,7 @@ from torch import nn
 
 import fl_energy
 from fl_energy.runs.paths import RunPaths
-from fl_energy.runs.stored_models import Card, load_weights
+from fl_energy.runs.stored_models import FittedMethod, load_weights
 
 EXAMPLES = Path(__file__).parents[2] / "experiments" / "plugins"
 TCN, TRIMMED = EXAMPLES / "tcn.py", EXAMPLES / "trimmed.py"
@@ -45,7 +45,7 @@ def shared_weights(run, label):
 
 
 def initial_weights(run, label):
-    return Card.load(RunPaths(run.path), label).task.new_model().weights()
+    return FittedMethod.load(RunPaths(run.path), label).task.new_model().weights()
 
 
 def plugin_file(folder, code, name="plugin.py"):

@@ -12,10 +12,10 @@ import fl_energy
 from fl_energy import InputError
 from fl_energy.config.experiment import Method
 from fl_energy.models import build_model
-from fl_energy.models.network import batch_of
+from fl_energy.models.networks.network import batch_of
 from fl_energy.training.fit import new_fit
-from fl_energy.training.learner import Epoch, Learner
-from fl_energy.training.scheduling import carry_out, trained
+from fl_energy.training.networks.learner import Epoch, Learner
+from fl_energy.training.networks.scheduling import carry_out, trained
 from tests.fleet import ALL_SCHEMES, assert_same_results, edit_csv, flat, quick_run, write_fleet
 from tests.learning import train_for
 from tests.plugins.samples import TCN, Normed, Plain, initial_weights, registered, shared_weights

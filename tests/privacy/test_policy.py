@@ -15,7 +15,7 @@ from fl_energy.federation.client import participant
 from fl_energy.federation.protocol.messages import Content
 from fl_energy.privacy.spending import Release, epsilon_of, total_epsilon
 from fl_energy.runs.paths import RunPaths
-from fl_energy.runs.stored_models import Card
+from fl_energy.runs.stored_models import FittedMethod
 from fl_energy.storage import Snapshot
 from tests.fleet import edit_csv, quick_run
 from tests.nodes import ask, deploy
@@ -43,7 +43,7 @@ def node(fleet, tmp_path, home):
 @pytest.fixture(scope="module")
 def task(fleet, tmp_path_factory):
     run = quick_run(fleet / "site0.csv", tmp_path_factory.mktemp("run"), **PRIVATE)
-    task = Card.load(RunPaths(run.path), "ffnn:fedavg").task
+    task = FittedMethod.load(RunPaths(run.path), "ffnn:fedavg").task
     return task.but(layout=task.layout.but(past_only=["cloud"]))
 
 

@@ -7,12 +7,12 @@ import torch
 import fl_energy
 from fl_energy import InputError
 from fl_energy.config.federation_settings import PrivacySettings
-from fl_energy.federation.client import private_updates
-from fl_energy.models.network import batch_of
+from fl_energy.federation.aggregation import at_site as private_updates
+from fl_energy.models.networks.network import batch_of
 from fl_energy.privacy.noise import Noise
 from fl_energy.runs.paths import RunPaths
-from fl_energy.training.dp_sgd import train_privately
-from fl_energy.training.learner import Epoch, Learner
+from fl_energy.training.networks.dp_sgd import train_privately
+from fl_energy.training.networks.learner import Epoch, Learner
 from tests.federation.heard import rounds_heard
 from tests.fleet import edit_csv, methods, quick_experiment, quick_run
 from tests.test_resume import interrupt_at_checkpoint

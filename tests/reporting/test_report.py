@@ -2,7 +2,7 @@ import pytest
 
 import fl_energy
 from fl_energy import InputError
-from fl_energy.reporting.gains import gains_over, reference_method
+from fl_energy.reporting.verdicts.gains import gains_over, reference_method
 from tests.browser import rendered
 from tests.fleet import methods, quick_run, write_fleet
 

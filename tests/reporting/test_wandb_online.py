@@ -18,13 +18,13 @@ import fl_energy
 from fl_energy import InputError, RunError
 from fl_energy.cli import main
 from fl_energy.config.experiment import TrackingSettings
-from fl_energy.reporting import wandb_live
-from fl_energy.reporting.tracking import WandbTracker
-from fl_energy.reporting.wandb_calls import without_folders
-from fl_energy.reporting.wandb_logs import offline_logs, point_at_own_folder
-from fl_energy.reporting.wandb_runs import WandbRuns, allowed_mode
 from fl_energy.runs.folder_claim import sole_writer
 from fl_energy.runs.paths import RunPaths
+from fl_energy.tracking import wandb_live
+from fl_energy.tracking.tracker import WandbTracker
+from fl_energy.tracking.wandb_calls import without_folders
+from fl_energy.tracking.wandb_logs import offline_logs, point_at_own_folder
+from fl_energy.tracking.wandb_runs import WandbRuns, allowed_mode
 from tests.fleet import quick_experiment, quick_run
 from tests.processes import command, environment, wait_until
 from tests.reporting.wandb_files import offline_runs

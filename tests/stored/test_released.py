@@ -12,7 +12,7 @@ from flwr.serverapp import ServerApp
 from sklearn.metrics import r2_score
 
 import fl_energy
-from fl_energy.data.sites import find_sites
+from fl_energy.data.sites.discovery import find_sites
 from tests.stored.make_archive import KILLED
 
 ARCHIVES = [Path(__file__).parent / "format-1.tar.xz"]

@@ -12,13 +12,13 @@ from fl_energy.config.registry import MODELS
 from fl_energy.federation.server.method_checks import check_methods
 from fl_energy.models import build_model, family_of
 from fl_energy.models.lightning_steps import default_optimizer
-from fl_energy.models.network import Network, batch_of
+from fl_energy.models.networks.network import Network, batch_of
 from fl_energy.models.shape import InputShape, made_up_windows
 from fl_energy.search.study_folder import StudyFolder
 from fl_energy.search.study_settings import StudySettings
-from fl_energy.training import trainer
-from fl_energy.training.learner import Learner
-from fl_energy.training.optimizer_state import lend_optimizer_state
+from fl_energy.training.networks import trainer
+from fl_energy.training.networks.learner import Learner
+from fl_energy.training.networks.optimizer_state import lend_optimizer_state
 from fl_energy.workflows import execution
 from tests.fleet import quick_experiment, quick_run, write_fleet
 from tests.plugins.samples import TCN

@@ -6,13 +6,13 @@ import torch
 from pytorch_lightning import LightningModule
 
 from fl_energy.config.experiment import Method
-from fl_energy.data.windows import Windows
+from fl_energy.data.windows.windows import Windows
 from fl_energy.models import build_model
-from fl_energy.models.layers import Tanh
+from fl_energy.models.networks.layers import Tanh
 from fl_energy.models.shape import InputShape
 from fl_energy.training.fit import new_fit
-from fl_energy.training.learner import Epoch, Learner
-from fl_energy.training.scheduling import carry_out, together, trained_in_turn
+from fl_energy.training.networks.learner import Epoch, Learner
+from fl_energy.training.networks.scheduling import carry_out, together, trained_in_turn
 from tests.learning import train_for
 
 SHAPE = InputShape(window=3, horizon=2, past_width=4, ahead_width=1)

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 from fl_energy.models.shape import InputShape
-from fl_energy.training.synthetic import as_windows, at_real_sites
-from fl_energy.training.variants import Variants, affordable
+from fl_energy.training.synthesis.mixture import as_windows, at_real_sites
+from fl_energy.training.synthesis.variants import Variants, affordable
 
 SHAPE = InputShape(window=4, horizon=2, past_width=3, ahead_width=2)
 BLOCKS = np.random.default_rng(0).uniform(0.1, 0.6, (10, 6, 3)).astype(np.float16)
@@ -44,7 +44,7 @@ def test_each_label_meets_its_own_inputs_whichever_the_server_picks():
 )
 def test_an_earlier_origin_gets_a_past_of_the_right_time_of_day(monkeypatch, gap, fixed_origins, expected):
     """A day has seven steps, which is longer than a window. The last column has each block's number."""
-    monkeypatch.setattr("fl_energy.training.variants._SPREADS", (0, 0))
+    monkeypatch.setattr("fl_energy.training.synthesis.variants._SPREADS", (0, 0))
     blocks, numbers = np.zeros((35, 6, 3), np.float16), np.arange(35)[:, None]
     blocks[..., 1], blocks[..., 2] = (numbers + np.array([0, 1, 2, 3, 4 + gap, 5 + gap])) % 7, numbers
     made = variants(blocks, replace(SHAPE, gap=gap), fixed_origins).inputs(ALL)

@@ -7,16 +7,16 @@ import numpy as np
 import pandas as pd
 
 from fl_energy.config.data_settings import Preparation
-from fl_energy.data.catalog import Site
-from fl_energy.data.clock import describe_step
 from fl_energy.data.inspection import suspects
 from fl_energy.data.inspection.autocorrelation import autocorrelation, suggested_window
 from fl_energy.data.inspection.peers import level_and_density, standing_apart
-from fl_energy.data.leakage import leak_warning
-from fl_energy.data.reading.table import Table
-from fl_energy.data.series import SiteSeries, load_series
-from fl_energy.data.sources import Findings, read_readings, read_weather
-from fl_energy.data.split import Extent
+from fl_energy.data.quality.leakage import leak_warning
+from fl_energy.data.series.clock import describe_step
+from fl_energy.data.series.site_series import SiteSeries, load_series
+from fl_energy.data.series.sources import Findings, read_readings, read_weather
+from fl_energy.data.sites.catalog import Site
+from fl_energy.data.windows.split import Extent
+from fl_energy.readers.table import Table
 
 _PLOTTED_POINTS = 1500
 _MAX_LAG = 600

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from fl_energy.data.series import SiteSeries
+from fl_energy.data.series.site_series import SiteSeries
 
 _DAY = pd.Timedelta(days=1)
 _IDLE_SHARE_OF_PEAK = 0.002

@@ -10,7 +10,7 @@ from flwr.clientapp import ClientApp
 
 from fl_energy.errors import InputError, Refusal
 from fl_energy.federation.client.participant import SENDS, Action, Participant
-from fl_energy.federation.client.site_offers import OFFER
+from fl_energy.federation.client.site_survey import DESCRIBE
 from fl_energy.federation.protocol.messages import (
     ERROR_CODES,
     PROTOCOL,
@@ -22,7 +22,7 @@ from fl_energy.federation.protocol.messages import (
 )
 from fl_energy.models.forecaster import single_threaded
 from fl_energy.runs.site_log import kind_of
-from fl_energy.training.scheduling import Training, carry_out, together
+from fl_energy.training.networks.scheduling import Training, carry_out, together
 
 Delivery = tuple[Message, Context]
 
@@ -68,7 +68,7 @@ class Clients(ClientApp):
                 requests[id(message.content)] = Content.of(message)
             request = requests[id(message.content)]
             # Before its settings are read, which another version may word otherwise.
-            if (kind == OFFER or "protocol" in request.facts) and (theirs := protocol_of(request.facts)) != PROTOCOL:
+            if (kind == DESCRIBE or "protocol" in request.facts) and (theirs := protocol_of(request.facts)) != PROTOCOL:
                 raise Refusal(protocol_mismatch(message.metadata.dst_node_id, PROTOCOL, theirs))
             participant = self._participant_for(message, context)
             if kind not in self._actions:
@@ -77,7 +77,7 @@ class Clients(ClientApp):
             participant.admit(request, SENDS[kind])
             work = self._actions[kind](participant.turn_to(request), request)
             content = work if isinstance(work, Content) else (yield from work)
-            if kind == OFFER:
+            if kind == DESCRIBE:
                 content = replace(content, facts=content.facts | {"protocol": PROTOCOL})
             if participant.gate:
                 content = participant.gate.let_out(content)

@@ -6,18 +6,18 @@ from pathlib import Path
 from typing import Self, TypeVar
 
 from fl_energy.config.data_settings import Preparation
-from fl_energy.data.catalog import Site
-from fl_energy.data.fresh_series import read_as_before, without_inputs
-from fl_energy.data.layout import Layout
-from fl_energy.data.prepared import PreparedSite, prepare_site
-from fl_energy.data.profile import Profile
-from fl_energy.data.screening import impossible, without
-from fl_energy.data.series import SiteSeries, load_series
-from fl_energy.data.windows import Windows
+from fl_energy.data.features.fresh_series import read_as_before, without_inputs
+from fl_energy.data.features.layout import Layout
+from fl_energy.data.features.profile import Profile
+from fl_energy.data.quality.screening import impossible, without
+from fl_energy.data.series.site_series import SiteSeries, load_series
+from fl_energy.data.sites.catalog import Site
+from fl_energy.data.windows.prepared import PreparedSite, prepare_site
+from fl_energy.data.windows.windows import Windows
 from fl_energy.errors import Refusal
 from fl_energy.evaluation.disclosure import Discretion
-from fl_energy.federation.client.gate import Gate
-from fl_energy.federation.client.permissions import Permissions, Sends, permissions_of
+from fl_energy.federation.policy.gate import Gate
+from fl_energy.federation.policy.permissions import Permissions, Sends, permissions_of
 from fl_energy.federation.protocol.messages import Content
 from fl_energy.runs.inherited import Inherited
 from fl_energy.runs.paths import RunPaths, machine_home
@@ -25,7 +25,7 @@ from fl_energy.runs.site_ledger import LEDGER, Ledger
 from fl_energy.runs.site_log import LOG
 from fl_energy.runs.stored_models import fit_paths, stored_public
 from fl_energy.runs.stored_neighbours import with_stored_mean
-from fl_energy.training.scheduling import Training
+from fl_energy.training.networks.scheduling import Training
 from fl_energy.training.task import Task
 
 

@@ -9,13 +9,13 @@ import numpy as np
 
 from fl_energy.errors import DivergedError, Refusal
 from fl_energy.federation.client.participant import Action, Participant, client_action
-from fl_energy.federation.client.permissions import Sends
-from fl_energy.federation.protocol.fixed_point import OutOfRangeError
+from fl_energy.federation.policy.permissions import Sends
 from fl_energy.federation.protocol.messages import Content
-from fl_energy.federation.protocol.ring import Ring
-from fl_energy.federation.protocol.secure_sum import DEAL, GREET, MASKED, REVEAL, SUM, UNMASK
-from fl_energy.federation.protocol.summand import Summand
-from fl_energy.training.scheduling import Training
+from fl_energy.federation.secure.fixed_point import OutOfRangeError
+from fl_energy.federation.secure.ring import Ring
+from fl_energy.federation.secure.summand import Summand
+from fl_energy.federation.secure.sums import DEAL, GREET, MASKED, REVEAL, SUM, UNMASK
+from fl_energy.training.networks.scheduling import Training
 
 # From a request and its plain reply to the client's term of the sum.
 AsTerm = Callable[[Content, Content], np.ndarray]

@@ -12,18 +12,18 @@ import numpy as np
 import pandas as pd
 
 from fl_energy.config.experiment import CLIMATOLOGY
-from fl_energy.data.prepared import PreparedSite, fit_in_force
+from fl_energy.data.windows.prepared import PreparedSite, fit_in_force
 from fl_energy.evaluation.default_method import Candidate, default_method
 from fl_energy.evaluation.diagnostics import describe_errors, permutation_importance
 from fl_energy.evaluation.disclosure import DIGITS, significant
 from fl_energy.evaluation.predictions import prediction_table
 from fl_energy.evaluation.site_scoring import Row, Scoring, scored_cells
 from fl_energy.federation.client.participant import Participant, client_action
-from fl_energy.federation.client.permissions import Sends
 from fl_energy.federation.client.site_updates import judge_update
+from fl_energy.federation.policy.permissions import Sends
 from fl_energy.federation.protocol.messages import Content
-from fl_energy.runs.predictors import Ensemble, SitePredictor, site_predictor, stored_predictor
-from fl_energy.runs.stored_models import Card, Shelf, load_weights
+from fl_energy.forecasting.predictors import Ensemble, SitePredictor, site_predictor, stored_predictor
+from fl_energy.runs.stored_models import FittedMethod, ModelStore, load_weights
 from fl_energy.storage import Snapshot, read_json, replacing, write_json
 from fl_energy.training.task import Task
 
@@ -36,7 +36,7 @@ SCORE_VALIDATION = "evaluate.validation"
 def keep_fit(participant: Participant, request: Content) -> Content:
     """A remote client's folder holds all that `forecast` needs there. The others share the server's."""
     if participant.settings.remote:
-        Card(request.task, request.facts["personal"]).save(participant.paths, request.arrays)
+        FittedMethod(request.task, request.facts["personal"]).save(participant.paths, request.arrays)
     return Content()
 
 
@@ -45,7 +45,7 @@ def score_sites(participant: Participant, request: Content) -> Content:
     """The request has the last fit. Each origin is forecast by the fit that was in force then."""
     task, label, levels = request.task, request.task.method.label, request.task.preparation.quantiles
     keep_fit(participant, request)
-    shelf, client, sites = Shelf(participant.paths), participant.settings.name, participant.prepared(task)
+    store, client, sites = ModelStore(participant.paths), participant.settings.name, participant.prepared(task)
     scores: dict[str, dict[str, Any]] = {}
     seconds, windows, validations = 0.0, 0, []
     for name, site in sites.items():
@@ -53,9 +53,9 @@ def score_sites(participant: Participant, request: Content) -> Content:
         fits, discretion = fit_in_force(features, task.layout, origins), participant.discretion(task, site, site.test)
         for fit in range(task.fit + 1):
             if fit < task.fit:
-                predictor = stored_predictor(shelf.card(label, fit), features, shelf, client)
+                predictor = stored_predictor(store.fitted(label, fit), features, store, client)
             else:
-                predictor = _requested(participant, request, site, shelf)
+                predictor = _requested(participant, request, site, store)
             validated = predictor.calibrate(site.of_fit(fit))
             # Later fits validate on days of the test period, which must not choose a method.
             if fit == 0:
@@ -80,7 +80,7 @@ def score_sites(participant: Participant, request: Content) -> Content:
             "diagnostics": insight,
         }
         if task.layout.update and task.method.scheme:
-            exact["update"] = judge_update(shelf, label, site, client, test.overall["nrmse"]).as_json()
+            exact["update"] = judge_update(store, label, site, client, test.overall["nrmse"]).as_json()
             told["update"] = _as_coarse_as(told["overall"], exact["update"])
         _leave_in_the_run_folder(participant, label, name, exact)
         scores[name] = told
@@ -95,7 +95,7 @@ def score_validation(participant: Participant, request: Content) -> Content:
     task, sites = participant.take_on(request)
     scores = {}
     for name, site in sites.items():
-        validated = _requested(participant, request, site, Shelf(participant.paths)).calibrate(site)
+        validated = _requested(participant, request, site, ModelStore(participant.paths)).calibrate(site)
         exact, told = _on_validation(participant, task, site, validated)
         _leave_in_the_run_folder(participant, task.method.label, name, {"validation": exact})
         scores[name] = {"validation": told}
@@ -129,12 +129,12 @@ def _copies_readings(task: Task) -> bool:
     return task.method.scheme is None and task.method.model != CLIMATOLOGY
 
 
-def _requested(participant: Participant, request: Content, site: PreparedSite, shelf: Shelf) -> SitePredictor:
+def _requested(participant: Participant, request: Content, site: PreparedSite, store: ModelStore) -> SitePredictor:
     task, paths = request.task, participant.paths
     own_model = paths.personal_model(task.method.label, site.features.series.site.name)
     weights = load_weights(own_model) if request.facts["personal"] else request.arrays
     model = task.scratch_model().load_weights(weights) if task.method.is_trained else None
-    return site_predictor(task, model, site.features, shelf, participant.settings.name)
+    return site_predictor(task, model, site.features, store, participant.settings.name)
 
 
 def _note_for_forecasts(participant: Participant, request: Content, validations: list[Row], days: float) -> None:

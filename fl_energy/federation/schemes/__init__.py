@@ -5,8 +5,9 @@ from pathlib import Path
 from fl_energy.config.experiment import ENSEMBLE
 from fl_energy.config.registry import STRATEGIES
 from fl_energy.errors import InputError, suggestion
+from fl_energy.federation.aggregation import flower_strategies  # noqa: F401
+from fl_energy.federation.aggregation.strategy_decorator import RESERVED_NAMES
 from fl_energy.federation.protocol.link import Link
-from fl_energy.federation.schemes import flower_strategies  # noqa: F401
 from fl_energy.federation.schemes.averaging import Averaging, FaultTolerant
 from fl_energy.federation.schemes.boosting import Boosting
 from fl_energy.federation.schemes.clustered import Clustered
@@ -18,7 +19,6 @@ from fl_energy.federation.schemes.one_shot import OneShot, PooledSample
 from fl_energy.federation.schemes.param_averaging import ParamAveraging
 from fl_energy.federation.schemes.pooled import Pooled
 from fl_energy.federation.schemes.scheme import Scheme
-from fl_energy.federation.schemes.strategy_decorator import RESERVED_NAMES
 from fl_energy.training.task import Task
 
 _SCHEMES: dict[str, type[Scheme]] = {

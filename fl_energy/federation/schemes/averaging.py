@@ -11,19 +11,12 @@ import numpy as np
 from flwr.app import Message
 
 from fl_energy.config.registry import STRATEGIES
-from fl_energy.data.windows import join_windows
+from fl_energy.data.windows.windows import join_windows
 from fl_energy.errors import DivergedError, InputError, Refusal, RunError
-from fl_energy.federation.client.participant import Participant, client_action
-from fl_energy.federation.client.permissions import Sends
-from fl_energy.federation.client.private_updates import private_update
-from fl_energy.federation.client.secure_replies import summed_as
-from fl_energy.federation.protocol.link import Link
-from fl_energy.federation.protocol.messages import WEIGHT, Content
-from fl_energy.federation.schemes.aggregators import build_aggregator
-from fl_energy.federation.schemes.faults import collect_updates
-from fl_energy.federation.schemes.private_rounds import PrivateRounds
-from fl_energy.federation.schemes.scheme import RoundOutcome, Scheme
-from fl_energy.federation.schemes.secure_rounds import (
+from fl_energy.federation.aggregation.at_site import private_update
+from fl_energy.federation.aggregation.faults import collect_updates
+from fl_energy.federation.aggregation.private_rounds import PrivateRounds
+from fl_energy.federation.aggregation.secure_rounds import (
     as_reply,
     loss_as_term,
     mean_update,
@@ -31,12 +24,19 @@ from fl_energy.federation.schemes.secure_rounds import (
     turn_of,
     update_as_term,
 )
-from fl_energy.models.network import VECTOR, Network, buffers_in, same_arrays
+from fl_energy.federation.aggregation.strategy_adapter import build_aggregator, first_shared, state_is_lost
+from fl_energy.federation.client.participant import Participant, client_action
+from fl_energy.federation.client.secure_replies import summed_as
+from fl_energy.federation.policy.permissions import Sends
+from fl_energy.federation.protocol.link import Link
+from fl_energy.federation.protocol.messages import WEIGHT, Content
+from fl_energy.federation.schemes.scheme import RoundOutcome, Scheme
+from fl_energy.models.networks.network import VECTOR, Network, buffers_in, same_arrays
 from fl_energy.seeding import derive_seed
 from fl_energy.storage import Arrays, Snapshot
 from fl_energy.training.early_stopping import BestSoFar
-from fl_energy.training.learner import Epoch, Learner, require_finite
-from fl_energy.training.scheduling import Training, trained_in_turn
+from fl_energy.training.networks.learner import Epoch, Learner, require_finite
+from fl_energy.training.networks.scheduling import Training, trained_in_turn
 from fl_energy.training.stored_state import UnstorableError
 from fl_energy.training.task import Task
 
@@ -236,15 +236,6 @@ class FaultTolerant(Averaging):
     """FedAvg in which a round counts once `federation.min_replies` of the clients asked have answered."""
 
     tolerates_failures = True
-
-
-def first_shared(task: Task) -> Arrays:
-    """Buffers take no noise, so under privacy they never travel."""
-    return {VECTOR: task.network.initial} | ({} if task.method.privacy.on else task.network.initial_buffers)
-
-
-def state_is_lost(what: str) -> str:
-    return f"has state that a checkpoint cannot hold ({what})"
 
 
 @client_action(TRAIN, Sends.WEIGHTS)

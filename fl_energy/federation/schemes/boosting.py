@@ -8,19 +8,19 @@ import numpy as np
 from flwr.app import Message
 
 from fl_energy.federation.client.participant import Participant, client_action
-from fl_energy.federation.client.permissions import Sends
+from fl_energy.federation.policy.permissions import Sends
 from fl_energy.federation.protocol.link import Link
 from fl_energy.federation.protocol.messages import Content
 from fl_energy.federation.schemes.finetune import Finetune
 from fl_energy.federation.schemes.scheme import RoundOutcome, Scheme
-from fl_energy.models.booster import Booster
-from fl_energy.models.tree_ensemble import START, renamed
+from fl_energy.models.trees.booster import Booster
+from fl_energy.models.trees.ensemble import START, renamed
 from fl_energy.runs.stored_models import load_weights, save_weights
 from fl_energy.seeding import derive_seed
 from fl_energy.storage import Arrays, Snapshot
-from fl_energy.training.cached_ensemble import CachedEnsemble
 from fl_energy.training.early_stopping import BestSoFar
 from fl_energy.training.task import Task
+from fl_energy.training.trees.cached_ensemble import CachedEnsemble
 
 PROPOSE_START = "query.tree_start"
 GROW = "train.trees"

@@ -9,16 +9,16 @@ import numpy as np
 from fl_energy.config.experiment import Method
 from fl_energy.config.federation_settings import PrivacySettings
 from fl_energy.config.registry import MODELS
-from fl_energy.data.prepared import PreparedSite
-from fl_energy.data.windows import join_windows
+from fl_energy.data.windows.prepared import PreparedSite
+from fl_energy.data.windows.windows import join_windows
 from fl_energy.errors import DivergedError, InputError
 from fl_energy.federation.client.participant import Participant, client_action
-from fl_energy.federation.client.permissions import Sends
+from fl_energy.federation.policy.permissions import Sends
 from fl_energy.federation.protocol.link import Link
 from fl_energy.federation.protocol.messages import WEIGHT, Content
 from fl_energy.federation.schemes.averaging import TRAIN
 from fl_energy.models import family_of, has_own_optimizer
-from fl_energy.models.network import VECTOR, Network
+from fl_energy.models.networks.network import VECTOR, Network
 from fl_energy.seeding import derive_seed
 from fl_energy.training.fit import new_fit
 from fl_energy.training.task import Task

@@ -4,20 +4,20 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any, cast
 
-from fl_energy.data.prepared import PreparedSite
+from fl_energy.data.windows.prepared import PreparedSite
 from fl_energy.federation.client.participant import Participant, client_action
-from fl_energy.federation.client.permissions import Sends
 from fl_energy.federation.client.site_state import SiteState
+from fl_energy.federation.policy.permissions import Sends
 from fl_energy.federation.protocol.link import Link
 from fl_energy.federation.protocol.messages import Content
 from fl_energy.federation.schemes.averaging import Averaging, train_shared_model
 from fl_energy.federation.schemes.local import fittest
-from fl_energy.models.network import VECTOR
+from fl_energy.models.networks.network import VECTOR
 from fl_energy.runs.stored_models import previous_personal_models, save_weights
 from fl_energy.seeding import derive_seed
 from fl_energy.storage import Arrays, Snapshot
 from fl_energy.training.fit import NetworkFit
-from fl_energy.training.scheduling import Training, together
+from fl_energy.training.networks.scheduling import Training, together
 from fl_energy.training.task import Task
 
 TRAIN_BOTH = "train.ditto"

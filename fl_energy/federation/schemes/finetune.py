@@ -7,7 +7,7 @@ from fl_energy.federation.protocol.link import Link
 from fl_energy.federation.schemes.averaging import Averaging
 from fl_energy.federation.schemes.local import Local
 from fl_energy.federation.schemes.scheme import RoundOutcome, Scheme
-from fl_energy.models.network import Network
+from fl_energy.models.networks.network import Network
 from fl_energy.storage import Arrays, Snapshot
 from fl_energy.training.task import Task
 

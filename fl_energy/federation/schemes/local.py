@@ -4,21 +4,21 @@ import math
 from functools import partial
 from pathlib import Path
 
-from fl_energy.data.prepared import PreparedSite
+from fl_energy.data.windows.prepared import PreparedSite
+from fl_energy.federation.aggregation.secure_rounds import means_over_sites, sites_as_term, sums_for
 from fl_energy.federation.client.participant import Participant, client_action
-from fl_energy.federation.client.permissions import Sends
 from fl_energy.federation.client.secure_replies import summed_as
 from fl_energy.federation.client.site_state import SiteState
+from fl_energy.federation.policy.permissions import Sends
 from fl_energy.federation.protocol.link import Link
 from fl_energy.federation.protocol.messages import Content
 from fl_energy.federation.schemes.scheme import RoundOutcome, Scheme
-from fl_energy.federation.schemes.secure_rounds import means_over_sites, sites_as_term, sums_for
 from fl_energy.runs.paths import RunPaths
 from fl_energy.runs.stored_models import by_cluster, has_previous_model, previous_personal_models, save_weights
 from fl_energy.seeding import derive_seed
 from fl_energy.storage import Arrays, Snapshot
 from fl_energy.training.fit import new_fit
-from fl_energy.training.scheduling import Training, together
+from fl_energy.training.networks.scheduling import Training, together
 from fl_energy.training.task import Task
 
 TRAIN_ALONE = "train.alone"

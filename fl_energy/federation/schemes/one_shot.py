@@ -7,21 +7,21 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from fl_energy.data.prepared import PreparedSite
-from fl_energy.data.windows import join_windows
+from fl_energy.data.windows.prepared import PreparedSite
+from fl_energy.data.windows.windows import join_windows
 from fl_energy.errors import Refusal
 from fl_energy.federation.client.participant import Participant, client_action
-from fl_energy.federation.client.permissions import Sends
+from fl_energy.federation.policy.permissions import Sends
 from fl_energy.federation.protocol.messages import Content
 from fl_energy.federation.schemes.finetune import Finetune
 from fl_energy.federation.schemes.scheme import RoundOutcome, Scheme
-from fl_energy.models.network import VECTOR, Network
+from fl_energy.models.networks.network import VECTOR, Network
 from fl_energy.seeding import derive_seed
 from fl_energy.storage import Arrays, Snapshot
 from fl_energy.training.fit import NetworkFit
-from fl_energy.training.learner import Epoch, Learner
-from fl_energy.training.scheduling import Training, carry_out, trained
-from fl_energy.training.synthetic import (
+from fl_energy.training.networks.learner import Epoch, Learner
+from fl_energy.training.networks.scheduling import Training, carry_out, trained
+from fl_energy.training.synthesis.mixture import (
     FEWEST_APART,
     as_blocks,
     as_windows,
@@ -31,9 +31,9 @@ from fl_energy.training.synthetic import (
     hide_each_other,
     nearest_real,
 )
+from fl_energy.training.synthesis.unrolled import distil, replay
+from fl_energy.training.synthesis.variants import Variants, affordable
 from fl_energy.training.task import Task
-from fl_energy.training.unrolled import distil, replay
-from fl_energy.training.variants import Variants, affordable
 
 SYNTHESISE = "train.synthesise"
 UPLOAD_SAMPLE = "query.upload_sample"

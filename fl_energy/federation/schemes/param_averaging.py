@@ -6,21 +6,21 @@ from typing import cast
 
 import numpy as np
 
+from fl_energy.federation.aggregation.secure_rounds import means_over_sites, sites_as_term, sums_for, turn_of
 from fl_energy.federation.client.participant import Participant, client_action
-from fl_energy.federation.client.permissions import Sends
 from fl_energy.federation.client.secure_replies import summed_as
+from fl_energy.federation.policy.permissions import Sends
 from fl_energy.federation.protocol.messages import Content
-from fl_energy.federation.protocol.secure_sum import SecureSums
 from fl_energy.federation.schemes.scheme import RoundOutcome, Scheme
-from fl_energy.federation.schemes.secure_rounds import means_over_sites, sites_as_term, sums_for, turn_of
-from fl_energy.models.booster import Booster
-from fl_energy.models.tree_ensemble import START
+from fl_energy.federation.secure.sums import SecureSums
+from fl_energy.models.trees.booster import Booster
+from fl_energy.models.trees.ensemble import START
 from fl_energy.runs.stored_models import save_weights
 from fl_energy.seeding import derive_seed
 from fl_energy.storage import Arrays, Snapshot
-from fl_energy.training.cached_ensemble import CachedEnsemble
-from fl_energy.training.grid_search import Choice, best_choices
 from fl_energy.training.task import Task
+from fl_energy.training.trees.cached_ensemble import CachedEnsemble
+from fl_energy.training.trees.grid_search import Choice, best_choices
 
 SEARCH = "train.search_grid"
 REFIT = "train.refit"

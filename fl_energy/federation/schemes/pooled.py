@@ -3,9 +3,9 @@
 from functools import cached_property
 from pathlib import Path
 
-from fl_energy.data.windows import Windows, join_windows
+from fl_energy.data.windows.windows import Windows, join_windows
 from fl_energy.federation.client.participant import Participant, client_action
-from fl_energy.federation.client.permissions import Sends
+from fl_energy.federation.policy.permissions import Sends
 from fl_energy.federation.protocol.link import Link
 from fl_energy.federation.protocol.messages import Content
 from fl_energy.federation.schemes.scheme import RoundOutcome, Scheme

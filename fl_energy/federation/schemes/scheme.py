@@ -7,7 +7,6 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from fl_energy.config.experiment import Method
 from fl_energy.federation.protocol.link import Link
 from fl_energy.models.forecaster import Forecaster
 from fl_energy.seeding import derive_seed
@@ -51,7 +50,7 @@ class Scheme(ABC):
         """The nodes that train in a round."""
         node_ids = list(self.link.clients)
         rng = np.random.default_rng(derive_seed(self.task.seed, "cohort", number))
-        size = cohort_size(self.task.method, len(node_ids))
+        size = self.task.method.cohort_size(len(node_ids))
         return [node_ids[position] for position in rng.permutation(len(node_ids))[:size]]
 
     def go_on_from(self, shared: Arrays) -> None:  # noqa: B027
@@ -82,7 +81,3 @@ class Scheme(ABC):
 
     @abstractmethod
     def restore(self, snapshot: Snapshot) -> None: ...
-
-
-def cohort_size(method: Method, clients: int) -> int:
-    return max(round(method.federation.fraction * clients), 1)

@@ -13,7 +13,7 @@ from fl_energy.federation.schemes.scheme import Scheme
 from fl_energy.federation.server.rounds import RoundLoop
 from fl_energy.federation.server.vetting import VettedTask
 from fl_energy.models import family_of
-from fl_energy.models.network import Network
+from fl_energy.models.networks.network import Network
 from fl_energy.runs.observer import RoundRecord
 from fl_energy.runs.paths import BEFORE, RunPaths
 from fl_energy.runs.stored_models import fit_paths, load_weights, to_go_on_from

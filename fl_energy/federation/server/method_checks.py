@@ -6,11 +6,11 @@ from fl_energy.config.plugin_settings import arguments_for
 from fl_energy.config.plugins import load_installed_plugins
 from fl_energy.config.registry import MODELS, REGISTRIES, STRATEGIES, Registry
 from fl_energy.errors import InputError, listing, suggestion
-from fl_energy.federation.client.permissions import sent_by
+from fl_energy.federation.aggregation.strategy_decorator import RESERVED_NAMES
+from fl_energy.federation.policy.permissions import sent_by
 from fl_energy.federation.schemes import all_schemes, scheme_of
-from fl_energy.federation.schemes.strategy_decorator import RESERVED_NAMES
 from fl_energy.models import family_of
-from fl_energy.training.devices import check_gpu_is_used
+from fl_energy.training.networks.devices import check_gpu_is_used
 
 _NO_GUARANTEE = {
     "boosting": "shared trees hold thresholds and leaves straight from the readings",

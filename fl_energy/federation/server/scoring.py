@@ -10,21 +10,21 @@ from fl_energy.federation.protocol.link import Link, by_site
 from fl_energy.federation.protocol.messages import Content
 from fl_energy.runs.observer import Scores
 from fl_energy.runs.paths import RunPaths
-from fl_energy.runs.stored_models import Card, by_cluster
+from fl_energy.runs.stored_models import FittedMethod, by_cluster
 from fl_energy.storage import Arrays, Snapshot
 
 BySite = dict[str, dict[str, Any]]
 
 
-def hand_over(link: Link, card: Card, shared: Arrays) -> None:
+def hand_over(link: Link, fitted: FittedMethod, shared: Arrays) -> None:
     """A fit before the last, which the sites need when they are scored."""
-    _ask(link, KEEP_FIT, card, shared)
+    _ask(link, KEEP_FIT, fitted, shared)
 
 
-def score_method(link: Link, card: Card, shared: Arrays, paths: RunPaths, more_to_come: bool) -> Scores:
-    replies = _ask(link, SCORE, card, shared, more_to_come=more_to_come)
+def score_method(link: Link, fitted: FittedMethod, shared: Arrays, paths: RunPaths, more_to_come: bool) -> Scores:
+    replies = _ask(link, SCORE, fitted, shared, more_to_come=more_to_come)
     told = by_site(replies)
-    sites = _with_exact_scores(told, card, paths)
+    sites = _with_exact_scores(told, fitted, paths)
     seconds, windows = (sum(reply.numbers[key] for reply in replies) for key in ("seconds", "windows"))
     return Scores(
         site_metrics=[{"site": name} | scores["overall"] for name, scores in sites.items()],
@@ -37,14 +37,14 @@ def score_method(link: Link, card: Card, shared: Arrays, paths: RunPaths, more_t
     )
 
 
-def validate_method(link: Link, card: Card, shared: Arrays, paths: RunPaths) -> dict[str, float]:
+def validate_method(link: Link, fitted: FittedMethod, shared: Arrays, paths: RunPaths) -> dict[str, float]:
     """Each metric on the validation period, as a mean over sites. The test period is not touched."""
-    return _mean_validation(_with_exact_scores(by_site(_ask(link, SCORE_VALIDATION, card, shared)), card, paths))
+    return _mean_validation(_with_exact_scores(by_site(_ask(link, SCORE_VALIDATION, fitted, shared)), fitted, paths))
 
 
-def _with_exact_scores(told: BySite, card: Card, paths: RunPaths) -> BySite:
+def _with_exact_scores(told: BySite, fitted: FittedMethod, paths: RunPaths) -> BySite:
     """A simulated site has left them in the run folder."""
-    files = {name: paths.exact_scores(card.task.method.label, name) for name in told}
+    files = {name: paths.exact_scores(fitted.task.method.label, name) for name in told}
     return {name: told[name] | (Snapshot.load(file).facts if file.exists() else {}) for name, file in files.items()}
 
 
@@ -57,10 +57,10 @@ def _mean_validation(sites: BySite) -> dict[str, float]:
     return table.drop(columns=DIGITS, errors="ignore").mean().to_dict()
 
 
-def _ask(link: Link, message_type: str, card: Card, shared: Arrays, **facts: Any) -> list[Content]:
-    facts |= {"task": card.task, "personal": card.personal}
-    requests = [Content({} if card.personal else weights, facts=facts) for weights in by_cluster(shared)]
-    by_node = {node: requests[card.clusters.get(name, 0)] for node, name in link.clients.items()}
+def _ask(link: Link, message_type: str, fitted: FittedMethod, shared: Arrays, **facts: Any) -> list[Content]:
+    facts |= {"task": fitted.task, "personal": fitted.personal}
+    requests = [Content({} if fitted.personal else weights, facts=facts) for weights in by_cluster(shared)]
+    by_node = {node: requests[fitted.clusters.get(name, 0)] for node, name in link.clients.items()}
     return list(link.ask_each(message_type, by_node).values())
 
 

@@ -7,12 +7,12 @@ from functools import partial
 from flwr.serverapp import Grid
 
 from fl_energy.config.experiment import Experiment, Method, label_without_neighbours
-from fl_energy.data.layout import Layout
+from fl_energy.data.features.layout import Layout
 from fl_energy.errors import DivergedError
+from fl_energy.federation.neighbours.sums import with_neighbours
 from fl_energy.federation.protocol.link import Link, Tally
 from fl_energy.federation.server.fits import Fits
 from fl_energy.federation.server.method_checks import shared_label, unprotected_warnings
-from fl_energy.federation.server.neighbour_sums import with_neighbours
 from fl_energy.federation.server.scoring import hand_over, score_method
 from fl_energy.federation.server.shared_rounds import sharing_rounds
 from fl_energy.federation.server.survey import survey_sites
@@ -21,7 +21,7 @@ from fl_energy.models.forecaster import single_threaded
 from fl_energy.runs.observer import MethodResult, Observer, Survey
 from fl_energy.runs.paths import BEFORE, RunPaths
 from fl_energy.runs.record import UpdatedFrom
-from fl_energy.runs.stored_models import Card, fit_paths, load_weights
+from fl_energy.runs.stored_models import FittedMethod, fit_paths, load_weights
 from fl_energy.storage import Arrays
 from fl_energy.training.task import Task
 
@@ -91,23 +91,25 @@ class Server:
         """An update may lack the method whose model settings this one took."""
         if not self.updated:
             return alone
-        return alone.but(models=Card.load(self.paths.of_fit(BEFORE), alone.label).task.method.models)
+        return alone.but(models=FittedMethod.load(self.paths.of_fit(BEFORE), alone.label).task.method.models)
 
     def _vet(self, link: Link, task: Task) -> VettedTask:
-        """A plug-in's card is written first, so that a resume can tell whether the model is still the same."""
+        """A plug-in's model.json is written first, so that a resume can tell whether the model is still the same."""
         paths = fit_paths(task, self.paths)
-        if paths.model_card(task.method.label).exists():
-            Card.load(paths, task.method.label).task.require_plugin("Give that plug-in, or start a new run.")
+        if paths.model_file(task.method.label).exists():
+            FittedMethod.load(paths, task.method.label).task.require_plugin("Give that plug-in, or start a new run.")
         vetted = vet(link, task)
         if vetted.task.plugin:
-            Card(vetted.task).save(self.paths, {})
+            FittedMethod(vetted.task).save(self.paths, {})
         return vetted
 
     def _score_again(self, link: Link, label: str) -> None:
         """So that it has the same rows as the methods to come."""
-        card, file = Card.load(self.paths, label), self.paths.shared_model(label)
+        fitted, file = FittedMethod.load(self.paths, label), self.paths.shared_model(label)
         link.tally.given_up = self._nodes_unscored(link, [label])
-        scores = score_method(link, card, load_weights(file) if file.exists() else {}, self.paths, bool(self._to_come))
+        scores = score_method(
+            link, fitted, load_weights(file) if file.exists() else {}, self.paths, bool(self._to_come)
+        )
         self._tell(lambda observer: observer.on_rescored(label, scores))
 
     def _nodes_unscored(self, link: Link, labels: list[str]) -> set[int]:
@@ -118,7 +120,7 @@ class Server:
         """A baseline or an ensemble, which the sites work out themselves."""
         self._tell(lambda observer: observer.on_method_start(task.method, 0, []))
         for fit in range(task.fits):
-            result = self._settle(link, Card(task.but(fit=fit)), {})
+            result = self._settle(link, FittedMethod(task.but(fit=fit)), {})
         assert result is not None
         self._report(task.method, result)
 
@@ -146,10 +148,10 @@ class Server:
             if method.fallback in self._failed:
                 raise DivergedError(f"it would fall back on {method.fallback}, which has failed.")
             for scheme, task, shared in fits:
-                result = self._settle(link, Card(task, scheme.personal, scheme.clusters), shared)
+                result = self._settle(link, FittedMethod(task, scheme.personal, scheme.clusters), shared)
                 if scheme.reports_shared:
-                    card = Card(task.with_method(label=as_shared.label), False, scheme.clusters)
-                    of_shared = self._settle(replace(link, tally=aside), card, shared)
+                    fitted = FittedMethod(task.with_method(label=as_shared.label), False, scheme.clusters)
+                    of_shared = self._settle(replace(link, tally=aside), fitted, shared)
         except DivergedError as error:
             reason = f"{method.label}: {error}"
             if method.privacy.on:
@@ -169,15 +171,15 @@ class Server:
             self._report(as_shared, replace(result, scores=of_shared.scores, details=details))
         self._report(method, result)
 
-    def _settle(self, link: Link, card: Card, shared: Arrays) -> MethodResult | None:
+    def _settle(self, link: Link, fitted: FittedMethod, shared: Arrays) -> MethodResult | None:
         """Stores a fit. After the last one, the method is scored."""
-        card.save(self.paths, shared)
-        if not card.task.is_last_fit:
-            hand_over(link, card, shared)
+        fitted.save(self.paths, shared)
+        if not fitted.task.is_last_fit:
+            hand_over(link, fitted, shared)
             return None
-        self._to_come.discard(card.task.method.label)
-        scores, tally = score_method(link, card, shared, self.paths, bool(self._to_come - self._failed)), link.tally
-        unscored = self.unscored[card.task.method.label] = sorted(link.clients[node] for node in tally.given_up)
+        self._to_come.discard(fitted.task.method.label)
+        scores, tally = score_method(link, fitted, shared, self.paths, bool(self._to_come - self._failed)), link.tally
+        unscored = self.unscored[fitted.task.method.label] = sorted(link.clients[node] for node in tally.given_up)
         absences = {"missed": tally.missed, "unscored": unscored}
         return MethodResult(
             [], scores, tally.bytes_up, tally.bytes_down, {key: who for key, who in absences.items() if who}

@@ -3,7 +3,7 @@
 from typing import Any
 
 from fl_energy.config.experiment import Method
-from fl_energy.models.network import same_arrays
+from fl_energy.models.networks.network import same_arrays
 from fl_energy.runs.paths import RunPaths
 from fl_energy.runs.stored_models import load_weights
 

@@ -10,11 +10,11 @@ from flwr.serverapp import Grid
 
 from fl_energy.config.data_settings import Preparation
 from fl_energy.config.experiment import Method
-from fl_energy.data.layout import Layout
-from fl_energy.data.offers import Offer, agree_on_layout, fitting_layout
-from fl_energy.data.split import calendar_cuts, refit_times
+from fl_energy.data.features.agreement import SiteDescription, agree_on_layout, fitting_layout
+from fl_energy.data.features.layout import Layout
+from fl_energy.data.windows.split import calendar_cuts, refit_times
 from fl_energy.errors import InputError, listing
-from fl_energy.federation.client.site_offers import OFFER, PREPARE, PUBLISH
+from fl_energy.federation.client.site_survey import DESCRIBE, PREPARE, PUBLISH
 from fl_energy.federation.protocol.link import Link
 from fl_energy.federation.protocol.messages import PROTOCOL, Content, protocol_mismatch, protocol_of
 from fl_energy.runs.observer import Survey
@@ -43,7 +43,7 @@ def survey_sites(
     planned = layout if layout and layout.update else None
     facts = {"protocol": PROTOCOL, "preparation": preparation, "methods": list(methods)}
     request = Content(facts=facts | ({"cuts": planned.cuts} if planned else {})).to_records()
-    replies = unnamed.exchange(Message(request, node_id, OFFER) for node_id in unnamed.clients)
+    replies = unnamed.exchange(Message(request, node_id, DESCRIBE) for node_id in unnamed.clients)
     answers = {reply.metadata.src_node_id: Content.of(reply).facts for reply in replies}
     for node_id, answer in answers.items():
         # A node of the first version does not compare them itself.
@@ -55,34 +55,38 @@ def survey_sites(
     _check_distinct("site", [name for name, _ in offered])
     _check_distinct("client", list(link.clients.values()))
     _check_usable(dict(offered), preparation)
-    offers = {site: Offer.model_validate(offer) for site, offer in offered}
-    _check_unchanged(offers, earlier_fingerprints)
+    descriptions = {site: SiteDescription.model_validate(description) for site, description in offered}
+    _check_unchanged(descriptions, earlier_fingerprints)
 
     # An update has its layout and the public columns from whoever planned it.
-    layout, public, warnings = (planned, {}, []) if planned else _agree(link, offers, preparation, layout)
+    layout, public, warnings = (planned, {}, []) if planned else _agree(link, descriptions, preparation, layout)
     sites = link.ask_sites(PREPARE, Content(public, facts={"preparation": preparation, "layout": layout}))
     _check_usable(sites, preparation)
     for name, summary in sites.items():
         warnings += summary.pop("warnings")
-        sites[name] = SiteRecord(**summary, fingerprint=offers[name].fingerprint, target=offers[name].target)
+        sites[name] = SiteRecord(
+            **summary, fingerprint=descriptions[name].fingerprint, target=descriptions[name].target
+        )
     baselines = ["persistence", "seasonal-naive"]
-    if preparation.data.kind == "pv" and all(offer.located for offer in offers.values()):
+    if preparation.data.kind == "pv" and all(description.located for description in descriptions.values()):
         baselines.append("clear-sky")
     return Survey(link.clients, layout, sites, baselines, warnings)
 
 
 def _agree(
-    link: Link, offers: dict[str, Offer], preparation: Preparation, layout: Layout | None
+    link: Link, descriptions: dict[str, SiteDescription], preparation: Preparation, layout: Layout | None
 ) -> tuple[Layout, Arrays, list[str]]:
     """The layout, the public columns and warnings."""
-    agreed, warnings = agree_on_layout(offers, preparation)
-    if cuts := calendar_cuts([offer.extent for offer in offers.values()], preparation):
+    agreed, warnings = agree_on_layout(descriptions, preparation)
+    if cuts := calendar_cuts([description.extent for description in descriptions.values()], preparation):
         # What a site offers follows from its training period, which has just moved.
-        again = link.ask_sites(OFFER, Content(facts={"protocol": PROTOCOL, "preparation": preparation, "cuts": cuts}))
+        again = link.ask_sites(
+            DESCRIBE, Content(facts={"protocol": PROTOCOL, "preparation": preparation, "cuts": cuts})
+        )
         _check_usable(again, preparation)
-        offers.update({site: Offer.model_validate(offer) for site, offer in again.items()})
-        agreed, warnings = agree_on_layout(offers, preparation)
-    refits = refit_times([offer.extent for offer in offers.values()], preparation.split.refit, cuts)
+        descriptions.update({site: SiteDescription.model_validate(description) for site, description in again.items()})
+        agreed, warnings = agree_on_layout(descriptions, preparation)
+    refits = refit_times([description.extent for description in descriptions.values()], preparation.split.refit, cuts)
     if preparation.split.refit and not refits:
         warnings.append(
             f"The test period ends before the first refit is due, so --refit {preparation.split.refit} has none."
@@ -98,8 +102,8 @@ def _check_distinct(kind: str, names: list[str]) -> None:
         raise InputError(f"Several nodes have a {kind} named {listing(twice)}. Rename them in each node's sites.csv.")
 
 
-def _check_unchanged(offers: dict[str, Offer], earlier: dict[str, str]) -> None:
-    current = {name: offer.fingerprint for name, offer in offers.items()}
+def _check_unchanged(descriptions: dict[str, SiteDescription], earlier: dict[str, str]) -> None:
+    current = {name: description.fingerprint for name, description in descriptions.items()}
     changed = sorted(name for name in current | earlier if current.get(name) != earlier.get(name))
     if earlier and changed:
         raise InputError(

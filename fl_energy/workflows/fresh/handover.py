@@ -2,9 +2,9 @@
 
 from dataclasses import dataclass, replace
 
-from fl_energy.data.layout import Layout
+from fl_energy.data.features.layout import Layout
 from fl_energy.runs.paths import BEFORE, RunPaths
-from fl_energy.runs.stored_models import Card, load_weights, save_profile, save_weights
+from fl_energy.runs.stored_models import FittedMethod, load_weights, save_profile, save_weights
 from fl_energy.storage import copy_file
 from fl_energy.workflows.fresh.saved_models import SavedModels
 
@@ -23,11 +23,11 @@ class Handover:
     def of_models(self, layout: Layout, sites: list[str]) -> None:
         old, before = self.old.paths, self.new.of_fit(BEFORE)
         for label in self.labels:
-            card = self.old.shelf.card(label)
+            fitted = self.old.store.fitted(label)
             # Later fits have fewer rounds and a lower rate than were asked for.
-            asked = self.old.shelf.card(label, BEFORE if card.task.layout.update else 0).task
+            asked = self.old.store.fitted(label, BEFORE if fitted.task.layout.update else 0).task
             shared = load_weights(old.shared_model(label)) if old.shared_model(label).exists() else {}
-            replace(card, task=asked.but(layout=layout.but(neighbours=asked.layout.neighbours), fit=BEFORE)).save(
+            replace(fitted, task=asked.but(layout=layout.but(neighbours=asked.layout.neighbours), fit=BEFORE)).save(
                 self.new, shared
             )
             for site in sites:
@@ -41,9 +41,9 @@ class Handover:
             self.new.inherited_profile(site).unlink(missing_ok=True)
             for label in self.labels:
                 self._copy(label, site, self.new)
-                card: Card = self.old.shelf.card(label)
-                if card.task.method.is_trained:
-                    weights = card.weights_for(self.old.paths, site, self.old.client_of[site])
+                fitted: FittedMethod = self.old.store.fitted(label)
+                if fitted.task.method.is_trained:
+                    weights = fitted.weights_for(self.old.paths, site, self.old.client_of[site])
                     save_weights(self.new.personal_model(label, site), weights)
 
     def _copy(self, label: str, site: str, to: RunPaths) -> None:

@@ -5,12 +5,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from fl_energy.data.clock import microseconds
-from fl_energy.data.profile import Profile
-from fl_energy.data.screening import impossible, without
-from fl_energy.data.series import SiteSeries
-from fl_energy.data.shared_means import NeighbourMean, sums_seen
-from fl_energy.federation.client.site_neighbours import term_of
+from fl_energy.data.features.neighbour_means import NeighbourMean, sums_seen
+from fl_energy.data.features.profile import Profile
+from fl_energy.data.quality.screening import impossible, without
+from fl_energy.data.series.clock import microseconds
+from fl_energy.data.series.site_series import SiteSeries
+from fl_energy.federation.neighbours.at_site import term_of
 from fl_energy.runs.stored_neighbours import Region, load_mean, load_regions
 from fl_energy.workflows.fresh.saved_models import SavedModels
 

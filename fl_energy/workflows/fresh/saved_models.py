@@ -9,19 +9,19 @@ import numpy as np
 import pandas as pd
 
 from fl_energy.config.data_settings import DataSettings, Preparation
-from fl_energy.data.features import SiteFeatures
-from fl_energy.data.fresh_series import without_inputs
-from fl_energy.data.layout import Layout
-from fl_energy.data.prepared import fit_in_force
-from fl_energy.data.profile import Profile
-from fl_energy.data.series import SiteSeries
+from fl_energy.data.features.fresh_series import without_inputs
+from fl_energy.data.features.layout import Layout
+from fl_energy.data.features.profile import Profile
+from fl_energy.data.features.site_features import SiteFeatures
+from fl_energy.data.series.site_series import SiteSeries
+from fl_energy.data.windows.prepared import fit_in_force
 from fl_energy.errors import InputError, suggestion
-from fl_energy.models.climatology import day_places, fit_climatology
+from fl_energy.forecasting.predictors import stored_predictor
+from fl_energy.models.baselines.climatology import day_places, fit_climatology
+from fl_energy.models.baselines.usual_day import stored_levels
 from fl_energy.models.forecaster import single_threaded
-from fl_energy.models.usual_day import stored_levels
 from fl_energy.runs.paths import RunPaths
-from fl_energy.runs.predictors import stored_predictor
-from fl_energy.runs.stored_models import Shelf, load_profile, load_weights
+from fl_energy.runs.stored_models import ModelStore, load_profile, load_weights
 from fl_energy.runs.stored_run import PREDICTIONS
 from fl_energy.storage import read_json
 from fl_energy.workflows.fresh.unfinished import on_makeshift_default, on_remote_default
@@ -30,7 +30,7 @@ from fl_energy.workflows.opened_run import Run, as_run
 
 @dataclass(frozen=True)
 class SavedModels:
-    shelf: Shelf
+    store: ModelStore
     labels: list[str]
     best_method: str
     # Of the sites whose scalers are here.
@@ -48,8 +48,8 @@ class SavedModels:
             record = read_json(paths.site_record)
             errors, sites = record["methods"], dict.fromkeys(record["sites"], "")
             default = record.get("default") or min(errors, key=errors.get)
-            models = cls(Shelf(paths), list(errors), default, sites, DataSettings(), None)
-            return replace(models, makeshift=on_remote_default(models.shelf, record, default))
+            models = cls(ModelStore(paths), list(errors), default, sites, DataSettings(), None)
+            return replace(models, makeshift=on_remote_default(models.store, record, default))
         opened = as_run(run)
         run = opened.first_seed
         here = {name: site.client for name, site in run.stored.sites_with_models.items()}
@@ -58,12 +58,12 @@ class SavedModels:
                 f"The sites of {run.path} keep their models on their own machines. Do this there, from the client's "
                 f"folder in ~/.fl-energy/runs/{run.stored.id}."
             )
-        shelf, labels = Shelf(RunPaths(run.path)), list(run.stored.finished)
-        return cls(shelf, labels, opened.best_method, here, run.config.data, run, on_makeshift_default(opened))
+        store, labels = ModelStore(RunPaths(run.path)), list(run.stored.finished)
+        return cls(store, labels, opened.best_method, here, run.config.data, run, on_makeshift_default(opened))
 
     @property
     def paths(self) -> RunPaths:
-        return self.shelf.paths
+        return self.store.paths
 
     def label_of(self, method: str | None) -> str:
         """By default the best. Files of plug-ins must have been loaded."""
@@ -72,11 +72,11 @@ class SavedModels:
         label = method or self.best_method
         if label not in self.labels:
             raise InputError(f"{self.paths.root} has no finished method {label!r}. {suggestion(label, self.labels)}")
-        self.shelf.card(label).require_plugins(self.paths)
+        self.store.fitted(label).require_plugins(self.paths)
         return label
 
     def inputs_of(self, label: str) -> tuple[Layout, Preparation]:
-        task = self.shelf.card(label).task
+        task = self.store.fitted(label).task
         # data.start and data.end chose the run's readings, and would cut off fresh ones.
         preparation = task.preparation.with_data(start=None, end=None)
         return (task.layout, preparation) if task.method.scheme else without_inputs(task.layout, preparation)
@@ -91,14 +91,14 @@ class SavedModels:
 
     def predict(self, label: str, features: SiteFeatures, origins: np.ndarray) -> np.ndarray:
         """An origin within the backtest has the fit that was in force then, and every later one the last."""
-        site, task = features.series.site.name, self.shelf.card(label).task
+        site, task = features.series.site.name, self.store.fitted(label).task
         fits = fit_in_force(features, task.layout, origins)
         if self.run and site not in self.run.stored.sites:
             fits[:] = task.fit
         with single_threaded():
             return np.concatenate(
                 [
-                    stored_predictor(self.shelf.card(label, fit), features, self.shelf, self.client_of[site]).predict(
+                    stored_predictor(self.store.fitted(label, fit), features, self.store, self.client_of[site]).predict(
                         origins[fits == fit]
                     )
                     for fit in np.unique(fits).tolist()

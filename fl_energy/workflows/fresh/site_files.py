@@ -8,11 +8,11 @@ from pathlib import Path
 
 import numpy as np
 
-from fl_energy.data.catalog import CATALOG, Site, catalog_in, is_catalog
-from fl_energy.data.frames import DataSource, as_path, is_path, naming_frames
-from fl_energy.data.fresh_series import read_as_before
-from fl_energy.data.site_parts import site_name
-from fl_energy.data.sites import find_sites, takes_part, with_weather
+from fl_energy.data.features.fresh_series import read_as_before
+from fl_energy.data.sites.catalog import CATALOG, Site, catalog_in, is_catalog
+from fl_energy.data.sites.discovery import find_sites, takes_part, with_weather
+from fl_energy.data.sites.frames import DataSource, as_path, is_path, naming_frames
+from fl_energy.data.sites.parts import site_name
 from fl_energy.errors import InputError, listing
 from fl_energy.workflows.fresh.saved_models import SavedModels
 from fl_energy.workflows.opened_run import Run
@@ -91,7 +91,7 @@ def match_files(models: SavedModels, path: Path, weather: Path | None, named: bo
         files.absent = dict.fromkeys(expected, problem or f"{path} has no readings of it.")
         files.known += [Site(site=name, file=path, weather=shared) for name in expected]
         files.left_out = [name for name in files.left_out if name not in expected]
-    layouts = (models.shelf.card(label).task.layout for label in models.labels)
+    layouts = (models.store.fitted(label).task.layout for label in models.labels)
     if weather and not any(layout.past_only + layout.known_ahead for layout in layouts):
         files.notes.append("The run's models use no weather, so --weather has no effect.")
     elif weather:
@@ -137,6 +137,6 @@ def _contradicts(models: SavedModels, site: Site, own: str) -> bool:
     except InputError:
         return False
     tested = models.tested_readings(own).reindex(series.times).to_numpy()
-    telling = ~np.isnan(tested + series.measured) & ((tested != 0) | (series.measured != 0))
-    alike = np.isclose(tested[telling], series.measured[telling], rtol=0.02)
-    return bool(telling.sum() >= _READINGS_TO_COMPARE and alike.mean() < 0.5)
+    compared = ~np.isnan(tested + series.measured) & ((tested != 0) | (series.measured != 0))
+    alike = np.isclose(tested[compared], series.measured[compared], rtol=0.02)
+    return bool(compared.sum() >= _READINGS_TO_COMPARE and alike.mean() < 0.5)

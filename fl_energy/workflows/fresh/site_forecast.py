@@ -6,24 +6,24 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from fl_energy.data.features import SiteFeatures, build_features, sun_over
-from fl_energy.data.fresh_series import every_origin
-from fl_energy.data.history import HISTORY_SPAN
-from fl_energy.data.level_notes import level_notes
-from fl_energy.data.profile import Profile
-from fl_energy.data.public_weather import PublicWeather
-from fl_energy.data.screening import flat_line, impossible, without
-from fl_energy.data.series import SiteSeries
-from fl_energy.data.site_warnings import on_broken_bounds
-from fl_energy.data.timetable import Timetable, delay_of, over_by
+from fl_energy.data.features.fresh_series import every_origin
+from fl_energy.data.features.history import HISTORY_SPAN
+from fl_energy.data.features.profile import Profile
+from fl_energy.data.features.site_features import SiteFeatures, build_features, sun_over
+from fl_energy.data.level.notes import level_notes
+from fl_energy.data.quality.screening import flat_line, impossible, without
+from fl_energy.data.quality.site_warnings import on_broken_bounds
+from fl_energy.data.series.site_series import SiteSeries
+from fl_energy.data.series.timetable import Timetable, delay_of, over_by
+from fl_energy.data.weather.public import PublicWeather
 from fl_energy.evaluation.predictions import prediction_table
-from fl_energy.models.usual_day import departures, usual_days
-from fl_energy.workflows.fresh.checks import Checks, Screened, local_text
-from fl_energy.workflows.fresh.feeds import Feed, FeedReader, Trouble
-from fl_energy.workflows.fresh.repairs import repaired
+from fl_energy.forecasting.checks import Checks, Screened, local_text
+from fl_energy.forecasting.feeds import Feed, FeedReader, Trouble
+from fl_energy.forecasting.repairs import repaired
+from fl_energy.forecasting.totals import OK
+from fl_energy.models.baselines.usual_day import departures, usual_days
 from fl_energy.workflows.fresh.saved_models import SavedModels
 
-OK = "ok"
 _REMEDIES = {
     "repaired": "The model forecasts from repaired inputs.",
     "usual-day": "Its usual day stands in.",
@@ -59,7 +59,7 @@ class SiteForecast:
         features = build_features(
             series, profile, layout, preparation, sun_over(series, preparation), public, self.timing
         )
-        looks_back = layout.history or not self.models.shelf.card(self.label).task.method.scheme
+        looks_back = layout.history or not self.models.store.fitted(self.label).task.method.scheme
         tables = [
             self._answer(Checks(features, screened, self.timing[np.array([row])], preparation.window, looks_back), old)
             for row, old in enumerate(self.old)
@@ -74,7 +74,7 @@ class SiteForecast:
                 "The neighbours' readings do not reach back beyond the window, so the forecast differs from one with "
                 "all that the model can use."
             )
-        if self.feed.series and self.models.shelf.card(self.label).task.method.scheme:
+        if self.feed.series and self.models.store.fitted(self.label).task.method.scheme:
             told = level_notes(features, series.length - 1)
             told += on_broken_bounds(features, pd.Timestamp(profile.last_stamp) + series.step)
             self.notes += [f"Site {series.site.name!r} {text}" for text in told]

@@ -4,7 +4,7 @@ from pathlib import Path
 from typing import Any
 
 from fl_energy.errors import listing
-from fl_energy.runs.stored_models import Shelf
+from fl_energy.runs.stored_models import ModelStore
 from fl_energy.workflows.opened_run import Run
 
 
@@ -26,12 +26,12 @@ def on_makeshift_default(run: Run) -> str | None:
     return None
 
 
-def on_remote_default(shelf: Shelf, record: dict[str, Any], default: str) -> str | None:
+def on_remote_default(store: ModelStore, record: dict[str, Any], default: str) -> str | None:
     """`record` is site.json. An earlier release's does not say whether more will come, but baselines come first."""
-    only_baselines = not any(shelf.card(label).task.method.scheme for label in record["methods"])
+    only_baselines = not any(store.fitted(label).task.method.scheme for label in record["methods"])
     if not record.get("more_to_come", only_baselines):
         return None
-    return _told(shelf.paths.root, "lacks some of the run's methods", default, "Let the run finish")
+    return _told(store.paths.root, "lacks some of the run's methods", default, "Let the run finish")
 
 
 def _told(folder: Path, state: str, default: str, cure: str) -> str:

@@ -8,20 +8,20 @@ import numpy as np
 import pandas as pd
 
 from fl_energy.config.data_settings import Preparation
-from fl_energy.data.catalog import Site
-from fl_energy.data.clock import microseconds, steps_within
-from fl_energy.data.features import SiteFeatures
-from fl_energy.data.fresh_series import require_clock
-from fl_energy.data.layout import Layout, Update
-from fl_energy.data.prepared import prepare_site
-from fl_energy.data.public_weather import public_among
-from fl_energy.data.series import SiteSeries
-from fl_energy.data.split import Cuts
-from fl_energy.data.timetable import reach_of
+from fl_energy.data.features.fresh_series import require_clock
+from fl_energy.data.features.layout import Layout, Update
+from fl_energy.data.features.site_features import SiteFeatures
+from fl_energy.data.series.clock import microseconds, steps_within
+from fl_energy.data.series.site_series import SiteSeries
+from fl_energy.data.series.timetable import reach_of
+from fl_energy.data.sites.catalog import Site
+from fl_energy.data.weather.public import public_among
+from fl_energy.data.windows.prepared import prepare_site
+from fl_energy.data.windows.split import Cuts
 from fl_energy.errors import InputError, listing
+from fl_energy.forecasting.origins import ends_astray
 from fl_energy.runs.inherited import Inherited
 from fl_energy.runs.record import RunRecord
-from fl_energy.workflows.fresh.origins import ends_astray
 
 _DAY = pd.Timedelta(days=1)
 # Of the new days: the last are the test, and as many before them validate.

@@ -1,0 +1,1 @@
+"""A model's inputs: which they are, and how a site's series becomes them."""

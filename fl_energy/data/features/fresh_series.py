@@ -1,0 +1,85 @@
+"""Files that came after a run, read as that run read the site's."""
+
+from dataclasses import replace
+
+import pandas as pd
+
+from fl_energy.config.data_settings import Preparation
+from fl_energy.data.features.layout import Layout
+from fl_energy.data.features.profile import Profile
+from fl_energy.data.features.site_features import SiteFeatures, build_features, sun_over
+from fl_energy.data.quality.screening import flat_line, impossible, with_possible_weather, without
+from fl_energy.data.series.clock import describe_step
+from fl_energy.data.series.site_series import SiteSeries, load_series, weather_series
+from fl_energy.data.sites.catalog import Site
+from fl_energy.errors import InputError
+
+
+def as_profiled(site: Site, profile: Profile) -> Site:
+    return site.but(
+        latitude=profile.latitude,
+        longitude=profile.longitude,
+        timezone=site.timezone or profile.timezone,
+        target=site.target or profile.target_column,
+        capacity=site.capacity or profile.capacity,
+    )
+
+
+def asking_for(layout: Layout, preparation: Preparation) -> Preparation:
+    """It names the columns that the run settled on."""
+    inputs = preparation.features.but(covariates=layout.past_only, known_ahead=layout.known_ahead)
+    return preparation.but(features=inputs)
+
+
+def without_inputs(layout: Layout, preparation: Preparation) -> tuple[Layout, Preparation]:
+    """For what needs the readings alone."""
+    layout = layout.but(past_only=[], known_ahead=[], derived=[], public_sources=[], history=False, neighbours=0)
+    preparation = preparation.but(window=1, features=preparation.features.but(public=[]))
+    return layout, preparation.with_data(weather_delay=None)
+
+
+def every_origin(series: SiteSeries, profile: Profile, layout: Layout, preparation: Preparation) -> SiteFeatures:
+    """Without a model's inputs, and so also at origins that have no whole window."""
+    layout, preparation = without_inputs(layout, preparation)
+    layout = layout.but(calendar=[], holidays=None, solar=False, sites=[])
+    return build_features(series, profile, layout, preparation.but(window=0), sun_over(series, preparation), {})
+
+
+def read_as_before(
+    site: Site,
+    profile: Profile,
+    layout: Layout,
+    preparation: Preparation,
+    until: pd.Timestamp | None = None,
+    needs_readings: bool = True,
+) -> SiteSeries:
+    site, preparation = as_profiled(site, profile), asking_for(layout, preparation)
+    step = pd.Timedelta(seconds=layout.step_seconds)
+    if needs_readings:
+        series = load_series(site, preparation, profile.findings, until)
+    else:
+        series = weather_series(site, preparation, profile.findings, step)
+    require_clock(series, layout, profile.zoned)
+    return with_possible_weather(series, profile)
+
+
+def require_clock(series: SiteSeries, layout: Layout, zoned: bool) -> None:
+    if series.step != (step := pd.Timedelta(seconds=layout.step_seconds)):
+        raise InputError(
+            f"{series.site.file} has a reading every {describe_step(series.step)}, and the model was trained on "
+            f"one every {describe_step(step)}. Give readings at that step."
+        )
+    if (series.times.tz is not None) != zoned:
+        raise InputError(
+            f"{series.site.file}: the stamps {'lack' if zoned else 'have'} a time zone, unlike those that "
+            "the model was trained on. Write them as before."
+        )
+
+
+def fit_to_learn(series: SiteSeries, profile: Profile, kind: str | None) -> SiteSeries:
+    """Without the readings that cannot be true, which `counts` then has."""
+    wrong = impossible(series, profile, kind)
+    series = without(series, wrong)
+    flat = flat_line(series.measured, series.step, profile, kind)
+    counts = series.counts | {"impossible": int(wrong.sum()), "flat_line": int(flat.sum())}
+    return replace(without(series, flat), counts=counts)

@@ -1,0 +1,1 @@
+"""Gaps, faulty readings, and the bounds that a site keeps to."""

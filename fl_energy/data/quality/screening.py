@@ -1,0 +1,71 @@
+"""Readings since a run that cannot be true: a logger's codes, and a meter that stands still."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from fl_energy.data.features.profile import Profile, Scaler
+from fl_energy.data.quality.limits import equal_runs
+from fl_energy.data.series.clock import steps_within
+from fl_energy.data.series.site_series import SiteSeries
+
+_HOUR = pd.Timedelta(hours=1)
+# What loggers write for "no value".
+_CODES = np.array([999, 999.9, 9999, 9999.9, 99999, 999999, 32767, 32768, 65535, 2**31 - 1, 2**31, 2**32 - 1])
+# In sizes of the site: a home can buy a heat pump, but a plant cannot outdo its capacity.
+_FAR_BEYOND = 10
+_BEYOND_CAPACITY = 2
+_WEATHER_FAR_BEYOND = 20
+# A flat line is half as long again as any that the model has seen, within these hours.
+_STUCK_HOURS = (6, 24)
+_IDLE_HOURS = {"pv": (24, 24), "wind": (24, 72)}
+_FEWEST_EQUAL = 4
+
+
+def impossible(series: SiteSeries, profile: Profile, kind: str | None) -> np.ndarray:
+    readings, seen, capacity = series.measured, profile.seen, series.site.capacity
+    size = max(seen.size, profile.normaliser)
+    low, high = -_FAR_BEYOND * size, _FAR_BEYOND * size
+    if kind in ("pv", "wind"):
+        low = min(seen.low, 0) - size
+        high = _BEYOND_CAPACITY * max(capacity * max(series.step / _HOUR, 1), size) if capacity else high
+    return (readings < low) | (readings > high) | (np.isin(np.abs(readings), _CODES) & seen.is_left_by(readings, 0.5))
+
+
+def flat_line(readings: np.ndarray, step: pd.Timedelta, profile: Profile, kind: str | None) -> np.ndarray:
+    def too_many(known: int | None, hours: tuple[int, int]) -> int:
+        fewest, most = (max(steps_within(count * _HOUR, step), _FEWEST_EQUAL) for count in hours)
+        return most if known is None else int(np.clip(known * 1.5, fewest, most))
+
+    seen = profile.seen
+    idle, stuck = (
+        too_many(seen.idle_run, _IDLE_HOURS.get(kind or "", _STUCK_HOURS)),
+        too_many(seen.stuck_run, _STUCK_HOURS),
+    )
+    return equal_runs(readings) >= np.where(seen.is_idle(readings), idle, stuck)
+
+
+def without(series: SiteSeries, faulty: np.ndarray) -> SiteSeries:
+    return replace(series, measured=np.where(faulty, np.nan, series.measured))
+
+
+def with_possible_weather(series: SiteSeries, profile: Profile) -> SiteSeries:
+    def sound(name: str, values: np.ndarray) -> np.ndarray:
+        scaler = profile.covariates.get(name)
+        return values if scaler is None else np.where(_impossible_weather(values, scaler), np.nan, values)
+
+    return replace(
+        series,
+        covariates={name: sound(name, values) for name, values in series.covariates.items()},
+        archives={name: replace(one, values=sound(name, one.values)) for name, one in series.archives.items()},
+    )
+
+
+def _impossible_weather(values: np.ndarray, scaler: Scaler) -> np.ndarray:
+    """A dry month says little about rain, so only large numbers count."""
+    ranges_beyond = np.maximum(scaler.low - values, values - scaler.high) / (scaler.high - scaler.low or 1.0)
+    far = (ranges_beyond > _WEATHER_FAR_BEYOND) & (np.abs(values) >= _CODES[0])
+    # Sun and air pressure can well be 999.
+    code = np.isin(np.abs(values), _CODES) & ((values < 0) | (values > _CODES[1]))
+    return far | (code & (ranges_beyond > 0.5))

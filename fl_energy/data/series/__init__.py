@@ -1,0 +1,1 @@
+"""A site's readings and covariates on one regular clock, and the origins on it."""

@@ -1,0 +1,85 @@
+"""What a column measures, which decides how it may be differenced, summed or averaged."""
+
+import re
+
+import numpy as np
+import pandas as pd
+
+from fl_energy.config.values import Quantity
+from fl_energy.readers.vocabulary import words_of
+
+_ENERGY_UNIT = re.compile(r"[kmg]?wh")
+_POWER_UNIT = re.compile(r"[kmg]?w|watts?")
+_ENERGY_WORDS = {"energy", "energie", "energia", "yield", "ertrag"}
+_POWER_WORDS = {"power", "leistung", "puissance", "potencia", "potenza", "vermogen"}
+_ANGLE_WORDS = {
+    "direction",
+    "dir",
+    "wdir",
+    "wd",
+    "winddir",
+    "winddirection",
+    "windrichtung",
+    "direccion",
+    "azimuth",
+    "yaw",
+}
+_RISES_OF_A_COUNTER = 20
+# Times the largest sound rise.
+_JUMP = 10
+_MOST_JUMPS = 10
+
+
+def guess_quantity(name: str, unit: str, values: np.ndarray) -> Quantity | None:
+    """A counter is told by its values; the others by their unit, and failing that by their name."""
+    values = values[~np.isnan(values)]
+    words = words_of(f"{name} {unit}") | set(re.findall(r"[a-z]+", f"{name} {unit}".lower()))
+    if words & _ANGLE_WORDS and values.size and 7 < np.abs(values).max() <= 360:
+        return "angle"
+    if _counts_up(values):
+        return "counter"
+    if any(map(_ENERGY_UNIT.fullmatch, words)):
+        return "energy"
+    if any(map(_POWER_UNIT.fullmatch, words)) or words & _POWER_WORDS:
+        return "power"
+    return "energy" if words & _ENERGY_WORDS else None
+
+
+def _counts_up(values: np.ndarray) -> bool:
+    """It rises, and falls only by a rare slip or when it is reset, as a daily total is each night."""
+    changes = np.diff(values)
+    rises, falls = int((changes > 0).sum()), np.flatnonzero(changes < 0)
+    if rises < _RISES_OF_A_COUNTER:
+        return False
+    slips = (values[falls + 1] > values[falls] / 2).sum()
+    return len(falls) <= rises / 4 and slips <= max(rises / 100, len(falls) / 10)
+
+
+def largest_sound_rise(rises: pd.Series) -> float | None:
+    """Of a counter's training period, without the few that stand far above all others."""
+    largest = np.sort(rises[rises > 0].to_numpy())[::-1]
+    if len(largest) < _RISES_OF_A_COUNTER:
+        return None
+    few = min(max(len(largest) // 100, 2), _MOST_JUMPS)
+    apart = np.flatnonzero(largest[:few] > _JUMP * largest[1 : few + 1])
+    return float(largest[apart[-1] + 1 if apart.size else 0])
+
+
+def without_jumps(rises: pd.Series, largest: float | None) -> tuple[pd.Series, int]:
+    """A new meter's first reading is no consumption. From the third such rise in a week on, they are a new level."""
+    far_above = rises > (_JUMP * largest if largest else np.inf)
+    jumps = far_above & (far_above.rolling("7D").sum() <= 2)
+    return rises.mask(jumps), int(jumps.sum())
+
+
+def counter_steps(counter: pd.Series) -> tuple[pd.Series, int]:
+    """What was counted in the step up to each stamp, and the number of resets.
+
+    A step with a reset is missing, since part of it went unrecorded. So is the leap back after a dropout to zero.
+    """
+    steps = counter.diff()
+    before = counter.ffill().shift()
+    fell = counter < before
+    level_lost = before.where(fell).ffill()
+    leaps_back = (before < level_lost / 2) & (counter >= level_lost) & (steps > 3 * steps.fillna(0).cummax().shift())
+    return steps.mask(fell | leaps_back), int(fell.sum())

@@ -1,0 +1,217 @@
+"""A site's readings and covariates on one regular clock."""
+
+import hashlib
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+import pandas as pd
+
+from fl_energy.config.data_settings import Preparation
+from fl_energy.config.values import parse_day, parse_duration
+from fl_energy.data.features.neighbour_means import MOST_MEANS, NeighbourMean
+from fl_energy.data.series.alignment import TargetClock
+from fl_energy.data.series.clock import coarser_stamps, start_of_day, steps_within
+from fl_energy.data.series.covariates import Quantities, join_covariates
+from fl_energy.data.series.sources import Findings, find_target, read_readings, read_weather, zone_of
+from fl_energy.data.series.target import ClockedTarget, clock_target
+from fl_energy.data.series.timetable import reach_of
+from fl_energy.data.sites.catalog import Site
+from fl_energy.data.weather.archive import WeatherArchive
+from fl_energy.errors import InputError
+from fl_energy.readers.columns import match_column
+from fl_energy.readers.table import Table
+
+_PLACES = {"file", "parts", "weather", "node"}
+
+
+@dataclass(frozen=True)
+class SiteSeries:
+    """Runs from the first reading to as far past the last as a forecast reaches."""
+
+    site: Site
+    times: pd.DatetimeIndex
+    step: pd.Timedelta
+    # The steps up to the last reading.
+    length: int
+    target_name: str
+    measured: np.ndarray
+    # These two, `versioned`, `archives` and `reach` are as in `Covariates`.
+    covariates: dict[str, np.ndarray]
+    angles: list[str]
+    zone: str | None
+    findings: Findings
+    # How the files were read, and how often each step of the reading took effect.
+    notes: list[str]
+    counts: dict[str, int]
+    versioned: list[str] = field(default_factory=list)
+    archives: dict[str, WeatherArchive] = field(default_factory=dict)
+    reach: dict[str, pd.Timestamp] = field(default_factory=dict)
+    neighbours: NeighbourMean | None = None
+
+    @property
+    def last_stamp(self) -> pd.Timestamp:
+        return self.times[self.length - 1]
+
+    def on(self, clock: pd.DatetimeIndex, length: int) -> "SiteSeries":
+        """On another stretch of the same ticks, as it was when the first `length` readings of that had arrived."""
+        places = np.arange(len(clock)) + (clock[0] - self.times[0]) // self.step
+        inside = (places >= 0) & (places < len(self.times))
+
+        def moved(values: np.ndarray) -> np.ndarray:
+            return np.where(inside, values.take(places, mode="clip"), np.nan)
+
+        measured = np.where(np.arange(len(clock)) < length, moved(self.measured), np.nan)
+        covariates = {name: moved(values) for name, values in self.covariates.items()}
+        return replace(self, times=clock, length=length, measured=measured, covariates=covariates)
+
+    def neighbour_means(self) -> np.ndarray:
+        """The region's first, by step: what the others had read when that step's own reading came."""
+        if self.neighbours is None:
+            return np.full((MOST_MEANS, len(self.times)), np.nan)
+        return self.neighbours.at(self.times, self.findings.convention)
+
+    def local_times(self) -> pd.DatetimeIndex:
+        return self.times.tz_convert(self.zone) if self.zone else self.times
+
+    def local_days(self) -> pd.DatetimeIndex:
+        """The day of each reading, without a zone. One that ends at midnight is of the day before."""
+        return self.within_steps().tz_localize(None).normalize()
+
+    def within_steps(self) -> pd.DatetimeIndex:
+        """For each reading, a local time within its interval."""
+        return self.local_times() - self.step / 2 * int(self.findings.convention == "end")
+
+    def fingerprint(self) -> str:
+        """Changes with anything that a result depends on, but not with how or where the files are saved."""
+        names = sorted(self.covariates)
+        digest = hashlib.sha256(f"{self.site.model_dump_json(exclude=_PLACES)}{names}".encode())
+        parts = [self.times.asi8, self.measured, *(self.covariates[name] for name in names)]
+        for archive in map(self.archives.__getitem__, sorted(self.archives)):
+            parts += [archive.available, archive.first, archive.values]
+        for values in parts:
+            digest.update(np.nan_to_num(values, nan=np.inf).tobytes())
+        return digest.hexdigest()
+
+
+def load_series(
+    site: Site, preparation: Preparation, earlier: Findings | None = None, until: pd.Timestamp | None = None
+) -> SiteSeries:
+    """With `until`, the clock goes on as if there were readings up to then."""
+    data, earlier = preparation.data, earlier or Findings()
+    tables = _read_tables(site, preparation, earlier)
+    table = tables[0]
+    target, zone = find_target(table, site, data), zone_of(site, data)
+    training_end = _training_end(target.as_read(table), preparation, zone)
+    quantities = Quantities.after(earlier, preparation, training_end)
+    convention = data.stamps or earlier.convention or table.convention
+    clocked = clock_target(table, target, quantities, convention, zone, data)
+    notes = [
+        f"{name!r} is a cumulative counter, read as its rise per step"
+        for _, name in target.terms
+        if quantities.of(table, name) == "counter"
+    ]
+    return _series_of(site, tables, target.name, clocked, quantities, earlier, notes, until)
+
+
+def weather_series(site: Site, preparation: Preparation, earlier: Findings, step: pd.Timedelta) -> SiteSeries:
+    """For a model that needs no readings: the clock runs over all the weather, and there may be none."""
+    data, tables = preparation.data, _read_tables(site, preparation, earlier)
+    first, last = min(one.values.index.min() for one in tables), max(one.values.index.max() for one in tables)
+    own, wanted = tables[0].values, site.target or data.target or ""
+    terms = [term for formula in data.derived.values() for term in formula.add]
+    columns = [name for term in (wanted, *terms) for name in tables[0].matching(term)]
+    read = own[columns].dropna(how="all").index
+    convention = data.stamps or earlier.convention
+    # The last reading says which origin is next. Nothing else of them is used.
+    anchor = read[-1:] if len(read) else own.index[:1]
+    if data.resample and convention:
+        anchor = coarser_stamps(anchor, step, convention, zone_of(site, data))
+    start = (
+        anchor[0]
+        - steps_within(anchor[0] - first + pd.Timedelta(days=2), step) * step
+        - reach_of(preparation, step) * step
+    )
+    blank = pd.Series(np.nan, pd.date_range(start, anchor[0] if len(read) else start, freq=step))
+    quantities = Quantities.after(earlier, preparation, last)
+    clocked = ClockedTarget(blank, step, None, earlier.convention, {})
+    return _series_of(site, tables, (columns or [wanted])[0], clocked, quantities, earlier, [], until=last)
+
+
+def blank_series(site: Site, preparation: Preparation, earlier: Findings, times: pd.DatetimeIndex) -> SiteSeries:
+    """For a site whose readings are not to be had: its weather alone, if it has any."""
+    table = Table(site.file, pd.DataFrame(index=times[:0]), np.zeros(0, int), dialect=earlier.readings)
+    weather = read_weather(site, preparation.data, earlier, table)
+    clocked = ClockedTarget(pd.Series(np.nan, times), times[1] - times[0], None, earlier.convention, {})
+    quantities = Quantities.after(earlier, preparation, times[-1])
+    return _series_of(site, [table, weather] if weather else [table], "", clocked, quantities, earlier, [])
+
+
+def _read_tables(site: Site, preparation: Preparation, earlier: Findings) -> list[Table]:
+    """The readings, and the weather if the site has any."""
+    data = preparation.data
+    table = read_readings(site, data, earlier)
+    weather = read_weather(site, data, earlier, table)
+    tables = [table, weather] if weather else [table]
+    for wanted in data.quantities:
+        columns = [name for source in tables for name in source.values.columns]
+        if not any(source.matching(wanted) for source in tables) and not earlier.quantities:
+            match_column(wanted, columns, site.file, "data.quantities")
+    if data.weather_delay and tables[-1].issued is None:
+        raise InputError(
+            f"{site.weather or site.file} does not say when its weather was issued, so --weather-delay cannot apply. "
+            "Give a weather file with an `issued` column."
+        )
+    return tables
+
+
+def _series_of(
+    site: Site,
+    tables: list[Table],
+    target: str,
+    clocked: ClockedTarget,
+    quantities: Quantities,
+    earlier: Findings,
+    notes: list[str],
+    until: pd.Timestamp | None = None,
+) -> SiteSeries:
+    preparation, (table, *weather) = quantities.preparation, tables
+    data, start, step = preparation.data, clocked.values.index[0], clocked.step
+    steps = max(len(clocked.values), (until - start) // step + 1 if until else 0)
+    times = pd.date_range(start, periods=steps + reach_of(preparation, step), freq=step)
+    clock = TargetClock(times, step, clocked.convention, preparation.cleaning.max_gap)
+    own_stamps = data.stamps or earlier.convention or table.convention
+    covariates = join_covariates(tables, target, clock, own_stamps, quantities, preparation)
+    notes = table.notes + notes + covariates.notes
+    notes += [f"stamps mark the {clocked.convention} of their interval"] if clocked.convention else []
+    return SiteSeries(
+        site=site,
+        times=times,
+        step=step,
+        length=len(clocked.values),
+        target_name=target,
+        measured=np.append(clocked.values.to_numpy(), np.full(len(times) - len(clocked.values), np.nan)),
+        covariates=covariates.values,
+        angles=covariates.angles,
+        zone=zone_of(site, data),
+        findings=Findings(
+            readings=table.dialect,
+            weather=weather[0].dialect if weather else earlier.weather,
+            convention=clocked.convention,
+            quantities=quantities.found,
+            restarts=quantities.restarts,
+            rises=quantities.rises,
+        ),
+        notes=notes + [f"weather: {'; '.join(one.notes)}" for one in weather],
+        counts={"duplicates": table.duplicates} | clocked.counts,
+        versioned=covariates.versioned,
+        archives=covariates.archives,
+        reach=covariates.reach,
+    )
+
+
+def _training_end(target: pd.Series, preparation: Preparation, zone: str | None) -> pd.Timestamp:
+    times, train = (target.dropna() if target.notna().any() else target).index, preparation.split.train
+    if day := parse_day(train):
+        return start_of_day(day, zone, zoned=times.tz is not None)
+    span = times[-1] - times[0]
+    return times[0] + (span * train if isinstance(train, float) else min(parse_duration(train), span))

@@ -1,0 +1,109 @@
+"""A site's tables as read, and its target within them."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+from pydantic import Field
+
+from fl_energy.config.data_settings import DataSettings
+from fl_energy.config.values import Convention, Quantity, Section
+from fl_energy.data.series.clock import check_span
+from fl_energy.data.sites.catalog import Site
+from fl_energy.data.sites.parts import read_parts
+from fl_energy.errors import InputError
+from fl_energy.readers import open_file
+from fl_energy.readers.columns import canonical
+from fl_energy.readers.options import Dialect, ReadOptions
+from fl_energy.readers.table import Table
+
+# Of the rarer column's values: those that may share a row with the other's, as when a tariff changes within a step.
+_SHARED_BY_TURNS = 0.25
+
+
+class Findings(Section):
+    """What was found out about a site's files. Fresh readings may be too few to show it again."""
+
+    readings: Dialect = Dialect()
+    weather: Dialect = Dialect()
+    convention: Convention | None = None
+    # By the column's name in lower case.
+    quantities: dict[str, Quantity | None] = Field(default_factory=dict)
+    # Of columns that accumulate over each day: the minute of the day that has the first value.
+    restarts: dict[str, int] = Field(default_factory=dict)
+    # Of counters: the largest sound rise in a step.
+    rises: dict[str, float | None] = Field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Target:
+    """One column, or a sum of several."""
+
+    name: str
+    terms: list[tuple[int, str]]
+
+    def combine(self, table: Table, values: dict[str, pd.Series]) -> pd.Series:
+        """A term counts as zero while it is another's turn, as with tariffs."""
+        if len(self.terms) == 1:
+            return values[self.terms[0][1]]
+        signed = pd.DataFrame({position: sign * values[name] for position, (sign, name) in enumerate(self.terms)})
+        for position, (_, name) in enumerate(self.terms):
+            if (own := self._turns_of(name, table)) is not None:
+                has_turn = pd.Series(own, table.values.index).reindex(signed.index, method="nearest")
+                signed[position] = signed[position].where(has_turn | signed.isna().all(axis=1), 0.0)
+        return signed.sum(axis=1, skipna=False)
+
+    def _turns_of(self, name: str, table: Table) -> np.ndarray | None:
+        """A register's are its rows. A column's are all but those that a column fills with which it alternates."""
+        if name in table.listed:
+            return table.listed[name]
+        filled, others = table.values[name].notna().to_numpy(), []
+        for _, other in self.terms:
+            theirs = table.values[other].notna().to_numpy()
+            if (filled & theirs).sum() < _SHARED_BY_TURNS * min(filled.sum(), theirs.sum()):
+                others.append(theirs)
+        return filled | ~np.any(others, axis=0) if others else None
+
+    def as_read(self, table: Table) -> pd.Series:
+        rows = np.any([table.listed.get(name, np.ones(len(table.rows), dtype=bool)) for _, name in self.terms], axis=0)
+        return self.combine(table, {name: table.values[name] for _, name in self.terms})[rows]
+
+
+def zone_of(site: Site, data: DataSettings) -> str | None:
+    return site.timezone or data.timezone
+
+
+def read_readings(site: Site, data: DataSettings, earlier: Findings) -> Table:
+    zone = zone_of(site, data)
+    table = read_parts(site, ReadOptions(data.format, zone, earlier.readings))
+    if data.start or data.end:
+        times = table.values.index
+        days = (times.tz_convert(zone or "UTC").tz_localize(None) if times.tz else times).normalize()
+        keep = (days >= pd.Timestamp(data.start or days[0])) & (days <= pd.Timestamp(data.end or days[-1]))
+        if not keep.any():
+            raise InputError(f"{site.file} runs from {times[0]} to {times[-1]}, outside data.start to data.end.")
+        listed = {name: has_row[keep] for name, has_row in table.listed.items()}
+        table = replace(table, values=table.values[keep], rows=table.rows[keep], listed=listed)
+    check_span(table)
+    return table
+
+
+def read_weather(site: Site, data: DataSettings, earlier: Findings, readings: Table) -> Table | None:
+    if site.weather is None:
+        return None
+    options = ReadOptions(data.weather_format, data.weather_timezone or zone_of(site, data), earlier.weather, True)
+    weather = open_file(site.weather, options).table(site.name)
+    for table, other, flag in ((readings, weather, "--timezone"), (weather, readings, "--weather-timezone")):
+        if table.values.index.tz is None and other.values.index.tz is not None:
+            raise InputError(f"{table.path} has no time zone, so it cannot be lined up with {other.path}. Give {flag}.")
+    return weather
+
+
+def find_target(table: Table, site: Site, data: DataSettings) -> Target:
+    wanted = site.target or data.target or ""
+    for name, formula in data.derived.items():
+        if canonical(name) == canonical(wanted):
+            signed = [(1, term) for term in formula.add] + [(-1, term) for term in formula.subtract]
+            return Target(name, [(sign, table.column(term, f"data.derived.{name}").name) for sign, term in signed])
+    name = table.column(wanted, "--target").name
+    return Target(name, [(1, name)])

@@ -1,0 +1,178 @@
+"""The target on its regular clock: counters differenced, terms summed, and resampled if asked."""
+
+from dataclasses import dataclass
+
+import pandas as pd
+
+from fl_energy.config.data_settings import DataSettings
+from fl_energy.config.values import Convention, Quantity, parse_duration
+from fl_energy.data.series.clock import (
+    IrregularError,
+    check_length,
+    coarser_stamps,
+    describe_step,
+    on_clock,
+    step_to_hold,
+    usual_step,
+)
+from fl_energy.data.series.covariates import Quantities
+from fl_energy.data.series.quantities import counter_steps
+from fl_energy.data.series.sources import Target
+from fl_energy.data.series.spreading import lengths_of, spread_energy, spread_rises
+from fl_energy.errors import InputError, listing
+from fl_energy.readers.table import Table
+
+# The share of a counter's readings that a gap may follow.
+_PATCHY = 0.1
+
+
+@dataclass(frozen=True)
+class ClockedTarget:
+    # From the first reading to the last, with a row for every step.
+    values: pd.Series
+    step: pd.Timedelta
+    quantity: Quantity | None
+    convention: Convention | None
+    counts: dict[str, int]
+
+
+def clock_target(
+    table: Table,
+    target: Target,
+    quantities: Quantities,
+    convention: Convention | None,
+    zone: str | None,
+    data: DataSettings,
+) -> ClockedTarget:
+    names = [name for _, name in target.terms]
+    terms = table.values[list(dict.fromkeys(names))].dropna(how="all")
+    if len(terms) < 2:
+        raise InputError(f"{table.path}: {target.name!r} has {len(terms)} values, too few. Check --target.")
+    kinds = {name: quantities.of(table, name) for name in terms}
+    quantity = _common_quantity(kinds, table, target)
+    if "counter" in kinds.values():
+        convention = "end"
+    step = pd.Timedelta(parse_duration(data.step)) if data.step else usual_step(terms.index)
+    coarse = pd.Timedelta(parse_duration(data.resample)) if data.resample else step
+    counters = [name for name, kind in kinds.items() if kind == "counter"]
+    counts = {"stamps_snapped": 0, "counter_resets": 0, "counter_jumps": 0}
+
+    def rises_of(name: str, counter: pd.Series) -> pd.Series:
+        rises, resets = counter_steps(counter)
+        rises, jumps = quantities.sound_rises(name, rises)
+        counts["counter_jumps"] += jumps
+        counts["counter_resets"] += resets
+        return rises
+
+    try:
+        clocked, snapped = on_clock(terms, table, step, data, "counter" if len(counters) == len(kinds) else quantity)
+        # A counter that reports when it changes leaves most ticks empty, and loses nothing by that.
+        regular = not (counters and coarse != step and _is_patchy(clocked))
+    except IrregularError as error:
+        if not data.resample:
+            raise InputError(f"{error} {_cure(terms.index, quantity, bool(counters))}") from None
+        regular = False
+    if coarse != step or not regular:
+        convention = _check_resampling(table, target, quantity, convention, step if regular else coarse, coarse)
+        check_length(terms.index, coarse, table)
+    if regular:
+        terms, counts["stamps_snapped"] = clocked, snapped
+    if not regular and quantity == "energy" and convention:
+        rises = {name: rises_of(name, terms[name].dropna()) for name in counters}
+        values = _spread(table, target, terms, rises, coarse, convention, zone)
+    else:
+        values = target.combine(table, dict(terms.items()) | {name: rises_of(name, terms[name]) for name in counters})
+        if convention and (coarse != step or not regular):
+            groups = values.groupby(coarser_stamps(values.index, coarse, convention, zone))
+            # A sum or mean of part of an interval is no measurement of it.
+            whole = groups.count() >= (coarse // step if regular else 1)
+            values = (groups.sum() if quantity == "energy" else groups.mean()).where(whole).asfreq(coarse)
+    if values.isna().all():
+        raise InputError(
+            f"{table.path}: no step of {describe_step(coarse)} has a whole {target.name!r}. Check --target."
+        )
+    values = values.loc[values.first_valid_index() : values.last_valid_index()]
+    return ClockedTarget(values, coarse, quantity, convention, counts)
+
+
+def _is_patchy(readings: pd.DataFrame) -> bool:
+    present = readings.notna().any(axis=1).to_numpy()
+    return bool((present[:-1] & ~present[1:]).sum() > _PATCHY * present.sum())
+
+
+def _spread(
+    table: Table,
+    target: Target,
+    terms: pd.DataFrame,
+    rises: dict[str, pd.Series],
+    step: pd.Timedelta,
+    convention: Convention,
+    zone: str | None,
+) -> pd.Series:
+    """Energy whose stamps follow no clock. `rises` has the terms that are counters."""
+    if (needed := _step_needed(terms.index, bool(rises))) > step:
+        raise InputError(
+            f"{table.path} cannot be resampled: some of its readings cover more than {describe_step(step)}. "
+            f"Give --resample {_as_flag(needed)}."
+        )
+    first, last = coarser_stamps(terms.index[[0, -1]], step, "start", zone)
+    ticks = pd.date_range(first - step, last + 2 * step, freq=step)
+
+    def spread(energy: pd.Series) -> pd.Series:
+        return spread_energy(energy, lengths_of(terms.index, convention), ticks, convention)
+
+    if not rises:
+        return spread(target.combine(table, dict(terms.items())))
+    parts = {name: spread_rises(rises[name], ticks) if name in rises else spread(terms[name]) for name in terms}
+    return pd.concat([sign * parts[name] for sign, name in target.terms], axis=1).sum(axis=1, skipna=False)
+
+
+def _step_needed(times: pd.DatetimeIndex, is_counter: bool) -> pd.Timedelta:
+    """A shorter one would be made up. A counter's long silences are gaps instead."""
+    if is_counter:
+        return step_to_hold(times.diff().median())
+    lengths = pd.Series(lengths_of(times, "start")).rolling(5, min_periods=1).min()
+    return step_to_hold(pd.Timedelta(lengths.iloc[min(4, len(lengths) - 1) :].max(), "us"))
+
+
+def _cure(times: pd.DatetimeIndex, quantity: Quantity | None, is_counter: bool) -> str:
+    step = _step_needed(times, False)
+    does = "average the readings" if quantity == "power" else "share out the energy, which keeps its total"
+    does = does if quantity else "bring the readings onto one clock"
+    return f"Correct the row, or give --resample {_as_flag(max(step, _step_needed(times, is_counter)))} to {does}."
+
+
+def _as_flag(step: pd.Timedelta) -> str:
+    return describe_step(step).replace(" ", "")
+
+
+def _common_quantity(kinds: dict[str, Quantity | None], table: Table, target: Target) -> Quantity | None:
+    known: set[Quantity] = {"energy" if kind == "counter" else kind for kind in kinds.values() if kind}
+    if len(known) > 1:
+        raise InputError(
+            f"{table.path}: {target.name!r} would add up {listing(sorted(known))}. Choose columns in one unit, "
+            "or correct data.quantities."
+        )
+    return known.pop() if known else None
+
+
+def _check_resampling(
+    table: Table,
+    target: Target,
+    quantity: Quantity | None,
+    convention: Convention | None,
+    step: pd.Timedelta,
+    coarse: pd.Timedelta,
+) -> Convention:
+    if coarse % step:
+        problem = f"{describe_step(coarse)} is no multiple of its step, {describe_step(step)}. Change --resample."
+    elif quantity not in ("energy", "power"):
+        problem = (
+            f"nothing shows whether {target.name!r} is to be summed or averaged. "
+            "List it in data.quantities as energy or power."
+        )
+    elif convention is None:
+        problem = "nothing shows whether a stamp starts or ends its interval. Give --stamps start or --stamps end."
+    else:
+        return convention
+    raise InputError(f"{table.path} cannot be resampled: {problem}")

@@ -1,0 +1,1 @@
+"""Which sites there are, and where their files lie."""

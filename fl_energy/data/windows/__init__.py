@@ -1,0 +1,1 @@
+"""Inputs and targets as windows, by period."""

@@ -1,0 +1,1 @@
+"""From the clients' updates to the next shared weights."""

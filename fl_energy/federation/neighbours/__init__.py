@@ -1,0 +1,1 @@
+"""The mean of the other sites' newest readings, by secure sums."""

@@ -1,0 +1,1 @@
+"""What a site on its own machine allows."""

@@ -1,0 +1,158 @@
+"""Between a client on its own machine and the server: its policy before each action, and its ledger after."""
+
+import json
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from fl_energy.config.experiment import Method
+from fl_energy.config.federation_settings import PrivacySettings
+from fl_energy.data.features.site_features import SiteFeatures
+from fl_energy.data.series.clock import microseconds
+from fl_energy.data.sites.catalog import Site
+from fl_energy.errors import Refusal
+from fl_energy.evaluation.disclosure import Discretion, significant
+from fl_energy.evaluation.site_scoring import scored_cells
+from fl_energy.federation.policy.permissions import Permissions, Sends
+from fl_energy.federation.protocol.messages import Content
+from fl_energy.federation.secure.sums import SUM
+from fl_energy.privacy.spending import Release, epsilon_of
+from fl_energy.runs.site_ledger import Given, Ledger, Turn
+
+# Two exact scores are of the same rows, or each lead's differ by so many.
+_ROWS_APART = 24
+_LOSSES = ("loss", "train", "validation")
+
+
+@dataclass(frozen=True)
+class Gate:
+    permissions: Permissions
+    ledger: Ledger
+    sites: list[Site]
+    run: str
+
+    def admit(self, request: Content, sends: Sends) -> None:
+        self.permissions.check_preparation(request.preparation, self.sites)
+        if sends in (Sends.PLACE, Sends.SKETCH, Sends.COUNTS, Sends.FOR_NEIGHBOURS):
+            self.permissions.check_neighbours(request.preparation)
+        elif "task" in request.facts:
+            self.permissions.check_method(request.task.method, sends)
+        elif sends not in (Sends.NOTHING, Sends.DESCRIPTION, Sends.PUBLIC_COLUMNS, Sends.KEYS):
+            self.permissions.refuse("schemes", f"a request for {sends} names no method.")
+        self._admit_plan([Method.model_validate(one) for one in request.facts.get("methods", ())])
+
+    def check(self, request: Content) -> None:
+        """Before the training for a noisy update."""
+        turn, release = self._release(request)
+        self.permissions.check_release(release, request.facts["clip"])
+        if self.permissions.policy.privacy_rule:
+            for site in self.sites:
+                self.permissions.check_account(self.ledger.trainings(site, (turn, release)), self.run)
+
+    def charge(self, request: Content, may_repeat: bool) -> None:
+        """Before it leaves. Where the server adds the noise, it does so once for a round that is played again."""
+        settings, (turn, release) = request.task.method.privacy, self._release(request)
+        self.permissions.check_release(release, request.facts["clip"])
+        if has_guarantee(settings) and not (may_repeat and self.ledger.last_turn(self.sites[0]) == turn):
+            self.ledger.charge(self.sites, turn, release, lambda spent: self.permissions.check_account(spent, self.run))
+
+    def check_given(self, members: list[str], step: int, ticks: np.ndarray, values: np.ndarray) -> None:
+        """Before readings go into the neighbours' sum. Two sums that nearly agree would differ by single readings."""
+        given = Given(json.dumps(sorted(members)), step, ticks, values)
+        if not self.ledger.may_give(self.sites, given, self.permissions.policy.regroup):
+            self.permissions.refuse(
+                "regroup",
+                "its readings of these times were in a sum with other members, scaling or step, and the two sums could "
+                "be differenced. Keep the sites and --train as they were, or give a later data.start.",
+            )
+
+    def discretion(self, asked: Discretion, features: SiteFeatures, origins: np.ndarray) -> Discretion:
+        policy = self.permissions.policy
+        coarse = asked.coarse or policy.coarse_scores or not features.same_rows
+        if not coarse:
+            cells = scored_cells(features, origins)
+            times = _fully_forecast(features, features.lead_positions(origins)[cells])
+            # With issue times, each lead has only its own times of day.
+            shares = max(len(times) * len(features.timetable.usual_leads) // max(int(cells.sum()), 1), 1)
+            coarse = not self.ledger.stands_apart(features.series.site, times, _ROWS_APART * shares)
+        fewest = max(asked.fewest_rows, policy.fewest_rows or 0)
+        return replace(
+            asked,
+            coarse=coarse,
+            diagnostics=asked.diagnostics and policy.diagnostics and not coarse,
+            fewest_rows=fewest,
+        )
+
+    def let_out(self, reply: Content) -> Content:
+        """With coarse scores, losses are coarse too."""
+        if not self.permissions.policy.coarse_scores:
+            return reply
+        sites = reply.facts.get("sites")
+        facts = reply.facts | (
+            {"sites": {name: _coarse_losses(one) for name, one in sites.items()}} if isinstance(sites, dict) else {}
+        )
+        return Content(reply.arrays, _coarse_losses(reply.numbers), facts)
+
+    def note(self, request: Content, action: str, sends: Sends, size: int) -> None:
+        method, kind = request.task.method if "task" in request.facts else None, str(sends)
+        if method and sends == Sends.WEIGHTS and has_guarantee(method.privacy):
+            by_server = method.privacy.mode == "site" and not method.federation.secure
+            kind = "weights for the server's noise" if by_server else "noisy weights"
+        elif method and sends == Sends.OWN_LOSSES:
+            kind = str(Sends.NOTHING if request.task.withholds else Sends.LOSSES)
+        if method and method.federation.secure and SUM in request.facts and kind != Sends.NOTHING:
+            kind += " in a secure sum"
+        self.ledger.note(self.permissions.client, self.run, method.label if method else "", action, kind, size)
+
+    def note_failure(self, action: str, error: Exception, size: int) -> None:
+        kind = "refusal" if isinstance(error, Refusal) else "error"
+        self.ledger.note(self.permissions.client, self.run, "", action, kind, size)
+
+    def _admit_plan(self, methods: list[Method]) -> None:
+        """A run names its methods in its first message, so that it is refused before any of them has trained."""
+        for method in methods:
+            self.permissions.check_method(method)
+        policy, private = self.permissions.policy, [one for one in methods if one.is_trained and one.privacy.on]
+        if not (policy.privacy_rule and private):
+            return
+        for method in private:
+            if method.privacy.noise:
+                self.permissions.check_release(Release.of(method, method.privacy.noise, 1), 1.0)
+        for site in self.sites:
+            spent, to_come = self.ledger.trainings(site), 0.0
+            # Should one play such rounds itself after all, each of its releases is still checked.
+            for method in (one for one in private if not one.rounds_of):
+                so_far = epsilon_of(spent.get((self.run, method.label, 0), []), policy.delta)
+                to_come += max((method.privacy.epsilon or 0) - so_far, 0)
+            self.permissions.check_account(spent, self.run, to_come)
+
+    def _release(self, request: Content) -> tuple[Turn, Release]:
+        task, facts = request.task, request.facts
+        steps = facts["steps"] * task.method.federation.local_epochs
+        turn = Turn(self.run, task.method.label, task.fit, facts["server-round"])
+        return turn, Release.of(task.method, facts["noise"], steps)
+
+
+def _fully_forecast(features: SiteFeatures, positions: np.ndarray) -> np.ndarray:
+    """The target times with as many rows as any at their time of day.
+
+    A time with fewer weighs less in a score, and so stands out against a run in which it has the usual weight.
+    """
+    steps, rows = np.unique(positions, return_counts=True)
+    local = features.series.local_times()[steps]
+    usual = pd.Series(rows).groupby(local.hour * 60 + local.minute).transform("max").to_numpy()
+    return microseconds(features.series.times)[steps[rows == usual]]
+
+
+def _coarse_losses(entries: Any) -> Any:
+    if not isinstance(entries, dict):
+        return entries
+    return {
+        key: significant(one, 2) if key in _LOSSES and isinstance(one, float) else one for key, one in entries.items()
+    }
+
+
+def has_guarantee(settings: PrivacySettings) -> bool:
+    return settings.on and settings.mode != "gan-published" and not settings.repeatable

@@ -1,0 +1,243 @@
+"""A policy's rules, held against what a request asks for. A refusal names its rule, and nothing of the readings."""
+
+import logging
+import math
+from dataclasses import dataclass, replace
+from enum import StrEnum
+from pathlib import Path
+from typing import NoReturn
+
+import numpy as np
+
+from fl_energy.config.data_settings import DataSettings, Preparation
+from fl_energy.config.experiment import ENSEMBLE, Method
+from fl_energy.config.policy import Policy, load_policy, policy_file
+from fl_energy.config.registry import MODELS
+from fl_energy.data.features.layout import Layout
+from fl_energy.data.series.site_series import SiteSeries
+from fl_energy.data.sites.catalog import Site
+from fl_energy.data.windows.prepared import PreparedSite
+from fl_energy.errors import InputError, Refusal, listing
+from fl_energy.privacy.spending import Release, epsilon_of, total_epsilon
+from fl_energy.readers.columns import canonical, matching_columns
+from fl_energy.runs.paths import machine_home
+from fl_energy.runs.site_ledger import Trainings
+
+# In `schemes`, it allows the signals by which clients are clustered.
+CLUSTERING = "clustering"
+# And this, the site's part in its neighbours' mean.
+NEIGHBOURS = "neighbours"
+# The accountant finds a run's noise to about this precision.
+_LEEWAY = 1 + 1e-6
+
+
+class Sends(StrEnum):
+    """What a reply holds. Every client action declares it."""
+
+    NOTHING = "nothing"
+    DESCRIPTION = "description"
+    PUBLIC_COLUMNS = "public columns"
+    # Public keys, sealed shares and seeds of masks.
+    KEYS = "keys of secure sums"
+    PLACE = "rough coordinates"
+    SKETCH = "sketch of changes"
+    COUNTS = "counts in a secure sum"
+    FOR_NEIGHBOURS = "readings in a secure sum"
+    SCORES = "scores"
+    # Withheld in a discreet run.
+    OWN_LOSSES = "own losses"
+    LOSSES = "losses"
+    WEIGHTS = "weights"
+    TREES = "trees"
+    SETTINGS = "settings"
+    SYNTHETIC_WINDOWS = "synthetic windows"
+    READINGS = "readings"
+
+
+# Without an entry, a scheme averages weights.
+_SENT_BY: dict[str | None, set[Sends]] = {
+    None: set(),
+    ENSEMBLE: set(),
+    "local": set(),
+    "join": set(),
+    "pooled": {Sends.READINGS, Sends.LOSSES},
+    "pooled-sample": {Sends.READINGS},
+    "boosting": {Sends.TREES, Sends.LOSSES},
+    "param-averaging": {Sends.SETTINGS, Sends.LOSSES},
+    "one-shot": {Sends.SYNTHETIC_WINDOWS},
+}
+_OF_EVERY_METHOD = {Sends.NOTHING, Sends.DESCRIPTION, Sends.PUBLIC_COLUMNS, Sends.SCORES, Sends.OWN_LOSSES}
+_IN_SECURE_SUMS = {Sends.WEIGHTS, Sends.LOSSES, Sends.SETTINGS}
+_BY_CLUSTERING = {"updates": {Sends.WEIGHTS}, "hyperparameters": {Sends.SETTINGS}, None: set()}
+_COLUMN_KEYS = ("time_columns", "site_column", "register_column", "issue_column", "lead_column")
+
+
+def sent_by(method: Method) -> set[Sends]:
+    """Beside what every method sends."""
+    own = _SENT_BY.get(method.scheme, {Sends.WEIGHTS} if method.privacy.on else {Sends.WEIGHTS, Sends.LOSSES})
+    return own | _BY_CLUSTERING[method.clustering.by]
+
+
+@dataclass(frozen=True)
+class Permissions:
+    policy: Policy
+    client: str
+
+    def refuse(self, rule: str, reason: str) -> NoReturn:
+        raise Refusal(f"Client {self.client!r} refuses, by its policy's rule {rule!r}: {reason}")
+
+    def check_format(self, data: DataSettings) -> None:
+        self._check_columns(_named_by_format(data))
+
+    def _check_columns(self, asked: list[str]) -> None:
+        allowed = self.policy.columns
+        if allowed is not None and (
+            barred := [name for name in asked if canonical(name) not in map(canonical, allowed)]
+        ):
+            self.refuse("columns", f"{listing(barred)} may not be used. It allows {listing(allowed)}.")
+
+    def check_preparation(self, preparation: Preparation, sites: list[Site]) -> None:
+        policy, data, features = self.policy, preparation.data, preparation.features
+        asked = [*(features.covariates or ()), *features.known_ahead, *features.public, *_named_by_format(data)]
+        for target in {site.target or data.target or "" for site in sites}:
+            formulas = [one for name, one in data.derived.items() if canonical(name) == canonical(target)]
+            asked += [*formulas[0].add, *formulas[0].subtract] if formulas else [target]
+        self._check_columns(asked)
+        for rule, asked_day in (("start", data.start), ("end", data.end)):
+            if asked_day and not (policy.start or asked_day) <= asked_day <= (policy.end or asked_day):
+                allowed = f"{policy.start or 'the first reading'} to {policy.end or 'the last'}"
+                self.refuse(rule, f"data.{rule} is {asked_day}. It allows {allowed}.")
+        if features.neighbours:
+            self.check_neighbours(preparation)
+        if policy.privacy_rule and not preparation.discreet:
+            self.refuse(
+                policy.privacy_rule, "the run is not private. Set privacy.epsilon, or `discreet` if it shares no model."
+            )
+
+    def check_neighbours(self, preparation: Preparation) -> None:
+        policy = self.policy
+        if policy.privacy_rule:
+            self.refuse(policy.privacy_rule, "the neighbours' mean takes no noise. Drop --neighbours.")
+        if policy.schemes is not None and NEIGHBOURS not in policy.schemes:
+            self.refuse("schemes", f"the run uses {NEIGHBOURS!r}. It allows {listing(policy.schemes) or 'none'}.")
+        self.check_group(preparation.features.fewest_neighbours)
+
+    def check_group(self, fewest: int) -> None:
+        if fewest < (self.policy.smallest_group or 0):
+            self.refuse(
+                "smallest_group", f"a sum could have {fewest} clients, and must have {self.policy.smallest_group}."
+            )
+
+    def within_dates(self, preparation: Preparation) -> Preparation:
+        data = preparation.data
+        return preparation.with_data(start=data.start or self.policy.start, end=data.end or self.policy.end)
+
+    def within_columns(self, series: SiteSeries) -> SiteSeries:
+        """Without the covariates that were taken unasked and are not allowed."""
+        if self.policy.columns is None:
+            return series
+        names = [series.target_name, *series.covariates]
+        kept = {found[0] for wanted in self.policy.columns if len(found := matching_columns(wanted, names)) == 1}
+        return replace(
+            series,
+            covariates={name: values for name, values in series.covariates.items() if name in kept},
+            archives={name: one for name, one in series.archives.items() if name in kept},
+            angles=[name for name in series.angles if name in kept],
+            versioned=[name for name in series.versioned if name in kept],
+        )
+
+    def check_layout(self, layout: Layout, series: SiteSeries) -> None:
+        lacking = [name for name in layout.past_only + layout.known_ahead if name not in series.covariates]
+        if lacking and self.policy.columns is not None:
+            self.refuse("columns", f"{listing(lacking)} may not be used. It allows {listing(self.policy.columns)}.")
+
+    def check_rows(self, site: PreparedSite) -> None:
+        """Losses are scores too, so this holds for every period of every fit."""
+        features, fewest = site.features, self.policy.fewest_rows
+        for one in (site, *site.refits) if fewest else ():
+            for name in ("train", "validation", "test"):
+                origins = getattr(one, name).origins
+                times = features.lead_positions(origins)[~np.isnan(features.actual_at(origins))]
+                if len(np.unique(times)) < (fewest or 0):
+                    self.refuse("fewest_rows", f"its {name} period has under {fewest} readings. Lengthen it.")
+
+    def check_method(self, method: Method, sends: Sends | None = None) -> None:
+        """`sends` is what the action at hand does, whatever the method is called."""
+        policy, sent = self.policy, sent_by(method)
+        rule = policy.privacy_rule or policy.secure_rule or ("schemes" if policy.schemes is not None else None)
+        if rule and sends and sends not in sent | _OF_EVERY_METHOD:
+            self.refuse(rule, f"{method.label} has no reason to ask for {sends}.")
+        if not (method.is_trained or sent or sends == Sends.OWN_LOSSES):
+            return
+        self._check_secure(method, sends)
+        used = [str(method.scheme), *[CLUSTERING] * bool(method.clustering.by)]
+        if policy.schemes is not None and (barred := [name for name in used if name not in policy.schemes]):
+            self.refuse(
+                "schemes", f"{method.label} uses {listing(barred)}. It allows {listing(policy.schemes) or 'none'}."
+            )
+        if policy.plugins is not None and not MODELS.is_built_in(method.model) and method.model not in policy.plugins:
+            self.refuse("plugins", f"the model {method.model!r} is not among those that it allows.")
+        if not (policy.privacy_rule and sent):
+            return
+        settings = method.privacy
+        if sent != {Sends.WEIGHTS} or not settings.on or settings.repeatable or method.clustering.by:
+            self.refuse(
+                policy.privacy_rule, f"{method.label} would send {', '.join(sorted(sent))} without secret noise."
+            )
+        if settings.mode not in policy.allowed_modes:
+            self.refuse(
+                "modes",
+                f"{method.label} has privacy.mode {settings.mode!r}. It allows {listing(policy.allowed_modes)}.",
+            )
+
+    def _check_secure(self, method: Method, sends: Sends | None) -> None:
+        sent = sent_by(method) | ({Sends.LOSSES} if method.is_trained or sends == Sends.OWN_LOSSES else set())
+        summed = method.federation.secure and sent <= _IN_SECURE_SUMS and not method.clustering.by
+        if self.policy.secure_rule and not summed:
+            self.refuse(
+                self.policy.secure_rule,
+                f"{method.label} would send {', '.join(sorted(sent))} outside a secure sum. It needs --secure.",
+            )
+
+    def check_release(self, release: Release, clip: float) -> None:
+        least = self.policy.least_noise or 0.0
+        if self.policy.privacy_rule and not (
+            0 < release.noise < math.inf and release.noise >= least and 0 < clip < math.inf
+        ):
+            rule = "least_noise" if least else self.policy.privacy_rule
+            self.refuse(
+                rule, f"a noise multiplier of {release.noise:.4g} at a bound of {clip:.4g} is too little noise."
+            )
+
+    def check_account(self, trainings: Trainings, run: str, planned: float = 0.0) -> None:
+        """`planned` is the epsilon that is still to come in this run."""
+        policy = self.policy
+        of_run = [releases for key, releases in trainings.items() if key[0] == run]
+        if policy.largest_epsilon:
+            spent = planned + sum(epsilon_of(releases, policy.delta) for releases in of_run)
+            if spent > policy.largest_epsilon * _LEEWAY:
+                self.refuse(
+                    "largest_epsilon", f"this run would cost {spent:.4g}, and may cost {policy.largest_epsilon:g}."
+                )
+        if (
+            policy.budget
+            and (spent := planned + total_epsilon(trainings.values(), policy.delta)) > policy.budget * _LEEWAY
+        ):
+            self.refuse("budget", f"its epsilon over all runs would be {spent:.4g}, and may be {policy.budget:g}.")
+
+
+def permissions_of(client: str, named: Path | None) -> Permissions:
+    try:
+        return Permissions(load_policy(policy_file(named, machine_home())), client)
+    except InputError as error:
+        # The owner is told why, in the node's own output.
+        logging.getLogger("fl_energy").error("%s", error)
+        raise Refusal(
+            f"Client {client!r} refuses everything: its policy cannot be read. `fl-energy policy` there says why."
+        ) from None
+
+
+def _named_by_format(data: DataSettings) -> list[str]:
+    """The cells of such a column become names and dates, which the server is told."""
+    values = [getattr(form, key) for form in (data.format, data.weather_format) for key in _COLUMN_KEYS]
+    return [name for value in values if value for name in ([value] if isinstance(value, str) else value)]

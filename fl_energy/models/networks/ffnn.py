@@ -1,0 +1,39 @@
+"""A feed-forward network on the target's last values, the inputs at the origin, and what is known ahead."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from fl_energy.config.model_settings import DenseSettings
+from fl_energy.models.model_decorator import model
+from fl_energy.models.networks.layers import LaggedNetwork, dense_layers
+from fl_energy.models.networks.stacked import Weights, stacked_dense
+from fl_energy.models.shape import InputShape
+
+# Activations of a stack's widest layer: more would not stay in a core's cache.
+_VALUES_IN_A_STACK = 2**17
+
+
+@model("ffnn")
+class FFNNForecaster(LaggedNetwork):
+    def __init__(self, shape: InputShape, **keys: Any) -> None:
+        settings = DenseSettings(**keys)
+        super().__init__(shape, settings)
+        inputs = self.lags + shape.past_width - 1 + shape.horizon * shape.ahead_width
+        self.layers = dense_layers(inputs, settings.dense, shape.horizon * shape.outputs, settings.activation)
+
+    def forward(self, past: Tensor, ahead: Tensor) -> Tensor:
+        return self.as_forecasts(self.layers(self._inputs(past, ahead)), past)
+
+    def stack_size(self, batch_size: int) -> int:
+        widest = max(max(parameter.shape) for parameter in self.parameters())
+        size = _VALUES_IN_A_STACK // (batch_size * widest)
+        return size if size > 1 else 0
+
+    def forward_stack(self, weights: Weights, past: Tensor, ahead: Tensor) -> Tensor:
+        return self.as_forecasts(stacked_dense(self.layers, "layers", weights, self._inputs(past, ahead).mT).mT, past)
+
+    def _inputs(self, past: Tensor, ahead: Tensor) -> Tensor:
+        latest, ahead = self.without_site(past[..., -1, 1:], ahead)
+        return torch.cat([past[..., -self.lags :, 0], latest, ahead.flatten(-2)], dim=-1)

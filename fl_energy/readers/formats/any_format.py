@@ -1,0 +1,41 @@
+"""Any supported file as a grid of text cells. The format is told from the content."""
+
+from dataclasses import replace
+from pathlib import Path
+
+from fl_energy.readers.files import is_parquet, is_workbook, read_bytes
+from fl_energy.readers.formats import green_button, json_tables, nem12
+from fl_energy.readers.formats.decoding import to_utf8
+from fl_energy.readers.formats.delimited import SEPARATOR_NAMES, read_delimited
+from fl_energy.readers.formats.typed_files import read_parquet, read_workbook
+from fl_energy.readers.grid import Grid
+from fl_energy.readers.options import FormatError, ReadOptions
+
+# Each has `fits(content)` and `read(content, options)`. Any other text is separated values.
+_TEXT_FORMATS = (nem12, green_button, json_tables)
+
+
+def read_grid(path: Path, options: ReadOptions) -> Grid:
+    grid = _grid_of(read_bytes(path), options)
+    filled = (grid.cells != "").any(axis=1)
+    if not filled.any():
+        raise FormatError("the file is empty. Export it again.")
+    return grid if filled.all() else replace(grid, cells=grid.cells[filled])
+
+
+def _grid_of(content: bytes, options: ReadOptions) -> Grid:
+    if is_parquet(content):
+        cells, durations = read_parquet(content)
+        return Grid(cells, "Parquet", durations=durations)
+    if is_workbook(content):
+        cells, sheet = read_workbook(content, options)
+        return Grid(cells, f"workbook, sheet {sheet!r}")
+    if content.startswith(b"%PDF"):
+        raise FormatError("this is a PDF document, and no table. Export the readings as CSV.")
+    content, encoding = to_utf8(content, options)
+    for text_format in _TEXT_FORMATS:
+        if text_format.fits(content):
+            return text_format.read(content, options)
+    cells, separator = read_delimited(content, options)
+    form = f"{encoding} text, separated by {SEPARATOR_NAMES.get(separator, repr(separator))}"
+    return Grid(cells, form, points_may_group=separator != ",")

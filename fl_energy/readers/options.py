@@ -1,0 +1,39 @@
+"""What the user may tell the reader, and how the reader answers back."""
+
+from dataclasses import dataclass, field
+
+from fl_energy.config.data_settings import FileFormat
+from fl_energy.config.values import DateOrder
+
+
+@dataclass(frozen=True)
+class Dialect:
+    """How a site's file was written before. It settles a fresh file that is too short to tell."""
+
+    date_order: DateOrder | None = None
+    decimal: str | None = None
+
+
+@dataclass(frozen=True)
+class ReadOptions:
+    format: FileFormat = field(default_factory=FileFormat)
+    timezone: str | None = None
+    dialect: Dialect = Dialect()
+    weather: bool = False
+    # `timezone` is the file's own word, and not the user's.
+    zone_is_stated: bool = False
+
+    def key(self, name: str) -> str:
+        """The experiment key behind a format setting, for messages."""
+        return f"data.weather_format.{name}" if self.weather else f"data.format.{name}"
+
+    @property
+    def zone_flag(self) -> str:
+        return "--weather-timezone" if self.weather else "--timezone"
+
+
+class FormatError(Exception):
+    """A fault in a file, perhaps at a row. `explained` adds the file's name."""
+
+    def __init__(self, problem: str, row: int | None = None) -> None:
+        super().__init__(f": {problem}" if row is None else f", row {row}: {problem}")

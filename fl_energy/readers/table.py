@@ -1,0 +1,105 @@
+"""One site's readings from one file, in time order."""
+
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from fl_energy.config.values import Convention
+from fl_energy.errors import InputError
+from fl_energy.readers.columns import match_column, matching_columns
+from fl_energy.readers.options import Dialect, FormatError, ReadOptions
+
+
+@dataclass(frozen=True)
+class Table:
+    """`values` is indexed by unique instants: in UTC where the zone is known, else as written.
+
+    With `issued` it is indexed by valid times, and rows are unique and sorted by issue and valid time together.
+    """
+
+    path: Path
+    values: pd.DataFrame
+    # The file's row behind each instant.
+    rows: np.ndarray
+    # Why a column cannot be used. It matters only once that column is wanted.
+    complaints: dict[str, str] = field(default_factory=dict)
+    units: dict[str, str] = field(default_factory=dict)
+    # With a row per register: the instants at which each has a row.
+    listed: dict[str, np.ndarray] = field(default_factory=dict)
+    convention: Convention | None = None
+    dialect: Dialect = field(default_factory=Dialect)
+    duplicates: int = 0
+    notes: list[str] = field(default_factory=list)
+    # In a file of every issue of a forecast: when each row was issued.
+    issued: pd.DatetimeIndex | None = None
+    # The column that a heading of the file means by itself: the electricity beside gas, or that of the first table.
+    aliases: dict[str, str] = field(default_factory=dict)
+    # Of a site in several files: the one behind each instant.
+    files: pd.Series | None = None
+
+    def place(self, position: int) -> str:
+        file = self.path if self.files is None else self.files[self.values.index[position]]
+        return f"{file}, row {self.rows[position]}"
+
+    def renamed(self, names: dict[str, str]) -> "Table":
+        return replace(
+            self,
+            values=self.values.rename(columns=names),
+            complaints={names[name]: text for name, text in self.complaints.items()},
+            units={names[name]: unit for name, unit in self.units.items()},
+            listed={names[name]: rows for name, rows in self.listed.items()},
+        )
+
+    def matching(self, wanted: str) -> list[str]:
+        by_alias = [self.aliases[name] for name in matching_columns(wanted, list(self.aliases))]
+        return matching_columns(wanted, list(self.values.columns)) or by_alias
+
+    def column(self, wanted: str, setting: str) -> pd.Series:
+        found = self.matching(wanted)
+        name = found[0] if len(found) == 1 else match_column(wanted, found or list(self.values), self.path, setting)
+        if name in self.complaints:
+            raise InputError(f"{self.path}, column {name!r}, {self.complaints[name]}")
+        return self.values[name]
+
+    def numeric_columns(self) -> list[str]:
+        """Words, such as a weather description, are left out. A stray word among numbers is not."""
+        counts = self.values.count()
+        return [
+            name for name, count in counts.items() if count > (len(self.values) / 2 if name in self.complaints else 0)
+        ]
+
+
+def disagreements(values: pd.DataFrame) -> dict[str, pd.Timestamp]:
+    """By column: the first instant at which rows have different values."""
+    differing = values[values.index.duplicated(keep=False)].groupby(level=0).nunique() > 1
+    return {name: column.idxmax() for name, column in differing.items() if column.any()}
+
+
+def in_time_order(values: pd.DataFrame, rows: np.ndarray, options: ReadOptions) -> tuple[pd.DataFrame, np.ndarray]:
+    """Sorted, with one row per instant, or per pair of issue and valid time."""
+    levels = list(range(values.index.nlevels))
+    if not values.index.is_monotonic_increasing:
+        order = np.lexsort([values.index.get_level_values(level).asi8 for level in levels[::-1]])
+        values, rows = values.iloc[order], rows[order]
+    if values.index.is_unique:
+        return values, rows
+    involved = values.index.duplicated(keep=False)
+    groups = values[involved].groupby(level=levels)
+    if options.format.duplicates == "refuse" and (differing := (groups.nunique() > 1).any(axis=1)).any():
+        instant = differing.idxmax()
+        first, *_, last = rows[values.index.isin([instant])]
+        cure = ""
+        if len(levels) > 1:
+            instant = f"{instant[1]} as issued at {instant[0]}"
+        if involved.mean() > 0.5:
+            keys = ", ".join(map(options.key, ("site_column", "register_column", "time_columns")))
+            cure = f"If a column tells such rows apart, name it in one of {keys}. Otherwise: "
+        elif values.index.get_level_values(0).tz is None:
+            cure = f"If the clocks went back there, give {options.zone_flag}. Otherwise: "
+        cure += "Remove one; also a row of totals. If both are the same reading, "
+        cure += f"set {options.key('duplicates')} to first, last or mean."
+        raise FormatError(f"{instant} is also on row {first}, with other values. {cure}", last)
+    merged = groups.agg("first" if options.format.duplicates == "refuse" else options.format.duplicates)
+    return pd.concat([values[~involved], merged]).sort_index(), rows[~values.index.duplicated()]

@@ -1,0 +1,73 @@
+"""Figures of how methods differ from the reference. Their errors themselves are too alike to tell apart."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import pandas as pd
+
+from fl_energy.evaluation.comparison import Gain
+from fl_energy.reporting.charts.run import Figure, RunCharts, figure, numbers, plain
+from fl_energy.runs.stored_run import comparable
+
+_MAX_NAMED_SITES = 30
+_ROWS = {"type": "category", "autorange": "reversed"}
+
+
+def gains_with_intervals(gains: Mapping[str, Gain], reference: str, colours: Mapping[str, str]) -> Figure | None:
+    points = []
+    for label, gain in gains.items():
+        point = {"name": plain(label), "x": numbers([gain.estimate]), "y": [plain(label)], "mode": "markers"}
+        colour = {"color": colours[label]}
+        low, high = gain.interval or (gain.estimate, gain.estimate)
+        whiskers = {"array": numbers([high - gain.estimate]), "arrayminus": numbers([gain.estimate - low])}
+        points.append(point | {"marker": colour | {"size": 11}, "error_x": colour | whiskers | {"width": 0}})
+    height = 90 + 32 * len(points)
+    return figure(points, _gain_axis(reference), _ROWS, height=height, showlegend=False) if points else None
+
+
+class GainCharts(RunCharts):
+    def overall(self, gains: Mapping[str, Gain]) -> Figure | None:
+        shown = {label: gains[label] for label in self.contenders if label in gains}
+        return gains_with_intervals(shown, self.reference, self.colours)
+
+    def by_site(self) -> Figure:
+        gains, axis = self.gains_by("site"), _gain_axis(self.reference)
+        shown = len(set(self.contenders) - {self.reference})
+        if len(gains) > _MAX_NAMED_SITES:
+            boxes = [self.rival(label, type="box", x=numbers(gains[label])) for label in gains]
+            return figure(boxes, axis, _ROWS, height=max(260, 90 + 40 * shown), showlegend=True)
+        sites = list(map(plain, gains.index))
+        bars = [self.rival(label, type="bar", orientation="h", x=numbers(gains[label]), y=sites) for label in gains]
+        height = max(260, 90 + len(sites) * min(14 + 8 * shown, 60))
+        return figure(bars, axis, _ROWS, height=height, showlegend=True)
+
+    def by_lead(self) -> dict[str, Figure]:
+        """Errors grow with the lead by more than methods differ, so the gains come first."""
+        errors = self._errors_by("lead")
+        if len(errors) == 1:
+            return {}
+        x = {"title": "Lead (steps)", "tickformat": ",d"} | ({"dtick": 1} if len(errors) <= 12 else {})
+
+        def lines(table: pd.DataFrame, y: dict[str, Any]) -> Figure:
+            traces = [self.rival(label, x=numbers(table.index), y=numbers(table[label])) for label in table]
+            return figure(traces, x, y, showlegend=True)
+
+        return {
+            f"Gain over {self.reference}": lines(self.gains_by("lead"), _gain_axis(self.reference)),
+            "nRMSE": lines(errors, {"title": "nRMSE"}),
+        }
+
+    def gains_by(self, key: str) -> pd.DataFrame:
+        errors = self._errors_by(key)
+        theirs = errors[self.reference]
+        return 1 - errors.drop(columns=self.reference).div(theirs.where(theirs > 0), axis=0)
+
+    def _errors_by(self, key: str) -> pd.DataFrame:
+        # A site that some method lacks would tilt a mean over sites.
+        metrics = self.run.site_metrics if key == "site" else comparable(self.run, self._metrics)
+        return metrics.pivot_table("nrmse", key, "method", dropna=False).reindex(columns=self.summary.index)
+
+
+def _gain_axis(reference: str) -> dict[str, Any]:
+    zero = {"zeroline": True, "zerolinecolor": "#555555", "rangemode": "tozero"}
+    return zero | {"title": f"Gain over {plain(reference)}", "tickformat": "+.1~%", "hoverformat": "+.1%"}

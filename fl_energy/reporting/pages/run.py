@@ -1,0 +1,132 @@
+"""A run's report, and the page that compares runs."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+import yaml
+
+from fl_energy.data.series.clock import describe_step
+from fl_energy.evaluation.comparison import BLOCK_DAYS, RESAMPLES
+from fl_energy.evaluation.disclosure import DIGITS
+from fl_energy.reporting.charts.errors import ErrorCharts
+from fl_energy.reporting.charts.federation import FederationCharts
+from fl_energy.reporting.charts.gains import GainCharts
+from fl_energy.reporting.charts.run import figure, numbers, plain
+from fl_energy.reporting.formats import digits_of
+from fl_energy.reporting.local_time import local_periods
+from fl_energy.reporting.pages.render import rendered, write_page
+from fl_energy.reporting.verdicts.gains import gains_over
+from fl_energy.reporting.verdicts.neighbours import verdict_on_neighbours
+from fl_energy.reporting.verdicts.run import (
+    guarantee,
+    on_coarse_scores,
+    on_pooled_default,
+    secure_sums,
+    update_errors,
+    verdict_on_update,
+    verdict_warnings,
+    why_default,
+)
+from fl_energy.reporting.verdicts.typical_error import typical_error
+from fl_energy.runs.stored_run import StoredRun, scored_on_the_same_rows
+
+
+def write_run_page(path: Path, run: StoredRun) -> None:
+    write_page(path, "report.html", **_report_content(run))
+
+
+def write_comparison_page(path: Path, runs: Sequence[StoredRun]) -> None:
+    write_page(path, "comparison.html", **_comparison_content(runs))
+
+
+def summary_html(run: StoredRun, first_seed: StoredRun) -> str:
+    return rendered(
+        "notebook.html",
+        run=run,
+        summary=run.summary(),
+        why_best=why_default(run),
+        warnings=verdict_warnings(first_seed) + on_coarse_scores([first_seed]),
+    )
+
+
+def _report_content(run: StoredRun) -> dict[str, Any]:
+    summary, charts = run.summary(), ErrorCharts(run)
+    reference, differences = charts.reference, GainCharts(run)
+    gains = gains_over(run, reference)
+    site_errors = run.site_metrics.pivot_table("nrmse", "site", "method", dropna=False)[summary.index]
+    federation = FederationCharts(run)
+    return {
+        "record": run.stored,
+        "methods": run.stored.finished,
+        "best": run.best_method,
+        "why_best": why_default(run),
+        "on_default": on_pooled_default(run, run.best_method),
+        "baseline": run.best_baseline,
+        "digits": digits_of(summary.min()),
+        "coarse_leads": DIGITS in run.metrics,
+        "verdict_warnings": verdict_warnings(run),
+        "on_sharing": verdict_on_neighbours([run]) + secure_sums(run),
+        "config": run.config,
+        "settings": yaml.safe_dump(run.config.model_dump(mode="json"), sort_keys=False, allow_unicode=True),
+        "step": describe_step(pd.Timedelta(seconds=run.stored.step_seconds)),
+        "counted": list(
+            dict.fromkeys(name for site in run.stored.sites.values() for name, count in site.counts.items() if count)
+        ),
+        "summary": summary,
+        "winner": summary.index[0],
+        "reference": reference,
+        "gains": gains,
+        "update": verdict_on_update(run),
+        "update_errors": update_errors(run),
+        "typical_error": typical_error([run], summary.index[0]) + on_coarse_scores([run]),
+        "periods": local_periods(run.stored),
+        "far_behind": [label for label in summary.index if label not in charts.contenders],
+        "bootstrap": {"days": BLOCK_DAYS, "resamples": RESAMPLES},
+        "site_errors": site_errors,
+        "sites_gaining": site_errors.lt(site_errors[reference], axis=0).sum(),
+        "site_gains": differences.gains_by("site"),
+        "summed_errors": federation.summed_errors(),
+        "summed": federation.summed_forecast(),
+        "silhouettes": federation.silhouettes(),
+        "distances": federation.distances(),
+        "against_epsilon": federation.accuracy_against_epsilon(),
+        "having": federation.having,
+        "guarantee": guarantee,
+        "colours": charts.colours,
+        "overall": differences.overall(gains),
+        "by_site": differences.by_site(),
+        "by_lead": differences.by_lead(),
+        "convergence": charts.convergence(),
+        "against_bytes": charts.accuracy_against_bytes(),
+        "fans": charts.fans_by_site(run.best_method),
+        "reliability": charts.reliability(),
+        "density": charts.error_density(),
+        "distribution": charts.error_distribution(),
+        "by_sky": charts.errors_by_sky(),
+        "importance": charts.importance_by_method(),
+        "forecasts": charts.forecasts_by_site(),
+    }
+
+
+def _comparison_content(runs: Sequence[StoredRun]) -> dict[str, Any]:
+    summaries = [(str(run.path), run.summary()) for run in runs]
+    points: list[dict[str, Any]] = []
+    for run, (name, summary) in zip(runs, summaries, strict=True):
+        # A baseline would flatten the others, so it is drawn only where it wins.
+        trained = summary.loc[
+            [label for label in summary.index if run.methods[label]["scheme"] or label == summary.index[0]]
+        ]
+        where = {"x": numbers(trained["nrmse"]), "y": list(map(plain, trained.index))}
+        points.append(where | {"name": plain(name), "mode": "markers", "marker": {"size": 11, "opacity": 0.8}})
+    rows = len({label for point in points for label in point["y"]})
+    return {
+        "summaries": summaries,
+        "same_rows": scored_on_the_same_rows(runs),
+        "coarse": [name for name, summary in summaries if DIGITS in summary],
+        "simulated": [str(run.path) for run in runs if run.config.data.simulate],
+        "chart": figure(
+            points, {"title": "Test nRMSE"}, {"type": "category", "autorange": "reversed"}, height=140 + 32 * rows
+        ),
+    }

@@ -1,0 +1,1 @@
+"""What follows a run as it goes: the recorder of its folder, and Weights & Biases."""

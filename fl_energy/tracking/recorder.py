@@ -1,0 +1,110 @@
+"""Writes the run folder as the run goes."""
+
+import shutil
+from collections.abc import Iterator
+from dataclasses import asdict, fields
+from itertools import chain
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+import pyarrow.parquet as pq
+
+from fl_energy.config.experiment import Method
+from fl_energy.forecasting.totals import total_of
+from fl_energy.runs.csv_files import write_csv
+from fl_energy.runs.observer import MethodResult, Observer, RoundRecord, Scores, Survey
+from fl_energy.runs.parquet_files import predictions_in
+from fl_energy.runs.paths import RunPaths
+from fl_energy.runs.record import RECORD, FailedMethod, FinishedMethod, RunRecord, Status
+from fl_energy.runs.run_tables import HISTORY, METRICS, SITE_METRICS, read_table
+from fl_energy.runs.stored_run import PREDICTIONS, SUMMED, StoredRun
+from fl_energy.storage import replacing
+
+_OF_A_TOTAL = ["method", "origin", "time", "lead", "actual", "forecast"]
+
+
+class Recorder(Observer):
+    """run.json is written last each time: a method is finished only once it says so."""
+
+    def __init__(self, folder: Path, record: RunRecord) -> None:
+        self.record = record
+        self.paths = RunPaths(folder)
+
+    @property
+    def run(self) -> StoredRun:
+        return StoredRun(self.paths.root, self.record)
+
+    def on_survey(self, survey: Survey) -> None:
+        self._save(
+            status="running",
+            error=None,
+            layout=survey.layout,
+            sites=survey.sites,
+            warnings=survey.warnings,
+        )
+
+    def on_method_end(self, method: Method, result: MethodResult) -> None:
+        history = pd.DataFrame(map(asdict, result.history), columns=[field.name for field in fields(RoundRecord)])
+        self._put(HISTORY, method.label, history)
+        self.on_rescored(method.label, result.scores)
+        facts: dict[str, Any] = result.summary() | result.details | {"diagnostics": result.scores.diagnostics}
+        facts |= {"update": result.scores.update} if result.scores.update else {}
+        self._note(method, FinishedMethod(model=method.model, scheme=method.scheme, status="complete", **facts))
+
+    def on_rescored(self, label: str, scores: Scores) -> None:
+        self._put(METRICS, label, pd.DataFrame(scores.metrics))
+        self._put(SITE_METRICS, label, pd.DataFrame(scores.site_metrics))
+
+    def on_method_failed(self, method: Method, reason: str) -> None:
+        self._note(method, FailedMethod(model=method.model, scheme=method.scheme, status="failed", error=reason))
+
+    def gather_predictions(self) -> None:
+        """A row group per method and site, so that neither writing nor reading needs them all in memory."""
+        sites = self.record.sites
+        parts = {
+            label: [part for site in sites if (part := self.paths.site_predictions(label, site)).exists()]
+            for label in self.record.finished
+        }
+        first = next((part for files in parts.values() for part in files), None)
+        if first is None:
+            return
+        sums = []
+        with (
+            replacing(self.run.path / PREDICTIONS) as scratch,
+            pq.ParquetWriter(scratch, next(predictions_in(first))[-1].schema, compression="zstd") as writer,
+        ):
+
+            def copied(files: list[Path]) -> Iterator[pd.DataFrame]:
+                for *_, rows in chain.from_iterable(map(predictions_in, files)):
+                    writer.write_table(rows)
+                    yield rows.select(_OF_A_TOTAL).to_pandas(use_threads=False)
+
+            for files in filter(None, parts.values()):
+                total = total_of(copied(files), ["time", "lead"], ["actual", "forecast"], len(sites))
+                sums += [total[_OF_A_TOTAL]] * (len(sites) > 1)
+        if any(map(len, sums)):
+            with replacing(self.run.path / SUMMED) as scratch:
+                pd.concat(sums).to_parquet(scratch, index=False)
+
+    def close(self, status: Status, error: str | None = None) -> None:
+        # Before the survey there is nothing to resume, and so no run folder.
+        if self.record.sites:
+            self._save(status=status, error=error)
+        if status == "complete":
+            shutil.rmtree(self.paths.all_checkpoints, ignore_errors=True)
+
+    def _put(self, name: str, label: str, rows: pd.DataFrame) -> None:
+        """In place of any that the method has: a shared model's come again after a resume."""
+        file, labels = self.paths.root / name, [*self.record.finished, label]
+        rows.insert(0, "method", label)
+        before = read_table(file, set(labels) - {label}) if self.record.finished and file.exists() else rows[:0]
+        table = pd.concat([one for one in (before, rows) if len(one)] or [rows])
+        write_csv(file, table.sort_values("method", key=lambda names: names.map(labels.index), kind="stable"))
+
+    def _note(self, method: Method, entry: FinishedMethod | FailedMethod) -> None:
+        self._save(methods=self.record.methods | {method.label: entry})
+
+    def _save(self, **changes: Any) -> None:
+        self.record = self.record.but(**changes)
+        self.record.save(self.paths.root / RECORD)

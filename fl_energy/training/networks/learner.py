@@ -1,0 +1,90 @@
+"""A network in training, as plain arrays, so that many can take turns on one model or train as a stack."""
+
+import math
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from fl_energy.data.windows.windows import Windows
+from fl_energy.errors import DivergedError
+from fl_energy.models.networks.network import VECTOR, Network, buffers_in
+from fl_energy.storage import Arrays
+
+# Targets are scaled to 0..1, so a loss beyond this is no slow start.
+_HOPELESS_LOSS = 100.0
+
+
+@dataclass
+class Learner:
+    # Gives the structure and the settings. Its own weights are scratch space.
+    model: Network
+    windows: Windows
+    weights: np.ndarray
+    # The proximal term: pull / 2 * ||weights - anchor||².
+    pull: float = 0.0
+    anchor: np.ndarray = field(default_factory=lambda: np.zeros(0, np.float32))
+    # Those that are not given are as the model was built.
+    buffers: Arrays = field(default_factory=dict)
+    # For a scheduler of the model's own: the epochs planned, and the loss after each so far. None if withheld.
+    epochs: int = 1
+    validation_losses: list[float] | None = field(default_factory=list)
+    # Adam's state, or that of each of the model's own optimisers.
+    steps: int = 0
+    moments: np.ndarray = field(init=False)
+    own_optimizers: list[dict[str, Any]] = field(default_factory=list)
+
+    def __post_init__(self) -> None:
+        self.moments = np.zeros((2, len(self.weights)), np.float32)
+        self.buffers = self.model.initial_buffers | self.buffers
+
+    @property
+    def state(self) -> Arrays:
+        return {VECTOR: self.weights} | self.buffers
+
+    def set_state(self, state: Arrays) -> None:
+        self.weights, self.buffers = state[VECTOR], buffers_in(state)
+
+    def lend_state(self) -> Network:
+        return self.model.load_weights(self.state)
+
+    def take_back_state(self) -> None:
+        self.weights, self.buffers = self.model.vector(), self.model.buffers()
+
+    def penalty(self, vectors: Tensor) -> Tensor | float:
+        return self.pull / 2 * (vectors - torch.tensor(self.anchor)).square().sum(-1) if self.pull else 0.0
+
+    def loss_on(self, windows: Windows) -> float:
+        return self.lend_state().loss_on(windows)
+
+
+@dataclass(frozen=True)
+class Epoch:
+    """One shuffled pass, or one swarm search. `number` counts from 1."""
+
+    learner: Learner
+    number: int
+    seed: int
+
+    @property
+    def decay(self) -> float:
+        return self.learner.model.settings.rate_decay ** (self.number - 1)
+
+    def order(self) -> np.ndarray:
+        return np.random.default_rng(self.seed).permutation(len(self.learner.windows))
+
+
+def require_finite(loss: float, limit: float = math.inf) -> float:
+    if not math.isfinite(loss) or loss > limit:
+        raise DivergedError(
+            f"the loss diverged (it reached {loss:.3g}). "
+            "Lower training.learning_rate, or federation.server_rate if set."
+        )
+    return loss
+
+
+def require_sound(training_loss: float, model: Network) -> float:
+    """A loss of the model's own may have any scale."""
+    return require_finite(training_loss, math.inf if "training_step" in model.own_hooks else _HOPELESS_LOSS)

@@ -1,0 +1,106 @@
+"""An epoch under Lightning's full Trainer: slower, but with a model's own hooks, accelerators and callbacks."""
+
+import logging
+import signal
+import threading
+import warnings
+from typing import Any
+
+import torch
+from pytorch_lightning import Callback, LightningModule, Trainer
+from pytorch_lightning.plugins.environments import LightningEnvironment
+from torch.optim import Optimizer
+
+from fl_energy.models.lightning_steps import Batch
+from fl_energy.training.networks.batches import Batches
+from fl_energy.training.networks.devices import require_gpu
+from fl_energy.training.networks.learner import Epoch
+from fl_energy.training.networks.optimizer_state import lend_optimizer_state, take_back_optimizer_state
+from fl_energy.training.networks.own_schedules import replay_schedulers, scale_steps
+
+
+class _OneEpoch(Callback):
+    """Makes the Trainer's first epoch the learner's next one, and its last."""
+
+    def __init__(self, epoch: Epoch, batches: int) -> None:
+        self._epoch, self._learner, self._batches = epoch, epoch.learner, batches
+        self.total, self.windows, self.interrupted = 0.0, 0, False
+
+    def on_train_start(self, trainer: Trainer, module: LightningModule) -> None:
+        replay_schedulers(trainer, self._epoch, self._batches)
+        lend_optimizer_state(self._learner, trainer.optimizers)
+        for optimizer in trainer.optimizers:
+            scale_steps(optimizer, self._learner.model.rate_factor)
+
+    def on_before_optimizer_step(self, trainer: Trainer, module: LightningModule, optimizer: Optimizer) -> None:
+        """The proximal term enters by its gradient, so that the model's loss stays its own."""
+        learner, model = self._learner, self._learner.model
+        if not learner.pull:
+            return
+        stepped = {id(parameter) for group in optimizer.param_groups for parameter in group["params"]}
+        for name, anchor in model.by_name(torch.tensor(learner.anchor, device=module.device)).items():
+            parameter = model.ordered[name]
+            if id(parameter) in stepped and parameter.grad is not None:
+                parameter.grad.add_(parameter.detach() - anchor, alpha=learner.pull)
+
+    def on_train_batch_end(
+        self, trainer: Trainer, module: LightningModule, outputs: Any, batch: Batch, batch_index: int
+    ) -> None:
+        loss = outputs.get("loss") if isinstance(outputs, dict) else outputs
+        if loss is not None:
+            self.total, self.windows = self.total + float(loss) * len(batch[2]), self.windows + len(batch[2])
+
+    def on_train_epoch_end(self, trainer: Trainer, module: LightningModule) -> None:
+        take_back_optimizer_state(self._learner, trainer.optimizers)
+        trainer.should_stop = True
+
+    def on_exception(self, trainer: Trainer, module: LightningModule, exception: BaseException) -> None:
+        self.interrupted = isinstance(exception, KeyboardInterrupt | SystemExit)
+
+
+def run_with_trainer(epoch: Epoch) -> float:
+    """Returns the mean loss."""
+    # Otherwise every epoch of every client prints the Trainer's banner.
+    for name in ("pytorch_lightning", "pytorch_lightning.utilities.rank_zero", "lightning_fabric.utilities.rank_zero"):
+        logging.getLogger(name).setLevel(logging.WARNING)
+    model, batches = epoch.learner.model, Batches.of(epoch)
+    if model.settings.accelerator == "gpu":
+        require_gpu()
+    progress, on_interrupt = _OneEpoch(epoch, len(batches)), signal.getsignal(signal.SIGINT)
+    try:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", module="pytorch_lightning|lightning_fabric|torch.optim")
+            _trainer_at(epoch, len(batches), progress).fit(model.module, batches)
+    except SystemExit:
+        if not progress.interrupted:
+            raise
+        # Lightning answers Ctrl-C by exiting with status 1, and ignores it from then on.
+        if threading.current_thread() is threading.main_thread():
+            signal.signal(signal.SIGINT, on_interrupt)
+        raise KeyboardInterrupt from None
+    finally:
+        model.module.trainer = None
+    # Under manual optimisation a step need not return its loss.
+    return progress.total / progress.windows if progress.windows else model.loss_on(epoch.learner.windows)
+
+
+def _trainer_at(epoch: Epoch, batches: int, callback: Callback) -> Trainer:
+    trainer = Trainer(
+        max_epochs=max(epoch.learner.epochs, epoch.number),
+        accelerator=epoch.learner.model.settings.accelerator,
+        devices=1,
+        # Left to itself, it would take a SLURM or MPI allocation for distributed training.
+        plugins=[LightningEnvironment()],
+        callbacks=[callback],
+        limit_val_batches=0,
+        logger=False,
+        enable_checkpointing=False,
+        enable_progress_bar=False,
+        enable_model_summary=False,
+    )
+    # `current_epoch` and `global_step`, for a model that warms up by them.
+    epochs, loop, done = trainer.fit_loop.epoch_progress.current, trainer.fit_loop.epoch_loop, epoch.number - 1
+    epochs.load_state_dict(dict.fromkeys(epochs.state_dict(), done))
+    loop.automatic_optimization.optim_progress.optimizer.step.total.completed = done * batches
+    loop.manual_optimization.optim_step_progress.total.completed = done * batches
+    return trainer

@@ -1,0 +1,1 @@
+"""Synthetic windows, for one-shot federation."""

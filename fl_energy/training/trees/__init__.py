@@ -1,0 +1,1 @@
+"""Growing trees in batches, and searching their settings."""
