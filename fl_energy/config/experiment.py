@@ -23,6 +23,7 @@ from fl_energy.config.federation_settings import (
     PrivacySettings,
 )
 from fl_energy.config.model_settings import ModelSettings, TrainingSettings
+from fl_energy.config.schemes import ENSEMBLE, Capabilities, Feature, Sends, capabilities_of
 from fl_energy.config.values import (
     Names,
     PluginSections,
@@ -35,7 +36,6 @@ from fl_energy.errors import listing
 
 CLIMATOLOGY = "climatology"
 BASELINE_LABELS = ("persistence", "seasonal-naive", "clear-sky", CLIMATOLOGY)
-ENSEMBLE = "ensemble"
 _UNTRAINED = (*BASELINE_LABELS, ENSEMBLE)
 
 # Quick methods that validate well: sites alone, federated, and pooled as a yardstick.
@@ -54,16 +54,8 @@ _DAILY_DEFAULTS = {
 _PRIVATE_METHODS = ("ffnn:local", "ffnn:fedavg", "ffnn:finetune")
 _SECURE_DAILY_METHODS = ("leadwise:local", "leadwise:finetune", "lightgbm:local", ENSEMBLE)
 _PRIVATE_ROUNDS = 100
-POOLING = ("pooled", "pooled-sample")
-
-
-# Yardsticks stay what they are when these sections are set for the whole experiment.
-_NOT_INHERITED = {
-    "local": ("clustering", "privacy", "faults"),
-    "pooled": ("privacy", "faults"),
-    "pooled-sample": ("privacy", "faults"),
-}
-YARDSTICKS = tuple(_NOT_INHERITED)
+_SECTION_OF = {Feature.CLUSTERING: "clustering", Feature.PRIVACY: "privacy", Feature.FAULTS: "faults"}
+_SENT_TO_CLUSTER = {"updates": {Sends.WEIGHTS}, "hyperparameters": {Sends.SETTINGS}, None: set()}
 
 
 class TrackingSettings(Section):
@@ -136,6 +128,16 @@ class Method(Tunable):
     @property
     def is_trained(self) -> bool:
         return self.scheme not in (None, ENSEMBLE)
+
+    @property
+    def capabilities(self) -> Capabilities:
+        return capabilities_of(self.scheme)
+
+    @property
+    def sends(self) -> set[Sends]:
+        """Beside what every method sends. Under privacy, losses are withheld."""
+        own = {*self.capabilities.sends} - ({Sends.LOSSES} if self.privacy.on else set())
+        return own | _SENT_TO_CLUSTER[self.clustering.by]
 
     @property
     def adds_shares_of_noise(self) -> bool:
@@ -256,7 +258,7 @@ class Experiment(Tunable, Preparation):
         """By default of all trained methods that pool no readings."""
         trained, found = {method.label: method for method in self.trained_methods()}, []
         for entry in (entry for entry in self.method_entries() if entry.method == ENSEMBLE):
-            members = entry.members or [label for label, one in trained.items() if one.scheme not in POOLING]
+            members = entry.members or [label for label, one in trained.items() if not one.capabilities.pools_readings]
             for label in members:
                 if label not in trained:
                     raise ValueError(f"the ensemble's member {label!r} is none of the methods: {listing(trained)}")
@@ -272,7 +274,9 @@ class Experiment(Tunable, Preparation):
         model, scheme = entry.method.split(":")
         model = self.model or model
         sections = {name: _overridden(getattr(self, name), getattr(entry, name)) for name in Tunable.model_fields} | {
-            name: getattr(entry, name) for name in _NOT_INHERITED.get(scheme, ())
+            name: getattr(entry, name)
+            for one, name in _SECTION_OF.items()
+            if one in capabilities_of(scheme).exempt_from
         }
         # Checked again, because an override may clash with what it inherits.
         dumped = {name: section.model_dump() for name, section in sections.items()}

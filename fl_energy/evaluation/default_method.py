@@ -4,7 +4,7 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 
-from fl_energy.config.experiment import ENSEMBLE, POOLING
+from fl_energy.config.schemes import ENSEMBLE, capabilities_of
 
 # After one day of validation, two good methods' losses differ by up to this share through luck alone.
 _LUCK_OF_A_DAY = 0.25
@@ -29,4 +29,8 @@ def default_method(candidates: Mapping[str, Candidate], validation_days: float) 
 
 
 def pools_readings(label: str, candidates: Mapping[str, Candidate]) -> bool:
-    return any(candidates[one].scheme in POOLING for one in (label, *candidates[label].members) if one in candidates)
+    return any(
+        capabilities_of(candidates[one].scheme).pools_readings
+        for one in (label, *candidates[label].members)
+        if one in candidates
+    )

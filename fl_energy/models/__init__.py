@@ -6,6 +6,7 @@ from fl_energy.config.experiment import Method
 from fl_energy.config.plugin_settings import arguments_for
 from fl_energy.config.plugins import blaming
 from fl_energy.config.registry import MODELS
+from fl_energy.config.schemes import ModelFamily
 from fl_energy.models.forecaster import Forecaster, seeded_torch
 from fl_energy.models.lightning_steps import overrides, with_steps
 from fl_energy.models.networks import (
@@ -25,12 +26,12 @@ from fl_energy.models.trees.ensemble import TreeEnsemble
 from fl_energy.seeding import derive_seed, seeded_globally
 
 
-def family_of(name: str) -> type[Forecaster]:
-    return Booster if issubclass(cast(type, MODELS.entries[name].factory), TreeEnsemble) else Network
+def family_of(name: str) -> ModelFamily:
+    return "trees" if issubclass(cast(type, MODELS.entries[name].factory), TreeEnsemble) else "networks"
 
 
 def has_own_optimizer(name: str) -> bool:
-    return family_of(name) is Network and overrides(MODELS.entries[name].factory, "configure_optimizers")
+    return family_of(name) == "networks" and overrides(MODELS.entries[name].factory, "configure_optimizers")
 
 
 def build_model(method: Method, shape: InputShape, seed: int, rate_factor: float = 1.0) -> Forecaster:
@@ -44,6 +45,6 @@ def build_model(method: Method, shape: InputShape, seed: int, rate_factor: float
     with seeded_torch(seed), seeded_globally(seed), blaming(f"The {entry} cannot be built"):
         module = with_steps(entry.factory)(shape=shape, **arguments)
         module.use_training_settings(method.training)
-        if family_of(entry.name) is Booster:
+        if family_of(entry.name) == "trees":
             return Booster(module, shape, method.training)
         return Network(module, shape, method.training, rate_factor)

@@ -12,7 +12,6 @@ from fl_energy.data.features.profile import Profile
 from fl_energy.data.weather.public import PublicWeather, unpacked
 from fl_energy.models import family_of
 from fl_energy.models.forecaster import Forecaster
-from fl_energy.models.networks.network import Network
 from fl_energy.models.trees.ensemble import set_apart
 from fl_energy.runs.paths import BEFORE, RunPaths
 from fl_energy.storage import Arrays, Snapshot, read_json, write_json
@@ -52,7 +51,7 @@ def has_previous_model(task: Task, paths: RunPaths, site: str) -> bool:
 
 
 def to_go_on_from(task: Task, weights: Arrays) -> Arrays:
-    return weights if family_of(task.method.model) is Network else set_apart(weights)
+    return weights if family_of(task.method.model) == "networks" else set_apart(weights)
 
 
 def stored_public(paths: RunPaths, layout: Layout, preparation: Preparation) -> PublicWeather:

@@ -14,8 +14,9 @@ from pydantic import (
     model_validator,
 )
 
-from fl_energy.config.experiment import YARDSTICKS, Experiment, MethodEntry, Tunable
+from fl_energy.config.experiment import Experiment, MethodEntry, Tunable
 from fl_energy.config.loading import checked, load_experiment, read_yaml, with_paths_from
+from fl_energy.config.schemes import Feature
 from fl_energy.config.values import Duration, Section, Text, as_list
 from fl_energy.errors import InputError, listing
 
@@ -124,5 +125,5 @@ def _with_one_method(base: Experiment, place: str) -> Experiment:
     sections = {name: getattr(method, name) for name in Tunable.model_fields}
     # A yardstick has none of its own, but the methods that the space tries inherit it.
     if not method.privacy.on:
-        sections["privacy"] = base.privacy if method.scheme in YARDSTICKS else method.privacy
+        sections["privacy"] = base.privacy if Feature.PRIVACY in method.capabilities.exempt_from else method.privacy
     return base.but(**sections, methods=[MethodEntry(method=f"{method.model}:{method.scheme}")])

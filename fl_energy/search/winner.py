@@ -8,7 +8,6 @@ from fl_energy.config.experiment import Experiment, Method
 from fl_energy.config.federation_settings import PrivacySettings
 from fl_energy.config.loading import load_experiment
 from fl_energy.errors import InputError
-from fl_energy.federation.schemes import scheme_of
 from fl_energy.search.director import BASE
 from fl_energy.search.space import Space
 from fl_energy.search.study_folder import TRIALS, StudyFolder
@@ -57,7 +56,7 @@ def choose_winner(folder: StudyFolder, space: Space, base: Experiment, objective
 
 def _why_only_a_yardstick(base: Method, trial: Method) -> str | None:
     """A better score must not cost a protection that the study was set to have."""
-    if scheme_of(base.scheme).pools_readings and not scheme_of(trial.scheme).pools_readings:
+    if base.capabilities.pools_readings and not trial.capabilities.pools_readings:
         return "it pools readings"
     if trial.privacy.on and not _as_private(base.privacy, trial.privacy):
         return "it lacks the trial's differential privacy"

@@ -74,7 +74,7 @@ class Task(Section):
 
     def scratch_model(self) -> Forecaster:
         """A network is built once and shared, which is also what lets sites train as a stack."""
-        return self.network if family_of(self.method.model) is Network else self.new_model()
+        return self.network if family_of(self.method.model) == "networks" else self.new_model()
 
     @cached_property
     def network(self) -> Network:

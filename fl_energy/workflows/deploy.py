@@ -11,16 +11,17 @@ from typing import Any
 from flwr.app import Context, Message
 from flwr.serverapp import Grid, ServerApp
 
+from fl_energy.config.combinations import require_possible
 from fl_energy.config.experiment import Experiment
 from fl_energy.config.loading import keys_lacking, load_experiment, read_yaml
 from fl_energy.config.plugins import load_installed_plugins, load_plugin_files
+from fl_energy.config.schemes import Feature
 from fl_energy.data.sites.discovery import find_sites, site_name
 from fl_energy.errors import InputError, Refusal, RunError
 from fl_energy.federation.client.participant import ClientSettings, Participant
 from fl_energy.federation.client_apps import client_app_for
 from fl_energy.federation.policy.permissions import permissions_of
 from fl_energy.federation.protocol.messages import Content
-from fl_energy.federation.schemes import scheme_of
 from fl_energy.runs.folder_claim import new_folder, sole_writer
 from fl_energy.runs.paths import RunPaths
 from fl_energy.runs.record import RECORD, SEEDS_RECORD, RunRecord
@@ -75,9 +76,10 @@ def _sum_neighbours(task: str, folder: Path, grid: Grid, context: Context) -> No
 def deployable(file: Path, out: Path) -> Experiment:
     """Without a list of methods, the usual ones less those that pool."""
     given = with_plugins(load_experiment(file))
-    pooling = {method.label for method in given.trained_methods() if scheme_of(method.scheme).pools_readings}
-    if given.methods and pooling:
-        raise InputError(f"{min(pooling)} would take readings off their nodes, so it cannot be deployed. Drop it.")
+    pooling = {one.label for one in given.trained_methods() if one.capabilities.pools_readings and not given.methods}
+    for method in given.trained_methods():
+        if method.label not in pooling:
+            require_possible(method, given, Feature.DEPLOYMENT)
     if given.data.target is None or given.data.clients or given.data.exclude:
         raise InputError(f"{file}: a deployment needs data.target, and each node's own data says which sites it has.")
     methods = [entry for entry in given.method_entries() if entry.method not in pooling]

@@ -19,7 +19,6 @@ from fl_energy.errors import InputError, RunError, listing
 from fl_energy.federation.client.participant import ClientSettings
 from fl_energy.federation.client_apps import build_client_app
 from fl_energy.federation.protocol.link import NamingTheRun
-from fl_energy.federation.schemes import scheme_of
 from fl_energy.federation.server.server_app import Server
 from fl_energy.reporting.pages.run import write_run_page
 from fl_energy.reporting.terminal import ProgressBars
@@ -115,7 +114,7 @@ def place_clients(
     address = settings.cluster.address
     if address and settings.runtime != "ray":
         raise InputError(f"The runtime {settings.runtime!r} runs on this machine only. Drop it, or drop --address.")
-    may_pool = any(scheme_of(method.scheme).pools_readings for method in settings.trained_methods())
+    may_pool = any(method.capabilities.pools_readings for method in settings.trained_methods())
     clients: dict[str, list[ClientSettings]] = {run_id: [] for run_id in runs}
     labels, needed = [], [paths.root for paths in runs.values()]
     for name, held in group_by_client(sites or chosen_sites(settings.data)).items():

@@ -5,13 +5,14 @@ from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
+from fl_energy.config.combinations import require_possible
 from fl_energy.config.loading import load_experiment
 from fl_energy.config.model_settings import ModelSettings
 from fl_energy.config.plugins import load_plugin_files
+from fl_energy.config.schemes import Feature, capabilities_of
 from fl_energy.data.sites.discovery import check_flags_against_catalog
 from fl_energy.data.sites.frames import DataSource, as_frames, is_path
 from fl_energy.errors import InputError, listing
-from fl_energy.federation.schemes import scheme_of
 from fl_energy.federation.schemes.newcomer import START
 from fl_energy.federation.server.method_checks import check_methods
 from fl_energy.runs.folder_claim import new_folder
@@ -64,16 +65,9 @@ def join(
         if fitted.task.fit
         else fitted.task
     )
-    if task.layout.public_sources:
-        raise InputError(
-            f"{label} sees the public columns of {listing(task.layout.public_sources)}, which a newcomer has no way "
-            "to get. Start a run of all sites, or join a run without --public."
-        )
-    if task.layout.neighbours:
-        raise InputError(
-            f"{label} sees the neighbours' mean, and a newcomer is in no group. Add it with `fl-energy update`, "
-            "or join a run without --neighbours."
-        )
+    # With one source of them, there are no public columns.
+    seen = task.preparation.features.but(public=task.layout.public_inputs)
+    require_possible(task.method, task.preparation.but(features=seen), Feature.JOIN)
     for key in overrides or {}:
         if key.split(".")[0] in _FIXED_BY_THE_MODEL:
             raise InputError(f"{key} is fixed by the model of {run.path}. Drop it.")
@@ -104,8 +98,6 @@ def join(
         check_flags_against_catalog(settings.data.but(**unasked))
     if settings.seeds:
         raise InputError("A newcomer starts from one seed's model, so join takes no seeds. Join each seed's folder.")
-    if settings.split.refit:
-        raise InputError("A newcomer has one shared model to start from, so join takes no refits. Drop split.refit.")
     load_plugin_files(settings.plugins)
     fitted.require_plugins(paths)
     check_methods(settings)
@@ -129,7 +121,7 @@ def _shared_method(run: StoredRun, wanted: str | None) -> str:
     sharing = {
         label: entry
         for label, entry in run.stored.finished.items()
-        if entry.scheme != "param-averaging" and paths.shared_model(label).exists()
+        if Feature.JOIN in capabilities_of(entry.scheme).works_with and paths.shared_model(label).exists()
     }
     if not sharing:
         raise InputError(f"{run.path} has no shared model. Give a run with a method such as ffnn:finetune.")
@@ -137,5 +129,5 @@ def _shared_method(run: StoredRun, wanted: str | None) -> str:
         raise InputError(f"{run.path} has no shared model under {wanted!r}. Choose from {listing(sharing)}.")
     return wanted or min(
         sharing,
-        key=lambda label: (scheme_of(sharing[label].scheme).pools_readings, sharing[label].validation_loss),
+        key=lambda label: (capabilities_of(sharing[label].scheme).pools_readings, sharing[label].validation_loss),
     )

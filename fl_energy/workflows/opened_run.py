@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from fl_energy.config.experiment import ENSEMBLE
+from fl_energy.config.schemes import ENSEMBLE
 from fl_energy.errors import InputError
 from fl_energy.runs.record import RECORD, SEEDS_RECORD, RunRecord
 from fl_energy.runs.seed_scores import scores_by_seed, seed_folder, summary_over_seeds

@@ -10,7 +10,6 @@ from fl_energy.config.registry import REGISTRIES, Registered
 from fl_energy.config.values import PluginSections
 from fl_energy.data.sites.discovery import check_flags_against_catalog
 from fl_energy.errors import InputError
-from fl_energy.federation.policy.permissions import sent_by
 from fl_energy.federation.server.method_checks import check_methods, plugins_named_by
 from fl_energy.runs.folder_claim import default_folder
 from fl_energy.runs.record import RunRecord
@@ -42,7 +41,7 @@ def with_plugins(settings: Experiment, whole: bool = True) -> Experiment:
         check_flags_against_catalog(settings.data)
     load_plugin_files(settings.plugins)
     check_methods(settings, whole)
-    if whole and settings.federation.secure and not any(map(sent_by, settings.trained_methods())):
+    if whole and settings.federation.secure and not any(one.sends for one in settings.trained_methods()):
         log.warning("No method is federated, so --secure has no updates to hide.")
     for plugin in plugins_of(settings):
         key = REGISTRIES[plugin.kind].section

@@ -20,10 +20,8 @@ from fl_energy.errors import InputError, RunError
 from fl_energy.federation.client.site_state import FORGET
 from fl_energy.federation.client_apps import build_client_app
 from fl_energy.federation.neighbours.sums import with_neighbours
-from fl_energy.federation.policy.permissions import sent_by
 from fl_energy.federation.protocol.link import Link, Tally
 from fl_energy.federation.protocol.messages import Content
-from fl_energy.federation.schemes import scheme_of
 from fl_energy.federation.schemes.scheme import Scheme
 from fl_energy.federation.server.method_checks import check_methods
 from fl_energy.federation.server.rounds import RoundLoop
@@ -77,7 +75,7 @@ class TrialWorker:
     def survey(self, experiment: Experiment) -> tuple[Grid, Survey]:
         whose = (
             experiment.data,
-            [scheme_of(method.scheme).pools_readings for method in experiment.trained_methods()],
+            [method.capabilities.pools_readings for method in experiment.trained_methods()],
         )
         if self._clients is None or self._clients[0] != whose:
             self._clients, self._surveyed = (whose, self._new_grid(experiment)), None
@@ -135,7 +133,7 @@ class TrialWorker:
 
 def _spent(scheme: Scheme) -> dict[str, float]:
     """By the rounds so far. What leaves without a guarantee has no bound."""
-    if not sent_by(scheme.task.method):
+    if not scheme.task.method.sends:
         return {}
     if not (scheme.task.method.privacy.on and "epsilon" in (details := scheme.details())):
         return {"unbounded": 1}

@@ -16,7 +16,6 @@ from fl_energy.config.federation_settings import PrivacySettings
 from fl_energy.config.loading import load_experiment
 from fl_energy.config.plugin_parcel import Parcel
 from fl_energy.data.sites.discovery import check_flags_against_catalog, chosen_sites
-from fl_energy.federation.policy.permissions import sent_by
 from fl_energy.federation.server.method_checks import check_privacy_is_used, unprotected_warnings
 from fl_energy.reporting.formats import epsilon, printable
 from fl_energy.reporting.verdicts.run import split_warnings
@@ -212,4 +211,4 @@ def _spent_by(run: RunRecord) -> dict[str, float]:
     bound, delta = (entry.epsilon, entry.delta) if entry else (method.privacy.epsilon, method.privacy.delta)
     if bound is not None and delta is not None:
         return {"epsilon": bound, "delta": delta}
-    return {"unbounded": 1} if sent_by(method) else {}
+    return {"unbounded": 1} if method.sends else {}

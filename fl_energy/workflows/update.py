@@ -5,11 +5,13 @@ from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
-from fl_energy.config.data_settings import SplitSettings
+from fl_energy.config.combinations import obstacle, require_possible
+from fl_energy.config.data_settings import Preparation, SplitSettings
 from fl_energy.config.experiment import Experiment, Method, MethodEntry
 from fl_energy.config.loading import load_experiment
 from fl_energy.config.plugins import load_plugin_files
 from fl_energy.config.registry import REGISTRIES
+from fl_energy.config.schemes import Feature
 from fl_energy.data.series.site_series import SiteSeries
 from fl_energy.data.sites.catalog import Site
 from fl_energy.data.sites.frames import DataSource, as_frames, is_path
@@ -45,11 +47,6 @@ _OPEN_KEYS = (
     "privacy.epsilon",
     "training.accelerator",
 )
-_CANNOT_GO_ON = {
-    "one-shot": "it has one round, which starts afresh",
-    "pooled-sample": "it has one round, which starts afresh",
-    "param-averaging": "its sites grow their trees afresh",
-}
 
 
 def update(
@@ -93,11 +90,8 @@ def update(
 def _require_updatable(run: Run) -> None:
     if is_unfinished(run) or not run.first_seed.stored.finished:
         raise InputError(f"{run.path} is unfinished. Finish it with `fl-energy run --resume`, and update it then.")
-    if remote := [name for name, site in run.first_seed.stored.sites.items() if site.remote]:
-        raise InputError(
-            f"{listing(remote)} keep their models on their own machines, where an update cannot reach them. "
-            "Start a new run on the newer readings."
-        )
+    if any(site.remote for site in run.first_seed.stored.sites.values()):
+        require_possible(Method(label=str(run.path), model=""), Preparation(), Feature.UPDATE, Feature.DEPLOYMENT)
 
 
 def _settings_of(
@@ -154,7 +148,7 @@ def _methods_to_update(before: Run, models: SavedModels, wanted: str | None, not
     decided = iter(config.trained_methods()), iter(config.ensembles())
     labelled = {next(decided[entry.method == "ensemble"]).label: entry for entry in entries}
     methods = {label: models.store.fitted(label).task.method for label in labelled if label in finished}
-    reasons = {label: why for label, one in methods.items() if (why := _obstacle(one, methods))}
+    reasons = {label: why for label, one in methods.items() if (why := _obstacle(one, methods, config))}
     chosen = wanted or models.best_method
     chosen = finished[chosen].shared_model_of or chosen if chosen in finished else chosen
     if wanted and chosen not in methods:
@@ -172,15 +166,14 @@ def _methods_to_update(before: Run, models: SavedModels, wanted: str | None, not
     return kept + [entry for entry in config.method_entries() if entry not in entries]
 
 
-def _obstacle(method: Method, methods: dict[str, Method]) -> str | None:
+def _obstacle(method: Method, methods: dict[str, Method], config: Experiment) -> str | None:
     if method.members:
-        stuck = [label for label in method.members if _obstacle(methods[label], methods)]
+        stuck = [label for label in method.members if _obstacle(methods[label], methods, config)]
         return (
             f"its member {stuck[0]} cannot" if stuck else "it has one member left" if len(method.members) < 2 else None
         )
-    if method.clustering.by:
-        return "its clusters would be drawn anew"
-    return _CANNOT_GO_ON.get(str(method.scheme))
+    found = obstacle(method, config, Feature.UPDATE)
+    return found and found[1]
 
 
 def _prepared_record(

@@ -14,10 +14,10 @@ from flwr.app import Context, Message, RecordDict
 import fl_energy
 from fl_energy import InputError
 from fl_energy.config.plugin_parcel import Parcel
+from fl_energy.config.schemes import Sends
 from fl_energy.federation.client.client_app import Clients
 from fl_energy.federation.client.participant import ACTIONS, SENDS, ClientSettings, Participant
 from fl_energy.federation.client_apps import build_client_app
-from fl_energy.federation.policy.permissions import Sends
 from fl_energy.federation.protocol.messages import Content
 from fl_energy.federation.schemes import all_schemes
 from fl_energy.federation.schemes.one_shot import UPLOAD_SAMPLE

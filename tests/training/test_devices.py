@@ -12,7 +12,7 @@ from fl_energy.config.registry import MODELS
 from fl_energy.federation.server.method_checks import check_methods
 from fl_energy.models import build_model, family_of
 from fl_energy.models.lightning_steps import default_optimizer
-from fl_energy.models.networks.network import Network, batch_of
+from fl_energy.models.networks.network import batch_of
 from fl_energy.models.shape import InputShape, made_up_windows
 from fl_energy.search.study_folder import StudyFolder
 from fl_energy.search.study_settings import StudySettings
@@ -25,7 +25,7 @@ from tests.plugins.samples import TCN
 
 GPU = {"training__accelerator": "gpu"}
 SHAPE = InputShape(window=6, horizon=3, past_width=3, ahead_width=1, quantiles=(0.1, 0.9))
-NETWORKS = [name for name in MODELS.entries if family_of(name) is Network]
+NETWORKS = [name for name in MODELS.entries if family_of(name) == "networks"]
 
 
 @pytest.fixture(autouse=True)

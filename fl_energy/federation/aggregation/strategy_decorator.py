@@ -9,12 +9,11 @@ from fl_energy.config.experiment import Method
 from fl_energy.config.plugin_settings import arguments_for, parameters_of
 from fl_energy.config.plugins import blaming
 from fl_energy.config.registry import STRATEGIES, Origin, Registered
+from fl_energy.config.schemes import CAPABILITIES, ENSEMBLE
 from fl_energy.errors import InputError
 
 Factory = TypeVar("Factory", bound=Callable[..., Strategy])
 
-# The names of the schemes that are more than a strategy.
-RESERVED_NAMES: set[str] = set()
 _FLOWERS_LEAST_NODES = 2
 
 
@@ -23,7 +22,7 @@ def strategy(name: str) -> Callable[[Factory], Factory]:
     STRATEGIES.check_name(name)
     origin = Origin.of_caller()
     subject = f"The strategy {name!r} of {origin}"
-    if name in RESERVED_NAMES:
+    if (name in CAPABILITIES and name not in STRATEGIES.entries and not origin.built_in) or name == ENSEMBLE:
         raise InputError(f"{subject} has the name of a built-in scheme. Rename it.")
 
     def register(factory: Factory) -> Factory:

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Self, TypeVar
 
 from fl_energy.config.data_settings import Preparation
+from fl_energy.config.schemes import Sends
 from fl_energy.data.features.fresh_series import read_as_before, without_inputs
 from fl_energy.data.features.layout import Layout
 from fl_energy.data.features.profile import Profile
@@ -17,7 +18,7 @@ from fl_energy.data.windows.windows import Windows
 from fl_energy.errors import Refusal
 from fl_energy.evaluation.disclosure import Discretion
 from fl_energy.federation.policy.gate import Gate
-from fl_energy.federation.policy.permissions import Permissions, Sends, permissions_of
+from fl_energy.federation.policy.permissions import Permissions, permissions_of
 from fl_energy.federation.protocol.messages import Content
 from fl_energy.runs.inherited import Inherited
 from fl_energy.runs.paths import RunPaths, machine_home

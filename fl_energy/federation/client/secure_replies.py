@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from fl_energy.config.schemes import Sends
 from fl_energy.errors import DivergedError, Refusal
 from fl_energy.federation.client.participant import Action, Participant, client_action
-from fl_energy.federation.policy.permissions import Sends
 from fl_energy.federation.protocol.messages import Content
 from fl_energy.federation.secure.fixed_point import OutOfRangeError
 from fl_energy.federation.secure.ring import Ring

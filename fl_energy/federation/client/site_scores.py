@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from fl_energy.config.experiment import CLIMATOLOGY
+from fl_energy.config.schemes import Sends
 from fl_energy.data.windows.prepared import PreparedSite, fit_in_force
 from fl_energy.evaluation.default_method import Candidate, default_method
 from fl_energy.evaluation.diagnostics import describe_errors, permutation_importance
@@ -20,7 +21,6 @@ from fl_energy.evaluation.predictions import prediction_table
 from fl_energy.evaluation.site_scoring import Row, Scoring, scored_cells
 from fl_energy.federation.client.participant import Participant, client_action
 from fl_energy.federation.client.site_updates import judge_update
-from fl_energy.federation.policy.permissions import Sends
 from fl_energy.federation.protocol.messages import Content
 from fl_energy.forecasting.predictors import Ensemble, SitePredictor, site_predictor, stored_predictor
 from fl_energy.runs.stored_models import FittedMethod, ModelStore, load_weights

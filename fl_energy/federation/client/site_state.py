@@ -2,9 +2,9 @@
 
 import shutil
 
+from fl_energy.config.schemes import Sends
 from fl_energy.errors import InputError, Refusal
 from fl_energy.federation.client.participant import Participant, client_action
-from fl_energy.federation.policy.permissions import Sends
 from fl_energy.federation.protocol.messages import Content
 from fl_energy.runs.paths import RunPaths
 from fl_energy.storage import Snapshot

@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from fl_energy.config.data_settings import Preparation
+from fl_energy.config.schemes import Sends
 from fl_energy.data.features.agreement import describe_site
 from fl_energy.data.features.layout import Layout
 from fl_energy.data.quality.site_warnings import site_warnings
@@ -13,7 +14,6 @@ from fl_energy.data.windows.prepared import PreparedSite
 from fl_energy.data.windows.split import Cuts
 from fl_energy.errors import InputError, Refusal
 from fl_energy.federation.client.participant import Participant, client_action
-from fl_energy.federation.policy.permissions import Sends
 from fl_energy.federation.protocol.messages import Content
 from fl_energy.models.baselines.climatology import fit_climatology
 from fl_energy.models.baselines.usual_day import stored_levels

@@ -6,6 +6,7 @@ from statistics import fmean
 
 import numpy as np
 
+from fl_energy.config.schemes import Sends
 from fl_energy.data.features.layout import Layout
 from fl_energy.data.features.neighbour_means import NeighbourMean, Slots
 from fl_energy.data.features.profile import Profile
@@ -15,7 +16,6 @@ from fl_energy.data.series.site_series import SiteSeries
 from fl_energy.errors import InputError, Refusal
 from fl_energy.federation.client.participant import Participant, client_action
 from fl_energy.federation.client.secure_replies import masked
-from fl_energy.federation.policy.permissions import Sends
 from fl_energy.federation.protocol.messages import Content
 from fl_energy.federation.secure.fixed_point import on_the_grid
 from fl_energy.runs.site_log import kind_of

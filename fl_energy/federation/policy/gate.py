@@ -9,13 +9,14 @@ import pandas as pd
 
 from fl_energy.config.experiment import Method
 from fl_energy.config.federation_settings import PrivacySettings
+from fl_energy.config.schemes import Sends
 from fl_energy.data.features.site_features import SiteFeatures
 from fl_energy.data.series.clock import microseconds
 from fl_energy.data.sites.catalog import Site
 from fl_energy.errors import Refusal
 from fl_energy.evaluation.disclosure import Discretion, significant
 from fl_energy.evaluation.site_scoring import scored_cells
-from fl_energy.federation.policy.permissions import Permissions, Sends
+from fl_energy.federation.policy.permissions import Permissions
 from fl_energy.federation.protocol.messages import Content
 from fl_energy.federation.secure.sums import SUM
 from fl_energy.privacy.spending import Release, epsilon_of

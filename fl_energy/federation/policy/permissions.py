@@ -3,16 +3,16 @@
 import logging
 import math
 from dataclasses import dataclass, replace
-from enum import StrEnum
 from pathlib import Path
 from typing import NoReturn
 
 import numpy as np
 
 from fl_energy.config.data_settings import DataSettings, Preparation
-from fl_energy.config.experiment import ENSEMBLE, Method
+from fl_energy.config.experiment import Method
 from fl_energy.config.policy import Policy, load_policy, policy_file
 from fl_energy.config.registry import MODELS
+from fl_energy.config.schemes import Feature, Sends
 from fl_energy.data.features.layout import Layout
 from fl_energy.data.series.site_series import SiteSeries
 from fl_energy.data.sites.catalog import Site
@@ -31,51 +31,8 @@ NEIGHBOURS = "neighbours"
 _LEEWAY = 1 + 1e-6
 
 
-class Sends(StrEnum):
-    """What a reply holds. Every client action declares it."""
-
-    NOTHING = "nothing"
-    DESCRIPTION = "description"
-    PUBLIC_COLUMNS = "public columns"
-    # Public keys, sealed shares and seeds of masks.
-    KEYS = "keys of secure sums"
-    PLACE = "rough coordinates"
-    SKETCH = "sketch of changes"
-    COUNTS = "counts in a secure sum"
-    FOR_NEIGHBOURS = "readings in a secure sum"
-    SCORES = "scores"
-    # Withheld in a discreet run.
-    OWN_LOSSES = "own losses"
-    LOSSES = "losses"
-    WEIGHTS = "weights"
-    TREES = "trees"
-    SETTINGS = "settings"
-    SYNTHETIC_WINDOWS = "synthetic windows"
-    READINGS = "readings"
-
-
-# Without an entry, a scheme averages weights.
-_SENT_BY: dict[str | None, set[Sends]] = {
-    None: set(),
-    ENSEMBLE: set(),
-    "local": set(),
-    "join": set(),
-    "pooled": {Sends.READINGS, Sends.LOSSES},
-    "pooled-sample": {Sends.READINGS},
-    "boosting": {Sends.TREES, Sends.LOSSES},
-    "param-averaging": {Sends.SETTINGS, Sends.LOSSES},
-    "one-shot": {Sends.SYNTHETIC_WINDOWS},
-}
 _OF_EVERY_METHOD = {Sends.NOTHING, Sends.DESCRIPTION, Sends.PUBLIC_COLUMNS, Sends.SCORES, Sends.OWN_LOSSES}
-_IN_SECURE_SUMS = {Sends.WEIGHTS, Sends.LOSSES, Sends.SETTINGS}
-_BY_CLUSTERING = {"updates": {Sends.WEIGHTS}, "hyperparameters": {Sends.SETTINGS}, None: set()}
 _COLUMN_KEYS = ("time_columns", "site_column", "register_column", "issue_column", "lead_column")
-
-
-def sent_by(method: Method) -> set[Sends]:
-    """Beside what every method sends."""
-    own = _SENT_BY.get(method.scheme, {Sends.WEIGHTS} if method.privacy.on else {Sends.WEIGHTS, Sends.LOSSES})
-    return own | _BY_CLUSTERING[method.clustering.by]
 
 
 @dataclass(frozen=True)
@@ -163,7 +120,7 @@ class Permissions:
 
     def check_method(self, method: Method, sends: Sends | None = None) -> None:
         """`sends` is what the action at hand does, whatever the method is called."""
-        policy, sent = self.policy, sent_by(method)
+        policy, sent = self.policy, method.sends
         rule = policy.privacy_rule or policy.secure_rule or ("schemes" if policy.schemes is not None else None)
         if rule and sends and sends not in sent | _OF_EVERY_METHOD:
             self.refuse(rule, f"{method.label} has no reason to ask for {sends}.")
@@ -191,8 +148,10 @@ class Permissions:
             )
 
     def _check_secure(self, method: Method, sends: Sends | None) -> None:
-        sent = sent_by(method) | ({Sends.LOSSES} if method.is_trained or sends == Sends.OWN_LOSSES else set())
-        summed = method.federation.secure and sent <= _IN_SECURE_SUMS and not method.clustering.by
+        sent = method.sends | ({Sends.LOSSES} if method.is_trained or sends == Sends.OWN_LOSSES else set())
+        summed = (
+            method.federation.secure and Feature.SECURE in method.capabilities.works_with and not method.clustering.by
+        )
         if self.policy.secure_rule and not summed:
             self.refuse(
                 self.policy.secure_rule,

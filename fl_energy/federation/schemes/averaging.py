@@ -11,6 +11,7 @@ import numpy as np
 from flwr.app import Message
 
 from fl_energy.config.registry import STRATEGIES
+from fl_energy.config.schemes import Sends
 from fl_energy.data.windows.windows import join_windows
 from fl_energy.errors import DivergedError, InputError, Refusal, RunError
 from fl_energy.federation.aggregation.at_site import private_update
@@ -27,11 +28,10 @@ from fl_energy.federation.aggregation.secure_rounds import (
 from fl_energy.federation.aggregation.strategy_adapter import build_aggregator, first_shared, state_is_lost
 from fl_energy.federation.client.participant import Participant, client_action
 from fl_energy.federation.client.secure_replies import summed_as
-from fl_energy.federation.policy.permissions import Sends
 from fl_energy.federation.protocol.link import Link
 from fl_energy.federation.protocol.messages import WEIGHT, Content
-from fl_energy.federation.schemes.scheme import RoundOutcome, Scheme
-from fl_energy.models.networks.network import VECTOR, Network, buffers_in, same_arrays
+from fl_energy.federation.schemes.scheme import RoundOutcome, Scheme, scheme
+from fl_energy.models.networks.network import VECTOR, buffers_in, same_arrays
 from fl_energy.seeding import derive_seed
 from fl_energy.storage import Arrays, Snapshot
 from fl_energy.training.early_stopping import BestSoFar
@@ -48,10 +48,8 @@ _BEST = "best so far:"
 log = logging.getLogger("fl_energy")
 
 
+@scheme("fault-tolerant")
 class Averaging(Scheme):
-    family = Network
-    averages_weights = True
-    warm_starts = True
     train_type: ClassVar[str] = TRAIN
 
     def __init__(self, link: Link, task: Task, checkpoints: Path) -> None:
@@ -230,12 +228,6 @@ class Averaging(Scheme):
         loss = float(total.values[0] / total.values[1]) + (self.best.loss if best else 0)
         self.best.observe(loss, self._shared)
         return loss
-
-
-class FaultTolerant(Averaging):
-    """FedAvg in which a round counts once `federation.min_replies` of the clients asked have answered."""
-
-    tolerates_failures = True
 
 
 @client_action(TRAIN, Sends.WEIGHTS)

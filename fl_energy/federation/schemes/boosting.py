@@ -7,12 +7,12 @@ from typing import cast
 import numpy as np
 from flwr.app import Message
 
+from fl_energy.config.schemes import Sends
 from fl_energy.federation.client.participant import Participant, client_action
-from fl_energy.federation.policy.permissions import Sends
 from fl_energy.federation.protocol.link import Link
 from fl_energy.federation.protocol.messages import Content
 from fl_energy.federation.schemes.finetune import Finetune
-from fl_energy.federation.schemes.scheme import RoundOutcome, Scheme
+from fl_energy.federation.schemes.scheme import RoundOutcome, Scheme, scheme
 from fl_energy.models.trees.booster import Booster
 from fl_energy.models.trees.ensemble import START, renamed
 from fl_energy.runs.stored_models import load_weights, save_weights
@@ -28,8 +28,6 @@ EXTEND = "evaluate.trees"
 
 
 class SharedTrees(Scheme):
-    family = Booster
-
     def __init__(self, link: Link, task: Task, checkpoints: Path) -> None:
         super().__init__(link, task, checkpoints)
         # Its "weights" are the best round's number: the trees lie in a file per round.
@@ -92,12 +90,11 @@ class SharedTrees(Scheme):
         return self.checkpoints / f"trees-{number:05}.safetensors"
 
 
+@scheme("boosting")
 class Boosting(Finetune):
     """With `federation.local_finish`, each site then adds trees of its own."""
 
-    family = Booster
     together = SharedTrees
-    averages_weights = False
 
     def own_epochs(self) -> int:
         return super().own_epochs() if self.task.method.federation.local_finish else 0

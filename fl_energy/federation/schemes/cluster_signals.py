@@ -9,16 +9,16 @@ import numpy as np
 from fl_energy.config.experiment import Method
 from fl_energy.config.federation_settings import PrivacySettings
 from fl_energy.config.registry import MODELS
+from fl_energy.config.schemes import Sends
 from fl_energy.data.windows.prepared import PreparedSite
 from fl_energy.data.windows.windows import join_windows
 from fl_energy.errors import DivergedError, InputError
 from fl_energy.federation.client.participant import Participant, client_action
-from fl_energy.federation.policy.permissions import Sends
 from fl_energy.federation.protocol.link import Link
 from fl_energy.federation.protocol.messages import WEIGHT, Content
 from fl_energy.federation.schemes.averaging import TRAIN
 from fl_energy.models import family_of, has_own_optimizer
-from fl_energy.models.networks.network import VECTOR, Network
+from fl_energy.models.networks.network import VECTOR
 from fl_energy.seeding import derive_seed
 from fl_energy.training.fit import new_fit
 from fl_energy.training.task import Task
@@ -34,7 +34,7 @@ _LOG_SPAN = 30
 def by_updates(link: Link, task: Task) -> dict[str, np.ndarray]:
     """Where each client pulls a briefly shared model, apart from where all pull it. Trees use an FFNN as a probe."""
     probe = task.with_method(
-        privacy=PrivacySettings(), model=task.method.model if family_of(task.method.model) is Network else "ffnn"
+        privacy=PrivacySettings(), model=task.method.model if family_of(task.method.model) == "networks" else "ffnn"
     )
     shared = probe.network.initial
     for number in range(1, task.method.clustering.warm_up + 1):
@@ -60,7 +60,7 @@ def search_space(method: Method, window: int) -> dict[str, Range]:
     if method.clustering.space:
         return method.clustering.space
     own = f"models.{method.model}"
-    if family_of(method.model) is not Network:
+    if family_of(method.model) == "trees":
         return {f"{own}.depth": (2, 8), f"{own}.learning_rate": (0.01, 0.5), f"{own}.subsample": (0.5, 1.0)}
     lags: dict[str, Range] = {f"{own}.lags": (1, window)} if MODELS.is_built_in(method.model) else {}
     rate: dict[str, Range] = {} if has_own_optimizer(method.model) else {"training.learning_rate": (0.0003, 0.03)}

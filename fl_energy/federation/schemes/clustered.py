@@ -20,7 +20,7 @@ class Clustered(Scheme):
         super().__init__(link, task, checkpoints)
         self._scheme = scheme
         unclustered = scheme(link, task, checkpoints)
-        self.personal, self.reports_shared = unclustered.personal, unclustered.reports_shared
+        self.personal = unclustered.personal
         self._parts = [unclustered]
         self._found: dict[str, Any] = {}
         # By cluster: the outcome of its latest round.

@@ -4,14 +4,15 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any, cast
 
+from fl_energy.config.schemes import Sends
 from fl_energy.data.windows.prepared import PreparedSite
 from fl_energy.federation.client.participant import Participant, client_action
 from fl_energy.federation.client.site_state import SiteState
-from fl_energy.federation.policy.permissions import Sends
 from fl_energy.federation.protocol.link import Link
 from fl_energy.federation.protocol.messages import Content
 from fl_energy.federation.schemes.averaging import Averaging, train_shared_model
 from fl_energy.federation.schemes.local import fittest
+from fl_energy.federation.schemes.scheme import scheme
 from fl_energy.models.networks.network import VECTOR
 from fl_energy.runs.stored_models import previous_personal_models, save_weights
 from fl_energy.seeding import derive_seed
@@ -24,9 +25,9 @@ TRAIN_BOTH = "train.ditto"
 KEEP_PERSONAL = "train.keep_personal"
 
 
+@scheme("ditto")
 class Ditto(Averaging):
     personal = True
-    reports_shared = True
     train_type = TRAIN_BOTH
 
     def __init__(self, link: Link, task: Task, checkpoints: Path) -> None:

@@ -6,19 +6,16 @@ from typing import Any, ClassVar
 from fl_energy.federation.protocol.link import Link
 from fl_energy.federation.schemes.averaging import Averaging
 from fl_energy.federation.schemes.local import Local
-from fl_energy.federation.schemes.scheme import RoundOutcome, Scheme
-from fl_energy.models.networks.network import Network
+from fl_energy.federation.schemes.scheme import RoundOutcome, Scheme, scheme
 from fl_energy.storage import Arrays, Snapshot
 from fl_energy.training.task import Task
 
 _ROUNDS_TOGETHER = "rounds_together"
 
 
+@scheme("finetune")
 class Finetune(Scheme):
-    family: ClassVar[type] = Network
     together: ClassVar[type[Scheme]] = Averaging
-    averages_weights: ClassVar[bool] = True
-    warm_starts: ClassVar[bool] = True
 
     def __init__(self, link: Link, task: Task, checkpoints: Path) -> None:
         super().__init__(link, task, checkpoints)

@@ -4,15 +4,15 @@ import math
 from functools import partial
 from pathlib import Path
 
+from fl_energy.config.schemes import Sends
 from fl_energy.data.windows.prepared import PreparedSite
 from fl_energy.federation.aggregation.secure_rounds import means_over_sites, sites_as_term, sums_for
 from fl_energy.federation.client.participant import Participant, client_action
 from fl_energy.federation.client.secure_replies import summed_as
 from fl_energy.federation.client.site_state import SiteState
-from fl_energy.federation.policy.permissions import Sends
 from fl_energy.federation.protocol.link import Link
 from fl_energy.federation.protocol.messages import Content
-from fl_energy.federation.schemes.scheme import RoundOutcome, Scheme
+from fl_energy.federation.schemes.scheme import RoundOutcome, Scheme, scheme
 from fl_energy.runs.paths import RunPaths
 from fl_energy.runs.stored_models import by_cluster, has_previous_model, previous_personal_models, save_weights
 from fl_energy.seeding import derive_seed
@@ -27,9 +27,9 @@ KEEP_BEST = "train.keep_best"
 _REPORTED = ("train", "validation", "stopped")
 
 
+@scheme("local")
 class Local(Scheme):
     personal = True
-    warm_starts = True
 
     def __init__(self, link: Link, task: Task, checkpoints: Path) -> None:
         super().__init__(link, task, checkpoints)

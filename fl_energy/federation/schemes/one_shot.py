@@ -7,15 +7,15 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from fl_energy.config.schemes import Sends
 from fl_energy.data.windows.prepared import PreparedSite
 from fl_energy.data.windows.windows import join_windows
 from fl_energy.errors import Refusal
 from fl_energy.federation.client.participant import Participant, client_action
-from fl_energy.federation.policy.permissions import Sends
 from fl_energy.federation.protocol.messages import Content
 from fl_energy.federation.schemes.finetune import Finetune
-from fl_energy.federation.schemes.scheme import RoundOutcome, Scheme
-from fl_energy.models.networks.network import VECTOR, Network
+from fl_energy.federation.schemes.scheme import RoundOutcome, Scheme, scheme
+from fl_energy.models.networks.network import VECTOR
 from fl_energy.seeding import derive_seed
 from fl_energy.storage import Arrays, Snapshot
 from fl_energy.training.fit import NetworkFit
@@ -45,7 +45,6 @@ _VARIANTS = 16384
 
 
 class SyntheticUpload(Scheme):
-    family = Network
     max_rounds = 1
     stopped_early = False
     upload: ClassVar[str] = SYNTHESISE
@@ -110,12 +109,11 @@ class SyntheticUpload(Scheme):
         return learner.state | {VECTOR: total / averaged}, loss
 
 
+@scheme("one-shot")
 class OneShot(Finetune):
     """With `one_shot.finetune`, each site then goes on alone."""
 
     together: ClassVar[type[Scheme]] = SyntheticUpload
-    averages_weights = False
-    warm_starts = False
 
     def own_epochs(self) -> int:
         return super().own_epochs() if self.task.method.one_shot.finetune else 0
@@ -125,11 +123,11 @@ class _RealUpload(SyntheticUpload):
     upload = UPLOAD_SAMPLE
 
 
+@scheme("pooled-sample")
 class PooledSample(OneShot):
     """The yardstick for one-shot: as many real windows, drawn at random."""
 
     together = _RealUpload
-    pools_readings = True
 
 
 @client_action(SYNTHESISE, Sends.SYNTHETIC_WINDOWS)

@@ -6,12 +6,12 @@ from typing import cast
 
 import numpy as np
 
+from fl_energy.config.schemes import Sends
 from fl_energy.federation.aggregation.secure_rounds import means_over_sites, sites_as_term, sums_for, turn_of
 from fl_energy.federation.client.participant import Participant, client_action
 from fl_energy.federation.client.secure_replies import summed_as
-from fl_energy.federation.policy.permissions import Sends
 from fl_energy.federation.protocol.messages import Content
-from fl_energy.federation.schemes.scheme import RoundOutcome, Scheme
+from fl_energy.federation.schemes.scheme import RoundOutcome, Scheme, scheme
 from fl_energy.federation.secure.sums import SecureSums
 from fl_energy.models.trees.booster import Booster
 from fl_energy.models.trees.ensemble import START
@@ -29,10 +29,10 @@ _WHOLE_NUMBERS = ("depth", "trees", "leaves")
 _LOSSES = ("train", "validation")
 
 
+@scheme("param-averaging")
 class ParamAveraging(Scheme):
     """One round: nothing that a client learns from the server would change its next search."""
 
-    family = Booster
     personal = True
     max_rounds = 1
     stopped_early = False

@@ -3,12 +3,12 @@
 from functools import cached_property
 from pathlib import Path
 
+from fl_energy.config.schemes import Sends
 from fl_energy.data.windows.windows import Windows, join_windows
 from fl_energy.federation.client.participant import Participant, client_action
-from fl_energy.federation.policy.permissions import Sends
 from fl_energy.federation.protocol.link import Link
 from fl_energy.federation.protocol.messages import Content
-from fl_energy.federation.schemes.scheme import RoundOutcome, Scheme
+from fl_energy.federation.schemes.scheme import RoundOutcome, Scheme, scheme
 from fl_energy.seeding import derive_seed
 from fl_energy.storage import Arrays, Snapshot
 from fl_energy.training.fit import Fit, new_fit
@@ -19,10 +19,8 @@ UPLOAD = "query.upload_readings"
 _UPLOADED = ("series", "observed", "origins")
 
 
+@scheme("pooled")
 class Pooled(Scheme):
-    pools_readings = True
-    warm_starts = True
-
     def __init__(self, link: Link, task: Task, checkpoints: Path) -> None:
         super().__init__(link, task, checkpoints)
         self._started = False

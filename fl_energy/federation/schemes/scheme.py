@@ -1,14 +1,15 @@
 """What the round loop needs from a scheme."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, ClassVar
+from typing import Any, TypeVar
 
 import numpy as np
 
+from fl_energy.config.schemes import CAPABILITIES, Capabilities
 from fl_energy.federation.protocol.link import Link
-from fl_energy.models.forecaster import Forecaster
 from fl_energy.seeding import derive_seed
 from fl_energy.storage import Arrays, Snapshot
 from fl_energy.training.task import Task
@@ -24,17 +25,6 @@ class RoundOutcome:
 class Scheme(ABC):
     # Each site ends with weights of its own.
     personal = False
-    # The models that it can train.
-    family: ClassVar[type] = Forecaster
-    # Readings leave their sites.
-    pools_readings: ClassVar[bool] = False
-    # Its rounds average the clients' weights, so privacy and simulated faults apply.
-    averages_weights: ClassVar[bool] = False
-    tolerates_failures: ClassVar[bool] = False
-    # In a refit, a network can go on from the fit before.
-    warm_starts: ClassVar[bool] = False
-    # The shared model is scored beside the personal ones.
-    reports_shared = False
 
     def __init__(self, link: Link, task: Task, checkpoints: Path) -> None:
         self.link = link
@@ -81,3 +71,17 @@ class Scheme(ABC):
 
     @abstractmethod
     def restore(self, snapshot: Snapshot) -> None: ...
+
+
+SCHEMES: dict[str, type[Scheme]] = {}
+SchemeT = TypeVar("SchemeT", bound=Scheme)
+
+
+def scheme(name: str, capabilities: Capabilities | None = None) -> Callable[[type[SchemeT]], type[SchemeT]]:
+    """Registers the SCHEME of `MODEL:SCHEME`. Its capabilities are given here, or in fl_energy.config.schemes."""
+
+    def register(kind: type[SchemeT]) -> type[SchemeT]:
+        CAPABILITIES[name], SCHEMES[name] = capabilities or CAPABILITIES[name], kind
+        return kind
+
+    return register

@@ -7,13 +7,11 @@ from functools import partial
 from typing import Any
 
 from fl_energy.federation.protocol.link import Link, Tally
-from fl_energy.federation.schemes import scheme_of
 from fl_energy.federation.schemes.averaging import mean_loss
 from fl_energy.federation.schemes.scheme import Scheme
 from fl_energy.federation.server.rounds import RoundLoop
 from fl_energy.federation.server.vetting import VettedTask
 from fl_energy.models import family_of
-from fl_energy.models.networks.network import Network
 from fl_energy.runs.observer import RoundRecord
 from fl_energy.runs.paths import BEFORE, RunPaths
 from fl_energy.runs.stored_models import fit_paths, load_weights, to_go_on_from
@@ -28,7 +26,7 @@ def task_of_fit(task: Task, fit: int) -> Task:
         return _task_of_update(task, fit)
     if fit == 0:
         return task
-    can_go_on = scheme_of(method.scheme).warm_starts and family_of(method.model) is Network and not method.clustering.by
+    can_go_on = method.capabilities.warm_starts and family_of(method.model) == "networks" and not method.clustering.by
     if not (can_go_on and settings.refit_rounds):
         return task.but(fit=fit)
     # A budget is shared out evenly, and its noise sized for the same rounds in every fit.

@@ -1,28 +1,17 @@
 """Refusing, before any work is done, methods whose parts do not go together."""
 
+from fl_energy.config.combinations import require_possible
 from fl_energy.config.experiment import Experiment, Method
 from fl_energy.config.loading import checked
 from fl_energy.config.plugin_settings import arguments_for
 from fl_energy.config.plugins import load_installed_plugins
 from fl_energy.config.registry import MODELS, REGISTRIES, STRATEGIES, Registry
+from fl_energy.config.schemes import Feature, capabilities_of
 from fl_energy.errors import InputError, listing, suggestion
-from fl_energy.federation.aggregation.strategy_decorator import RESERVED_NAMES
-from fl_energy.federation.policy.permissions import sent_by
-from fl_energy.federation.schemes import all_schemes, scheme_of
+from fl_energy.federation.schemes import scheme_names
+from fl_energy.federation.schemes.scheme import SCHEMES
 from fl_energy.models import family_of
 from fl_energy.training.networks.devices import check_gpu_is_used
-
-_NO_GUARANTEE = {
-    "boosting": "shared trees hold thresholds and leaves straight from the readings",
-    "param-averaging": "the chosen settings leave the site as they are",
-    "one-shot": "synthetic windows are made straight from the readings",
-    "fedmedian": "the noise is sized for a mean, and one site can move a median much further",
-}
-_NO_SUM = {
-    "boosting": "it appends each client's own trees",
-    "one-shot": "it trains on each client's own synthetic windows",
-    "fedmedian": "a median needs every single update",
-}
 
 
 def shared_label(label: str) -> str:
@@ -34,8 +23,8 @@ def unprotected_warnings(experiment: Experiment) -> list[str]:
     """Of a private or secure run."""
     pooling = [one.label for one in experiment.trained_methods() if _pools_though_secure(one)]
     outside = [f"No secure sum covers {listing(pooling)}: readings leave the sites as they are."] * bool(pooling)
-    bare = [one for one in experiment.trained_methods() if sent_by(one) and not one.privacy.on]
-    sent = ", ".join(sorted({kind for one in bare for kind in sent_by(one)}))
+    bare = [one for one in experiment.trained_methods() if one.sends and not one.privacy.on]
+    sent = ", ".join(sorted({kind for one in bare for kind in one.sends}))
     warning = f"No epsilon covers {listing(one.label for one in bare)}: {sent} leave the sites without noise."
     frank = (
         "`discreet` is false, so sites send exact scores and describe their columns, and methods without privacy send "
@@ -49,31 +38,19 @@ def check_methods(experiment: Experiment, whole: bool = True) -> None:
     """Files of plug-ins must have been loaded. A study's trial or an update may have less than the `whole` methods."""
     methods = experiment.trained_methods()
     _check_privacy_is_on(methods)
-    if experiment.features.neighbours and experiment.is_private:
-        raise InputError(
-            "The neighbours' mean takes no noise, so no epsilon would hold beside it. Drop --neighbours, or privacy."
-        )
     if whole:
         check_privacy_is_used([experiment])
         if methods and all(map(_pools_though_secure, methods)):
-            raise InputError(f"{methods[0].label} needs each site's readings, and so can use no secure sum. Drop one.")
+            require_possible(methods[0], experiment, Feature.SECURE)
         if experiment.is_private and not experiment.split.same_rows:
             raise InputError("With split.same_rows: false, scores give readings away. Drop it from a private run.")
     for method in methods:
         _check_names(method)
         _check_plugin_settings(method)
         _check_lags(method, max(experiment.window, 1))
-        _check_options(method, experiment.window)
-        if method.federation.secure:
-            _check_secure(method)
-        if method.privacy.on:
-            _check_privacy(method)
-            if method.clustering.by and experiment.split.refit:
-                raise InputError(
-                    f"{method.label}: clusters can change from refit to refit, and a client's privacy could then not "
-                    "be added up. Drop --refit, or the clustering."
-                )
-        if scheme_of(method.scheme).reports_shared and shared_label(method.label) in (one.label for one in methods):
+        _check_clustering_space(method, experiment.window)
+        require_possible(method, experiment)
+        if method.capabilities.reports_shared and shared_label(method.label) in (one.label for one in methods):
             raise InputError(
                 f"methods: the label {shared_label(method.label)!r} is taken by {method.label}. Change it."
             )
@@ -93,20 +70,20 @@ def check_privacy_is_used(experiments: list[Experiment]) -> None:
 def plugins_named_by(method: Method) -> list[tuple[Registry, str]]:
     """Those that it is made of, whether or not they are loaded."""
     model = [] if MODELS.is_built_in(method.model) else [(MODELS, method.model)]
-    built_in = method.scheme in RESERVED_NAMES or STRATEGIES.is_built_in(str(method.scheme))
+    built_in = method.scheme in SCHEMES or STRATEGIES.is_built_in(str(method.scheme))
     return model + ([] if built_in else [(STRATEGIES, str(method.scheme))])
 
 
 def _check_names(method: Method) -> None:
     if plugins_named_by(method) or method.models.of_plugins or method.strategies.of_plugins:
         load_installed_plugins()
-    schemes = all_schemes()
+    schemes = scheme_names()
     for kind, name, known in (("model", method.model, MODELS.entries), ("scheme", str(method.scheme), schemes)):
         if name not in known:
             raise InputError(
                 f"methods: there is no {kind} {name!r}. {suggestion(name, known)} For one of your own, give --plugin."
             )
-    fitting = [name for name, scheme in schemes.items() if issubclass(family_of(method.model), scheme.family)]
+    fitting = [name for name in schemes if family_of(method.model) in capabilities_of(name).models]
     if method.scheme not in fitting:
         others = listing([name for name in fitting if name != "join"], 30)
         raise InputError(f"methods: {method.scheme!r} cannot train {method.model!r}. Choose from {others}.")
@@ -130,11 +107,7 @@ def _check_lags(method: Method, window: int) -> None:
         raise InputError(f"{method.label} has {lags} lags, more than the window of {window}. Raise --window.")
 
 
-def _check_options(method: Method, window: int) -> None:
-    if method.faults.on and not scheme_of(method.scheme).averages_weights:
-        raise InputError(f"{method.label}: faults are simulated only where weights are averaged. Set them per method.")
-    if method.clustering.by and method.scheme in ("local", "join"):
-        raise InputError(f"{method.label}: sites that train alone cannot be clustered. Drop clustering there.")
+def _check_clustering_space(method: Method, window: int) -> None:
     for end in (0, 1) if method.clustering.by == "hyperparameters" else ():
         ends = {key: span[end] for key, span in method.clustering.space.items()}
         at_end = checked(Method, method.model_dump(), ends, f"{method.label}: clustering.space: ")
@@ -143,22 +116,7 @@ def _check_options(method: Method, window: int) -> None:
 
 
 def _pools_though_secure(method: Method) -> bool:
-    return method.federation.secure and scheme_of(method.scheme).pools_readings
-
-
-def _check_secure(method: Method) -> None:
-    reason = _NO_SUM.get(str(method.scheme))
-    if method.clustering.by:
-        reason = "clustering compares the clients one by one"
-    elif method.faults.garbage:
-        reason = "masks would hide the garbage that is to be simulated"
-    elif method.federation.min_replies < 0.5:
-        reason = "that needs more than half of a round's clients, and federation.min_replies asks for fewer"
-    if reason:
-        raise InputError(
-            f"{method.label} can use no secure sum: {reason}. "
-            "Choose another method, or set federation.secure per method."
-        )
+    return method.federation.secure and method.capabilities.pools_readings
 
 
 def _check_privacy_is_on(methods: list[Method]) -> None:
@@ -171,14 +129,3 @@ def _check_privacy_is_on(methods: list[Method]) -> None:
                 f"{method.label}: privacy.{next(iter(keys))} is set, but no noise would be added. "
                 "Set privacy.epsilon, privacy.round_epsilon or privacy.noise too."
             )
-
-
-def _check_privacy(method: Method) -> None:
-    scheme, cure = str(method.scheme), "Choose another method, or set privacy per method."
-    if scheme in _NO_GUARANTEE or not scheme_of(scheme).averages_weights:
-        reason = _NO_GUARANTEE.get(scheme, "it sends no updates that could take noise")
-        raise InputError(f"{method.label} can give no privacy guarantee: {reason}. {cure}")
-    if method.clustering.by == "updates":
-        raise InputError(f"{method.label} can give no privacy guarantee: clustering reads clean updates. {cure}")
-    if method.privacy.mode == "record" and method.training.optimizer == "pso":
-        raise InputError(f"{method.label}: record-level privacy needs gradients. Set another training.optimizer.")

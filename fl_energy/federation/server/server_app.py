@@ -149,7 +149,7 @@ class Server:
                 raise DivergedError(f"it would fall back on {method.fallback}, which has failed.")
             for scheme, task, shared in fits:
                 result = self._settle(link, FittedMethod(task, scheme.personal, scheme.clusters), shared)
-                if scheme.reports_shared:
+                if method.capabilities.reports_shared:
                     fitted = FittedMethod(task.with_method(label=as_shared.label), False, scheme.clusters)
                     of_shared = self._settle(replace(link, tally=aside), fitted, shared)
         except DivergedError as error:
@@ -165,7 +165,7 @@ class Server:
             details = self.updated.spent[method.label].added_to(details)
         result = replace(result, history=fits.history, details=details)
         # The method itself is reported last: a resume skips it from then on.
-        if scheme.reports_shared and of_shared:
+        if method.capabilities.reports_shared and of_shared:
             self._tell(lambda observer: observer.on_method_start(as_shared, 0, fits.history))
             details = result.details | {"shared_model_of": method.label}
             self._report(as_shared, replace(result, scores=of_shared.scores, details=details))

@@ -3,12 +3,13 @@
 from dataclasses import dataclass
 
 from fl_energy.config.registry import MODELS, STRATEGIES
+from fl_energy.config.schemes import Sends
 from fl_energy.errors import InputError
 from fl_energy.federation.aggregation.strategy_rehearsal import rehearse_strategy
 from fl_energy.federation.client.site_survey import CHECK_PLUGIN
 from fl_energy.federation.protocol.link import Link
 from fl_energy.federation.protocol.messages import Content
-from fl_energy.federation.schemes import build_scheme, scheme_of
+from fl_energy.federation.schemes import build_scheme
 from fl_energy.federation.schemes.scheme import Scheme
 from fl_energy.federation.server.method_checks import plugins_named_by
 from fl_energy.models.forecaster import single_threaded
@@ -32,9 +33,9 @@ class VettedTask:
 
 def vet(link: Link, task: Task) -> VettedTask:
     registries, warnings, resumable = [registry for registry, _ in plugins_named_by(task.method)], [], True
-    method, scheme = task.method, scheme_of(task.method.scheme)
-    fewest = method.cohort_size(len(link.clients)) if scheme.averages_weights else len(link.clients)
-    if method.federation.secure and fewest < 2 and not scheme.pools_readings:
+    method = task.method
+    fewest = method.cohort_size(len(link.clients)) if Sends.WEIGHTS in method.sends else len(link.clients)
+    if method.federation.secure and fewest < 2 and not method.capabilities.pools_readings:
         raise InputError(
             f"{method.label}: a sum of one client would hide nothing. Add clients, raise federation.fraction, or drop "
             "--secure."

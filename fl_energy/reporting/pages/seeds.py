@@ -6,7 +6,7 @@ from urllib.parse import quote
 
 import yaml
 
-from fl_energy.federation.schemes import scheme_of
+from fl_energy.config.schemes import capabilities_of
 from fl_energy.reporting.charts.gains import gains_with_intervals
 from fl_energy.reporting.charts.run import colours_of, figure, numbers, plain
 from fl_energy.reporting.formats import digits_of
@@ -60,7 +60,7 @@ def write_seeds_page(path: Path, group: StoredRun, runs: list[StoredRun]) -> Non
         baseline=group.best_baseline,
         digits=digits_of(summary.min()),
         summary=summary,
-        pooling=[label for label, entry in first.finished.items() if scheme_of(entry.scheme).pools_readings],
+        pooling=[label for label, entry in first.finished.items() if capabilities_of(entry.scheme).pools_readings],
         reference=reference,
         gains=gains,
         overall=gains_with_intervals(close, reference, colours_of(runs[0])),

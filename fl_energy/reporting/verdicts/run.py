@@ -4,10 +4,9 @@ from collections.abc import Iterable, Mapping
 
 import pandas as pd
 
-from fl_energy.config.experiment import POOLING
+from fl_energy.config.schemes import capabilities_of
 from fl_energy.errors import listing
 from fl_energy.evaluation.disclosure import DIGITS
-from fl_energy.federation.schemes import scheme_of
 from fl_energy.reporting import formats
 from fl_energy.reporting.local_time import LocalClock, clocks_of
 from fl_energy.reporting.verdicts.gains import gains_over_seeds
@@ -48,7 +47,7 @@ def on_coarse_scores(runs: list[StoredRun]) -> list[str]:
 
 def on_pooled_default(run: StoredRun, default: str) -> list[str]:
     entries = run.stored.finished
-    if not any(entries[label].scheme in POOLING for label in (default, *run.members_of(default))):
+    if not any(capabilities_of(entries[label].scheme).pools_readings for label in (default, *run.members_of(default))):
         return []
     return [f"{default} was trained on pooled readings. Where they may not be pooled, forecast with another --method."]
 
@@ -74,7 +73,7 @@ def secure_sums(run: StoredRun) -> list[str]:
     labels = [
         one.label
         for one in run.config.trained_methods()
-        if one.federation.secure and one.label in run.stored.finished and not scheme_of(one.scheme).pools_readings
+        if one.federation.secure and one.label in run.stored.finished and not one.capabilities.pools_readings
     ]
     told = (
         f"Of {listing(labels)}, the server has seen updates and losses only in secure sums. Scores came site by site."

@@ -6,7 +6,6 @@ from fl_energy.config.experiment import Method
 from fl_energy.config.model_settings import TrainingSettings
 from fl_energy.errors import InputError, Refusal
 from fl_energy.models import family_of
-from fl_energy.models.networks.network import Network
 
 
 def needs_trainer(settings: TrainingSettings) -> bool:
@@ -14,7 +13,7 @@ def needs_trainer(settings: TrainingSettings) -> bool:
 
 
 def wants_gpu(method: Method) -> bool:
-    return method.training.accelerator == "gpu" and family_of(method.model) is Network
+    return method.training.accelerator == "gpu" and family_of(method.model) == "networks"
 
 
 def require_gpu() -> None:
@@ -38,7 +37,7 @@ def check_gpu_is_used(methods: list[Method], whole: bool) -> None:
 
 def _tied_to_cpu(method: Method) -> str | None:
     reasons = {
-        method.model: family_of(method.model) is not Network,
+        method.model: family_of(method.model) == "trees",
         "training.engine: loop": method.training.engine == "loop",
         "a particle swarm": method.training.optimizer == "pso",
         "DP-SGD": method.privacy.on and method.privacy.mode == "record",
