@@ -5,9 +5,12 @@ import pytest
 from hypothesis import settings
 
 from fl_energy.config.registry import REGISTRIES
+from fl_energy.config.schemes import CAPABILITIES
 from fl_energy.federation.client import participant
 from fl_energy.federation.protocol import link
+from fl_energy.federation.schemes.scheme import SCHEMES
 from tests.fleet import ALL_SCHEMES, methods, quick_run, write_fleet
+from tests.wire import Wire
 
 settings.register_profile("seeded", derandomize=True, max_examples=40, deadline=None, database=None)
 settings.load_profile("seeded")
@@ -21,7 +24,10 @@ def fleet(tmp_path_factory):
 
 @pytest.fixture(autouse=True)
 def no_plugins_left_behind():
+    built_in = set(CAPABILITIES)
     yield
+    for name in CAPABILITIES.keys() - built_in:
+        del CAPABILITIES[name], SCHEMES[name]
     for registry in REGISTRIES.values():
         registry.entries = {name: entry for name, entry in registry.entries.items() if entry.origin.built_in}
 
@@ -51,11 +57,11 @@ def wiretap(monkeypatch):
 
     def listen(self, messages, **options):
         messages = list(messages)
-        requests = {message.metadata.dst_node_id: link.Content.of(message) for message in messages}
+        requests = {message.metadata.dst_node_id: Wire.of(message) for message in messages}
         replies = exchange(self, messages, **options)
         for reply in replies:
             node = reply.metadata.src_node_id
-            heard.append((reply.metadata.message_type, requests[node], link.Content.of(reply), self.clients[node]))
+            heard.append((reply.metadata.message_type, requests[node], Wire.of(reply), self.clients[node]))
         return replies
 
     monkeypatch.setattr(link.Link, "exchange", listen)
@@ -68,7 +74,7 @@ def outages(monkeypatch):
     planned, train = set(), participant.ACTIONS["train"]
 
     def flaky(client, request):
-        if (client.settings.name, request.facts["server-round"]) in planned:
+        if (client.settings.name, request.round) in planned:
             raise ConnectionError("the line is down")
         return train(client, request)
 

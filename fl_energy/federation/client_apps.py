@@ -11,7 +11,7 @@ from fl_energy.federation import schemes  # noqa: F401
 from fl_energy.federation.client import site_scores, site_state  # noqa: F401
 from fl_energy.federation.client import site_survey as site_offers  # noqa: F401
 from fl_energy.federation.client.client_app import Clients
-from fl_energy.federation.client.participant import ACTIONS, ClientSettings, Participant, SiteCache
+from fl_energy.federation.client.participant import ClientSettings, Participant, SiteCache
 from fl_energy.federation.neighbours import at_site as site_neighbours  # noqa: F401
 from fl_energy.runs.paths import machine_home
 from fl_energy.runs.site_log import LOG
@@ -19,13 +19,13 @@ from fl_energy.runs.site_log import LOG
 
 def client_app_for(participant_for: Callable[[Message, Context], Participant]) -> Clients:
     """For a client on its own machine."""
-    return Clients(ACTIONS, participant_for, lambda *_: machine_home() / LOG)
+    return Clients(participant_for, lambda *_: machine_home() / LOG)
 
 
 def build_client_app(clients_by_run: dict[str, list[ClientSettings]], plugins: Parcel) -> Clients:
     """One app for all simulated clients. A node's `partition-id` says which of them it is, and a message which run."""
     participant_for = partial(_simulated_participant, uuid.uuid4().hex, clients_by_run, plugins)
-    return Clients(ACTIONS, participant_for, lambda *delivery: _settings_of(clients_by_run, *delivery).log)
+    return Clients(participant_for, lambda *delivery: _settings_of(clients_by_run, *delivery).log)
 
 
 def _settings_of(clients_by_run: dict[str, list[ClientSettings]], message: Message, context: Context) -> ClientSettings:

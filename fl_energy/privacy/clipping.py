@@ -1,12 +1,10 @@
 """Bounding what one client can do to a round."""
 
 import math
-from collections.abc import Sequence
 
 import numpy as np
 
 from fl_energy.config.federation_settings import PrivacySettings
-from fl_energy.privacy.noise import Noise
 
 # With adaptive clipping: the part of each round's budget that the count takes, and how fast the bound moves.
 COUNT_SHARE = 0.1
@@ -36,27 +34,6 @@ def sensitivity(settings: PrivacySettings, bound: float) -> float:
     return 2 * bound if settings.neighbours == "replace" else bound
 
 
-def clipped_mean(updates: Sequence[np.ndarray], bound: float, asked: int) -> np.ndarray:
-    """Over the clients asked, not those that answered: otherwise a dropout would raise the others' influence."""
-    return np.sum([clipped(update, bound) for update in updates], axis=0) / asked
-
-
 def adapted_bound(bound: float, votes: float, asked: int, settings: PrivacySettings) -> float:
     within = min(max(0.5 + votes / asked, 0), 1)
     return bound * math.exp(-_ADAPTATION_RATE * (within - settings.clip_quantile))
-
-
-def noisy_mean(
-    updates: Sequence[np.ndarray], bound: float, asked: int, settings: PrivacySettings, multiplier: float, noise: Noise
-) -> tuple[np.ndarray, float]:
-    """The mean to release, and the next round's bound. Together they cost one Gaussian release at `multiplier`."""
-    share, next_bound = 1.0, bound
-    if settings.adaptive:
-        # Andrew et al. (2021). Each client votes a half, up or down. So does a zero update, so `remove` halves nothing.
-        share -= COUNT_SHARE
-        votes = sum(0.5 if np.linalg.norm(update) <= bound else -0.5 for update in updates)
-        votes += noise.gaussian(1, multiplier / math.sqrt(COUNT_SHARE))[0]
-        next_bound = adapted_bound(bound, votes, asked, settings)
-    mean = clipped_mean(updates, bound, asked)
-    deviation = multiplier / math.sqrt(share) * sensitivity(settings, bound) / asked
-    return mean + noise.gaussian(len(mean), deviation), next_bound

@@ -21,7 +21,7 @@ from fl_energy.errors import InputError, Refusal, RunError
 from fl_energy.federation.client.participant import ClientSettings, Participant
 from fl_energy.federation.client_apps import client_app_for
 from fl_energy.federation.policy.permissions import permissions_of
-from fl_energy.federation.protocol.messages import Content
+from fl_energy.federation.protocol.messages import preparation_of
 from fl_energy.runs.folder_claim import new_folder, sole_writer
 from fl_energy.runs.paths import RunPaths
 from fl_energy.runs.record import RECORD, SEEDS_RECORD, RunRecord
@@ -132,7 +132,7 @@ def this_node(message: Message, context: Context, load_plugins: Callable[[str], 
                 "A SuperNode refuses everything: its node config has a key that is nearly, but not, `policy`."
             )
     (load_plugins or load_accepted_plugins)(str(context.node_config.get("plugins", "")))
-    preparation, named = Content.of(message).preparation, context.node_config.get("policy")
+    preparation, named = preparation_of(message), context.node_config.get("policy")
     policy = Path(str(named)).expanduser() if named else None
     # Before its sites are listed, which already reads a file as the server says.
     if (data := Path(str(context.node_config["data"])).expanduser()).is_file():

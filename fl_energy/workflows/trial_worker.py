@@ -21,7 +21,7 @@ from fl_energy.federation.client.site_state import FORGET
 from fl_energy.federation.client_apps import build_client_app
 from fl_energy.federation.neighbours.sums import with_neighbours
 from fl_energy.federation.protocol.link import Link, Tally
-from fl_energy.federation.protocol.messages import Content
+from fl_energy.federation.protocol.messages import TaskRequest
 from fl_energy.federation.schemes.scheme import Scheme
 from fl_energy.federation.server.method_checks import check_methods
 from fl_energy.federation.server.rounds import RoundLoop
@@ -116,7 +116,7 @@ class TrialWorker:
         link, vetted = self.vetted(experiment)
         task, label = vetted.task, vetted.task.method.label
         shutil.rmtree(self._paths.checkpoints(label), ignore_errors=True)
-        replace(link, tally=Tally()).ask_all(FORGET, Content(facts={"task": task}))
+        replace(link, tally=Tally()).ask(FORGET, TaskRequest(task=task))
         scheme = vetted.scheme(link, self._paths)
         loop = RoundLoop(scheme, self._paths.server_checkpoint(label))
         with single_threaded():

@@ -10,7 +10,6 @@ import fl_energy
 from fl_energy import InputError
 from fl_energy.config.registry import MODELS
 from fl_energy.federation.client.site_survey import CHECK_PLUGIN
-from fl_energy.federation.protocol.messages import Content
 from fl_energy.runs.paths import RunPaths
 from fl_energy.runs.stored_models import FittedMethod
 from fl_energy.runtime.flower_internals import act_as_server
@@ -21,6 +20,7 @@ from tests.plugins.samples import TCN, TRIMMED
 from tests.processes import command, environment, saved
 from tests.superlink import FILES, NEEDS_KEYS, superlink
 from tests.test_seeds import interrupt_in_seed
+from tests.wire import Wire
 
 OTHER_SCHEMES = [
     *("lstm:fedavg", "ffnn:local", "ffnn:fedadam", "ffnn:ditto", "ffnn:finetune", "ffnn:one-shot"),
@@ -121,7 +121,7 @@ def test_the_usual_methods_are_deployed_without_the_pooled_one(tmp_path):
 
 def test_a_node_runs_only_the_plug_ins_that_it_names(fleet, tmp_path):
     run = quick_run(fleet / "site0.csv", tmp_path / "run", methods="tcn:fedavg", plugins=TCN, federation__rounds=1)
-    request = Content(facts={"task": FittedMethod.load(RunPaths(run.path), "tcn:fedavg").task}).to_records()
+    request = Wire(facts={"task": FittedMethod.load(RunPaths(run.path), "tcn:fedavg").task}).to_records()
     assert str(TCN.parent) not in request["config"]["facts"]
     (tmp_path / "tcn.py").write_text(TCN.read_text().replace("nn.ReLU()", "nn.Tanh()"))
 

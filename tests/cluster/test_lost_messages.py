@@ -19,9 +19,9 @@ from flwr.supernode import cli, start_client_internal
 from fl_energy import RunError
 from fl_energy.federation.protocol import link
 from fl_energy.federation.protocol.link import Link
-from fl_energy.federation.protocol.messages import Content
 from fl_energy.runtime.flower_internals import ErrorCode, act_as_server, run_supernode
 from fl_energy.runtime.superlink import PROBE, watchful_grid
+from tests.wire import Wire
 
 
 class OneNode(InMemoryGrid):
@@ -49,7 +49,7 @@ class OneNode(InMemoryGrid):
         return Link(watchful_grid.WatchfulGrid(self), {self.id: "mill"}, **options)
 
     def asking(self, message_type="train"):
-        return [Message(Content(numbers={"x": 7}).to_records(), self.id, message_type)]
+        return [Message(Wire(numbers={"x": 7}).to_records(), self.id, message_type)]
 
 
 def answer(node, message, content=None, **options):
@@ -91,7 +91,7 @@ def node(monkeypatch):
 def test_a_needed_answer_is_asked_for_again(node, mishap):
     node.mishaps = [mishap]
     (reply,) = node.link(wait=60).exchange(node.asking())
-    assert Content.of(reply).numbers == {"x": 7} and node.taken.count("train") == 2
+    assert Wire.of(reply).numbers == {"x": 7} and node.taken.count("train") == 2
 
 
 @pytest.mark.parametrize("mishap", MISHAPS)

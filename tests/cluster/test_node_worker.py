@@ -16,12 +16,13 @@ import fl_energy
 from fl_energy import InputError
 from fl_energy.deployment import client_app
 from fl_energy.federation.client.site_survey import DESCRIBE
-from fl_energy.federation.protocol.messages import CRASHED, PROTOCOL, Content
+from fl_energy.federation.protocol.messages import CRASHED, PROTOCOL
 from fl_energy.runtime.flower_internals import act_as_server
 from fl_energy.runtime.superlink import PROBE, relay
 from tests.fleet import quick_experiment
 from tests.nodes import ask
 from tests.processes import command, environment, is_running, wait_until, workers_of
+from tests.wire import Wire
 
 pytestmark = pytest.mark.slow
 ECHO = "tests.cluster.echo_worker"
@@ -62,11 +63,11 @@ def test_a_worker_never_serves_an_old_policy_or_old_readings_and_keeps_the_ledge
     file, policy = own_fleet / "site0.csv", tmp_path / "rules.yaml"
     weather = own_fleet / "weather" / "station.csv"
     node = {"data": file, "policy": policy}
-    request = Content(facts={"protocol": PROTOCOL, "preparation": quick_experiment(None).preparation()})
+    request = Wire(facts={"protocol": PROTOCOL, "preparation": quick_experiment(None).preparation()})
 
     def offer(**app):
-        reply = ask(node, DESCRIBE, request, **app)
-        return reply.error.reason if reply.has_error() else Content.of(reply).facts
+        reply = ask(node, DESCRIBE.name, request, **app)
+        return reply.error.reason if reply.has_error() else Wire.of(reply).facts
 
     def change_a_digit(path):
         """Its size and its date stay."""
@@ -144,7 +145,7 @@ def test_a_folder_that_others_may_enter_gets_no_socket(sockets, caplog):
 
 
 def test_there_is_no_worker_on_request_or_for_a_program_that_may_have_plug_ins(monkeypatch, sockets):
-    assert ask({}, PROBE, Content(), app=client_app).has_content()
+    assert ask({}, PROBE, Wire(), app=client_app).has_content()
     monkeypatch.setenv(relay.IDLE_VARIABLE, "0")
     assert echo()["pid"] == os.getpid()
     monkeypatch.setenv(relay.IDLE_VARIABLE, "10min")

@@ -1,11 +1,10 @@
 from concurrent.futures import Future
-from dataclasses import replace
 
 import pytest
 from flwr.app import Context, RecordDict
 
 from fl_energy import InputError
-from fl_energy.federation.client import client_app
+from fl_energy.federation.client.participant import ACTIONS
 from fl_energy.federation.client.site_survey import DESCRIBE
 from fl_energy.federation.neighbours import sums as neighbour_sums
 from fl_energy.federation.protocol.link import NamingTheRun
@@ -17,6 +16,7 @@ from fl_energy.runtime.future_grid import FutureGrid
 from fl_energy.workflows.node_worker import answer
 from tests.fleet import prepared_sites, quick_experiment
 from tests.nodes import ask, deploy
+from tests.wire import Wire
 
 
 @pytest.fixture
@@ -30,13 +30,13 @@ def mismatch(of_node, of_server):
 
 
 def test_a_node_refuses_a_later_server_before_it_reads_the_settings(node):
-    request = Content(facts={"protocol": PROTOCOL + 1, "preparation": {"of": "the future"}})
-    assert mismatch(PROTOCOL, PROTOCOL + 1) in ask(node, DESCRIBE, request).error.reason
+    request = Wire(facts={"protocol": PROTOCOL + 1, "preparation": {"of": "the future"}})
+    assert mismatch(PROTOCOL, PROTOCOL + 1) in ask(node, DESCRIBE.name, request).error.reason
 
 
 def test_a_node_refuses_a_server_that_names_no_version(node):
-    request = Content(facts={"preparation": quick_experiment(None).preparation()})
-    assert mismatch(PROTOCOL, 1) in ask(node, DESCRIBE, request).error.reason
+    request = Wire(facts={"preparation": quick_experiment(None).preparation()})
+    assert mismatch(PROTOCOL, 1) in ask(node, DESCRIBE.name, request).error.reason
 
 
 def test_a_run_stops_at_the_survey_and_names_both_versions(node, tmp_path, monkeypatch):
@@ -46,16 +46,16 @@ def test_a_run_stops_at_the_survey_and_names_both_versions(node, tmp_path, monke
 
 
 def test_the_server_refuses_a_node_that_names_no_version(node, tmp_path, monkeypatch):
-    def unnamed(content, facts):
-        return replace(content, facts={key: value for key, value in facts.items() if key != "protocol"})
+    class Unnamed(Content):
+        client: str = "alder"
 
-    monkeypatch.setattr(client_app, "replace", unnamed)
+    monkeypatch.setitem(ACTIONS, DESCRIBE.name, lambda *_: Unnamed())
     with pytest.raises(InputError, match=mismatch(1, PROTOCOL)):
         deploy([node], tmp_path / "run", data__kind="load")
 
 
 def test_a_request_that_the_node_does_not_know_is_refused_by_name(node):
-    request = Content(facts={"preparation": quick_experiment(None).preparation()})
+    request = Wire(facts={"preparation": quick_experiment(None).preparation()})
     assert "Client 'alder' knows no request 'query.novel'" in ask(node, "query.novel", request, app=answer).error.reason
 
 

@@ -243,14 +243,14 @@ def test_a_killed_worker_misses_rounds_and_rejoins_with_its_state(cluster, tmp_p
         in (run.path / "report.html").read_text()
     )
 
-    train = participant.ACTIONS[TRAIN_BOTH]
+    train = participant.ACTIONS[TRAIN_BOTH.name]
 
     def absent(client, request):
-        if client.settings.name == "birch" and request.facts["server-round"] in (2, 3):
+        if client.settings.name == "birch" and request.round in (2, 3):
             raise ConnectionError
         return train(client, request)
 
-    monkeypatch.setitem(participant.ACTIONS, TRAIN_BOTH, absent)
+    monkeypatch.setitem(participant.ACTIONS, TRAIN_BOTH.name, absent)
     here = quick_run(cluster.data, tmp_path / "here", **settings | {"methods": chosen[1:]})
     assert run.summary().loc["lstm:ditto", "nrmse"] == pytest.approx(
         here.summary().loc["lstm:ditto", "nrmse"], rel=1e-5

@@ -9,7 +9,7 @@ from scipy.optimize import minimize
 import fl_energy
 from fl_energy import InputError
 from fl_energy.federation.client.participant import ACTIONS, ClientSettings, Participant
-from fl_energy.federation.protocol.messages import Content
+from fl_energy.federation.protocol.messages import SiteRequest
 from fl_energy.forecasting.blending import blend_weights
 from fl_energy.models.networks.ffnn import FFNNForecaster
 from fl_energy.models.networks.leadwise import LeadwiseForecaster
@@ -154,10 +154,10 @@ def test_what_is_not_known_ahead_or_lies_on_another_machine_cannot_be_made_publi
     with pytest.raises(InputError, match="Only what is known ahead can be public"):
         morning_run(farms, tmp_path, features={"known_ahead": "u", "public": "v"})
     remote = Participant(ClientSettings("east", [], RunPaths(tmp_path), may_pool=False, remote=True))
-    preparation = morning_experiment(farms, features__public="u").preparation().model_dump()
+    preparation = morning_experiment(farms, features__public="u").preparation()
     for action in ("query.offer", "query.publish"):
         with pytest.raises(InputError, match="lets no column leave it"):
-            ACTIONS[action](remote, Content(facts={"preparation": preparation, "sources": ["east"]}))
+            ACTIONS[action](remote, SiteRequest(preparation=preparation))
 
 
 def test_a_datamodule_and_a_plot_follow_the_mornings(backtest):

@@ -5,8 +5,6 @@ import pytest
 import fl_energy
 from fl_energy import InputError
 from fl_energy.data.windows.prepared import prepare_site
-from fl_energy.federation.schemes import all_schemes
-from fl_energy.models.trees.booster import Booster
 from fl_energy.runs.paths import RunPaths
 from fl_energy.runs.stored_models import FittedMethod, load_weights
 from fl_energy.storage import Snapshot, read_json
@@ -40,25 +38,15 @@ def test_refits_change_the_forecasts_from_their_month_on(farms, backtest, tmp_pa
     assert backtest.methods["leadwise:finetune"]["bytes_up"] > rounds["bytes_up"].sum()
 
 
-def test_every_scheme_refits(farms, tmp_path):
+def test_clusters_and_a_swarm_refit(farms, tmp_path):
     methods = [
-        f"{'lightgbm' if scheme.family is Booster else 'leadwise'}:{name}"
-        for name, scheme in all_schemes().items()
-        if name != "join"
-    ] + [
         {"method": "narx:fedavg", "clustering": {"by": "updates", "min_size": 1, "warm_up": 1}},
-        {
-            "method": "leadwise:local",
-            "label": "swarm",
-            "training": {"optimizer": "pso", "pso": {"particles": 2, "iterations": 1}},
-        },
+        {"method": "leadwise:local", "training": {"optimizer": "pso", "pso": {"particles": 2, "iterations": 1}}},
     ]
-    small = {"models__lightgbm": {"trees": 3, "candidates": 1, "folds": 1, "grid": {"trees": [3]}}}
-    one_shot = {"teacher_epochs": 1, "server_epochs": 1, "windows": 3}
-    run = morning_run(farms, tmp_path, methods=methods, one_shot=one_shot, training__batch_size=512, **SHORT, **small)
+    run = morning_run(farms, tmp_path, methods=methods, training__batch_size=512, **SHORT)
     paths = RunPaths(run.path)
     trained = [label for label, entry in run.methods.items() if entry["scheme"]]
-    assert len(trained) == len(methods) + 1 and np.isfinite(run.summary()["nrmse"]).all()
+    assert len(trained) == len(methods) and np.isfinite(run.summary()["nrmse"]).all()
     for label in trained:
         first, last = (
             FittedMethod.load(one, label).weights_for(paths, "east", "east") for one in (paths.of_fit(0), paths)

@@ -45,9 +45,15 @@ def test_plain_fedavg_stops_at_a_failed_client_and_can_be_resumed(full_run, flee
 @pytest.mark.parametrize(
     ("spoil", "reason"),
     [
-        (lambda weights: Content({"vector": weights * np.nan}, {"num-examples": 5, "loss": 0}), "not finite"),
-        (lambda weights: Content({"vector": weights[1:]}, {"num-examples": 5, "loss": 0}), "wrong shape"),
-        (lambda weights: Content({"vector": weights}, {"num-examples": -5, "loss": 0}), "malformed"),
+        (
+            lambda weights: Content(arrays={"vector": weights * np.nan}, numbers={"num-examples": 5, "loss": 0}),
+            "not finite",
+        ),
+        (
+            lambda weights: Content(arrays={"vector": weights[1:]}, numbers={"num-examples": 5, "loss": 0}),
+            "wrong shape",
+        ),
+        (lambda weights: Content(arrays={"vector": weights}, numbers={"num-examples": -5, "loss": 0}), "malformed"),
     ],
 )
 def test_an_unfit_update_is_dropped_and_reported(fleet, tmp_path, monkeypatch, wiretap, spoil, reason):

@@ -14,25 +14,24 @@ from flwr.app import Context, Message, RecordDict
 import fl_energy
 from fl_energy import InputError
 from fl_energy.config.plugin_parcel import Parcel
-from fl_energy.config.schemes import Sends
+from fl_energy.config.schemes import Sends, capabilities_of
 from fl_energy.federation.client.client_app import Clients
-from fl_energy.federation.client.participant import ACTIONS, SENDS, ClientSettings, Participant
+from fl_energy.federation.client.participant import ACTIONS, MESSAGE_TYPES, ClientSettings, Participant
 from fl_energy.federation.client_apps import build_client_app
-from fl_energy.federation.protocol.messages import Content
-from fl_energy.federation.schemes import all_schemes
+from fl_energy.federation.schemes import scheme_names
 from fl_energy.federation.schemes.one_shot import UPLOAD_SAMPLE
 from fl_energy.federation.schemes.pooled import UPLOAD
-from fl_energy.federation.secure.sums import REVEAL
-from fl_energy.models.trees.booster import Booster
+from fl_energy.federation.secure.messages import REVEAL
 from fl_energy.runs.paths import RunPaths
 from fl_energy.workflows.execution import place_clients
 from tests.fleet import edit_csv, methods, prepared_sites, quick_experiment, quick_run, write_fleet
+from tests.wire import Wire
 
 METHODS = [
-    f"{'lightgbm' if scheme.family is Booster else 'ffnn'}:{name}"
-    for name, scheme in all_schemes().items()
+    f"{'ffnn' if 'networks' in capabilities_of(name).models else 'lightgbm'}:{name}"
+    for name in scheme_names()
     # A newcomer trains as `local` does.
-    if not scheme.pools_readings and name != "join"
+    if not capabilities_of(name).pools_readings and name not in ("join", "zero-shot")
 ] + [
     {"method": "narx:fedavg", "clustering": {"by": "hyperparameters", "trials": 2, "epochs": 1}},
     {"method": "narx:one-shot", "one_shot": {"synthesis": "unrolled", "steps": 2, "iterations": 3}},
@@ -55,9 +54,9 @@ def replies(monkeypatch):
     heard, answer_all = [], Clients.answer_all
 
     def listen(self, deliveries):
-        asked = [(message.metadata.message_type, Content.of(message)) for message, _ in deliveries]
+        asked = [(message.metadata.message_type, Wire.of(message)) for message, _ in deliveries]
         answers = answer_all(self, deliveries)
-        told = [Content(facts={"error": one.error.reason}) if one.has_error() else Content.of(one) for one in answers]
+        told = [Wire(facts={"error": one.error.reason}) if one.has_error() else Wire.of(one) for one in answers]
         heard.extend((*request, reply) for request, reply in zip(asked, told, strict=True))
         return answers
 
@@ -135,13 +134,13 @@ def test_no_reply_of_any_action_holds_a_reading_or_isolates_one(marked, tmp_path
     answered = {kind for kind, _, reply in replies if "error" not in reply.facts}
     unasked = (Sends.READINGS, Sends.PUBLIC_COLUMNS)
     # Shares are revealed only after a dropout.
-    assert answered >= {kind for kind, sends in SENDS.items() if sends not in unasked} - {REVEAL}
+    assert answered >= {name for name, kind in MESSAGE_TYPES.items() if kind.sends not in unasked} - {REVEAL.name}
 
 
 def test_the_same_searches_do_find_pooled_readings_and_leads_on_their_own_rows(marked, tmp_path, replies):
     quick_run(marked, tmp_path, methods=["ffnn:pooled"], horizon=6, split__same_rows=False, **QUICK)
     readings = pd.read_csv(marked / "site0.csv")["power"].to_numpy()[-110:]
-    assert leaks(replies, marked) == {UPLOAD} and isolated_rows(scores_in(replies, "alder"), readings) > 0
+    assert leaks(replies, marked) == {UPLOAD.name} and isolated_rows(scores_in(replies, "alder"), readings) > 0
 
 
 @pytest.mark.parametrize(
@@ -203,4 +202,4 @@ def test_replies_do_not_grow_with_the_readings(tmp_path, wiretap):
 def test_a_client_that_does_not_pool_refuses_to_upload(tmp_path, action):
     client = Participant(ClientSettings("alder", [], RunPaths(tmp_path), may_pool=False))
     with pytest.raises(InputError, match="does not pool its readings"):
-        ACTIONS[action](client, Content())
+        ACTIONS[action.name](client, None)

@@ -7,12 +7,13 @@ from flwr.serverapp import strategy
 from hypothesis import given
 from hypothesis import strategies as st
 
-from fl_energy.federation.protocol.messages import Content, from_array_record
+from fl_energy.federation.protocol.messages import from_array_record
 from fl_energy.runs.paths import RunPaths
 from fl_energy.runs.stored_models import load_weights
 from fl_energy.runtime.flower_internals import act_as_server
 from tests.federation.heard import rounds_heard, weighted_mean
 from tests.fleet import SITES, flat, methods, quick_run, write_fleet
+from tests.wire import Wire
 
 
 @pytest.mark.parametrize("rate", [1.0, 0.4])
@@ -66,11 +67,11 @@ def test_fedprox_holds_clients_near_the_shared_model(fleet, tmp_path, wiretap):
 @given(st.lists(st.tuples(st.floats(-9, 9, width=32), st.integers(1, 10_000)), min_size=1, max_size=6))
 def test_our_records_aggregate_correctly_in_flower_whatever_their_key_order(updates):
     act_as_server()
-    request = Message(Content().to_records(), 2, "train")
+    request = Message(Wire().to_records(), 2, "train")
     replies = []
     for position, (value, count) in enumerate(updates):
         arrays = [("a", np.float32([value])), ("b", np.float32([-value]))][:: 1 if position % 2 else -1]
-        replies.append(Message(Content(dict(arrays), {"num-examples": count}).to_records(), reply_to=request))
+        replies.append(Message(Wire(dict(arrays), {"num-examples": count}).to_records(), reply_to=request))
     result = from_array_record(strategy.FedAvg().aggregate_train(1, replies)[0])
     expected = np.average([value for value, _ in updates], weights=[count for _, count in updates])
     assert list(result) == ["a", "b"]

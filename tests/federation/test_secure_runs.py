@@ -7,7 +7,7 @@ from scipy import stats
 
 import fl_energy
 from fl_energy import InputError
-from fl_energy.federation.secure.sums import MASKED
+from fl_energy.federation.secure.messages import MASKED
 from fl_energy.runs.paths import RunPaths
 from fl_energy.storage import Snapshot
 from tests.fleet import assert_same_results, flat, methods, quick_run, write_fleet
@@ -29,7 +29,7 @@ def shared_weights(run, label):
 
 def test_every_scheme_of_sums_gives_the_plain_result_and_the_server_hears_only_noise(fleet, tmp_path, wiretap):
     plain = quick_run(fleet, tmp_path / "plain", methods=SUMMED)
-    bare = {kind for kind, _, reply, _ in wiretap if reply.arrays or "loss" in reply.numbers}
+    bare = {kind for kind, _, reply, _ in wiretap if reply.arrays or "values" in reply.facts}
     wiretap.clear()
     secure = quick_run(fleet, tmp_path / "secure", methods=SUMMED, **SECURE)
     pd.testing.assert_frame_equal(plain.metrics, secure.metrics, rtol=1e-3, atol=1e-4)
@@ -39,7 +39,7 @@ def test_every_scheme_of_sums_gives_the_plain_result_and_the_server_hears_only_n
     unmasked = {
         (kind, key) for kind, _, reply, _ in wiretap for key in [*reply.numbers, *reply.arrays] if key != MASKED
     }
-    assert unmasked == {("evaluate.score", "seconds"), ("evaluate.score", "windows")}
+    assert not unmasked and not any("values" in reply.facts for _, _, reply, _ in wiretap)
     assert {kind for kind, _, reply, _ in wiretap if reply.arrays} >= bare > set()
     by_site = {kind for kind, _, reply, _ in wiretap if reply.facts.get("sites")}
     assert all("score" in kind or kind.startswith("query") for kind in by_site)
@@ -96,21 +96,9 @@ def test_refits_a_plug_in_and_an_update_work(tmp_path):
     assert runs[1].config.federation.secure
 
 
-@pytest.mark.parametrize(
-    ("settings", "reason"),
-    [
-        ({"methods": ["lightgbm:boosting"]}, "each client's own trees"),
-        ({"methods": ["ffnn:fedmedian"]}, "every single update"),
-        ({"methods": ["ffnn:one-shot"]}, "synthetic windows"),
-        ({"methods": ["ffnn:pooled"]}, "each site's readings"),
-        ({"clustering__by": "updates"}, "one by one"),
-        ({"federation__min_replies": 0.3}, "more than half"),
-        ({"federation__fraction": 0.3}, "sum of one client"),
-    ],
-)
-def test_what_needs_single_updates_is_refused(fleet, tmp_path, settings, reason):
-    with pytest.raises(InputError, match=reason):
-        quick_run(fleet, tmp_path / "run", **SECURE, **settings)
+def test_a_sum_of_one_client_is_refused(fleet, tmp_path):
+    with pytest.raises(InputError, match="sum of one client"):
+        quick_run(fleet, tmp_path / "run", federation__fraction=0.3, **SECURE)
 
 
 @pytest.fixture

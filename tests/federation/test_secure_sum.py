@@ -1,6 +1,5 @@
 """The protocol by itself: real clients' actions, behind a grid that loses what it is told to."""
 
-import json
 import math
 import tempfile
 from pathlib import Path
@@ -12,20 +11,25 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from fl_energy import RunError
+from fl_energy.config.data_settings import Preparation
+from fl_energy.config.schemes import Sends
 from fl_energy.errors import Refusal
-from fl_energy.federation.client.participant import ACTIONS, ClientSettings, Participant
-from fl_energy.federation.client.secure_replies import masked, summand_of
+from fl_energy.federation.client.participant import ACTIONS, MESSAGE_TYPES, ClientSettings, Participant
+from fl_energy.federation.client.secure_replies import masked_where_due
 from fl_energy.federation.protocol.link import Link
-from fl_energy.federation.protocol.messages import Content
+from fl_energy.federation.protocol.messages import MessageType, SiteRequest, Summable
 from fl_energy.federation.secure import masks
 from fl_energy.federation.secure.fixed_point import RESOLUTION, OutOfRangeError, decoded, encoded, largest_term
+from fl_energy.federation.secure.messages import MASKED
 from fl_energy.federation.secure.ring import Ring
-from fl_energy.federation.secure.sums import DEAL, GREET, MASKED, REVEAL, SUM, UNMASK, SecureSums
+from fl_energy.federation.secure.sums import SecureSums
 from fl_energy.runs.paths import RunPaths
 from fl_energy.runtime.flower_internals import act_as_server
+from fl_energy.training.networks.scheduling import carry_out
 
-TERM = "query.term"
-STAGES = [GREET, DEAL, TERM, UNMASK, REVEAL]
+STAGES = [f"query.sum_{stage}" for stage in ("greet", "deal", "term", "unmask", "reveal")]
+GREET, DEAL, TERM, UNMASK, REVEAL = STAGES
+TYPES = MESSAGE_TYPES | {TERM: MessageType(TERM, SiteRequest, Summable, Sends.COUNTS)}
 
 
 class Fleet:
@@ -41,22 +45,31 @@ class Fleet:
         self.restart_server()
 
     def restart_server(self):
-        self.sums = SecureSums(Link(self, {node: f"c{node}" for node in range(len(self.terms))}, tolerant=True), {})
+        self.sums = SecureSums(
+            Link(self, {node: f"c{node}" for node in range(len(self.terms))}, tolerant=True), Preparation()
+        )
 
     def answer(self, node, kind, request):
-        client = self.clients[node]
-        return masked(client, request, self.terms[node]) if kind == TERM else ACTIONS[kind](client, request)
+        client = Participant(self.clients[node].settings)
+
+        def work():
+            yield from ()
+            return Summable(arrays={"term": self.terms[node]}) if kind == TERM else ACTIONS[kind](client, request)
+
+        return carry_out(masked_where_due(client, TYPES[kind], request, work))
 
     def send_and_receive(self, messages, timeout=None):
         for message in messages:
-            node, kind, request = message.metadata.dst_node_id, message.metadata.message_type, Content.of(message)
+            node, kind = message.metadata.dst_node_id, message.metadata.message_type
+            request = TYPES[kind].request.of(message)
             if node not in self.leaves or STAGES.index(kind) < STAGES.index(self.leaves[node]):
                 reply = self.answer(node, kind, request)
                 self.heard.append((kind, node, request, reply))
                 yield Message(reply.to_records(), reply_to=message)
 
     def total(self, turn="one"):
-        return self.sums.of([Message(Content().to_records(), node, TERM) for node in self.sums.link.clients], turn)
+        request = SiteRequest(preparation=Preparation())
+        return self.sums.of([Message(request.to_records(), node, TERM) for node in self.sums.link.clients], turn)
 
     def told(self, kind):
         return [(node, request, reply) for heard, node, request, reply in self.heard if heard == kind]
@@ -104,23 +117,23 @@ def test_a_ring_that_falls_into_parts_is_not_unmasked():
 def test_one_that_has_left_gives_up_its_key_or_its_seed_and_never_both(tmp_path):
     fleet = Fleet(tmp_path, terms_of(7), {0: TERM, 1: UNMASK})
     fleet.total()
-    offers = {node: json.loads(request.facts["deal"]) for node, request, _ in fleet.told(DEAL)}
+    offers = {node: dict(request.deal) for node, request, _ in fleet.told(DEAL)}
     sum_id, place = offers[0]["id"], {node: offer["place"] for node, offer in offers.items()}
     for gone, kind in ((0, "key"), (1, "seed")):
-        shares = {place[node]: reply.facts["shares"][place[gone]] for node, _, reply in fleet.told(REVEAL)}
+        shares = {place[node]: reply.shares[place[gone]] for node, _, reply in fleet.told(REVEAL)}
         secret = masks.recovered({rank: masks.as_bytes(share) for rank, share in shares.items()})
-        assert masks.as_text(secret) == summand_of(fleet.clients[gone])._sums[sum_id][kind]
+        assert masks.as_text(secret) == fleet.clients[gone].summand()._sums[sum_id][kind]
     # To get the other kind, a server would have to say that other clients are present.
     for present in (set(place.values()), set(place.values()) - {place[0], place[1]}):
         with pytest.raises(Refusal, match="unmasked for other clients"):
-            summand_of(fleet.clients[2]).unmask(sum_id, present, None)
+            fleet.clients[2].summand().unmask(sum_id, present, None)
 
 
 def test_a_client_does_not_help_below_the_quorum_or_before_it_knows_who_is_present(tmp_path):
     fleet = Fleet(tmp_path, terms_of(5), dict.fromkeys(range(5), UNMASK))
     assert fleet.total() is None
-    offer = json.loads(fleet.told(DEAL)[0][1].facts["deal"])
-    summand = summand_of(fleet.clients[0])
+    offer = dict(fleet.told(DEAL)[0][1].deal)
+    summand = fleet.clients[0].summand()
     with pytest.raises(Refusal, match="Too few"):
         summand.unmask(offer["id"], {offer["place"], (offer["place"] + 1) % 5}, None)
     with pytest.raises(Refusal, match="not been unmasked"):
@@ -165,8 +178,7 @@ def test_masks_that_do_not_cancel_are_an_error(tmp_path):
     class Careless(Fleet):
         def answer(self, node, kind, request):
             if kind == TERM and node == 0:
-                asked = json.loads(request.facts[SUM])
-                request.facts[SUM] = json.dumps(asked | {"keys": asked["keys"][::-1]})
+                request.sum.keys.reverse()
             return super().answer(node, kind, request)
 
     with pytest.raises(RunError, match="did not cancel"):
@@ -193,7 +205,7 @@ def test_where_all_must_remain_no_shares_are_dealt_and_a_dropout_gives_no_sum(tm
     fleet = Fleet(tmp_path, terms_of(4), stage and {0: stage})
     fleet.sums.least_share = 1
     total = fleet.total()
-    assert [reply.facts["dealt"]["boxes"] for *_, reply in fleet.told(DEAL)] == [[]] * 4
+    assert [reply.dealt.boxes for *_, reply in fleet.told(DEAL)] == [[]] * 4
     if stage:
         assert total is None and not fleet.told(REVEAL)
     else:

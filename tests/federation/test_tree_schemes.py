@@ -6,7 +6,6 @@ import fl_energy
 from fl_energy import InputError
 from fl_energy.config.experiment import Method
 from fl_energy.config.model_settings import LightGBMSettings
-from fl_energy.federation.schemes.param_averaging import average_choices
 from fl_energy.models import build_model
 from fl_energy.models.trees.rows import training_rows
 from fl_energy.runs.paths import RunPaths
@@ -78,11 +77,6 @@ def test_the_local_finish_adds_trees_to_the_shared_ones_and_never_hurts_on_valid
     assert run.methods["lightgbm:boosting"]["validation_nrmse"] < run.methods["plain"]["validation_nrmse"]
 
 
-def test_settings_are_averaged_by_rows_and_whole_numbers_rounded():
-    choices = [{"depth": 3, "learning_rate": 0.05}, {"depth": 5, "learning_rate": 0.15}]
-    assert average_choices(choices, [100, 400]) == {"depth": 5, "learning_rate": pytest.approx(0.13)}
-
-
 def test_folds_roll_forward_and_the_default_grid_is_the_studys():
     folds = rolling_folds([TRAIN], 5)
     for train, tried in folds:
@@ -105,10 +99,12 @@ def test_param_averaging_shares_settings_and_no_tree(fleet, tmp_path, wiretap):
     run = quick_run(fleet, tmp_path, methods=["lightgbm:param-averaging"], quantiles=[0.25], data__clients=clients)
     assert not any(request.arrays or reply.arrays for _, request, reply, _ in wiretap)
     searches = [reply for kind, _, reply, _ in wiretap if kind == "train.search_grid"]
-    rates = [[choice["learning_rate"] for choice in reply.facts["choices"]] for reply in searches]
+    names = sorted(run.config.models.lightgbm.grid.model_dump())
+    rates = [reply.facts["values"][names.index("learning_rate") :: len(names)] for reply in searches]
     paths = RunPaths(run.path)
     agreed = load_weights(paths.shared_model("lightgbm:param-averaging"))["learning_rate"]
     np.testing.assert_allclose(agreed, np.average(rates, axis=0, weights=[331 + 348, 365]))
+    assert load_weights(paths.shared_model("lightgbm:param-averaging"))["depth"].dtype.kind == "i"
     alder, birch, cedar = (
         load_weights(paths.personal_model("lightgbm:param-averaging", site))["own/0"].tobytes() for site in SITES
     )
@@ -118,7 +114,7 @@ def test_param_averaging_shares_settings_and_no_tree(fleet, tmp_path, wiretap):
 @pytest.mark.parametrize(
     ("settings", "expected"),
     [
-        ({"methods": "lightgbm:fedavg"}, "'fedavg' cannot train 'lightgbm'. Choose from 'local', 'pooled', 'boosting'"),
+        ({"methods": "lightgbm:fedavg"}, "'fedavg' cannot train 'lightgbm'. Choose from 'boosting', 'local'"),
         ({"methods": "lstm:boosting"}, "'boosting' cannot train 'lstm'"),
         ({"methods": "narx:local", "models__narx__lags": 9}, "9 lags, more than the window of 4"),
         ({"quantiles": "0.1,1"}, "quantiles.1 is '1'"),

@@ -10,9 +10,10 @@ from scipy import optimize, stats
 
 from fl_energy.config.federation_settings import PrivacySettings
 from fl_energy.privacy.accounting import Accountant
-from fl_energy.privacy.clipping import clipped, clipped_mean, noisy_mean, sensitivity
+from fl_energy.privacy.clipping import clipped, sensitivity
 from fl_energy.privacy.gan import denoise, perturb_as_published
 from fl_energy.privacy.noise import Noise
+from tests.privacy.steps import through_steps
 
 REPEATABLE = PrivacySettings(repeatable=True)
 UPDATES = arrays(np.float32, 4, elements=st.floats(width=32))
@@ -27,7 +28,9 @@ def test_noise_has_the_stated_distribution():
 @given(st.lists(UPDATES, min_size=1, max_size=5), UPDATES, UPDATES, st.integers(0, 3))
 def test_one_client_moves_the_mean_by_no_more_than_the_sensitivity(others, one, replaced, dropouts):
     asked = len(others) + 1 + dropouts
-    with_one, with_other, without = (clipped_mean([*others, *own], 0.3, asked) for own in ([one], [replaced], []))
+    with_one, with_other, without = (
+        through_steps([*others, *own], REPEATABLE, 0.3, 0, asked)[1] for own in ([one], [replaced], [])
+    )
     assert np.linalg.norm(with_one - with_other) <= sensitivity(PrivacySettings(), 0.3) / asked + 1e-12
     assert np.linalg.norm(with_one - without) <= sensitivity(PrivacySettings(neighbours="remove"), 0.3) / asked + 1e-12
 
@@ -40,14 +43,16 @@ def test_clipping_by_hand():
 
 def test_adaptive_clipping_finds_the_quantile_and_pays_for_its_count():
     settings = PrivacySettings(adaptive=True, clip_quantile=0.7, repeatable=True)
-    updates, noise, bound = [np.array([norm, 0.0]) for norm in range(1, 101)], Noise(settings, 0), 1.0
-    for _ in range(300):
-        bound = noisy_mean(updates, bound, 100, settings, 0.5, noise)[1]
-    assert bound == pytest.approx(70, rel=0.05)
+    updates, bound = [np.array([norm, 0.0]) for norm in range(1, 21)], 1.0
+    for number in range(300):
+        bound = through_steps(updates, settings, bound, 0.1, number=number)[2]
+    assert bound == pytest.approx(14.5, rel=0.05)
 
-    means, bounds = zip(*(noisy_mean(updates, 50.5, 100, settings, 0.5, noise) for _ in range(1500)), strict=True)
-    of_mean = np.std([mean[1] for mean in means]) / (2 * 50.5 / 100)
-    of_count = np.std(np.log(bounds)) / 0.2 * 100
+    _, means, bounds = zip(
+        *(through_steps(updates, settings, 10.5, 0.5, number=one) for one in range(1500)), strict=True
+    )
+    of_mean = np.std([mean[1] for mean in means]) / (2 * 10.5 / 20)
+    of_count = np.std(np.log(bounds)) / 0.2 * 20
     assert (of_mean**-2 + of_count**-2) ** -0.5 == pytest.approx(0.5, rel=0.05)
 
 

@@ -12,7 +12,6 @@ import fl_energy
 from fl_energy import InputError
 from fl_energy.cli import main
 from fl_energy.federation.client import participant
-from fl_energy.federation.protocol.messages import Content
 from fl_energy.privacy.spending import Release, epsilon_of, total_epsilon
 from fl_energy.runs.paths import RunPaths
 from fl_energy.runs.stored_models import FittedMethod
@@ -21,6 +20,7 @@ from tests.fleet import edit_csv, quick_run
 from tests.nodes import ask, deploy
 from tests.plugins.samples import TCN
 from tests.test_resume import interrupt_at_checkpoint
+from tests.wire import Wire
 
 PLAIN = {"methods": ["ffnn:fedavg"], "federation__rounds": 2, "data__kind": "load"}
 PRIVATE = PLAIN | {"privacy": {"mode": "client-gaussian", "epsilon": 4}}
@@ -48,7 +48,7 @@ def task(fleet, tmp_path_factory):
 
 
 def training(task, number=1, **facts):
-    return Content(
+    return Wire(
         {"vector": task.network.initial},
         facts={"task": task, "server-round": number, "noise": 2.0, "clip": 0.1, "steps": 1} | facts,
     )

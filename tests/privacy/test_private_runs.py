@@ -7,7 +7,7 @@ import torch
 import fl_energy
 from fl_energy import InputError
 from fl_energy.config.federation_settings import PrivacySettings
-from fl_energy.federation.aggregation import at_site as private_updates
+from fl_energy.federation.aggregation import steps
 from fl_energy.models.networks.network import batch_of
 from fl_energy.privacy.noise import Noise
 from fl_energy.runs.paths import RunPaths
@@ -145,8 +145,8 @@ def test_the_default_gan_sees_only_the_laplace_release_and_the_published_one_has
     settings = {"round_epsilon": 6, "gan_steps": 2, "repeatable": True}
     quick_run(fleet, tmp_path / "laplace", privacy=settings | {"mode": "client-laplace"})
     first, second, _ = rounds_heard(wiretap)
-    seen, denoise = [], private_updates.denoise
-    monkeypatch.setattr(private_updates, "denoise", lambda *given: seen.append(given) or denoise(*given))
+    seen, denoise = [], steps.denoise
+    monkeypatch.setattr(steps, "denoise", lambda *given: seen.append(given) or denoise(*given))
     quick_run(fleet, tmp_path / "gan", privacy=settings | {"mode": "gan"})
     noisy, public = seen[0][:2]
     assert any(np.allclose(noisy, weights - second["sent"], atol=1e-6) for weights, _ in second["replies"].values())

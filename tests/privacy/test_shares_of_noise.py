@@ -9,7 +9,7 @@ from scipy.special import logsumexp
 from fl_energy.config.federation_settings import PrivacySettings
 from fl_energy.privacy import skellam
 from fl_energy.privacy.accounting import Accountant
-from fl_energy.privacy.noise import Noise
+from tests.privacy.steps import through_steps
 
 
 @pytest.mark.parametrize(("variance", "shift", "order"), [(20, 1, 2), (20, 3, 5), (200, 10, 4), (4, 2, 3)])
@@ -32,11 +32,8 @@ def test_the_shares_of_a_quorum_make_the_whole_noise_round_the_clipped_mean(pres
     """Replacing a site can move the sum by twice the bound."""
     settings, size, bound, multiplier = PrivacySettings(epsilon=1, repeatable=True), 40_000, 0.5, 0.01
     update = np.full(size, 0.1)
-    total = sum(
-        skellam.noisy_share(update, bound, settings, multiplier, 4, Noise(settings, seed)) for seed in range(present)
-    )
-    mean, _ = skellam.mean_of_shares(total, bound, present, settings)
-    assert (total % 1 == 0).all()
+    terms, mean, _ = through_steps([update] * present, settings, bound, multiplier, quorum=4)
+    assert (sum(terms) % 1 == 0).all()
     assert mean.std() * present == pytest.approx(multiplier * 2 * bound * (present / 4) ** 0.5, rel=0.02)
     assert mean.mean() == pytest.approx(bound / size**0.5, rel=0.03)
     assert stats.normaltest(mean).pvalue > 1e-3
@@ -48,7 +45,5 @@ def test_no_share_is_longer_than_the_account_assumes():
         settings = PrivacySettings(epsilon=1, adaptive=adaptive)
         update = rng.normal(size=50)
         update *= 0.999 / np.linalg.norm(update)
-        within, beyond = (
-            skellam.noisy_share(one, 1.0, settings, 0, 2, Noise(settings, 0)) for one in (update, -9 * update)
-        )
+        within, beyond = through_steps([update, -9 * update], settings, 1.0, 0, quorum=2)[0]
         assert 1.99 * skellam.STEPS < np.linalg.norm(within - beyond) <= 2 * skellam.STEPS

@@ -12,9 +12,10 @@ from hypothesis import strategies as st
 import fl_energy
 from fl_energy import InputError
 from fl_energy.config.federation_settings import PrivacySettings
-from fl_energy.privacy.clipping import COUNT_SHARE, noisy_mean
+from fl_energy.privacy.clipping import COUNT_SHARE
 from fl_energy.reporting import formats
 from tests.fleet import edit_csv, quick_experiment, quick_run
+from tests.privacy.steps import through_steps
 
 PRIVATE = {"privacy__epsilon": 8, "federation__rounds": 2, "methods": ["ffnn:local", "ffnn:finetune"]}
 
@@ -75,7 +76,7 @@ def test_the_clipping_count_and_the_mean_together_cost_one_release(neighbours):
         PrivacySettings(adaptive=True, neighbours=neighbours),
         far * (-1 if neighbours == "replace" else 0),
     )
-    means = [noisy_mean([update], 1.0, 1, settings, 3.0, noise)[0] for update in (far, other)]
+    means = [through_steps([update], settings, 1.0, 3.0, noise=noise)[1] for update in (far, other)]
     # An update beyond the bound votes down, and a zero update up: the count moves by 1.
     of_count, of_mean = 1 / noise.deviations[0], abs(means[0] - means[1])[0] / noise.deviations[1]
     assert math.hypot(of_count, of_mean) == pytest.approx(1 / 3) and (3 * of_count) ** 2 == pytest.approx(COUNT_SHARE)

@@ -20,12 +20,13 @@ from packaging.requirements import Requirement
 from packaging.version import Version
 
 from fl_energy import InputError
-from fl_energy.federation.protocol.messages import UNREACHABLE, Content
+from fl_energy.federation.protocol.messages import UNREACHABLE
 from fl_energy.runtime import Placement, run_apps
 from fl_energy.runtime.embedded_ray import embedded_ray
 from fl_energy.runtime.flower_internals import switch_off_telemetry
 from tests.fleet import assert_same_results, methods, quick_experiment, quick_run
 from tests.processes import command, environment, saved, wait_until
+from tests.wire import Wire
 
 SHORT_RUN = {
     "methods": [*methods("local", "pooled", "fedadam", "finetune"), "lightgbm:boosting"],
@@ -87,7 +88,7 @@ def ask_in_turn(runtime, requests):
     @server_app.main()
     def main(grid, context):
         for numbers in requests:
-            messages = [Message(Content(numbers=numbers).to_records(), node, "query") for node in grid.get_node_ids()]
+            messages = [Message(Wire(numbers=numbers).to_records(), node, "query") for node in grid.get_node_ids()]
             heard.append(list(grid.send_and_receive(messages)))
 
     run_apps(runtime, server_app, client_app, Placement([None] * (2 if runtime == "inline" else 1)))

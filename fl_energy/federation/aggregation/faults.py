@@ -8,7 +8,8 @@ import numpy as np
 from flwr.app import Message
 
 from fl_energy.federation.protocol.link import LATE, Link
-from fl_energy.federation.protocol.messages import WEIGHT, Content, to_array_record
+from fl_energy.federation.protocol.messages import WEIGHT, to_array_record
+from fl_energy.federation.protocol.rounds import Update
 from fl_energy.models.networks.network import VECTOR, buffers_in
 from fl_energy.seeding import derive_seed
 from fl_energy.storage import Arrays
@@ -51,7 +52,7 @@ def collect_updates(link: Link, task: Task, messages: Iterable[Message], shared:
 
 def _flaw(reply: Message, shared: Arrays) -> str | None:
     try:
-        update = Content.of(reply)
+        update = Update.of(reply)
         if {name: one.shape for name, one in update.arrays.items()} != {
             name: one.shape for name, one in shared.items()
         }:

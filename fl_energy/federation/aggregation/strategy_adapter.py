@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from statistics import fmean
-from typing import Any, cast
+from typing import cast
 
 import numpy as np
 import torch
@@ -16,7 +16,8 @@ from fl_energy.config.plugins import blaming
 from fl_energy.config.registry import STRATEGIES, Registered
 from fl_energy.errors import InputError
 from fl_energy.federation.aggregation.strategy_decorator import build_strategy
-from fl_energy.federation.protocol.messages import WEIGHT, Content, from_array_record, to_array_record, to_config_record
+from fl_energy.federation.protocol.messages import WEIGHT, from_array_record, to_array_record
+from fl_energy.federation.protocol.rounds import RoundRequest, Update
 from fl_energy.models.forecaster import seeded_torch
 from fl_energy.models.networks.network import VECTOR, buffers_in, same_arrays
 from fl_energy.seeding import derive_seed, seeded_globally
@@ -24,8 +25,6 @@ from fl_energy.storage import Arrays, Snapshot
 from fl_energy.training.stored_state import restored, stored
 from fl_energy.training.task import Task
 
-# All that clients read of what a strategy sends beside the weights.
-_CONFIG_FOR_CLIENTS = ("proximal-mu",)
 _SECONDS_WAITING_FOR_NODES = 3
 # Flower keeps lower ids for itself.
 _FIRST_STEADY_ID = 2
@@ -54,9 +53,10 @@ class Aggregator:
         if self.strategy is self._fresh:
             raise InputError(f"The {entry} returns the same object every time. Build it within the function.")
 
-    def requests(self, number: int, shared: Arrays, facts: dict[str, Any], cohort: list[int]) -> list[Message]:
-        arrays, config = to_array_record(shared), to_config_record(facts)
-        return list(self.strategy.configure_train(number, arrays, config, cast(Grid, _Cohort(cohort))))
+    def requests(self, request: RoundRequest, cohort: list[int]) -> list[Message]:
+        records = request.to_records()
+        arrays, config = records.array_records["arrays"], records.config_records["config"]
+        return list(self.strategy.configure_train(request.round, arrays, config, cast(Grid, _Cohort(cohort))))
 
     def merge(self, number: int, shared: Arrays, replies: Sequence[Message]) -> tuple[Arrays | None, float]:
         """The new weights, unless the strategy declines the round, and the clients' mean loss."""
@@ -80,13 +80,13 @@ class NamedAggregator(Aggregator):
         self._steady_id = {node: place for place, node in enumerate(nodes, _FIRST_STEADY_ID)}
         self.unread_config: set[str] = set()
 
-    def requests(self, number: int, shared: Arrays, facts: dict[str, Any], cohort: list[int]) -> list[Message]:
-        nodes = {self._steady_id[node]: node for node in cohort}
+    def requests(self, request: RoundRequest, cohort: list[int]) -> list[Message]:
+        number, shared, nodes = request.round, request.arrays, {self._steady_id[node]: node for node in cohort}
         with self._guarded("configure_train", number):
             grid = cast(Grid, _Cohort(list(nodes)))
             given = list(self.strategy.configure_train(number, self._by_name(shared), ConfigRecord(), grid))
             distinct = {id(message.content): message.content for message in given}
-            contents = {key: self._for_clients(content, number, shared, facts) for key, content in distinct.items()}
+            contents = {key: self._for_clients(content, request) for key, content in distinct.items()}
             asked = {message.metadata.dst_node_id: contents[id(message.content)] for message in given}
             if not asked or len(asked) < len(given) or not asked.keys() <= nodes.keys():
                 raise ValueError("it must send one message each to some of the grid's nodes")
@@ -95,7 +95,7 @@ class NamedAggregator(Aggregator):
         return [Message(content, nodes[steady], "train") for steady, content in asked.items()]
 
     def merge(self, number: int, shared: Arrays, replies: Sequence[Message]) -> tuple[Arrays | None, float]:
-        updates = [Content.of(reply) for reply in replies]
+        updates = [Update.of(reply) for reply in replies]
         counts = [update.numbers[WEIGHT] for update in updates]
         loss = fmean([update.numbers["loss"] for update in updates], counts)
         with self._guarded("aggregate_train", number):
@@ -133,20 +133,16 @@ class NamedAggregator(Aggregator):
         vector = np.concatenate([arrays[name].ravel() for name in shapes]).astype(np.float32)
         return shared | {VECTOR: vector} | {name: arrays[name].astype(one.dtype) for name, one in statistics.items()}
 
-    def _for_clients(self, content: RecordDict, number: int, shared: Arrays, facts: dict[str, Any]) -> RecordDict:
-        (arrays,) = content.array_records.values()
+    def _for_clients(self, content: RecordDict, request: RoundRequest) -> RecordDict:
+        (arrays,), shared = content.array_records.values(), request.arrays
         state = self._as_state(arrays, shared)
         if (self._task.method.privacy.on or self._task.method.federation.secure) and not same_arrays(state, shared):
             raise ValueError("under privacy or secure sums, every client must be sent the shared weights as they are")
         config = {key: value for record in content.config_records.values() for key, value in record.items()}
-        self.unread_config |= config.keys() - {"server-round", *_CONFIG_FOR_CLIENTS}
-        records = Content(state, facts=facts).to_records()
-        records.config_records["config"].update(
-            {"server-round": number} | {key: config[key] for key in _CONFIG_FOR_CLIENTS if key in config}
-        )
-        return records
+        self.unread_config |= config.keys() - {"server-round", "proximal-mu"}
+        return request.model_copy(update={"arrays": state, "proximal_mu": config.get("proximal-mu", 0.0)}).to_records()
 
-    def _as_stock_reply(self, reply: Message, update: Content) -> Message:
+    def _as_stock_reply(self, reply: Message, update: Update) -> Message:
         request = Message(RecordDict(), self._steady_id[reply.metadata.src_node_id], "train")
         # QFedAvg knows the loss by another name.
         metrics = MetricRecord({**update.numbers, "train_loss": update.numbers["loss"]})
@@ -154,9 +150,9 @@ class NamedAggregator(Aggregator):
         return Message(RecordDict({key: self._by_name(update.arrays), "metrics": metrics}), reply_to=request)
 
 
-def build_aggregator(name: str, task: Task, nodes: Sequence[int]) -> Aggregator:
+def build_aggregator(task: Task, nodes: Sequence[int]) -> Aggregator:
     """Naming the layers takes longer than a small model's round, so it is done only where it can matter."""
-    entry = STRATEGIES.entries[name]
+    entry = STRATEGIES.entries.get(str(task.method.scheme)) or STRATEGIES.entries["fedavg"]
     plain = entry.origin.built_in and not task.network.initial_buffers
     return Aggregator(entry, task) if plain else NamedAggregator(entry, task, nodes)
 

@@ -22,7 +22,7 @@ def strategy(name: str) -> Callable[[Factory], Factory]:
     STRATEGIES.check_name(name)
     origin = Origin.of_caller()
     subject = f"The strategy {name!r} of {origin}"
-    if (name in CAPABILITIES and name not in STRATEGIES.entries and not origin.built_in) or name == ENSEMBLE:
+    if name in (*CAPABILITIES, ENSEMBLE) and not origin.built_in:
         raise InputError(f"{subject} has the name of a built-in scheme. Rename it.")
 
     def register(factory: Factory) -> Factory:

@@ -14,7 +14,8 @@ from fl_energy.config.registry import STRATEGIES
 from fl_energy.errors import InputError, listing
 from fl_energy.federation.aggregation.strategy_adapter import Aggregator, NamedAggregator, first_shared, state_is_lost
 from fl_energy.federation.aggregation.strategy_decorator import with_wrapped
-from fl_energy.federation.protocol.messages import WEIGHT, Content
+from fl_energy.federation.protocol.messages import WEIGHT
+from fl_energy.federation.protocol.rounds import RoundRequest, Update
 from fl_energy.models.networks.network import VECTOR
 from fl_energy.storage import Arrays
 from fl_energy.training.stored_state import UnstorableError
@@ -67,15 +68,15 @@ def rehearse_strategy(task: Task, nodes: list[int]) -> tuple[list[str], bool]:
 def _play(
     aggregator: Aggregator, task: Task, number: int, shared: Arrays, cohort: list[int], averaged: bool = False
 ) -> Arrays:
-    requests = sorted(aggregator.requests(number, shared, {}, cohort), key=lambda one: one.metadata.dst_node_id)
+    asked = aggregator.requests(RoundRequest(task=task, round=number, arrays=shared), cohort)
+    requests = sorted(asked, key=lambda one: one.metadata.dst_node_id)
     rng = np.random.default_rng(number)
     steps = 0.01 * rng.standard_normal((len(requests), len(shared[VECTOR])), np.float32)
     replies = []
     for request, step in zip(requests, steps.mean(axis=0, keepdims=True) if averaged else steps, strict=False):
         numbers = {WEIGHT: 1, "loss": math.nan if task.method.privacy.on else rng.uniform(0.01, 0.1)}
-        replies.append(
-            Message(Content(shared | {VECTOR: shared[VECTOR] + step}, numbers).to_records(), reply_to=request)
-        )
+        update = Update(arrays=shared | {VECTOR: shared[VECTOR] + step}, numbers=numbers)
+        replies.append(Message(update.to_records(), reply_to=request))
     merged, _ = aggregator.merge(number, shared, replies)
     if merged is None and not averaged:
         raise InputError(

@@ -1,24 +1,28 @@
 """The Flower ClientApp: the only code in a run that opens a site's files."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
-from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 from flwr.app import Context, Error, Message
 from flwr.clientapp import ClientApp
 
 from fl_energy.errors import InputError, Refusal
-from fl_energy.federation.client.participant import SENDS, Action, Participant
+from fl_energy.federation.client.participant import ACTIONS, MESSAGE_TYPES, Participant
+from fl_energy.federation.client.secure_replies import masked_where_due
 from fl_energy.federation.client.site_survey import DESCRIBE
 from fl_energy.federation.protocol.messages import (
     ERROR_CODES,
     PROTOCOL,
     UNEXPECTED_ERROR,
     Content,
+    SiteRequest,
+    TaskRequest,
+    facts_of,
     payload_bytes,
-    protocol_mismatch,
     protocol_of,
+    require_protocol,
 )
 from fl_energy.models.forecaster import single_threaded
 from fl_energy.runs.site_log import kind_of
@@ -35,19 +39,18 @@ class Clients(ClientApp):
 
     def __init__(
         self,
-        actions: Mapping[str, Action],
         participant_for: Callable[[Message, Context], Participant],
         log_for: Callable[[Message, Context], Path],
     ) -> None:
         super().__init__()
-        self._actions, self._participant_for, self._log_for = actions, participant_for, log_for
-        for message_type in actions:
+        self._participant_for, self._log_for = participant_for, log_for
+        for message_type in ACTIONS:
             category, _, action = message_type.partition(".")
             getattr(self, category)(action or "default")(self._answer)
 
     def answer_all(self, deliveries: Sequence[Delivery]) -> list[Message]:
         # Most requests go to every client, and are unpacked once.
-        requests: dict[int, Content] = {}
+        requests: dict[int, SiteRequest | TaskRequest] = {}
         replies = []
         with single_threaded():
             for start in range(0, len(deliveries), _CLIENTS_AT_ONCE):
@@ -61,29 +64,25 @@ class Clients(ClientApp):
     def _answer(self, message: Message, context: Context) -> Message:
         return self.answer_all([(message, context)])[0]
 
-    def _reply(self, message: Message, context: Context, requests: dict[int, Content]) -> Training[Message]:
-        participant, kind = None, message.metadata.message_type
+    def _reply(
+        self, message: Message, context: Context, requests: dict[int, SiteRequest | TaskRequest]
+    ) -> Training[Message]:
+        participant, key, name = None, id(message.content), message.metadata.message_type
         try:
-            if id(message.content) not in requests:
-                requests[id(message.content)] = Content.of(message)
-            request = requests[id(message.content)]
             # Before its settings are read, which another version may word otherwise.
-            if (kind == DESCRIBE or "protocol" in request.facts) and (theirs := protocol_of(request.facts)) != PROTOCOL:
-                raise Refusal(protocol_mismatch(message.metadata.dst_node_id, PROTOCOL, theirs))
+            if key not in requests and (name == DESCRIBE.name or "protocol" in facts_of(message)):
+                require_protocol(message.metadata.dst_node_id, PROTOCOL, protocol_of(message))
             participant = self._participant_for(message, context)
-            if kind not in self._actions:
-                name = participant.settings.name
-                raise Refusal(f"Client {name!r} knows no request {kind!r}. Install the server's fl_energy there.")
-            participant.admit(request, SENDS[kind])
-            work = self._actions[kind](participant.turn_to(request), request)
-            content = work if isinstance(work, Content) else (yield from work)
-            if kind == DESCRIBE:
-                content = replace(content, facts=content.facts | {"protocol": PROTOCOL})
-            if participant.gate:
-                content = participant.gate.let_out(content)
+            if name not in MESSAGE_TYPES:
+                client = participant.settings.name
+                raise Refusal(f"Client {client!r} knows no request {name!r}. Install the server's fl_energy there.")
+            kind = MESSAGE_TYPES[name]
+            request = requests[key] = requests.get(key) or kind.request.of(message)
+            participant.admit(request, kind.sends)
+            content = yield from masked_where_due(participant, kind, request, partial(_act, participant, name, request))
             reply = Message(content.to_records(), reply_to=message)
             if participant.gate:
-                participant.gate.note(request, kind, SENDS[kind], payload_bytes(reply))
+                participant.gate.note(request, name, kind.sends, payload_bytes(reply))
             return reply
         except Exception as error:
             return self._failure(message, context, error, participant)
@@ -99,3 +98,9 @@ class Clients(ClientApp):
                 participant.gate.note_failure(message.metadata.message_type, error, len(reason))
         code = next((ERROR_CODES[kind] for kind in type(error).__mro__ if kind in ERROR_CODES), UNEXPECTED_ERROR)
         return Message(Error(code, reason), reply_to=message)
+
+
+def _act(participant: Participant, name: str, request: SiteRequest | TaskRequest) -> Training[Content]:
+    work = ACTIONS[name](participant, request)
+    reply = work if isinstance(work, Content) else (yield from work)
+    return reply.coarse() if participant.gate and participant.gate.permissions.policy.coarse_scores else reply

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Self, TypeVar
+from typing import Any
 
 from fl_energy.config.data_settings import Preparation
 from fl_energy.config.schemes import Sends
@@ -19,7 +19,8 @@ from fl_energy.errors import Refusal
 from fl_energy.evaluation.disclosure import Discretion
 from fl_energy.federation.policy.gate import Gate
 from fl_energy.federation.policy.permissions import Permissions, permissions_of
-from fl_energy.federation.protocol.messages import Content
+from fl_energy.federation.protocol.messages import Content, MessageType, ReplyT, RequestT, SiteRequest, TaskRequest
+from fl_energy.federation.secure.summand import Summand
 from fl_energy.runs.inherited import Inherited
 from fl_energy.runs.paths import RunPaths, machine_home
 from fl_energy.runs.site_ledger import LEDGER, Ledger
@@ -118,9 +119,10 @@ class Participant:
         self.sites = self.cache.sites
         # Only a client on its own machine has one.
         self.gate: Gate | None = None
+        self._summand: Summand | None = None
 
-    def admit(self, request: Content, sends: Sends) -> None:
-        """The policy is read for every message, so that a change holds at once."""
+    def admit(self, request: SiteRequest | TaskRequest, sends: Sends) -> None:
+        """The policy is read for every message, so that a change holds at once. `paths` become the request's fit's."""
         if self.settings.remote:
             permissions = permissions_of(self.settings.name, self.settings.policy)
             self.gate = Gate(
@@ -128,24 +130,22 @@ class Participant:
             )
             self.gate.admit(request, sends)
             self.cache.hold_to(permissions)
+        if isinstance(request, TaskRequest):
+            self.paths = fit_paths(request.task, self.paths)
 
     def discretion(self, task: Task, site: PreparedSite, windows: Windows) -> Discretion:
         asked = Discretion(coarse=bool(task.preparation.discreet), diagnostics=not task.withholds)
         return self.gate.discretion(asked, site.features, windows.origins) if self.gate else asked
 
-    def let_out(self, reply: Content) -> Content:
-        return self.gate.let_out(reply) if self.gate else reply
-
-    def turn_to(self, request: Content) -> Self:
-        """From here on, `paths` are those of the request's fit."""
-        if "task" in request.facts:
-            self.paths = fit_paths(request.task, self.paths)
-        return self
+    def summand(self) -> Summand:
+        """It is read from disk once for each message."""
+        self._summand = self._summand or Summand(self.paths.sum_secrets(self.settings.name), self.settings.remote)
+        return self._summand
 
     def prepared(self, task: Task) -> dict[str, PreparedSite]:
         return {name: self.cache.prepared(name, task.preparation, task.layout, self.paths) for name in self.sites}
 
-    def take_on(self, request: Content) -> tuple[Task, dict[str, PreparedSite]]:
+    def take_on(self, request: TaskRequest) -> tuple[Task, dict[str, PreparedSite]]:
         """The sites have the periods of the request's fit."""
         task = request.task
         sites = {name: site.of_fit(task.fit) for name, site in self.prepared(task).items()}
@@ -159,20 +159,19 @@ class Participant:
 
 
 # An action that trains networks is a generator, so that its epochs can run together with other clients'.
-Action = Callable[[Participant, Content], Content | Training[Content]]
-ActionT = TypeVar("ActionT", bound=Action)
+Action = Callable[[Participant, RequestT], ReplyT | Training[ReplyT]]
 
-ACTIONS: dict[str, Action] = {}
-SENDS: dict[str, Sends] = {}
+ACTIONS: dict[str, Action[Any, Content]] = {}
+MESSAGE_TYPES: dict[str, MessageType] = {}
 
 
-def client_action(message_type: str, sends: Sends) -> Callable[[ActionT], ActionT]:
-    """Register how clients answer a message type, so that a scheme's two halves can share one file."""
+def answers(kind: MessageType[RequestT, ReplyT]) -> Callable[[Action[RequestT, ReplyT]], Action[RequestT, ReplyT]]:
+    """Register how clients answer a type of message, so that a scheme's two halves can share one file."""
 
-    def register(action: ActionT) -> ActionT:
-        if ACTIONS.setdefault(message_type, action) is not action:
-            raise ValueError(f"Two client actions answer {message_type!r}")
-        SENDS[message_type] = sends
+    def register(action: Action[RequestT, ReplyT]) -> Action[RequestT, ReplyT]:
+        if ACTIONS.setdefault(kind.name, action) is not action:
+            raise ValueError(f"Two client actions answer {kind.name!r}")
+        MESSAGE_TYPES[kind.name] = kind
         return action
 
     return register

@@ -1,99 +1,78 @@
 """A client's answers within secure sums."""
 
-import json
 from collections.abc import Callable
-from functools import wraps
-from typing import Any
 
 import numpy as np
 
 from fl_energy.config.schemes import Sends
 from fl_energy.errors import DivergedError, Refusal
-from fl_energy.federation.client.participant import Action, Participant, client_action
-from fl_energy.federation.protocol.messages import Content
+from fl_energy.federation.client.participant import Participant, answers
+from fl_energy.federation.protocol.messages import Content, MessageType, Request, SiteRequest, Summable, TaskRequest
 from fl_energy.federation.secure.fixed_point import OutOfRangeError
-from fl_energy.federation.secure.ring import Ring
-from fl_energy.federation.secure.summand import Summand
-from fl_energy.federation.secure.sums import DEAL, GREET, MASKED, REVEAL, SUM, UNMASK
+from fl_energy.federation.secure.messages import (
+    DEAL,
+    GREET,
+    MASKED,
+    REVEAL,
+    UNMASK,
+    DealRequest,
+    Dealt,
+    Keys,
+    RevealRequest,
+    UnmaskRequest,
+)
 from fl_energy.training.networks.scheduling import Training
 
-# From a request and its plain reply to the client's term of the sum.
-AsTerm = Callable[[Content, Content], np.ndarray]
+_ALWAYS_MASKED = (Sends.COUNTS, Sends.FOR_NEIGHBOURS)
+# All that a secure method may send in the clear. Only a client that was started for a pooled yardstick sends readings.
+_IN_THE_CLEAR = (Sends.NOTHING, Sends.DESCRIPTION, Sends.SCORES, Sends.READINGS)
 
 
-def summed_as(term: AsTerm) -> Callable[[Action], Callable[[Participant, Content], Training[Content]]]:
-    """For a secure method, the action's reply leaves only under masks."""
-
-    def decorate(action: Action) -> Callable[[Participant, Content], Training[Content]]:
-        @wraps(action)
-        def answer(participant: Participant, request: Content) -> Training[Content]:
-            secure = request.task.method.federation.secure
-            # Before the work, which under privacy has a price.
-            if secure and (before := summand_of(participant).uploaded(_sum_of(request)["id"])) is not None:
-                return Content({MASKED: before})
-            work = action(participant, request)
-            reply = work if isinstance(work, Content) else (yield from work)
-            if not secure:
-                return reply
-            try:
-                return masked(participant, request, term(request, participant.let_out(reply)))
-            except OutOfRangeError as error:
-                raise DivergedError(str(error)) from None
-
-        return answer
-
-    return decorate
+def masked_where_due(
+    participant: Participant, kind: MessageType, request: Request, work: Callable[[], Training[Content]]
+) -> Training[Content]:
+    """Every reply passes here, so no action can forget its masks."""
+    secure = isinstance(request, TaskRequest) and request.task.method.federation.secure
+    if kind.sends not in _ALWAYS_MASKED and (kind.sends in _IN_THE_CLEAR or not secure):
+        return (yield from work())
+    if request.sum is None or not issubclass(kind.reply, Summable):
+        raise Refusal(f"The reply to {kind.name} may leave a client only within a secure sum.")
+    # Before the work, which under privacy has a price.
+    if (before := participant.summand().uploaded(request.sum.id)) is not None:
+        return Content(arrays={MASKED: before})
+    reply = yield from work()
+    assert isinstance(reply, Summable)
+    try:
+        upload = participant.summand().upload(request.sum.id, reply.as_term(request), request.sum.keys)
+    except OutOfRangeError as error:
+        raise DivergedError(str(error)) from None
+    return Content(arrays={MASKED: upload})
 
 
-def masked(participant: Participant, request: Content, values: np.ndarray) -> Content:
-    asked = _sum_of(request)
-    return Content({MASKED: summand_of(participant).upload(asked["id"], values, asked["keys"])})
+@answers(GREET)
+def greet(participant: Participant, request: SiteRequest) -> Keys:
+    return Keys(channel=participant.summand().greet())
 
 
-def ring_of(participant: Participant, request: Content) -> Ring:
-    return summand_of(participant).ring_of(_sum_of(request)["id"])
+@answers(DEAL)
+def deal(participant: Participant, request: DealRequest) -> Keys:
+    return Keys(dealt=_dealt(participant, request))
 
 
-def summand_of(participant: Participant) -> Summand:
-    return Summand(participant.paths.sum_secrets(participant.settings.name), durable=participant.settings.remote)
+def _dealt(participant: Participant, request: DealRequest) -> Dealt | None:
+    if (given := request.deal) and participant.gate:
+        participant.gate.permissions.check_group(given.ring.quorum)
+    return participant.summand().deal(given.id, given.ring, given.place, given.channels) if given else None
 
 
-def _sum_of(request: Content) -> dict[str, Any]:
-    if SUM not in request.facts:
-        raise Refusal("This reply may leave a client only within a secure sum.")
-    return dict(json.loads(request.facts[SUM]))
-
-
-@client_action(GREET, Sends.KEYS)
-def greet(participant: Participant, request: Content) -> Content:
-    return Content(facts={"key": summand_of(participant).greet()})
-
-
-@client_action(DEAL, Sends.KEYS)
-def deal(participant: Participant, request: Content) -> Content:
-    return Content(facts=_dealt(participant, summand_of(participant), request))
-
-
-@client_action(UNMASK, Sends.KEYS)
-def unmask(participant: Participant, request: Content) -> Content:
-    asked, summand = json.loads(request.facts["unmask"]), summand_of(participant)
-    present = np.flatnonzero(np.unpackbits(np.frombuffer(bytes.fromhex(asked["present"]), np.uint8))).tolist()
+@answers(UNMASK)
+def unmask(participant: Participant, request: UnmaskRequest) -> Keys:
+    present = np.flatnonzero(np.unpackbits(np.frombuffer(bytes.fromhex(request.present), np.uint8))).tolist()
     # A study's trials have the same turns, and other terms.
-    seed = summand.unmask(asked["id"], present, None if participant.settings.scratch else tuple(asked["turn"]))
-    following = _dealt(participant, summand, request) if "deal" in request.facts else {}
-    return Content(facts={"seed": seed} | following)
+    seed = participant.summand().unmask(request.id, present, None if participant.settings.scratch else request.turn)
+    return Keys(seed=seed, dealt=_dealt(participant, request))
 
 
-@client_action(REVEAL, Sends.KEYS)
-def reveal(participant: Participant, request: Content) -> Content:
-    asked = json.loads(request.facts["reveal"])
-    boxes = {int(place): (channel, box) for place, (channel, box) in asked["boxes"].items()}
-    return Content(facts={"shares": summand_of(participant).reveal(asked["id"], boxes)})
-
-
-def _dealt(participant: Participant, summand: Summand, request: Content) -> dict[str, Any]:
-    offer = json.loads(request.facts["deal"])
-    ring = Ring(**offer["ring"])
-    if participant.gate:
-        participant.gate.permissions.check_group(ring.quorum)
-    return {"dealt": summand.deal(offer["id"], ring, offer["place"], offer["channels"])}
+@answers(REVEAL)
+def reveal(participant: Participant, request: RevealRequest) -> Keys:
+    return Keys(shares=participant.summand().reveal(request.id, request.boxes))

@@ -19,35 +19,58 @@ from fl_energy.evaluation.diagnostics import describe_errors, permutation_import
 from fl_energy.evaluation.disclosure import DIGITS, significant
 from fl_energy.evaluation.predictions import prediction_table
 from fl_energy.evaluation.site_scoring import Row, Scoring, scored_cells
-from fl_energy.federation.client.participant import Participant, client_action
+from fl_energy.federation.client.participant import Participant, answers
 from fl_energy.federation.client.site_updates import judge_update
-from fl_energy.federation.protocol.messages import Content
+from fl_energy.federation.protocol.messages import Content, Facts, MessageType, TaskRequest
 from fl_energy.forecasting.predictors import Ensemble, SitePredictor, site_predictor, stored_predictor
 from fl_energy.runs.stored_models import FittedMethod, ModelStore, load_weights
 from fl_energy.storage import Snapshot, read_json, replacing, write_json
 from fl_energy.training.task import Task
 
-KEEP_FIT = "evaluate.keep"
-SCORE = "evaluate.score"
-SCORE_VALIDATION = "evaluate.validation"
+
+class ScoreRequest(TaskRequest):
+    """Its arrays are the shared model, unless each site has its own."""
+
+    personal: bool
+    more_to_come: bool = False
 
 
-@client_action(KEEP_FIT, Sends.NOTHING)
-def keep_fit(participant: Participant, request: Content) -> Content:
+class SiteScores(Facts):
+    validation: dict[str, Any]
+    # Of the test period: over all rows, and by lead.
+    overall: dict[str, Any] = {}
+    test: list[dict[str, Any]] = []
+    diagnostics: dict[str, Any] = {}
+    update: dict[str, Any] | None = None
+
+
+class Scored(Content):
+    sites: dict[str, SiteScores]
+    # Of predicting the test period.
+    seconds: float = 0.0
+    windows: int = 0
+
+
+KEEP_FIT = MessageType("evaluate.keep", ScoreRequest, Content, Sends.NOTHING)
+SCORE = MessageType("evaluate.score", ScoreRequest, Scored, Sends.SCORES)
+SCORE_VALIDATION = MessageType("evaluate.validation", ScoreRequest, Scored, Sends.SCORES)
+
+
+@answers(KEEP_FIT)
+def keep_fit(participant: Participant, request: ScoreRequest) -> Content:
     """A remote client's folder holds all that `forecast` needs there. The others share the server's."""
     if participant.settings.remote:
-        FittedMethod(request.task, request.facts["personal"]).save(participant.paths, request.arrays)
+        FittedMethod(request.task, request.personal).save(participant.paths, request.arrays)
     return Content()
 
 
-@client_action(SCORE, Sends.SCORES)
-def score_sites(participant: Participant, request: Content) -> Content:
+@answers(SCORE)
+def score_sites(participant: Participant, request: ScoreRequest) -> Scored:
     """The request has the last fit. Each origin is forecast by the fit that was in force then."""
     task, label, levels = request.task, request.task.method.label, request.task.preparation.quantiles
     keep_fit(participant, request)
     store, client, sites = ModelStore(participant.paths), participant.settings.name, participant.prepared(task)
-    scores: dict[str, dict[str, Any]] = {}
-    seconds, windows, validations = 0.0, 0, []
+    scores, seconds, windows, validations = {}, 0.0, 0, []
     for name, site in sites.items():
         features, origins, parts = site.features, site.test.origins, []
         fits, discretion = fit_in_force(features, task.layout, origins), participant.discretion(task, site, site.test)
@@ -72,34 +95,34 @@ def score_sites(participant: Participant, request: Content) -> Content:
             kind = task.preparation.data.kind
             insight = describe_errors(features, origins, forecasts, levels, kind, discretion.fewest_rows) | insight
         test = Scoring(features, origins, forecasts, levels, discretion, _copies_readings(task))
-        exact: dict[str, Any] = {"overall": test.overall, "test": test.by_lead, "validation": _losses(validation)}
-        told: dict[str, Any] = {
-            "overall": test.told(test.overall),
-            "test": test.told_by_lead(),
-            "validation": _losses(told_validation),
-            "diagnostics": insight,
-        }
+        update = None
         if task.layout.update and task.method.scheme:
-            exact["update"] = judge_update(store, label, site, client, test.overall["nrmse"]).as_json()
-            told["update"] = _as_coarse_as(told["overall"], exact["update"])
+            update = judge_update(store, label, site, client, test.overall["nrmse"]).as_json()
+        exact = SiteScores(overall=test.overall, test=test.by_lead, validation=_losses(validation), update=update)
         _leave_in_the_run_folder(participant, label, name, exact)
-        scores[name] = told
+        scores[name] = SiteScores(
+            overall=(overall := test.told(test.overall)),
+            test=test.told_by_lead(),
+            validation=_losses(told_validation),
+            diagnostics=insight,
+            update=update and _as_coarse_as(overall, update),
+        )
         validations.append(validation)
     if participant.settings.remote:
         _note_for_forecasts(participant, request, validations, fmean(map(_validation_days, sites.values())))
-    return Content(numbers={"seconds": seconds, "windows": windows}, facts={"sites": scores})
+    return Scored(sites=scores, seconds=seconds, windows=windows)
 
 
-@client_action(SCORE_VALIDATION, Sends.SCORES)
-def score_validation(participant: Participant, request: Content) -> Content:
+@answers(SCORE_VALIDATION)
+def score_validation(participant: Participant, request: ScoreRequest) -> Scored:
     task, sites = participant.take_on(request)
     scores = {}
     for name, site in sites.items():
         validated = _requested(participant, request, site, ModelStore(participant.paths)).calibrate(site)
         exact, told = _on_validation(participant, task, site, validated)
-        _leave_in_the_run_folder(participant, task.method.label, name, {"validation": exact})
-        scores[name] = {"validation": told}
-    return Content(facts={"sites": scores})
+        _leave_in_the_run_folder(participant, task.method.label, name, SiteScores(validation=exact))
+        scores[name] = SiteScores(validation=told)
+    return Scored(sites=scores)
 
 
 def _on_validation(participant: Participant, task: Task, site: PreparedSite, forecasts: np.ndarray) -> tuple[Row, Row]:
@@ -120,31 +143,31 @@ def _as_coarse_as(told: Row, entries: dict[str, Any]) -> dict[str, Any]:
     return {key: significant(one, digits) if digits and isinstance(one, float) else one for key, one in entries.items()}
 
 
-def _leave_in_the_run_folder(participant: Participant, label: str, site: str, exact: dict[str, Any]) -> None:
+def _leave_in_the_run_folder(participant: Participant, label: str, site: str, exact: SiteScores) -> None:
     if not participant.settings.remote:
-        Snapshot(facts=exact).save(participant.paths.exact_scores(label, site))
+        Snapshot(facts=exact.model_dump(exclude_unset=True)).save(participant.paths.exact_scores(label, site))
 
 
 def _copies_readings(task: Task) -> bool:
     return task.method.scheme is None and task.method.model != CLIMATOLOGY
 
 
-def _requested(participant: Participant, request: Content, site: PreparedSite, store: ModelStore) -> SitePredictor:
+def _requested(participant: Participant, request: ScoreRequest, site: PreparedSite, store: ModelStore) -> SitePredictor:
     task, paths = request.task, participant.paths
     own_model = paths.personal_model(task.method.label, site.features.series.site.name)
-    weights = load_weights(own_model) if request.facts["personal"] else request.arrays
+    weights = load_weights(own_model) if request.personal else request.arrays
     model = task.scratch_model().load_weights(weights) if task.method.is_trained else None
     return site_predictor(task, model, site.features, store, participant.settings.name)
 
 
-def _note_for_forecasts(participant: Participant, request: Content, validations: list[Row], days: float) -> None:
+def _note_for_forecasts(participant: Participant, request: ScoreRequest, validations: list[Row], days: float) -> None:
     """A remote client chooses its default method by its own sites' validation."""
     file, method, means = participant.paths.site_record, request.task.method, pd.DataFrame(validations).mean()
     earlier = read_json(file) if file.exists() else {}
     record: dict[str, Any] = {
         "sites": list(participant.sites),
         "methods": earlier.get("methods", {}) | {method.label: means["nrmse"]},
-        "more_to_come": request.facts.get("more_to_come", False),
+        "more_to_come": request.more_to_come,
     }
     if request.task.preparation.split.selection == "all-rows":
         own = Candidate(method.scheme, means.get("nquantile_loss", means["nrmse"]), method.members)

@@ -4,12 +4,12 @@ import shutil
 
 from fl_energy.config.schemes import Sends
 from fl_energy.errors import InputError, Refusal
-from fl_energy.federation.client.participant import Participant, client_action
-from fl_energy.federation.protocol.messages import Content
+from fl_energy.federation.client.participant import Participant, answers
+from fl_energy.federation.protocol.messages import Content, MessageType, TaskRequest
 from fl_energy.runs.paths import RunPaths
 from fl_energy.storage import Snapshot
 
-FORGET = "query.forget"
+FORGET = MessageType("query.forget", TaskRequest, Content, Sends.NOTHING)
 
 
 class SiteState:
@@ -35,8 +35,8 @@ class SiteState:
         (state | Snapshot(facts={"round": self._number})).save(self._free)
 
 
-@client_action(FORGET, Sends.NOTHING)
-def forget(participant: Participant, request: Content) -> Content:
+@answers(FORGET)
+def forget(participant: Participant, request: TaskRequest) -> Content:
     if not participant.settings.scratch:
         raise Refusal(f"Client {participant.settings.name!r} serves a run, and keeps its state.")
     shutil.rmtree(participant.paths.checkpoints(request.task.method.label), ignore_errors=True)

@@ -2,51 +2,81 @@
 
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 from fl_energy.config.data_settings import Preparation
 from fl_energy.config.schemes import Sends
-from fl_energy.data.features.agreement import describe_site
+from fl_energy.data.features.agreement import SiteDescription, describe_site
 from fl_energy.data.features.layout import Layout
 from fl_energy.data.quality.site_warnings import site_warnings
 from fl_energy.data.weather.public import packed
 from fl_energy.data.windows.prepared import PreparedSite
 from fl_energy.data.windows.split import Cuts
 from fl_energy.errors import InputError, Refusal
-from fl_energy.federation.client.participant import Participant, client_action
-from fl_energy.federation.protocol.messages import Content
+from fl_energy.federation.client.participant import Participant, answers
+from fl_energy.federation.protocol.messages import PROTOCOL, Content, Facts, MessageType, SiteRequest, TaskRequest
 from fl_energy.models.baselines.climatology import fit_climatology
 from fl_energy.models.baselines.usual_day import stored_levels
+from fl_energy.runs.record import SiteRecord
 from fl_energy.runs.site_log import kind_of
 from fl_energy.runs.stored_models import load_weights, save_profile, save_weights
 from fl_energy.storage import Arrays
 
-DESCRIBE = "query.offer"
-PUBLISH = "query.publish"
-PREPARE = "query.prepare"
-CHECK_PLUGIN = "query.plugin"
+T = TypeVar("T")
 
 
-@client_action(DESCRIBE, Sends.DESCRIPTION)
-def describe_sites(participant: Participant, request: Content) -> Content:
+class Problem(Facts):
+    problem: str
+
+
+class DescribeRequest(SiteRequest):
+    cuts: Cuts | None = None
+
+
+class Descriptions(Content):
+    protocol: int
+    client: str
+    sites: dict[str, SiteDescription | Problem]
+
+
+class PublishRequest(SiteRequest):
+    sources: list[str]
+
+
+class PrepareRequest(SiteRequest):
+    layout: Layout
+
+
+class Prepared(Content):
+    sites: dict[str, SiteRecord | Problem]
+    warnings: dict[str, list[str]]
+
+
+DESCRIBE = MessageType("query.offer", DescribeRequest, Descriptions, Sends.DESCRIPTION)
+PUBLISH = MessageType("query.publish", PublishRequest, Content, Sends.PUBLIC_COLUMNS)
+PREPARE = MessageType("query.prepare", PrepareRequest, Prepared, Sends.DESCRIPTION)
+CHECK_PLUGIN = MessageType("query.plugin", TaskRequest, Content, Sends.NOTHING)
+
+
+@answers(DESCRIBE)
+def describe_sites(participant: Participant, request: DescribeRequest) -> Descriptions:
     preparation = request.preparation
     if preparation.features.public:
         _require_publishing(participant)
-    cuts = Cuts.model_validate(request.facts["cuts"]) if "cuts" in request.facts else None
-    descriptions = _for_each_site(
-        participant, lambda name: describe_site(participant.cache.series(name, preparation), preparation, cuts)
+    sites = _for_each_site(
+        participant, lambda name: describe_site(participant.cache.series(name, preparation), preparation, request.cuts)
     )
-    return Content(facts={"client": participant.settings.name, "sites": descriptions})
+    return Descriptions(protocol=PROTOCOL, client=participant.settings.name, sites=sites)
 
 
-@client_action(PUBLISH, Sends.PUBLIC_COLUMNS)
-def publish_columns(participant: Participant, request: Content) -> Content:
+@answers(PUBLISH)
+def publish_columns(participant: Participant, request: PublishRequest) -> Content:
     _require_publishing(participant)
     preparation, arrays = request.preparation, Arrays()
-    for source, name in enumerate(request.facts["sources"]):
+    for source, name in enumerate(request.sources):
         if name in participant.sites:
             arrays |= packed(participant.cache.series(name, preparation), source, preparation.features.public)
-    return Content(arrays)
+    return Content(arrays=arrays)
 
 
 def _require_publishing(participant: Participant) -> None:
@@ -58,26 +88,31 @@ def _require_publishing(participant: Participant) -> None:
         )
 
 
-@client_action(PREPARE, Sends.DESCRIPTION)
-def prepare_sites(participant: Participant, request: Content) -> Content:
-    preparation = request.preparation
-    layout = Layout.model_validate(request.facts["layout"])
+@answers(PREPARE)
+def prepare_sites(participant: Participant, request: PrepareRequest) -> Prepared:
+    preparation, layout, settings, warnings = request.preparation, request.layout, participant.settings, {}
+    tells_all = not participant.gate or participant.gate.permissions.policy.diagnostics
     if request.arrays:
         save_weights(participant.paths.public_weather, request.arrays)
 
-    def prepare(name: str) -> dict[str, Any]:
+    def prepare(name: str) -> SiteRecord:
         site = participant.cache.prepared(name, preparation, layout, participant.paths)
         save_profile(participant.paths.profile(name), name, site.features.profile)
         _save_usual_days(participant.paths.usual_days(name), site.of_fit(len(layout.refits)), preparation, layout)
-        whose = {"client": participant.settings.name, "remote": participant.settings.remote}
-        inherited = participant.cache.inherited_profile(name) is not None
-        warnings = site_warnings(site.features, site.split.train.stop, inherited, bool(preparation.discreet))
-        summary = site.summary() | whose | {"warnings": warnings}
-        if participant.gate and not participant.gate.permissions.policy.diagnostics:
-            summary |= {"warnings": [], "read_as": [], "counts": {}}
-        return summary
+        inherited, read = participant.cache.inherited_profile(name), participant.cache.series(name, preparation)
+        if tells_all:
+            discreet = bool(preparation.discreet)
+            warnings[name] = site_warnings(site.features, site.split.train.stop, bool(inherited), discreet)
+        summary: dict[str, Any] = site.summary() | ({} if tells_all else {"read_as": [], "counts": {}})
+        return SiteRecord(
+            **summary,
+            client=settings.name,
+            remote=settings.remote,
+            fingerprint=read.fingerprint(),
+            target=read.target_name,
+        )
 
-    return Content(facts={"sites": _for_each_site(participant, prepare)})
+    return Prepared(sites=_for_each_site(participant, prepare), warnings=warnings)
 
 
 def _save_usual_days(file: Path, site: PreparedSite, preparation: Preparation, layout: Layout) -> None:
@@ -87,18 +122,18 @@ def _save_usual_days(file: Path, site: PreparedSite, preparation: Preparation, l
     save_weights(file, {"table": fit_climatology(features.series, readings, levels, preparation.data.kind, earlier)})
 
 
-def _for_each_site(participant: Participant, describe: Callable[[str], Any]) -> dict[str, Any]:
-    answers = {}
+def _for_each_site(participant: Participant, describe: Callable[[str], T]) -> dict[str, T | Problem]:
+    found: dict[str, T | Problem] = {}
     for name in participant.sites:
         try:
-            answers[name] = describe(name)
+            found[name] = describe(name)
         except InputError as error:
-            answers[name] = {"problem": kind_of(error, participant.settings.log, f"Site {name!r}")}
-    return answers
+            found[name] = Problem(problem=kind_of(error, participant.settings.log, f"Site {name!r}"))
+    return found
 
 
-@client_action(CHECK_PLUGIN, Sends.NOTHING)
-def check_plugin(participant: Participant, request: Content) -> Content:
+@answers(CHECK_PLUGIN)
+def check_plugin(participant: Participant, request: TaskRequest) -> Content:
     name = participant.settings.name
     try:
         request.task.require_plugin(

@@ -3,12 +3,12 @@
 import uuid
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from statistics import median
 from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
-from flwr.app import Message
 from flwr.serverapp import Grid
 
 from fl_energy.config.data_settings import Preparation
@@ -16,17 +16,29 @@ from fl_energy.data.features.layout import Layout
 from fl_energy.data.features.neighbour_means import MOST_MEANS, Slots, sums_seen
 from fl_energy.data.features.sketch import width_for
 from fl_energy.errors import InputError, listing
-from fl_energy.federation.neighbours.at_site import COUNT, GIVE, KEEP, PLACE, SKETCH, SPAN
+from fl_energy.federation.neighbours.at_site import (
+    COUNT,
+    GIVE,
+    KEEP,
+    PLACE,
+    SKETCH,
+    SPAN,
+    CountRequest,
+    GiveRequest,
+    NeighbourRequest,
+    SketchRequest,
+    Span,
+)
 from fl_energy.federation.neighbours.groups import nearest_groups, needs_parting, on_the_globe, regions_of
-from fl_energy.federation.protocol.link import Link
-from fl_energy.federation.protocol.messages import PROTOCOL, Content
+from fl_energy.federation.protocol.link import Link, messages_of
+from fl_energy.federation.protocol.messages import PROTOCOL, MessageType, RequestT, Summable
 from fl_energy.federation.secure.sums import SecureSums, Total
 from fl_energy.runs.observer import Survey
 from fl_energy.runs.paths import RunPaths
 from fl_energy.runs.stored_neighbours import Region, load_regions, save_regions
 
-# By client, for each of its sites: the first and the last stamp, and which end they mark.
-Spans = Mapping[str, Sequence[Sequence[Any]]]
+# By client.
+Spans = Mapping[str, Sequence[Span]]
 
 _MOSTLY_THERE = 0.8
 
@@ -49,7 +61,8 @@ def with_neighbours(
 
     Models that go on from an `earlier` layout keep their number of means, however the fleet has changed.
     """
-    settings, link, facts = preparation.features, Link(grid, survey.clients, wait), {"preparation": preparation}
+    settings, link = preparation.features, Link(grid, survey.clients, wait)
+    request = NeighbourRequest(preparation=preparation)
     if not settings.neighbours:
         return survey
     if len(link.clients) < settings.fewest_neighbours:
@@ -57,17 +70,16 @@ def with_neighbours(
             f"The mean of {len(link.clients)} client(s) would hide too little: --neighbours needs "
             f"{settings.fewest_neighbours}. Add sites, or lower features.fewest_neighbours."
         )
-    told = {
-        name: reply.facts
-        for name, reply in link.ask_each(SPAN, dict.fromkeys(link.clients, Content(facts=facts))).items()
-    }
-    spans, step = {name: one["spans"] for name, one in told.items()}, round(survey.layout.step_seconds * 1e6)
+    told = link.ask(SPAN, request)
+    spans, step = {name: one.spans for name, one in told.items()}, round(survey.layout.step_seconds * 1e6)
     formed_by: Literal["coordinates", "sketches"] | None = None
     points = dict.fromkeys(spans, np.zeros(1))
     if needs_parting(len(spans), settings):
-        formed_by = "coordinates" if all(one["placed"] for one in told.values()) else "sketches"
+        formed_by = "coordinates" if all(one.placed for one in told.values()) else "sketches"
         points = (
-            _places(link, facts) if formed_by == "coordinates" else _sketches(link, facts, survey, _slots(spans, step))
+            _places(link, request)
+            if formed_by == "coordinates"
+            else _sketches(link, request, survey, _slots(spans, step))
         )
     regions, warnings = [], []
     for groups in regions_of(points, settings):
@@ -76,7 +88,7 @@ def with_neighbours(
         span = _covered(own, slots, settings.fewest_neighbours)
         nearest = nearest_groups(groups, points)
         region = Region(groups=groups, nearest=nearest, slots=slots, until=span.stop, formed_by=formed_by)
-        steps = _RegionSum(link, facts, region, span).carry_out(groups, lambda _: None) if span else 0
+        steps = _RegionSum(link, request, region, span).carry_out(groups, lambda _: None) if span else 0
         if not steps:
             raise InputError(
                 f"Of {listing(own)}, no {settings.fewest_neighbours} of a group have a reading at the same time, "
@@ -92,18 +104,16 @@ def with_neighbours(
 
 def sum_newest(grid: Grid, preparation: Preparation, layout: Layout, paths: RunPaths, deadline: float) -> list[Summed]:
     """After a run: the readings since the last sum, of the clients that answer. No slot is summed twice."""
-    facts = {"preparation": preparation.with_data(start=None, end=None), "layout": layout}
-    unnamed, request = (
-        Link(grid, {node: f"node {node}" for node in grid.get_node_ids()}, tolerant=True, insistent=True),
-        Content(facts=facts | {"protocol": PROTOCOL}),
+    request = NeighbourRequest(
+        protocol=PROTOCOL, preparation=preparation.with_data(start=None, end=None), layout=layout
     )
-    asking = [Message(request.to_records(), node, SPAN) for node in unnamed.clients]
-    replies = unnamed.exchange(asking, optional=True, deadline=deadline)
-    answers = {reply.metadata.src_node_id: Content.of(reply).facts for reply in replies}
-    named = {node: one["client"] for node, one in answers.items() if one["spans"]}
+    unnamed = Link(grid, {node: f"node {node}" for node in grid.get_node_ids()}, tolerant=True, insistent=True)
+    told = unnamed.ask(SPAN, request, optional=True, deadline=deadline)
+    answers = {node: told[name] for node, name in unnamed.clients.items() if name in told}
+    named = {node: one.client for node, one in answers.items() if one.spans}
     link = Link(grid, named, tolerant=True, insistent=True)
     regions, fewest, results = load_regions(paths), preparation.features.fewest_neighbours, []
-    spans = {one["client"]: one["spans"] for one in answers.values() if one["spans"]}
+    spans = {one.client: one.spans for one in answers.values() if one.spans}
     for number, region in enumerate(regions):
 
         def spend(until: int, number: int = number) -> None:
@@ -119,7 +129,7 @@ def sum_newest(grid: Grid, preparation: Preparation, layout: Layout, paths: RunP
         steps, groups = 0, [group for group in present if len(group) >= fewest]
         own = {name: spans[name] for group in groups for name in group}
         if own and (span := range(region.until, _covered(own, region.slots, fewest).stop)):
-            summing = _RegionSum(link, facts, region, span, deadline)
+            summing = _RegionSum(link, request, region, span, deadline)
             steps = summing.carry_out(groups, spend)
             problems += [f"one of {listing(group, 3)} dropped out during the sum" for group in summing.broken]
         results.append(Summed(regions[number], steps, [name for name in region.clients if name not in spans], problems))
@@ -137,7 +147,7 @@ class _GroupTotal:
 @dataclass
 class _RegionSum:
     link: Link
-    facts: dict[str, Any]
+    request: NeighbourRequest
     region: Region
     span: range
     deadline: float | None = None
@@ -168,17 +178,16 @@ class _RegionSum:
         results = {}
         for groups in set(seen.values()):
             totals, sites = sums_seen(sums, groups)
-            results[groups] = Content(
-                {"totals": totals, "sites": sites.astype(np.int32)}, facts=self.facts
-            ).to_records()
-        messages = (Message(results[seen[node]], node, KEEP) for node in nodes)
-        self.link.exchange(messages, optional=True, deadline=self.deadline)
+            arrays = {"totals": totals, "sites": sites.astype(np.int32)}
+            results[groups] = self.request.model_copy(update={"arrays": arrays})
+        self.link.ask(KEEP, {node: results[seen[node]] for node in nodes}, optional=True, deadline=self.deadline)
 
     def _of_group(self, link: Link, reach: Callable[[int], None]) -> _GroupTotal | None:
-        fewest = self.facts["preparation"].features.fewest_neighbours
-        sums = SecureSums(link, self.facts, fewest / len(link.clients), self.deadline)
-        asked = {"slots": self.region.slots, "span": [self.span.start, self.span.stop]}
-        counted = _sum(sums, COUNT, Content(facts=self.facts | asked), list(link.clients))
+        fewest = self.request.preparation.features.fewest_neighbours
+        asked: dict[str, Any] = {"preparation": self.request.preparation, "layout": self.request.layout}
+        sums = SecureSums(link, self.request.preparation, fewest / len(link.clients), self.deadline)
+        counting = CountRequest(**asked, slots=self.region.slots, span=(self.span.start, self.span.stop))
+        counted = _sum(sums, COUNT, counting, list(link.clients))
         if counted is None:
             return None
         clients, sites = counted.values.astype(np.int32).reshape(2, -1)
@@ -188,40 +197,37 @@ class _RegionSum:
             # Without one of those counted, a slot could have too few.
             sums.least_share, sums.steady = 1.0, False
             members = sorted(link.clients[node] for node in counted.nodes)
-            given = _sum(
-                sums, GIVE, Content({"clients": clients}, facts=self.facts | {"members": members}), counted.nodes
-            )
+            giving = GiveRequest(**asked, arrays={"clients": clients}, members=members)
+            given = _sum(sums, GIVE, giving, counted.nodes)
             if given is None:
                 return None
             total[enough] = given.values
         return _GroupTotal(counted.nodes, total, sites * enough)
 
 
-def _sum(sums: SecureSums, message_type: str, request: Content, nodes: list[int]) -> Total | None:
+def _sum(sums: SecureSums, kind: MessageType[RequestT, Summable], request: RequestT, nodes: list[int]) -> Total | None:
     # It is a site's ledger that keeps the same readings out of two different sums.
-    records, turn = request.to_records(), uuid.uuid4().hex
-    return sums.of([Message(records, node, message_type) for node in nodes], turn)
+    return sums.of(messages_of(kind, dict.fromkeys(nodes, request)), uuid.uuid4().hex)
 
 
 def _slots(spans: Spans, step: int) -> Slots:
     return Slots.shared_by(step, [(first, convention) for own in spans.values() for first, _, convention in own])
 
 
-def _places(link: Link, facts: dict[str, Any]) -> dict[str, np.ndarray]:
-    replies = link.ask_each(PLACE, dict.fromkeys(link.clients, Content(facts=facts)))
-    return {name: on_the_globe(reply.facts["place"]) for name, reply in replies.items()}
+def _places(link: Link, request: NeighbourRequest) -> dict[str, np.ndarray]:
+    return {name: on_the_globe(reply.arrays["place"].tolist()) for name, reply in link.ask(PLACE, request).items()}
 
 
-def _sketches(link: Link, facts: dict[str, Any], survey: Survey, slots: Slots) -> dict[str, np.ndarray]:
+def _sketches(link: Link, request: NeighbourRequest, survey: Survey, slots: Slots) -> dict[str, np.ndarray]:
     ends: dict[str, dict[str, int]] = {}
     steps = []
     for name, site in survey.sites.items():
         first, last = (pd.Timestamp(stamp).value // 1000 for stamp in site.periods["train"])
         ends.setdefault(site.client, {})[name] = last
         steps.append((last - first) / slots.step)
-    common = facts | {"slots": slots, "width": width_for(median(steps))}
-    requests = {node: Content(facts=common | {"ends": ends[name]}) for node, name in link.clients.items()}
-    return {name: reply.arrays["sketch"] for name, reply in link.ask_each(SKETCH, requests).items()}
+    asking = partial(SketchRequest, preparation=request.preparation, slots=slots, width=width_for(median(steps)))
+    requests = {node: asking(ends=ends[name]) for node, name in link.clients.items()}
+    return {name: reply.arrays["sketch"] for name, reply in link.ask(SKETCH, requests).items()}
 
 
 def _covered(spans: Spans, slots: Slots, clients: int) -> range:

@@ -2,7 +2,6 @@
 
 import json
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,17 +13,16 @@ from fl_energy.data.features.site_features import SiteFeatures
 from fl_energy.data.series.clock import microseconds
 from fl_energy.data.sites.catalog import Site
 from fl_energy.errors import Refusal
-from fl_energy.evaluation.disclosure import Discretion, significant
+from fl_energy.evaluation.disclosure import Discretion
 from fl_energy.evaluation.site_scoring import scored_cells
 from fl_energy.federation.policy.permissions import Permissions
-from fl_energy.federation.protocol.messages import Content
-from fl_energy.federation.secure.sums import SUM
+from fl_energy.federation.protocol.messages import SiteRequest, TaskRequest
+from fl_energy.federation.protocol.rounds import RoundRequest
 from fl_energy.privacy.spending import Release, epsilon_of
 from fl_energy.runs.site_ledger import Given, Ledger, Turn
 
 # Two exact scores are of the same rows, or each lead's differ by so many.
 _ROWS_APART = 24
-_LOSSES = ("loss", "train", "validation")
 
 
 @dataclass(frozen=True)
@@ -34,28 +32,28 @@ class Gate:
     sites: list[Site]
     run: str
 
-    def admit(self, request: Content, sends: Sends) -> None:
+    def admit(self, request: SiteRequest | TaskRequest, sends: Sends) -> None:
         self.permissions.check_preparation(request.preparation, self.sites)
         if sends in (Sends.PLACE, Sends.SKETCH, Sends.COUNTS, Sends.FOR_NEIGHBOURS):
             self.permissions.check_neighbours(request.preparation)
-        elif "task" in request.facts:
+        elif isinstance(request, TaskRequest):
             self.permissions.check_method(request.task.method, sends)
         elif sends not in (Sends.NOTHING, Sends.DESCRIPTION, Sends.PUBLIC_COLUMNS, Sends.KEYS):
             self.permissions.refuse("schemes", f"a request for {sends} names no method.")
-        self._admit_plan([Method.model_validate(one) for one in request.facts.get("methods", ())])
+        self._admit_plan(request.methods if isinstance(request, SiteRequest) else [])
 
-    def check(self, request: Content) -> None:
+    def check(self, request: RoundRequest) -> None:
         """Before the training for a noisy update."""
         turn, release = self._release(request)
-        self.permissions.check_release(release, request.facts["clip"])
+        self.permissions.check_release(release, request.clip)
         if self.permissions.policy.privacy_rule:
             for site in self.sites:
                 self.permissions.check_account(self.ledger.trainings(site, (turn, release)), self.run)
 
-    def charge(self, request: Content, may_repeat: bool) -> None:
+    def charge(self, request: RoundRequest, may_repeat: bool) -> None:
         """Before it leaves. Where the server adds the noise, it does so once for a round that is played again."""
         settings, (turn, release) = request.task.method.privacy, self._release(request)
-        self.permissions.check_release(release, request.facts["clip"])
+        self.permissions.check_release(release, request.clip)
         if has_guarantee(settings) and not (may_repeat and self.ledger.last_turn(self.sites[0]) == turn):
             self.ledger.charge(self.sites, turn, release, lambda spent: self.permissions.check_account(spent, self.run))
 
@@ -86,24 +84,14 @@ class Gate:
             fewest_rows=fewest,
         )
 
-    def let_out(self, reply: Content) -> Content:
-        """With coarse scores, losses are coarse too."""
-        if not self.permissions.policy.coarse_scores:
-            return reply
-        sites = reply.facts.get("sites")
-        facts = reply.facts | (
-            {"sites": {name: _coarse_losses(one) for name, one in sites.items()}} if isinstance(sites, dict) else {}
-        )
-        return Content(reply.arrays, _coarse_losses(reply.numbers), facts)
-
-    def note(self, request: Content, action: str, sends: Sends, size: int) -> None:
-        method, kind = request.task.method if "task" in request.facts else None, str(sends)
+    def note(self, request: SiteRequest | TaskRequest, action: str, sends: Sends, size: int) -> None:
+        method, kind = request.task.method if isinstance(request, TaskRequest) else None, str(sends)
         if method and sends == Sends.WEIGHTS and has_guarantee(method.privacy):
             by_server = method.privacy.mode == "site" and not method.federation.secure
             kind = "weights for the server's noise" if by_server else "noisy weights"
-        elif method and sends == Sends.OWN_LOSSES:
+        elif isinstance(request, TaskRequest) and sends == Sends.OWN_LOSSES:
             kind = str(Sends.NOTHING if request.task.withholds else Sends.LOSSES)
-        if method and method.federation.secure and SUM in request.facts and kind != Sends.NOTHING:
+        if method and method.federation.secure and request.sum and kind != Sends.NOTHING:
             kind += " in a secure sum"
         self.ledger.note(self.permissions.client, self.run, method.label if method else "", action, kind, size)
 
@@ -129,11 +117,9 @@ class Gate:
                 to_come += max((method.privacy.epsilon or 0) - so_far, 0)
             self.permissions.check_account(spent, self.run, to_come)
 
-    def _release(self, request: Content) -> tuple[Turn, Release]:
-        task, facts = request.task, request.facts
-        steps = facts["steps"] * task.method.federation.local_epochs
-        turn = Turn(self.run, task.method.label, task.fit, facts["server-round"])
-        return turn, Release.of(task.method, facts["noise"], steps)
+    def _release(self, request: RoundRequest) -> tuple[Turn, Release]:
+        method, steps = request.task.method, request.steps * request.task.method.federation.local_epochs
+        return Turn(self.run, method.label, request.task.fit, request.round), Release.of(method, request.noise, steps)
 
 
 def _fully_forecast(features: SiteFeatures, positions: np.ndarray) -> np.ndarray:
@@ -145,14 +131,6 @@ def _fully_forecast(features: SiteFeatures, positions: np.ndarray) -> np.ndarray
     local = features.series.local_times()[steps]
     usual = pd.Series(rows).groupby(local.hour * 60 + local.minute).transform("max").to_numpy()
     return microseconds(features.series.times)[steps[rows == usual]]
-
-
-def _coarse_losses(entries: Any) -> Any:
-    if not isinstance(entries, dict):
-        return entries
-    return {
-        key: significant(one, 2) if key in _LOSSES and isinstance(one, float) else one for key, one in entries.items()
-    }
 
 
 def has_guarantee(settings: PrivacySettings) -> bool:

@@ -3,10 +3,10 @@
 import time
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any
 
 from flwr.app import Message
 from flwr.serverapp import Grid
+from pydantic import ValidationError
 
 from fl_energy.errors import DivergedError, InputError, RunError
 from fl_energy.federation.protocol.messages import (
@@ -15,7 +15,9 @@ from fl_energy.federation.protocol.messages import (
     MESSAGE_GONE,
     REPLY_GONE,
     UNREACHABLE,
-    Content,
+    MessageType,
+    ReplyT,
+    RequestT,
     payload_bytes,
 )
 
@@ -61,18 +63,25 @@ class Link:
     def subset(self, names: Collection[str]) -> "Link":
         return replace(self, clients={node_id: name for node_id, name in self.clients.items() if name in names})
 
-    def ask_all(self, message_type: str, request: Content) -> list[Content]:
-        return list(self.ask_each(message_type, dict.fromkeys(self.clients, request)).values())
+    def ask(
+        self,
+        kind: MessageType[RequestT, ReplyT],
+        request: RequestT | Mapping[int, RequestT],
+        *,
+        optional: bool = False,
+        deadline: float | None = None,
+    ) -> dict[str, ReplyT]:
+        """Replies by client, to one request for all or to one for each node."""
+        requests = request if isinstance(request, Mapping) else dict.fromkeys(self.clients, request)
+        replies = self.exchange(messages_of(kind, requests), optional=optional, deadline=deadline)
+        return {self.clients[reply.metadata.src_node_id]: self.read(kind, reply) for reply in replies}
 
-    def ask_each(self, message_type: str, requests: Mapping[int, Content]) -> dict[str, Content]:
-        """Replies by client."""
-        distinct = {id(request): request for request in requests.values()}
-        records = {key: request.to_records() for key, request in distinct.items()}
-        replies = self.exchange(Message(records[id(request)], node, message_type) for node, request in requests.items())
-        return {self.clients[reply.metadata.src_node_id]: Content.of(reply) for reply in replies}
-
-    def ask_sites(self, message_type: str, request: Content) -> dict[str, Any]:
-        return by_site(self.ask_all(message_type, request))
+    def read(self, kind: MessageType[RequestT, ReplyT], reply: Message) -> ReplyT:
+        try:
+            return kind.reply.of(reply)
+        except ValidationError:
+            name = self.clients[reply.metadata.src_node_id]
+            raise RunError(f"Client {name!r} gave a malformed reply to {kind.name}.") from None
 
     def exchange(
         self, messages: Iterable[Message], *, optional: bool = False, deadline: float | None = None
@@ -139,9 +148,10 @@ class Link:
             self.tally.given_up.add(node)
 
 
-def by_site(replies: Iterable[Content]) -> dict[str, Any]:
-    """For actions that answer with facts under `sites`: all of those, by site name."""
-    return dict(sorted(entry for reply in replies for entry in reply.facts["sites"].items()))
+def messages_of(kind: MessageType[RequestT, ReplyT], requests: Mapping[int, RequestT]) -> list[Message]:
+    """Nodes with the same request share its records."""
+    records = {key: one.to_records() for key, one in {id(one): one for one in requests.values()}.items()}
+    return [Message(records[id(request)], node, kind.name) for node, request in requests.items()]
 
 
 def _code(reply: Message | None) -> int | None:

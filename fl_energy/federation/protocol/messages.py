@@ -1,16 +1,21 @@
-"""What travels between server and clients: arrays, numbers and JSON, in Flower's records."""
+"""What travels between server and clients: typed messages, in Flower's records."""
 
 import json
-from dataclasses import dataclass, field
-from functools import cached_property, lru_cache
-from typing import Any, Self, cast
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Annotated, Any, Generic, Self, TypeVar, cast
 
+import numpy as np
 from flwr.app import Array, ArrayRecord, ConfigRecord, Message, MetricRecord, RecordDict
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Json, SkipValidation
 
 from fl_energy.config.data_settings import Preparation
-from fl_energy.config.registry import MODELS, Registered
+from fl_energy.config.experiment import Method
+from fl_energy.config.registry import MODELS
+from fl_energy.config.schemes import Sends
 from fl_energy.config.values import Section
-from fl_energy.errors import DivergedError, InputError
+from fl_energy.errors import DivergedError, InputError, Refusal
+from fl_energy.evaluation.disclosure import significant
 from fl_energy.storage import Arrays
 from fl_energy.training.task import Task
 
@@ -27,64 +32,144 @@ MESSAGE_GONE, REPLY_GONE, UNREACHABLE, CRASHED = 3, 4, 5, 8
 WEIGHT = "num-examples"
 
 
-@lru_cache(maxsize=4)
-def _parse_task(text: str, model: Registered | None) -> Task:
-    """A task keeps its network, which is stale once the model's name stands for another class."""
-    return Task.model_validate_json(text)
+class Facts(BaseModel):
+    model_config = ConfigDict(
+        extra="forbid", arbitrary_types_allowed=True, validate_by_name=True, ser_json_inf_nan="constants"
+    )
 
 
-@dataclass(frozen=True)
-class Content:
-    """A message's content. Flower's strategies read `arrays` and `numbers`; `facts` holds any JSON."""
+class Content(Facts):
+    """A message. Flower's strategies read `arrays` and `numbers`; the fields of a subclass travel as JSON."""
 
-    arrays: Arrays = field(default_factory=dict)
-    numbers: dict[str, float] = field(default_factory=dict)
-    facts: dict[str, Any] = field(default_factory=dict)
+    arrays: SkipValidation[Arrays] = {}
+    numbers: SkipValidation[dict[str, float]] = {}
 
     @classmethod
     def of(cls, message: Message) -> Self:
         records = message.content
-        config = dict(records.config_records["config"])
-        facts = json.loads(cast(str, config.pop("facts")))
         numbers = cast(dict[str, float], dict(records.metric_records.get("metrics", {})))
-        return cls(from_array_record(records.array_records["arrays"]), numbers, facts | config)
-
-    @cached_property
-    def task(self) -> Task:
-        return _parse_task(json.dumps(self.facts["task"]), MODELS.entries.get(self.facts["task"]["method"]["model"]))
-
-    @cached_property
-    def preparation(self) -> Preparation:
-        return self.task.preparation if "task" in self.facts else Preparation.model_validate(self.facts["preparation"])
+        return cls(arrays=from_array_record(records.array_records["arrays"]), numbers=numbers, **facts_of(message))
 
     def to_records(self) -> RecordDict:
+        facts = {
+            field.serialization_alias or name: getattr(self, name)
+            for name, field in type(self).model_fields.items()
+            if name not in Content.model_fields and getattr(self, name) is not field.default
+        }
+        config = ConfigRecord({"facts": json.dumps(facts, separators=(",", ":"), default=_as_json)})
         return RecordDict(
-            {
-                "arrays": to_array_record(self.arrays),
-                "metrics": MetricRecord(dict(self.numbers)),
-                "config": to_config_record(self.facts),
-            }
+            {"arrays": to_array_record(self.arrays), "metrics": MetricRecord({**self.numbers}), "config": config}
+        )
+
+    def coarse(self) -> Self:
+        """With any losses rounded, as a site's policy may demand."""
+        return self
+
+
+def _as_json(part: BaseModel) -> dict[str, Any]:
+    # Server and clients run the same code, so the defaults of settings need not travel.
+    return part.model_dump(mode="json", exclude_defaults=isinstance(part, Section))
+
+
+def facts_of(message: Message) -> dict[str, Any]:
+    """Unchecked. A strategy or a secure sum adds its own beside ours."""
+    config = dict(message.content.config_records["config"])
+    return dict(json.loads(cast(str, config.pop("facts"))) | config)
+
+
+@lru_cache(maxsize=8)
+def _parsed(kind: type[BaseModel], text: str, _model: object) -> BaseModel:
+    """A task keeps its network, which is stale once the model's name stands for another class."""
+    return kind.model_validate_json(text)
+
+
+def _parsed_once(kind: type[BaseModel]) -> BeforeValidator:
+    def parse(value: Any) -> Any:
+        if not isinstance(value, dict):
+            return value
+        return _parsed(kind, json.dumps(value), MODELS.entries.get(value.get("method", {}).get("model")))
+
+    return BeforeValidator(parse)
+
+
+class MaskKeys(Facts):
+    id: str
+    # Of the client's circle, as far as they have dealt.
+    keys: list[str | None]
+
+
+class Request(Content):
+    # Where the reply is to be a term of this secure sum.
+    sum: Json[MaskKeys] | None = None
+
+
+class SiteRequest(Request):
+    preparation: Annotated[Preparation, _parsed_once(Preparation)]
+    # Of the first request that a client gets.
+    protocol: int | None = None
+    # Those to come, which a site with a policy may refuse at once.
+    methods: list[Method] = []
+
+
+class TaskRequest(Request):
+    task: Annotated[Task, _parsed_once(Task)]
+
+    @property
+    def preparation(self) -> Preparation:
+        return self.task.preparation
+
+
+class Summable(Content):
+    """A reply that can be a term of a secure sum. No other leaves a client that must mask it."""
+
+    def as_term(self, request: Any) -> np.ndarray:
+        return self.arrays["term"]
+
+
+class Weighted(Summable):
+    """Numbers of which the server needs only the mean over clients. NaN is one that is withheld."""
+
+    values: list[float]
+    weight: float
+
+    def as_term(self, request: Any) -> np.ndarray:
+        blank = np.isnan(self.values)
+        return self.weight * np.concatenate([np.where(blank, 0, self.values), blank, [1]])
+
+
+class Losses(Weighted):
+    def coarse(self) -> Self:
+        return self.model_copy(update={"values": [significant(one, 2) for one in self.values]})
+
+
+RequestT = TypeVar("RequestT", bound=SiteRequest | TaskRequest)
+ReplyT = TypeVar("ReplyT", bound=Content)
+
+
+@dataclass(frozen=True)
+class MessageType(Generic[RequestT, ReplyT]):
+    name: str
+    request: type[RequestT]
+    reply: type[ReplyT]
+    sends: Sends
+
+
+def protocol_of(message: Message) -> object:
+    return facts_of(message).get("protocol", 1)
+
+
+def require_protocol(node_id: int, of_node: object, of_server: object) -> None:
+    if of_node != of_server:
+        raise Refusal(
+            f"Node {node_id} speaks version {of_node} of fl_energy's protocol, and the server version {of_server}. "
+            "Install the same fl_energy on both."
         )
 
 
-def protocol_of(facts: dict[str, Any]) -> object:
-    return facts.get("protocol", 1)
-
-
-def protocol_mismatch(node_id: int, of_node: object, of_server: object) -> str:
-    return (
-        f"Node {node_id} speaks version {of_node} of fl_energy's protocol, and the server version {of_server}. "
-        "Install the same fl_energy on both."
-    )
-
-
-def to_config_record(facts: dict[str, Any]) -> ConfigRecord:
-    return ConfigRecord({"facts": json.dumps(facts, separators=(",", ":"), default=_as_json)})
-
-
-def _as_json(section: Section) -> dict[str, Any]:
-    # Server and clients run the same code, so defaults need not travel.
-    return section.model_dump(mode="json", exclude_defaults=True)
+def preparation_of(message: Message) -> Preparation:
+    """Every request has one."""
+    facts = facts_of(message)
+    return Preparation.model_validate(facts.get("task", facts)["preparation"])
 
 
 def to_array_record(arrays: Arrays) -> ArrayRecord:

@@ -5,14 +5,14 @@ from statistics import fmean
 from typing import cast
 
 import numpy as np
-from flwr.app import Message
 
 from fl_energy.config.schemes import Sends
-from fl_energy.federation.client.participant import Participant, client_action
+from fl_energy.federation.client.participant import Participant, answers
 from fl_energy.federation.protocol.link import Link
-from fl_energy.federation.protocol.messages import Content
+from fl_energy.federation.protocol.messages import Content, Losses, MessageType, TaskRequest
 from fl_energy.federation.schemes.finetune import Finetune
 from fl_energy.federation.schemes.scheme import RoundOutcome, Scheme, scheme
+from fl_energy.federation.secure.sums import means_over
 from fl_energy.models.trees.booster import Booster
 from fl_energy.models.trees.ensemble import START, renamed
 from fl_energy.runs.stored_models import load_weights, save_weights
@@ -22,9 +22,20 @@ from fl_energy.training.early_stopping import BestSoFar
 from fl_energy.training.task import Task
 from fl_energy.training.trees.cached_ensemble import CachedEnsemble
 
-PROPOSE_START = "query.tree_start"
-GROW = "train.trees"
-EXTEND = "evaluate.trees"
+
+class TreeRequest(TaskRequest):
+    round: int = 0
+    # The best round so far.
+    best: int = 0
+
+
+class Trees(Content):
+    rows: int
+
+
+PROPOSE_START = MessageType("query.tree_start", TreeRequest, Trees, Sends.TREES)
+GROW = MessageType("train.trees", TreeRequest, Trees, Sends.TREES)
+EXTEND = MessageType("evaluate.trees", TreeRequest, Losses, Sends.LOSSES)
 
 
 class SharedTrees(Scheme):
@@ -49,17 +60,16 @@ class SharedTrees(Scheme):
         if number == 1 and self._start:
             self._best.observe(self._extend(0, self._start)[1], {"round": np.array([0])})
         elif number == 1:
-            proposals = self.link.ask_all(PROPOSE_START, Content(facts={"task": self.task}))
-            rows = [reply.numbers["rows"] for reply in proposals]
+            proposals = self.link.ask(PROPOSE_START, TreeRequest(task=self.task)).values()
+            rows = [reply.rows for reply in proposals]
             self._extend(0, {START: np.average([reply.arrays[START] for reply in proposals], axis=0, weights=rows)})
-        request = Content(facts={"task": self.task, "round": number}).to_records()
-        replies = [
-            Content.of(one) for one in self.link.exchange(Message(request, node, GROW) for node in self.cohort(number))
-        ]
-        rate = (self.task.method.federation.server_rate or 1.0) / sum(reply.numbers["rows"] for reply in replies)
+        replies = self.link.ask(
+            GROW, dict.fromkeys(self.cohort(number), TreeRequest(task=self.task, round=number))
+        ).values()
+        rate = (self.task.method.federation.server_rate or 1.0) / sum(reply.rows for reply in replies)
         trees: Arrays = {}
         for position, reply in enumerate(replies):
-            trees |= renamed(reply.arrays, f"{number:05}-{position:05}", rate * reply.numbers["rows"])
+            trees |= renamed(reply.arrays, f"{number:05}-{position:05}", rate * reply.rows)
         train_loss, validation_loss = self._extend(number, trees)
         self._best.observe(validation_loss, {"round": np.array([number])})
         return RoundOutcome(train_loss, validation_loss, len(replies))
@@ -76,11 +86,8 @@ class SharedTrees(Scheme):
 
     def _extend(self, number: int, weights: Arrays) -> tuple[float, float]:
         save_weights(self._file(number), weights)
-        facts = {"task": self.task, "round": number, "best": self._best_round()}
-        losses = [one.numbers for one in self.link.ask_all(EXTEND, Content(weights, facts=facts))]
-        train, validation = (
-            fmean([one[key] for one in losses], [one["sites"] for one in losses]) for key in ("train", "validation")
-        )
+        request = TreeRequest(arrays=weights, task=self.task, round=number, best=self._best_round())
+        train, validation = means_over(self.link, None, EXTEND, request)
         return train, validation
 
     def _best_round(self) -> int:
@@ -100,34 +107,33 @@ class Boosting(Finetune):
         return super().own_epochs() if self.task.method.federation.local_finish else 0
 
 
-@client_action(PROPOSE_START, Sends.TREES)
-def propose_start(participant: Participant, request: Content) -> Content:
+@answers(PROPOSE_START)
+def propose_start(participant: Participant, request: TreeRequest) -> Trees:
     _, cache = _cache_after(participant, request, -1)
-    return Content({START: cache.model.start_for(cache.rows[0])}, {"rows": len(cache.rows[0])})
+    return Trees(arrays={START: cache.model.start_for(cache.rows[0])}, rows=len(cache.rows[0]))
 
 
-@client_action(GROW, Sends.TREES)
-def grow_trees(participant: Participant, request: Content) -> Content:
-    number = request.facts["round"]
+@answers(GROW)
+def grow_trees(participant: Participant, request: TreeRequest) -> Trees:
+    number = request.round
     task, cache = _cache_after(participant, request, number - 1)
-    return Content(
-        cache.grow("new", derive_seed(task.seed, participant.settings.name, number)), {"rows": len(cache.rows[0])}
-    )
+    trees = cache.grow("new", derive_seed(task.seed, participant.settings.name, number))
+    return Trees(arrays=trees, rows=len(cache.rows[0]))
 
 
-@client_action(EXTEND, Sends.LOSSES)
-def extend_cache(participant: Participant, request: Content) -> Content:
-    number = request.facts["round"]
+@answers(EXTEND)
+def extend_cache(participant: Participant, request: TreeRequest) -> Losses:
+    number = request.round
     task, cache = _cache_after(participant, request, number - 1)
     cache.add(request.arrays)
     if task.method.federation.local_finish:
-        cache.set_aside(number, request.facts["best"])
+        cache.set_aside(number, request.best)
     Snapshot({"predictions": cache.state()}).save(_cache_file(participant, task, number))
     train, validation = cache.training_loss(), cache.validation_losses()
-    return Content(numbers={"train": train, "validation": fmean(validation), "sites": len(validation)})
+    return Losses(values=[train, fmean(validation)], weight=len(validation))
 
 
-def _cache_after(participant: Participant, request: Content, number: int) -> tuple[Task, CachedEnsemble]:
+def _cache_after(participant: Participant, request: TreeRequest, number: int) -> tuple[Task, CachedEnsemble]:
     task, sites = participant.take_on(request)
     train = [site.train for site in sites.values()]
     cache = CachedEnsemble(cast(Booster, task.new_model()), train, [site.validation for site in sites.values()])

@@ -13,9 +13,10 @@ from fl_energy.config.schemes import Sends
 from fl_energy.data.windows.prepared import PreparedSite
 from fl_energy.data.windows.windows import join_windows
 from fl_energy.errors import DivergedError, InputError
-from fl_energy.federation.client.participant import Participant, client_action
+from fl_energy.federation.client.participant import Participant, answers
 from fl_energy.federation.protocol.link import Link
-from fl_energy.federation.protocol.messages import WEIGHT, Content
+from fl_energy.federation.protocol.messages import WEIGHT, Content, MessageType, TaskRequest
+from fl_energy.federation.protocol.rounds import RoundRequest
 from fl_energy.federation.schemes.averaging import TRAIN
 from fl_energy.models import family_of, has_own_optimizer
 from fl_energy.models.networks.network import VECTOR
@@ -23,7 +24,7 @@ from fl_energy.seeding import derive_seed
 from fl_energy.training.fit import new_fit
 from fl_energy.training.task import Task
 
-TUNE = "train.tune"
+TUNE = MessageType("train.tune", TaskRequest, Content, Sends.SETTINGS)
 
 Range = tuple[int | float, int | float]
 
@@ -38,8 +39,7 @@ def by_updates(link: Link, task: Task) -> dict[str, np.ndarray]:
     )
     shared = probe.network.initial
     for number in range(1, task.method.clustering.warm_up + 1):
-        request = Content({VECTOR: shared}, facts={"task": probe, "server-round": number})
-        replies = link.ask_each(TRAIN, dict.fromkeys(link.clients, request))
+        replies = link.ask(TRAIN, RoundRequest(arrays={VECTOR: shared}, task=probe, round=number))
         trained = np.stack([reply.arrays[VECTOR] for reply in replies.values()])
         directions = _unit_rows(trained - shared)
         shared = np.average(trained, 0, [reply.numbers[WEIGHT] for reply in replies.values()]).astype(np.float32)
@@ -48,8 +48,8 @@ def by_updates(link: Link, task: Task) -> dict[str, np.ndarray]:
 
 def by_hyperparameters(link: Link, task: Task) -> dict[str, np.ndarray]:
     """Each client's best settings, by search. One search gives a standardised row (Sarantinopoulos, 2024)."""
-    replies = link.ask_each(TUNE, dict.fromkeys(link.clients, Content(facts={"task": task})))
-    best = np.array([reply.facts["best"] for reply in replies.values()])
+    replies = link.ask(TUNE, TaskRequest(task=task))
+    best = np.array([reply.arrays["best"] for reply in replies.values()])
     if task.method.clustering.searches == 1:
         best = best[:, 0]
         best = (best - best.mean(axis=0)) / np.where(np.ptp(best, axis=0) > 0, best.std(axis=0), 1)
@@ -67,13 +67,13 @@ def search_space(method: Method, window: int) -> dict[str, Range]:
     return lags | rate | {"training.batch_size": (32, 256)}
 
 
-@client_action(TUNE, Sends.SETTINGS)
-def tune_locally(participant: Participant, request: Content) -> Content:
+@answers(TUNE)
+def tune_locally(participant: Participant, request: TaskRequest) -> Content:
     task, sites = participant.take_on(request)
     # Each search has trials, samples and initial weights of its own, so that they share no luck.
     seeds = [task.seed, *(derive_seed(task.seed, "search", one) for one in range(1, task.method.clustering.searches))]
     name = participant.settings.name
-    return Content(facts={"best": [_best_settings(task.but(seed=seed), name, sites) for seed in seeds]})
+    return Content(arrays={"best": np.array([_best_settings(task.but(seed=seed), name, sites) for seed in seeds])})
 
 
 def _best_settings(task: Task, client: str, sites: dict[str, PreparedSite]) -> list[float]:

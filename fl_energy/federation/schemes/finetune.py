@@ -20,7 +20,7 @@ class Finetune(Scheme):
     def __init__(self, link: Link, task: Task, checkpoints: Path) -> None:
         super().__init__(link, task, checkpoints)
         self._together = self.together(link, task, checkpoints)
-        self._alone = Local(link, at_finetune_rate(task), checkpoints)
+        self._alone = Local(link, at_finetune_rate(task), checkpoints, task.method.federation.finetune_epochs)
         self._rounds_together = 0
         self.personal = self.own_epochs() > 0
 

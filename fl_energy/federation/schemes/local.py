@@ -1,18 +1,17 @@
 """Every site trains alone. A round is one epoch, and only losses leave the site."""
 
 import math
-from functools import partial
 from pathlib import Path
+from statistics import fmean
 
 from fl_energy.config.schemes import Sends
 from fl_energy.data.windows.prepared import PreparedSite
-from fl_energy.federation.aggregation.secure_rounds import means_over_sites, sites_as_term, sums_for
-from fl_energy.federation.client.participant import Participant, client_action
-from fl_energy.federation.client.secure_replies import summed_as
+from fl_energy.federation.client.participant import Participant, answers
 from fl_energy.federation.client.site_state import SiteState
 from fl_energy.federation.protocol.link import Link
-from fl_energy.federation.protocol.messages import Content
+from fl_energy.federation.protocol.messages import Content, Losses, MessageType, TaskRequest
 from fl_energy.federation.schemes.scheme import RoundOutcome, Scheme, scheme
+from fl_energy.federation.secure.sums import SecureSums, means_over
 from fl_energy.runs.paths import RunPaths
 from fl_energy.runs.stored_models import by_cluster, has_previous_model, previous_personal_models, save_weights
 from fl_energy.seeding import derive_seed
@@ -21,25 +20,30 @@ from fl_energy.training.fit import new_fit
 from fl_energy.training.networks.scheduling import Training, together
 from fl_energy.training.task import Task
 
-TRAIN_ALONE = "train.alone"
-KEEP_BEST = "train.keep_best"
 
-_REPORTED = ("train", "validation", "stopped")
+class EpochRequest(TaskRequest):
+    epoch: int
+    planned: int
+
+
+# The training loss, the validation loss, and 1 if all of the client's sites have stopped.
+TRAIN_ALONE = MessageType("train.alone", EpochRequest, Losses, Sends.OWN_LOSSES)
+KEEP_BEST = MessageType("train.keep_best", EpochRequest, Content, Sends.NOTHING)
 
 
 @scheme("local")
 class Local(Scheme):
     personal = True
 
-    def __init__(self, link: Link, task: Task, checkpoints: Path) -> None:
+    def __init__(self, link: Link, task: Task, checkpoints: Path, epochs: int | None = None) -> None:
         super().__init__(link, task, checkpoints)
-        self.epochs_done = 0
+        self.epochs_done, self._planned = 0, epochs or task.method.epochs
         self._all_stopped = False
-        self._sums = sums_for(link, task)
+        self._sums = SecureSums.if_secure(link, task)
 
     @property
     def max_rounds(self) -> int:
-        return self.task.method.epochs
+        return self._planned
 
     @property
     def stopped_early(self) -> bool:
@@ -51,14 +55,13 @@ class Local(Scheme):
     def play_epoch(self, start: Arrays) -> RoundOutcome:
         """The sites set out from `start`, which only the first epoch may have."""
         self.epochs_done += 1
-        facts = {"task": self.task, "epoch": self.epochs_done}
-        request = Content(start, facts=facts)
-        train_loss, validation_loss, stopped = means_over_sites(self.link, self._sums, TRAIN_ALONE, request, _REPORTED)
+        request = EpochRequest(arrays=start, task=self.task, epoch=self.epochs_done, planned=self._planned)
+        train_loss, validation_loss, stopped = means_over(self.link, self._sums, TRAIN_ALONE, request, self.epochs_done)
         self._all_stopped = stopped == 1
         return RoundOutcome(train_loss, validation_loss, len(self.link.clients))
 
     def finish(self) -> Arrays:
-        self.link.ask_all(KEEP_BEST, Content(facts={"task": self.task, "epoch": self.epochs_done}))
+        self.link.ask(KEEP_BEST, EpochRequest(task=self.task, epoch=self.epochs_done, planned=self._planned))
         return {}
 
     def snapshot(self) -> Snapshot:
@@ -68,48 +71,41 @@ class Local(Scheme):
         self.epochs_done, self._all_stopped = snapshot.facts["epochs_done"], snapshot.facts["all_stopped"]
 
 
-@client_action(TRAIN_ALONE, Sends.OWN_LOSSES)
-@summed_as(partial(sites_as_term, _REPORTED))
-def train_alone(participant: Participant, request: Content) -> Training[Content]:
+@answers(TRAIN_ALONE)
+def train_alone(participant: Participant, request: EpochRequest) -> Training[Losses]:
     task, sites = participant.take_on(request)
-    paths, epoch = participant.paths, request.facts["epoch"]
-    results = yield from together(
-        _next_epoch(paths, task, name, site, epoch, request.arrays) for name, site in sites.items()
-    )
-    if task.withholds:
-        results = [{"train": math.nan, "validation": math.nan, "stopped": False}] * len(sites)
-    return Content(facts={"sites": dict(zip(sites, results, strict=True))})
+    results = yield from together(_next_epoch(participant.paths, request, name, site) for name, site in sites.items())
+    train, validation, stopped = zip(*results, strict=True)
+    told = [math.nan, math.nan, 0] if task.withholds else [fmean(train), fmean(validation), all(stopped)]
+    return Losses(values=told, weight=len(sites))
 
 
-@client_action(KEEP_BEST, Sends.NOTHING)
-def keep_best(participant: Participant, request: Content) -> Content:
+@answers(KEEP_BEST)
+def keep_best(participant: Participant, request: EpochRequest) -> Content:
     task, label = request.task, request.task.method.label
     for name in participant.sites:
-        best = SiteState(participant.paths, label, name, request.facts["epoch"] + 1).required().groups["best"]
+        best = SiteState(participant.paths, label, name, request.epoch + 1).required().groups["best"]
         save_weights(participant.paths.personal_model(label, name), task.scratch_model().load_weights(best).weights())
     return Content()
 
 
-def _next_epoch(
-    paths: RunPaths, task: Task, name: str, site: PreparedSite, epoch: int, start: Arrays
-) -> Training[dict[str, float]]:
-    method = task.method
+def _next_epoch(paths: RunPaths, request: EpochRequest, name: str, site: PreparedSite) -> Training[tuple[float, ...]]:
+    task, method, epoch = request.task, request.task.method, request.epoch
     if task.layout.update and method.scheme == "local" and not has_previous_model(task, paths, name):
         # A newcomer starts from nothing, and so at the full rate.
         task = task.at_rate(1 / method.federation.refit_rate_factor)
-    planned = method.epochs if method.scheme in ("local", "join") else method.federation.finetune_epochs
-    fit, train_loss = new_fit(task.scratch_model(), site.train, [site.validation], planned), 0.0
+    fit, train_loss = new_fit(task.scratch_model(), site.train, [site.validation], request.planned), 0.0
     state = SiteState(paths, task.method.label, name, epoch)
     if epoch > 1:
         fit.restore(state.required())
         train_loss = state.required().facts["train_loss"]
-    elif offered := _starts(task, paths, name, start):
+    elif offered := _starts(task, paths, name, request.arrays):
         fit.start_from(fittest(task, site, offered))
     validation_loss = fit.best.loss
     if not fit.best.out_of_patience:
         train_loss, validation_loss = yield from fit.training(epoch, derive_seed(task.seed, name, epoch))
     state.save(fit.snapshot() | Snapshot(facts={"train_loss": train_loss}))
-    return {"train": train_loss, "validation": validation_loss, "stopped": fit.best.out_of_patience}
+    return train_loss, validation_loss, fit.best.out_of_patience
 
 
 def _starts(task: Task, paths: RunPaths, name: str, start: Arrays) -> list[Arrays]:

@@ -11,8 +11,8 @@ from fl_energy.config.schemes import Sends
 from fl_energy.data.windows.prepared import PreparedSite
 from fl_energy.data.windows.windows import join_windows
 from fl_energy.errors import Refusal
-from fl_energy.federation.client.participant import Participant, client_action
-from fl_energy.federation.protocol.messages import Content
+from fl_energy.federation.client.participant import Participant, answers
+from fl_energy.federation.protocol.messages import Content, MessageType, TaskRequest
 from fl_energy.federation.schemes.finetune import Finetune
 from fl_energy.federation.schemes.scheme import RoundOutcome, Scheme, scheme
 from fl_energy.models.networks.network import VECTOR
@@ -35,8 +35,14 @@ from fl_energy.training.synthesis.unrolled import distil, replay
 from fl_energy.training.synthesis.variants import Variants, affordable
 from fl_energy.training.task import Task
 
-SYNTHESISE = "train.synthesise"
-UPLOAD_SAMPLE = "query.upload_sample"
+
+class Upload(Content):
+    # From each synthetic window to the nearest real one.
+    distances: list[float] = []
+
+
+SYNTHESISE = MessageType("train.synthesise", TaskRequest, Upload, Sends.SYNTHETIC_WINDOWS)
+UPLOAD_SAMPLE = MessageType("query.upload_sample", TaskRequest, Upload, Sends.READINGS)
 
 # Blends that the server draws for each epoch.
 _BLENDS = 4096
@@ -47,15 +53,15 @@ _VARIANTS = 16384
 class SyntheticUpload(Scheme):
     max_rounds = 1
     stopped_early = False
-    upload: ClassVar[str] = SYNTHESISE
+    upload = SYNTHESISE
 
     _weights: Arrays
     _distances: dict[str, list[float]]
 
     def play_round(self, number: int) -> RoundOutcome:
-        replies = self.link.ask_each(self.upload, dict.fromkeys(self.link.clients, Content(facts={"task": self.task})))
+        replies = self.link.ask(self.upload, TaskRequest(task=self.task))
         uploads = [reply.arrays for reply in replies.values()]
-        self._distances = {name: reply.facts["distances"] for name, reply in replies.items() if reply.facts}
+        self._distances = {name: reply.distances for name, reply in replies.items() if reply.distances}
         if "step_sizes" in uploads[0]:
             ends = [replay(self.task.network, upload["blocks"], upload["step_sizes"]) for upload in uploads]
             self._weights, loss = {VECTOR: np.mean(ends, axis=0)}, math.nan
@@ -130,8 +136,8 @@ class PooledSample(OneShot):
     together = _RealUpload
 
 
-@client_action(SYNTHESISE, Sends.SYNTHETIC_WINDOWS)
-def synthesise(participant: Participant, request: Content) -> Training[Content]:
+@answers(SYNTHESISE)
+def synthesise(participant: Participant, request: TaskRequest) -> Training[Upload]:
     task, sites = participant.take_on(request)
     settings, seed = task.method.one_shot, derive_seed(task.seed, participant.settings.name, "synthetic")
     windows, upload = join_windows([site.train for site in sites.values()]), {}
@@ -157,7 +163,7 @@ def synthesise(participant: Participant, request: Content) -> Training[Content]:
             variants = _variants(task, participant.settings.name, blocks, count)
             upload["labels"] = variants.labels_by(model).astype(np.float16)
     upload["blocks"] = blocks.astype(np.float16)
-    return Content(upload, facts={"distances": nearest_real(upload["blocks"], windows).round(3).tolist()})
+    return Upload(arrays=upload, distances=nearest_real(upload["blocks"], windows).round(3).tolist())
 
 
 def _variants(task: Task, client: str, blocks: np.ndarray, count: int) -> Variants:
@@ -173,10 +179,10 @@ def _rows_apart(site: PreparedSite) -> int:
     return math.ceil(span / np.diff(timing.newest).min()) * int(np.diff(windows.origins).min())
 
 
-@client_action(UPLOAD_SAMPLE, Sends.READINGS)
-def upload_sample(participant: Participant, request: Content) -> Content:
+@answers(UPLOAD_SAMPLE)
+def upload_sample(participant: Participant, request: TaskRequest) -> Upload:
     participant.require_pooling()
     task, sites = participant.take_on(request)
     seed = derive_seed(task.seed, participant.settings.name, "sample")
     sample = join_windows([site.train for site in sites.values()]).sample(task.method.one_shot.windows, seed)
-    return Content({"blocks": as_blocks(sample, slice(None)).astype(np.float16)})
+    return Upload(arrays={"blocks": as_blocks(sample, slice(None)).astype(np.float16)})

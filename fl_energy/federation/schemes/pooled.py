@@ -5,16 +5,21 @@ from pathlib import Path
 
 from fl_energy.config.schemes import Sends
 from fl_energy.data.windows.windows import Windows, join_windows
-from fl_energy.federation.client.participant import Participant, client_action
+from fl_energy.federation.client.participant import Participant, answers
 from fl_energy.federation.protocol.link import Link
-from fl_energy.federation.protocol.messages import Content
+from fl_energy.federation.protocol.messages import Content, MessageType, TaskRequest
 from fl_energy.federation.schemes.scheme import RoundOutcome, Scheme, scheme
 from fl_energy.seeding import derive_seed
 from fl_energy.storage import Arrays, Snapshot
 from fl_energy.training.fit import Fit, new_fit
 from fl_energy.training.task import Task
 
-UPLOAD = "query.upload_readings"
+
+class Readings(Content):
+    sites: list[str]
+
+
+UPLOAD = MessageType("query.upload_readings", TaskRequest, Readings, Sends.READINGS)
 
 _UPLOADED = ("series", "observed", "origins")
 
@@ -59,8 +64,8 @@ class Pooled(Scheme):
     def _fit(self) -> Fit:
         """Fetched within the first round, whose bytes and seconds then include the upload."""
         shape, periods = self.task.shape, {}
-        for reply in self.link.ask_all(UPLOAD, Content(facts={"task": self.task})):
-            for name in reply.facts["sites"]:
+        for reply in self.link.ask(UPLOAD, TaskRequest(task=self.task)).values():
+            for name in reply.sites:
                 periods[name] = [
                     Windows(
                         **{part: reply.arrays[f"{name}/{period}/{part}"] for part in _UPLOADED},
@@ -75,12 +80,12 @@ class Pooled(Scheme):
         return new_fit(self.task.new_model(), join_windows(train), validation, self.max_rounds, threads=None)
 
 
-@client_action(UPLOAD, Sends.READINGS)
-def upload_readings(participant: Participant, request: Content) -> Content:
+@answers(UPLOAD)
+def upload_readings(participant: Participant, request: TaskRequest) -> Readings:
     participant.require_pooling()
     _, sites = participant.take_on(request)
     arrays: Arrays = {}
     for name, site in sites.items():
         for period, windows in (("train", site.train.trimmed()), ("validation", site.validation.trimmed())):
             arrays |= {f"{name}/{period}/{part}": getattr(windows, part) for part in _UPLOADED}
-    return Content(arrays, facts={"sites": list(sites)})
+    return Readings(arrays=arrays, sites=list(sites))

@@ -2,7 +2,7 @@
 
 from collections.abc import Collection, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -10,6 +10,7 @@ from fl_energy.errors import InputError, Refusal
 from fl_energy.federation.secure import masks
 from fl_energy.federation.secure.fixed_point import encoded
 from fl_energy.federation.secure.masks import SHARE_BYTES, as_bytes, as_text
+from fl_energy.federation.secure.messages import Dealt
 from fl_energy.federation.secure.ring import Ring, box_address
 from fl_energy.storage import Snapshot, make_durable
 
@@ -34,7 +35,7 @@ class Summand:
             self._save()
         return as_text(masks.public_key(self._channel))
 
-    def deal(self, sum_id: str, ring: Ring, place: int, channels: list[str]) -> dict[str, Any]:
+    def deal(self, sum_id: str, ring: Ring, place: int, channels: list[str | None]) -> Dealt:
         """Fresh secrets for one sum: their public key, and for each of the circle a sealed share of both."""
         if sum_id not in self._sums:
             if not (2 <= ring.quorum <= ring.size < 2 * ring.quorum):
@@ -48,13 +49,15 @@ class Summand:
         own, ring = self._sum(sum_id)
         key, circle, channel = as_bytes(own["key"]), ring.circle(own["place"]), self._channel
         if not ring.survives_dropouts:
-            return {"key": as_text(masks.public_key(key)), "boxes": []}
+            return Dealt(key=as_text(masks.public_key(key)), boxes=[])
         shares = (masks.shares_of(one, len(circle), ring.shares_needed) for one in (key, as_bytes(own["seed"])))
         boxes = [
-            masks.sealed(channel, as_bytes(peer), of_key + of_seed, box_address(sum_id, own["place"], holder))
+            masks.sealed(
+                channel, as_bytes(cast(str, peer)), of_key + of_seed, box_address(sum_id, own["place"], holder)
+            )
             for holder, peer, of_key, of_seed in zip(circle, channels, *shares, strict=True)
         ]
-        return {"key": as_text(masks.public_key(key)), "boxes": list(map(as_text, boxes))}
+        return Dealt(key=as_text(masks.public_key(key)), boxes=list(map(as_text, boxes)))
 
     def ring_of(self, sum_id: str) -> Ring:
         return self._sum(sum_id)[1]

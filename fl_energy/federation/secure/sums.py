@@ -8,30 +8,42 @@ import hashlib
 import json
 import math
 import uuid
-from collections.abc import Callable, Collection, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping, Set
 from dataclasses import dataclass, field
-from typing import Any
+from functools import partial
+from statistics import fmean
+from typing import TypeVar
 
 import numpy as np
 from flwr.app import ConfigRecord, Message, RecordDict
 
+from fl_energy.config.data_settings import Preparation
 from fl_energy.errors import RunError
-from fl_energy.federation.protocol.link import Link
-from fl_energy.federation.protocol.messages import Content
+from fl_energy.federation.protocol.link import Link, messages_of
+from fl_energy.federation.protocol.messages import Content, MessageType, RequestT, SiteRequest, TaskRequest, Weighted
 from fl_energy.federation.secure import masks
 from fl_energy.federation.secure.fixed_point import decoded
 from fl_energy.federation.secure.masks import as_bytes
+from fl_energy.federation.secure.messages import (
+    DEAL,
+    GREET,
+    MASKED,
+    REVEAL,
+    UNMASK,
+    DealRequest,
+    Dealt,
+    Keys,
+    Place,
+    RevealRequest,
+    UnmaskRequest,
+)
 from fl_energy.federation.secure.ring import Ring
-
-GREET = "query.sum_greet"
-DEAL = "query.sum_deal"
-UNMASK = "query.sum_unmask"
-REVEAL = "query.sum_reveal"
-# In the config of a request whose reply is to be masked.
-SUM = "sum"
-MASKED = "masked"
+from fl_energy.training.task import Task
 
 Send = Callable[[list[Message]], list[Message]]
+TaskRequestT = TypeVar("TaskRequestT", bound=TaskRequest)
+WeightedT = TypeVar("WeightedT", bound=Weighted)
+_SILENT = Keys()
 
 
 @dataclass(frozen=True)
@@ -47,15 +59,14 @@ class _Sum:
     nodes: list[int]
     ring: Ring
     id: str = field(default_factory=lambda: uuid.uuid4().hex)
-    # By place: a public key, and a box for each of its circle.
-    dealt: dict[int, dict[str, Any]] = field(default_factory=dict)
+    dealt: dict[int, Dealt] = field(default_factory=dict)
 
 
 @dataclass
 class SecureSums:
     link: Link
-    # What every request has, so that a site can hold it to its policy.
-    facts: dict[str, Any]
+    # Every request has it, so that a site can hold it to its policy.
+    preparation: Preparation
     # On a tolerant link, the share of a sum's clients that must remain. Otherwise all must.
     least_share: float = 0.5
     deadline: float | None = None
@@ -69,14 +80,11 @@ class SecureSums:
             max(math.ceil(self.least_share * asked - 1e-9), asked // 2 + 1, 2) if self.link.tolerant else max(asked, 2)
         )
 
-    def of_all(self, message_type: str, request: Content, turn: str) -> Total:
-        """Where the work cannot go on without the sum."""
-        records = request.to_records()
-        nodes = [node for node in self.link.clients if node not in self.link.tally.given_up]
-        total = self.of([Message(records, node, message_type) for node in nodes], turn, optional=False)
-        if total is None:
-            raise RunError("Too few clients are left for a secure sum. Bring the others back, and go on with --resume.")
-        return total
+    @classmethod
+    def if_secure(cls, link: Link, task: Task) -> "SecureSums | None":
+        settings = task.method.federation
+        sums = cls(link, task.preparation, settings.min_replies, settings.deadline, steady=settings.fraction == 1)
+        return sums if settings.secure else None
 
     def of(self, requests: list[Message], turn: str, optional: bool = True, send: Send | None = None) -> Total | None:
         """Of the replies to these. None where too few clients remain: nothing has then been revealed.
@@ -104,54 +112,55 @@ class SecureSums:
             raise RunError("The masks of a secure sum did not cancel: a client does not follow the protocol.")
         return Total(values[:-1], [node for node in self.link.clients if places.get(node) in uploads])
 
-    def _dealt_among(self, nodes: Collection[int], quorum: int, optional: bool) -> _Sum:
+    def _dealt_among(self, nodes: Set[int], quorum: int, optional: bool) -> _Sum:
         ready, self._next = self._next, None
         if ready and set(ready.nodes) == set(nodes) and len(ready.dealt) == len(nodes) and ready.ring.quorum == quorum:
             return ready
-        strangers: dict[int, dict[str, Any]] = {node: {} for node in nodes if node not in self._channels}
-        self._channels |= {node: one["key"] for node, one in self._ask(GREET, strangers, optional).items()}
+        strangers = dict.fromkeys(nodes - self._channels.keys(), SiteRequest(preparation=self.preparation))
+        self._channels |= {node: one.channel for node, one in self._ask(GREET, strangers, optional).items()}
         # Names are fixed before any reading is seen, and their hashes scatter the sites that fail together.
         known = sorted(self._channels.keys() & nodes, key=lambda node: _digest([self.link.clients[node]]))
         fresh = _Sum(known, Ring(len(known), quorum))
         if len(known) >= quorum:
-            offers = {node: {"deal": self._offer(fresh, place)} for place, node in enumerate(known)}
-            dealt = self._ask(DEAL, offers, optional)
-            fresh.dealt = {place: dealt[node]["dealt"] for place, node in enumerate(known) if node in dealt}
+            asking = partial(DealRequest, preparation=self.preparation)
+            answers = self._ask(
+                DEAL, {node: asking(deal=self._place(fresh, at)) for at, node in enumerate(known)}, optional
+            )
+            fresh.dealt = {at: one for at, node in enumerate(known) if (one := answers.get(node, _SILENT).dealt)}
             # One that has lost its disk has a new key.
-            for node in set(known) - set(dealt):
+            for node in set(known) - set(answers):
                 del self._channels[node]
         return fresh
 
-    def _offer(self, to_come: _Sum, place: int) -> dict[str, Any]:
+    def _place(self, to_come: _Sum, place: int) -> Place:
         holders = to_come.ring.circle(place) if to_come.ring.survives_dropouts else []
         channels = [self._channels.get(to_come.nodes[other]) for other in holders]
-        return {"id": to_come.id, "ring": vars(to_come.ring), "place": place, "channels": channels}
+        return Place(id=to_come.id, ring=to_come.ring, place=place, channels=channels)
 
     def _unmasked(self, current: _Sum, uploads: dict[int, np.ndarray], turn: str, optional: bool) -> np.ndarray | None:
         nodes, ring = current.nodes, current.ring
         following = _Sum(nodes, ring) if self.steady and len(uploads) == ring.size else None
         present = np.packbits([place in uploads for place in range(ring.size)]).tobytes().hex()
         who = _digest(sorted(self.link.clients[nodes[place]] for place in uploads))
-        closing = {"id": current.id, "present": present, "turn": [turn, who]}
+        closing = partial(UnmaskRequest, preparation=self.preparation, id=current.id, present=present, turn=(turn, who))
         requests = {
-            nodes[place]: {"unmask": closing} | ({"deal": self._offer(following, place)} if following else {})
-            for place in uploads
+            nodes[place]: closing(deal=self._place(following, place) if following else None) for place in uploads
         }
         answers = self._ask(UNMASK, requests, optional)
-        stayed = {place: answers[nodes[place]] for place in uploads if answers.get(nodes[place], {}).get("seed")}
+        stayed = {place: one for place in uploads if (one := answers.get(nodes[place], _SILENT)).seed}
         if len(stayed) < ring.quorum:
             return None
         if following:
-            following.dealt, self._next = {place: one["dealt"] for place, one in stayed.items()}, following
+            following.dealt, self._next = {place: one.dealt for place, one in stayed.items() if one.dealt}, following
         secrets = self._recovered(current, current.dealt.keys() - stayed.keys(), stayed.keys(), uploads, optional)
         if secrets is None:
             return None
         total = np.asarray(np.sum(list(uploads.values()), axis=0, dtype=np.uint64))
-        for place, secret in (secrets | {place: as_bytes(one["seed"]) for place, one in stayed.items()}).items():
+        for place, secret in (secrets | {place: as_bytes(str(one.seed)) for place, one in stayed.items()}).items():
             if place in uploads:
                 total -= masks.mask(secret, len(total))
             else:
-                peers = {one: as_bytes(current.dealt[one]["key"]) for one in ring.circle(place) if one in uploads}
+                peers = {one: as_bytes(current.dealt[one].key) for one in ring.circle(place) if one in uploads}
                 total += masks.pair_masks(secret, place, peers, len(total))
         return total
 
@@ -161,40 +170,62 @@ class SecureSums:
         """For each that is gone: its seed if it had uploaded, or else its key."""
         nodes, ring = current.nodes, current.ring
         needed = [place for place in gone if any(other in uploads for other in ring.circle(place))]
-        boxes: dict[int, dict[str, list[str]]] = {}
+        boxes: dict[int, dict[int, tuple[str, str]]] = {}
         for place in needed:
-            for holder, box in zip(ring.circle(place), current.dealt[place]["boxes"], strict=True):
+            for holder, box in zip(ring.circle(place), current.dealt[place].boxes, strict=True):
                 if holder in stayed:
-                    boxes.setdefault(nodes[holder], {})[str(place)] = [self._channels[nodes[place]], box]
-        requests = {node: {"reveal": {"id": current.id, "boxes": own}} for node, own in boxes.items()}
+                    boxes.setdefault(nodes[holder], {})[place] = self._channels[nodes[place]], box
+        requests = {
+            node: RevealRequest(preparation=self.preparation, id=current.id, boxes=own) for node, own in boxes.items()
+        }
         answers, secrets = self._ask(REVEAL, requests, optional), {}
         for place in needed:
             held = [(rank, answers.get(nodes[holder])) for rank, holder in enumerate(ring.circle(place))]
-            shares = [(rank, as_bytes(answer["shares"][str(place)])) for rank, answer in held if answer]
+            shares = [(rank, as_bytes(answer.shares[place])) for rank, answer in held if answer]
             if len(shares) < ring.shares_needed:
                 return None
             secrets[place] = masks.recovered(dict(shares[: ring.shares_needed]))
         return secrets
 
-    def _ask(self, message_type: str, own: Mapping[int, dict[str, Any]], optional: bool) -> dict[int, dict[str, Any]]:
-        common = Content(facts=self.facts).to_records()
-        requests = [Message(_with_config(common, facts), node, message_type) for node, facts in own.items()]
-        replies = self._exchange(requests, optional) if requests else []
-        return {reply.metadata.src_node_id: Content.of(reply).facts for reply in replies}
+    def _ask(self, kind: MessageType[RequestT, Keys], own: Mapping[int, RequestT], optional: bool) -> dict[int, Keys]:
+        replies = self._exchange(messages_of(kind, own), optional) if own else []
+        return {reply.metadata.src_node_id: self.link.read(kind, reply) for reply in replies}
 
     def _exchange(self, requests: list[Message], optional: bool) -> list[Message]:
         return self.link.exchange(requests, optional=optional, deadline=self.deadline if optional else None)
 
 
-def _with_config(records: RecordDict, own: Mapping[str, Any]) -> RecordDict:
-    """The arrays stay one object for all clients."""
-    added = {key: json.dumps(value, separators=(",", ":")) for key, value in own.items()}
-    return RecordDict({**records, "config": ConfigRecord({**records.config_records["config"], **added})})
+def turn_of(task: Task, *what: str | int) -> str:
+    return " ".join(map(str, (task.method.label, task.fit, *what)))
+
+
+def means_over(
+    link: Link,
+    sums: SecureSums | None,
+    kind: MessageType[TaskRequestT, WeightedT],
+    request: TaskRequestT,
+    turn: str | int = 0,
+    optional: bool = False,
+) -> list[float]:
+    """Over all clients, with `sums` in a secure sum. An `optional` one is empty where too few clients remain."""
+    if sums is None:
+        replies = link.ask(kind, request).values()
+        weights, columns = [one.weight for one in replies], zip(*(one.values for one in replies), strict=True)
+        return [fmean(column, weights) for column in columns]
+    nodes = [node for node in link.clients if optional or node not in link.tally.given_up]
+    total = sums.of(messages_of(kind, dict.fromkeys(nodes, request)), turn_of(request.task, kind.name, turn), optional)
+    if total is None and not optional:
+        raise RunError("Too few clients are left for a secure sum. Bring the others back, and go on with --resume.")
+    values = np.ones(1) if total is None else total.values
+    return [math.nan if blanks else float(one / values[-1]) for one, blanks in values[:-1].reshape(2, -1).T]
 
 
 def _with_keys(request: Message, current: _Sum, place: int) -> Message:
-    keys = [current.dealt.get(other, {}).get("key") for other in current.ring.circle(place)]
-    records = _with_config(request.content, {SUM: {"id": current.id, "keys": keys}})
+    """The arrays stay one object for all clients."""
+    keys = [current.dealt[other].key if other in current.dealt else None for other in current.ring.circle(place)]
+    own = json.dumps({"id": current.id, "keys": keys}, separators=(",", ":"))
+    config = ConfigRecord({**request.content.config_records["config"], "sum": own})
+    records = RecordDict({**request.content, "config": config})
     return Message(records, request.metadata.dst_node_id, request.metadata.message_type)
 
 

@@ -7,7 +7,7 @@ from functools import partial
 from typing import Any
 
 from fl_energy.federation.protocol.link import Link, Tally
-from fl_energy.federation.schemes.averaging import mean_loss
+from fl_energy.federation.schemes.round_plans import mean_loss
 from fl_energy.federation.schemes.scheme import Scheme
 from fl_energy.federation.server.rounds import RoundLoop
 from fl_energy.federation.server.vetting import VettedTask

@@ -1,11 +1,10 @@
-"""Before any training: who the clients are, what their sites offer, and the inputs they will share."""
+"""Before any training: who the clients are, what their sites have, and the inputs they will share."""
 
 import shlex
 from collections import Counter
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Iterable, Mapping, Sequence
+from typing import TypeVar, cast
 
-from flwr.app import Message
 from flwr.serverapp import Grid
 
 from fl_energy.config.data_settings import Preparation
@@ -14,13 +13,21 @@ from fl_energy.data.features.agreement import SiteDescription, agree_on_layout, 
 from fl_energy.data.features.layout import Layout
 from fl_energy.data.windows.split import calendar_cuts, refit_times
 from fl_energy.errors import InputError, listing
-from fl_energy.federation.client.site_survey import DESCRIBE, PREPARE, PUBLISH
-from fl_energy.federation.protocol.link import Link
-from fl_energy.federation.protocol.messages import PROTOCOL, Content, protocol_mismatch, protocol_of
+from fl_energy.federation.client.site_survey import (
+    DESCRIBE,
+    PREPARE,
+    PUBLISH,
+    DescribeRequest,
+    PrepareRequest,
+    Problem,
+    PublishRequest,
+)
+from fl_energy.federation.protocol.link import Link, messages_of
+from fl_energy.federation.protocol.messages import PROTOCOL, protocol_of, require_protocol
 from fl_energy.runs.observer import Survey
-from fl_energy.runs.record import SiteRecord
 from fl_energy.storage import Arrays
 
+T = TypeVar("T")
 _PROBLEMS_SHOWN = 5
 
 
@@ -41,59 +48,51 @@ def survey_sites(
     # Flower's runtime draws node ids at random, so order comes from the names that the nodes give.
     unnamed = Link(grid, {node_id: f"node {node_id}" for node_id in grid.get_node_ids()}, wait)
     planned = layout if layout and layout.update else None
-    facts = {"protocol": PROTOCOL, "preparation": preparation, "methods": list(methods)}
-    request = Content(facts=facts | ({"cuts": planned.cuts} if planned else {})).to_records()
-    replies = unnamed.exchange(Message(request, node_id, DESCRIBE) for node_id in unnamed.clients)
-    answers = {reply.metadata.src_node_id: Content.of(reply).facts for reply in replies}
-    for node_id, answer in answers.items():
+    cuts = planned.cuts if planned else None
+    request = DescribeRequest(protocol=PROTOCOL, preparation=preparation, methods=list(methods), cuts=cuts)
+    answers = {}
+    for reply in unnamed.exchange(messages_of(DESCRIBE, dict.fromkeys(unnamed.clients, request))):
         # A node of the first version does not compare them itself.
-        if protocol_of(answer) != PROTOCOL:
-            raise InputError(protocol_mismatch(node_id, protocol_of(answer), PROTOCOL))
-    in_site_order = sorted(answers, key=lambda node_id: min(answers[node_id]["sites"]))
-    link = Link(grid, {node_id: answers[node_id]["client"] for node_id in in_site_order}, wait)
-    offered = sorted(entry for answer in answers.values() for entry in answer["sites"].items())
-    _check_distinct("site", [name for name, _ in offered])
+        require_protocol(reply.metadata.src_node_id, protocol_of(reply), PROTOCOL)
+        answers[reply.metadata.src_node_id] = unnamed.read(DESCRIBE, reply)
+    in_site_order = sorted(answers, key=lambda node_id: min(answers[node_id].sites))
+    link = Link(grid, {node_id: answers[node_id].client for node_id in in_site_order}, wait)
+    _check_distinct("site", [name for answer in answers.values() for name in answer.sites])
     _check_distinct("client", list(link.clients.values()))
-    _check_usable(dict(offered), preparation)
-    descriptions = {site: SiteDescription.model_validate(description) for site, description in offered}
-    _check_unchanged(descriptions, earlier_fingerprints)
+    described = _usable((answer.sites for answer in answers.values()), preparation)
+    _check_unchanged(described, earlier_fingerprints)
 
     # An update has its layout and the public columns from whoever planned it.
-    layout, public, warnings = (planned, {}, []) if planned else _agree(link, descriptions, preparation, layout)
-    sites = link.ask_sites(PREPARE, Content(public, facts={"preparation": preparation, "layout": layout}))
-    _check_usable(sites, preparation)
-    for name, summary in sites.items():
-        warnings += summary.pop("warnings")
-        sites[name] = SiteRecord(
-            **summary, fingerprint=descriptions[name].fingerprint, target=descriptions[name].target
-        )
+    layout, public, warnings = (planned, {}, []) if planned else _agree(link, described, preparation, layout)
+    prepared = link.ask(PREPARE, PrepareRequest(arrays=public, preparation=preparation, layout=layout)).values()
+    sites = _usable((one.sites for one in prepared), preparation)
+    warnings += [
+        text for _, texts in sorted(pair for one in prepared for pair in one.warnings.items()) for text in texts
+    ]
     baselines = ["persistence", "seasonal-naive"]
-    if preparation.data.kind == "pv" and all(description.located for description in descriptions.values()):
+    if preparation.data.kind == "pv" and all(one.located for one in described.values()):
         baselines.append("clear-sky")
     return Survey(link.clients, layout, sites, baselines, warnings)
 
 
 def _agree(
-    link: Link, descriptions: dict[str, SiteDescription], preparation: Preparation, layout: Layout | None
+    link: Link, described: dict[str, SiteDescription], preparation: Preparation, layout: Layout | None
 ) -> tuple[Layout, Arrays, list[str]]:
     """The layout, the public columns and warnings."""
-    agreed, warnings = agree_on_layout(descriptions, preparation)
-    if cuts := calendar_cuts([description.extent for description in descriptions.values()], preparation):
-        # What a site offers follows from its training period, which has just moved.
-        again = link.ask_sites(
-            DESCRIBE, Content(facts={"protocol": PROTOCOL, "preparation": preparation, "cuts": cuts})
-        )
-        _check_usable(again, preparation)
-        descriptions.update({site: SiteDescription.model_validate(description) for site, description in again.items()})
-        agreed, warnings = agree_on_layout(descriptions, preparation)
-    refits = refit_times([description.extent for description in descriptions.values()], preparation.split.refit, cuts)
+    agreed, warnings = agree_on_layout(described, preparation)
+    if cuts := calendar_cuts([one.extent for one in described.values()], preparation):
+        # A site's description follows from its training period, which has just moved.
+        again = link.ask(DESCRIBE, DescribeRequest(protocol=PROTOCOL, preparation=preparation, cuts=cuts)).values()
+        described.update(_usable((one.sites for one in again), preparation))
+        agreed, warnings = agree_on_layout(described, preparation)
+    refits = refit_times([one.extent for one in described.values()], preparation.split.refit, cuts)
     if preparation.split.refit and not refits:
         warnings.append(
             f"The test period ends before the first refit is due, so --refit {preparation.split.refit} has none."
         )
     layout = (fitting_layout(layout, agreed) if layout else agreed).but(cuts=cuts, refits=refits)
-    asking = Content(facts={"preparation": preparation, "sources": layout.public_sources})
-    published = link.ask_all(PUBLISH, asking) if layout.public_sources else []
+    asking = PublishRequest(preparation=preparation, sources=layout.public_sources)
+    published = list(link.ask(PUBLISH, asking).values()) if layout.public_sources else []
     return layout, {key: array for reply in published for key, array in reply.arrays.items()}, warnings
 
 
@@ -102,8 +101,8 @@ def _check_distinct(kind: str, names: list[str]) -> None:
         raise InputError(f"Several nodes have a {kind} named {listing(twice)}. Rename them in each node's sites.csv.")
 
 
-def _check_unchanged(descriptions: dict[str, SiteDescription], earlier: dict[str, str]) -> None:
-    current = {name: description.fingerprint for name, description in descriptions.items()}
+def _check_unchanged(described: dict[str, SiteDescription], earlier: dict[str, str]) -> None:
+    current = {name: one.fingerprint for name, one in described.items()}
     changed = sorted(name for name in current | earlier if current.get(name) != earlier.get(name))
     if earlier and changed:
         raise InputError(
@@ -112,11 +111,12 @@ def _check_unchanged(descriptions: dict[str, SiteDescription], earlier: dict[str
         )
 
 
-def _check_usable(answers: dict[str, dict[str, Any]], preparation: Preparation) -> None:
-    """No site is ever dropped unasked."""
-    problems = {name: answer["problem"] for name, answer in answers.items() if "problem" in answer}
+def _usable(by_client: Iterable[Mapping[str, T | Problem]], preparation: Preparation) -> dict[str, T]:
+    """By site, in order. No site is ever dropped unasked."""
+    answers = dict(sorted(pair for sites in by_client for pair in sites.items()))
+    problems = {name: answer.problem for name, answer in answers.items() if isinstance(answer, Problem)}
     if not problems:
-        return
+        return cast(dict[str, T], answers)
     if len(problems) == len(answers):
         raise InputError(next(iter(problems.values())))
     named = [f"Site {name!r} cannot be used: {problem}" for name, problem in problems.items()][:_PROBLEMS_SHOWN]

@@ -8,7 +8,7 @@ from fl_energy.errors import InputError
 from fl_energy.federation.aggregation.strategy_rehearsal import rehearse_strategy
 from fl_energy.federation.client.site_survey import CHECK_PLUGIN
 from fl_energy.federation.protocol.link import Link
-from fl_energy.federation.protocol.messages import Content
+from fl_energy.federation.protocol.messages import TaskRequest
 from fl_energy.federation.schemes import build_scheme
 from fl_energy.federation.schemes.scheme import Scheme
 from fl_energy.federation.server.method_checks import plugins_named_by
@@ -44,7 +44,7 @@ def vet(link: Link, task: Task) -> VettedTask:
         if MODELS in registries:
             warnings += rehearse_model(task)
             task = task.stamped()
-            link.ask_all(CHECK_PLUGIN, Content(facts={"task": task}))
+            link.ask(CHECK_PLUGIN, TaskRequest(task=task))
         if STRATEGIES in registries:
             of_strategy, resumable = rehearse_strategy(task, list(link.clients))
             warnings += of_strategy

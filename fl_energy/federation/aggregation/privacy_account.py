@@ -1,38 +1,30 @@
-"""The server's half of a private round, and the account of what all rounds have spent."""
+"""The noise that a budget allows, who is asked in a private round, and what all rounds have spent."""
 
 import math
 from bisect import bisect_right
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from flwr.app import Message
 
 from fl_energy.data.features.history import HISTORY_SPAN
 from fl_energy.data.series.clock import steps_within
 from fl_energy.errors import InputError
 from fl_energy.federation.policy.gate import has_guarantee
 from fl_energy.federation.protocol.link import Link
-from fl_energy.federation.protocol.messages import WEIGHT, Content
-from fl_energy.models.networks.network import VECTOR
-from fl_energy.privacy.clipping import first_bound, noisy_mean
+from fl_energy.privacy.clipping import first_bound
 from fl_energy.privacy.noise import Noise
-from fl_energy.privacy.skellam import mean_of_shares
 from fl_energy.training.task import Task
 
-# The finished model is the mean over this last share of the rounds.
-_SMOOTHED_SHARE = 0.25
 
-
-class PrivateRounds:
+class PrivacyAccountant:
     def __init__(self, link: Link, task: Task, public_cohort: Callable[[int], list[int]]) -> None:
         # dp-accounting takes a second to import, and clients never need it.
         from fl_energy.privacy.accounting import Accountant
 
         self._task, self._public_cohort, self._nodes = task, public_cohort, list(link.clients)
-        self._first_client = next(iter(link.clients.values()))
         self._settings = settings = task.method.privacy
         self._asked, rounds = len(public_cohort(1)), task.method.federation.rounds
         # Sampling protects only while nobody learns who was drawn, and a list of who failed would tell.
@@ -43,16 +35,16 @@ class PrivateRounds:
             and self._asked < len(self._nodes)
             and not (link.tolerant or task.method.federation.secure)
         )
-        self._steps = round(1 / settings.sample_rate) if settings.mode == "record" else 1
+        self.steps = round(1 / settings.sample_rate) if settings.mode == "record" else 1
         self._accountant = Accountant(
             settings,
-            steps=self._steps * task.method.federation.local_epochs if settings.mode == "record" else 1,
+            steps=self.steps * task.method.federation.local_epochs if settings.mode == "record" else 1,
             drawn=(self._asked, len(self._nodes)) if self._in_secret else None,
             in_shares=task.method.adds_shares_of_noise,
         )
         # Every refit plays the same rounds again, on the same clients' readings.
         self._releases = [task.fits * count for count in self._most_releases(rounds)]
-        self._noise = self._accountant.noise_for(self._releases[-1])
+        self.noise = self._accountant.noise_for(self._releases[-1])
         self.max_rounds = bisect_right(range(1, rounds + 1), settings.epsilon or math.inf, key=self._spent_after)
         if not self.max_rounds:
             of_each_fit = f" of each of {task.fits} fits" if task.fits > 1 else ""
@@ -60,60 +52,27 @@ class PrivateRounds:
                 f"{task.method.label}: one round{of_each_fit} costs epsilon {self._spent_after(1):.3g}, more than "
                 f"the budget of {settings.epsilon:g}. Raise privacy.epsilon or the noise."
             )
-        clip = first_bound(settings, rounds, self._asked, self._noise)
-        self.state: dict[str, Any] = {"round": 0, "clip": clip, "smoothed": 0}
+        self.round, self.clip = 0, first_bound(settings, rounds, self._asked, self.noise)
 
     def begin(self, number: int) -> list[int]:
         """Charges the round, whatever becomes of it, and returns its cohort."""
-        self.state["round"] = number
+        self.round = number
         if not self._in_secret:
             return self._public_cohort(number)
         lots = Noise(self._settings, self._task.seed, "cohort", *self._task.stream(number)).uniform(len(self._nodes))
         return [self._nodes[position] for position in np.argsort(lots)[: self._asked]]
 
-    def instructions(self) -> dict[str, Any]:
-        return {"noise": self._noise, "clip": self.state["clip"], "steps": self._steps}
-
-    def of_replies(self, shared: np.ndarray, replies: Sequence[Message]) -> Content:
-        """The private mean as if one client had sent it, so that a strategy's optimiser sees nothing else."""
-        updates = [Content.of(reply).arrays[VECTOR].astype(np.float64) - shared for reply in replies]
-        if self._settings.mode == "site":
-            # Clusters have a server each, and must not share their noise.
-            noise = Noise(
-                self._settings, self._task.seed, "server", self._first_client, *self._task.stream(self.state["round"])
-            )
-            mean, self.state["clip"] = noisy_mean(
-                updates, self.state["clip"], self._asked, self._settings, self._noise, noise
-            )
-        else:
-            mean = np.mean(updates, axis=0)
-        return _moved(shared, mean)
-
-    def of_total(self, shared: np.ndarray, total: np.ndarray) -> Content:
-        """The same from a secure sum, which has all its noise."""
-        if self._settings.mode != "site":
-            return _moved(shared, total[: len(shared)] / total[-1])
-        mean, self.state["clip"] = mean_of_shares(total, self.state["clip"], self._asked, self._settings)
-        return _moved(shared, mean)
-
-    def smoothed(self, so_far: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        """Picking the best round would spend privacy on validation data. A mean costs none, and evens out noise."""
-        if self.state["round"] <= self.max_rounds * (1 - _SMOOTHED_SHARE):
-            return weights
-        self.state["smoothed"] += 1
-        return so_far + (weights - so_far) / self.state["smoothed"]
-
     def details(self) -> dict[str, Any]:
-        settings, accountant, spent = self._settings, self._accountant, self._spent_after(self.state["round"])
+        settings, accountant, spent = self._settings, self._accountant, self._spent_after(self.round)
         # The settings by which clients are clustered leave without noise, and decide who trains with whom.
         guaranteed = has_guarantee(settings) and not self._task.method.clustering.by
-        account = {
+        account: dict[str, Any] = {
             "mode": settings.mode,
             "nominal_epsilon": spent,
-            "round_epsilon": accountant.epsilon(self._noise, 1),
-            "noise": self._noise,
-            "clip": self.state["clip"],
-            "releases": self._releases[self.state["round"]],
+            "round_epsilon": accountant.epsilon(self.noise, 1),
+            "noise": self.noise,
+            "clip": self.clip,
+            "releases": self._releases[self.round],
             "neighbours": "add or remove a window" if settings.mode == "record" else settings.neighbours,
             "repeatable": settings.repeatable,
             "budget_ended_training": self.max_rounds < self._task.method.federation.rounds,
@@ -126,11 +85,11 @@ class PrivateRounds:
             touched = shape.window + shape.horizon + 2 * self._task.preparation.cleaning.max_gap
             touched += shape.gap + steps_within(HISTORY_SPAN, step) if self._task.layout.history else 0
             for unit, windows in (("reading", touched), ("day", touched + shape.steps_a_day - 1)):
-                account[f"{unit}_epsilon"] = accountant.epsilon_of_group(self._noise, account["releases"], windows)
+                account[f"{unit}_epsilon"] = accountant.epsilon_of_group(self.noise, account["releases"], windows)
         return {"privacy": account} | ({"epsilon": spent, "delta": accountant.delta} if guaranteed else {})
 
     def _spent_after(self, rounds: int) -> float:
-        return self._accountant.epsilon(self._noise, self._releases[rounds])
+        return self._accountant.epsilon(self.noise, self._releases[rounds])
 
     def _most_releases(self, rounds: int) -> list[int]:
         """After 0, 1, 2... rounds: how often the most exposed client has been asked."""
@@ -141,7 +100,3 @@ class PrivateRounds:
             asked.update(self._public_cohort(number))
             most.append(max(asked.values()))
         return most
-
-
-def _moved(shared: np.ndarray, mean: np.ndarray) -> Content:
-    return Content({VECTOR: (shared + mean).astype(np.float32)}, {WEIGHT: 1, "loss": math.nan})

@@ -1,0 +1,98 @@
+"""The server's half of the chain: collect the updates, sum them, pass back through the steps, and step."""
+
+import math
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+from flwr.app import Message
+
+from fl_energy.federation.aggregation.faults import collect_updates
+from fl_energy.federation.aggregation.steps import Round, steps_of
+from fl_energy.federation.aggregation.strategy_adapter import build_aggregator
+from fl_energy.federation.protocol.link import Link
+from fl_energy.federation.protocol.messages import WEIGHT, MessageType
+from fl_energy.federation.protocol.rounds import RoundRequest, Update
+from fl_energy.federation.secure.sums import SecureSums, turn_of
+from fl_energy.models.networks.network import VECTOR, buffers_in
+from fl_energy.storage import Arrays
+from fl_energy.training.task import Task
+
+
+@dataclass(frozen=True)
+class Aggregate:
+    answered: int
+    # None where the round does not count.
+    weights: Arrays | None = None
+    loss: float = math.nan
+    next_clip: float = math.nan
+
+
+class Chain:
+    def __init__(self, link: Link, task: Task, sums: SecureSums | None) -> None:
+        self._link, self._task, self._sums, self._steps = link, task, sums, steps_of(task.method)
+        self.aggregator = build_aggregator(task, list(link.clients))
+
+    def play(self, kind: MessageType[RoundRequest, Update], request: RoundRequest, cohort: list[int]) -> Aggregate:
+        messages = self.aggregator.requests(request, cohort)
+        for message in messages:
+            message.metadata.message_type = kind.name
+        # Clusters have a server each, and must not share their noise.
+        this = Round(request, ("server", next(iter(self._link.clients.values()))), asked=len(messages))
+        collect = partial(collect_updates, self._link, self._task, shared=request.arrays)
+        if self._sums:
+            if not (summed := self._sums.of(messages, turn_of(self._task, "train", request.round), send=collect)):
+                return Aggregate(0)
+            total, answered = summed.values, len(summed.nodes)
+        else:
+            answered = len(replies := collect(messages))
+            if answered / len(messages) < self._task.method.federation.min_replies:
+                return Aggregate(answered)
+            if not (self._steps or self._task.method.privacy.on):
+                return Aggregate(answered, *self._of_single_updates(request, replies))
+            total = np.sum([self._term_of(Update.of(reply), this) for reply in replies], axis=0)
+        mean = Message(self._mean_of(total, this).to_records(), reply_to=messages[0])
+        return Aggregate(answered, *self.aggregator.merge(request.round, request.arrays, [mean]), this.next_clip)
+
+    def _of_single_updates(self, request: RoundRequest, replies: list[Message]) -> tuple[Arrays | None, float]:
+        """With nothing in between, the strategy sees each. A part that one site alone trains is taken from it."""
+        network = self._task.network
+        # Read first, because some of Flower's strategies empty the replies.
+        updates = list(map(Update.of, replies)) if network.places_of_sites([0]).size else []
+        merged, loss = self.aggregator.merge(request.round, request.arrays, replies)
+        if merged and updates:
+            merged[VECTOR] = merged[VECTOR].copy()
+            for update in updates:
+                places = network.places_of_sites(update.site_rows)
+                merged[VECTOR][places] = update.arrays[VECTOR][places]
+        return merged, loss
+
+    def _term_of(self, update: Update, this: Round) -> np.ndarray:
+        change = update.change(this.request)
+        for step in self._steps:
+            change = step.on_change(change, this) if step.at_server else change
+        return update.as_term(this.request, change)
+
+    def _mean_of(self, total: np.ndarray, this: Round) -> Update:
+        """As if one client had trained on all windows, so that a strategy sees nothing else."""
+        shared, privacy, buffers = (
+            this.request.arrays,
+            this.privacy,
+            dict(sorted(buffers_in(this.request.arrays).items())),
+        )
+        sizes = [one.size for one in buffers.values()]
+        change, *of_buffers, (loss, weight) = np.split(total, len(total) - 2 - sum(sizes) + np.cumsum([0, *sizes]))
+        for step in reversed(self._steps):
+            change = step.on_sum(change, this)
+        # Over the clients asked, not those that answered: otherwise a dropout would raise the others' influence.
+        count = this.asked if privacy.on and privacy.mode == "site" else weight
+        changes = {VECTOR: change} | dict(zip(buffers, of_buffers, strict=True))
+        arrays = {name: _moved(shared[name], one.reshape(shared[name].shape) / count) for name, one in changes.items()}
+        numbers = {WEIGHT: 1, "loss": math.nan} if privacy.on else {WEIGHT: float(weight), "loss": float(loss / weight)}
+        return Update(arrays=arrays, numbers=numbers)
+
+
+def _moved(old: np.ndarray, change: np.ndarray) -> np.ndarray:
+    if old.dtype.kind in "iu":
+        return np.asarray(old + change.round().astype(np.int64), old.dtype)
+    return np.asarray(old + change >= 0.5 if old.dtype == bool else old + change, old.dtype)
