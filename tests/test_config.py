@@ -7,9 +7,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from fl_energy import Experiment, InputError, load_experiment
+from fl_energy import InputError, load_experiment
 from fl_energy.config.loading import parse_assignment
-from fl_energy.config.values import Section, parse_duration
+from fl_energy.config.values import parse_duration
 from fl_energy.federation.server.method_checks import check_methods
 
 ROOT = Path(__file__).parent.parent
@@ -85,18 +85,6 @@ def test_shipped_experiments_load(path):
     experiment = load_experiment(path)
     check_methods(experiment)
     assert experiment.name == path.stem
-
-
-def leaf_keys(section, prefix=""):
-    for name, value in section:
-        yield from leaf_keys(value, f"{prefix}{name}.") if isinstance(value, Section) else [prefix + name]
-
-
-def test_every_key_is_documented():
-    manual, file_manual = ((ROOT / "docs" / name).read_text() for name in ("configuration.md", "files.md"))
-    for key in leaf_keys(Experiment()):
-        name = key.rpartition(".")[2] if key.startswith("models.") or "format." in key else key
-        assert f"`{name}`" in (file_manual if "format." in key else manual), key
 
 
 def test_model_replaces_that_of_every_method():

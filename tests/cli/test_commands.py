@@ -93,7 +93,7 @@ def test_inspect_imports_nothing_that_trains(fleet, tmp_path):
 
 
 def test_the_public_names_resolve_and_are_documented():
-    manual = (ROOT / "docs" / "python-api.md").read_text()
+    manual = (ROOT / "docs" / "reference" / "python-api.md").read_text()
     for name in fl_energy.__all__:
         assert getattr(fl_energy, name).__name__ == name and f"`{name}" in manual
 

@@ -100,7 +100,7 @@ def test_sixty_mornings_on_real_plants(real_data, tmp_path):
 def test_the_recipe_runs(tmp_path):
     source, readings = write_fleet(tmp_path / "source", days=45), tmp_path / "readings"
     once, *routine = re.findall(
-        r"```sh\n(.*?)```", (Path(__file__).parents[2] / "docs" / "daily.md").read_text(), re.DOTALL
+        r"```sh\n(.*?)```", (Path(__file__).parents[2] / "docs" / "operators" / "daily.md").read_text(), re.DOTALL
     )
     flags = "--runtime inline --rounds 2 --set tracking.mode=disabled"
     quick = f'fl-energy() {{ command fl-energy "$@" $([ $1 = run ] && echo {flags}); }}'

@@ -174,7 +174,9 @@ def test_a_study_of_a_rate_that_the_model_does_not_use_is_refused(fleet, tmp_pat
 
 @pytest.mark.slow
 def test_the_manuals_examples_run_as_a_script_on_the_default_runtime(fleet, tmp_path):
-    blocks = re.findall(r"```python\n(.*?)```", (ROOT / "docs" / "extending.md").read_text(), re.DOTALL)
+    blocks = re.findall(
+        r"```python\n(.*?)```", (ROOT / "docs" / "researchers" / "own-models.md").read_text(), re.DOTALL
+    )
     (tmp_path / "script.py").write_text("\n".join(blocks))
     (tmp_path / "readings").symlink_to(fleet)
     output = command(sys.executable, "script.py", env=environment(), cwd=tmp_path)

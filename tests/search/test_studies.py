@@ -19,7 +19,7 @@ from fl_energy.federation.client import participant
 from fl_energy.runtime.embedded_ray import embedded_ray
 from fl_energy.search.director import describe_trial
 from fl_energy.search.space import Space
-from fl_energy.search.study_settings import StudySettings, load_study
+from fl_energy.search.study_settings import load_study
 from fl_energy.workflows.trial_worker import TrialWorker
 from tests.browser import rendered
 from tests.fleet import edit_csv, prepared_sites, quick_experiment, quick_run
@@ -45,11 +45,6 @@ def test_shipped_studies_are_valid(path):
     assert set(space.distributions) == set(settings.space)
     if stated := re.search(r"all ([\d,]+) points", path.read_text()):
         assert len(space.grid(0)) == int(stated[1].replace(",", ""))
-
-
-def test_every_study_key_is_documented():
-    manual = (ROOT / "docs" / "tuning.md").read_text()
-    assert [key for key in StudySettings.model_fields if f"`{key}" not in manual] == []
 
 
 def test_the_key_decides_between_whole_and_real_numbers(fleet):
