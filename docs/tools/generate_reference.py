@@ -16,6 +16,7 @@ import json
 import os
 import re
 from collections.abc import Iterable, Iterator
+from decimal import Decimal
 from functools import cache
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -108,7 +109,7 @@ def literal(value: Any) -> str:
     if value is None:
         return "unset"
     if isinstance(value, float):
-        return f"`{value:f}".rstrip("0").rstrip(".") + "`"
+        return f"`{Decimal(repr(value)).normalize():f}`"
     return f"`{value}`" if isinstance(value, str) else "`" + json.dumps(value).replace('"', "") + "`"
 
 
