@@ -4,6 +4,7 @@ from pathlib import Path
 import pytest
 from hypothesis import settings
 
+import fl_energy.federation.client_apps  # noqa: F401
 from fl_energy.config.registry import REGISTRIES
 from fl_energy.config.schemes import CAPABILITIES
 from fl_energy.federation.client import participant
@@ -24,8 +25,10 @@ def fleet(tmp_path_factory):
 
 @pytest.fixture(autouse=True)
 def no_plugins_left_behind():
-    built_in = set(CAPABILITIES)
+    built_in, actions = set(CAPABILITIES), set(participant.ACTIONS)
     yield
+    for name in participant.ACTIONS.keys() - actions:
+        del participant.ACTIONS[name], participant.MESSAGE_TYPES[name]
     for name in CAPABILITIES.keys() - built_in:
         del CAPABILITIES[name], SCHEMES[name]
     for registry in REGISTRIES.values():

@@ -44,7 +44,7 @@ def silent_after(moment: pd.Timestamp, feed: Feed) -> Feed:
     assert feed.series is not None
     arrived = feed.series.times <= moment
     measured = np.where(arrived, feed.series.measured, np.nan)
-    return replace(feed, series=replace(feed.series, length=int(arrived.sum()), measured=measured))
+    return replace(feed, series=replace(feed.series.with_values(measured), length=int(arrived.sum())))
 
 
 def coverage(run: fl_energy.Run) -> dict[int, float]:

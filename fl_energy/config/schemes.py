@@ -10,7 +10,7 @@ from typing import Literal
 
 ENSEMBLE = "ensemble"
 
-ModelFamily = Literal["networks", "trees"]
+ModelFamily = Literal["networks", "trees", "plug-ins"]
 
 
 class Sends(StrEnum):
@@ -60,6 +60,8 @@ class Capabilities:
     exempt_from: Collection[Feature] = ()
     # In a refit, a network goes on from the fit before.
     warm_starts: bool = False
+    # Otherwise, the model stays as it is built.
+    trains: bool = True
     tolerates_failures: bool = False
     # The shared model is scored beside the personal ones.
     reports_shared: bool = False
@@ -92,6 +94,7 @@ _POOLED = _NO_AVERAGE | {
     Feature.DEPLOYMENT: "it would take readings off their nodes",
 }
 _ONE_ROUND = {Feature.UPDATE: "it has one round, which starts afresh"}
+_OF_ALONE = (Feature.CLUSTERING, Feature.PRIVACY, Feature.FAULTS)
 _OF_POOLING = (Feature.SECURE, Feature.PRIVACY, Feature.FAULTS)
 _MEDIAN = {
     Feature.SECURE: "a median needs every single update",
@@ -117,9 +120,7 @@ AVERAGING = _all_but({}, ["networks"], Sends.WEIGHTS, Sends.LOSSES, warm_starts=
 _UNTRAINED = _all_but({}, _ANY)
 
 CAPABILITIES: dict[str, Capabilities] = {
-    "local": replace(
-        _all_but(_ALONE, _ANY, warm_starts=True), exempt_from=(Feature.CLUSTERING, Feature.PRIVACY, Feature.FAULTS)
-    ),
+    "local": replace(_all_but(_ALONE, _ANY, warm_starts=True), exempt_from=_OF_ALONE),
     "pooled": replace(_all_but(_POOLED, _ANY, Sends.READINGS, Sends.LOSSES, warm_starts=True), exempt_from=_OF_POOLING),
     "fault-tolerant": replace(AVERAGING, tolerates_failures=True),
     "fedmedian": _all_but(_MEDIAN, ["networks"], Sends.WEIGHTS, Sends.LOSSES, warm_starts=True),
@@ -129,6 +130,7 @@ CAPABILITIES: dict[str, Capabilities] = {
     "param-averaging": _all_but(_SHARED_SETTINGS, ["trees"], Sends.SETTINGS, Sends.LOSSES),
     "one-shot": _all_but(_SYNTHETIC | _ONE_ROUND, ["networks"], Sends.SYNTHETIC_WINDOWS),
     "pooled-sample": replace(_all_but(_POOLED | _ONE_ROUND, ["networks"], Sends.READINGS), exempt_from=_OF_POOLING),
+    "zero-shot": replace(_all_but(_ALONE, ["plug-ins"]), exempt_from=_OF_ALONE, trains=False),
     "join": _all_but(_NEWCOMER, _ANY, warm_starts=True),
 }
 

@@ -9,6 +9,7 @@ from fl_energy.data.features.layout import public_name
 from fl_energy.data.features.site_features import SiteFeatures
 from fl_energy.data.level.notes import on_capacity, on_unfollowed_change
 from fl_energy.data.series.clock import microseconds, steps_within
+from fl_energy.data.series.readings import Readings
 from fl_energy.data.series.site_series import SiteSeries
 from fl_energy.data.series.timetable import Timetable
 from fl_energy.data.weather.archive import WeatherArchive
@@ -24,20 +25,12 @@ _DAY = pd.Timedelta(days=1)
 
 
 @dataclass(frozen=True)
-class Screened:
-    """A site's readings as they came, and those that were taken out."""
-
-    raw: np.ndarray
-    impossible: np.ndarray
-    flat: np.ndarray
+class Checks:
+    # Without flat lines, which `readings` still has.
+    features: SiteFeatures
+    readings: Readings
     # The last reading of the whole file.
     last_stamp: pd.Timestamp | None
-
-
-@dataclass(frozen=True)
-class Checks:
-    features: SiteFeatures
-    screened: Screened
     # One origin.
     timing: Timetable
     window: int
@@ -61,23 +54,22 @@ class Checks:
         return self.newest - int(np.flatnonzero(~np.isnan(self.features.readings[: self.newest + 1])).max(initial=0))
 
     def of_readings(self) -> list[Trouble]:
-        screened, found = self.screened, []
         if not self.window:
             return []
-        used = self._last_day() if self.looks_back else self.in_window
-        if (wrong := used[screened.impossible[used]]).size:
+        raw, stuck, found = self.readings.as_they_came, self.readings.stuck_from <= self.newest, []
+        impossible = np.full(len(raw), np.nan) if self.readings.impossible is None else self.readings.impossible
+        used, steps = self._last_day() if self.looks_back else self.in_window, self.in_window
+        if (wrong := used[~np.isnan(impossible[used])]).size:
             more = f", and {len(wrong) - 1} more," * (len(wrong) > 1)
-            found.append(
-                Trouble("impossible", f"{screened.raw[wrong[-1]]:g} at {self._at(wrong[-1])}{more} cannot be true.")
-            )
-        if (flat := used[screened.flat[used]]).size:
-            value = screened.raw[flat[-1]]
-            since = np.flatnonzero(np.abs(screened.raw[: flat[-1]] - value) > 0).max(initial=-1) + 1
-            since += int(np.argmax(screened.flat[since:]))
+            text = f"{impossible[wrong[-1]]:g} at {self._at(wrong[-1])}{more} cannot be true."
+            found.append(Trouble("impossible", text))
+        if (flat := used[stuck[used]]).size:
+            value = raw[flat[-1]]
+            since = np.flatnonzero(np.abs(raw[: flat[-1]] - value) > 0).max(initial=-1) + 1
+            since += int(np.argmax(stuck[since:]))
             found.append(Trouble("flatline", f"It reads {value:g} from {self._at(since)} to {self._at(flat[-1])}."))
-        steps = self.in_window
-        absent = steps[np.isnan(self.features.readings[steps]) & np.isnan(screened.raw[steps])]
-        last, times = screened.last_stamp, self.features.series.times
+        absent = steps[np.isnan(self.features.readings[steps]) & np.isnan(raw[steps]) & np.isnan(impossible[steps])]
+        last, times = self.last_stamp, self.features.series.times
         # Where silence at night counts as zero, the window may lack nothing.
         if last is not None and (times[self.newest] - last > _DAY or (absent.size and times[absent[-1]] > last)):
             ends = local_text(self.features.series, last)

@@ -30,7 +30,7 @@ def as_at(
         covariates[name] = np.where(later, np.where(held, last, np.nan), covariates[name])
     return replace(
         series,
-        measured=np.where(later, np.nan, series.measured),
+        readings=series.readings.until(over),
         covariates=covariates,
         archives=archives,
         neighbours=series.neighbours if due <= series.times[0] + over * series.step else None,

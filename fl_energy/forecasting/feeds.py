@@ -13,7 +13,7 @@ from fl_energy.config.data_settings import Preparation
 from fl_energy.data.features.fresh_series import as_profiled, asking_for, read_as_before, without_inputs
 from fl_energy.data.features.layout import Layout
 from fl_energy.data.features.profile import Profile
-from fl_energy.data.quality.screening import with_possible_weather
+from fl_energy.data.quality.screening import screened
 from fl_energy.data.series.site_series import SiteSeries, blank_series
 from fl_energy.data.sites.catalog import Site
 from fl_energy.data.sites.parts import has_files
@@ -96,7 +96,7 @@ class FeedReader:
         except Exception:
             bare = asking_for(*without_inputs(self.layout, self.preparation))
             series = self._with_blank_inputs(blank_series(site.but(weather=None), bare, findings, clock))
-        return with_possible_weather(series, feed.profile)
+        return screened(series, feed.profile, self.preparation.data.kind)
 
     def _with_blank_inputs(self, series: SiteSeries) -> SiteSeries:
         names = self.layout.past_only + self.layout.known_ahead

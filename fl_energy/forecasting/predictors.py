@@ -13,10 +13,10 @@ from fl_energy.forecasting.calibration import apply_shifts, fit_shifts
 from fl_energy.models.baselines.climatology import climatology, fit_climatology
 from fl_energy.models.baselines.naive import baseline_forecast
 from fl_energy.models.forecaster import Forecaster
-from fl_energy.runs.paths import BEFORE, RunPaths
+from fl_energy.runs.paths import RunPaths
 from fl_energy.runs.stored_models import FittedMethod, ModelStore, fit_paths, load_weights, save_weights
 from fl_energy.storage import read_json, write_json
-from fl_energy.training.task import Task
+from fl_energy.training.task import BEFORE, Task
 
 _DAYS_OF_EARLIER = 21
 
@@ -37,10 +37,6 @@ class SitePredictor(ABC):
 
     @abstractmethod
     def predict(self, origins: np.ndarray) -> np.ndarray: ...
-
-    @property
-    def _is_final_of_update(self) -> bool:
-        return bool(self._task.layout.update and self._task.fit)
 
     def _keep_first_calibration(self) -> None:
         write_json(self._calibration, read_json(self._paths.of_fit(0).calibration(self._task.method.label, self._site)))
@@ -69,7 +65,7 @@ class Calibrated(SitePredictor):
     def calibrate(self, site: PreparedSite) -> np.ndarray:
         origins, features = site.validation.origins, self._features
         raw = self._raw(origins)
-        if self._levels and self._is_final_of_update:
+        if self._levels and self._task.learns_all_readings:
             self._keep_first_calibration()
         elif self._levels and not self._task.holds_out:
             # Days that the model has trained on say nothing about its coverage.
@@ -138,7 +134,7 @@ class Climatology(SitePredictor):
             self._features,
             self._paths.of_fit(BEFORE).personal_model(self._task.method.label, self._site),
         )
-        stop = site.split.validation.stop if self._is_final_of_update else site.split.train.stop
+        stop = site.split.validation.stop if self._task.learns_all_readings else site.split.train.stop
         earlier = load_weights(before)["table"] if before.exists() else None
         kind = self._task.preparation.data.kind
         table = fit_climatology(features.series, features.levelled_before(stop), self._levels, kind, earlier)

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from fl_energy.config.data_settings import Preparation
-from fl_energy.data.features.site_features import SiteFeatures, build_features, sun_over
+from fl_energy.data.features.site_features import SiteFeatures
 from fl_energy.data.series.alignment import TargetClock
 from fl_energy.data.series.clock import microseconds, steps_within
 from fl_energy.data.series.site_series import SiteSeries
@@ -56,9 +56,9 @@ def repaired(checks: Checks, expected: np.ndarray, preparation: Preparation) -> 
         return None
 
     if not features.timetable.issued.isin(checks.timing.issued).any():
-        measured = series.measured.copy()
+        measured = series.readings.as_they_came.copy()
         measured[unknown] = expected[unknown]
-        series = replace(series, measured=measured)
+        series = series.with_values(measured)
     public = features.weather.public
     if lacking or checks.lacking_sources():
         series = _as_known_at(series, checks.timing.issued)
@@ -80,10 +80,7 @@ def repaired(checks: Checks, expected: np.ndarray, preparation: Preparation) -> 
     else:
         loss = 1 - float(fading(np.array(silence), series.step, kind)) ** 2
     doubt = share if by_weather else 0.0 if layout.history else loss
-    rebuilt = build_features(
-        series, features.profile, layout, preparation, sun_over(series, preparation), public, checks.timing
-    )
-    return Repaired(rebuilt, float(doubt), float(loss))
+    return Repaired(features.mended(series, preparation, public, checks.timing), float(doubt), float(loss))
 
 
 def _as_known_at(series: SiteSeries, origin: pd.DatetimeIndex) -> SiteSeries:

@@ -1,5 +1,6 @@
 """Forecasters. Importing this registers the built-in ones."""
 
+from collections.abc import Sequence
 from typing import cast
 
 from fl_energy.config.experiment import Method
@@ -34,7 +35,9 @@ def has_own_optimizer(name: str) -> bool:
     return family_of(name) == "networks" and overrides(MODELS.entries[name].factory, "configure_optimizers")
 
 
-def build_model(method: Method, shape: InputShape, seed: int, rate_factor: float = 1.0) -> Forecaster:
+def build_model(
+    method: Method, shape: InputShape, seed: int, rate_factor: float = 1.0, constants: Sequence[str] = ()
+) -> Forecaster:
     """Every scheme and site starts from the same weights, so that comparisons do not hang on luck."""
     entry = MODELS.entries[method.model]
     if entry.origin.built_in:
@@ -47,4 +50,6 @@ def build_model(method: Method, shape: InputShape, seed: int, rate_factor: float
         module.use_training_settings(method.training)
         if family_of(entry.name) == "trees":
             return Booster(module, shape, method.training)
-        return Network(module, shape, method.training, rate_factor)
+        if not method.capabilities.trains:
+            module.requires_grad_(False)
+        return Network(module, shape, method.training, rate_factor, constants)

@@ -54,7 +54,8 @@ def site_datamodule(run: StoredRun, name: str, data: str | Path | None) -> SiteD
         )
     public = stored_public(RunPaths(run.path), layout, settings)
     series = with_stored_mean(series, layout, RunPaths(run.path))
-    last = prepare_site(series, layout, settings.preparation(), public).of_fit(len(layout.refits))
+    schedule = run.stored.schedule
+    last = prepare_site(series, layout, settings.preparation(), schedule, public).of_fit(len(schedule.refits))
     # The stored model has trained on what earlier fits were tested on.
-    unseen = last.test.origins[fit_in_force(last.features, layout, last.test.origins) == len(layout.refits)]
+    unseen = last.test.origins[fit_in_force(last.features, schedule, last.test.origins) == len(schedule.refits)]
     return SiteDataModule(replace(last, test=last.test.at(unseen)), settings.training.batch_size)

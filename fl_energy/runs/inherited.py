@@ -1,10 +1,10 @@
 """What the sites of an update have from the run before it."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from fl_energy.config.data_settings import Preparation
-from fl_energy.data.features.fresh_series import asking_for, fit_to_learn, read_as_before
+from fl_energy.data.features.fresh_series import asking_for, read_as_before
 from fl_energy.data.features.layout import Layout
 from fl_energy.data.features.profile import Profile
 from fl_energy.data.series.site_series import SiteSeries, load_series
@@ -31,4 +31,9 @@ class Inherited:
             return self.read[site.name]
         if (profile := self.profile(site.name)) is None:
             return load_series(site, asking_for(self.layout, preparation))
-        return fit_to_learn(read_as_before(site, profile, self.layout, preparation), profile, preparation.data.kind)
+        series = read_as_before(site, profile, self.layout, preparation)
+        # What is learnt in a few days must not be an outage.
+        counts = (
+            {"impossible": 0} | series.counts | {"flat_line": int((series.readings.stuck_from < series.length).sum())}
+        )
+        return replace(series.without_flat_lines(), counts=counts)

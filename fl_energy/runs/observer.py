@@ -5,6 +5,7 @@ from typing import Any
 
 from fl_energy.config.experiment import Method
 from fl_energy.data.features.layout import Layout
+from fl_energy.data.windows.schedule import Schedule
 from fl_energy.runs.record import SiteRecord
 
 
@@ -28,6 +29,7 @@ class Scores:
 class Survey:
     clients: dict[int, str]
     layout: Layout
+    schedule: Schedule
     sites: dict[str, SiteRecord]
     baselines: list[str]
     warnings: list[str]

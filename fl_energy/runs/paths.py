@@ -7,8 +7,6 @@ from pathlib import Path
 from fl_energy.errors import InputError
 from fl_energy.storage import safe_name
 
-# Of an update: the fit that stands for the models it goes on from.
-BEFORE = -1
 _FOLDER_BEFORE = "before"
 
 
@@ -108,4 +106,4 @@ class RunPaths:
     def _within(self, folder: Path) -> Path:
         if self.fit is None:
             return folder
-        return folder / (_FOLDER_BEFORE if self.fit == BEFORE else f"fit-{self.fit}")
+        return folder / (_FOLDER_BEFORE if self.fit < 0 else f"fit-{self.fit}")

@@ -9,13 +9,14 @@ from pathlib import Path
 from statistics import fmean
 from typing import Any, Literal, Self
 
-from pydantic import BaseModel, ConfigDict, ValidationError, field_serializer, field_validator
+from pydantic import BaseModel, ConfigDict, ValidationError, field_serializer, model_validator
 
 from fl_energy.config.experiment import Experiment
 from fl_energy.config.loading import as_stored
 from fl_energy.config.registry import Registered
 from fl_energy.data.features.layout import Layout
 from fl_energy.data.sites.catalog import Site
+from fl_energy.data.windows.schedule import Schedule, beside_layout, within_layout
 from fl_energy.errors import InputError
 from fl_energy.storage import read_json, write_json
 
@@ -213,6 +214,7 @@ class RunRecord(Entry):
     error: str | None = None
     # Known once the sites have been surveyed.
     layout: Layout | None = None
+    schedule: Schedule = Schedule()
     warnings: list[str] = []
     joined: JoinedFrom | None = None
     updated: UpdatedFrom | None = None
@@ -220,10 +222,14 @@ class RunRecord(Entry):
     # Of one seed among several: the id of them all.
     group: str | None = None
 
-    @field_validator("config", mode="before")
+    def as_json(self) -> dict[str, Any]:
+        return within_layout(super().as_json())
+
+    @model_validator(mode="before")
     @classmethod
-    def _as_it_began(cls, config: Any) -> Any:
-        return as_stored(config) if isinstance(config, dict) else config
+    def _as_it_began(cls, stored: dict[str, Any]) -> dict[str, Any]:
+        config = stored.get("config")
+        return beside_layout(stored) | {"config": as_stored(config)} if isinstance(config, dict) else stored
 
     @field_serializer("config")
     def _every_setting(self, config: Experiment) -> dict[str, Any]:

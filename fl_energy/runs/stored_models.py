@@ -10,12 +10,13 @@ from fl_energy.config.plugins import GIVE_PLUGIN, load_installed_plugins
 from fl_energy.data.features.layout import Layout
 from fl_energy.data.features.profile import Profile
 from fl_energy.data.weather.public import PublicWeather, unpacked
+from fl_energy.data.windows.schedule import beside_layout, within_layout
 from fl_energy.models import family_of
 from fl_energy.models.forecaster import Forecaster
 from fl_energy.models.trees.ensemble import set_apart
-from fl_energy.runs.paths import BEFORE, RunPaths
+from fl_energy.runs.paths import RunPaths
 from fl_energy.storage import Arrays, Snapshot, read_json, write_json
-from fl_energy.training.task import Task
+from fl_energy.training.task import BEFORE, Task
 
 
 def save_weights(path: Path, weights: Arrays) -> None:
@@ -39,10 +40,8 @@ def save_profile(file: Path, site: str, profile: Profile) -> None:
 
 
 def previous_personal_models(task: Task, paths: RunPaths, site: str) -> list[Arrays]:
-    """Those that a warm fit can go on from. In an update these are all earlier ones, and a newcomer has none."""
-    if not task.layout.update:
-        return [load_weights(paths.of_fit(task.fit - 1).personal_model(task.method.label, site))] if task.warm else []
-    files = (paths.of_fit(fit).personal_model(task.method.label, site) for fit in range(BEFORE, task.fit))
+    """A newcomer has none."""
+    files = (paths.of_fit(fit).personal_model(task.method.label, site) for fit in task.goes_on_from)
     return [to_go_on_from(task, load_weights(file)) for file in files if file.exists()]
 
 
@@ -87,11 +86,11 @@ class FittedMethod:
         if shared:
             save_weights(paths.shared_model(label), shared)
         facts = {"personal": self.personal, "clusters": self.clusters}
-        write_json(paths.model_file(label), self.task.model_dump(mode="json") | facts)
+        write_json(paths.model_file(label), within_layout(self.task.model_dump(mode="json")) | facts)
 
     @classmethod
     def load(cls, paths: RunPaths, label: str) -> "FittedMethod":
-        stored = read_json(paths.model_file(label))
+        stored = beside_layout(read_json(paths.model_file(label)))
         personal, clusters = stored.pop("personal"), stored.pop("clusters")
         settings = {
             key: as_stored(stored[key], part) for key, part in (("preparation", Preparation), ("method", Method))
@@ -108,7 +107,7 @@ class FittedMethod:
     def has_own_model(self, paths: RunPaths, site: str) -> bool:
         """Beside a shared model, it is the one that the site kept through an update."""
         file = fit_paths(self.task, paths).personal_model(self.task.method.label, site)
-        return self.personal or bool(self.task.layout.update and file.exists())
+        return self.personal or file.exists()
 
     def weights_for(self, paths: RunPaths, site: str, client: str) -> Arrays:
         """A baseline or an ensemble has none."""
@@ -135,6 +134,10 @@ class ModelStore:
         if (label, fit) not in self._fitted:
             self._fitted[label, fit] = FittedMethod.load(self.paths.of_fit(fit), label)
         return self._fitted[label, fit]
+
+    def task_as_asked(self, label: str) -> Task:
+        """Later fits have fewer rounds and a lower rate."""
+        return self.fitted(label, BEFORE if self.fitted(label).task.schedule.update else 0).task
 
     def model(self, fitted: FittedMethod, site: str, client: str) -> Forecaster | None:
         task = fitted.task

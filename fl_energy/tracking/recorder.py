@@ -40,6 +40,7 @@ class Recorder(Observer):
             status="running",
             error=None,
             layout=survey.layout,
+            schedule=survey.schedule,
             sites=survey.sites,
             warnings=survey.warnings,
         )

@@ -27,8 +27,8 @@ from fl_energy.training.task import Task
 _PLANNED_EPOCHS = 997
 
 
-def rehearse_model(task: Task) -> list[str]:
-    """Returns warnings."""
+def rehearse_model(task: Task) -> tuple[list[str], list[str]]:
+    """Returns warnings, and the frozen parameters that training leaves alone."""
     if task.method.training.accelerator == "gpu":
         # The server need not have its clients' GPU.
         task = task.with_method(training=task.method.training.but(accelerator="cpu", engine="trainer"))
@@ -36,6 +36,10 @@ def rehearse_model(task: Task) -> list[str]:
     with blaming(f"{subject} fails on made-up windows"):
         _check_state(model, subject)
         _check_forecasts(model, subject)
+        if not task.method.capabilities.trains:
+            return [], []
+        if not model.ordered:
+            raise InputError(f"{subject} has no weights to train. Give {task.method.model}:zero-shot.")
         with seeded_torch(0):
             model.module.train()(*batch_of(made_up_windows(model.shape, 4), slice(None))[:2])
     _check_combination(task.method, model, subject)
@@ -49,9 +53,19 @@ def rehearse_model(task: Task) -> list[str]:
     ignored = [
         f"training.{key}" for key in task.method.training.model_dump(exclude_defaults=True) if key in OPTIMIZER_KEYS
     ]
-    if model.has_own_optimizer and ignored:
-        return [f"{subject} has an optimiser of its own, so {', '.join(ignored)} does not apply to it."]
-    return []
+    warning = f"{subject} has an optimiser of its own, so {', '.join(ignored)} does not apply to it."
+    frozen = {name for name, one in model.module.named_parameters() if not one.requires_grad} - {*_moved(model)}
+    # Any other hook may unfreeze them in a later epoch.
+    stay = {*model.own_hooks} <= {"configure_optimizers", "training_step"}
+    return [warning] * bool(model.has_own_optimizer and ignored), sorted(frozen) if stay else []
+
+
+def _moved(model: Network) -> list[str]:
+    return [
+        name
+        for name, one in model.buffers().items()
+        if not same_arrays({name: one}, {name: model.initial_buffers[name]})
+    ]
 
 
 def _check_state(model: Network, subject: str) -> None:
@@ -84,9 +98,7 @@ def _check_forecasts(model: Network, subject: str) -> None:
 
 
 def _check_combination(method: Method, model: Network, subject: str) -> None:
-    buffers = model.buffers()
-    learned = [name for name in buffers if not same_arrays({name: buffers[name]}, {name: model.initial_buffers[name]})]
-    batch_norm, manner = has_batch_norm(model.module), _manner(method)
+    learned, batch_norm, manner = _moved(model), has_batch_norm(model.module), _manner(method)
     cure = "Use GroupNorm or LayerNorm, which have none" if batch_norm else "Make them parameters"
     has_buffers = f"has buffers that follow the readings ({'BatchNorm: ' * batch_norm}{listing(learned, 3)})"
     if _is_dp_sgd(method) and batch_norm:

@@ -10,6 +10,7 @@ from fl_energy.config.loading import checked
 from fl_energy.config.registry import MODELS
 from fl_energy.config.values import Section
 from fl_energy.data.features.layout import Layout
+from fl_energy.data.windows.schedule import Schedule
 from fl_energy.errors import InputError
 from fl_energy.models import build_model, family_of, has_own_optimizer
 from fl_energy.models.forecaster import Forecaster
@@ -17,12 +18,17 @@ from fl_energy.models.networks.network import Network
 from fl_energy.models.networks.signature import same_signature, signature_of
 from fl_energy.models.shape import InputShape
 
+# Of an update: the fit that stands for the models it goes on from.
+BEFORE = -1
+
 
 class PluginStamp(Section):
     """Tells a plug-in's model from one that only has its name."""
 
     origin: str
     signature: list[float]
+    # Its frozen parameters, as far as training leaves them alone.
+    constants: list[str] = []
 
 
 class Task(Section):
@@ -30,6 +36,7 @@ class Task(Section):
 
     preparation: Preparation
     layout: Layout
+    schedule: Schedule = Schedule()
     method: Method
     seed: int
     plugin: PluginStamp | None = None
@@ -41,7 +48,7 @@ class Task(Section):
 
     @property
     def fits(self) -> int:
-        return 1 + len(self.layout.refits)
+        return 1 + len(self.schedule.refits)
 
     @property
     def is_last_fit(self) -> bool:
@@ -50,9 +57,19 @@ class Task(Section):
     @property
     def holds_out(self) -> bool:
         """Whether this fit leaves its validation days unseen."""
-        if self.layout.update:
+        if self.schedule.update:
             return self.fit == 0
         return self.method.federation.refit_holdout or not self.warm
+
+    @property
+    def learns_all_readings(self) -> bool:
+        """As an update's last fit does."""
+        return bool(self.schedule.update and self.fit)
+
+    @property
+    def goes_on_from(self) -> range:
+        """The fits whose models this one may start from. In an update, all earlier ones compete."""
+        return range(BEFORE if self.schedule.update else self.fit - self.warm, self.fit)
 
     @property
     def withholds(self) -> bool:
@@ -60,17 +77,21 @@ class Task(Section):
         return bool(self.preparation.discreet or self.method.privacy.on)
 
     @property
+    def constants(self) -> list[str]:
+        return self.plugin.constants if self.plugin else []
+
+    @property
     def shape(self) -> InputShape:
         return InputShape.of(self.preparation, self.layout)
 
     def stream(self, number: int) -> tuple[int, ...]:
         """Names a round's noise. Two fits that shared it would cancel it out."""
-        if self.layout.update:
-            return number, self.fit, self.layout.update.number
+        if self.schedule.update:
+            return number, self.fit, self.schedule.update.number
         return (number, self.fit) if self.fit else (number,)
 
     def new_model(self) -> Forecaster:
-        return build_model(self.method, self.shape, self.seed, self.rate_factor)
+        return build_model(self.method, self.shape, self.seed, self.rate_factor, self.constants)
 
     def scratch_model(self) -> Forecaster:
         """A network is built once and shared, which is also what lets sites train as a stack."""
@@ -81,9 +102,9 @@ class Task(Section):
         """Scratch space: load weights before every use."""
         return cast(Network, self.new_model())
 
-    def stamped(self) -> Self:
-        origin = str(MODELS.entries[self.method.model].origin)
-        return self.but(plugin=PluginStamp(origin=origin, signature=signature_of(cast(Network, self.new_model()))))
+    def stamped(self, constants: list[str]) -> Self:
+        origin, signature = str(MODELS.entries[self.method.model].origin), signature_of(cast(Network, self.new_model()))
+        return self.but(plugin=PluginStamp(origin=origin, signature=signature, constants=constants))
 
     def require_plugin(self, cure: str) -> None:
         """That its model is registered, and computes what it did when the task was stamped."""

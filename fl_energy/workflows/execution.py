@@ -155,18 +155,7 @@ def _serve_run(grid: Grid, recorder: Recorder, fingerprints: dict[str, str], qui
         observers: list[Observer] = [tracker, recorder]
         if not quiet:
             observers.insert(0, stack.enter_context(ProgressBars(settings.seed if record.group else None)))
-        unscored = {label: entry.unscored for label, entry in record.finished.items()}
-        server = Server(
-            settings,
-            recorder.paths,
-            observers,
-            set(record.finished),
-            fingerprints,
-            record.layout,
-            unscored,
-            record.updated,
-            recorder.run.outdated_methods,
-        )
+        server = Server(record, recorder.paths, observers, fingerprints, recorder.run.outdated_methods)
         with with_causes_from(recorder.paths.root / LOG):
             server.serve(cast(Grid, NamingTheRun(grid, record.id)))
     recorder.gather_predictions()

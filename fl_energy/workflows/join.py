@@ -16,9 +16,9 @@ from fl_energy.errors import InputError, listing
 from fl_energy.federation.schemes.newcomer import START
 from fl_energy.federation.server.method_checks import check_methods
 from fl_energy.runs.folder_claim import new_folder
-from fl_energy.runs.paths import BEFORE, RunPaths
+from fl_energy.runs.paths import RunPaths
 from fl_energy.runs.record import RECORD, JoinedFrom, RunRecord
-from fl_energy.runs.stored_models import FittedMethod, load_weights, save_weights
+from fl_energy.runs.stored_models import FittedMethod, ModelStore, load_weights, save_weights
 from fl_energy.runs.stored_run import StoredRun
 from fl_energy.workflows.execution import carry_out_run
 from fl_energy.workflows.fresh.unfinished import is_unfinished
@@ -58,13 +58,7 @@ def join(
         raise InputError(f"{opened.path} is unfinished. Finish it with `fl-energy run --resume`, or give --method.")
     run = opened.first_seed
     label, paths = _shared_method(run, method), RunPaths(run.path)
-    fitted = FittedMethod.load(paths, label)
-    # A refit has fewer epochs and a lower rate than were asked for.
-    task = (
-        FittedMethod.load(paths.of_fit(BEFORE if fitted.task.layout.update else 0), label).task
-        if fitted.task.fit
-        else fitted.task
-    )
+    fitted, task = FittedMethod.load(paths, label), ModelStore(paths).task_as_asked(label)
     # With one source of them, there are no public columns.
     seen = task.preparation.features.but(public=task.layout.public_inputs)
     require_possible(task.method, task.preparation.but(features=seen), Feature.JOIN)
@@ -101,6 +95,12 @@ def join(
     load_plugin_files(settings.plugins)
     fitted.require_plugins(paths)
     check_methods(settings)
+    if (
+        task.plugin
+        and settings.seed != task.seed
+        and not all(one.requires_grad for one in task.network.module.parameters())
+    ):
+        raise InputError(f"{label} has frozen parameters, which follow from the run's seed. Drop the seed.")
     assert settings.out is not None
     # A pooled ensemble's trees have the names that a site gives its own.
     start = {key.replace("own-", "joined-"): array for key, array in load_weights(paths.shared_model(label)).items()}
@@ -110,7 +110,7 @@ def join(
             settings = settings.with_data(path=stack.enter_context(as_frames(data, folder / FRAMES)))
         save_weights(RunPaths(folder).checkpoints(f"{model}:join") / START, start)
         record = RunRecord.begin(settings, plugins_of(settings)).but(
-            layout=task.layout.but(update=None), joined=JoinedFrom(run=run.stored.id, method=label)
+            layout=task.layout, joined=JoinedFrom(run=run.stored.id, method=label)
         )
         return carry_out_run(folder, record, quiet)
 

@@ -10,9 +10,8 @@ import pandas as pd
 from fl_energy.config.plugins import PluginFiles, load_plugin_files
 from fl_energy.data.features.fresh_series import every_origin, read_as_before
 from fl_energy.data.features.profile import Profile
-from fl_energy.data.features.site_features import SiteFeatures, build_features, sun_over
+from fl_energy.data.features.site_features import SiteFeatures, site_features
 from fl_energy.data.level.notes import level_warnings
-from fl_energy.data.quality.screening import impossible, without
 from fl_energy.data.quality.site_warnings import on_broken_bounds, patchy_covariates
 from fl_energy.data.series.clock import microseconds
 from fl_energy.data.series.site_series import SiteSeries
@@ -93,7 +92,7 @@ class _Scoring:
         self._tested = dict(metrics[metrics["method"] == tested].set_index("site")["nrmse"])
 
     def read(self, sites: list[Site], problems: dict[str, str]) -> dict[str, SiteSeries]:
-        found, kind = {}, self._preparation.data.kind
+        found = {}
         for site in sites:
             profile = self.models.profile(site.name)
             try:
@@ -102,12 +101,9 @@ class _Scoring:
             except InputError as error:
                 problems[site.name] = str(error)
                 continue
-            if (wrong := impossible(series, profile, kind)).any():
-                self.notes.append(
-                    f"Site {site.name!r} has {wrong.sum():,} impossible reading(s), which are not scored."
-                )
-            found[site.name] = without(series, wrong)
-            self._profiles[site.name] = profile.checked_against(found[site.name], kind)
+            if wrong := series.counts.get("impossible"):
+                self.notes.append(f"Site {site.name!r} has {wrong:,} impossible reading(s), which are not scored.")
+            found[site.name], self._profiles[site.name] = series, profile
         return found
 
     def of_replay(self, series: dict[str, SiteSeries]) -> dict[str, SiteScore]:
@@ -121,9 +117,7 @@ class _Scoring:
         read = {name: (one, self._profiles[name]) for name, one in series.items()}
         means = neighbour_means(self.models, self.label, read, list(series))
         for name, one in series.items():
-            features = build_features(
-                with_mean(one, means), self._profiles[name], layout, preparation, sun_over(one, preparation), public
-            )
+            features = site_features(with_mean(one, means), self._profiles[name], layout, preparation, public)
             origins = self._with_weather(features, features.windows.origins[self._to_replay(features, any_newer)])
             if origins.size:
                 rows = self._table(self.label, features, origins)
@@ -135,7 +129,7 @@ class _Scoring:
                 told = level_warnings(features, discreet=False) if self.label not in self._baselines else []
                 told += on_broken_bounds(features, self._last_stamp(one) + one.step)
                 self.notes += [f"Site {name!r} {text}" for text in told + patchy_covariates(features, start)]
-                scores[name] = self._beside_baselines(one, rows.drop(columns=["method", "lead", "actual"]))
+                scores[name] = self._beside_baselines(features, rows.drop(columns=["method", "lead", "actual"]))
         return {name: one for name, one in scores.items() if one}
 
     def of_issued(
@@ -148,7 +142,8 @@ class _Scoring:
         for name, rows in issued.groupby("site"):
             if name in series:
                 since = self._since(series[name])
-                scores[name] = self._beside_baselines(series[name], rows[rows["origin"] >= since] if since else rows)
+                features = site_features(series[name], self._profiles[name], self._layout, self._preparation, {})
+                scores[name] = self._beside_baselines(features, rows[rows["origin"] >= since] if since else rows)
         return {name: one for name, one in scores.items() if one}
 
     def _to_replay(self, features: SiteFeatures, any_newer: bool) -> np.ndarray:
@@ -158,12 +153,11 @@ class _Scoring:
         if self.since is None and any_newer:
             return newer
         record = run.stored.sites.get(series.site.name) if run else None
-        start = (
-            record.periods["test"][0] if record else self._layout.cuts.test if self._layout.cuts and not run else None
-        )
+        schedule = self.models.store.fitted("persistence").task.schedule
+        start = record.periods["test"][0] if record else schedule.cuts.test if schedule.cuts and not run else None
         tested = np.asarray(series.times[timing.newest + 1] >= pd.Timestamp(start)) if start else newer
-        if self._layout.update:
-            tested = tested & (fit_in_force(features, self._layout, features.windows.origins) == 0)
+        if schedule.update:
+            tested = tested & (fit_in_force(features, schedule, features.windows.origins) == 0)
         since = self._since(series)
         asked = np.asarray(timing.issued >= since) if since else tested | newer
         if (asked & ~(tested | newer)).any() and (
@@ -186,9 +180,8 @@ class _Scoring:
             )
         return origins[~lacking]
 
-    def _beside_baselines(self, series: SiteSeries, rows: pd.DataFrame) -> SiteScore | None:
-        name = series.site.name
-        features = every_origin(series, self._profiles[name], self._layout, self._preparation)
+    def _beside_baselines(self, features: SiteFeatures, rows: pd.DataFrame) -> SiteScore | None:
+        series, name, features = features.series, features.series.site.name, every_origin(features, self._preparation)
         origins = features.windows.origins[features.timetable.issued.isin(rows["origin"])]
         if not origins.size:
             return None

@@ -8,6 +8,7 @@ import uuid
 from collections.abc import Generator, Iterator
 from contextlib import AbstractContextManager, ExitStack
 from dataclasses import asdict, replace
+from functools import partial
 from pathlib import Path
 
 import pandas as pd
@@ -91,7 +92,8 @@ class TrialWorker:
     def vetted(self, experiment: Experiment) -> tuple[Link, VettedTask]:
         grid, survey = self.survey(experiment)
         (method,) = experiment.trained_methods()
-        task = Task(preparation=experiment.preparation(), layout=survey.layout, method=method, seed=experiment.seed)
+        basis = partial(Task, preparation=experiment.preparation(), layout=survey.layout, schedule=survey.schedule)
+        task = basis(method=method, seed=experiment.seed)
         link = Link(grid, survey.clients, experiment.cluster.wait)
         # On a link of its own, so that its bytes are not the trial's.
         return link, vet(replace(link, tally=Tally()), task)

@@ -212,10 +212,10 @@ def _prepared_record(
             plan.read(site, zoned)
     if not plan.series and not plan.problems:
         raise InputError("--exclude leaves no site. Keep at least one.")
-    layout = plan.settled()
+    layout, schedule = models.run.stored.layout, plan.settled()
 
     resting = [name for name in staying if name in plan.problems]
-    handover.of_models(layout, [name for name in staying if name not in resting])
+    handover.of_models(schedule, [name for name in staying if name not in resting])
     handover.of_resting(resting)
     if sources := layout.public_sources:
         columns = settings.features.public
@@ -242,7 +242,8 @@ def _prepared_record(
             if entry.privacy and label in labels
         },
     )
-    return RunRecord.begin(settings, plugins_of(settings)).but(layout=layout, updated=updated), plan.series
+    record = RunRecord.begin(settings, plugins_of(settings))
+    return record.but(layout=layout, schedule=schedule, updated=updated), plan.series
 
 
 def _on_its_client(site: Site, models: SavedModels) -> Site:

@@ -121,7 +121,7 @@ def test_sites_come_rest_return_and_go(old, own, newer, tmp_path):
     second = fl_energy.update(first, own, None, {"data.exclude": "birch"}, out=tmp_path / "second", quiet=True)
     shutil.rmtree(first.path)
     assert statuses(fl_energy.forecast(second, own)) == dict.fromkeys(["alder", "cedar", "damson"], "ok")
-    assert second.stored.layout.update.number == 2
+    assert second.stored.schedule.update.number == 2
 
 
 def test_budgets_add_up_and_no_loss_leaves(newer, tmp_path, wiretap, capsys):

@@ -16,11 +16,10 @@ SHORT = {"split__refit": "monthly", "data__end": "2023-03-08"}
 
 
 def test_each_refit_validates_on_the_last_days_before_its_month_and_trains_on_all_before(farms, backtest):
-    layout = backtest.stored.layout
-    assert layout.refits == [local("2023-03-01 01:00"), local("2023-04-01 01:00")]
+    assert backtest.stored.schedule.refits == [local("2023-03-01 01:00"), local("2023-04-01 01:00")]
     experiment = morning_experiment(farms)
     plain, sites = prepared_sites(experiment)
-    site = prepare_site(sites["east"].features.series, plain.but(cuts=layout.cuts, refits=layout.refits), experiment)
+    site = prepare_site(sites["east"].features.series, plain, experiment, backtest.stored.schedule)
     april, times = site.of_fit(2), site.features.series.times
     train, validation = (site.features.timing(windows.origins) for windows in (april.train, april.validation))
     assert times[validation.last[-1]] == local("2023-04-01") and len(validation) == len(site.validation)

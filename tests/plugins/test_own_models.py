@@ -273,3 +273,61 @@ def test_a_class_that_is_defined_again_takes_effect(fleet, tmp_path):
         runs.append(quick_run(fleet, tmp_path / str(number), methods="mine:fedavg"))
     assert_same_results(runs[0], runs[2])
     assert not runs[0].metrics.equals(runs[1].metrics)
+
+
+class Adapted(Plain):
+    """Only its last layer trains."""
+
+    def __init__(self, shape, width=200):
+        super().__init__(shape, width)
+        self.weights.requires_grad_(False)
+
+
+@pytest.mark.parametrize("secure", [False, True])
+def test_only_what_trains_travels(fleet, tmp_path, wiretap, secure):
+    registered(Adapted)
+    run = quick_run(fleet, tmp_path, methods=["mine:finetune"], federation__secure=secure)
+    sizes = [sum(map(np.size, part.arrays.values())) for _, *parts, _ in wiretap for part in parts]
+    # With a secure sum's loss, weight and count.
+    assert max(sizes) == 200 * 2 + 2 + 3 * secure
+    kept, built = shared_weights(run, "mine:finetune"), initial_weights(run, "mine:finetune")
+    assert (kept["weights.weight"] == built["weights.weight"]).all() and (kept["loss.bias"] != built["loss.bias"]).all()
+    with pytest.raises(InputError, match="follow from the run's seed"):
+        fl_energy.join(run, fleet / "site0.csv", overrides={"seed": 1, "out": tmp_path / "joined"})
+
+
+@pytest.mark.parametrize("from_step", [0, 5])
+def test_a_frozen_parameter_that_the_model_moves_is_shared_or_named(fleet, tmp_path, from_step):
+    def training_step(self, batch, _):
+        self.weights.bias.data += 0.01 * (self.global_step >= from_step)
+        return (self(*batch[:2])[..., 0] - batch[2]).square().mean()
+
+    registered(Adapted, training_step=training_step)
+    if from_step:
+        with pytest.raises(InputError, match=r"changes its frozen parameter 'weights\.bias'"):
+            quick_run(fleet, tmp_path, methods=["mine:fedavg"])
+    else:
+        run = quick_run(fleet, tmp_path, methods=["mine:fedavg"], federation__rounds=1)
+        moved = shared_weights(run, "mine:fedavg")["weights.bias"] - initial_weights(run, "mine:fedavg")["weights.bias"]
+        np.testing.assert_allclose(moved, 0.06, rtol=1e-3)
+
+
+def test_a_model_need_not_train(fleet, tmp_path, wiretap):
+    @fl_energy.model("last")
+    class Last(pl.LightningModule):
+        def __init__(self, shape):
+            super().__init__()
+            self.size = (-1, shape.horizon, shape.outputs)
+
+        def forward(self, past, ahead):
+            return past[:, -1:, :1].expand(self.size)
+
+    with pytest.raises(InputError, match=r"no weights to train\. Give last:zero-shot"):
+        quick_run(fleet, tmp_path / "trained", methods=["last:fedavg"])
+    with pytest.raises(InputError, match="'zero-shot' cannot train 'ffnn'"):
+        quick_run(fleet, tmp_path / "random", methods=["ffnn:zero-shot"])
+    run = quick_run(fleet, tmp_path / "run", methods=["last:zero-shot"], data__kind="load")
+    expected = run.predictions("persistence")["forecast"]
+    np.testing.assert_allclose(run.predictions("last:zero-shot")["forecast"], expected, atol=1e-5)
+    assert not any(one.size for _, *parts, _ in wiretap for part in parts for one in part.arrays.values())
+    assert set(fl_energy.forecast(run, fleet / "site0.csv", "last:zero-shot")["status"]) == {"ok"}

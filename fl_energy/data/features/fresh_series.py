@@ -1,14 +1,12 @@
 """Files that came after a run, read as that run read the site's."""
 
-from dataclasses import replace
-
 import pandas as pd
 
 from fl_energy.config.data_settings import Preparation
 from fl_energy.data.features.layout import Layout
 from fl_energy.data.features.profile import Profile
-from fl_energy.data.features.site_features import SiteFeatures, build_features, sun_over
-from fl_energy.data.quality.screening import flat_line, impossible, with_possible_weather, without
+from fl_energy.data.features.site_features import SiteFeatures, site_features
+from fl_energy.data.quality.screening import screened
 from fl_energy.data.series.clock import describe_step
 from fl_energy.data.series.site_series import SiteSeries, load_series, weather_series
 from fl_energy.data.sites.catalog import Site
@@ -38,11 +36,11 @@ def without_inputs(layout: Layout, preparation: Preparation) -> tuple[Layout, Pr
     return layout, preparation.with_data(weather_delay=None)
 
 
-def every_origin(series: SiteSeries, profile: Profile, layout: Layout, preparation: Preparation) -> SiteFeatures:
+def every_origin(features: SiteFeatures, preparation: Preparation) -> SiteFeatures:
     """Without a model's inputs, and so also at origins that have no whole window."""
-    layout, preparation = without_inputs(layout, preparation)
+    layout, preparation = without_inputs(features.weather.layout, preparation)
     layout = layout.but(calendar=[], holidays=None, solar=False, sites=[])
-    return build_features(series, profile, layout, preparation.but(window=0), sun_over(series, preparation), {})
+    return site_features(features.series, features.profile, layout, preparation.but(window=0), {})
 
 
 def read_as_before(
@@ -60,7 +58,7 @@ def read_as_before(
     else:
         series = weather_series(site, preparation, profile.findings, step)
     require_clock(series, layout, profile.zoned)
-    return with_possible_weather(series, profile)
+    return screened(series, profile, preparation.data.kind)
 
 
 def require_clock(series: SiteSeries, layout: Layout, zoned: bool) -> None:
@@ -74,12 +72,3 @@ def require_clock(series: SiteSeries, layout: Layout, zoned: bool) -> None:
             f"{series.site.file}: the stamps {'lack' if zoned else 'have'} a time zone, unlike those that "
             "the model was trained on. Write them as before."
         )
-
-
-def fit_to_learn(series: SiteSeries, profile: Profile, kind: str | None) -> SiteSeries:
-    """Without the readings that cannot be true, which `counts` then has."""
-    wrong = impossible(series, profile, kind)
-    series = without(series, wrong)
-    flat = flat_line(series.measured, series.step, profile, kind)
-    counts = series.counts | {"impossible": int(wrong.sum()), "flat_line": int(flat.sum())}
-    return replace(without(series, flat), counts=counts)

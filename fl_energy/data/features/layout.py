@@ -1,7 +1,6 @@
 """The inputs that all sites of a run share."""
 
 import hashlib
-from datetime import datetime
 
 import numpy as np
 from pydantic import Field
@@ -9,7 +8,6 @@ from pydantic import Field
 from fl_energy.config.values import CalendarTerm, Section
 from fl_energy.data.features.history import HISTORY_WIDTH
 from fl_energy.data.features.neighbour_means import COLUMNS_A_MEAN
-from fl_energy.data.windows.split import Cuts
 
 HISTORY = "earlier days and weeks"
 SITE = "the site"
@@ -17,18 +15,8 @@ PUBLIC = "other sites' weather"
 NEIGHBOURS = "the neighbours' mean"
 
 
-class Update(Section):
-    """What sets an update apart from a run. Its first fit is tested, and its second learns all readings."""
-
-    # 1 for the first since a run.
-    number: int
-    # The first stamp that the models before had not learnt from.
-    since: datetime
-    has_newcomers: bool
-
-
 class Layout(Section):
-    """The inputs of every model in a run, and its calendar. A default is how it was before that key existed."""
+    """The inputs of every model in a run. A default is how it was before that key existed."""
 
     step_seconds: float
     past_only: list[str]
@@ -38,10 +26,6 @@ class Layout(Section):
     calendar: list[CalendarTerm]
     holidays: str | None
     solar: bool
-    # None where each site splits its own series.
-    cuts: Cuts | None = None
-    # The first stamp that each refit may not learn from.
-    refits: list[datetime] = []
     # Each origin has inputs of its own, and not a view of one row per step.
     by_origin: bool = False
     # The steps of the longest day, where days are delivered.
@@ -60,7 +44,6 @@ class Layout(Section):
     tree_leads: int | None = 4
     # Digests of the sites' names, where a model is told which site it is at.
     sites: list[str] = []
-    update: Update | None = None
     # How many of the neighbours' means a model sees.
     neighbours: int = 0
 

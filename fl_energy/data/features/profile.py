@@ -90,6 +90,7 @@ class Profile(Section):
 
     def checked_against(self, series: SiteSeries, kind: str | None) -> "Profile":
         """With what these readings show: a new capacity, their level, and the bounds that they break."""
+        series = series.with_values(series.readings.as_they_came)
         level = self.level and self.level.with_days_of(series)
         return self.but(level=level)._with_capacity(series.site.capacity, kind)._with_breaches(series, kind)
 
@@ -209,7 +210,7 @@ def fit_profile(
         level=Level.of(series, train.stop, preparation.data.kind, preparation.window > 0)
         if preparation.features.level
         else None,
-    ).checked_against(series, preparation.data.kind)
+    )
 
 
 def _idle_at_night(target: np.ndarray, sun: Sun, peak: float) -> bool:

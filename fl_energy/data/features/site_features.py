@@ -1,8 +1,10 @@
 """A site's series as model inputs, and a model's outputs back as readings."""
 
 from dataclasses import dataclass, replace
+from functools import lru_cache
 
 import numpy as np
+import pandas as pd
 
 from fl_energy.config.data_settings import Preparation
 from fl_energy.data.features.columns import InputColumns
@@ -11,6 +13,7 @@ from fl_energy.data.features.profile import Profile
 from fl_energy.data.level.factors import Levels
 from fl_energy.data.quality.cleaning import fill_gaps, minutes_of_day
 from fl_energy.data.quality.limits import Bound, holds_at
+from fl_energy.data.quality.screening import screened
 from fl_energy.data.series.site_series import SiteSeries
 from fl_energy.data.series.timetable import Timetable, build_timetable
 from fl_energy.data.weather.clear_sky_envelope import in_the_dark
@@ -29,9 +32,9 @@ class SiteFeatures:
 
     series: SiteSeries
     profile: Profile
-    # What baselines forecast from: as measured, or capped where scores are.
+    # What baselines forecast from: as they came, or capped where scores are.
     readings: np.ndarray
-    # What forecasts are scored against: the same, without any nights that are left out.
+    # What forecasts are scored against: the final readings, without any nights that are left out.
     actual: np.ndarray
     # One for every origin that has a whole window behind it.
     windows: Windows
@@ -47,6 +50,12 @@ class SiteFeatures:
     # Whether leads are scored on the same target times.
     same_rows: bool
     levels: Levels
+
+    def mended(
+        self, series: SiteSeries, preparation: Preparation, public: PublicWeather, only: Timetable
+    ) -> "SiteFeatures":
+        """For a fallback: from a series on the same clock, whose faults have been taken out or made good."""
+        return _features(series, self.profile, self.weather.layout, preparation, public, only)
 
     def timing(self, origins: np.ndarray) -> Timetable:
         return self.timetable[np.searchsorted(self.windows.origins, origins)]
@@ -104,20 +113,42 @@ def sun_over(series: SiteSeries, preparation: Preparation) -> Sun | None:
     site = series.site
     if preparation.data.kind != "pv" or site.latitude is None or site.longitude is None or not series.times.tz:
         return None
-    return Sun(site.latitude, site.longitude, series.times)
+    return _sun(site.latitude, site.longitude, series.times[0], series.step, len(series.times))
 
 
-def build_features(
+@lru_cache(maxsize=1)
+def _sun(latitude: float, longitude: float, start: pd.Timestamp, step: pd.Timedelta, steps: int) -> Sun:
+    return Sun(latitude, longitude, pd.date_range(start, periods=steps, freq=step))
+
+
+def site_features(
     series: SiteSeries,
     profile: Profile,
     layout: Layout,
     preparation: Preparation,
-    sun: Sun | None,
     public: PublicWeather,
-    only: Timetable | None = None,
+    only: tuple[pd.DatetimeIndex, Timetable] | None = None,
 ) -> SiteFeatures:
-    """For every origin on the series' clock, or `only` for these."""
-    cleaning, measured = preparation.cleaning, series.measured
+    """The one way from readings to a model's inputs: in a backtest, `score`, `update` and `forecast`.
+
+    For every origin on the series' clock, or `only` on this clock for these. Each sees what was known at its time.
+    """
+    series = screened(series, profile, preparation.data.kind)
+    profile = profile.checked_against(series, preparation.data.kind)
+    if only:
+        series = series.on(only[0], int(only[1].newest[-1]) + 1)
+    return _features(series, profile, layout, preparation, public, only[1] if only else None)
+
+
+def _features(
+    series: SiteSeries,
+    profile: Profile,
+    layout: Layout,
+    preparation: Preparation,
+    public: PublicWeather,
+    only: Timetable | None,
+) -> SiteFeatures:
+    cleaning, measured, sun = preparation.cleaning, series.measured, sun_over(series, preparation)
     clear_sky = sun.clear_sky(profile.centre) if sun else None
     if sun and profile.zero_in_the_dark:
         night, daylight = sun.dark(), sun.clear_sky(profile.centre) >= _DAYLIGHT
@@ -130,10 +161,12 @@ def build_features(
         night, daylight = night | dark, daylight & ~dark
     within = np.arange(len(measured)) < series.length
     # Many inverters are silent at night. Where nights are left out, that silence is a zero.
-    known = np.where(left_out & within & np.isnan(measured), 0.0, measured)
-    capped = known if profile.cap is None else np.minimum(known, profile.cap)
+    known, final = (
+        np.where(left_out & within & np.isnan(one), 0.0, one) for one in (series.readings.as_they_came, measured)
+    )
+    cap = np.inf if profile.cap is None else profile.cap
+    capped = np.minimum(known, cap)
     filled = fill_gaps(capped, cleaning)
-    readings = capped if cleaning.score_capped else known
 
     timetable = only or build_timetable(series.times, series.zone, series.findings.convention, preparation)
     if preparation.window:
@@ -147,10 +180,11 @@ def build_features(
         """What is found about the level holds for earlier readings too, so each finding has rows of its own."""
         factors, inputs, gapless = levels.by_step(finding), capped, filled
         if (factors != 1).any():
-            inputs = np.minimum(known / factors, np.inf if profile.cap is None else profile.cap)
+            inputs = np.minimum(known / factors, cap)
             gapless = fill_gaps(inputs, cleaning)
         columns = InputColumns(weather, profile, preparation, sun, gapless, inputs)
-        observed = np.where(left_out, np.nan, profile.target.scale(inputs)).astype(np.float32)
+        targets = profile.target.scale(np.minimum(final / factors, cap))
+        observed = np.where(left_out, np.nan, targets).astype(np.float32)
         return (columns.by_origin if layout.by_origin else columns.by_step)(timetable[in_force == finding], observed)
 
     counts = {
@@ -162,8 +196,8 @@ def build_features(
     return SiteFeatures(
         series=series,
         profile=profile,
-        readings=readings,
-        actual=np.where(left_out, np.nan, readings),
+        readings=capped if cleaning.score_capped else known,
+        actual=np.where(left_out, np.nan, np.minimum(final, cap) if cleaning.score_capped else final),
         windows=join_windows([windows_under(finding) for finding in np.unique(in_force).tolist() or [0]]),
         timetable=timetable,
         weather=weather,

@@ -34,6 +34,8 @@ class Level(Section):
     # With a window of 0, only the readings of a run or an update count: those before this day.
     until: int | None = None
     notices: list[Notice] = []
+    # An update has learnt, and reported, the changes before this day.
+    learnt: int | None = None
 
     @classmethod
     def of(cls, series: SiteSeries, training_steps: int, kind: str | None, sees_readings: bool) -> Self | None:
@@ -67,7 +69,7 @@ class Level(Section):
     def renewed(self, last_stamp: pd.Timestamp) -> Self:
         day = self._day_of(last_stamp)
         notices = [one._replace(until=min(one.until, day + _DAYS_OF_GRACE)) for one in self.notices]
-        return self.but(notices=notices, until=None if self.until is None else day + 1)
+        return self.but(notices=notices, learnt=day, until=None if self.until is None else day + 1)
 
     def findings(self) -> list[Finding]:
         """The first has all that training showed, in hindsight, and so holds from the start."""

@@ -39,8 +39,7 @@ def level_notes(features: SiteFeatures, newest: int) -> list[str]:
         return on_capacity(features, newest)
     finding, today = levels.findings[levels.in_force(np.array([newest]))[0]], int(levels.days[newest])
     learnt = level.days_of(pd.DatetimeIndex([features.profile.last_stamp]))[0]
-    # An update has said it already.
-    since = learnt if features.weather.layout.update else level.trained
+    since = level.learnt or level.trained
     said = levels.findings[int(np.searchsorted([one.day for one in levels.findings], since)) - 1]
     known = sum(one.day in [step.day for step in said.steps] for one in finding.steps)
     found = []

@@ -1,4 +1,4 @@
-"""Readings since a run that cannot be true: a logger's codes, and a meter that stands still."""
+"""Readings that cannot be true: a logger's codes, and a meter that stands still."""
 
 from dataclasses import replace
 
@@ -23,8 +23,27 @@ _IDLE_HOURS = {"pv": (24, 24), "wind": (24, 72)}
 _FEWEST_EQUAL = 4
 
 
-def impossible(series: SiteSeries, profile: Profile, kind: str | None) -> np.ndarray:
-    readings, seen, capacity = series.measured, profile.seen, series.site.capacity
+def screened(series: SiteSeries, profile: Profile, kind: str | None) -> SiteSeries:
+    """Impossible values count as missing, and flat lines are marked. Neither rests on a later reading."""
+    readings = series.readings
+    if readings.is_screened:
+        return series
+    wrong, wrong_at_last = (_impossible(one, series, profile, kind) for one in (readings.as_they_came, readings.final))
+    readings = replace(
+        readings,
+        final=np.where(wrong_at_last, np.nan, readings.final) if wrong_at_last.any() else readings.final,
+        provisional=None if readings.provisional is None else np.where(wrong, np.nan, readings.provisional),
+        impossible=np.where(wrong, readings.as_they_came, np.nan) if wrong.any() else None,
+    )
+    readings = replace(
+        readings, stuck_after=_stuck_after(readings.as_they_came, series.step, profile, kind), is_screened=True
+    )
+    counts = series.counts | ({"impossible": int(wrong.sum())} if wrong.any() else {})
+    return _with_possible_weather(replace(series, readings=readings, counts=counts), profile)
+
+
+def _impossible(readings: np.ndarray, series: SiteSeries, profile: Profile, kind: str | None) -> np.ndarray:
+    seen, capacity = profile.seen, series.site.capacity
     size = max(seen.size, profile.normaliser)
     low, high = -_FAR_BEYOND * size, _FAR_BEYOND * size
     if kind in ("pv", "wind"):
@@ -33,7 +52,7 @@ def impossible(series: SiteSeries, profile: Profile, kind: str | None) -> np.nda
     return (readings < low) | (readings > high) | (np.isin(np.abs(readings), _CODES) & seen.is_left_by(readings, 0.5))
 
 
-def flat_line(readings: np.ndarray, step: pd.Timedelta, profile: Profile, kind: str | None) -> np.ndarray:
+def _stuck_after(readings: np.ndarray, step: pd.Timedelta, profile: Profile, kind: str | None) -> np.ndarray | None:
     def too_many(known: int | None, hours: tuple[int, int]) -> int:
         fewest, most = (max(steps_within(count * _HOUR, step), _FEWEST_EQUAL) for count in hours)
         return most if known is None else int(np.clip(known * 1.5, fewest, most))
@@ -43,17 +62,23 @@ def flat_line(readings: np.ndarray, step: pd.Timedelta, profile: Profile, kind: 
         too_many(seen.idle_run, _IDLE_HOURS.get(kind or "", _STUCK_HOURS)),
         too_many(seen.stuck_run, _STUCK_HOURS),
     )
-    return equal_runs(readings) >= np.where(seen.is_idle(readings), idle, stuck)
+    needed = np.where(seen.is_idle(readings), idle, stuck)
+    if not (flat := np.flatnonzero(equal_runs(readings) >= needed)).size:
+        return None
+    # Gaps end no line, but any other reading does.
+    others = np.cumsum(~np.isnan(readings))[flat] - np.arange(len(flat))
+    begins = (np.diff(readings[flat], prepend=np.nan) != 0) | (np.diff(others, prepend=-1) != 0)
+    first = np.maximum.accumulate(np.where(begins, np.arange(len(flat)), 0))
+    after = np.full(len(readings), np.nan)
+    after[flat] = np.maximum(flat[first + needed[flat] - 1] - flat, 0)
+    return after
 
 
-def without(series: SiteSeries, faulty: np.ndarray) -> SiteSeries:
-    return replace(series, measured=np.where(faulty, np.nan, series.measured))
-
-
-def with_possible_weather(series: SiteSeries, profile: Profile) -> SiteSeries:
+def _with_possible_weather(series: SiteSeries, profile: Profile) -> SiteSeries:
     def sound(name: str, values: np.ndarray) -> np.ndarray:
         scaler = profile.covariates.get(name)
-        return values if scaler is None else np.where(_impossible_weather(values, scaler), np.nan, values)
+        wrong = _impossible_weather(values, scaler) if scaler else np.zeros(0, bool)
+        return np.where(wrong, np.nan, values) if wrong.any() else values
 
     return replace(
         series,

@@ -12,6 +12,7 @@ from fl_energy.data.features.neighbour_means import MOST_MEANS, NeighbourMean
 from fl_energy.data.series.alignment import TargetClock
 from fl_energy.data.series.clock import coarser_stamps, start_of_day, steps_within
 from fl_energy.data.series.covariates import Quantities, join_covariates
+from fl_energy.data.series.readings import Readings
 from fl_energy.data.series.sources import Findings, find_target, read_readings, read_weather, zone_of
 from fl_energy.data.series.target import ClockedTarget, clock_target
 from fl_energy.data.series.timetable import reach_of
@@ -34,7 +35,7 @@ class SiteSeries:
     # The steps up to the last reading.
     length: int
     target_name: str
-    measured: np.ndarray
+    readings: Readings
     # These two, `versioned`, `archives` and `reach` are as in `Covariates`.
     covariates: dict[str, np.ndarray]
     angles: list[str]
@@ -49,6 +50,17 @@ class SiteSeries:
     neighbours: NeighbourMean | None = None
 
     @property
+    def measured(self) -> np.ndarray:
+        return self.readings.final
+
+    def with_values(self, values: np.ndarray) -> "SiteSeries":
+        return replace(self, readings=replace(self.readings, final=values, provisional=None))
+
+    def without_flat_lines(self) -> "SiteSeries":
+        """Those that its readings have shown by their end."""
+        return replace(self, readings=self.readings.without(self.readings.stuck_from < self.length))
+
+    @property
     def last_stamp(self) -> pd.Timestamp:
         return self.times[self.length - 1]
 
@@ -60,9 +72,9 @@ class SiteSeries:
         def moved(values: np.ndarray) -> np.ndarray:
             return np.where(inside, values.take(places, mode="clip"), np.nan)
 
-        measured = np.where(np.arange(len(clock)) < length, moved(self.measured), np.nan)
+        readings = self.readings.each(moved).until(length - 1)
         covariates = {name: moved(values) for name, values in self.covariates.items()}
-        return replace(self, times=clock, length=length, measured=measured, covariates=covariates)
+        return replace(self, times=clock, length=length, readings=readings, covariates=covariates)
 
     def neighbour_means(self) -> np.ndarray:
         """The region's first, by step: what the others had read when that step's own reading came."""
@@ -183,13 +195,14 @@ def _series_of(
     covariates = join_covariates(tables, target, clock, own_stamps, quantities, preparation)
     notes = table.notes + notes + covariates.notes
     notes += [f"stamps mark the {clocked.convention} of their interval"] if clocked.convention else []
+    provisional = None if clocked.provisional is None else clocked.provisional.reindex(times).to_numpy()
     return SiteSeries(
         site=site,
         times=times,
         step=step,
         length=len(clocked.values),
         target_name=target,
-        measured=np.append(clocked.values.to_numpy(), np.full(len(times) - len(clocked.values), np.nan)),
+        readings=Readings(clocked.values.reindex(times).to_numpy(float), provisional),
         covariates=covariates.values,
         angles=covariates.angles,
         zone=zone_of(site, data),

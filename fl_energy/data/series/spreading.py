@@ -22,32 +22,50 @@ def lengths_of(times: pd.DatetimeIndex, convention: Convention) -> np.ndarray:
     return np.append(lengths, usual[-1]) if convention == "start" else np.insert(lengths, 0, usual[0])
 
 
-def spread_energy(energy: pd.Series, lengths: np.ndarray, ticks: pd.DatetimeIndex, convention: Convention) -> pd.Series:
-    stamps = microseconds(energy.index)
-    starts = stamps if convention == "start" else stamps - lengths.astype(int)
-    sums = _between_ticks(starts, starts + lengths.astype(int), energy.to_numpy(), ticks)
-    return pd.Series(sums, ticks[:-1] if convention == "start" else ticks[1:])
+def spread_energy(
+    energy: pd.Series, lengths: np.ndarray, ticks: pd.DatetimeIndex, convention: Convention
+) -> pd.DataFrame:
+    """Each step's `final` value, and its `provisional` one."""
+    stamps, lengths = microseconds(energy.index), lengths.astype(int)
+    starts = stamps if convention == "start" else stamps - lengths
+    steps = _by_step(starts, starts + lengths, energy.to_numpy(), microseconds(ticks), _GAP * lengths)
+    steps.loc[steps["waited"] >= 1, "provisional"] = np.nan
+    return steps.set_axis(ticks[:-1] if convention == "start" else ticks[1:])
 
 
-def spread_rises(rises: pd.Series, ticks: pd.DatetimeIndex) -> pd.Series:
+def spread_rises(rises: pd.Series, ticks: pd.DatetimeIndex) -> pd.DataFrame:
     """Of a counter, stamped at the end. A long silence is a gap, unless the counter all but stood still in it."""
-    stamps, amounts = microseconds(rises.index), rises.to_numpy()[1:]
-    silent = np.diff(stamps) > _SILENCE * np.diff(microseconds(ticks[:2]))[0]
-    usual = amounts[~silent & (amounts > 0)]
-    amounts = np.where(silent & (amounts > (np.median(usual) if usual.size else 0)), np.nan, amounts)
-    return pd.Series(_between_ticks(stamps[:-1], stamps[1:], amounts, ticks), ticks[1:])
+    stamps, amounts, edges = microseconds(rises.index), rises.to_numpy()[1:], microseconds(ticks)
+    longest = np.full(len(amounts), _SILENCE * (edges[1] - edges[0]))
+    silent = np.diff(stamps) > longest
+    usual = pd.Series(amounts).where(~silent & (amounts > 0)).expanding().median().fillna(0)
+    steps = _by_step(stamps[:-1], stamps[1:], np.where(silent & (amounts > usual), np.nan, amounts), edges, longest)
+    steps["provisional"] = steps["provisional"].where(steps["waited"] <= _SILENCE, 0 * steps["final"])
+    return steps.set_axis(ticks[1:])
 
 
-def _between_ticks(starts: np.ndarray, ends: np.ndarray, amounts: np.ndarray, ticks: pd.DatetimeIndex) -> np.ndarray:
-    """A step that the amounts do not wholly cover is missing."""
-    known, edges = ~np.isnan(amounts), microseconds(ticks)
-    if not known.any():
-        return np.full(len(edges) - 1, np.nan)
+def _by_step(
+    starts: np.ndarray, ends: np.ndarray, amounts: np.ndarray, edges: np.ndarray, patience: np.ndarray
+) -> pd.DataFrame:
+    """An amount arrives at its end. Until the next does, but only for its `patience`, the last step's pace goes on."""
+    known, step = ~np.isnan(amounts), edges[1] - edges[0]
     corners = np.column_stack([starts, ends])[known].ravel() - edges[0]
 
-    def within_steps(parts: np.ndarray) -> np.ndarray:
-        so_far = np.repeat(np.append(0, np.cumsum(parts[known])), 2)[1:-1]
-        return np.diff(np.interp(edges - edges[0], corners, so_far))
+    def between(since: np.ndarray, until: np.ndarray) -> np.ndarray:
+        """A span that the amounts do not wholly cover is missing."""
+        if not known.any():
+            return np.full(len(since), np.nan)
+        so_far = (np.repeat(np.append(0, np.cumsum(one[known])), 2)[1:-1] for one in (amounts, ends - starts))
+        amount, covered = (
+            np.diff(np.interp([since - edges[0], until - edges[0]], corners, one), axis=0)[0] for one in so_far
+        )
+        return np.where(covered >= (until - since) * (1 - 1e-6), amount, np.nan)
 
-    whole = within_steps(ends - starts) >= np.diff(edges) * (1 - 1e-6)
-    return np.where(whole, within_steps(amounts), np.nan)
+    latest = np.searchsorted(ends, edges[1:], "right") - 1
+    arrived = np.where(latest >= 0, ends[latest], edges[0] - step)
+    waited = edges[1:] - arrived
+    to_come = np.where(waited > 0, between(arrived - step, arrived) * np.minimum(waited / step, 1), 0)
+    provisional = np.where(
+        waited <= patience[latest], between(np.minimum(edges[:-1], arrived), arrived) + to_come, np.nan
+    )
+    return pd.DataFrame({"final": between(edges[:-1], edges[1:]), "provisional": provisional, "waited": waited / step})

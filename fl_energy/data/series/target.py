@@ -34,6 +34,8 @@ class ClockedTarget:
     quantity: Quantity | None
     convention: Convention | None
     counts: dict[str, int]
+    # As each step's value stood when it ended, if that may be another.
+    provisional: pd.Series | None = None
 
 
 def clock_target(
@@ -77,9 +79,11 @@ def clock_target(
         check_length(terms.index, coarse, table)
     if regular:
         terms, counts["stamps_snapped"] = clocked, snapped
+    provisional = None
     if not regular and quantity == "energy" and convention:
         rises = {name: rises_of(name, terms[name].dropna()) for name in counters}
-        values = _spread(table, target, terms, rises, coarse, convention, zone)
+        spread = _spread(table, target, terms, rises, coarse, convention, zone)
+        values, provisional = spread["final"], spread["provisional"]
     else:
         values = target.combine(table, dict(terms.items()) | {name: rises_of(name, terms[name]) for name in counters})
         if convention and (coarse != step or not regular):
@@ -92,7 +96,7 @@ def clock_target(
             f"{table.path}: no step of {describe_step(coarse)} has a whole {target.name!r}. Check --target."
         )
     values = values.loc[values.first_valid_index() : values.last_valid_index()]
-    return ClockedTarget(values, coarse, quantity, convention, counts)
+    return ClockedTarget(values, coarse, quantity, convention, counts, provisional)
 
 
 def _is_patchy(readings: pd.DataFrame) -> bool:
@@ -108,7 +112,7 @@ def _spread(
     step: pd.Timedelta,
     convention: Convention,
     zone: str | None,
-) -> pd.Series:
+) -> pd.DataFrame:
     """Energy whose stamps follow no clock. `rises` has the terms that are counters."""
     if (needed := _step_needed(terms.index, bool(rises))) > step:
         raise InputError(
@@ -118,13 +122,13 @@ def _spread(
     first, last = coarser_stamps(terms.index[[0, -1]], step, "start", zone)
     ticks = pd.date_range(first - step, last + 2 * step, freq=step)
 
-    def spread(energy: pd.Series) -> pd.Series:
+    def spread(energy: pd.Series) -> pd.DataFrame:
         return spread_energy(energy, lengths_of(terms.index, convention), ticks, convention)
 
     if not rises:
         return spread(target.combine(table, dict(terms.items())))
     parts = {name: spread_rises(rises[name], ticks) if name in rises else spread(terms[name]) for name in terms}
-    return pd.concat([sign * parts[name] for sign, name in target.terms], axis=1).sum(axis=1, skipna=False)
+    return sum(sign * parts[name] for sign, name in target.terms)
 
 
 def _step_needed(times: pd.DatetimeIndex, is_counter: bool) -> pd.Timedelta:

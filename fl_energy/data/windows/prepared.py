@@ -7,13 +7,14 @@ import numpy as np
 import pandas as pd
 
 from fl_energy.config.data_settings import Preparation
-from fl_energy.data.features.layout import Layout, Update
+from fl_energy.data.features.layout import Layout
 from fl_energy.data.features.profile import Profile, fit_profile
-from fl_energy.data.features.site_features import SiteFeatures, build_features, sun_over
+from fl_energy.data.features.site_features import SiteFeatures, site_features, sun_over
 from fl_energy.data.series.clock import microseconds, steps_within
 from fl_energy.data.series.site_series import SiteSeries
 from fl_energy.data.series.timetable import reach_of
 from fl_energy.data.weather.public import PublicWeather
+from fl_energy.data.windows.schedule import Schedule, UpdatePeriod
 from fl_energy.data.windows.split import Extent, Split, split_series, steps_for_a_forecast
 from fl_energy.data.windows.windows import Windows
 from fl_energy.errors import InputError
@@ -64,18 +65,19 @@ def prepare_site(
     series: SiteSeries,
     layout: Layout,
     preparation: Preparation,
+    schedule: Schedule | None = None,
     public: PublicWeather | None = None,
     inherited: Profile | None = None,
 ) -> PreparedSite:
     """In an update, a site that had a model has the profile `inherited`."""
-    split = split_series(series, preparation.split, layout.cuts)
+    schedule, public = schedule or Schedule(), public or {}
+    split = split_series(series, preparation.split, schedule.cuts)
     if len(split.train) < preparation.window + reach_of(preparation, series.step):
         raise _too_short(series, "training", split.train, preparation)
-    sun = sun_over(series, preparation)
-    profile = inherited or fit_profile(series, split.train, layout, preparation, sun, public or {})
-    if layout.update:
+    profile = inherited or fit_profile(series, split.train, layout, preparation, sun_over(series, preparation), public)
+    if schedule.update:
         profile = profile.renewed(series, preparation.data.kind)
-    features = build_features(series, profile, layout, preparation, sun, public or {})
+    features = site_features(series, profile, layout, preparation, public)
 
     # A window counts at whichever of its leads were measured.
     measured = np.concatenate([[0], np.cumsum(~np.isnan(features.actual))])
@@ -94,19 +96,19 @@ def prepare_site(
     train = _on_level(features, train, split.test.start)
     validation = _on_level(features, validation, split.test.start)
     test, refits = windows_of("test", split.test, timing.first), []
-    if layout.update:
+    if schedule.update:
         # The last fit has learnt the days of its own origins.
-        tested = test.origins[fit_in_force(features, layout, test.origins) == 0]
+        tested = test.origins[fit_in_force(features, schedule, test.origins) == 0]
         if not tested.size:
             raise _too_short(series, "test", split.test, preparation)
         test, earlier = test.at(tested), origins[~np.isin(origins, tested)]
         earlier = _on_level(features, test.at(earlier), series.length).origins
         final = Split(range(split.test.start), split.test, split.test)
-        last = PreparedSite(features, final, _to_go_on_with(features, earlier, layout.update), test, test)
+        last = PreparedSite(features, final, _to_go_on_with(features, earlier, schedule.update), test, test)
         return PreparedSite(
-            features, split, _to_go_on_with(features, train.origins, layout.update), validation, test, [last]
+            features, split, _to_go_on_with(features, train.origins, schedule.update), validation, test, [last]
         )
-    for cut in map(Extent.of(series).steps_before, layout.refits):
+    for cut in map(Extent.of(series).steps_before, schedule.refits):
         # Validation slides up to the refit. It is counted in windows, so that a gap cannot leave it empty.
         rows = np.flatnonzero(timing.last < cut)[-len(validation) :]
         start = int(timing.newest[rows[0]]) + 1
@@ -127,7 +129,7 @@ def _on_level(features: SiteFeatures, windows: Windows, stop: int) -> Windows:
     return windows.at(windows.origins[sound]) if sound.any() else windows
 
 
-def _to_go_on_with(features: SiteFeatures, origins: np.ndarray, update: Update) -> Windows:
+def _to_go_on_with(features: SiteFeatures, origins: np.ndarray, update: UpdatePeriod) -> Windows:
     """All that is new or recent, and enough of the rest that the model does not forget it."""
     issued = features.timing(origins).issued
     recent = issued >= min(pd.Timestamp(update.since), issued[-1] - _RECENT)
@@ -136,11 +138,11 @@ def _to_go_on_with(features: SiteFeatures, origins: np.ndarray, update: Update) 
     return features.windows.at(np.concatenate([recalled.origins, origins[recent]]))
 
 
-def fit_in_force(features: SiteFeatures, layout: Layout, origins: np.ndarray) -> np.ndarray:
+def fit_in_force(features: SiteFeatures, schedule: Schedule, origins: np.ndarray) -> np.ndarray:
     """For each origin, the latest fit whose readings had all arrived: 0 for the first."""
     unseen = microseconds(features.series.times)[features.timing(origins).newest + 1]
     return np.searchsorted(
-        [pd.Timestamp(cut).as_unit("us").asm8.astype(np.int64) for cut in layout.refits], unseen, "right"
+        [pd.Timestamp(cut).as_unit("us").asm8.astype(np.int64) for cut in schedule.refits], unseen, "right"
     )
 
 

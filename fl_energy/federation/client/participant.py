@@ -10,10 +10,10 @@ from fl_energy.config.schemes import Sends
 from fl_energy.data.features.fresh_series import read_as_before, without_inputs
 from fl_energy.data.features.layout import Layout
 from fl_energy.data.features.profile import Profile
-from fl_energy.data.quality.screening import impossible, without
 from fl_energy.data.series.site_series import SiteSeries, load_series
 from fl_energy.data.sites.catalog import Site
 from fl_energy.data.windows.prepared import PreparedSite, prepare_site
+from fl_energy.data.windows.schedule import Schedule
 from fl_energy.data.windows.windows import Windows
 from fl_energy.errors import Refusal
 from fl_energy.evaluation.disclosure import Discretion
@@ -59,7 +59,7 @@ class SiteCache:
         self.sites, self._inherited = {site.name: site for site in sites}, inherited
         self._permissions: Permissions | None = None
         self._series: dict[str, tuple[Preparation, SiteSeries]] = {}
-        self._prepared: dict[str, tuple[Preparation, Layout, PreparedSite]] = {}
+        self._prepared: dict[str, tuple[object, PreparedSite]] = {}
 
     def hold_to(self, permissions: Permissions) -> None:
         if permissions != self._permissions:
@@ -86,26 +86,27 @@ class SiteCache:
     def fresh(self, name: str, preparation: Preparation, layout: Layout, profile: Profile) -> SiteSeries:
         """After the run: the readings as they are now, without those that cannot be true."""
         allowed = self._permissions.within_dates(preparation) if self._permissions else preparation
-        series = read_as_before(self.sites[name].but(weather=None), profile, *without_inputs(layout, allowed))
-        return without(series, impossible(series, profile, preparation.data.kind))
+        return read_as_before(self.sites[name].but(weather=None), profile, *without_inputs(layout, allowed))
 
     def inherited_profile(self, name: str) -> Profile | None:
         return self._inherited.profile(name) if self._inherited else None
 
-    def prepared(self, name: str, preparation: Preparation, layout: Layout, paths: RunPaths) -> PreparedSite:
+    def prepared(
+        self, name: str, preparation: Preparation, layout: Layout, schedule: Schedule, paths: RunPaths
+    ) -> PreparedSite:
         kept = self._prepared.get(name)
-        if kept and kept[:2] == (preparation, layout):
-            site = kept[2]
+        if kept and kept[0] == (preparation, layout, schedule):
+            site = kept[1]
         else:
             series, public = self.series(name, preparation), stored_public(paths, layout, preparation)
             if self._permissions:
                 self._permissions.check_layout(layout, series)
             series = with_stored_mean(series, layout, paths)
-            site = prepare_site(series, layout, preparation, public, self.inherited_profile(name))
+            site = prepare_site(series, layout, preparation, schedule, public, self.inherited_profile(name))
             if self._permissions:
                 self._permissions.check_rows(site)
         # With the latest objects, the next comparison ends at their identity.
-        self._prepared[name] = preparation, layout, site
+        self._prepared[name] = (preparation, layout, schedule), site
         return site
 
 
@@ -143,7 +144,8 @@ class Participant:
         return self._summand
 
     def prepared(self, task: Task) -> dict[str, PreparedSite]:
-        return {name: self.cache.prepared(name, task.preparation, task.layout, self.paths) for name in self.sites}
+        basis = task.preparation, task.layout, task.schedule
+        return {name: self.cache.prepared(name, *basis, self.paths) for name in self.sites}
 
     def take_on(self, request: TaskRequest) -> tuple[Task, dict[str, PreparedSite]]:
         """The sites have the periods of the request's fit."""

@@ -73,7 +73,7 @@ def score_sites(participant: Participant, request: ScoreRequest) -> Scored:
     scores, seconds, windows, validations = {}, 0.0, 0, []
     for name, site in sites.items():
         features, origins, parts = site.features, site.test.origins, []
-        fits, discretion = fit_in_force(features, task.layout, origins), participant.discretion(task, site, site.test)
+        fits, discretion = fit_in_force(features, task.schedule, origins), participant.discretion(task, site, site.test)
         for fit in range(task.fit + 1):
             if fit < task.fit:
                 predictor = stored_predictor(store.fitted(label, fit), features, store, client)
@@ -96,7 +96,7 @@ def score_sites(participant: Participant, request: ScoreRequest) -> Scored:
             insight = describe_errors(features, origins, forecasts, levels, kind, discretion.fewest_rows) | insight
         test = Scoring(features, origins, forecasts, levels, discretion, _copies_readings(task))
         update = None
-        if task.layout.update and task.method.scheme:
+        if participant.settings.inherited and task.method.scheme:
             update = judge_update(store, label, site, client, test.overall["nrmse"]).as_json()
         exact = SiteScores(overall=test.overall, test=test.by_lead, validation=_losses(validation), update=update)
         _leave_in_the_run_folder(participant, label, name, exact)

@@ -11,6 +11,7 @@ from fl_energy.data.features.layout import Layout
 from fl_energy.data.quality.site_warnings import site_warnings
 from fl_energy.data.weather.public import packed
 from fl_energy.data.windows.prepared import PreparedSite
+from fl_energy.data.windows.schedule import Schedule
 from fl_energy.data.windows.split import Cuts
 from fl_energy.errors import InputError, Refusal
 from fl_energy.federation.client.participant import Participant, answers
@@ -45,6 +46,7 @@ class PublishRequest(SiteRequest):
 
 class PrepareRequest(SiteRequest):
     layout: Layout
+    schedule: Schedule
 
 
 class Prepared(Content):
@@ -96,10 +98,12 @@ def prepare_sites(participant: Participant, request: PrepareRequest) -> Prepared
         save_weights(participant.paths.public_weather, request.arrays)
 
     def prepare(name: str) -> SiteRecord:
-        site = participant.cache.prepared(name, preparation, layout, participant.paths)
+        site = participant.cache.prepared(name, preparation, layout, request.schedule, participant.paths)
         save_profile(participant.paths.profile(name), name, site.features.profile)
-        _save_usual_days(participant.paths.usual_days(name), site.of_fit(len(layout.refits)), preparation, layout)
         inherited, read = participant.cache.inherited_profile(name), participant.cache.series(name, preparation)
+        _save_usual_days(
+            participant.paths.usual_days(name), site.of_fit(len(site.refits)), preparation, bool(inherited)
+        )
         if tells_all:
             discreet = bool(preparation.discreet)
             warnings[name] = site_warnings(site.features, site.split.train.stop, bool(inherited), discreet)
@@ -115,9 +119,9 @@ def prepare_sites(participant: Participant, request: PrepareRequest) -> Prepared
     return Prepared(sites=_for_each_site(participant, prepare), warnings=warnings)
 
 
-def _save_usual_days(file: Path, site: PreparedSite, preparation: Preparation, layout: Layout) -> None:
+def _save_usual_days(file: Path, site: PreparedSite, preparation: Preparation, inherited: bool) -> None:
     """For a morning without readings. An update has put the earlier table there."""
-    features, earlier = site.features, load_weights(file)["table"] if layout.update and file.exists() else None
+    features, earlier = site.features, load_weights(file)["table"] if inherited and file.exists() else None
     readings, levels = features.levelled_before(site.split.validation.stop), stored_levels(preparation.quantiles)
     save_weights(file, {"table": fit_climatology(features.series, readings, levels, preparation.data.kind, earlier)})
 

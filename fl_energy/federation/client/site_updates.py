@@ -3,10 +3,10 @@
 from fl_energy.data.windows.prepared import PreparedSite
 from fl_energy.evaluation.site_scoring import Scoring
 from fl_energy.forecasting.predictors import stored_predictor
-from fl_energy.runs.paths import BEFORE
 from fl_energy.runs.record import SiteUpdate
 from fl_energy.runs.stored_models import ModelStore, save_weights
 from fl_energy.storage import copy_file
+from fl_energy.training.task import BEFORE
 
 
 def judge_update(store: ModelStore, label: str, site: PreparedSite, client: str, new: float) -> SiteUpdate:

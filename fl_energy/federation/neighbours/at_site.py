@@ -13,6 +13,7 @@ from fl_energy.data.features.layout import Layout
 from fl_energy.data.features.neighbour_means import NeighbourMean, Slots
 from fl_energy.data.features.profile import Profile
 from fl_energy.data.features.sketch import WIDTHS, sketch_of
+from fl_energy.data.quality.screening import screened
 from fl_energy.data.series.clock import microseconds
 from fl_energy.data.series.site_series import SiteSeries
 from fl_energy.errors import InputError, Refusal
@@ -64,7 +65,7 @@ KEEP = MessageType("query.neighbours_keep", NeighbourRequest, Content, Sends.NOT
 
 
 def term_of(series: SiteSeries, profile: Profile, slots: Slots, span: range) -> np.ndarray:
-    scaled = profile.target.scale(series.measured)
+    scaled = profile.target.scale(series.readings.as_they_came)
     return on_the_grid(slots.term(scaled, series.times, series.findings.convention, span))
 
 
@@ -161,7 +162,8 @@ def _readable(participant: Participant, request: NeighbourRequest) -> Iterator[t
     for name in _of_the_run(participant):
         profile = load_profile(participant.paths.profile(name))
         if request.layout is None:
-            yield participant.cache.series(name, request.preparation), profile
+            series = participant.cache.series(name, request.preparation)
+            yield screened(series, profile, request.preparation.data.kind), profile
             continue
         try:
             yield participant.cache.fresh(name, request.preparation, request.layout, profile), profile

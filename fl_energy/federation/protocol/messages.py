@@ -118,6 +118,11 @@ class TaskRequest(Request):
     def preparation(self) -> Preparation:
         return self.task.preparation
 
+    def model_post_init(self, _: Any) -> None:
+        """A client builds the model's constants itself."""
+        if constants := {*self.task.constants}:
+            self.arrays = {name: one for name, one in self.arrays.items() if name not in constants}
+
 
 class Summable(Content):
     """A reply that can be a term of a secure sum. No other leaves a client that must mask it."""

@@ -91,7 +91,7 @@ def keep_best(participant: Participant, request: EpochRequest) -> Content:
 
 def _next_epoch(paths: RunPaths, request: EpochRequest, name: str, site: PreparedSite) -> Training[tuple[float, ...]]:
     task, method, epoch = request.task, request.task.method, request.epoch
-    if task.layout.update and method.scheme == "local" and not has_previous_model(task, paths, name):
+    if task.warm and method.scheme == "local" and not has_previous_model(task, paths, name):
         # A newcomer starts from nothing, and so at the full rate.
         task = task.at_rate(1 / method.federation.refit_rate_factor)
     fit, train_loss = new_fit(task.scratch_model(), site.train, [site.validation], request.planned), 0.0
@@ -111,7 +111,7 @@ def _next_epoch(paths: RunPaths, request: EpochRequest, name: str, site: Prepare
 def _starts(task: Task, paths: RunPaths, name: str, start: Arrays) -> list[Arrays]:
     """A newcomer to a clustered run is offered every cluster's model. In an update, the site's own compete too."""
     shared = by_cluster(start) if start else []
-    return shared if shared and not task.layout.update else shared + previous_personal_models(task, paths, name)
+    return shared if shared and not task.schedule.update else shared + previous_personal_models(task, paths, name)
 
 
 def fittest(task: Task, site: PreparedSite, offered: list[Arrays]) -> Arrays:

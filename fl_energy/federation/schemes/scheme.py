@@ -66,11 +66,13 @@ class Scheme(ABC):
     def finish(self) -> Arrays:
         """Have sites store any weights of their own, and return the shared ones, if there are any."""
 
-    @abstractmethod
-    def snapshot(self) -> Snapshot: ...
+    def snapshot(self) -> Snapshot:
+        """All its state. Without one, a resumed run starts the method over."""
+        self.resumable = False
+        return Snapshot()
 
-    @abstractmethod
-    def restore(self, snapshot: Snapshot) -> None: ...
+    def restore(self, snapshot: Snapshot) -> None:
+        raise NotImplementedError
 
 
 SCHEMES: dict[str, type[Scheme]] = {}

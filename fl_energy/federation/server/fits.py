@@ -13,16 +13,16 @@ from fl_energy.federation.server.rounds import RoundLoop
 from fl_energy.federation.server.vetting import VettedTask
 from fl_energy.models import family_of
 from fl_energy.runs.observer import RoundRecord
-from fl_energy.runs.paths import BEFORE, RunPaths
+from fl_energy.runs.paths import RunPaths
 from fl_energy.runs.stored_models import fit_paths, load_weights, to_go_on_from
 from fl_energy.storage import Arrays
-from fl_energy.training.task import Task
+from fl_energy.training.task import BEFORE, Task
 
 
 def task_of_fit(task: Task, fit: int) -> Task:
     """A network goes on from the fit before, briefly and in smaller steps. All else starts afresh."""
     method, settings = task.method, task.method.federation
-    if task.layout.update:
+    if task.schedule.update:
         return _task_of_update(task, fit)
     if fit == 0:
         return task
@@ -40,7 +40,7 @@ def task_of_fit(task: Task, fit: int) -> Task:
 
 def _task_of_update(task: Task, fit: int) -> Task:
     """Trees go on too. The last fit adds only the newest days, and so needs fewer rounds."""
-    method, settings, update = task.method, task.method.federation, task.layout.update
+    method, settings, update = task.method, task.method.federation, task.schedule.update
     rounds = min(settings.rounds, settings.refit_rounds or settings.rounds)
     # A budget is shared out evenly, and its noise sized for the same rounds in both fits.
     rounds = rounds if method.privacy.on else math.ceil(rounds / (1 + fit))
@@ -80,7 +80,7 @@ class Fits:
             )
             scheme = replace(self.vetted, task=task).scheme(line, paths)
             if task.warm:
-                scheme.go_on_from(self._start_of_update(task, shared) if task.layout.update else shared)
+                scheme.go_on_from(self._start_of_update(task, shared) if task.schedule.update else shared)
             same_rounds = paths.server_checkpoint(other) if other else None
             loop = RoundLoop(scheme, paths.server_checkpoint(task.method.label), same_rounds)
             # After a fit of its own, the next would set out from other weights.

@@ -83,7 +83,8 @@ def _check_names(method: Method) -> None:
             raise InputError(
                 f"methods: there is no {kind} {name!r}. {suggestion(name, known)} For one of your own, give --plugin."
             )
-    fitting = [name for name in schemes if family_of(method.model) in capabilities_of(name).models]
+    kinds = {family_of(method.model), *([] if MODELS.is_built_in(method.model) else ["plug-ins"])}
+    fitting = [name for name in schemes if kinds & {*capabilities_of(name).models}]
     if method.scheme not in fitting:
         others = listing([name for name in fitting if name != "join"], 30)
         raise InputError(f"methods: {method.scheme!r} cannot train {method.model!r}. Choose from {others}.")

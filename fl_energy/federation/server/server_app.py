@@ -6,8 +6,7 @@ from functools import partial
 
 from flwr.serverapp import Grid
 
-from fl_energy.config.experiment import Experiment, Method, label_without_neighbours
-from fl_energy.data.features.layout import Layout
+from fl_energy.config.experiment import Method, label_without_neighbours
 from fl_energy.errors import DivergedError
 from fl_energy.federation.neighbours.sums import with_neighbours
 from fl_energy.federation.protocol.link import Link, Tally
@@ -19,37 +18,39 @@ from fl_energy.federation.server.survey import survey_sites
 from fl_energy.federation.server.vetting import VettedTask, vet
 from fl_energy.models.forecaster import single_threaded
 from fl_energy.runs.observer import MethodResult, Observer, Survey
-from fl_energy.runs.paths import BEFORE, RunPaths
-from fl_energy.runs.record import UpdatedFrom
+from fl_energy.runs.paths import RunPaths
+from fl_energy.runs.record import RunRecord
 from fl_energy.runs.stored_models import FittedMethod, fit_paths, load_weights
 from fl_energy.storage import Arrays
-from fl_energy.training.task import Task
+from fl_energy.training.task import BEFORE, Task
 
 
 @dataclass
 class Server:
-    experiment: Experiment
+    # With what an earlier attempt at this run has left.
+    record: RunRecord
     paths: RunPaths
     observers: Sequence[Observer]
-    # What an earlier attempt at this run left.
-    finished: Collection[str] = ()
-    fingerprints: dict[str, str] = field(default_factory=dict)
-    layout: Layout | None = None
-    # By method: the clients that were gone when it was scored.
-    unscored: dict[str, list[str]] = field(default_factory=dict)
-    updated: UpdatedFrom | None = None
+    # Of the readings, as any seed has seen them.
+    fingerprints: dict[str, str]
     # Finished by a release that left some rows unscored.
     outdated: Collection[str] = ()
     _failed: set[str] = field(default_factory=set)
     _to_come: set[str] = field(default_factory=set)
+
+    def __post_init__(self) -> None:
+        self.experiment, self.updated, self.finished = self.record.config, self.record.updated, self.record.finished
+        # By method: the clients that were gone when it was scored.
+        self.unscored = {label: entry.unscored for label, entry in self.finished.items()}
 
     def serve(self, grid: Grid) -> None:
         preparation, wait = self.experiment.preparation(), self.experiment.cluster.wait
         # Only a site on its own machine has a policy to hold the methods against.
         far = self.experiment.cluster.address or self.experiment.data.path is None
         to_come = [one for one in self._trained_methods() if far and one.label not in self.finished]
-        survey = survey_sites(grid, preparation, self.fingerprints, self.layout, wait, to_come)
-        survey = with_neighbours(grid, survey, preparation, self.paths, wait, self.layout)
+        layout, planned = self.record.layout, self.record.schedule if self.updated else None
+        survey = survey_sites(grid, preparation, self.fingerprints, layout, wait, to_come, planned)
+        survey = with_neighbours(grid, survey, preparation, self.paths, wait, layout)
         tasks = [task for task in self._tasks(survey) if task.method.label not in self.finished]
         vetted = [self._vet(Link(grid, survey.clients, wait), task) for task in tasks if task.method.is_trained]
         notes = (self.updated.notes if self.updated else []) + unprotected_warnings(self.experiment)
@@ -76,7 +77,7 @@ class Server:
     def _tasks(self, survey: Survey) -> list[Task]:
         """Those that do not see the neighbours come first, as the others fall back on them."""
         experiment, layout = self.experiment, survey.layout
-        task = partial(Task, preparation=experiment.preparation(), seed=experiment.seed)
+        task = partial(Task, preparation=experiment.preparation(), schedule=survey.schedule, seed=experiment.seed)
         alone = experiment.baselines(survey.baselines) + list(map(self._as_before, experiment.without_neighbours()))
         trained = [
             one.but(fallback=label_without_neighbours(one.model)) if layout.neighbours else one
@@ -95,10 +96,11 @@ class Server:
 
     def _vet(self, link: Link, task: Task) -> VettedTask:
         """A plug-in's model.json is written first, so that a resume can tell whether the model is still the same."""
-        paths = fit_paths(task, self.paths)
-        if paths.model_file(task.method.label).exists():
-            FittedMethod.load(paths, task.method.label).task.require_plugin("Give that plug-in, or start a new run.")
-        vetted = vet(link, task)
+        paths, label = fit_paths(task, self.paths), task.method.label
+        earlier = FittedMethod.load(paths, label).task if paths.model_file(label).exists() else None
+        if earlier:
+            earlier.require_plugin("Give that plug-in, or start a new run.")
+        vetted = vet(link, task, earlier)
         if vetted.task.plugin:
             FittedMethod(vetted.task).save(self.paths, {})
         return vetted

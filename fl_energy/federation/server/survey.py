@@ -11,6 +11,7 @@ from fl_energy.config.data_settings import Preparation
 from fl_energy.config.experiment import Method
 from fl_energy.data.features.agreement import SiteDescription, agree_on_layout, fitting_layout
 from fl_energy.data.features.layout import Layout
+from fl_energy.data.windows.schedule import Schedule
 from fl_energy.data.windows.split import calendar_cuts, refit_times
 from fl_energy.errors import InputError, listing
 from fl_energy.federation.client.site_survey import (
@@ -38,16 +39,16 @@ def survey_sites(
     layout: Layout | None = None,
     wait: float = 0.0,
     methods: Sequence[Method] = (),
+    planned: Schedule | None = None,
 ) -> Survey:
     """`layout` is given where a model already exists, whose inputs the sites must then provide.
 
-    `methods` are those to come, which a site with a policy may refuse at once.
+    `methods` are those to come, which a site with a policy may refuse at once. An update has been `planned`.
     """
     # The mean comes after the survey.
     layout = layout and layout.but(neighbours=0)
     # Flower's runtime draws node ids at random, so order comes from the names that the nodes give.
     unnamed = Link(grid, {node_id: f"node {node_id}" for node_id in grid.get_node_ids()}, wait)
-    planned = layout if layout and layout.update else None
     cuts = planned.cuts if planned else None
     request = DescribeRequest(protocol=PROTOCOL, preparation=preparation, methods=list(methods), cuts=cuts)
     answers = {}
@@ -62,9 +63,12 @@ def survey_sites(
     described = _usable((answer.sites for answer in answers.values()), preparation)
     _check_unchanged(described, earlier_fingerprints)
 
-    # An update has its layout and the public columns from whoever planned it.
-    layout, public, warnings = (planned, {}, []) if planned else _agree(link, described, preparation, layout)
-    prepared = link.ask(PREPARE, PrepareRequest(arrays=public, preparation=preparation, layout=layout)).values()
+    if layout and planned:
+        schedule, public, warnings = planned, Arrays(), list[str]()
+    else:
+        layout, schedule, public, warnings = _agree(link, described, preparation, layout)
+    preparing = PrepareRequest(arrays=public, preparation=preparation, layout=layout, schedule=schedule)
+    prepared = link.ask(PREPARE, preparing).values()
     sites = _usable((one.sites for one in prepared), preparation)
     warnings += [
         text for _, texts in sorted(pair for one in prepared for pair in one.warnings.items()) for text in texts
@@ -72,13 +76,13 @@ def survey_sites(
     baselines = ["persistence", "seasonal-naive"]
     if preparation.data.kind == "pv" and all(one.located for one in described.values()):
         baselines.append("clear-sky")
-    return Survey(link.clients, layout, sites, baselines, warnings)
+    return Survey(link.clients, layout, schedule, sites, baselines, warnings)
 
 
 def _agree(
     link: Link, described: dict[str, SiteDescription], preparation: Preparation, layout: Layout | None
-) -> tuple[Layout, Arrays, list[str]]:
-    """The layout, the public columns and warnings."""
+) -> tuple[Layout, Schedule, Arrays, list[str]]:
+    """With the public columns, and warnings."""
     agreed, warnings = agree_on_layout(described, preparation)
     if cuts := calendar_cuts([one.extent for one in described.values()], preparation):
         # A site's description follows from its training period, which has just moved.
@@ -90,10 +94,11 @@ def _agree(
         warnings.append(
             f"The test period ends before the first refit is due, so --refit {preparation.split.refit} has none."
         )
-    layout = (fitting_layout(layout, agreed) if layout else agreed).but(cuts=cuts, refits=refits)
+    layout = fitting_layout(layout, agreed) if layout else agreed
     asking = PublishRequest(preparation=preparation, sources=layout.public_sources)
     published = list(link.ask(PUBLISH, asking).values()) if layout.public_sources else []
-    return layout, {key: array for reply in published for key, array in reply.arrays.items()}, warnings
+    public = {key: array for reply in published for key, array in reply.arrays.items()}
+    return layout, Schedule(cuts=cuts, refits=refits, update=None), public, warnings
 
 
 def _check_distinct(kind: str, names: list[str]) -> None:

@@ -31,8 +31,9 @@ class VettedTask:
         return scheme
 
 
-def vet(link: Link, task: Task) -> VettedTask:
-    registries, warnings, resumable = [registry for registry, _ in plugins_named_by(task.method)], [], True
+def vet(link: Link, task: Task, earlier: Task | None = None) -> VettedTask:
+    """A resumed method keeps the constants that it had in its `earlier` task."""
+    registries, warnings, resumable = [registry for registry, _ in plugins_named_by(task.method)], list[str](), True
     method = task.method
     fewest = method.cohort_size(len(link.clients)) if Sends.WEIGHTS in method.sends else len(link.clients)
     if method.federation.secure and fewest < 2 and not method.capabilities.pools_readings:
@@ -42,8 +43,8 @@ def vet(link: Link, task: Task) -> VettedTask:
         )
     with single_threaded():
         if MODELS in registries:
-            warnings += rehearse_model(task)
-            task = task.stamped()
+            warnings, constants = rehearse_model(task)
+            task = task.stamped(earlier.constants if earlier else constants)
             link.ask(CHECK_PLUGIN, TaskRequest(task=task))
         if STRATEGIES in registries:
             of_strategy, resumable = rehearse_strategy(task, list(link.clients))

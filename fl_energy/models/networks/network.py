@@ -1,6 +1,6 @@
 """Forecasters made of weights, which gradients or a swarm can train and a server can average."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from functools import cached_property
 from itertools import chain
@@ -40,9 +40,17 @@ _TRAINING_HOOKS = [
 
 class Network(Forecaster):
     def __init__(
-        self, module: ForecastSteps, shape: InputShape, settings: TrainingSettings, rate_factor: float = 1.0
+        self,
+        module: ForecastSteps,
+        shape: InputShape,
+        settings: TrainingSettings,
+        rate_factor: float = 1.0,
+        constants: Sequence[str] = (),
     ) -> None:
-        """`rate_factor` scales the steps of an optimiser of the model's own, which the settings do not reach."""
+        """`rate_factor` scales the steps of an optimiser of the model's own, which the settings do not reach.
+
+        `constants` are frozen parameters that every party builds alike, and that therefore never travel.
+        """
         super().__init__(module, shape, settings)
         self.rate_factor = rate_factor
         self.own_hooks = [hook for hook in _TRAINING_HOOKS if defines(module, hook)]
@@ -50,13 +58,12 @@ class Network(Forecaster):
             self.predict_inputs(*made_up_windows(shape, 2).inputs(slice(None)))
         # The trainable parameters, in the order that they have in a vector of weights.
         self.ordered = {name: one for name, one in sorted(module.named_parameters()) if one.requires_grad}
-        if not self.ordered:
-            raise ValueError("it has no weights to train")
-        stored = module.state_dict()
-        # Frozen parameters count as buffers: no optimiser, swarm or noise may touch them.
+        stored = module.state_dict().keys() - {*constants}
+        # Other frozen parameters count as buffers: no optimiser, swarm or noise may touch them.
         self._buffer_names = sorted(name for name in self._tensors() if name in stored and name not in self.ordered)
         # What it was built with.
         self.initial, self.initial_buffers = self.vector(), self.buffers()
+        self._constants = {name: _as_array(self._tensors()[name]) for name in constants}
 
     @property
     def has_own_optimizer(self) -> bool:
@@ -84,7 +91,7 @@ class Network(Forecaster):
             self.module.unfused = False
 
     def vector(self) -> np.ndarray:
-        return torch.cat([parameter.detach().flatten() for parameter in self.ordered.values()]).cpu().numpy()
+        return torch.cat([one.detach().flatten() for one in self.ordered.values()] or [torch.zeros(0)]).cpu().numpy()
 
     def by_name(self, vector: Tensor) -> Weights:
         """Views of a vector of weights, or of a stack of them."""
@@ -117,14 +124,22 @@ class Network(Forecaster):
         return default_optimizer(self.module, self.settings)
 
     def weights(self) -> Arrays:
-        return {name: _as_array(parameter) for name, parameter in self.ordered.items()} | self.buffers()
+        return (
+            {name: _as_array(parameter) for name, parameter in self.ordered.items()} | self.buffers() | self._constants
+        )
+
+    def require_constants(self) -> None:
+        """After training."""
+        for name, built in self._constants.items():
+            if not same_arrays({name: _as_array(self._tensors()[name])}, {name: built}):
+                raise InputError(f"The model changes its frozen parameter {name!r} in training. Make it a buffer.")
 
     def load_weights(self, weights: Arrays) -> Self:
         """Beside a vector, buffers that are not given are those that it was built with."""
         if VECTOR in weights:
             self.load_vector(weights[VECTOR])
             weights = {name: weights.get(name, initial) for name, initial in self.initial_buffers.items()}
-        elif set(weights) != {*self.ordered, *self._buffer_names}:
+        elif weights.keys() - self._constants.keys() != {*self.ordered, *self._buffer_names}:
             raise InputError("The stored weights are not those of this model. Restore them, or repeat the run.")
         tensors = self._tensors() if weights else {}
         with torch.no_grad():

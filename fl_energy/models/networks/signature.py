@@ -15,7 +15,7 @@ _LENGTH = 4
 
 def signature_of(network: Network) -> list[float]:
     """Projections of its forecasts under fixed weights, and a digest of their names. It overwrites the weights."""
-    rng, parts = np.random.default_rng(0), []
+    rng, parts = np.random.default_rng(0), [np.zeros(0)]
     for parameter in network.ordered.values():
         # Of a size that keeps every layer's effect in the output.
         size = 1 / math.sqrt(parameter[0].numel()) if parameter.dim() > 1 else 0.5

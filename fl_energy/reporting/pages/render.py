@@ -7,6 +7,7 @@ from typing import Any
 from jinja2 import Environment, PackageLoader, StrictUndefined
 from plotly.offline import get_plotlyjs
 
+from fl_energy.config.schemes import capabilities_of
 from fl_energy.errors import InputError
 from fl_energy.reporting import formats
 from fl_energy.reporting.pages.contents import with_contents
@@ -32,6 +33,7 @@ def _templates() -> Environment:
         duration=formats.duration,
         with_contents=with_contents,
     )
+    environment.globals["capabilities_of"] = capabilities_of
     return environment
 
 

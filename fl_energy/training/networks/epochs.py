@@ -27,6 +27,7 @@ def train_epoch(epoch: Epoch) -> float:
         run = run_with_trainer if needs_trainer(model.settings) or model.own_hooks else _run_plain_loop
         with seeded_torch(epoch.seed), seeded_globally(epoch.seed):
             loss = run(epoch)
+    model.require_constants()
     epoch.learner.take_back_state()
     return loss
 

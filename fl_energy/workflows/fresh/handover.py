@@ -2,10 +2,11 @@
 
 from dataclasses import dataclass, replace
 
-from fl_energy.data.features.layout import Layout
-from fl_energy.runs.paths import BEFORE, RunPaths
+from fl_energy.data.windows.schedule import Schedule
+from fl_energy.runs.paths import RunPaths
 from fl_energy.runs.stored_models import FittedMethod, load_weights, save_profile, save_weights
 from fl_energy.storage import copy_file
+from fl_energy.training.task import BEFORE
 from fl_energy.workflows.fresh.saved_models import SavedModels
 
 
@@ -20,16 +21,13 @@ class Handover:
             save_profile(self.new.inherited_profile(site), site, self.old.profile(site))
             copy_file(self.old.paths.usual_days(site), self.new.usual_days(site))
 
-    def of_models(self, layout: Layout, sites: list[str]) -> None:
+    def of_models(self, schedule: Schedule, sites: list[str]) -> None:
         old, before = self.old.paths, self.new.of_fit(BEFORE)
         for label in self.labels:
             fitted = self.old.store.fitted(label)
-            # Later fits have fewer rounds and a lower rate than were asked for.
-            asked = self.old.store.fitted(label, BEFORE if fitted.task.layout.update else 0).task
+            asked = self.old.store.task_as_asked(label).but(schedule=schedule, fit=BEFORE)
             shared = load_weights(old.shared_model(label)) if old.shared_model(label).exists() else {}
-            replace(fitted, task=asked.but(layout=layout.but(neighbours=asked.layout.neighbours), fit=BEFORE)).save(
-                self.new, shared
-            )
+            replace(fitted, task=asked).save(self.new, shared)
             for site in sites:
                 self._copy(label, site, before)
 

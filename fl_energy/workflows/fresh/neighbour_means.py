@@ -7,7 +7,6 @@ import numpy as np
 
 from fl_energy.data.features.neighbour_means import NeighbourMean, sums_seen
 from fl_energy.data.features.profile import Profile
-from fl_energy.data.quality.screening import impossible, without
 from fl_energy.data.series.clock import microseconds
 from fl_energy.data.series.site_series import SiteSeries
 from fl_energy.federation.neighbours.at_site import term_of
@@ -24,14 +23,13 @@ def neighbour_means(models: SavedModels, label: str, read: Read, sites: list[str
         return {}
     if models.run is None or any(site.remote for site in models.run.stored.sites.values()):
         return {name: load_mean(models.paths.neighbours(name)) for name in sites}
-    kind, fewest = preparation.data.kind, preparation.features.fewest_neighbours
-    sound = {name: (without(one, impossible(one, profile, kind)), profile) for name, (one, profile) in read.items()}
+    fewest = preparation.features.fewest_neighbours
     regions, means = load_regions(models.paths), dict[str, NeighbourMean]()
     for region in regions:
         # A site that sat out an update is in no group, unless there is only one.
         only = len(regions) == len(region.groups) == 1
         groups = [[name for name in sites if only or models.client_of[name] in group] for group in region.groups]
-        if given := {name: sound[name] for group in groups for name in group if name in sound}:
+        if given := {name: read[name] for group in groups for name in group if name in read}:
             means |= _of_region(region, groups, given, models.client_of, fewest)
     return means
 

@@ -92,7 +92,7 @@ class SavedModels:
     def predict(self, label: str, features: SiteFeatures, origins: np.ndarray) -> np.ndarray:
         """An origin within the backtest has the fit that was in force then, and every later one the last."""
         site, task = features.series.site.name, self.store.fitted(label).task
-        fits = fit_in_force(features, task.layout, origins)
+        fits = fit_in_force(features, task.schedule, origins)
         if self.run and site not in self.run.stored.sites:
             fits[:] = task.fit
         with single_threaded():

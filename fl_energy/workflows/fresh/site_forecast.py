@@ -1,23 +1,21 @@
 """One site's forecast: the model's, the model's on repaired inputs, or the usual day."""
 
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 import pandas as pd
 
 from fl_energy.data.features.fresh_series import every_origin
 from fl_energy.data.features.history import HISTORY_SPAN
-from fl_energy.data.features.profile import Profile
-from fl_energy.data.features.site_features import SiteFeatures, build_features, sun_over
+from fl_energy.data.features.site_features import SiteFeatures, site_features
 from fl_energy.data.level.notes import level_notes
-from fl_energy.data.quality.screening import flat_line, impossible, without
 from fl_energy.data.quality.site_warnings import on_broken_bounds
 from fl_energy.data.series.site_series import SiteSeries
 from fl_energy.data.series.timetable import Timetable, delay_of, over_by
 from fl_energy.data.weather.public import PublicWeather
 from fl_energy.evaluation.predictions import prediction_table
-from fl_energy.forecasting.checks import Checks, Screened, local_text
+from fl_energy.forecasting.checks import Checks, local_text
 from fl_energy.forecasting.feeds import Feed, FeedReader, Trouble
 from fl_energy.forecasting.repairs import repaired
 from fl_energy.forecasting.totals import OK
@@ -55,15 +53,16 @@ class SiteForecast:
 
     def table(self, public: PublicWeather) -> pd.DataFrame:
         layout, preparation = self.reader.layout, self.reader.preparation
-        series, profile, screened = self._screened()
-        features = build_features(
-            series, profile, layout, preparation, sun_over(series, preparation), public, self.timing
-        )
+        tested = site_features(self.series, self.feed.profile, layout, preparation, public, (self.clock, self.timing))
+        series, profile, features = tested.series, tested.profile, tested
+        if (series.readings.stuck_from < series.length).any():
+            features = tested.mended(series.without_flat_lines(), preparation, public, self.timing)
+        last = self.feed.series.last_stamp if self.feed.series else None
+        if last is not None and self.early is not None:
+            last = min(last, self._last_over_by(self.early))
         looks_back = layout.history or not self.models.store.fitted(self.label).task.method.scheme
-        tables = [
-            self._answer(Checks(features, screened, self.timing[np.array([row])], preparation.window, looks_back), old)
-            for row, old in enumerate(self.old)
-        ]
+        checks = partial(Checks, features, series.readings, last, window=preparation.window, looks_back=looks_back)
+        tables = [self._answer(tested, checks(self.timing[np.array([row])]), old) for row, old in enumerate(self.old)]
         if layout.history and self.feed.series and self.timing.issued[0] - self.series.times[0] < HISTORY_SPAN:
             self.notes.append(
                 f"{self.feed.site.file} has under {HISTORY_SPAN.days} days of readings, so its forecast differs from "
@@ -84,31 +83,20 @@ class SiteForecast:
     def _kind(self) -> str | None:
         return self.reader.preparation.data.kind
 
-    def _screened(self) -> tuple[SiteSeries, Profile, Screened]:
-        """On `clock`, without what came after the last origin and what cannot be true."""
-        whole, profile = self.series, self.feed.profile
-        profile = profile.checked_against(without(whole, impossible(whole, profile, self._kind)), self._kind)
-        raw = whole.on(self.clock, int(self.timing.newest[-1]) + 1)
-        wrong = impossible(raw, profile, self._kind)
-        flat = flat_line(without(raw, wrong).measured, raw.step, profile, self._kind)
-        last = self.feed.series.last_stamp if self.feed.series else None
-        if last is not None and self.early is not None:
-            last = min(last, self._last_over_by(self.early))
-        return without(raw, wrong | flat), profile, Screened(raw.measured, wrong, flat, last)
-
     def _last_over_by(self, moment: pd.Timestamp) -> pd.Timestamp:
         return self.clock[over_by(pd.DatetimeIndex([moment]), self.clock, self.feed.profile.findings.convention)[0]]
 
     def _of_readings(self, checks: Checks) -> list[Trouble]:
         """A feed is not stale for lacking readings that are not due yet."""
-        found, last = checks.of_readings(), checks.screened.last_stamp
+        found, last = checks.of_readings(), checks.last_stamp
         if self.early is None or last < self._last_over_by(self.early - delay_of(self.reader.preparation.delay)):
             return found
         due = local_text(self.series, self.clock[checks.newest])
         early = Trouble("early", f"The issue is still to come, and so is the reading of {due}.")
         return [early if trouble.word == "stale" else trouble for trouble in found]
 
-    def _answer(self, checks: Checks, old: bool) -> pd.DataFrame:
+    def _answer(self, tested: SiteFeatures, checks: Checks, old: bool) -> pd.DataFrame:
+        """`tested` are the inputs that a backtest has."""
         features, lost = checks.features, self.feed.trouble
         of_readings = [] if self.feed.series is None else self._of_readings(checks)
         of_weather = [lost] if lost and self.feed.series else checks.of_weather()
@@ -119,7 +107,7 @@ class SiteForecast:
             doubts.append(Trouble("old-issue", f"Much of what the issue of {issue} forecasts is over. Check --now."))
         remedy, forecast = "kept", None
         if not (of_readings or of_weather or (unread and checks.window)):
-            forecast = self._of_the_model(features, checks.timing)
+            forecast = self._of_the_model(tested, checks.timing)
         elif mended := repaired(checks, self._expected(features)[:, 0], self.reader.preparation):
             remedy, features = "repaired", mended.features
             forecast = self._of_the_model(features, checks.timing)
@@ -130,8 +118,7 @@ class SiteForecast:
         if forecast is not None and not np.isfinite(forecast).all():
             holes, forecast = [*holes, Trouble("impossible", "The model gives no finite forecast.")], None
         if forecast is None:
-            remedy, layout = "usual-day", self.reader.layout
-            features = every_origin(checks.features.series, features.profile, layout, self.reader.preparation)
+            remedy, features = "usual-day", every_origin(checks.features, self.reader.preparation)
             origin = _origin(features, checks.timing)
             forecast = features.within_bounds(self._expected(checks.features)[features.lead_positions(origin)], origin)
         elif self.reader.layout.neighbours and features.lacks_neighbours(_origin(features, checks.timing))[0]:

@@ -9,7 +9,6 @@ import pandas as pd
 
 from fl_energy.config.data_settings import Preparation
 from fl_energy.data.features.fresh_series import require_clock
-from fl_energy.data.features.layout import Layout, Update
 from fl_energy.data.features.site_features import SiteFeatures
 from fl_energy.data.series.clock import microseconds, steps_within
 from fl_energy.data.series.site_series import SiteSeries
@@ -17,6 +16,7 @@ from fl_energy.data.series.timetable import reach_of
 from fl_energy.data.sites.catalog import Site
 from fl_energy.data.weather.public import public_among
 from fl_energy.data.windows.prepared import prepare_site
+from fl_energy.data.windows.schedule import Schedule, UpdatePeriod
 from fl_energy.data.windows.split import Cuts
 from fl_energy.errors import InputError, listing
 from fl_energy.forecasting.origins import ends_astray
@@ -51,26 +51,26 @@ class UpdatePlan:
         except InputError as error:
             self.problems[site.name] = str(error)
 
-    def settled(self) -> Layout:
-        """The update's layout. Sites that it leaves no room for go to `problems`."""
+    def settled(self) -> Schedule:
+        """The update's schedule. Sites that it leaves no room for go to `problems`."""
         old, known = self.inherited.layout, self.before.sites_with_models
         if lacking := [name for name in old.public_sources if name not in self.series]:
             why = self.problems.get(lacking[0], "Give their files too.")
             raise InputError(f"The models also see the public columns of {listing(lacking)}. {why}")
-        layout = self._with_periods()
-        public = public_among(self.series.values(), layout, self.preparation.features.public)
-        assert layout.cuts is not None and layout.update is not None
+        schedule = self._with_periods()
+        public = public_among(self.series.values(), old, self.preparation.features.public)
+        assert schedule.cuts is not None and schedule.update is not None
         for name, series in self.series.items():
             try:
-                if series.last_stamp < layout.cuts.test:
+                if series.last_stamp < schedule.cuts.test:
                     raise InputError(f"Its readings end at {series.last_stamp}, before the newest days.")
-                site = prepare_site(series, layout, self.preparation, public, self.inherited.profile(name))
-                self._check_weather(site.features, layout.update.since, layout.cuts.test)
+                site = prepare_site(series, old, self.preparation, schedule, public, self.inherited.profile(name))
+                self._check_weather(site.features, schedule.update.since, schedule.cuts.test)
             except InputError as error:
-                self.problems[name] = _on_too_few(str(error), series, layout.cuts, self._reach)
+                self.problems[name] = _on_too_few(str(error), series, schedule.cuts, self._reach)
         if not (joining := [name for name in self.series if name not in self.problems]):
             raise InputError(next(iter(self.problems.values())))
-        return layout.but(update=layout.update.but(has_newcomers=any(name not in known for name in joining)))
+        return schedule.but(update=schedule.update.but(has_newcomers=any(name not in known for name in joining)))
 
     def _check_weather(self, features: SiteFeatures, since: datetime, test: datetime) -> None:
         """Without it, the models would learn that the weather says nothing, and be judged on that."""
@@ -93,8 +93,8 @@ class UpdatePlan:
         step = pd.Timedelta(seconds=self.before.step_seconds)
         return (reach_of(self.preparation, step) + 1) * step
 
-    def _with_periods(self) -> Layout:
-        old, since = self.inherited.layout, _learnt_until(self.before)
+    def _with_periods(self) -> Schedule:
+        old, since = self.before.schedule, _learnt_until(self.before)
         # A day's last origin is to have the model that has learnt everything, and so cannot be tested.
         untested = _DAY * int(bool(self.preparation.issue))
         fewest = steps_within(self._reach + untested, _DAY) * _DAY
@@ -111,10 +111,10 @@ class UpdatePlan:
         new = end - max(since, min(one.times[0] for one in trusted))
         held_out = max(min(steps_within(new * _TEST_SHARE, _DAY), _MOST_TEST_DAYS) * _DAY, fewest)
         cuts = Cuts(validation=(end - 2 * held_out).to_pydatetime(), test=(end - held_out).to_pydatetime())
-        update = Update(
+        update = UpdatePeriod(
             number=old.update.number + 1 if old.update else 1, since=since.to_pydatetime(), has_newcomers=False
         )
-        return old.but(cuts=cuts, refits=[(end - untested).to_pydatetime()], update=update)
+        return Schedule(cuts=cuts, refits=[(end - untested).to_pydatetime()], update=update)
 
 
 def _shares_without_weather(features: SiteFeatures, start: datetime) -> dict[str, float]:
@@ -132,12 +132,13 @@ def _shares_without_weather(features: SiteFeatures, start: datetime) -> dict[str
 
 def _learnt_until(record: RunRecord) -> pd.Timestamp:
     """The first stamp that no model of the run has trained, stopped or calibrated on."""
-    layout, step = record.layout, pd.Timedelta(seconds=record.step_seconds)
-    assert layout is not None
-    if layout.refits and not layout.update:
-        return pd.Timestamp(layout.refits[-1].isoformat())
-    ends = [pd.Timestamp(site.periods["test" if layout.update else "validation"][1]) for site in record.sites.values()]
-    return (median_high(ends) if layout.update else max(ends)) + step
+    schedule, step = record.schedule, pd.Timedelta(seconds=record.step_seconds)
+    if schedule.refits and not schedule.update:
+        return pd.Timestamp(schedule.refits[-1].isoformat())
+    ends = [
+        pd.Timestamp(site.periods["test" if schedule.update else "validation"][1]) for site in record.sites.values()
+    ]
+    return (median_high(ends) if schedule.update else max(ends)) + step
 
 
 def _on_too_few(problem: str, series: SiteSeries, cuts: Cuts, reach: pd.Timedelta) -> str:
