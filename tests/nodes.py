@@ -6,7 +6,9 @@ from flwr.app import Context, Message, RecordDict
 
 from fl_energy.runtime.flower_internals import act_as_server
 from fl_energy.runtime.future_grid import FutureGrid
+from fl_energy.runtime.superlink.worker import LoadedCode
 from fl_energy.workflows.deploy import client_app, server_app
+from fl_energy.workflows.node_worker import LastingNode
 from tests.fleet import quick_experiment
 from tests.processes import saved
 
@@ -21,9 +23,11 @@ def deploy(nodes, out, task="run", **settings):
     """`nodes` are their configs."""
 
     def hosting(config):
+        answer = LastingNode(LoadedCode()).answer
+
         def host(messages):
             replies, own = Future(), {key: str(value) for key, value in config.items()}
-            replies.set_result([client_app(one, Context(1, 2, own, RecordDict(), {})) for one in messages])
+            replies.set_result([answer(one, Context(1, 2, own, RecordDict(), {})) for one in messages])
             return replies
 
         return host

@@ -5,6 +5,7 @@ from typing import IO
 
 import pandas as pd
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from fl_energy.errors import InputError
 from fl_energy.storage import replacing
@@ -17,35 +18,40 @@ _NEEDS_MARK = r"^([=+\-@\t\r'])"
 
 def write_csv_to(stream: IO[str], table: pd.DataFrame) -> None:
     """Cells are formatted by Arrow, which is many times faster at it than pandas."""
-    stream.write(",".join(_as_cells(pd.Series(table.columns, dtype=str))) + "\n")
+    stream.write(",".join(_as_cells(pd.Series(table.columns, dtype=str)).to_pylist()) + "\n")
     for start in range(0, len(table), _ROWS_AT_ONCE):
-        first, *others = (_as_cells(column) for _, column in table.iloc[start : start + _ROWS_AT_ONCE].items())
-        stream.write("".join(sum(("," + cells for cells in others), first).add("\n").tolist()))
+        columns = (_as_cells(column) for _, column in table.iloc[start : start + _ROWS_AT_ONCE].items())
+        stream.write("\n".join(pc.binary_join_element_wise(*columns, ",").to_pylist()) + "\n")
 
 
-def _as_cells(column: pd.Series) -> pd.Series:
+def _as_cells(column: pd.Series) -> pa.Array:
     if pd.api.types.is_string_dtype(column):
-        text = column.astype(str).fillna("").str.replace(_NEEDS_MARK, r"'\1", regex=True).reset_index(drop=True)
-        return text.mask(text.str.contains(r'[",;\t\r\n]'), '"' + text.str.replace('"', '""') + '"')
+        text = pc.replace_substring_regex(_as_text(column.astype(str)), _NEEDS_MARK, r"'\1")
+        quoted = pc.binary_join_element_wise('"', pc.replace_substring(text, '"', '""'), '"', "")
+        return pc.if_else(pc.match_substring_regex(text, r'[",;\t\r\n]'), quoted, text)
     if pd.api.types.is_datetime64_any_dtype(column):
         plain = column.dt.tz_localize(None)
-        unit = "s" if (plain == plain.dt.floor("s")).all() else "us"
-        return _as_text(plain.dt.as_unit(unit)).str.replace(" ", "T") + (_offsets(column) if column.dt.tz else "")
+        text = _as_text(plain.dt.as_unit("s" if (plain == plain.dt.floor("s")).all() else "us"))
+        return pc.binary_join_element_wise(
+            pc.replace_substring(text, " ", "T"), _offsets(column) if column.dt.tz else "", ""
+        )
     text = _as_text(column)
+    if not pd.api.types.is_float_dtype(column):
+        return text
     # A whole float keeps its point, so that the column reads back with the same type.
-    return text.mask(text.str.fullmatch(r"-?\d+"), text + ".0") if pd.api.types.is_float_dtype(column) else text
+    return pc.if_else(pc.match_substring_regex(text, r"^-?\d+$"), pc.binary_join_element_wise(text, ".0", ""), text)
 
 
-def _offsets(times: pd.Series) -> pd.Series | str:
+def _offsets(times: pd.Series) -> pa.Array | str:
     minutes = (
         ((times.dt.tz_localize(None) - times.dt.tz_convert(None)) // pd.Timedelta(minutes=1)).fillna(0).astype(int)
     )
     texts = {one: f"{'-' if one < 0 else '+'}{abs(one) // 60:02}:{abs(one) % 60:02}" for one in minutes.unique()}
-    return texts.popitem()[1] if len(texts) == 1 else minutes.map(texts).reset_index(drop=True)
+    return texts.popitem()[1] if len(texts) == 1 else _as_text(minutes.map(texts))
 
 
-def _as_text(column: pd.Series) -> pd.Series:
-    return pa.array(column).cast(pa.large_string()).fill_null("").to_pandas()
+def _as_text(column: pd.Series) -> pa.Array:
+    return pa.array(column).cast(pa.string()).fill_null("")
 
 
 def write_csv(path: Path, table: pd.DataFrame) -> None:
