@@ -23,7 +23,7 @@ def deploy(nodes, out, task="run", **settings):
     """`nodes` are their configs."""
 
     def hosting(config):
-        answer = LastingNode(LoadedCode()).answer
+        answer = LastingNode(LoadedCode(began_ns=0)).answer
 
         def host(messages):
             replies, own = Future(), {key: str(value) for key, value in config.items()}
