@@ -1,4 +1,4 @@
-"""Federated forecasting of PV, wind and household load. docs/python-api.md lists the public names."""
+"""Federated forecasting of PV, wind and household load. docs/reference/python-api.md lists the public names."""
 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any

@@ -1,4 +1,4 @@
-"""Where Flower apps find the two apps. docs/deployment.md says how to run them."""
+"""Where Flower apps find the two apps. docs/operators/deployment.md says how to run them."""
 
 from typing import TYPE_CHECKING, Any
 

@@ -7,6 +7,7 @@ A table stands between a marker and `<!-- end -->`:
     <!-- flags COMMAND -->           the command's flags, from the parser
     <!-- keys FILE [SECTION ...] --> the keys of those sections, less any that another marker names more closely
     <!-- issue-defaults -->          the defaults that an issue time changes
+    <!-- combinations -->            which scheme works with which feature, and why not
 
 The meanings of keys and the order of their rows are written in the page, and are kept. A new key gets an empty meaning.
 """
@@ -26,12 +27,15 @@ from pydantic import BaseModel
 
 from fl_energy import Experiment, load_experiment
 from fl_energy.cli import build_parser
+from fl_energy.config.combinations import CONFLICTS
 from fl_energy.config.policy import Policy
+from fl_energy.config.schemes import Feature, capabilities_of
+from fl_energy.federation.schemes import scheme_names
 from fl_energy.search.study_settings import StudySettings
 
 REFERENCE = Path(__file__).parents[1] / "reference"
 FILES: dict[str, type[BaseModel]] = {"experiment": Experiment, "study": StudySettings, "policy": Policy}
-BLOCK = re.compile(r"<!-- (flags|keys|issue-defaults)([^>]*) -->\n(.*?)<!-- end -->", re.DOTALL)
+BLOCK = re.compile(r"<!-- (flags|keys|issue-defaults|combinations)([^>]*) -->\n(.*?)<!-- end -->", re.DOTALL)
 TYPE_NAMES = {"string": "text", "boolean": "boolean", "object": "mapping", "integer": "integer", "number": "number"}
 
 Schema = dict[str, Any]
@@ -160,6 +164,33 @@ def issue_defaults() -> str:
     return table(["Key", "Default"], changed)
 
 
+def combinations() -> str:
+    """Schemes that state the same share a row."""
+    rows: dict[tuple[str, ...], list[str]] = {}
+    reasons: dict[tuple[str, str], list[str]] = {}
+    for name in scheme_names():
+        stated = capabilities_of(name)
+        marks = (
+            "yes" if one in stated.works_with else "exempt" if one in stated.exempt_from else "no" for one in Feature
+        )
+        rows.setdefault((", ".join(stated.models), *marks), []).append(f"`{name}`")
+        for feature, reason in stated.why_not.items():
+            reasons.setdefault((feature, reason), []).append(f"`{name}`")
+    conflicts = ((" + ".join(one.features), "some settings" if one.when else "always", one.reason) for one in CONFLICTS)
+    return "\n".join(
+        [
+            table(["Scheme", "Models", *Feature], ([", ".join(names), *row] for row, names in rows.items())),
+            "## Why a scheme is refused\n",
+            table(
+                ["Feature", "Schemes", "Reason"],
+                ([one, ", ".join(names), why] for (one, why), names in sorted(reasons.items())),
+            ),
+            "## Features that exclude each other\n",
+            table(["Features", "Refused", "Reason"], conflicts),
+        ]
+    )
+
+
 def current_pages() -> dict[Path, str]:
     """What each page of the reference should say."""
     pages = {page: page.read_text(encoding="utf-8") for page in sorted(REFERENCE.glob("*.md"))}
@@ -171,7 +202,7 @@ def current_pages() -> dict[Path, str]:
             claimed = [section for file, *sections in markers if file == words[0] for section in sections]
             body = key_table(words[0], words[1:], claimed, block[3])
         else:
-            body = flag_table(*words) if kind == "flags" else issue_defaults()
+            body = {"flags": flag_table, "issue-defaults": issue_defaults, "combinations": combinations}[kind](*words)
         return f"<!-- {kind}{block[2]} -->\n{body}<!-- end -->"
 
     return {page: BLOCK.sub(filled, text) for page, text in pages.items()}

@@ -1,4 +1,4 @@
-"""The settings of how files become windows. docs/configuration.md describes every key."""
+"""The settings of how files become windows."""
 
 from datetime import date, timedelta
 from pathlib import Path

@@ -1,4 +1,4 @@
-"""The experiment schema. docs/configuration.md describes every key."""
+"""The experiment schema."""
 
 import re
 from pathlib import Path

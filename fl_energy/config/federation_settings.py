@@ -1,4 +1,4 @@
-"""The settings of how sites work together. docs/configuration.md describes every key."""
+"""The settings of how sites work together."""
 
 from typing import Annotated, Literal, Self
 

@@ -1,4 +1,4 @@
-"""The settings of the models, and of how they are trained. docs/configuration.md describes every key."""
+"""The settings of the models, and of how they are trained."""
 
 from typing import Annotated, Literal
 

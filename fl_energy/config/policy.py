@@ -1,4 +1,4 @@
-"""What the owner of a site allows. docs/policy.md describes every key."""
+"""What the owner of a site allows."""
 
 import os
 from datetime import date

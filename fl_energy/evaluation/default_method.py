@@ -1,4 +1,4 @@
-"""Which method forecasts unless another is named. docs/metrics.md gives the rule."""
+"""Which method forecasts unless another is named. docs/reference/metrics.md gives the rule."""
 
 import math
 from collections.abc import Mapping

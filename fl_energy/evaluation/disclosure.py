@@ -1,4 +1,4 @@
-"""How much a score may tell. docs/privacy.md says what remains."""
+"""How much a score may tell. docs/reference/privacy.md says what remains."""
 
 import math
 from dataclasses import dataclass, replace

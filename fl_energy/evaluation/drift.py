@@ -1,4 +1,4 @@
-"""Whether a site has become another than its model knows. docs/updates.md gives the rules."""
+"""Whether a site has become another than its model knows. docs/reference/updates.md gives the rules."""
 
 from dataclasses import dataclass
 from datetime import date

@@ -1,4 +1,4 @@
-"""Error measures. docs/metrics.md defines them."""
+"""Error measures. docs/reference/metrics.md defines them."""
 
 import math
 from collections.abc import Sequence

@@ -53,7 +53,7 @@ class SiteScore:
 
 @dataclass(frozen=True, repr=False)
 class Score:
-    """docs/updates.md describes the tables."""
+    """docs/reference/updates.md describes the tables."""
 
     run: str
     method: str

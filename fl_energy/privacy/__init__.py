@@ -1,1 +1,1 @@
-"""Differential privacy: clipping, noise and accounting. docs/privacy.md says what each mode protects."""
+"""Differential privacy: clipping, noise and accounting. docs/reference/privacy.md says what each mode protects."""

@@ -1,4 +1,4 @@
-"""From a file of any usual form to a table of readings with true instants. docs/files.md lists the forms."""
+"""From a file of any usual form to a table of readings with true instants. docs/reference/files.md lists the forms."""
 
 from functools import lru_cache
 from pathlib import Path

@@ -1,4 +1,4 @@
-"""run.json, typed. docs/run-folder.md describes it."""
+"""run.json, typed. docs/reference/run-folder.md describes it."""
 
 import platform
 import uuid

@@ -1,4 +1,4 @@
-"""A run folder, opened for reading. docs/run-folder.md describes its files."""
+"""A run folder, opened for reading. docs/reference/run-folder.md describes its files."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass

@@ -1,4 +1,4 @@
-"""A study's folder and its Optuna storage. docs/tuning.md describes the files."""
+"""A study's folder and its Optuna storage. docs/reference/tuning.md describes the files."""
 
 import uuid
 from collections.abc import Iterator

@@ -1,4 +1,4 @@
-"""The study file. docs/tuning.md describes every key."""
+"""The study file."""
 
 from collections.abc import Mapping
 from pathlib import Path

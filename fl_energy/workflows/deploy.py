@@ -1,4 +1,4 @@
-"""The two apps for Flower's SuperLink and SuperNodes. docs/deployment.md says how to run them."""
+"""The two apps for Flower's SuperLink and SuperNodes. docs/operators/deployment.md says how to run them."""
 
 import os
 import time

@@ -15,7 +15,7 @@ from fl_energy.runs.site_ledger import LEDGER, Ledger
 
 @dataclass(frozen=True)
 class Account:
-    """docs/policy.md describes the tables."""
+    """docs/reference/policy.md describes the tables."""
 
     messages: pd.DataFrame
     trainings: pd.DataFrame

@@ -35,14 +35,18 @@ OTHER_SCHEMES = [
 
 @pytest.mark.slow
 @NEEDS_KEYS
-def test_a_node_answers_over_tls_by_its_policy_and_a_stranger_is_refused(fleet, tmp_path):
-    (policy := tmp_path / "rules.yaml").write_text("schemes: [local]")
+def test_a_node_trains_over_tls_by_its_policy_and_a_stranger_is_refused(fleet, tmp_path):
+    (policy := tmp_path / "rules.yaml").write_text("{schemes: [fedavg], diagnostics: no}")
+    settings = {"data__kind": "load", "federation__rounds": 1}
     with superlink(tmp_path, ["alder", "stranger"]) as (start_node, run_app):
         start_node("alder", fleet / "site0.csv", POLICY=policy)
         stranger = start_node("stranger", fleet / "site1.csv", registered=False)
-        output = run_app(saved(quick_experiment(None), tmp_path / "e.yaml"), tmp_path / "run", 1)
+        output = run_app(saved(quick_experiment(None, **settings), tmp_path / "e.yaml"), tmp_path / "run", 1)
         assert stranger.wait(60) != 0
-    assert "Client 'alder' refuses, by its policy's rule 'schemes'" in output
+    assert "lstm:fedavg: 1 rounds" in output
+    run, simulated = fl_energy.open_run(tmp_path / "run"), quick_run(fleet / "site0.csv", tmp_path / "here", **settings)
+    assert_same_scores(run, simulated)
+    assert simulated.methods["lstm:fedavg"]["diagnostics"] and not run.methods["lstm:fedavg"]["diagnostics"]
 
 
 @pytest.mark.slow

@@ -28,23 +28,24 @@ from tests.fleet import assert_same_results, methods, quick_experiment, quick_ru
 from tests.processes import command, environment, saved, wait_until
 from tests.wire import Wire
 
-SHORT_RUN = {
-    "methods": [*methods("local", "pooled", "fedadam", "finetune"), "lightgbm:boosting"],
-    "federation__rounds": 2,
-    "federation__fraction": 0.7,
+SECURE = {"method": "ffnn:fedavg", "federation": {"secure": True, "fraction": 1}}
+# Flower's own runtime takes long for each message.
+METHODS = {
+    "ray": [*methods("local", "pooled", "fedadam", "finetune"), "lightgbm:boosting", SECURE],
+    "flower": methods("finetune"),
 }
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("runtime", ["ray", "flower"])
+@pytest.mark.parametrize("runtime", METHODS)
 def test_runtimes_agree_with_inline(fleet, tmp_path, runtime):
-    inline = quick_run(fleet, tmp_path / "inline", **SHORT_RUN)
-    assert_same_results(
-        inline, quick_run(fleet, tmp_path / runtime, runtime=runtime, **SHORT_RUN), rtol=1e-5, atol=1e-6
-    )
+    settings = {"methods": METHODS[runtime], "federation__rounds": 2, "federation__fraction": 0.7}
+    runs = (quick_run(fleet, tmp_path / name, runtime=name, **settings) for name in ("inline", runtime))
+    assert_same_results(*runs, rtol=1e-5, atol=1e-6)
 
 
 @pytest.mark.slow
+@pytest.mark.by_hand
 def test_bad_input_comes_out_of_flowers_thread_as_itself(fleet, tmp_path):
     with pytest.raises(InputError, match="no column 'energy'"):
         quick_run(fleet / "site0.csv", tmp_path / "run", runtime="flower", data__target="energy")

@@ -9,9 +9,9 @@ from fl_energy.errors import Refusal
 from fl_energy.federation.aggregation.steps import Round, Step, steps_of
 from fl_energy.federation.client.participant import Participant
 from fl_energy.federation.protocol.messages import WEIGHT
-from fl_energy.federation.protocol.rounds import ENCODED, RoundRequest, Update
+from fl_energy.federation.protocol.rounds import RoundRequest, Update, as_sent
 from fl_energy.models.networks.network import VECTOR, same_arrays
-from fl_energy.storage import Arrays, Snapshot, make_durable
+from fl_energy.storage import Snapshot, make_durable
 from fl_energy.training.networks.learner import Epoch
 from fl_energy.training.networks.scheduling import Training, trained_in_turn
 
@@ -24,9 +24,9 @@ def trained_update(participant: Participant, request: RoundRequest, epochs: Sequ
         change = yield from _released(participant, this, steps, epochs)
         if not same_arrays(learner.buffers, task.network.initial_buffers):
             raise Refusal(f"{task.method.label}: the model's buffers follow the readings, so it cannot be private.")
-        return Update(arrays=_as_sent(shared, change), numbers={WEIGHT: 1, "loss": math.nan})
+        return Update(arrays=as_sent(shared, change), numbers={WEIGHT: 1, "loss": math.nan})
     loss = yield from trained_in_turn(epochs)
-    weights = _as_sent(shared, _through(steps, learner.weights - shared, this)) if steps else {VECTOR: learner.weights}
+    weights = as_sent(shared, _through(steps, learner.weights - shared, this)) if steps else {VECTOR: learner.weights}
     rows = list(map(task.layout.site_number, participant.sites)) if task.layout.sites else []
     return Update(
         arrays=weights | learner.buffers, numbers={WEIGHT: len(learner.windows), "loss": loss}, site_rows=rows
@@ -37,10 +37,6 @@ def _through(steps: list[Step], change: np.ndarray, this: Round) -> np.ndarray:
     for step in steps:
         change = change if step.at_server else step.on_change(change, this)
     return change
-
-
-def _as_sent(shared: np.ndarray, change: np.ndarray) -> Arrays:
-    return {VECTOR: shared + change.astype(np.float32)} if change.shape == shared.shape else {ENCODED: change}
 
 
 def _released(

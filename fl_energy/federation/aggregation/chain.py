@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from functools import partial
+from functools import partial, reduce
 
 import numpy as np
 from flwr.app import Message
@@ -12,7 +12,7 @@ from fl_energy.federation.aggregation.steps import Round, steps_of
 from fl_energy.federation.aggregation.strategy_adapter import build_aggregator
 from fl_energy.federation.protocol.link import Link
 from fl_energy.federation.protocol.messages import WEIGHT, MessageType
-from fl_energy.federation.protocol.rounds import RoundRequest, Update
+from fl_energy.federation.protocol.rounds import RoundRequest, Update, as_sent
 from fl_energy.federation.secure.sums import SecureSums, turn_of
 from fl_energy.models.networks.network import VECTOR, buffers_in
 from fl_energy.storage import Arrays
@@ -39,7 +39,9 @@ class Chain:
             message.metadata.message_type = kind.name
         # Clusters have a server each, and must not share their noise.
         this = Round(request, ("server", next(iter(self._link.clients.values()))), asked=len(messages))
-        collect = partial(collect_updates, self._link, self._task, shared=request.arrays)
+        size = reduce(lambda size, step: step.size_sent(size), self._steps, len(request.arrays[VECTOR]))
+        expected = buffers_in(request.arrays) | as_sent(request.arrays[VECTOR], np.zeros(size))
+        collect = partial(collect_updates, self._link, self._task, shared=expected)
         if self._sums:
             if not (summed := self._sums.of(messages, turn_of(self._task, "train", request.round), send=collect)):
                 return Aggregate(0)

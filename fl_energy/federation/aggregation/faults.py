@@ -10,7 +10,7 @@ from flwr.app import Message
 from fl_energy.federation.protocol.link import LATE, Link
 from fl_energy.federation.protocol.messages import WEIGHT, to_array_record
 from fl_energy.federation.protocol.rounds import Update
-from fl_energy.models.networks.network import VECTOR, buffers_in
+from fl_energy.models.networks.network import VECTOR
 from fl_energy.seeding import derive_seed
 from fl_energy.storage import Arrays
 from fl_energy.training.task import Task
@@ -53,16 +53,14 @@ def collect_updates(link: Link, task: Task, messages: Iterable[Message], shared:
 def _flaw(reply: Message, shared: Arrays) -> str | None:
     try:
         update = Update.of(reply)
-        if {name: one.shape for name, one in update.arrays.items()} != {
-            name: one.shape for name, one in shared.items()
-        }:
+        if update.arrays.keys() != shared.keys() or any(
+            update.arrays[name].shape != shared[name].shape for name in shared
+        ):
             return "wrong shape"
         if set(update.numbers) != {WEIGHT, "loss"} or not 0 < update.numbers[WEIGHT] < math.inf:
             return "malformed"
         # A mask among the buffers may hold infinities by design.
-        sound = all(
-            (np.isfinite(update.arrays[name]) | ~np.isfinite(one)).all() for name, one in buffers_in(shared).items()
-        )
-        return None if sound and np.isfinite(update.arrays[VECTOR]).all() else "not finite"
+        sound = all((np.isfinite(update.arrays[name]) | ~np.isfinite(one)).all() for name, one in shared.items())
+        return None if sound else "not finite"
     except (KeyError, TypeError, ValueError, EOFError):
         return "malformed"

@@ -61,6 +61,10 @@ class Step:
     def on_sum(self, total: np.ndarray, this: Round) -> np.ndarray:
         return total
 
+    def size_sent(self, size: int) -> int:
+        """Of a change of that size. The server drops an unmasked reply of any other."""
+        return size
+
 
 class Clip(Step):
     def on_change(self, change: np.ndarray, this: Round) -> np.ndarray:

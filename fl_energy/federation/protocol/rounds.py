@@ -9,6 +9,7 @@ from pydantic import Field
 from fl_energy.evaluation.disclosure import significant
 from fl_energy.federation.protocol.messages import WEIGHT, Summable, TaskRequest
 from fl_energy.models.networks.network import VECTOR, buffers_in
+from fl_energy.storage import Arrays
 
 # In place of the weights: a change that the chain has put into another form.
 ENCODED = "encoded"
@@ -50,6 +51,10 @@ class Update(Summable):
         loss = 0.0 if request.task.method.privacy.on else self.numbers["loss"]
         parts = [self.change(request) if change is None else change, *buffers, np.array([loss, 1])]
         return self.numbers[WEIGHT] * np.concatenate(parts)
+
+
+def as_sent(shared: np.ndarray, change: np.ndarray) -> Arrays:
+    return {VECTOR: shared + change.astype(np.float32)} if change.shape == shared.shape else {ENCODED: change}
 
 
 def _change(old: np.ndarray, new: np.ndarray) -> np.ndarray:
