@@ -174,7 +174,7 @@ from fl_energy.config.schemes import Capabilities, Feature, Sends
 from fl_energy.federation.client.participant import answers
 from fl_energy.federation.protocol.messages import Content, MessageType, TaskRequest, Weighted
 from fl_energy.federation.schemes.scheme import RoundOutcome, Scheme, scheme
-from fl_energy.federation.secure.sums import SecureSums, means_over
+from fl_energy.federation.secure.sums import means_over
 
 class Bare(Content):
     values: list[float]
@@ -184,8 +184,6 @@ NUDGE = MessageType("train.nudge", TaskRequest, {reply}, Sends.WEIGHTS)
 
 @scheme("nudge", Capabilities(["networks"], [Sends.WEIGHTS], works_with={works_with}))
 class Nudge(Scheme):
-    max_rounds, stopped_early = 1, False
-
     def play_round(self, number):
         (self.by,) = means_over(self.link, {sums}, NUDGE, TaskRequest(task=self.task))
         return RoundOutcome(self.by, self.by, 3)
@@ -197,7 +195,7 @@ class Nudge(Scheme):
 def nudge(participant, request):
     return {reply}(values=[len(participant.settings.name) + participant.settings.name.count("r")], weight=1)
 """
-SUMS = "SecureSums.if_secure(self.link, self.task)"
+SUMS = "self.sums"
 
 
 @pytest.mark.parametrize(

@@ -2,7 +2,6 @@
 
 import logging
 import math
-from pathlib import Path
 from typing import Any
 
 from fl_energy.config.schemes import Sends
@@ -12,19 +11,16 @@ from fl_energy.federation.aggregation.at_site import trained_update
 from fl_energy.federation.aggregation.chain import Chain
 from fl_energy.federation.aggregation.strategy_adapter import first_shared, state_is_lost
 from fl_energy.federation.client.participant import Participant, answers
-from fl_energy.federation.protocol.link import Link
 from fl_energy.federation.protocol.messages import MessageType
 from fl_energy.federation.protocol.rounds import RoundRequest, Update
 from fl_energy.federation.schemes.round_plans import PrivateRounds, ValidatedRounds
 from fl_energy.federation.schemes.scheme import RoundOutcome, Scheme, scheme
-from fl_energy.federation.secure.sums import SecureSums
 from fl_energy.models.networks.network import VECTOR, buffers_in
 from fl_energy.seeding import derive_seed
 from fl_energy.storage import Arrays, Snapshot
 from fl_energy.training.networks.learner import Epoch, Learner
 from fl_energy.training.networks.scheduling import Training
 from fl_energy.training.stored_state import UnstorableError
-from fl_energy.training.task import Task
 
 TRAIN = MessageType("train", RoundRequest, Update, Sends.WEIGHTS)
 
@@ -35,18 +31,14 @@ class Averaging(Scheme):
 
     train_type = TRAIN
 
-    def __init__(self, link: Link, task: Task, checkpoints: Path) -> None:
-        super().__init__(link, task, checkpoints)
-        sums, private = SecureSums.if_secure(link, task), task.method.privacy.on
-        self._chain, self._shared = Chain(link, task, sums), first_shared(task)
+    def set_up(self) -> None:
+        link, task, private = self.link, self.task, self.task.method.privacy.on
+        self._chain, self._shared = Chain(link, task, self.sums), first_shared(task)
         self.plan = (
-            PrivateRounds(link, task, self.cohort) if private else ValidatedRounds(link, task, self.cohort, sums)
+            PrivateRounds(link, task, self.cohort) if private else ValidatedRounds(link, task, self.cohort, self.sums)
         )
+        self.max_rounds = self.plan.max_rounds
         self._ruined_in: int | None = None
-
-    @property
-    def max_rounds(self) -> int:
-        return self.plan.max_rounds
 
     @property
     def stopped_early(self) -> bool:

@@ -8,7 +8,6 @@ import numpy as np
 
 from fl_energy.config.schemes import Sends
 from fl_energy.federation.client.participant import Participant, answers
-from fl_energy.federation.protocol.link import Link
 from fl_energy.federation.protocol.messages import Content, Losses, MessageType, TaskRequest
 from fl_energy.federation.schemes.finetune import Finetune
 from fl_energy.federation.schemes.scheme import RoundOutcome, Scheme, scheme
@@ -39,26 +38,18 @@ EXTEND = MessageType("evaluate.trees", TreeRequest, Losses, Sends.LOSSES)
 
 
 class SharedTrees(Scheme):
-    def __init__(self, link: Link, task: Task, checkpoints: Path) -> None:
-        super().__init__(link, task, checkpoints)
+    def set_up(self) -> None:
+        method, self.max_rounds = self.task.method, self.task.method.federation.rounds
         # Its "weights" are the best round's number: the trees lie in a file per round.
-        self._best = BestSoFar(task.method.federation.patience or task.method.training.patience)
-        self._start: Arrays = {}
-
-    @property
-    def max_rounds(self) -> int:
-        return self.task.method.federation.rounds
+        self._best = BestSoFar(method.federation.patience or method.training.patience)
 
     @property
     def stopped_early(self) -> bool:
         return self._best.out_of_patience
 
-    def go_on_from(self, shared: Arrays) -> None:
-        self._start = shared
-
     def play_round(self, number: int) -> RoundOutcome:
-        if number == 1 and self._start:
-            self._best.observe(self._extend(0, self._start)[1], {"round": np.array([0])})
+        if number == 1 and self.start:
+            self._best.observe(self._extend(0, self.start)[1], {"round": np.array([0])})
         elif number == 1:
             proposals = self.link.ask(PROPOSE_START, TreeRequest(task=self.task)).values()
             rows = [reply.rows for reply in proposals]
@@ -87,7 +78,7 @@ class SharedTrees(Scheme):
     def _extend(self, number: int, weights: Arrays) -> tuple[float, float]:
         save_weights(self._file(number), weights)
         request = TreeRequest(arrays=weights, task=self.task, round=number, best=self._best_round())
-        train, validation = means_over(self.link, None, EXTEND, request)
+        train, validation = means_over(self.link, self.sums, EXTEND, request)
         return train, validation
 
     def _best_round(self) -> int:

@@ -20,16 +20,12 @@ class Clustered(Scheme):
         super().__init__(link, task, checkpoints)
         self._scheme = scheme
         unclustered = scheme(link, task, checkpoints)
-        self.personal = unclustered.personal
+        self.personal, self.max_rounds = unclustered.personal, 1 + unclustered.max_rounds
         self._parts = [unclustered]
         self._found: dict[str, Any] = {}
         # By cluster: the outcome of its latest round.
         self._latest: dict[str, list[float]] = {}
         self._played = 0
-
-    @property
-    def max_rounds(self) -> int:
-        return 1 + max(part.max_rounds for part in self._parts)
 
     @property
     def stopped_early(self) -> bool:
@@ -109,3 +105,4 @@ class Clustered(Scheme):
             )
             for cluster in range(max(self.clusters.values()) + 1)
         ]
+        self.max_rounds = 1 + max(part.max_rounds for part in self._parts)

@@ -1,14 +1,12 @@
 """Ditto (Li et al., 2021): FedAvg, and at each site a model of its own that is pulled towards the shared one."""
 
 from collections.abc import Iterable
-from pathlib import Path
 from typing import Any, cast
 
 from fl_energy.config.schemes import Sends
 from fl_energy.data.windows.prepared import PreparedSite
 from fl_energy.federation.client.participant import Participant, answers
 from fl_energy.federation.client.site_state import SiteState
-from fl_energy.federation.protocol.link import Link
 from fl_energy.federation.protocol.messages import Content, MessageType, TaskRequest
 from fl_energy.federation.protocol.rounds import RoundRequest, Update
 from fl_energy.federation.schemes.averaging import Averaging, train_shared_model
@@ -36,10 +34,7 @@ TELL_LAMBDAS = MessageType("query.lambdas", TaskRequest, Lambdas, Sends.OWN_LOSS
 class Ditto(Averaging):
     personal = True
     train_type = TRAIN_BOTH
-
-    def __init__(self, link: Link, task: Task, checkpoints: Path) -> None:
-        super().__init__(link, task, checkpoints)
-        self._lambdas: dict[str, float | None] = {}
+    _lambdas: dict[str, float | None] | None = None
 
     def finish(self) -> Arrays:
         shared = super().finish()

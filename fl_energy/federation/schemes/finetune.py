@@ -1,9 +1,7 @@
 """FedAvg, and then each site goes on alone from the best shared model."""
 
-from pathlib import Path
 from typing import Any, ClassVar
 
-from fl_energy.federation.protocol.link import Link
 from fl_energy.federation.schemes.averaging import Averaging
 from fl_energy.federation.schemes.local import Local
 from fl_energy.federation.schemes.scheme import RoundOutcome, Scheme, scheme
@@ -17,22 +15,17 @@ _ROUNDS_TOGETHER = "rounds_together"
 class Finetune(Scheme):
     together: ClassVar[type[Scheme]] = Averaging
 
-    def __init__(self, link: Link, task: Task, checkpoints: Path) -> None:
-        super().__init__(link, task, checkpoints)
-        self._together = self.together(link, task, checkpoints)
-        self._alone = Local(link, at_finetune_rate(task), checkpoints, task.method.federation.finetune_epochs)
-        self._rounds_together = 0
-        self.personal = self.own_epochs() > 0
+    def set_up(self) -> None:
+        self._together, self._rounds_together = self.together(self.link, self.task, self.checkpoints), 0
+        self._alone = Local(self.link, at_finetune_rate(self.task), self.checkpoints)
+        self._alone.max_rounds = self.own_epochs()
+        self.personal, self.max_rounds = self.own_epochs() > 0, self._together.max_rounds + self.own_epochs()
 
     def go_on_from(self, shared: Arrays) -> None:
         self._together.go_on_from(shared)
 
     def own_epochs(self) -> int:
         return self.task.method.federation.finetune_epochs
-
-    @property
-    def max_rounds(self) -> int:
-        return self._together.max_rounds + self.own_epochs()
 
     @property
     def stopped_early(self) -> bool:

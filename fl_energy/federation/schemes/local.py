@@ -1,17 +1,15 @@
 """Every site trains alone. A round is one epoch, and only losses leave the site."""
 
 import math
-from pathlib import Path
 from statistics import fmean
 
 from fl_energy.config.schemes import Sends
 from fl_energy.data.windows.prepared import PreparedSite
 from fl_energy.federation.client.participant import Participant, answers
 from fl_energy.federation.client.site_state import SiteState
-from fl_energy.federation.protocol.link import Link
 from fl_energy.federation.protocol.messages import Content, Losses, MessageType, TaskRequest
 from fl_energy.federation.schemes.scheme import RoundOutcome, Scheme, scheme
-from fl_energy.federation.secure.sums import SecureSums, means_over
+from fl_energy.federation.secure.sums import means_over
 from fl_energy.runs.paths import RunPaths
 from fl_energy.runs.stored_models import by_cluster, has_previous_model, previous_personal_models, save_weights
 from fl_energy.seeding import derive_seed
@@ -35,15 +33,8 @@ KEEP_BEST = MessageType("train.keep_best", EpochRequest, Content, Sends.NOTHING)
 class Local(Scheme):
     personal = True
 
-    def __init__(self, link: Link, task: Task, checkpoints: Path, epochs: int | None = None) -> None:
-        super().__init__(link, task, checkpoints)
-        self.epochs_done, self._planned = 0, epochs or task.method.epochs
-        self._all_stopped = False
-        self._sums = SecureSums.if_secure(link, task)
-
-    @property
-    def max_rounds(self) -> int:
-        return self._planned
+    def set_up(self) -> None:
+        self.max_rounds, self.epochs_done, self._all_stopped = self.task.method.epochs, 0, False
 
     @property
     def stopped_early(self) -> bool:
@@ -55,13 +46,13 @@ class Local(Scheme):
     def play_epoch(self, start: Arrays) -> RoundOutcome:
         """The sites set out from `start`, which only the first epoch may have."""
         self.epochs_done += 1
-        request = EpochRequest(arrays=start, task=self.task, epoch=self.epochs_done, planned=self._planned)
-        train_loss, validation_loss, stopped = means_over(self.link, self._sums, TRAIN_ALONE, request, self.epochs_done)
+        request = EpochRequest(arrays=start, task=self.task, epoch=self.epochs_done, planned=self.max_rounds)
+        train_loss, validation_loss, stopped = means_over(self.link, self.sums, TRAIN_ALONE, request, self.epochs_done)
         self._all_stopped = stopped == 1
         return RoundOutcome(train_loss, validation_loss, len(self.link.clients))
 
     def finish(self) -> Arrays:
-        self.link.ask(KEEP_BEST, EpochRequest(task=self.task, epoch=self.epochs_done, planned=self._planned))
+        self.link.ask(KEEP_BEST, EpochRequest(task=self.task, epoch=self.epochs_done, planned=self.max_rounds))
         return {}
 
     def snapshot(self) -> Snapshot:

@@ -51,8 +51,6 @@ _VARIANTS = 16384
 
 
 class SyntheticUpload(Scheme):
-    max_rounds = 1
-    stopped_early = False
     upload = SYNTHESISE
 
     _weights: Arrays

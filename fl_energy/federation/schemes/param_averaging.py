@@ -9,7 +9,7 @@ from fl_energy.config.schemes import Sends
 from fl_energy.federation.client.participant import Participant, answers
 from fl_energy.federation.protocol.messages import Losses, MessageType, TaskRequest, Weighted
 from fl_energy.federation.schemes.scheme import RoundOutcome, Scheme, scheme
-from fl_energy.federation.secure.sums import SecureSums, means_over
+from fl_energy.federation.secure.sums import means_over
 from fl_energy.models.trees.booster import Booster
 from fl_energy.models.trees.ensemble import START
 from fl_energy.runs.stored_models import save_weights
@@ -36,20 +36,20 @@ class ParamAveraging(Scheme):
     """One round: nothing that a client learns from the server would change its next search."""
 
     personal = True
-    max_rounds = 1
-    stopped_early = False
 
     _agreed: Arrays
 
     def play_round(self, number: int) -> RoundOutcome:
-        sums, names = SecureSums.if_secure(self.link, self.task), _searched(self.task)
-        means = np.reshape(means_over(self.link, sums, SEARCH, TaskRequest(task=self.task)), (-1, len(names)))
+        names = _searched(self.task)
+        means = np.reshape(means_over(self.link, self.sums, SEARCH, TaskRequest(task=self.task)), (-1, len(names)))
         agreed = [
             {name: round(mean) if name in _WHOLE_NUMBERS else mean for name, mean in zip(names, row, strict=True)}
             for row in means.tolist()
         ]
         self._agreed = {name: np.array([choice[name] for choice in agreed]) for name in names}
-        train_loss, validation_loss = means_over(self.link, sums, REFIT, RefitRequest(task=self.task, choices=agreed))
+        train_loss, validation_loss = means_over(
+            self.link, self.sums, REFIT, RefitRequest(task=self.task, choices=agreed)
+        )
         return RoundOutcome(train_loss, validation_loss, len(self.link.clients) - len(self.link.tally.given_up))
 
     def finish(self) -> Arrays:

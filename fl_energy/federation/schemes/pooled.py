@@ -1,18 +1,15 @@
 """The one scheme in which readings leave their sites: the server trains on all of them, as a yardstick."""
 
 from functools import cached_property
-from pathlib import Path
 
 from fl_energy.config.schemes import Sends
 from fl_energy.data.windows.windows import Windows, join_windows
 from fl_energy.federation.client.participant import Participant, answers
-from fl_energy.federation.protocol.link import Link
 from fl_energy.federation.protocol.messages import Content, MessageType, TaskRequest
 from fl_energy.federation.schemes.scheme import RoundOutcome, Scheme, scheme
 from fl_energy.seeding import derive_seed
 from fl_energy.storage import Arrays, Snapshot
 from fl_energy.training.fit import Fit, new_fit
-from fl_energy.training.task import Task
 
 
 class Readings(Content):
@@ -26,26 +23,17 @@ _UPLOADED = ("series", "observed", "origins")
 
 @scheme("pooled")
 class Pooled(Scheme):
-    def __init__(self, link: Link, task: Task, checkpoints: Path) -> None:
-        super().__init__(link, task, checkpoints)
-        self._started = False
-        self._start: Arrays = {}
-
-    @property
-    def max_rounds(self) -> int:
-        return self.task.method.epochs
+    def set_up(self) -> None:
+        self.max_rounds, self._started = self.task.method.epochs, False
 
     @property
     def stopped_early(self) -> bool:
         return self._started and self._fit.best.out_of_patience
 
-    def go_on_from(self, shared: Arrays) -> None:
-        self._start = shared
-
     def play_round(self, number: int) -> RoundOutcome:
         self._started = True
-        if number == 1 and self._start:
-            self._fit.start_from(self._start)
+        if number == 1 and self.start:
+            self._fit.start_from(self.start)
         losses = self._fit.run_epoch(number, derive_seed(self.task.seed, "pooled", number))
         return RoundOutcome(*losses, clients=len(self.link.clients))
 

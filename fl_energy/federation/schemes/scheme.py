@@ -10,6 +10,7 @@ import numpy as np
 
 from fl_energy.config.schemes import CAPABILITIES, Capabilities
 from fl_energy.federation.protocol.link import Link
+from fl_energy.federation.secure.sums import SecureSums
 from fl_energy.seeding import derive_seed
 from fl_energy.storage import Arrays, Snapshot
 from fl_energy.training.task import Task
@@ -25,16 +26,22 @@ class RoundOutcome:
 class Scheme(ABC):
     # Each site ends with weights of its own.
     personal = False
+    max_rounds = 1
+    # Whether its snapshots hold all its state.
+    resumable = True
 
     def __init__(self, link: Link, task: Task, checkpoints: Path) -> None:
-        self.link = link
-        self.task = task
-        # A folder for state that only grows, and so should not be in every snapshot.
-        self.checkpoints = checkpoints
+        """`checkpoints` is a folder for state that only grows, and so should not be in every snapshot."""
+        self.link, self.task, self.checkpoints = link, task, checkpoints
+        self.sums = SecureSums.if_secure(link, task)
         # By client, where clusters have a shared model each.
         self.clusters: dict[str, int] = {}
-        # Whether its snapshots hold all its state.
-        self.resumable = True
+        # What `finish` gave for the fit before, if this one goes on from there.
+        self.start: Arrays = {}
+        self.set_up()
+
+    def set_up(self) -> None:  # noqa: B027
+        """In place of a constructor."""
 
     def cohort(self, number: int) -> list[int]:
         """The nodes that train in a round."""
@@ -43,20 +50,17 @@ class Scheme(ABC):
         size = self.task.method.cohort_size(len(node_ids))
         return [node_ids[position] for position in rng.permutation(len(node_ids))[:size]]
 
-    def go_on_from(self, shared: Arrays) -> None:  # noqa: B027
-        """Before the first round: what `finish` gave for the fit before. Sites have their own models themselves."""
+    def go_on_from(self, shared: Arrays) -> None:
+        """Before the first round. Sites have their own models themselves."""
+        self.start = shared
 
     def details(self) -> dict[str, Any]:
         """Facts for the method's entry in run.json, once it has finished."""
         return {}
 
     @property
-    @abstractmethod
-    def max_rounds(self) -> int: ...
-
-    @property
-    @abstractmethod
-    def stopped_early(self) -> bool: ...
+    def stopped_early(self) -> bool:
+        return False
 
     @abstractmethod
     def play_round(self, number: int) -> RoundOutcome:

@@ -8,7 +8,6 @@ from fl_energy.storage import Arrays
 @scheme("zero-shot")
 class ZeroShot(Scheme):
     max_rounds = 0
-    stopped_early = False
 
     def play_round(self, number: int) -> RoundOutcome:
         raise AssertionError("it has no rounds")
