@@ -19,7 +19,8 @@ MAX_CELLS = 100_000_000
 
 _PACKED = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
 _ZIP = b"PK\x03\x04"
-_OLD_EXCEL = b"\xd0\xcf\x11\xe0"
+# New and old workbooks. Any other zip archive is unpacked by `read_bytes`.
+WORKBOOK_STARTS = (_ZIP, b"\xd0\xcf\x11\xe0")
 
 
 @contextmanager
@@ -40,15 +41,6 @@ def read_bytes(path: Path) -> bytes:
         return _unpack(content)
     except (OSError, EOFError, RuntimeError, zlib.error, lzma.LZMAError, zipfile.BadZipFile) as error:
         raise FormatError(f"the file cannot be unpacked ({error}). Export or download it again.") from None
-
-
-def is_workbook(content: bytes) -> bool:
-    """Of unpacked content: any other zip archive has been opened by then."""
-    return content.startswith((_ZIP, _OLD_EXCEL))
-
-
-def is_parquet(content: bytes) -> bool:
-    return content.startswith(b"PAR1")
 
 
 def check_bytes(count: int) -> None:

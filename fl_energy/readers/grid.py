@@ -11,6 +11,7 @@ MAX_DOCUMENT_BYTES = 2**26
 MAX_DEPTH = 32
 MAX_RECORDS = 2_000_000
 REGISTER = "register"
+_ROWS_OF_READINGS = 20
 
 
 @dataclass(frozen=True)
@@ -30,8 +31,14 @@ class Grid:
 
 
 def as_cells(rows: list[list[str]]) -> pd.DataFrame:
-    width = max(map(len, rows))
+    width = max(map(len, rows), default=0)
     return pd.DataFrame([row + [""] * (width - len(row)) for row in rows], range(1, len(rows) + 1), dtype=str)
+
+
+def largest_tables(rows: dict[str, int]) -> list[str]:
+    """A table with few rows, beside one with more, is a cover, a legend or a summary."""
+    enough = min(max(rows.values(), default=0), _ROWS_OF_READINGS)
+    return [name for name, count in rows.items() if count >= enough]
 
 
 def check_document_size(content: bytes, form: str, records: int) -> None:

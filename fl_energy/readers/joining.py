@@ -21,7 +21,7 @@ def side_by_side(parts: list[Table]) -> Table:
         rows=rows.to_numpy(),
         complaints={name: text for part in parts for name, text in part.complaints.items()},
         units={name: unit for part in parts for name, unit in part.units.items()},
-        listed={name: rows.index.isin(_stamps_of(part, name)) for part in parts for name in part.values},
+        has_row={name: rows.index.isin(_stamps_of(part, name)) for part in parts for name in part.values},
         duplicates=sum(part.duplicates for part in parts),
     )
 
@@ -52,9 +52,9 @@ def in_sequence(parts: list[Table], options: ReadOptions, if_apart: str) -> Tabl
         )
     merged = values.groupby(level=0).agg("first" if how == "refuse" else how)
     places = places[~places.index.duplicated()].sort_index()
-    listed = {
+    has_row = {
         name: merged.index.isin(merged.index[:0].append([_stamps_of(one, name) for one in parts if name in one.values]))
-        for name in {name for part in parts for name in part.listed}
+        for name in {name for part in parts for name in part.has_row}
     }
     return replace(
         first,
@@ -63,7 +63,7 @@ def in_sequence(parts: list[Table], options: ReadOptions, if_apart: str) -> Tabl
         files=places["file"],
         complaints=complaints,
         units=units,
-        listed=listed,
+        has_row=has_row,
         aliases={name: column for part in parts for name, column in part.aliases.items()},
         convention=next((part.convention for part in parts if part.convention), None),
         duplicates=sum(part.duplicates for part in parts) + len(values) - len(merged),
@@ -72,7 +72,7 @@ def in_sequence(parts: list[Table], options: ReadOptions, if_apart: str) -> Tabl
 
 
 def _stamps_of(part: Table, name: str) -> pd.Index:
-    return part.values.index[part.listed[name]] if name in part.listed else part.values.index
+    return part.values.index[part.has_row[name]] if name in part.has_row else part.values.index
 
 
 def _check_zones(parts: list[Table]) -> None:
@@ -83,7 +83,7 @@ def _check_zones(parts: list[Table]) -> None:
 def _check_form(first: Table, part: Table, if_apart: str) -> None:
     """Columns may be added or dropped over the years. Registers may also take turns."""
     ours, theirs = set(first.values.columns), set(part.values.columns)
-    if not (ours <= theirs or theirs <= ours or first.listed):
+    if not (ours <= theirs or theirs <= ours or first.has_row):
         raise FormatError(
             f"it has {min(theirs - ours)!r} where {first.path.name} has {min(ours - theirs)!r}. "
             f"If they are one site's, head their columns alike. {if_apart}"

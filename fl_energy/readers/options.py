@@ -1,6 +1,6 @@
 """What the user may tell the reader, and how the reader answers back."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from fl_energy.config.data_settings import FileFormat
 from fl_energy.config.values import DateOrder
@@ -26,6 +26,10 @@ class ReadOptions:
     def key(self, name: str) -> str:
         """The experiment key behind a format setting, for messages."""
         return f"data.weather_format.{name}" if self.weather else f"data.format.{name}"
+
+    def expecting(self, order: DateOrder | None) -> "ReadOptions":
+        """That order of day and month then decides where the dates themselves do not."""
+        return replace(self, dialect=replace(self.dialect, date_order=order)) if order else self
 
     @property
     def zone_flag(self) -> str:

@@ -21,14 +21,14 @@ from fl_energy.readers.table import Table, disagreements, in_time_order
 from fl_energy.readers.times.columns import read_time
 from fl_energy.readers.times.stamps import Stamps
 from fl_energy.readers.times.stated_zones import in_zone_of_file
-from fl_energy.readers.times.zones import Instants, to_instants
-from fl_energy.readers.weather_issues.as_written import Issues, read_issues
+from fl_energy.readers.times.zones import to_instants
 from fl_energy.readers.weather_issues.guards import (
     refuse_issues_as_readings,
     refuse_leads_as_times,
     refuse_unnamed_issues,
 )
 from fl_energy.readers.weather_issues.instants import issue_instants
+from fl_energy.readers.weather_issues.issues import Issues, read_issues
 
 _ORDER_NAMES = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
 
@@ -55,7 +55,7 @@ class ParsedSheet:
     def table(self, site: str | None) -> Table:
         positions = self.sites[site] if site and self.sites else np.arange(len(self.stamps.rows))
         if self.registers is None:
-            table = self._part(positions, {name: name for name in self.columns})
+            table = self._part(positions, list(self.columns))
         else:
             table = self._by_register(positions, self.registers)
         if self.issues is None:
@@ -63,13 +63,13 @@ class ParsedSheet:
         issued, valid = (table.values.index.get_level_values(level) for level in (0, 1))
         return replace(table, values=table.values.set_axis(valid), issued=issued)
 
-    def _part(self, positions: np.ndarray, names: dict[str, str]) -> Table:
-        """Some rows and columns as a table. `names` maps the file's columns to the table's."""
+    def _part(self, positions: np.ndarray, names: list[str]) -> Table:
+        """Some rows and columns as a table."""
         stamps = self.stamps.take(positions)
-        values = pd.DataFrame({new: self.columns[old].values[positions] for old, new in names.items()}, copy=False)
+        values = pd.DataFrame({name: self.columns[name].values[positions] for name in names}, copy=False)
         if self.issues:
             # Indexed by issue and valid time, until `table` takes them apart.
-            instants = Instants(*issue_instants(self.issues.take(positions), self.options))
+            instants = issue_instants(self.issues.take(positions), self.options)
         elif (total := summing_row(values, stamps)) is not None:
             table = self._part(np.delete(positions, total), names)
             return replace(table, notes=[*table.notes, f"row {stamps.rows[total]} skipped, the total of the others"])
@@ -82,18 +82,18 @@ class ParsedSheet:
         ordered, ordered_rows = in_time_order(values, rows, self.options)
 
         units = {}
-        for old, new in names.items():
-            column = self.columns[old]
+        for name in names:
+            column = self.columns[name]
             # `isin` hashes every row's number, even to look up none.
             if len(column.unread) and len(unread := column.unread[column.unread.index.isin(stamps.rows)]):
-                complaints[new] = f"row {unread.index[0]}: {unread.iloc[0][:60]!r} {column.cure}"
-            units[new] = self.units.get(old) or column.unit
+                complaints[name] = f"row {unread.index[0]}: {unread.iloc[0][:60]!r} {column.cure}"
+            units[name] = self.units.get(name) or column.unit
             if self.row_units is not None:
                 stated = self.row_units.iloc[positions]
                 stated = stated[stated != ""].drop_duplicates()
-                units[new] = units[new] or "".join(stated.head(1))
+                units[name] = units[name] or "".join(stated.head(1))
                 if stated.str.lower().nunique() > 1:
-                    complaints[new] = f"row {stated.index[1]}: the unit changes to {stated.iloc[1]!r}. Use one unit."
+                    complaints[name] = f"row {stated.index[1]}: the unit changes to {stated.iloc[1]!r}. Use one unit."
         return Table(
             self.path,
             ordered,
@@ -133,7 +133,7 @@ class ParsedSheet:
         names = {
             label: {name: label if len(measures) == 1 else f"{label} {name}" for name in measures} for label in groups
         }
-        table = side_by_side([self._part(positions[rows], names[label]) for label, rows in groups.items()])
+        table = side_by_side([self._part(positions[groups[label]], measures).renamed(names[label]) for label in groups])
         main = [label for label in groups if label in self.main_registers]
         return replace(table, aliases=names[main[0]]) if len(main) == 1 else table
 

@@ -27,7 +27,7 @@ class Table:
     complaints: dict[str, str] = field(default_factory=dict)
     units: dict[str, str] = field(default_factory=dict)
     # With a row per register: the instants at which each has a row.
-    listed: dict[str, np.ndarray] = field(default_factory=dict)
+    has_row: dict[str, np.ndarray] = field(default_factory=dict)
     convention: Convention | None = None
     dialect: Dialect = field(default_factory=Dialect)
     duplicates: int = 0
@@ -49,7 +49,7 @@ class Table:
             values=self.values.rename(columns=names),
             complaints={names[name]: text for name, text in self.complaints.items()},
             units={names[name]: unit for name, unit in self.units.items()},
-            listed={names[name]: rows for name, rows in self.listed.items()},
+            has_row={names[name]: rows for name, rows in self.has_row.items()},
         )
 
     def matching(self, wanted: str) -> list[str]:

@@ -30,6 +30,7 @@ MONTHS = {
     for name in names.split()
 }
 
+_SAMPLE_CELLS = 500
 _LETTER = "[a-zà-ÿ]"
 _MONTH = rf"(?:{'|'.join(MONTHS)}){_LETTER}*\.?"
 _DASH = "\u2013"
@@ -46,6 +47,9 @@ COMPACT_STAMP = r"\d{8}[T:_ ]\d\d?(?::?\d\d){0,2}(?:Z|[+-]\d\d:?\d\d)?"
 # Stamps that are plain numbers.
 COMPACT = r"(?:199|20\d)\d[01]\d[0-3]\d(?:\d\d){0,3}|19\d\d[01]\d[0-3]\d"
 EPOCH = r"1\d{9}(?:\d{3}){0,3}(?:\.\d+)?"
+YEAR_NUMBER = r"(?:19|20)\d\d(?:\.0)?"
+# Spreadsheets write a bare time of day with their day zero in front.
+DAY_ZERO = "(?:1899|1900|1970)-.*"
 CLOCK = r"\d\d?(?:[:h]\d\d[^;|\t]*|\s?[ap]\.?m\.?|h)"
 STAMP = rf"(?:\d\d?:[\d:]+(?:\s?[ap]m)?,?\s+)?{DATE}(?:(?:,?\s+|[T_:/])[-\d][\w:.,+/()\[\] {_DASH}-]*)?|{COMPACT_STAMP}"
 DIGIT_GROUPING = "[ '\u2019\u00a0\u202f]"
@@ -121,7 +125,7 @@ def looks_like(cells: pd.Series, pattern: str) -> pd.Series:
     return pd.Series(matches(cells, pattern), cells.index, copy=False)
 
 
-def mostly(cells: pd.Series, pattern: str, sample: int = 500) -> bool:
-    first = pa.array(cells.array[: 100 * sample], pa.large_string())
-    filled = first.filter(pc.not_equal(first, "").fill_null(True))[:sample]
+def mostly(cells: pd.Series, pattern: str) -> bool:
+    first = pa.array(cells.array[: 100 * _SAMPLE_CELLS], pa.large_string())
+    filled = first.filter(pc.not_equal(first, "").fill_null(True))[:_SAMPLE_CELLS]
     return len(filled) > 0 and bool(matches(filled, pattern).mean() > 0.5)

@@ -55,8 +55,8 @@ class Target:
 
     def _turns_of(self, name: str, table: Table) -> np.ndarray | None:
         """A register's are its rows. A column's are all but those that a column fills with which it alternates."""
-        if name in table.listed:
-            return table.listed[name]
+        if name in table.has_row:
+            return table.has_row[name]
         filled, others = table.values[name].notna().to_numpy(), []
         for _, other in self.terms:
             theirs = table.values[other].notna().to_numpy()
@@ -65,7 +65,7 @@ class Target:
         return filled | ~np.any(others, axis=0) if others else None
 
     def as_read(self, table: Table) -> pd.Series:
-        rows = np.any([table.listed.get(name, np.ones(len(table.rows), dtype=bool)) for _, name in self.terms], axis=0)
+        rows = np.any([table.has_row.get(name, np.ones(len(table.rows), dtype=bool)) for _, name in self.terms], axis=0)
         return self.combine(table, {name: table.values[name] for _, name in self.terms})[rows]
 
 
@@ -82,8 +82,8 @@ def read_readings(site: Site, data: DataSettings, earlier: Findings) -> Table:
         keep = (days >= pd.Timestamp(data.start or days[0])) & (days <= pd.Timestamp(data.end or days[-1]))
         if not keep.any():
             raise InputError(f"{site.file} runs from {times[0]} to {times[-1]}, outside data.start to data.end.")
-        listed = {name: has_row[keep] for name, has_row in table.listed.items()}
-        table = replace(table, values=table.values[keep], rows=table.rows[keep], listed=listed)
+        has_row = {name: rows[keep] for name, rows in table.has_row.items()}
+        table = replace(table, values=table.values[keep], rows=table.rows[keep], has_row=has_row)
     check_span(table)
     return table
 

@@ -3,10 +3,10 @@
 from dataclasses import replace
 from pathlib import Path
 
-from fl_energy.readers.files import is_parquet, is_workbook, read_bytes
+from fl_energy.readers.files import WORKBOOK_STARTS, read_bytes
 from fl_energy.readers.formats import green_button, json_tables, nem12
 from fl_energy.readers.formats.decoding import to_utf8
-from fl_energy.readers.formats.delimited import SEPARATOR_NAMES, read_delimited
+from fl_energy.readers.formats.delimited import read_delimited
 from fl_energy.readers.formats.typed_files import read_parquet, read_workbook
 from fl_energy.readers.grid import Grid
 from fl_energy.readers.options import FormatError, ReadOptions
@@ -24,18 +24,14 @@ def read_grid(path: Path, options: ReadOptions) -> Grid:
 
 
 def _grid_of(content: bytes, options: ReadOptions) -> Grid:
-    if is_parquet(content):
-        cells, durations = read_parquet(content)
-        return Grid(cells, "Parquet", durations=durations)
-    if is_workbook(content):
-        cells, sheet = read_workbook(content, options)
-        return Grid(cells, f"workbook, sheet {sheet!r}")
+    if content.startswith(b"PAR1"):
+        return read_parquet(content)
+    if content.startswith(WORKBOOK_STARTS):
+        return read_workbook(content, options)
     if content.startswith(b"%PDF"):
         raise FormatError("this is a PDF document, and no table. Export the readings as CSV.")
     content, encoding = to_utf8(content, options)
     for text_format in _TEXT_FORMATS:
         if text_format.fits(content):
             return text_format.read(content, options)
-    cells, separator = read_delimited(content, options)
-    form = f"{encoding} text, separated by {SEPARATOR_NAMES.get(separator, repr(separator))}"
-    return Grid(cells, form, points_may_group=separator != ",")
+    return read_delimited(content, encoding, options)

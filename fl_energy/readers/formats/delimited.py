@@ -12,11 +12,12 @@ import pyarrow.compute as pc
 from pyarrow import csv as arrow_csv
 
 from fl_energy.readers.files import check_cells
+from fl_energy.readers.grid import Grid, as_cells
 from fl_energy.readers.options import FormatError, ReadOptions
 from fl_energy.readers.vocabulary import DATE, NUMBER, STAMP, looks_like, matches
 
 # In order of preference: commas and spaces also occur within numbers and stamps.
-SEPARATOR_NAMES = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas", " ": "spaces"}
+_SEPARATOR_NAMES = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas", " ": "spaces"}
 
 _SAMPLE_BYTES = 2**19
 _SAMPLE_LINES = 300
@@ -24,11 +25,11 @@ _BLOCK_BYTES = 2**24
 _CELLS_OF_A_LONE_LINE = 120
 
 
-def read_delimited(content: bytes, options: ReadOptions) -> tuple[pd.DataFrame, str]:
-    """Trimmed cells and the separator."""
+def read_delimited(content: bytes, encoding: str, options: ReadOptions) -> Grid:
+    """`content` is in UTF-8 by now, and `encoding` what it was in."""
     lines = _first_lines(content)
     if not any(line.strip() for line in lines):
-        return pd.DataFrame(), ","
+        return Grid(pd.DataFrame(), "empty")
     declared = re.fullmatch(r'"?sep=(.)"?[,;\t]*', lines[0], re.IGNORECASE)
     separator = options.format.separator or (declared[1] if declared else _guess_separator(lines))
     # Arrow knows no spaces around separators: it would take the quotes after them as text.
@@ -45,7 +46,8 @@ def read_delimited(content: bytes, options: ReadOptions) -> tuple[pd.DataFrame, 
     if b'="' in content[:_SAMPLE_BYTES]:
         # ="..." is how exports keep a spreadsheet from reinterpreting a value.
         cells = cells.apply(lambda column: column.str.replace(r'^="(.*)"$', r"\1", regex=True))
-    return cells.iloc[1:] if declared else cells, separator
+    form = f"{encoding} text, separated by {_SEPARATOR_NAMES.get(separator, repr(separator))}"
+    return Grid(cells.iloc[1:] if declared else cells, form, points_may_group=separator != ",")
 
 
 def _line_ends(content: bytes) -> int:
@@ -70,7 +72,7 @@ def _guess_separator(lines: list[str]) -> str:
     """The first that splits the lines into rows with a stamp; else with a number; else at all."""
     for pattern in (STAMP, NUMBER, ".+"):
         counts = {}
-        for separator in SEPARATOR_NAMES:
+        for separator in _SEPARATOR_NAMES:
             rows = [row for line in lines if separator in line and len(row := _split(line, separator)) > 1]
             fitting = _rows_with(rows, pattern)
             # A space splits any stamp in two, so it must also set a number apart.
@@ -118,17 +120,11 @@ def _parse(content: bytes, separator: str, width: int) -> pd.DataFrame:
     cells.index = np.delete(np.arange(1, total + 1), np.array(list(ragged), dtype=int) - 1)
     if not ragged:
         return cells
-    if total in ragged and len(ragged[total]) < width and not content.endswith((b"\n", b"\r")):
-        _refuse_cut_off(ragged[total], total)
-    widest = max(map(len, ragged.values()))
-    check_cells(total, widest)
-    odd_rows = pd.DataFrame([row + [""] * (widest - len(row)) for row in ragged.values()], list(ragged), dtype=str)
-    return pd.concat([cells, odd_rows]).sort_index().fillna("")
-
-
-def _refuse_cut_off(last_row: list[str], number: int) -> None:
-    if looks_like(pd.Series(last_row, dtype=str), STAMP).any():
-        raise FormatError("the file ends in the middle of this row. Export it again, or remove the row.", number)
+    is_cut_off = total in ragged and len(ragged[total]) < width and not content.endswith((b"\n", b"\r"))
+    if is_cut_off and matches(ragged[total], STAMP).any():
+        raise FormatError("the file ends in the middle of this row. Export it again, or remove the row.", total)
+    check_cells(total, max(map(len, ragged.values())))
+    return pd.concat([cells, as_cells(list(ragged.values())).set_axis(list(ragged))]).sort_index().fillna("")
 
 
 def _check_quotes_close(cells: pd.DataFrame, separator: str) -> None:

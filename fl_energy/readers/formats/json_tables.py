@@ -9,7 +9,7 @@ from typing import Any
 from fl_energy.errors import listing
 from fl_energy.readers import vocabulary
 from fl_energy.readers.files import check_cells
-from fl_energy.readers.grid import MAX_DEPTH, REGISTER, Grid, as_cells, check_document_size, too_deep
+from fl_energy.readers.grid import MAX_DEPTH, REGISTER, Grid, as_cells, check_document_size, largest_tables, too_deep
 from fl_energy.readers.options import FormatError, ReadOptions
 from fl_energy.readers.vocabulary import COMPACT, EPOCH, STAMP, words_of
 
@@ -18,8 +18,6 @@ _STAMP = re.compile(f"{STAMP}|{COMPACT}|{EPOCH}", re.IGNORECASE)
 _LONGEST_STAMP = 80
 _MAX_TABLES = 1000
 _MAX_COLUMNS = 1000
-# A table with fewer rows, beside one with more, is a summary.
-_ROWS_OF_READINGS = 20
 _NAMING = vocabulary.REGISTER | vocabulary.SITE | {"name", "label"}
 _ZONE_KEY = re.compile(r"utc_offset_seconds|time_?zone", re.IGNORECASE)
 
@@ -85,9 +83,8 @@ def _parse(text: str) -> Any:
 def _chosen(by_path: dict[str, list[_Found]], options: ReadOptions) -> str:
     if not by_path:
         raise FormatError("this is JSON, but with no list of stamped records or of stamps. Export the readings as CSV.")
-    wanted, sizes = options.format.sheet, {name: sum(map(len, tables)) for name, tables in by_path.items()}
-    enough = min(max(sizes.values()), _ROWS_OF_READINGS)
-    likely = [name for name, size in sizes.items() if (name == wanted if wanted else size >= enough)]
+    wanted = options.format.sheet
+    likely = largest_tables({name: sum(map(len, by_path[name])) for name in by_path if not wanted or name == wanted})
     if len(likely) != 1:
         cause = "this JSON holds several tables" if likely else f"this JSON has no table {wanted!r}"
         raise FormatError(f"{cause}. Set {options.key('sheet')} to one of {listing(likely or by_path)}.")

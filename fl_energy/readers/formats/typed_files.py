@@ -14,15 +14,12 @@ from python_calamine import CalamineError, CalamineWorkbook
 
 from fl_energy.errors import listing
 from fl_energy.readers.files import check_cells
+from fl_energy.readers.grid import Grid, as_cells, largest_tables
 from fl_energy.readers.options import FormatError, ReadOptions
 from fl_energy.readers.vocabulary import NUMBER, looks_like
 
-# A sheet with fewer rows of numbers, beside one with more, is a cover or a legend.
-_ROWS_OF_A_DATA_SHEET = 20
 
-
-def read_parquet(content: bytes) -> tuple[pd.DataFrame, dict[str, str]]:
-    """The cells, and the unit in which each column of durations counts."""
+def read_parquet(content: bytes) -> Grid:
     try:
         stored = pq.ParquetFile(pa.BufferReader(content))
         check_cells(stored.metadata.num_rows, stored.metadata.num_columns)
@@ -37,7 +34,8 @@ def read_parquet(content: bytes) -> tuple[pd.DataFrame, dict[str, str]]:
             columns.append(pd.concat([heading, _as_text(column)], ignore_index=True))
     cells = pd.DataFrame(dict(enumerate(columns)))
     cells.index += 1
-    return cells, {one.name.strip(): one.type.unit for one in table.schema if pa.types.is_duration(one.type)}
+    durations = {one.name.strip(): one.type.unit for one in table.schema if pa.types.is_duration(one.type)}
+    return Grid(cells, "Parquet", durations=durations)
 
 
 def _as_text(column: pa.ChunkedArray) -> pd.Series:
@@ -51,8 +49,8 @@ def _as_text(column: pa.ChunkedArray) -> pd.Series:
         return pd.Series("", index=range(len(column)), dtype=str)
 
 
-def read_workbook(content: bytes, options: ReadOptions) -> tuple[pd.DataFrame, str]:
-    """The cells of the sheet with the readings, and its name."""
+def read_workbook(content: bytes, options: ReadOptions) -> Grid:
+    """The sheet with the readings."""
     wanted = options.format.sheet
     try:
         _check_extent(content)
@@ -61,13 +59,11 @@ def read_workbook(content: bytes, options: ReadOptions) -> tuple[pd.DataFrame, s
         sheets = {name: _cells(book.get_sheet_by_name(name).to_python(skip_empty_area=False)) for name in names}
     except (CalamineError, zipfile.BadZipFile) as error:
         raise FormatError(f"the workbook cannot be opened ({error}). Save it again, without a password.") from None
-    sizes = {name: _rows_with_numbers(cells) for name, cells in sheets.items()}
-    largest = min(max(sizes.values(), default=0), _ROWS_OF_A_DATA_SHEET)
-    likely = [name for name, size in sizes.items() if size >= largest]
+    likely = largest_tables({name: _rows_with_numbers(cells) for name, cells in sheets.items()})
     if len(likely) != 1:
         cause = "several sheets hold numbers" if likely else f"there is no sheet {wanted!r}"
         raise FormatError(f"{cause}. Set {options.key('sheet')} to one of {listing(likely or book.sheet_names)}.")
-    return sheets[likely[0]], likely[0]
+    return Grid(sheets[likely[0]], f"workbook, sheet {likely[0]!r}")
 
 
 def _check_extent(content: bytes) -> None:
@@ -88,7 +84,7 @@ def _rows_with_numbers(cells: pd.DataFrame) -> int:
 
 
 def _cells(rows: list[list[Any]]) -> pd.DataFrame:
-    return pd.DataFrame([[_cell_text(cell) for cell in row] for row in rows], range(1, len(rows) + 1), dtype=str)
+    return as_cells([[_cell_text(cell) for cell in row] for row in rows])
 
 
 def _cell_text(cell: Any) -> str:

@@ -18,8 +18,8 @@ def name_columns(
     used = (body != "").any()
     if header.empty:
         return {position: f"column {position + 1}" for position in used.index[used]}, {}
+    _check_width(header, body, used, options)
     if len(header) == 1:
-        _check_width(header, body, used, options)
         first, *others = header.iloc[0][used]
         if (
             len(re.findall(r"\d", first)) >= _DIGITS_OF_A_DATE
@@ -28,11 +28,9 @@ def name_columns(
         ):
             raise _undated(header.index[0], options)
         texts = {position: re.sub(r"\s+", " ", text, flags=re.ASCII) for position, text in header.iloc[0].items()}
-        names = _numbered({at: text or f"column {at + 1}" for at, text in texts.items() if used[at] or text})
-        return names, dict.fromkeys(names.values(), "")
+        return _numbered({at: text or f"column {at + 1}" for at, text in texts.items() if used[at] or text}), {}
     header = header.apply(lambda column: column.str.replace(r"\s+", " ", regex=True))
     is_unit = header.apply(lambda column: looks_like(column, UNIT))
-    _check_width(header, body, used, options)
 
     # The row that tells most columns apart; of equals, the one nearest the readings.
     is_number = header.apply(lambda column: looks_like(column, NUMBER))

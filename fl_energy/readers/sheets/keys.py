@@ -64,8 +64,8 @@ def find_keys(cells: pd.DataFrame, times: Stamps | np.ndarray, options: ReadOpti
             break
         registers.append(best)
     if medium and medium not in keys + registers:
-        if not (site and not names_a_meter(site) and _tells(cells, [site], medium)):
-            registers = registers if registers and _tells(cells, registers, medium) else [medium, *registers]
+        if not (site and not names_a_meter(site) and _determines(cells, [site], medium)):
+            registers = registers if registers and _determines(cells, registers, medium) else [medium, *registers]
     elif settings.register_column is None and settings.duplicates == "refuse" and not registers:
         registers = [name for name in cells.columns.drop(keys) if _has_small_register(cells, name, keys, instants)][:1]
     return site, registers
@@ -76,14 +76,14 @@ def names_a_meter(heading: str) -> bool:
     return bool(words & _METER) and words <= _METER | _BESIDE_SITE
 
 
-def _tells(cells: pd.DataFrame, keys: list[str], other: str) -> bool:
+def _determines(cells: pd.DataFrame, keys: list[str], other: str) -> bool:
     return bool((cells.groupby(keys)[other].nunique() == 1).all())
 
 
 def _has_small_register(cells: pd.DataFrame, name: str, keys: list[str], instants: np.ndarray) -> bool:
     """Its few rows lie on the stamps of another register, or are those of another entity amid them."""
     words = words_of(name)
-    if not words & vocabulary.REGISTER or mostly(cells[name], NUMBER) or (keys and _tells(cells, keys, name)):
+    if not words & vocabulary.REGISTER or mostly(cells[name], NUMBER) or (keys and _determines(cells, keys, name)):
         return False
     counts = cells[name].value_counts()
     if not 1 < len(counts) <= MAX_REGISTERS or "" in counts or looks_like(cells[name], TOTAL).any():

@@ -1,5 +1,6 @@
 """Finding the table within a grid: its header, and its rows among titles, comments and footers."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from itertools import groupby
 
@@ -10,20 +11,11 @@ from fl_energy.readers import vocabulary
 from fl_energy.readers.columns import matching_columns
 from fl_energy.readers.options import FormatError, ReadOptions
 from fl_energy.readers.sheets.headings import name_columns
-from fl_energy.readers.sheets.stacks import Block, check_count, find_blocks, labels_of
-from fl_energy.readers.vocabulary import (
-    CLOCK,
-    COMMENT,
-    COMPACT,
-    EPOCH,
-    NUMBER,
-    STAMP,
-    looks_like,
-    mostly,
-    words_of,
-)
+from fl_energy.readers.sheets.stacks import Block, find_blocks, labels_of
+from fl_energy.readers.vocabulary import CLOCK, COMMENT, COMPACT, EPOCH, NUMBER, STAMP, looks_like, mostly, words_of
 
 _HEAD_ROWS = 300
+_MAX_TABLES = 200
 _MAX_HEADER_ROWS = 10
 _MAX_FOOTER_ROWS = 50
 # Fewer dated rows above a header are details of the export, such as its first and last day.
@@ -46,6 +38,10 @@ class Sheet:
     above: list[list[str]]
     # What tells it from the file's other tables.
     label: str = ""
+
+    def heading(self, *names: str) -> str:
+        """Those columns' names and units, as one text."""
+        return " ".join(f"{name} {self.units.get(name, '')}" for name in names)
 
 
 def find_sheets(cells: pd.DataFrame, options: ReadOptions, stacked: bool = True) -> list[Sheet]:
@@ -104,7 +100,8 @@ def _stacked_sheets(
     by_title = bool(overlap.any()) and options.format.duplicates == "refuse"
     for number, header in enumerate(headers):
         groups.setdefault((labels[number] * by_title, *header), []).append(number)
-    check_count(len(groups))
+    if len(groups) > _MAX_TABLES:
+        raise FormatError(f"the file holds over {_MAX_TABLES} tables, the limit. Give each a file of its own.")
     for block, own in zip(blocks[:-1], rows, strict=False):
         _check_skipped(cells.iloc[own[-1] + 1 : block.stop], cells.iloc[:0], anchor, cells.index[own[-1]])
     sheets = []
@@ -121,22 +118,22 @@ def _stacked_sheets(
 
 def _stamp_column(head: pd.DataFrame, options: ReadOptions) -> tuple[int, str]:
     """The column with the most stamps. A plain number counts under a heading that speaks of time."""
-    named = options.format.time_columns
+    settings = options.format
     found = [(int(looks_like(column, STAMP).sum()), 2, position, STAMP) for position, column in head.items()]
     # No column of numbers can outdo one that is all stamps below its heading.
     is_settled = max(found)[0] >= max(len(head) - 1, 2)
     for position, column in () if is_settled else head.items():
-        numbers = looks_like(column, NUMBER)
-        for row, text in column[~numbers].head(100).items():
-            if matching_columns(named[0], [text]) if named else words_of(text) & (vocabulary.TIME | vocabulary.YEAR):
-                found.append((int(looks_like(column.loc[row:], r"\d{4}[\d.,]*").sum()), 1, position, NUMBER))
+        found.append((_headed_numbers(column, 4, settings.time_columns, _speaks_of_time), 1, position, NUMBER))
         if (epochs := column[looks_like(column, EPOCH)]).nunique() > 1:
             found.append((len(epochs), 0, position, NUMBER))
     if options.weather and not any(count for count, *_ in found):
-        found += _numbered_issues(head, options)
+        # Issue times such as 2024013006, under a heading that need not speak of time.
+        given = [settings.issue_column] if isinstance(settings.issue_column, str) else settings.issue_column or []
+        found += [(_headed_numbers(head[at], 5, given, vocabulary.names_issue), 0, at, NUMBER) for at in head]
     if not any(count for count, *_ in found):
-        compact = {position: column[looks_like(column, COMPACT)] for position, column in head.items()}
-        found += [(len(days), 0, at, NUMBER) for at, days in compact.items() if 2 * len(days) > _numbers_in(head[at])]
+        for position, column in head.items():
+            if 2 * (days := int(looks_like(column, COMPACT).sum())) > looks_like(column, NUMBER).sum():
+                found.append((days, 0, position, NUMBER))
     count, _, position, pattern = max(found, key=lambda candidate: candidate[:2])
     if count == 0:
         raise FormatError(
@@ -148,20 +145,16 @@ def _stamp_column(head: pd.DataFrame, options: ReadOptions) -> tuple[int, str]:
     return position, pattern
 
 
-def _numbers_in(column: pd.Series) -> int:
-    return int(looks_like(column, NUMBER).sum())
+def _headed_numbers(column: pd.Series, digits: int, given: list[str] | None, fits: Callable[[str], bool]) -> int:
+    """How many numbers of so many digits or more lie below the heading that is given, or else one that fits."""
+    for row, text in column[~looks_like(column, NUMBER)].head(100).items():
+        if matching_columns(given[0], [text]) if given else fits(text):
+            return int(looks_like(column.loc[row:], rf"\d{{{digits}}}[\d.,]*").sum())
+    return 0
 
 
-def _numbered_issues(head: pd.DataFrame, options: ReadOptions) -> list[tuple[int, int, int, str]]:
-    """Issue times such as 2024013006, under a heading that need not speak of time."""
-    given = options.format.issue_column or []
-    named = [given] if isinstance(given, str) else given
-    return [
-        (int(looks_like(column.loc[row:], r"\d{5}[\d.,]*").sum()), 0, position, NUMBER)
-        for position, column in head.items()
-        for row, text in column[~looks_like(column, NUMBER)].head(100).items()
-        if (matching_columns(named[0], [text]) if named else vocabulary.names_issue(text))
-    ]
+def _speaks_of_time(heading: str) -> bool:
+    return bool(words_of(heading) & (vocabulary.TIME | vocabulary.YEAR))
 
 
 def _with_dates_repeated(cells: pd.DataFrame, anchor: int) -> pd.DataFrame:

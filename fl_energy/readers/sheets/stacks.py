@@ -8,10 +8,7 @@ import numpy as np
 import pandas as pd
 
 from fl_energy.readers import vocabulary
-from fl_energy.readers.options import FormatError
 from fl_energy.readers.vocabulary import DATE, words_of
-
-MAX_TABLES = 200
 
 _MAX_ROWS_BETWEEN = 50
 _HEADS_TIME = vocabulary.TIME | vocabulary.START | {"period", "interval"}
@@ -52,11 +49,6 @@ def labels_of(blocks: list[Block]) -> list[str]:
     common = set.intersection(*map(set, lines))
     labels = [" ".join(word for word in words if word not in common) for words in lines]
     return [" ".join(words) if label.isdigit() else label for label, words in zip(labels, lines, strict=True)]
-
-
-def check_count(tables: int) -> None:
-    if tables > MAX_TABLES:
-        raise FormatError(f"the file holds over {MAX_TABLES} tables, the limit. Give each a file of its own.")
 
 
 def _is_header(row: list[str], anchor: int, own: str) -> bool:

@@ -14,11 +14,10 @@ from fl_energy.readers.options import FormatError, ReadOptions
 from fl_energy.readers.sheets.sheet import Sheet
 from fl_energy.readers.times.stamps import Stamps, parse_stamps
 from fl_energy.readers.times.times_of_day import DAY_SECONDS, ZONE_HOURS, utc_offset
-from fl_energy.readers.vocabulary import CLOCK, STAMP, looks_like, mostly, words_of
+from fl_energy.readers.vocabulary import CLOCK, DAY_ZERO, STAMP, YEAR_NUMBER, looks_like, mostly, words_of
 
 _PERIODS_A_DAY = (24, 48, 96)
 _TIME_OF_DAY = vocabulary.HOUR | {"time", "period", "uhrzeit", "zeit", "tid", "tijd", "hhmm", "hrmn"}
-_YEARS = r"(?:19|20)\d\d(?:\.0)?"
 # A date's form in a heading, in English, German, Dutch, French, Spanish or Italian.
 _SPELT_ORDERS: dict[DateOrder, str] = {
     "dmy": r"(?:dd?|tt|jj|gg)\W?mm?\W?(?:yy|jj|aa)",
@@ -34,13 +33,17 @@ def column_named(wanted: str, cells: pd.DataFrame, key: str) -> str:
     return matches[0]
 
 
+def given_time_columns(cells: pd.DataFrame, options: ReadOptions) -> list[str]:
+    return [column_named(name, cells, options.key("time_columns")) for name in options.format.time_columns or []]
+
+
 def read_time(sheet: Sheet, options: ReadOptions, *, dates_only: bool = False) -> tuple[Stamps, list[str]]:
     """The stamps, and the columns that they come from."""
     cells = sheet.cells
-    given = [column_named(name, cells, options.key("time_columns")) for name in options.format.time_columns or []]
+    given = given_time_columns(cells, options)
     first = given[0] if given else _date_column(sheet)
-    options = _with_spelt_order(sheet.captions.get(first, ""), options)
-    is_year = mostly(cells[first], _YEARS)
+    options = options.expecting(_spelt_order(sheet.captions.get(first, "")))
+    is_year = mostly(cells[first], YEAR_NUMBER)
     if is_year and (day_of_year := _day_of_year_column(cells, given)):
         used = [first, day_of_year]
         stamps = _from_days_of_year(cells[first], cells[day_of_year], options)
@@ -60,10 +63,8 @@ def read_time(sheet: Sheet, options: ReadOptions, *, dates_only: bool = False) -
         rest = given[len(used) :] if given else _time_of_day_columns(cells.drop(columns=used), first, stamps)
         stamps = _add_time_of_day(stamps, cells[rest], options) if rest else stamps
         used += rest
-    headings = " ".join(f"{name} {sheet.units.get(name, '')}" for name in used)
-    return in_stated_zone(
-        replace(stamps, convention=stamps.convention or _convention(headings)), headings, options
-    ), used
+    stamps = replace(stamps, convention=stamps.convention or _convention(sheet.heading(*used)))
+    return in_stated_zone(stamps, sheet.heading(*used), options), used
 
 
 def likely_time_columns(sheet: Sheet, options: ReadOptions) -> list[str]:
@@ -71,16 +72,11 @@ def likely_time_columns(sheet: Sheet, options: ReadOptions) -> list[str]:
     if given := options.format.time_columns:
         return [name for wanted in given for name in matching_columns(wanted, list(sheet.cells.columns))[:1]]
     clocks = [name for name, column in sheet.cells.items() if mostly(column, CLOCK)]
-    headed = _by_words(sheet.cells, _TIME_OF_DAY) or _by_zone(sheet.cells)
-    return [_date_column(sheet), *filter(None, [*clocks, headed][:1])]
+    return [_date_column(sheet), *filter(None, clocks[:1] or [_hour_column(sheet.cells)])]
 
 
-def _with_spelt_order(heading: str, options: ReadOptions) -> ReadOptions:
-    """It decides where the dates themselves do not."""
-    for order, spelling in _SPELT_ORDERS.items():
-        if re.search(rf"(?<![a-z]){spelling}", heading, re.IGNORECASE):
-            return replace(options, dialect=replace(options.dialect, date_order=order))
-    return options
+def _spelt_order(heading: str) -> DateOrder | None:
+    return next((order for order, form in _SPELT_ORDERS.items() if re.search(f"(?i)(?<![a-z]){form}", heading)), None)
 
 
 def _day_of_year_column(cells: pd.DataFrame, given: list[str]) -> str | None:
@@ -136,7 +132,7 @@ def _date_column(sheet: Sheet) -> str:
     candidates = [
         name
         for name, column in sheet.cells.items()
-        if name == sheet.anchor or (mostly(column, STAMP) and not mostly(column, "(?:1899|1900|1970)-.*"))
+        if name == sheet.anchor or (mostly(column, STAMP) and not mostly(column, DAY_ZERO))
     ]
 
     def merit(name: str) -> tuple[bool, ...]:
@@ -160,9 +156,10 @@ def _by_words(cells: pd.DataFrame, words: frozenset[str]) -> str | None:
     return next((name for name in cells if words_of(name) & words and words_of(name) <= words | beside), None)
 
 
-def _by_zone(cells: pd.DataFrame) -> str | None:
+def _hour_column(cells: pd.DataFrame) -> str | None:
     """Radiation networks head their times of day with the zone alone."""
-    return next((name for name in cells if name.upper() in ("EST", "CST", "MST", "PST", "HST", "LST")), None)
+    zones = (name for name in cells if name.upper() in ("EST", "CST", "MST", "PST", "HST", "LST"))
+    return _by_words(cells, _TIME_OF_DAY) or next(zones, None)
 
 
 def _time_of_day_columns(others: pd.DataFrame, date_column: str, dates: Stamps) -> list[str]:
@@ -170,7 +167,7 @@ def _time_of_day_columns(others: pd.DataFrame, date_column: str, dates: Stamps) 
     if clocks:
         wanted = _convention(date_column) or "start"
         return [max(clocks, key=lambda name: (others[name].nunique() > 1, _convention(name) == wanted))]
-    if hour := _by_words(others, _TIME_OF_DAY) or _by_zone(others):
+    if hour := _hour_column(others):
         return [hour, minute] if (minute := _by_words(others, vocabulary.MINUTE)) else [hour]
     if dates.wall.is_unique:
         return []

@@ -52,8 +52,7 @@ class Stamps:
         """These dates at the times of day in `cells`."""
         codes, texts, rows = _distinct(cells, self.rows)
         clocks = parse_clocks(texts, rows)
-        stated = clocks.offsets[codes]
-        offsets = self.offsets if np.isnan(clocks.offsets).all() else stated
+        offsets = self.offsets if np.isnan(clocks.offsets).all() else clocks.offsets[codes]
         convention = "start" if clocks.intervals else self.convention
         return replace(self.plus(clocks.seconds[codes]), offsets=offsets, convention=convention)
 
@@ -85,7 +84,7 @@ def _split(cells: pd.Series) -> tuple[pd.Series, pd.Series]:
     # Splitting at one character is many times faster than the general pattern.
     for mark in (" ", "T"):
         if looks_like(cells, rf"\d+[-/.]\d+[-/.]\d+{mark}\d\d?:.*").all():
-            parts = pc.split_pattern(texts, mark, max_splits=1, reverse=False)
+            parts = pc.split_pattern(texts, mark, max_splits=1)
             if pc.min(pc.list_value_length(parts)).as_py() == 2:
                 return pc.list_element(parts, 0).to_pandas(), pc.list_element(parts, 1).to_pandas()
     parts = pc.extract_regex(texts, _CLOCK_THEN_DATE if mostly(cells, r"\d\d?:.*") else _DATE_THEN_CLOCK)

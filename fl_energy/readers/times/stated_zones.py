@@ -49,6 +49,7 @@ _HINT = re.compile(
     r"[emp]st\b|[A-Z]{2}[TZ]|[_(\[][a-z]{2,3}[tz]\b|[a-z]/[A-Z]|(?i:(?:ern|dard|ral|tain|fic|sal|pean) time)"
 )
 _MAX_OFFSET = 14 * 3600
+_zones = cache(available_timezones)
 
 
 def in_zone_of_file(sheet: Sheet, options: ReadOptions) -> tuple[ReadOptions, list[str]]:
@@ -73,7 +74,7 @@ def _statements(sheet: Sheet, options: ReadOptions) -> Iterator[str]:
         if sheet.cells[name].iloc[0].endswith((")", "]")):
             yield "/".join(sheet.cells[name].str.extract(_IN_BRACKETS)[0].dropna().unique()[:4])
     for name in names:
-        heading = f"{name} {sheet.units.get(name, '')}".strip()
+        heading = sheet.heading(name).strip()
         if heading.lower() in ZONE_HOURS and utc_offset(heading) is None:
             # Radiation networks head their times so, and keep standard time. Alone it need not zone the file.
             yield from [_fixed(ZONE_HOURS[heading.lower()] * 3600)] * bool(options.timezone)
@@ -160,8 +161,3 @@ def _zone_of_cities(cities: str, offset: float) -> str:
 def _fixed(seconds: float) -> str:
     hours, minutes = divmod(round(abs(seconds) / 60), 60)
     return f"UTC{'-' if seconds < 0 else '+'}{hours:02}:{minutes:02}" if seconds else "UTC"
-
-
-@cache
-def _zones() -> frozenset[str]:
-    return frozenset(available_timezones())

@@ -27,11 +27,10 @@ class Instants:
 
 def to_instants(stamps: Stamps, options: ReadOptions, empty: np.ndarray) -> Instants:
     """A row that is `empty` may lie in the hour that spring skips, and then has no instant."""
-    if states_offsets(stamps):
-        return Instants(either_instant(stamps, None)[0], "the file states its zone")
-    zone = options.timezone
-    if zone is None:
-        return Instants(stamps.wall, "no time zone: stamps stay as written")
+    zone, stated = options.timezone, states_offsets(stamps)
+    note = zone_note(stated, zone)
+    if stated or zone is None:
+        return Instants(either_instant(stamps, None)[0], note)
 
     def faults(times: pd.DatetimeIndex) -> int:
         return int((times.isna() & ~empty).sum() + times.dropna().duplicated().sum())
@@ -44,7 +43,7 @@ def to_instants(stamps: Stamps, options: ReadOptions, empty: np.ndarray) -> Inst
             times, end_stamped = by_interval, True
         elif not faults(by_interval) and _breaks(by_interval).sum() < _breaks(times).sum():
             times = by_interval
-    skipped, note = np.flatnonzero(times.isna() & ~empty), f"wall clock of {zone}"
+    skipped = np.flatnonzero(times.isna() & ~empty)
     for position in skipped.tolist():
         if not _stands_for_the_change(stamps.wall, times, position):
             raise skipped_hour(stamps, position, options)
@@ -53,6 +52,12 @@ def to_instants(stamps: Stamps, options: ReadOptions, empty: np.ndarray) -> Inst
         times = times.where(times.notna() | empty, forward)
         note += f"; row {stamps.rows[skipped[0]]}, in the skipped hour, is the moment of the change"
     return Instants(times, note, end_stamped, tuple(skipped.tolist()))
+
+
+def zone_note(stated: bool, zone: str | None) -> str:
+    if stated:
+        return "the file states its zone"
+    return f"wall clock of {zone}" if zone else "no time zone: stamps stay as written"
 
 
 def _stands_for_the_change(wall: pd.DatetimeIndex, times: pd.DatetimeIndex, position: int) -> bool:
@@ -104,7 +109,7 @@ def standard_offset(zone: str, near: pd.Timestamp) -> timedelta:
 
 def _localize(wall: pd.DatetimeIndex, zone: str) -> pd.DatetimeIndex:
     # In the hour that autumn repeats, the stamp that was written first is summer time.
-    newest_first = len(wall) > 1 and np.sign(np.diff(wall.asi8)).sum() < 0
+    newest_first = np.sign(np.diff(wall.asi8)).sum() < 0
     wall = wall[::-1] if newest_first else wall
     summer = ~wall.duplicated()
     summer[_second_pass_of_the_first_hour(wall, zone)] = False

@@ -7,7 +7,7 @@ import pandas as pd
 from fl_energy.errors import choose, listing
 from fl_energy.readers import vocabulary
 from fl_energy.readers.options import FormatError, ReadOptions
-from fl_energy.readers.times.columns import column_named
+from fl_energy.readers.times.columns import column_named, given_time_columns
 from fl_energy.readers.vocabulary import CLOCK, mostly, names_issue, words_of
 from fl_energy.readers.weather_issues.leads import LEAD, UNIT_SECONDS
 
@@ -33,7 +33,7 @@ def find_issue_columns(cells: pd.DataFrame, options: ReadOptions) -> IssueColumn
     """None for an ordinary file. A column counts only if its whole heading and its values both fit."""
     settings = options.format
     timed = [name for name in cells if holds_stamps(cells[name])]
-    given = [column_named(name, cells, options.key("time_columns")) for name in settings.time_columns or []]
+    given = given_time_columns(cells, options)
     issue = _issue(cells, [name for name in timed if name not in given], options)
     valid = [name for name in given if name not in issue][:1] or [
         name for name in cells if name not in issue and _is_valid_time(cells[name], timed)
@@ -73,7 +73,7 @@ def opt_out(options: ReadOptions) -> str:
 
 def holds_stamps(column: pd.Series) -> bool:
     if mostly(column, vocabulary.STAMP):
-        return not mostly(column, "(?:1899|1900|1970)-.*")
+        return not mostly(column, vocabulary.DAY_ZERO)
     timely = vocabulary.TIME | vocabulary.VALID | vocabulary.ISSUE | vocabulary.MAYBE_ISSUE | vocabulary.RECORDED
     return bool(words_of(column.name) & timely) and mostly(column, _NUMERIC_STAMP)
 
@@ -84,7 +84,7 @@ def _hints_at_lead(name: str) -> bool:
 
 def _is_valid_time(column: pd.Series, timed: list[str]) -> bool:
     words = words_of(column.name)
-    is_year = words & vocabulary.YEAR and mostly(column, r"(?:19|20)\d\d(?:\.0)?")
+    is_year = words & vocabulary.YEAR and mostly(column, vocabulary.YEAR_NUMBER)
     return words <= _VALID_WORDS and bool(column.name in timed or is_year)
 
 

@@ -9,9 +9,9 @@ from fl_energy.readers.sheets.sheet import Sheet
 from fl_energy.readers.times.stamps import Stamps
 from fl_energy.readers.times.zones import either_instant
 from fl_energy.readers.vocabulary import mostly, words_of
-from fl_energy.readers.weather_issues.as_written import Issues, read_issues
 from fl_energy.readers.weather_issues.columns import holds_stamps, names_lead, opt_out
 from fl_energy.readers.weather_issues.instants import issue_instants
+from fl_energy.readers.weather_issues.issues import Issues, read_issues
 from fl_energy.readers.weather_issues.leads import LEAD
 
 # Fewer repeated stamps than this share may be no more than the hour that autumn repeats.
@@ -36,7 +36,7 @@ def refuse_issues_as_readings(sheet: Sheet, durations: dict[str, str], options: 
 
 def _evidently_issues(sheet: Sheet, issues: Issues, options: ReadOptions) -> bool:
     """Leads that fit, or one site's stamp under several issues."""
-    if not issues.has_valid:
+    if not issues.valid:
         return True
     cells = sheet.cells.drop(columns=issues.columns)
     site, registers = find_keys(cells, issues.stamps, options)

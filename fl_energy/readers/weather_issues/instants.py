@@ -5,13 +5,13 @@ import pandas as pd
 
 from fl_energy.readers.options import FormatError, ReadOptions
 from fl_energy.readers.times.stamps import Stamps
-from fl_energy.readers.times.zones import either_instant, skipped_hour, states_offsets
-from fl_energy.readers.weather_issues.as_written import Issues
+from fl_energy.readers.times.zones import Instants, either_instant, skipped_hour, states_offsets, zone_note
+from fl_energy.readers.weather_issues.issues import Issues
 
 
-def issue_instants(issues: Issues, options: ReadOptions) -> tuple[pd.MultiIndex, str]:
-    """Each row's issue and valid time, and a note on the zone. A lead is elapsed time."""
-    stated = {states_offsets(stamps) for stamps in (issues.stamps, issues.issued) if stamps}
+def issue_instants(issues: Issues, options: ReadOptions) -> Instants:
+    """Each row's issue and valid time, as two levels of an index. A lead is elapsed time."""
+    stated = {states_offsets(stamps) for stamps in (issues.valid, issues.issued) if stamps}
     zone, leads = options.timezone, issues.leads
     if len(stated) > 1 and not zone:
         raise FormatError(
@@ -20,18 +20,16 @@ def issue_instants(issues: Issues, options: ReadOptions) -> tuple[pd.MultiIndex,
         )
     if leads is None:
         issued, valid = _without_leads(issues, options)
-    elif issues.issued and issues.has_valid:
-        issued = _agreed(issues.issued, issues.stamps, leads, options)
+    elif issues.issued and issues.valid:
+        issued = _agreed(issues.issued, issues.valid, leads, options)
         valid = issued + leads
     else:
         times = _settled(issues.stamps, *_candidates(issues.stamps, options), leads, options)
-        issued, valid = (times - leads, times) if issues.has_valid else (times, times + leads)
+        issued, valid = (times - leads, times) if issues.valid else (times, times + leads)
     index = pd.MultiIndex.from_arrays([pd.DatetimeIndex(times) for times in (issued, valid)])
-    if not zone and stated == {False}:
-        return index, "no time zone: stamps stay as written"
-    note = "the file states its zone" if stated == {True} else f"wall clock of {zone}"
-    note += ", where no zone is stated" if len(stated) > 1 else ""
-    return index.set_levels([level.tz_localize("UTC") for level in index.levels]), note
+    if zone or stated == {True}:
+        index = index.set_levels([level.tz_localize("UTC") for level in index.levels])
+    return Instants(index, zone_note(all(stated), zone) + (", where no zone is stated" if len(stated) > 1 else ""))
 
 
 def _candidates(stamps: Stamps, options: ReadOptions) -> tuple[np.ndarray, np.ndarray]:

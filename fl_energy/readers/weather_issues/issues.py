@@ -18,26 +18,27 @@ from fl_energy.readers.weather_issues.leads import read_leads
 
 @dataclass(frozen=True)
 class Issues:
-    """At least two of issue, lead and valid time. `stamps` are the valid times if there are any, else the issues."""
+    """At least two of issue time, valid time and lead."""
 
-    stamps: Stamps
     issued: Stamps | None
+    valid: Stamps | None
     leads: np.ndarray | None
-    has_valid: bool
     columns: list[str]
     note: str
 
+    @property
+    def stamps(self) -> Stamps:
+        stamps = self.valid or self.issued
+        assert stamps is not None
+        return stamps
+
     def take(self, positions: np.ndarray) -> "Issues":
-        return replace(
-            self,
-            stamps=self.stamps.take(positions),
-            issued=self.issued.take(positions) if self.issued else None,
-            leads=None if self.leads is None else self.leads[positions],
-        )
+        issued, valid = (stamps.take(positions) if stamps else None for stamps in (self.issued, self.valid))
+        return replace(self, issued=issued, valid=valid, leads=None if self.leads is None else self.leads[positions])
 
     def pairs(self) -> np.ndarray:
         """A number for each pair of issue and valid time."""
-        parts = [stamps.as_numbers() for stamps in (self.stamps, self.issued) if stamps]
+        parts = [stamps.as_numbers() for stamps in (self.valid, self.issued) if stamps]
         parts += [] if self.leads is None else [self.leads]
         frame = pd.DataFrame(dict(enumerate(parts)))
         return frame.groupby(list(frame.columns)).ngroup().to_numpy()
@@ -71,15 +72,12 @@ def read_issues(sheet: Sheet, durations: dict[str, str], options: ReadOptions) -
     if sheet.undated:
         # An issue time that is written on its first row only would pass the rest off as a footer.
         raise FormatError(f"{sheet.anchor!r} is empty. Fill it in on every row, or remove the row.", sheet.undated[0])
-    stamps = valid or issued
-    assert stamps is not None
-    if not valid and leads is not None:
-        _check_no_hour_is_left(sheet.cells.drop(columns=[*found.issue, lead]), stamps, leads, found, options)
-    order = stamps.date_order or (issued.date_order if issued else None)
+    if issued and not valid and leads is not None:
+        _check_no_hour_is_left(sheet.cells.drop(columns=[*found.issue, lead]), issued, leads, found, options)
     others = [name for name, column in sheet.cells.items() if vocabulary.mostly(column, vocabulary.STAMP)]
     columns = [*found.issue, *([lead] if lead else []), *valid_columns, *found.valid, *others]
     note = f"issues of a forecast: {', '.join(sources)}"
-    return Issues(replace(stamps, date_order=order), issued, leads, bool(valid), list(dict.fromkeys(columns)), note)
+    return Issues(issued, valid, leads, list(dict.fromkeys(columns)), note)
 
 
 def _read_stamps(
@@ -93,21 +91,15 @@ def _read_stamps(
     try:
         valid, used = _read_valid(sheet, found, options)
     except FormatError:
-        valid, used = _read_valid(sheet, found, _used_to(_read_issued(sheet, found.issue, options), options))
-    issued = _read_issued(sheet, found.issue, _used_to(valid, options))
+        valid, used = _read_valid(sheet, found, options.expecting(_read_issued(sheet, found.issue, options).date_order))
+    issued = _read_issued(sheet, found.issue, options.expecting(valid.date_order))
     if issued.date_order and valid.date_order and issued.date_order != valid.date_order:
         raise FormatError(
             f"{found.issue[0]!r} reads as {issued.date_order} and {used[0]!r} as {valid.date_order}. "
             f"Set {options.key('date_order')}.",
             valid.rows[0],
         )
-    return issued, valid, used
-
-
-def _used_to(stamps: Stamps, options: ReadOptions) -> ReadOptions:
-    return replace(
-        options, dialect=replace(options.dialect, date_order=stamps.date_order or options.dialect.date_order)
-    )
+    return issued, replace(valid, date_order=valid.date_order or issued.date_order), used
 
 
 def _read_valid(sheet: Sheet, found: IssueColumns, options: ReadOptions) -> tuple[Stamps, list[str]]:
@@ -123,8 +115,7 @@ def _read_issued(sheet: Sheet, names: list[str], options: ReadOptions) -> Stamps
     stamps = parse_stamps(sheet.cells[names[0]], options)
     if names[1:]:
         stamps = stamps.at_clocks(sheet.cells[names[1]].str.replace(r"^(\d{3})$", r"0\1", regex=True))
-    headings = " ".join(f"{name} {sheet.units.get(name, '')}" for name in names)
-    return in_stated_zone(replace(stamps, convention=None), headings, options)
+    return in_stated_zone(replace(stamps, convention=None), sheet.heading(*names), options)
 
 
 def _check_filled(cells: pd.DataFrame, options: ReadOptions) -> None:
