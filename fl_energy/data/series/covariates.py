@@ -11,10 +11,9 @@ from fl_energy.config.data_settings import Preparation
 from fl_energy.config.values import Convention, Quantity
 from fl_energy.data.series.alignment import TargetClock
 from fl_energy.data.series.clock import microseconds
-from fl_energy.data.series.quantities import counter_steps, guess_quantity, largest_sound_rise, without_jumps
-from fl_energy.data.series.sources import Findings
+from fl_energy.data.series.quantities import Quantities, counter_steps
 from fl_energy.data.series.timetable import delay_of
-from fl_energy.data.weather.accumulation import adds_up_within_issues, daily_rates, daily_restart
+from fl_energy.data.weather.accumulation import daily_rates
 from fl_energy.data.weather.archive import IssueGrid, WeatherArchive
 from fl_energy.readers import vocabulary
 from fl_energy.readers.columns import canonical, fits_pattern, match_column
@@ -23,43 +22,6 @@ from fl_energy.readers.table import Table
 # Weather is another instrument: only clock drift may pull its stamp forward.
 _WEATHER_SNAP = pd.Timedelta(minutes=1)
 _DATE_PARTS = vocabulary.YEAR | vocabulary.MONTH | vocabulary.DAY | vocabulary.HOUR | vocabulary.MINUTE
-
-
-@dataclass
-class Quantities:
-    """Each column's quantity: as set, else as found before, else as its training period shows."""
-
-    preparation: Preparation
-    training_end: pd.Timestamp
-    found: dict[str, Quantity | None]
-    restarts: dict[str, int]
-    rises: dict[str, float | None]
-
-    @classmethod
-    def after(cls, earlier: Findings, preparation: Preparation, training_end: pd.Timestamp) -> "Quantities":
-        return cls(preparation, training_end, dict(earlier.quantities), dict(earlier.restarts), dict(earlier.rises))
-
-    def sound_rises(self, name: str, rises: pd.Series) -> tuple[pd.Series, int]:
-        """A counter's rises without its jumps, and how many those were."""
-        if (key := canonical(name)) not in self.rises:
-            self.rises[key] = largest_sound_rise(rises[: self.training_end])
-        return without_jumps(rises, self.rises[key])
-
-    def of(self, table: Table, name: str, ahead: bool = False) -> Quantity | None:
-        key, is_new = canonical(name), canonical(name) not in self.found
-        training = (table.values.index if table.issued is None else table.issued) <= self.training_end
-        column = table.values[name][training]
-        for wanted, quantity in self.preparation.data.quantities.items():
-            if name in table.matching(wanted):
-                self.found[key], is_new = quantity, is_new and quantity == "counter"
-        if key not in self.found:
-            self.found[key] = guess_quantity(name, table.units.get(name, ""), column.to_numpy())
-        if is_new and table.issued is not None:
-            if adds_up_within_issues(column.to_numpy(), table.issued[training]):
-                self.found[key] = "counter"
-        elif is_new and ahead and self.preparation.wants("weather") and (minute := daily_restart(column)) is not None:
-            self.found[key], self.restarts[key] = "counter", minute
-        return self.found[key]
 
 
 @dataclass
@@ -78,16 +40,11 @@ class Covariates:
 
 
 def join_covariates(
-    tables: list[Table],
-    target: str,
-    clock: TargetClock,
-    own_stamps: Convention | None,
-    quantities: Quantities,
-    preparation: Preparation,
+    tables: list[Table], target: str, clock: TargetClock, own_stamps: Convention | None, quantities: Quantities
 ) -> Covariates:
     """The site's own table comes first."""
+    preparation, weather = quantities.preparation, tables[-1]
     data, features, joined = preparation.data, preparation.features, Covariates()
-    weather = tables[-1]
     grid = None if weather.issued is None else IssueGrid(weather.issued, weather.values.index, clock)
     for key, (source, name) in _covariate_columns(tables, target, preparation).items():
         ahead = key in features.known_ahead
@@ -111,7 +68,7 @@ def join_covariates(
             column = _per_step(column, clock.step) if restart is None else daily_rates(column, restart, clock.step)
             # One cloudburst can outdo all other rain, so only a site's own meters are held to their usual rise.
             if source is tables[0] and not ahead:
-                column = quantities.sound_rises(name, column)[0]
+                column = quantities.without_jumps(name, column)[0]
         how = {"convention": stamps, "snap": data.snap * clock.step if source is tables[0] else _WEATHER_SNAP}
         joined.values[key] = _keeping_angles(partial(clock.join, **how, ahead=ahead), column, quantity)
         if ahead and len(known := column.dropna().index[-2:]):

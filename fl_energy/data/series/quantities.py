@@ -5,7 +5,12 @@ import re
 import numpy as np
 import pandas as pd
 
+from fl_energy.config.data_settings import Preparation
 from fl_energy.config.values import Quantity
+from fl_energy.data.series.sources import Findings
+from fl_energy.data.weather.accumulation import adds_up_within_issues, daily_restart
+from fl_energy.readers.columns import canonical
+from fl_energy.readers.table import Table
 from fl_energy.readers.vocabulary import words_of
 
 _ENERGY_UNIT = re.compile(r"[kmg]?wh")
@@ -28,6 +33,39 @@ _RISES_OF_A_COUNTER = 20
 # Times the largest sound rise.
 _JUMP = 10
 _MOST_JUMPS = 10
+
+
+class Quantities:
+    """Each column's quantity: as set, else as found before, else as its training period shows."""
+
+    def __init__(self, earlier: Findings, preparation: Preparation, training_end: pd.Timestamp) -> None:
+        self.earlier, self.preparation, self.training_end = earlier, preparation, training_end
+        self.found, self.restarts, self.rises = dict(earlier.quantities), dict(earlier.restarts), dict(earlier.rises)
+
+    def without_jumps(self, name: str, rises: pd.Series) -> tuple[pd.Series, int]:
+        """A counter's rises, and how many were jumps: a new meter's first reading is no consumption."""
+        if (key := canonical(name)) not in self.rises:
+            self.rises[key] = _largest_sound_rise(rises[: self.training_end])
+        far_above = rises > _JUMP * (self.rises[key] or np.inf)
+        # From the third such rise in a week on, they are a new level.
+        jumps = far_above & (far_above.rolling("7D").sum() <= 2)
+        return rises.mask(jumps), int(jumps.sum())
+
+    def of(self, table: Table, name: str, ahead: bool = False) -> Quantity | None:
+        key, is_new = canonical(name), canonical(name) not in self.found
+        training = (table.values.index if table.issued is None else table.issued) <= self.training_end
+        column = table.values[name][training]
+        for wanted, quantity in self.preparation.data.quantities.items():
+            if name in table.matching(wanted):
+                self.found[key], is_new = quantity, is_new and quantity == "counter"
+        if key not in self.found:
+            self.found[key] = guess_quantity(name, table.units.get(name, ""), column.to_numpy())
+        if is_new and table.issued is not None:
+            if adds_up_within_issues(column.to_numpy(), table.issued[training]):
+                self.found[key] = "counter"
+        elif is_new and ahead and self.preparation.wants("weather") and (minute := daily_restart(column)) is not None:
+            self.found[key], self.restarts[key] = "counter", minute
+        return self.found[key]
 
 
 def guess_quantity(name: str, unit: str, values: np.ndarray) -> Quantity | None:
@@ -55,7 +93,7 @@ def _counts_up(values: np.ndarray) -> bool:
     return len(falls) <= rises / 4 and slips <= max(rises / 100, len(falls) / 10)
 
 
-def largest_sound_rise(rises: pd.Series) -> float | None:
+def _largest_sound_rise(rises: pd.Series) -> float | None:
     """Of a counter's training period, without the few that stand far above all others."""
     largest = np.sort(rises[rises > 0].to_numpy())[::-1]
     if len(largest) < _RISES_OF_A_COUNTER:
@@ -63,13 +101,6 @@ def largest_sound_rise(rises: pd.Series) -> float | None:
     few = min(max(len(largest) // 100, 2), _MOST_JUMPS)
     apart = np.flatnonzero(largest[:few] > _JUMP * largest[1 : few + 1])
     return float(largest[apart[-1] + 1 if apart.size else 0])
-
-
-def without_jumps(rises: pd.Series, largest: float | None) -> tuple[pd.Series, int]:
-    """A new meter's first reading is no consumption. From the third such rise in a week on, they are a new level."""
-    far_above = rises > (_JUMP * largest if largest else np.inf)
-    jumps = far_above & (far_above.rolling("7D").sum() <= 2)
-    return rises.mask(jumps), int(jumps.sum())
 
 
 def counter_steps(counter: pd.Series) -> tuple[pd.Series, int]:

@@ -11,7 +11,8 @@ from fl_energy.config.values import parse_day, parse_duration
 from fl_energy.data.features.neighbour_means import MOST_MEANS, NeighbourMean
 from fl_energy.data.series.alignment import TargetClock
 from fl_energy.data.series.clock import coarser_stamps, start_of_day, steps_within
-from fl_energy.data.series.covariates import Quantities, join_covariates
+from fl_energy.data.series.covariates import join_covariates
+from fl_energy.data.series.quantities import Quantities
 from fl_energy.data.series.readings import Readings
 from fl_energy.data.series.sources import Findings, find_target, read_readings, read_weather, zone_of
 from fl_energy.data.series.target import ClockedTarget, clock_target
@@ -114,15 +115,9 @@ def load_series(
     table = tables[0]
     target, zone = find_target(table, site, data), zone_of(site, data)
     training_end = _training_end(target.as_read(table), preparation, zone)
-    quantities = Quantities.after(earlier, preparation, training_end)
+    quantities = Quantities(earlier, preparation, training_end)
     convention = data.stamps or earlier.convention or table.convention
-    clocked = clock_target(table, target, quantities, convention, zone, data)
-    notes = [
-        f"{name!r} is a cumulative counter, read as its rise per step"
-        for _, name in target.terms
-        if quantities.of(table, name) == "counter"
-    ]
-    return _series_of(site, tables, target.name, clocked, quantities, earlier, notes, until)
+    return _series_of(site, tables, clock_target(table, target, quantities, convention, zone), quantities, until)
 
 
 def weather_series(site: Site, preparation: Preparation, earlier: Findings, step: pd.Timedelta) -> SiteSeries:
@@ -138,24 +133,20 @@ def weather_series(site: Site, preparation: Preparation, earlier: Findings, step
     anchor = read[-1:] if len(read) else own.index[:1]
     if data.resample and convention:
         anchor = coarser_stamps(anchor, step, convention, zone_of(site, data))
-    start = (
-        anchor[0]
-        - steps_within(anchor[0] - first + pd.Timedelta(days=2), step) * step
-        - reach_of(preparation, step) * step
-    )
+    steps_back = steps_within(anchor[0] - first + pd.Timedelta(days=2), step) + reach_of(preparation, step)
+    start = anchor[0] - steps_back * step
     blank = pd.Series(np.nan, pd.date_range(start, anchor[0] if len(read) else start, freq=step))
-    quantities = Quantities.after(earlier, preparation, last)
-    clocked = ClockedTarget(blank, step, None, earlier.convention, {})
-    return _series_of(site, tables, (columns or [wanted])[0], clocked, quantities, earlier, [], until=last)
+    clocked = ClockedTarget((columns or [wanted])[0], blank, step, earlier.convention)
+    return _series_of(site, tables, clocked, Quantities(earlier, preparation, last), until=last)
 
 
 def blank_series(site: Site, preparation: Preparation, earlier: Findings, times: pd.DatetimeIndex) -> SiteSeries:
     """For a site whose readings are not to be had: its weather alone, if it has any."""
     table = Table(site.file, pd.DataFrame(index=times[:0]), np.zeros(0, int), dialect=earlier.readings)
     weather = read_weather(site, preparation.data, earlier, table)
-    clocked = ClockedTarget(pd.Series(np.nan, times), times[1] - times[0], None, earlier.convention, {})
-    quantities = Quantities.after(earlier, preparation, times[-1])
-    return _series_of(site, [table, weather] if weather else [table], "", clocked, quantities, earlier, [])
+    clocked = ClockedTarget("", pd.Series(np.nan, times), times[1] - times[0], earlier.convention)
+    quantities = Quantities(earlier, preparation, times[-1])
+    return _series_of(site, [table, weather] if weather else [table], clocked, quantities)
 
 
 def _read_tables(site: Site, preparation: Preparation, earlier: Findings) -> list[Table]:
@@ -177,23 +168,16 @@ def _read_tables(site: Site, preparation: Preparation, earlier: Findings) -> lis
 
 
 def _series_of(
-    site: Site,
-    tables: list[Table],
-    target: str,
-    clocked: ClockedTarget,
-    quantities: Quantities,
-    earlier: Findings,
-    notes: list[str],
-    until: pd.Timestamp | None = None,
+    site: Site, tables: list[Table], clocked: ClockedTarget, quantities: Quantities, until: pd.Timestamp | None = None
 ) -> SiteSeries:
-    preparation, (table, *weather) = quantities.preparation, tables
+    preparation, earlier, (table, *weather) = quantities.preparation, quantities.earlier, tables
     data, start, step = preparation.data, clocked.values.index[0], clocked.step
     steps = max(len(clocked.values), (until - start) // step + 1 if until else 0)
     times = pd.date_range(start, periods=steps + reach_of(preparation, step), freq=step)
     clock = TargetClock(times, step, clocked.convention, preparation.cleaning.max_gap)
     own_stamps = data.stamps or earlier.convention or table.convention
-    covariates = join_covariates(tables, target, clock, own_stamps, quantities, preparation)
-    notes = table.notes + notes + covariates.notes
+    covariates = join_covariates(tables, clocked.name, clock, own_stamps, quantities)
+    notes = table.notes + clocked.notes + covariates.notes
     notes += [f"stamps mark the {clocked.convention} of their interval"] if clocked.convention else []
     provisional = None if clocked.provisional is None else clocked.provisional.reindex(times).to_numpy()
     return SiteSeries(
@@ -201,7 +185,7 @@ def _series_of(
         times=times,
         step=step,
         length=len(clocked.values),
-        target_name=target,
+        target_name=clocked.name,
         readings=Readings(clocked.values.reindex(times).to_numpy(float), provisional),
         covariates=covariates.values,
         angles=covariates.angles,

@@ -1,10 +1,9 @@
 """The target on its regular clock: counters differenced, terms summed, and resampled if asked."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import pandas as pd
 
-from fl_energy.config.data_settings import DataSettings
 from fl_energy.config.values import Convention, Quantity, parse_duration
 from fl_energy.data.series.clock import (
     IrregularError,
@@ -15,8 +14,7 @@ from fl_energy.data.series.clock import (
     step_to_hold,
     usual_step,
 )
-from fl_energy.data.series.covariates import Quantities
-from fl_energy.data.series.quantities import counter_steps
+from fl_energy.data.series.quantities import Quantities, counter_steps
 from fl_energy.data.series.sources import Target
 from fl_energy.data.series.spreading import lengths_of, spread_energy, spread_rises
 from fl_energy.errors import InputError, listing
@@ -28,40 +26,35 @@ _PATCHY = 0.1
 
 @dataclass(frozen=True)
 class ClockedTarget:
+    name: str
     # From the first reading to the last, with a row for every step.
     values: pd.Series
     step: pd.Timedelta
-    quantity: Quantity | None
     convention: Convention | None
-    counts: dict[str, int]
+    counts: dict[str, int] = field(default_factory=dict)
+    notes: list[str] = field(default_factory=list)
     # As each step's value stood when it ended, if that may be another.
     provisional: pd.Series | None = None
 
 
 def clock_target(
-    table: Table,
-    target: Target,
-    quantities: Quantities,
-    convention: Convention | None,
-    zone: str | None,
-    data: DataSettings,
+    table: Table, target: Target, quantities: Quantities, convention: Convention | None, zone: str | None
 ) -> ClockedTarget:
-    names = [name for _, name in target.terms]
+    data, names = quantities.preparation.data, [name for _, name in target.terms]
     terms = table.values[list(dict.fromkeys(names))].dropna(how="all")
     if len(terms) < 2:
         raise InputError(f"{table.path}: {target.name!r} has {len(terms)} values, too few. Check --target.")
     kinds = {name: quantities.of(table, name) for name in terms}
     quantity = _common_quantity(kinds, table, target)
-    if "counter" in kinds.values():
+    if counters := [name for name, kind in kinds.items() if kind == "counter"]:
         convention = "end"
     step = pd.Timedelta(parse_duration(data.step)) if data.step else usual_step(terms.index)
     coarse = pd.Timedelta(parse_duration(data.resample)) if data.resample else step
-    counters = [name for name, kind in kinds.items() if kind == "counter"]
     counts = {"stamps_snapped": 0, "counter_resets": 0, "counter_jumps": 0}
 
     def rises_of(name: str, counter: pd.Series) -> pd.Series:
         rises, resets = counter_steps(counter)
-        rises, jumps = quantities.sound_rises(name, rises)
+        rises, jumps = quantities.without_jumps(name, rises)
         counts["counter_jumps"] += jumps
         counts["counter_resets"] += resets
         return rises
@@ -75,7 +68,8 @@ def clock_target(
             raise InputError(f"{error} {_cure(terms.index, quantity, bool(counters))}") from None
         regular = False
     if coarse != step or not regular:
-        convention = _check_resampling(table, target, quantity, convention, step if regular else coarse, coarse)
+        if why := _obstacle_to_resampling(target.name, quantity, convention, step if regular else coarse, coarse):
+            raise InputError(f"{table.path} cannot be resampled: {why}")
         check_length(terms.index, coarse, table)
     if regular:
         terms, counts["stamps_snapped"] = clocked, snapped
@@ -96,7 +90,8 @@ def clock_target(
             f"{table.path}: no step of {describe_step(coarse)} has a whole {target.name!r}. Check --target."
         )
     values = values.loc[values.first_valid_index() : values.last_valid_index()]
-    return ClockedTarget(values, coarse, quantity, convention, counts, provisional)
+    notes = [f"{name!r} is a cumulative counter, read as its rise per step" for name in names if name in counters]
+    return ClockedTarget(target.name, values, coarse, convention, counts, notes, provisional)
 
 
 def _is_patchy(readings: pd.DataFrame) -> bool:
@@ -160,23 +155,16 @@ def _common_quantity(kinds: dict[str, Quantity | None], table: Table, target: Ta
     return known.pop() if known else None
 
 
-def _check_resampling(
-    table: Table,
-    target: Target,
-    quantity: Quantity | None,
-    convention: Convention | None,
-    step: pd.Timedelta,
-    coarse: pd.Timedelta,
-) -> Convention:
+def _obstacle_to_resampling(
+    name: str, quantity: Quantity | None, convention: Convention | None, step: pd.Timedelta, coarse: pd.Timedelta
+) -> str | None:
     if coarse % step:
-        problem = f"{describe_step(coarse)} is no multiple of its step, {describe_step(step)}. Change --resample."
-    elif quantity not in ("energy", "power"):
-        problem = (
-            f"nothing shows whether {target.name!r} is to be summed or averaged. "
+        return f"{describe_step(coarse)} is no multiple of its step, {describe_step(step)}. Change --resample."
+    if quantity not in ("energy", "power"):
+        return (
+            f"nothing shows whether {name!r} is to be summed or averaged. "
             "List it in data.quantities as energy or power."
         )
-    elif convention is None:
-        problem = "nothing shows whether a stamp starts or ends its interval. Give --stamps start or --stamps end."
-    else:
-        return convention
-    raise InputError(f"{table.path} cannot be resampled: {problem}")
+    if convention is None:
+        return "nothing shows whether a stamp starts or ends its interval. Give --stamps start or --stamps end."
+    return None
