@@ -1,6 +1,5 @@
 """A site, and the sites.csv that lists them."""
 
-import math
 import re
 from difflib import get_close_matches
 from pathlib import Path
@@ -76,12 +75,9 @@ def is_catalog(path: Path) -> bool:
 
 def read_catalog(catalog: Path) -> list[Site]:
     with explained(catalog):
-        cells, points_may_group = _catalog_cells(catalog)
-        entries = {row: {key: text for key, text in entry.items() if text} for row, entry in cells.iterrows()}
-        _read_numbers(cells, entries, points_may_group)
         sites: dict[str, Site] = {}
-        for row, entry in entries.items():
-            site = _read_entry(entry, catalog.parent, row)
+        for row, entry in _with_numbers(*_catalog_cells(catalog)).iterrows():
+            site = _read_entry(entry[entry != ""].dropna().to_dict(), catalog.parent, row)
             sites[site.name] = _with_more_files(sites[site.name], site, row) if site.name in sites else site
         if not sites:
             raise FormatError("no site is listed. Add a row per site.")
@@ -118,21 +114,17 @@ def _catalog_cells(catalog: Path) -> tuple[pd.DataFrame, bool]:
     return cells, grid.points_may_group
 
 
-def _read_numbers(cells: pd.DataFrame, entries: dict[int, dict[str, Any]], points_may_group: bool) -> None:
+def _with_numbers(cells: pd.DataFrame, points_may_group: bool) -> pd.DataFrame:
     # Degrees never reach a thousand, so either mark in them is a decimal one; it then holds for capacities too.
     degrees = cells.filter(items=["latitude", "longitude"]).stack().astype(str)
     decimal = "," if degrees.str.contains(",").any() else "." if len(degrees) else None
     options = ReadOptions(FileFormat.model_validate({"decimal": decimal, "missing": []}))
     columns, _ = parse_numbers(cells.filter(items=_NUMBER_COLUMNS), options, points_may_group)
     for name, column in columns.items():
-        if len(column.unread):
-            text = column.unread.iloc[0]
-            raise FormatError(
-                f"{name} is {text!r}, which is no plain number. Write it like 1234.5.", column.unread.index[0]
-            )
-        for entry, value in zip(entries.values(), column.values, strict=True):
-            entry.pop(name, None)
-            entry.update({} if math.isnan(value) else {name: float(value)})
+        if len(unread := column.unread):
+            problem = f"{name} is {unread.iloc[0]!r}, which is no plain number. Write it like 1234.5."
+            raise FormatError(problem, unread.index[0])
+    return cells.assign(**{name: column.values for name, column in columns.items()})
 
 
 def _read_entry(entry: dict[str, Any], folder: Path, row: int) -> Site:

@@ -29,13 +29,11 @@ def find_sites(data: DataSettings, dialect: Dialect | None = None, known: Collec
     if not path.exists():
         raise InputError(f"{path} does not exist. Give a file of readings, or a folder with a file per site.")
     options = ReadOptions(data.format, data.timezone, dialect or Dialect())
-    if path.is_dir():
-        catalog = catalog_in(path)
-        sites = read_catalog(catalog) if catalog else sites_in_folder(path, data.weather, options, known)
-    elif is_catalog(path):
-        sites = read_catalog(path)
-    else:
-        sites = _catalog_rows_for(path) or _sites_within(path, data, options, known)
+    sites = _listed_sites(path) or (
+        sites_in_folder(path, data.weather, options, known)
+        if path.is_dir()
+        else _sites_within(path, data, options, known)
+    )
     sites = [site.but(weather=data.weather) if data.weather and not site.weather else site for site in sites]
     return sorted(sites, key=lambda site: site.name)
 
@@ -53,9 +51,7 @@ def chosen_sites(data: DataSettings) -> list[Site]:
         if client_of.setdefault(name, client) != client:
             raise InputError(f"data.clients: {name!r} is on two clients. Keep it on one.")
     chosen = [
-        site.model_copy(update={"client": client_of.get(name, site.client)})
-        for name, site in sites.items()
-        if takes_part(name, data)
+        site.but(client=client_of.get(name, site.client)) for name, site in sites.items() if takes_part(name, data)
     ]
     if not chosen:
         raise InputError("--exclude leaves no site. Keep at least one.")
@@ -66,9 +62,7 @@ def check_flags_against_catalog(data: DataSettings) -> None:
     """What sites.csv says outranks a flag, which may then be left with no site. For new settings, not stored ones."""
     if data.path is None or not data.path.exists():
         return
-    path = data.path
-    catalog = catalog_in(path) if path.is_dir() else path if is_catalog(path) else None
-    listed = read_catalog(catalog) if catalog else [] if path.is_dir() else _catalog_rows_for(path)
+    listed = _listed_sites(data.path)
     own_weather = {site.weather and site.weather.resolve() for site in listed}
     own_zones = {site.timezone for site in listed}
     if data.weather and own_weather and None not in own_weather and own_weather != {data.weather.resolve()}:
@@ -91,7 +85,7 @@ def with_weather(sites: list[Site], weather: Path) -> list[Site]:
                 f"{CATALOG} gives these sites different weather files, so {weather.name} cannot stand for all. "
                 "Give --weather a folder, with files named like those or after the sites."
             )
-        return sites if len(named) > 1 else [site.model_copy(update={"weather": weather}) for site in sites]
+        return sites if len(named) > 1 else [site.but(weather=weather) for site in sites]
     files = _weather_files(weather)
     former = {site.weather for site in sites if site.weather}
     # Files of one name in several folders, such as a/weather.csv and b/weather.csv, are told apart by site alone.
@@ -115,17 +109,18 @@ def group_by_client(sites: list[Site]) -> dict[str, list[Site]]:
 
 
 def _weather_files(folder: Path) -> dict[str, Path]:
-    if catalog := catalog_in(folder):
-        return {one.name: one.file for one in read_catalog(catalog)}
-    if files := files_by_name(folder):
+    if files := {site.name: site.file for site in _listed_sites(folder)} or files_by_name(folder):
         return files
     raise InputError(f"{folder} holds no files of readings. Put a weather file per site in it.")
 
 
-def _catalog_rows_for(file: Path) -> list[Site]:
-    """Of a site in several files, it stands for that one alone."""
-    listed = read_catalog(catalog) if (catalog := catalog_in(file.parent)) else []
-    return [site.but(file=file, parts=()) for site in listed if file in files_of(site)]
+def _listed_sites(path: Path) -> list[Site]:
+    """What a sites.csv says of a folder or a file. One of a site's several files stands for that one alone."""
+    if path.is_dir():
+        return read_catalog(catalog) if (catalog := catalog_in(path)) else []
+    if is_catalog(path):
+        return read_catalog(path)
+    return [site.but(file=path, parts=()) for site in _listed_sites(path.parent) if path in files_of(site)]
 
 
 def _sites_within(file: Path, data: DataSettings, options: ReadOptions, known: Collection[str]) -> list[Site]:

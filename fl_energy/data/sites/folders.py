@@ -150,10 +150,8 @@ def _tidy(stem: str) -> str:
 def _are_periods(files: list[Path], options: ReadOptions) -> bool:
     """Two files are, unless they cover much the same time with other values."""
     one, other = (_values(file, options) for file in files)
-    if one is None or other is None or (one.index.tz is None) != (other.index.tz is None):
-        return False
     is_copy = any(site_name(file).endswith(")") for file in files)
-    if not one.columns.equals(other.columns) or (one.index.equals(other.index) and not is_copy):
+    if one is None or other is None or not _same_form(one, other) or (one.index.equals(other.index) and not is_copy):
         return False
     shared = one.index.intersection(other.index)
     return 2 * len(shared) < min(len(one), len(other)) or not disagreements(pd.concat([one, other]))
@@ -175,12 +173,16 @@ def _follow_each_other(files: list[Path], options: ReadOptions) -> bool:
 
 
 def _may_adjoin(one: pd.DataFrame, other: pd.DataFrame) -> bool:
-    if not one.columns.equals(other.columns) or (one.index.tz is None) != (other.index.tz is None):
+    if not _same_form(one, other):
         return False
     if one.index[0] > other.index[-1] or other.index[0] > one.index[-1]:
         return True
     shared = len(one.index.intersection(other.index))
     return 0 < 2 * shared < min(len(one), len(other)) and not disagreements(pd.concat([one, other]))
+
+
+def _same_form(one: pd.DataFrame, other: pd.DataFrame) -> bool:
+    return one.columns.equals(other.columns) and (one.index.tz is None) == (other.index.tz is None)
 
 
 def _first_stamp(file: Path) -> bytes | None:

@@ -20,19 +20,6 @@ def is_path(data: object) -> bool:
     return isinstance(data, str | Path)
 
 
-def write_frames(data: DataSource, folder: Path) -> Path:
-    """One frame becomes one file; a mapping by site becomes a folder. Returns the path to read."""
-    folder.mkdir(parents=True, exist_ok=True)
-    if not isinstance(data, Mapping):
-        _write(data, folder / "site.parquet")
-        return folder / "site.parquet"
-    files = {str(site): _file_of(str(site)) for site in data}
-    for frame, file in zip(data.values(), files.values(), strict=True):
-        _write(frame, folder / file)
-    pd.DataFrame({"site": list(files), "file": list(files.values())}).to_csv(folder / CATALOG, index=False)
-    return folder
-
-
 @contextmanager
 def as_path(data: DataSource) -> Iterator[Path]:
     if isinstance(data, str | Path):
@@ -44,8 +31,16 @@ def as_path(data: DataSource) -> Iterator[Path]:
 
 @contextmanager
 def as_frames(data: DataSource, folder: Path) -> Iterator[Path]:
-    """Written to `folder`. Errors speak of the frames that the user gave, and not of these files."""
-    path = write_frames(data, folder)
+    """One frame becomes a file in `folder`, and a mapping by site fills it. Errors speak of frames, not of files."""
+    folder.mkdir(parents=True, exist_ok=True)
+    if isinstance(data, Mapping):
+        path, files = folder, {str(site): _file_of(str(site)) for site in data}
+        for frame, file in zip(data.values(), files.values(), strict=True):
+            _write(frame, folder / file)
+        pd.DataFrame({"site": list(files), "file": list(files.values())}).to_csv(folder / CATALOG, index=False)
+    else:
+        path = folder / "site.parquet"
+        _write(data, path)
     try:
         yield path
     except InputError as error:

@@ -4,7 +4,7 @@ import re
 from dataclasses import replace
 from pathlib import Path
 
-from fl_energy.data.sites.catalog import CATALOG, Site
+from fl_energy.data.sites.catalog import CATALOG, Site, is_catalog
 from fl_energy.errors import InputError
 from fl_energy.readers import open_file
 from fl_energy.readers.formats.archives import NOT_READINGS
@@ -24,7 +24,7 @@ def site_name(file: Path) -> str:
 
 def is_data_file(file: Path) -> bool:
     name = site_name(file)
-    return name != file.name and not NOT_READINGS.match(name) and file.name.lower() != CATALOG and file.is_file()
+    return name != file.name and not NOT_READINGS.match(name) and not is_catalog(file) and file.is_file()
 
 
 def files_of(site: Site) -> list[Path]:
