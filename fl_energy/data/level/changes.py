@@ -198,7 +198,7 @@ class _Search:
         """The readings are back at the level before the latest step. If that was young, it never was a change."""
         start, (*earlier, factor) = self._first_row, self._factors
         back, young = earlier[-1] - factor, np.arange(len(self.days)) < start + _REVIEWS[-1]
-        days, sign = self.rules.undoing[back > 0], int(np.sign(back))
+        days, sign = 1 if back > 0 else self.rules.days_to_undo, int(np.sign(back))
         before = self._levelled[max(start - _DAYS_BEFORE, 0) : start].quantile(self.rules.level)
         returned = (sign * (self._levelled - before)).rolling(days).min() > abs(back) * 2 / 3
         for row in self._open_rows(returned & young, days)[:1]:

@@ -3,6 +3,7 @@
 Models see readings divided by it, and their forecasts are multiplied. It is exactly 1 until a change is clear.
 """
 
+from bisect import bisect_left
 from dataclasses import dataclass
 from datetime import datetime
 from typing import Self
@@ -103,6 +104,12 @@ class Levels:
             today = np.minimum(today, self.level.until)
         return np.searchsorted([one.day for one in self.findings], today) - 1
 
+    def followed_at(self, newest: int) -> Finding:
+        return self.findings[self.in_force(np.array([newest]))[0]]
+
+    def found_before(self, day: int) -> Finding:
+        return self.findings[bisect_left([one.day for one in self.findings], day) - 1]
+
     def by_step(self, finding: int) -> np.ndarray:
         return self._factors(self.days, self.findings[finding].steps)
 
@@ -110,9 +117,8 @@ class Levels:
         """For each origin: the factor at its position, as known from its newest reading."""
         factors, in_force = np.ones(len(positions)), self.in_force(newest)
         for finding in np.unique(in_force):
-            factors[in_force == finding] = self._factors(
-                self.days[positions[in_force == finding]], self.findings[finding].steps
-            )
+            rows = in_force == finding
+            factors[rows] = self._factors(self.days[positions[rows]], self.findings[finding].steps)
         return factors
 
     def _factors(self, days: np.ndarray, steps: tuple[Step, ...]) -> np.ndarray:

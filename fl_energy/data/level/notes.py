@@ -37,10 +37,9 @@ def level_notes(features: SiteFeatures, newest: int) -> list[str]:
     levels, level = features.levels, features.levels.level
     if level is None:
         return on_capacity(features, newest)
-    finding, today = levels.findings[levels.in_force(np.array([newest]))[0]], int(levels.days[newest])
+    finding, today = levels.followed_at(newest), int(levels.days[newest])
     learnt = level.days_of(pd.DatetimeIndex([features.profile.last_stamp]))[0]
-    since = level.learnt or level.trained
-    said = levels.findings[int(np.searchsorted([one.day for one in levels.findings], since)) - 1]
+    said = levels.found_before(level.learnt or level.trained)
     known = sum(one.day in [step.day for step in said.steps] for one in finding.steps)
     found = []
     if known < len(finding.steps):
@@ -55,12 +54,11 @@ def level_notes(features: SiteFeatures, newest: int) -> list[str]:
 def on_unfollowed_change(features: SiteFeatures, newest: int) -> list[str]:
     """With a window of 0: what the run has seen after training, and forecasts do not follow."""
     levels = features.levels
-    seen = levels.findings[int(np.searchsorted([one.day for one in levels.findings], levels.days[newest])) - 1]
+    seen = levels.found_before(levels.days[newest])
     if not levels.level or levels.level.until is None or seen.day < levels.level.until:
         return []
-    followed = levels.findings[levels.in_force(np.array([newest]))[0]]
     text = f"has changed its level ({_changes(features, seen, -1, False) or 'back'}), unlike its model. Run `update`."
-    return [text] * (seen.steps != followed.steps)
+    return [text] * (seen.steps != levels.followed_at(newest).steps)
 
 
 def on_capacity(features: SiteFeatures, newest: int, discreet: bool = False) -> list[str]:
@@ -69,7 +67,7 @@ def on_capacity(features: SiteFeatures, newest: int, discreet: bool = False) -> 
     if levels.level is None:
         changed = capacity and profile.capacity and abs(np.log(capacity / profile.capacity)) > _NOTABLE_CAPACITY
         return ["has a new capacity, and this run follows no change of level. Start a new one."] * bool(changed)
-    steps, today = levels.findings[levels.in_force(np.array([newest]))[0]].steps, levels.days[newest]
+    steps, today = levels.followed_at(newest).steps, levels.days[newest]
     when = "once they do" if levels.level.until is None else "once an `update` has seen it"
     return [
         f"has {'a new' if discreet else f'{np.exp(notice.factor):.3g} times its former'} capacity, which its readings "

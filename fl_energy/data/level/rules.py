@@ -23,8 +23,8 @@ class Rules:
     highest: float
     # The level shows on one of so many days at least.
     days_to_show: int
-    # So many days at the old level undo a young rise, and a young fall.
-    undoing: tuple[int, int]
+    # So many days at the old level undo a young rise. One undoes a young fall.
+    days_to_undo: int
     best_days_within: float | None = None
     seasonal: bool = True
     # Its seasons come slowly, so in a first year the recent days are enough to go by.
@@ -45,7 +45,7 @@ _LOAD = Rules(
     level=0.5,
     highest=0.95,
     days_to_show=1,
-    undoing=(2, 1),
+    days_to_undo=2,
 )
 # A plant shows it only on its best days. Weather can look like a fall, but not like a rise.
 _PV = Rules(
@@ -59,7 +59,7 @@ _PV = Rules(
     level=0.9,
     highest=0.97,
     days_to_show=7,
-    undoing=(21, 1),
+    days_to_undo=21,
     best_days_within=1.06,
     gradual=True,
 )
@@ -68,7 +68,7 @@ _WIND = Rules(
     level=1.0,
     highest=0.99,
     days_to_show=14,
-    undoing=(27, 1),
+    days_to_undo=27,
     best_days_within=1.04,
     seasonal=False,
 )
