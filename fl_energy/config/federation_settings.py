@@ -107,6 +107,10 @@ class PrivacySettings(Section):
         return bool(self.epsilon or self.round_epsilon or self.noise)
 
     @property
+    def dp_sgd(self) -> bool:
+        return self.on and self.mode == "record"
+
+    @property
     def laplace(self) -> bool:
         return self.mode in ("client-laplace", "gan", "gan-published")
 

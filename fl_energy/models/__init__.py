@@ -10,18 +10,10 @@ from fl_energy.config.registry import MODELS
 from fl_energy.config.schemes import ModelFamily
 from fl_energy.models.forecaster import Forecaster, seeded_torch
 from fl_energy.models.lightning_steps import overrides, with_steps
-from fl_energy.models.networks import (
-    ffnn,  # noqa: F401
-    leadwise,  # noqa: F401
-    lstm,  # noqa: F401
-    narx,  # noqa: F401
-)
+from fl_energy.models.networks import ffnn, leadwise, lstm, narx  # noqa: F401
 from fl_energy.models.networks.network import Network
 from fl_energy.models.shape import InputShape
-from fl_energy.models.trees import (
-    catboost_trees,  # noqa: F401
-    lightgbm_trees,  # noqa: F401
-)
+from fl_energy.models.trees import catboost_trees, lightgbm_trees  # noqa: F401
 from fl_energy.models.trees.booster import Booster
 from fl_energy.models.trees.ensemble import TreeEnsemble
 from fl_energy.seeding import derive_seed, seeded_globally

@@ -8,7 +8,7 @@ import numpy as np
 
 from fl_energy.data.windows.windows import Windows
 from fl_energy.models.forecaster import Forecaster
-from fl_energy.models.networks.network import Network
+from fl_energy.models.networks.network import VECTOR, Network, buffers_in
 from fl_energy.models.trees.booster import Booster
 from fl_energy.models.trees.ensemble import START
 from fl_energy.storage import Arrays, Snapshot
@@ -27,48 +27,28 @@ class Fit(ABC):
         self.model = model
         self.best = BestSoFar(model.settings.patience)
 
+    @abstractmethod
     def start_from(self, weights: Arrays) -> None:
         """The start competes too, so that going on from it never ends worse on validation."""
-        self._adopt(weights)
-        self._validate()
 
+    @abstractmethod
     def training(self, epoch: int, seed: int) -> Training[tuple[float, float]]:
         """One epoch. Returns the training and the validation loss."""
-        return (yield from self._train_epoch(epoch, seed)), self._validate()
+
+    @abstractmethod
+    def snapshot(self) -> Snapshot: ...
+
+    @abstractmethod
+    def restore(self, snapshot: Snapshot) -> None: ...
 
     def run_epoch(self, epoch: int, seed: int) -> tuple[float, float]:
         return carry_out(self.training(epoch, seed))
 
-    def snapshot(self) -> Snapshot:
-        return Snapshot({"weights": self._weights(), "working": self._working_state()}) | self.best.snapshot()
-
-    def restore(self, snapshot: Snapshot) -> None:
-        self._load(snapshot.groups["weights"], snapshot.groups["working"])
-        self.best.restore(snapshot)
-
-    def _validate(self) -> float:
+    def _observe(self, site_losses: list[float], weights: Arrays) -> float:
         """Each site counts the same, as in a federation."""
-        loss = require_finite(fmean(self._validation_losses()))
-        self.best.observe(loss, self._weights())
+        loss = require_finite(fmean(site_losses))
+        self.best.observe(loss, weights)
         return loss
-
-    @abstractmethod
-    def _adopt(self, weights: Arrays) -> None: ...
-
-    @abstractmethod
-    def _train_epoch(self, epoch: int, seed: int) -> Training[float]: ...
-
-    @abstractmethod
-    def _validation_losses(self) -> list[float]: ...
-
-    @abstractmethod
-    def _weights(self) -> Arrays: ...
-
-    @abstractmethod
-    def _working_state(self) -> Arrays: ...
-
-    @abstractmethod
-    def _load(self, weights: Arrays, working_state: Arrays) -> None: ...
 
 
 class NetworkFit(Fit):
@@ -76,46 +56,41 @@ class NetworkFit(Fit):
 
     model: Network
 
-    def __init__(self, model: Network, train: Windows, validation: Sequence[Windows], epochs: int = 1) -> None:
+    def __init__(self, model: Network, train: Windows, validation: Sequence[Windows], epochs: int) -> None:
         super().__init__(model)
         self.learner = Learner(model, train, model.initial, epochs=epochs)
         self._validation = validation
 
-    def training(self, epoch: int, seed: int) -> Training[tuple[float, float]]:
-        losses = yield from super().training(epoch, seed)
-        self.learner.validation_losses = [*(self.learner.validation_losses or ()), losses[1]]
-        return losses
-
-    def snapshot(self) -> Snapshot:
-        if not self.model.has_own_optimizer:
-            return super().snapshot()
-        own = stored([self.learner.own_optimizers, self.learner.validation_losses])
-        return super().snapshot() | own.nested(_OWN_OPTIMIZERS)
-
-    def restore(self, snapshot: Snapshot) -> None:
-        super().restore(snapshot)
-        if _OWN_OPTIMIZERS in snapshot.facts:
-            self.learner.own_optimizers, self.learner.validation_losses = restored(snapshot.part(_OWN_OPTIMIZERS))
-
-    def _adopt(self, weights: Arrays) -> None:
+    def start_from(self, weights: Arrays) -> None:
         self.model.load_weights(weights)
         self.learner.take_back_state()
+        self._validate()
 
-    def _train_epoch(self, epoch: int, seed: int) -> Training[float]:
-        return trained(Epoch(self.learner, epoch, seed))
+    def training(self, epoch: int, seed: int) -> Training[tuple[float, float]]:
+        training_loss = yield from trained(Epoch(self.learner, epoch, seed))
+        validation_loss = self._validate()
+        self.learner.validation_losses = [*(self.learner.validation_losses or ()), validation_loss]
+        return training_loss, validation_loss
 
-    def _validation_losses(self) -> list[float]:
-        return [self.learner.loss_on(windows) for windows in self._validation]
+    def snapshot(self) -> Snapshot:
+        learner = self.learner
+        adam = {"moments": learner.moments, "steps": np.array([learner.steps])}
+        snapshot = Snapshot({"weights": learner.state, "working": adam}) | self.best.snapshot()
+        if self.model.has_own_optimizer:
+            snapshot |= stored([learner.own_optimizers, learner.validation_losses]).nested(_OWN_OPTIMIZERS)
+        return snapshot
 
-    def _weights(self) -> Arrays:
-        return self.learner.state
+    def restore(self, snapshot: Snapshot) -> None:
+        learner, state, adam = self.learner, snapshot.groups["weights"], snapshot.groups["working"]
+        learner.weights, learner.buffers = state[VECTOR], buffers_in(state)
+        learner.moments, learner.steps = adam["moments"], int(adam["steps"][0])
+        self.best.restore(snapshot)
+        if _OWN_OPTIMIZERS in snapshot.facts:
+            learner.own_optimizers, learner.validation_losses = restored(snapshot.part(_OWN_OPTIMIZERS))
 
-    def _working_state(self) -> Arrays:
-        return {"moments": self.learner.moments, "steps": np.array([self.learner.steps])}
-
-    def _load(self, weights: Arrays, working_state: Arrays) -> None:
-        self.learner.set_state(weights)
-        self.learner.moments, self.learner.steps = working_state["moments"], int(working_state["steps"][0])
+    def _validate(self) -> float:
+        losses = [self.learner.lend_state().loss_on(windows) for windows in self._validation]
+        return self._observe(losses, self.learner.state)
 
 
 class TreeFit(Fit):
@@ -123,20 +98,17 @@ class TreeFit(Fit):
 
     model: Booster
 
-    def __init__(self, model: Booster, train: Windows, validation: Sequence[Windows], threads: int | None = 1) -> None:
+    def __init__(self, model: Booster, train: Windows, validation: Sequence[Windows], threads: int | None) -> None:
         super().__init__(model)
         self._cache = CachedEnsemble(model, [train], validation)
         self._cores = SpareCores(threads)
 
-    def _adopt(self, weights: Arrays) -> None:
+    def start_from(self, weights: Arrays) -> None:
         self.model.load_weights(weights)
         self._cache.start_from(weights)
+        self._validate()
 
-    def _add(self, weights: Arrays) -> None:
-        self.model.load_weights(self.model.weights() | weights)
-        self._cache.add(weights)
-
-    def _train_epoch(self, epoch: int, seed: int) -> Training[float]:
+    def training(self, epoch: int, seed: int) -> Training[tuple[float, float]]:
         # Trees gain nothing from waiting for other sites.
         yield from ()
         if not self.model.weights():
@@ -144,20 +116,22 @@ class TreeFit(Fit):
         with self._cores.batch() as threads:
             trees = self._cache.grow(f"own-{epoch:05}", seed, threads)
         self._add(trees)
-        return self._cache.training_loss()
+        return self._cache.training_loss(), self._validate()
 
-    def _validation_losses(self) -> list[float]:
-        return self._cache.validation_losses()
+    def snapshot(self) -> Snapshot:
+        return Snapshot({"weights": self.model.weights(), "working": self._cache.state()}) | self.best.snapshot()
 
-    def _working_state(self) -> Arrays:
-        return self._cache.state()
+    def restore(self, snapshot: Snapshot) -> None:
+        self.model.load_weights(snapshot.groups["weights"])
+        self._cache.load_state(snapshot.groups["working"])
+        self.best.restore(snapshot)
 
-    def _weights(self) -> Arrays:
-        return self.model.weights()
+    def _add(self, weights: Arrays) -> None:
+        self.model.load_weights(self.model.weights() | weights)
+        self._cache.add(weights)
 
-    def _load(self, weights: Arrays, working_state: Arrays) -> None:
-        self.model.load_weights(weights)
-        self._cache.load_state(working_state)
+    def _validate(self) -> float:
+        return self._observe(self._cache.validation_losses(), self.model.weights())
 
 
 def new_fit(

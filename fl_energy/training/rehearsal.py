@@ -14,7 +14,7 @@ from fl_energy.config.registry import MODELS
 from fl_energy.errors import InputError, listing
 from fl_energy.models.forecaster import seeded_torch
 from fl_energy.models.lightning_steps import has_batch_norm
-from fl_energy.models.networks.network import VECTOR, Network, batch_of, same_arrays
+from fl_energy.models.networks.network import VECTOR, Network, batch_of
 from fl_energy.models.shape import made_up_windows
 from fl_energy.privacy.noise import Noise
 from fl_energy.training.networks.epochs import train_epoch
@@ -61,11 +61,8 @@ def rehearse_model(task: Task) -> tuple[list[str], list[str]]:
 
 
 def _moved(model: Network) -> list[str]:
-    return [
-        name
-        for name, one in model.buffers().items()
-        if not same_arrays({name: one}, {name: model.initial_buffers[name]})
-    ]
+    initial = model.initial_buffers
+    return [name for name, one in model.buffers().items() if not np.array_equal(one, initial[name], equal_nan=True)]
 
 
 def _check_state(model: Network, subject: str) -> None:
@@ -101,7 +98,7 @@ def _check_combination(method: Method, model: Network, subject: str) -> None:
     learned, batch_norm, manner = _moved(model), has_batch_norm(model.module), _manner(method)
     cure = "Use GroupNorm or LayerNorm, which have none" if batch_norm else "Make them parameters"
     has_buffers = f"has buffers that follow the readings ({'BatchNorm: ' * batch_norm}{listing(learned, 3)})"
-    if _is_dp_sgd(method) and batch_norm:
+    if method.privacy.dp_sgd and batch_norm:
         raise InputError(
             f"{subject} has BatchNorm, which mixes a batch's windows, so DP-SGD cannot bound what one window does. "
             "Use GroupNorm or LayerNorm."
@@ -110,7 +107,7 @@ def _check_combination(method: Method, model: Network, subject: str) -> None:
         raise InputError(f"{subject} {has_buffers}, and privacy adds noise to trainable weights only. {cure}.")
     if learned and manner:
         raise InputError(f"{subject} {has_buffers}, which stay as they are{manner}. {cure}.")
-    hooks = [hook for hook in model.own_hooks if not (_is_dp_sgd(method) and hook == "configure_optimizers")]
+    hooks = [hook for hook in model.own_hooks if not (method.privacy.dp_sgd and hook == "configure_optimizers")]
     if hooks and manner:
         raise InputError(f"{subject} defines {listing(hooks)}, which cannot be used{manner}. Drop one or the other.")
 
@@ -121,30 +118,26 @@ def _trained_briefly(method: Method, model: Network) -> Learner:
     learner = Learner(
         model, windows, model.initial, 0.0, model.initial, epochs=_PLANNED_EPOCHS, validation_losses=losses
     )
-    if _is_dp_sgd(method):
+    if method.privacy.dp_sgd:
         # Opacus takes a second to import.
         from fl_energy.training.networks.dp_sgd import train_privately
 
         train_privately([Epoch(learner, 1, 0)], 1.0, 1.0, 0.0, 1, Noise(method.privacy, 0))
-    elif _is_unrolled(method):
+        return learner
+    if _is_unrolled(method):
         distil(learner.lend_state(), windows, method.one_shot.but(iterations=1, windows=2, real_batch=2), 0)
-    if not _is_dp_sgd(method):
-        train_epoch(Epoch(learner, 1, 0))
-        stored(learner.own_optimizers)
+    train_epoch(Epoch(learner, 1, 0))
+    stored(learner.own_optimizers)
     return learner
 
 
 def _manner(method: Method) -> str:
     """Of training that calls `forward` through torch.func, and takes its own steps."""
-    if _is_dp_sgd(method):
+    if method.privacy.dp_sgd:
         return " under DP-SGD"
     if _is_unrolled(method):
         return " under unrolled synthesis"
     return " under a particle swarm" if method.training.optimizer == "pso" else ""
-
-
-def _is_dp_sgd(method: Method) -> bool:
-    return method.privacy.on and method.privacy.mode == "record"
 
 
 def _is_unrolled(method: Method) -> bool:

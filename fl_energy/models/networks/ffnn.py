@@ -28,8 +28,7 @@ class FFNNForecaster(LaggedNetwork):
 
     def stack_size(self, batch_size: int) -> int:
         widest = max(max(parameter.shape) for parameter in self.parameters())
-        size = _VALUES_IN_A_STACK // (batch_size * widest)
-        return size if size > 1 else 0
+        return _VALUES_IN_A_STACK // (batch_size * widest)
 
     def forward_stack(self, weights: Weights, past: Tensor, ahead: Tensor) -> Tensor:
         return self.as_forecasts(stacked_dense(self.layers, "layers", weights, self._inputs(past, ahead).mT).mT, past)

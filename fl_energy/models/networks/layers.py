@@ -63,7 +63,7 @@ class LaggedNetwork(BuiltInNetwork):
         return as_output(values, past[..., -1, :1], self.output).unflatten(-1, (self.shape.horizon, self.shape.outputs))
 
     def stack_size(self, batch_size: int) -> int:
-        """How many of these train best as one batched computation. Above 0, `forward_stack` is needed."""
+        """How many of these train best as one batched computation. Above 1, `forward_stack` is needed."""
         return 0
 
     def forward_stack(self, weights: Weights, past: Tensor, ahead: Tensor) -> Tensor:

@@ -44,8 +44,7 @@ class LSTMForecaster(LaggedNetwork):
         # Dropout would draw other masks in a stack than alone.
         if len(self.recurrent) > 1 or self.dropout.p:
             return 0
-        size = _GATES_IN_A_STACK // (batch_size * self.lags * len(self.get_parameter("recurrent.0.bias_hh_l0")))
-        return size if size > 1 else 0
+        return _GATES_IN_A_STACK // (batch_size * self.lags * len(self.get_parameter("recurrent.0.bias_hh_l0")))
 
     def forward_stack(self, weights: Weights, past: Tensor, ahead: Tensor) -> Tensor:
         past, ahead = self.without_site(past, ahead)
@@ -66,9 +65,10 @@ def _step_by_step(layer: nn.Module, sequence: Tensor) -> tuple[Tensor, tuple[Ten
         state = cell = sequence.new_zeros(len(sequence), from_state.shape[1])
         states = []
         for step in (sequence.flip(1) if suffix else sequence).unbind(1):
-            admit, keep, candidate, emit = (step @ from_input.T + state @ from_state.T + sum(biases)).chunk(4, dim=1)
-            cell = keep.sigmoid() * cell + admit.sigmoid() * candidate.tanh()
-            state = emit.sigmoid() * cell.tanh()
+            gates = step @ from_input.T + state @ from_state.T + sum(biases)
+            input_gate, forget_gate, candidate, output_gate = gates.chunk(4, dim=1)
+            cell = forget_gate.sigmoid() * cell + input_gate.sigmoid() * candidate.tanh()
+            state = output_gate.sigmoid() * cell.tanh()
             states.append(state)
         sequences.append(torch.stack(states[::-1] if suffix else states, dim=1))
         finals.append(state)

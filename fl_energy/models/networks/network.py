@@ -44,8 +44,8 @@ class Network(Forecaster):
         module: ForecastSteps,
         shape: InputShape,
         settings: TrainingSettings,
-        rate_factor: float = 1.0,
-        constants: Sequence[str] = (),
+        rate_factor: float,
+        constants: Sequence[str],
     ) -> None:
         """`rate_factor` scales the steps of an optimiser of the model's own, which the settings do not reach.
 
@@ -131,7 +131,7 @@ class Network(Forecaster):
     def require_constants(self) -> None:
         """After training."""
         for name, built in self._constants.items():
-            if not same_arrays({name: _as_array(self._tensors()[name])}, {name: built}):
+            if not np.array_equal(_as_array(self._tensors()[name]), built, equal_nan=True):
                 raise InputError(f"The model changes its frozen parameter {name!r} in training. Make it a buffer.")
 
     def load_weights(self, weights: Arrays) -> Self:

@@ -20,10 +20,10 @@ from fl_energy.storage import Arrays
 START = "start"
 
 
-def batch_of_trees(name: str, models: list[bytes], share: float = 1.0) -> Arrays:
+def batch_of_trees(name: str, models: list[bytes]) -> Arrays:
     """`models` has one for each ensemble, in the library's own format."""
     packed = {f"{name}/{output}": np.frombuffer(zlib.compress(model), np.uint8) for output, model in enumerate(models)}
-    return packed | {f"{name}/share": np.array([share])}
+    return packed | {f"{name}/share": np.ones(1)}
 
 
 def renamed(batch: Arrays, name: str, share: float) -> Arrays:

@@ -1,11 +1,7 @@
 """An epoch's windows in batches."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
 
-import numpy as np
-
-from fl_energy.data.windows.windows import Windows
 from fl_energy.models.lightning_steps import Batch
 from fl_energy.models.networks.network import batch_of
 from fl_energy.training.networks.learner import Epoch
@@ -13,15 +9,10 @@ from fl_energy.training.networks.learner import Epoch
 BATCHES_PER_GATHER = 32
 
 
-@dataclass(frozen=True)
 class Batches:
-    windows: Windows
-    order: np.ndarray
-    size: int
-
-    @classmethod
-    def of(cls, epoch: Epoch) -> "Batches":
-        return cls(epoch.learner.windows, epoch.order(), epoch.learner.model.settings.batch_size)
+    def __init__(self, epoch: Epoch) -> None:
+        self.windows, self.order = epoch.learner.windows, epoch.order()
+        self.size = epoch.learner.model.settings.batch_size
 
     def __len__(self) -> int:
         return -(-len(self.order) // self.size)

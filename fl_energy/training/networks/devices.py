@@ -40,6 +40,6 @@ def _tied_to_cpu(method: Method) -> str | None:
         method.model: family_of(method.model) == "trees",
         "training.engine: loop": method.training.engine == "loop",
         "a particle swarm": method.training.optimizer == "pso",
-        "DP-SGD": method.privacy.on and method.privacy.mode == "record",
+        "DP-SGD": method.privacy.dp_sgd,
     }
     return next((what for what, holds in reasons.items() if holds), None)

@@ -52,7 +52,7 @@ def train_privately(
     with model.unfusing(), seeded_torch(epochs[0].seed):
         for epoch in (epoch for epoch in epochs for _ in range(steps)):
             if not model.has_own_optimizer:
-                optimizer.param_groups[0]["lr"] = model.settings.learning_rate * epoch.decay
+                optimizer.param_groups[0]["lr"] = epoch.learning_rate
             picks = np.flatnonzero(noise.uniform(len(windows)) < sample_rate)
             for parameter in parameters.values():
                 parameter.summed_grad = torch.zeros_like(parameter)  # type: ignore[attr-defined]

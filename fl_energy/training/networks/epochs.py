@@ -46,9 +46,9 @@ def _require_a_batch(learner: Learner) -> None:
 def _run_plain_loop(epoch: Epoch) -> float:
     learner, model = epoch.learner, epoch.learner.model
     optimizer, smallest, total, windows = model.optimizer, smallest_batch(model.module), 0.0, 0
-    optimizer.param_groups[0]["lr"] = model.settings.learning_rate * epoch.decay
+    optimizer.param_groups[0]["lr"] = epoch.learning_rate
     lend_optimizer_state(learner, [optimizer])
-    for past, ahead, targets in Batches.of(epoch):
+    for past, ahead, targets in Batches(epoch):
         if len(targets) < smallest:
             continue
         loss = error = training_loss(model.module, past, ahead, targets, model.loss)

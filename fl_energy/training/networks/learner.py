@@ -10,11 +10,8 @@ from torch import Tensor
 
 from fl_energy.data.windows.windows import Windows
 from fl_energy.errors import DivergedError
-from fl_energy.models.networks.network import VECTOR, Network, buffers_in
+from fl_energy.models.networks.network import VECTOR, Network
 from fl_energy.storage import Arrays
-
-# Targets are scaled to 0..1, so a loss beyond this is no slow start.
-_HOPELESS_LOSS = 100.0
 
 
 @dataclass
@@ -44,9 +41,6 @@ class Learner:
     def state(self) -> Arrays:
         return {VECTOR: self.weights} | self.buffers
 
-    def set_state(self, state: Arrays) -> None:
-        self.weights, self.buffers = state[VECTOR], buffers_in(state)
-
     def lend_state(self) -> Network:
         return self.model.load_weights(self.state)
 
@@ -56,11 +50,8 @@ class Learner:
     def penalty(self, vectors: Tensor) -> Tensor | float:
         return self.pull / 2 * (vectors - torch.tensor(self.anchor)).square().sum(-1) if self.pull else 0.0
 
-    def loss_on(self, windows: Windows) -> float:
-        return self.lend_state().loss_on(windows)
 
-
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Epoch:
     """One shuffled pass, or one swarm search. `number` counts from 1."""
 
@@ -71,6 +62,10 @@ class Epoch:
     @property
     def decay(self) -> float:
         return self.learner.model.settings.rate_decay ** (self.number - 1)
+
+    @property
+    def learning_rate(self) -> float:
+        return self.learner.model.settings.learning_rate * self.decay
 
     def order(self) -> np.ndarray:
         return np.random.default_rng(self.seed).permutation(len(self.learner.windows))
@@ -83,8 +78,3 @@ def require_finite(loss: float, limit: float = math.inf) -> float:
             "Lower training.learning_rate, or federation.server_rate if set."
         )
     return loss
-
-
-def require_sound(training_loss: float, model: Network) -> float:
-    """A loss of the model's own may have any scale."""
-    return require_finite(training_loss, math.inf if "training_step" in model.own_hooks else _HOPELESS_LOSS)

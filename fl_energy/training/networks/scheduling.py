@@ -1,14 +1,19 @@
 """Training written as generators that yield the epochs they need, so that many sites' epochs can run as one."""
 
+import math
 from collections.abc import Generator, Iterable, Sequence
 from itertools import islice
 from statistics import fmean
 from typing import TypeVar
 
+from fl_energy.models.networks.network import Network
 from fl_energy.training.networks.devices import needs_trainer
 from fl_energy.training.networks.epochs import train_epoch
-from fl_energy.training.networks.learner import Epoch, require_sound
+from fl_energy.training.networks.learner import Epoch, require_finite
 from fl_energy.training.networks.stack import train_stack
+
+# Targets are scaled to 0..1, so a loss beyond this is no slow start.
+_HOPELESS_LOSS = 100.0
 
 T = TypeVar("T")
 # Yields epochs, is sent their losses, and returns a result.
@@ -17,7 +22,8 @@ Training = Generator[list[Epoch], list[float], T]
 
 def trained(epoch: Epoch) -> Training[float]:
     (loss,) = yield [epoch]
-    return require_sound(loss, epoch.learner.model)
+    # A loss of the model's own may have any scale.
+    return require_finite(loss, math.inf if "training_step" in epoch.learner.model.own_hooks else _HOPELESS_LOSS)
 
 
 def trained_in_turn(epochs: Iterable[Epoch]) -> Training[float]:
@@ -57,22 +63,20 @@ def carry_out(training: Training[T]) -> T:
 
 
 def _train_all(epochs: Sequence[Epoch]) -> list[float]:
-    alike: dict[tuple[int, int], list[int]] = {}
-    for position, epoch in enumerate(epochs):
-        alike.setdefault((id(epoch.learner.model), epoch.number), []).append(position)
-    losses: dict[int, float] = {}
-    for positions in alike.values():
-        model = epochs[positions[0]].learner.model
+    alike: dict[tuple[Network, int], list[Epoch]] = {}
+    for epoch in epochs:
+        alike.setdefault((epoch.learner.model, epoch.number), []).append(epoch)
+    losses: dict[Epoch, float] = {}
+    for (model, _), group in alike.items():
         settings = model.settings
         # The settings alone decide, so that a site's result does not hang on which others share its process.
         stacks = settings.engine == "auto" and settings.optimizer != "pso" and not needs_trainer(settings)
-        size = model.stack_size() if stacks else 0
-        if not size:
-            losses |= {position: train_epoch(epochs[position]) for position in positions}
+        if not stacks or (largest := model.stack_size()) < 2:
+            losses |= {epoch: train_epoch(epoch) for epoch in group}
             continue
-        positions.sort(key=lambda position: -len(epochs[position].learner.windows))
-        size = -(-len(positions) // -(-len(positions) // size))
-        for start in range(0, len(positions), size):
-            stack = positions[start : start + size]
-            losses |= zip(stack, train_stack([epochs[position] for position in stack]), strict=True)
-    return [losses[position] for position in range(len(epochs))]
+        group.sort(key=lambda epoch: -len(epoch.learner.windows))
+        size = math.ceil(len(group) / math.ceil(len(group) / largest))
+        for start in range(0, len(group), size):
+            stack = group[start : start + size]
+            losses |= zip(stack, train_stack(stack), strict=True)
+    return [losses[epoch] for epoch in epochs]

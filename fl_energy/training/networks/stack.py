@@ -18,7 +18,7 @@ def train_stack(epochs: Sequence[Epoch]) -> list[float]:
     learners = [epoch.learner for epoch in epochs]
     model = learners[0].model
     module = cast(LaggedNetwork, model.module)
-    rate = model.settings.learning_rate * epochs[0].decay
+    rate = epochs[0].learning_rate
     weights = torch.from_numpy(np.stack([learner.weights for learner in learners]))
     moments = torch.from_numpy(np.stack([learner.moments for learner in learners], axis=1))
     steps = torch.tensor([float(learner.steps) for learner in learners])

@@ -17,9 +17,7 @@ def run_swarm(epoch: Epoch) -> float:
     learner, model, decay, seed = epoch.learner, epoch.learner.model, epoch.decay, epoch.seed
     settings = model.settings.pso
     windows = learner.windows.sample(settings.sample, seed)
-    narrowed = settings.model_copy(
-        update={"spread": settings.spread * decay, "velocity_limit": settings.velocity_limit * decay}
-    )
+    narrowed = settings.but(spread=settings.spread * decay, velocity_limit=settings.velocity_limit * decay)
     start = torch.from_numpy(model.vector())
     best, loss = minimise(
         lambda swarm: swarm_losses(model, swarm, windows) + learner.penalty(swarm), start, narrowed, seed
@@ -30,7 +28,6 @@ def run_swarm(epoch: Epoch) -> float:
 
 def swarm_losses(model: Network, swarm: Tensor, windows: Windows) -> Tensor:
     """Every particle's mean loss, computed for all at once on as many windows as fit the budget."""
-
     for_swarm = torch.vmap(lambda *arguments: model.window_losses(*arguments).sum(), in_dims=(0, None, None, None))
     weights = model.by_name(swarm)
     widest = max(max(parameter.shape, default=1) for parameter in model.ordered.values())

@@ -63,7 +63,7 @@ def run_with_trainer(epoch: Epoch) -> float:
     # Otherwise every epoch of every client prints the Trainer's banner.
     for name in ("pytorch_lightning", "pytorch_lightning.utilities.rank_zero", "lightning_fabric.utilities.rank_zero"):
         logging.getLogger(name).setLevel(logging.WARNING)
-    model, batches = epoch.learner.model, Batches.of(epoch)
+    model, batches = epoch.learner.model, Batches(epoch)
     if model.settings.accelerator == "gpu":
         require_gpu()
     progress, on_interrupt = _OneEpoch(epoch, len(batches)), signal.getsignal(signal.SIGINT)
