@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from difflib import get_close_matches
+from pathlib import Path
 
 
 class InputError(Exception):
@@ -18,6 +19,11 @@ class Refusal(InputError):
 
 class RunError(Exception):
     """A client or the disk failed, for a reason other than the input. A run that has begun can be resumed."""
+
+
+def broken_file(path: Path, problem: str) -> InputError:
+    """For a file that a run wrote."""
+    return InputError(f"{path} {problem}. Restore it, or repeat the run.")
 
 
 def listing(names: Iterable[str], limit: int = 12) -> str:

@@ -16,9 +16,10 @@ import numpy as np
 import safetensors
 import safetensors.numpy
 
-from fl_energy.errors import InputError, RunError
+from fl_energy.errors import InputError, RunError, broken_file
 
 FORMAT_VERSION = 1
+_MALFORMED = (ValueError, KeyError, TypeError, AttributeError, safetensors.SafetensorError)
 
 Arrays = dict[str, np.ndarray]
 
@@ -76,7 +77,7 @@ def write_json(path: Path, content: dict[str, Any]) -> None:
 
 
 def read_json(path: Path) -> dict[str, Any]:
-    with _explaining_damage(path):
+    with explaining_damage(path, *_MALFORMED):
         return _without_version(path, json.loads(path.read_text(encoding="utf-8")))
 
 
@@ -115,7 +116,7 @@ class Snapshot:
 
     @classmethod
     def load(cls, path: Path) -> "Snapshot":
-        with _explaining_damage(path), safetensors.safe_open(path, framework="np") as stored:
+        with explaining_damage(path, *_MALFORMED), safetensors.safe_open(path, framework="np") as stored:
             snapshot = cls(facts=_without_version(path, json.loads(stored.metadata()["fl_energy"])))
             for key in sorted(stored.keys()):
                 group, name = key.split("/", 1)
@@ -133,10 +134,11 @@ def _without_version(path: Path, content: dict[str, Any]) -> dict[str, Any]:
 
 
 @contextmanager
-def _explaining_damage(path: Path) -> Iterator[None]:
+def explaining_damage(path: Path, *signs: type[Exception]) -> Iterator[None]:
+    """`signs` are the errors that reading a damaged file of this format raises."""
     try:
         yield
     except FileNotFoundError:
-        raise InputError(f"{path} is missing. Restore it, or repeat the run.") from None
-    except (ValueError, KeyError, TypeError, AttributeError, safetensors.SafetensorError) as error:
-        raise InputError(f"{path} is damaged ({error}). Restore it, or repeat the run.") from None
+        raise broken_file(path, "is missing") from None
+    except signs as error:
+        raise broken_file(path, f"is damaged ({str(error).strip()})") from None

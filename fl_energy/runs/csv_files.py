@@ -7,7 +7,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from fl_energy.errors import InputError
+from fl_energy.errors import broken_file
 from fl_energy.storage import replacing
 
 _ROWS_AT_ONCE = 200_000
@@ -61,12 +61,7 @@ def write_csv(path: Path, table: pd.DataFrame) -> None:
 
 def read_csv(path: Path) -> pd.DataFrame:
     try:
-        table = pd.read_csv(
-            path,
-            dtype=dict.fromkeys(_TEXT_COLUMNS, str),
-            keep_default_na=False,
-            na_values=[""],
-        )
+        table = pd.read_csv(path, dtype=dict.fromkeys(_TEXT_COLUMNS, str), keep_default_na=False, na_values=[""])
     except (OSError, ValueError) as error:
-        raise InputError(f"{path} cannot be read ({error}). Restore it, or repeat the run.") from None
+        raise broken_file(path, f"cannot be read ({error})") from None
     return table.assign(**{name: table[name].str.removeprefix("'") for name in _TEXT_COLUMNS if name in table})

@@ -33,15 +33,12 @@ def default_folder(name: str) -> Path:
 
 @contextmanager
 def sole_writer(folder: Path) -> Iterator[None]:
-    lock = FileLock(folder / _LOCK)
     try:
-        lock.acquire(blocking=False)
+        lock = FileLock(folder / _LOCK).acquire(blocking=False)
     except Timeout:
         raise InputError(f"Another command is writing {folder}. Wait for it, or stop it.") from None
-    try:
+    with lock:
         yield
-    finally:
-        lock.release()
 
 
 def require_unused(folder: Path) -> None:

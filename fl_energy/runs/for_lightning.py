@@ -40,10 +40,8 @@ def site_datamodule(run: StoredRun, name: str, data: str | Path | None) -> SiteD
             f"{run.path} is an update, whose models have learnt every period. Ask the run that it came from."
         )
     run.require_site(name)
-    settings, layout = (
-        run.config.with_data(path=Path(data).expanduser() if data else run.data_path()),
-        run.stored.layout,
-    )
+    settings = run.config.with_data(path=Path(data).expanduser() if data else run.data_path())
+    paths, layout, schedule = RunPaths(run.path), run.stored.layout, run.stored.schedule
     assert layout is not None
     site = next((site for site in find_sites(settings.data) if site.name == name), None)
     series = load_series(site, settings.preparation()) if site else None
@@ -52,9 +50,8 @@ def site_datamodule(run: StoredRun, name: str, data: str | Path | None) -> SiteD
             f"{settings.data.path} does not hold the readings of {name!r} that the run had, so its periods and scaling "
             "would differ. Restore them, or give their folder as `data`."
         )
-    public = stored_public(RunPaths(run.path), layout, settings)
-    series = with_stored_mean(series, layout, RunPaths(run.path))
-    schedule = run.stored.schedule
+    public = stored_public(paths, layout, settings)
+    series = with_stored_mean(series, layout, paths)
     last = prepare_site(series, layout, settings.preparation(), schedule, public).of_fit(len(schedule.refits))
     # The stored model has trained on what earlier fits were tested on.
     unseen = last.test.origins[fit_in_force(last.features, schedule, last.test.origins) == len(schedule.refits)]

@@ -17,7 +17,7 @@ from fl_energy.config.registry import Registered
 from fl_energy.data.features.layout import Layout
 from fl_energy.data.sites.catalog import Site
 from fl_energy.data.windows.schedule import Schedule, beside_layout, within_layout
-from fl_energy.errors import InputError
+from fl_energy.errors import broken_file
 from fl_energy.storage import read_json, write_json
 
 RECORD = "run.json"
@@ -46,7 +46,7 @@ class Entry(BaseModel):
         except ValidationError as error:
             problem = error.errors()[0]
             place = ".".join(map(str, problem["loc"]))
-            raise InputError(f"{path} is damaged ({place}: {problem['msg']}). Restore it, or repeat the run.") from None
+            raise broken_file(path, f"is damaged ({place}: {problem['msg']})") from None
 
     def save(self, path: Path) -> None:
         write_json(path, self.as_json())
@@ -116,18 +116,12 @@ class Spent(Entry):
         for key in ("nominal_epsilon", "releases", "reading_epsilon", "day_epsilon"):
             if key in account:
                 account[key] += before[key]
-        account |= {
-            "earlier_epsilon": before["nominal_epsilon"],
-            "repeatable": account["repeatable"] or before["repeatable"],
-        }
-        others = {key: value for key, value in details.items() if key not in ("epsilon", "delta")}
+        account["earlier_epsilon"] = before["nominal_epsilon"]
+        account["repeatable"] |= before["repeatable"]
+        total = {key: value for key, value in details.items() if key not in ("epsilon", "delta")} | {"privacy": account}
         if self.epsilon is None or self.delta is None or "epsilon" not in details:
-            return others | {"privacy": account}
-        return others | {
-            "privacy": account,
-            "epsilon": self.epsilon + details["epsilon"],
-            "delta": self.delta + details["delta"],
-        }
+            return total
+        return total | {"epsilon": self.epsilon + details["epsilon"], "delta": self.delta + details["delta"]}
 
 
 class SiteUpdate(Entry):

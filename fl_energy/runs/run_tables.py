@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from fl_energy.errors import InputError
+from fl_energy.errors import broken_file
 from fl_energy.runs.csv_files import read_csv
 from fl_energy.runs.record import RunRecord
 
@@ -17,8 +17,10 @@ HISTORY = "history.csv"
 def read_table(path: Path, labels: Collection[str]) -> pd.DataFrame:
     """The rows of these methods."""
     table = read_csv(path)
-    if "method" not in table or not path.read_bytes().endswith((b"\n", b"\r")):
-        raise _damaged(path, "it ends within a line" if "method" in table else "it has no column 'method'")
+    if "method" not in table:
+        raise broken_file(path, "is damaged: it has no column 'method'")
+    if not path.read_bytes().endswith((b"\n", b"\r")):
+        raise broken_file(path, "is damaged: it ends within a line")
     return table[table["method"].isin(labels)].reset_index(drop=True)
 
 
@@ -29,7 +31,7 @@ def read_scores(path: Path, record: RunRecord, labels: Collection[str]) -> pd.Da
     for name, site in record.sites.items():
         found = {one: counts.get((one, name), 0) for one in labels if site.client not in record.finished[one].unscored}
         if lacking := [label for label, count in found.items() if count < max(1, *found.values())]:
-            raise _damaged(path, f"it lacks rows of {lacking[0]} at site {name!r}")
+            raise broken_file(path, f"is damaged: it lacks rows of {lacking[0]} at site {name!r}")
     return table
 
 
@@ -37,9 +39,5 @@ def read_history(path: Path, record: RunRecord) -> pd.DataFrame:
     table = read_table(path, record.finished)
     counts = table["method"].value_counts()
     if lacking := [label for label, entry in record.finished.items() if counts.get(label, 0) < entry.rounds]:
-        raise _damaged(path, f"it lacks rounds of {lacking[0]}")
+        raise broken_file(path, f"is damaged: it lacks rounds of {lacking[0]}")
     return table
-
-
-def _damaged(path: Path, problem: str) -> InputError:
-    return InputError(f"{path} is damaged: {problem}. Restore it, or repeat the run.")

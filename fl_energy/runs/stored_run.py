@@ -156,12 +156,12 @@ class StoredRun:
         return facts
 
     def require_predictions(self) -> None:
-        if keeps_no_predictions(self):
+        if not self.stored.local_sites:
             raise InputError(f"The sites of {self.path} keep their predictions on their own machines.")
         self.require_concluded()
 
     def require_concluded(self) -> None:
-        if not ((self.path / PREDICTIONS).exists() or keeps_no_predictions(self)):
+        if self.stored.local_sites and not (self.path / PREDICTIONS).exists():
             raise InputError(f"{self.path} has no {PREDICTIONS} yet. Finish it with `fl-energy run --resume`.")
 
     def require_method(self, label: str) -> None:
@@ -205,10 +205,6 @@ def chosen_on_validation(runs: Sequence[StoredRun]) -> str:
 def comparable(run: StoredRun, scores: pd.DataFrame) -> pd.DataFrame:
     """Without the sites that were gone when some method was scored."""
     return scores[scores.groupby("site")["method"].transform("nunique") == len(run.stored.finished)]
-
-
-def keeps_no_predictions(run: StoredRun) -> bool:
-    return not run.stored.local_sites
 
 
 def scored_on_the_same_rows(runs: Sequence[StoredRun]) -> bool:
