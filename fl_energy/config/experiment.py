@@ -4,14 +4,7 @@ import re
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self, TypeVar
 
-from pydantic import (
-    BeforeValidator,
-    Field,
-    NonNegativeInt,
-    field_serializer,
-    field_validator,
-    model_validator,
-)
+from pydantic import BeforeValidator, Field, NonNegativeInt, field_serializer, field_validator, model_validator
 
 from fl_energy.config.data_settings import Preparation
 from fl_energy.config.federation_settings import (
@@ -24,14 +17,7 @@ from fl_energy.config.federation_settings import (
 )
 from fl_energy.config.model_settings import ModelSettings, TrainingSettings
 from fl_energy.config.schemes import ENSEMBLE, Capabilities, Feature, Sends, capabilities_of
-from fl_energy.config.values import (
-    Names,
-    PluginSections,
-    Section,
-    Seeds,
-    Text,
-    as_list,
-)
+from fl_energy.config.values import Names, PluginSections, Section, Seeds, Text, as_list
 from fl_energy.errors import listing
 
 CLIMATOLOGY = "climatology"
@@ -175,26 +161,18 @@ class Experiment(Tunable, Preparation):
 
     @model_validator(mode="before")
     @classmethod
-    def _more_rounds_for_a_budget(cls, content: Any) -> Any:
-        """One budget over many small steps leaves less of the noise in the model, and less to luck."""
+    def _defaults_that_follow_other_settings(cls, content: Any) -> Any:
         if not isinstance(content, dict):
             return content
-        privacy, federation = content.get("privacy"), content.get("federation", {})
-        if not (isinstance(privacy, dict) and isinstance(federation, dict)):
-            return content
-        spread = privacy.get("epsilon") and privacy.get("mode", "site") == "site"
-        return content | {"federation": {"rounds": _PRIVATE_ROUNDS} | federation} if spread else content
-
-    @model_validator(mode="before")
-    @classmethod
-    def _smaller_steps_for_daily_origins(cls, content: Any) -> Any:
-        """A year is then a few hundred windows, and not many thousands."""
-        if not (isinstance(content, dict) and content.get("issue")):
-            return content
-        privacy = content.get("privacy")
-        # Private training has a schedule of its own.
-        private = isinstance(privacy, dict) and any(map(privacy.get, ("epsilon", "round_epsilon", "noise")))
-        return _filled_in(content, _DAILY_BATCH if private else _DAILY_DEFAULTS)
+        privacy = content["privacy"] if isinstance(content.get("privacy"), dict) else {}
+        if content.get("issue"):
+            # A year is then a few hundred windows, and not many thousands. Private training has a schedule of its own.
+            private = any(map(privacy.get, ("epsilon", "round_epsilon", "noise")))
+            content = _filled_in(content, _DAILY_BATCH if private else _DAILY_DEFAULTS)
+        if privacy.get("epsilon") and privacy.get("mode", "site") == "site":
+            # One budget over many small steps leaves less of the noise in the model, and less to luck.
+            content = _filled_in(content, {"federation": {"rounds": _PRIVATE_ROUNDS}})
+        return content
 
     @model_validator(mode="after")
     def _labels_differ(self) -> Self:

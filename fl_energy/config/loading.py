@@ -37,7 +37,7 @@ _KEYS_OF_LATER_DAYS: dict[str, Any] = {
 def load_experiment(source: ExperimentSource, overrides: Mapping[str, Any] | None = None) -> Experiment:
     """Check an experiment given as a YAML file or a mapping. `overrides` maps dotted keys to values."""
     if isinstance(source, Experiment):
-        return checked(Experiment, source.model_dump(), overrides or {})
+        source = source.model_dump()
     if isinstance(source, Mapping):
         return checked(Experiment, source, overrides or {})
     path = Path(source).expanduser()

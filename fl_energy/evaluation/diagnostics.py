@@ -56,15 +56,12 @@ def permutation_importance(
     rng, shape = np.random.default_rng(seed), model.shape
     picks = rng.permutation(len(windows))[: max(_SHUFFLED_ROWS // shape.horizon, 128)]
     inputs, targets = windows.inputs(picks), windows.targets(picks)
-    variants = []
+    first_ahead, variants = shape.past_width - shape.ahead_width, []
     for columns in [[], *groups.values()]:
         past, ahead = (array.copy() for array in inputs)
-        first_ahead = shape.past_width - shape.ahead_width
         known = [column - first_ahead for column in columns if column >= first_ahead]
-        past[..., columns], ahead[..., known] = (
-            np.roll(past[..., columns], 1, axis=0),
-            np.roll(ahead[..., known], 1, axis=0),
-        )
+        past[..., columns] = np.roll(past[..., columns], 1, axis=0)
+        ahead[..., known] = np.roll(ahead[..., known], 1, axis=0)
         variants.append((past, ahead))
     forecasts = model.predict_inputs(*map(np.concatenate, zip(*variants, strict=True)))[..., 0]
     intact, *shuffled = np.sqrt(np.nanmean((forecasts.reshape(-1, *targets.shape) - targets) ** 2, axis=(1, 2)))

@@ -1,7 +1,7 @@
 """How much a score may tell. docs/privacy.md says what remains."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 # In a row of coarse scores: how many digits they have.
 DIGITS = "digits"
@@ -24,9 +24,6 @@ class Discretion:
     def rows_of_a_lead(self) -> int:
         """With fewer, all leads share one score."""
         return max(self.fewest_rows, _FEWEST_COARSE_ROWS * self.coarse)
-
-    def made_coarse(self) -> "Discretion":
-        return replace(self, coarse=True)
 
 
 def significant(value: float, digits: int) -> float:

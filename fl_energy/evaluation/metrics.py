@@ -35,26 +35,31 @@ def score(actual: np.ndarray, forecast: np.ndarray, persistence: np.ndarray, nor
     }
 
 
+def pinball(errors: np.ndarray, levels: np.ndarray) -> np.ndarray:
+    """`errors` are the readings less the quantiles."""
+    return np.maximum(levels * errors, (levels - 1) * errors)
+
+
 def score_quantiles(
-    actual: np.ndarray, quantiles: np.ndarray, levels: Sequence[float], by_day: np.ndarray, normaliser: float
+    actual: np.ndarray, quantiles: np.ndarray, levels: Sequence[float], daylight: np.ndarray, normaliser: float
 ) -> dict[str, float]:
     """The interval runs from the lowest level to the highest."""
     scores = dict.fromkeys(QUANTILE_METRICS, math.nan)
     if actual.size == 0:
         return scores
     errors, level = actual[:, None] - quantiles, np.array(levels)
-    loss = float(np.maximum(level * errors, (level - 1) * errors).mean())
+    loss = float(pinball(errors, level).mean())
     scores |= {"quantile_loss": loss, "nquantile_loss": loss / normaliser}
     # Each quantile stands for the levels that are nearest to it. The CRPS of that distribution is this sum.
     edges = np.concatenate([[0], (level[1:] + level[:-1]) / 2, [1]])
     middles = (edges[1:] + edges[:-1]) / 2
-    crps = float(2 * np.maximum(middles * errors, (middles - 1) * errors).mean(axis=0) @ np.diff(edges))
+    crps = float(2 * pinball(errors, middles).mean(axis=0) @ np.diff(edges))
     scores |= {"crps": crps, "ncrps": crps / normaliser}
     if len(levels) > 1:
         width, inside = float(np.mean(quantiles[:, -1] - quantiles[:, 0])), (errors[:, 0] >= 0) & (errors[:, -1] <= 0)
         scores |= {"width": width, "nwidth": width / normaliser}
-        if by_day.any():
-            coverage = float(inside[by_day].mean())
+        if daylight.any():
+            coverage = float(inside[daylight].mean())
             scores |= {"coverage": coverage, "coverage_error": coverage - (levels[-1] - levels[0])}
     return scores
 

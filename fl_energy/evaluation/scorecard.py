@@ -9,7 +9,7 @@ import pandas as pd
 
 from fl_energy.data.features.site_features import SiteFeatures
 from fl_energy.evaluation.drift import Drift, find_drift
-from fl_energy.evaluation.metrics import BASELINE_SKILL, skill_over
+from fl_energy.evaluation.metrics import BASELINE_SKILL, pinball, skill_over
 from fl_energy.evaluation.predictions import quantile_column
 
 # Of the range that the model knows.
@@ -114,15 +114,15 @@ def _best_baseline(by_site: pd.DataFrame, scored: str) -> str:
     return str(by_site.groupby("method", sort=False)["nrmse"].mean().drop(scored).idxmin())
 
 
-def _errors(table: pd.DataFrame, levels: Sequence[float], by_day: np.ndarray, normaliser: float) -> pd.DataFrame:
+def _errors(table: pd.DataFrame, levels: Sequence[float], daylight: np.ndarray, normaliser: float) -> pd.DataFrame:
     actual = table["actual"].to_numpy()
     error = (table["forecast"].to_numpy() - actual) / normaliser
     columns = {"square": error**2, "nmae": np.abs(error), "nmbe": error}
     if levels:
         above = (actual[:, None] - table.reindex(columns=list(map(quantile_column, levels))).to_numpy()) / normaliser
-        columns["nquantile_loss"] = np.maximum(above * levels, above * (np.array(levels) - 1)).mean(axis=1)
+        columns["nquantile_loss"] = pinball(above, np.array(levels)).mean(axis=1)
         if len(levels) > 1:
-            known = by_day & ~np.isnan(above[:, 0] + above[:, -1])
+            known = daylight & ~np.isnan(above[:, 0] + above[:, -1])
             columns["coverage"] = np.where(known, (above[:, 0] >= 0) & (above[:, -1] <= 0), np.nan)
     return pd.DataFrame(columns)
 

@@ -1,7 +1,7 @@
 """A site's forecasts scored over all their rows and lead by lead, and how much of that may leave the site."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -60,7 +60,7 @@ class Scoring:
         """Leads that share target times are coarse: their exact sums would differ by a reading or two."""
         discretion = self.discretion
         if self._is_guarded and self._times < self.overall["n"]:
-            discretion = discretion.made_coarse()
+            discretion = replace(discretion, coarse=True)
         if self._is_guarded and any(0 < row["n"] < discretion.rows_of_a_lead for row in self.by_lead):
             together = self.told(self.overall)
             return [{"lead": row["lead"]} | together | {"n": row["n"]} for row in self.by_lead]
@@ -85,9 +85,11 @@ class Scoring:
 
     def _of(self, chosen: np.ndarray) -> Row:
         cells, normaliser = np.nonzero(chosen), self.features.profile.normaliser
-        (actual, unchanged, by_day), forecasts = (column[cells] for column in self._columns), self.forecasts[cells]
+        (actual, unchanged, daylight), forecasts = (column[cells] for column in self._columns), self.forecasts[cells]
         row = score(actual, forecasts[:, 0], unchanged, normaliser)
-        return row | (score_quantiles(actual, forecasts[:, 1:], self.levels, by_day, normaliser) if self.levels else {})
+        return row | (
+            score_quantiles(actual, forecasts[:, 1:], self.levels, daylight, normaliser) if self.levels else {}
+        )
 
     def _guarded(self, row: Row, times: int, discretion: Discretion) -> Row:
         normaliser = self.features.profile.normaliser
