@@ -15,7 +15,7 @@ from fl_energy.errors import InputError, suggestion
 ExperimentSource = Experiment | Mapping[str, Any] | str | Path
 
 # Keys whose default is not how it was done without them.
-_KEYS_OF_LATER_DAYS: dict[str, Any] = {
+_LEGACY_DEFAULTS: dict[str, Any] = {
     "data.format.stated_zone": "heading",
     "data.weather_format.stated_zone": "heading",
     "split.by": "site",
@@ -184,7 +184,7 @@ def keys_lacking(stored: Mapping[str, Any]) -> dict[str, Any]:
         first, _, rest = key.partition(".")
         return isinstance(node, Mapping) and (lacks(node.get(first), rest) if rest else first not in node)
 
-    return {key: value for key, value in _KEYS_OF_LATER_DAYS.items() if lacks(stored, key)}
+    return {key: value for key, value in _LEGACY_DEFAULTS.items() if lacks(stored, key)}
 
 
 def as_stored(stored: dict[str, Any], schema: type[BaseModel] = Experiment) -> dict[str, Any]:

@@ -30,7 +30,7 @@ def significant(value: float, digits: int) -> float:
     return float(f"{value:.{digits}g}")
 
 
-def hiding_a_row(mean: float, rows: int) -> float:
+def rounded_mean(mean: float, rows: int) -> float:
     """A normalised mean, on a grid that one row's error cannot be read from."""
     grid = 10.0 ** math.ceil(math.log10(1 / max(rows, 1)))
     return round(mean / grid) * grid if math.isfinite(mean) else mean
@@ -41,6 +41,6 @@ def coarsened(scores: dict[str, float], rows: int, normaliser: float) -> dict[st
     digits, size = 3 if rows >= _MANY_ROWS else 2, significant(normaliser, 2)
     coarse = scores | {key: round(scores[key], digits) for key in _SHARES if key in scores}
     coarse |= {key: significant(scores[key], digits) for key in _RELATIVE if key in scores}
-    coarse["nmbe"], coarse["nmse"] = hiding_a_row(scores["nmbe"], rows), coarse["nrmse"] ** 2
+    coarse["nmbe"], coarse["nmse"] = rounded_mean(scores["nmbe"], rows), coarse["nrmse"] ** 2
     in_unit = {key.removeprefix("n"): coarse[key] * size for key in (*_RELATIVE, "nmbe") if key in scores}
     return coarse | in_unit | {"mse": coarse["nmse"] * size**2, DIGITS: digits}

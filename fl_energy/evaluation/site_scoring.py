@@ -9,7 +9,7 @@ import pandas as pd
 
 from fl_energy.data.features.site_features import SiteFeatures
 from fl_energy.errors import Refusal
-from fl_energy.evaluation.disclosure import Discretion, coarsened, hiding_a_row
+from fl_energy.evaluation.disclosure import Discretion, coarsened, rounded_mean
 from fl_energy.evaluation.metrics import score, score_quantiles
 from fl_energy.models.baselines.naive import persistence
 
@@ -23,7 +23,7 @@ def scored_cells(features: SiteFeatures, origins: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True)
 class Scoring:
-    """A site's forecasts from some origins. The `told_` scores are those that it may send."""
+    """A site's forecasts from some origins. The `disclosed` scores are those that it may send."""
 
     features: SiteFeatures
     origins: np.ndarray
@@ -47,7 +47,7 @@ class Scoring:
     def mean_over_leads(self) -> Row:
         return pd.DataFrame(self.by_lead).drop(columns="lead").mean().to_dict() | {"n": self.overall["n"]}
 
-    def told(self, row: Row) -> Row:
+    def disclosed(self, row: Row) -> Row:
         """A score of all the rows, as it may leave."""
         if self._times < self.discretion.fewest_rows and self._is_guarded:
             raise Refusal(
@@ -56,13 +56,13 @@ class Scoring:
             )
         return self._guarded(row, self._times, self.discretion)
 
-    def told_by_lead(self) -> list[Row]:
+    def disclosed_by_lead(self) -> list[Row]:
         """Leads that share target times are coarse: their exact sums would differ by a reading or two."""
         discretion = self.discretion
         if self._is_guarded and self._times < self.overall["n"]:
             discretion = replace(discretion, coarse=True)
         if self._is_guarded and any(0 < row["n"] < discretion.rows_of_a_lead for row in self.by_lead):
-            together = self.told(self.overall)
+            together = self.disclosed(self.overall)
             return [{"lead": row["lead"]} | together | {"n": row["n"]} for row in self.by_lead]
         return [self._guarded(row, int(row["n"]), discretion) for row in self.by_lead]
 
@@ -96,6 +96,6 @@ class Scoring:
         if discretion.coarse:
             return coarsened(row, times, normaliser)
         if self.copies_readings and self._is_guarded:
-            bias = hiding_a_row(row["nmbe"], times)
+            bias = rounded_mean(row["nmbe"], times)
             return row | {"nmbe": bias, "mbe": bias * normaliser}
         return row

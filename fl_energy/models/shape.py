@@ -73,7 +73,7 @@ InputShape.__module__ = "fl_energy"
 torch.serialization.add_safe_globals([InputShape])
 
 
-def made_up_windows(shape: InputShape, count: int) -> Windows:
+def dummy_windows(shape: InputShape, count: int) -> Windows:
     """Random, and the same every time."""
     series = np.random.default_rng(0).random((count + shape.window + shape.horizon, shape.past_width), np.float32)
     return Windows(

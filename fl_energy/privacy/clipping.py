@@ -10,7 +10,7 @@ from fl_energy.config.federation_settings import PrivacySettings
 COUNT_SHARE = 0.1
 _ADAPTATION_RATE = 0.2
 # For the default networks: about how far they must move, in L2 norm, and the noise that each weight bears.
-_WAY_OF_THE_WEIGHTS = 1.5
+_TOTAL_UPDATE_NORM = 1.5
 _BEARABLE_NOISE = 0.08
 
 
@@ -20,7 +20,7 @@ def first_bound(settings: PrivacySettings, rounds: int, asked: int, multiplier: 
         return settings.clip or 0.1
     averaged = asked if settings.mode == "site" else math.sqrt(asked)
     noise_per_bound = multiplier * sensitivity(settings, 1.0) * math.sqrt(rounds) / averaged
-    return min(_WAY_OF_THE_WEIGHTS / rounds, _BEARABLE_NOISE / noise_per_bound)
+    return min(_TOTAL_UPDATE_NORM / rounds, _BEARABLE_NOISE / noise_per_bound)
 
 
 def clipped(update: np.ndarray, bound: float, order: int = 2) -> np.ndarray:

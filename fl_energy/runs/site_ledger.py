@@ -35,7 +35,7 @@ Trainings = dict[tuple[str, str, int], list[Release]]
 
 
 @dataclass(frozen=True)
-class Turn:
+class Round:
     run: str
     method: str
     fit: int
@@ -43,7 +43,7 @@ class Turn:
 
 
 @dataclass(frozen=True)
-class Given:
+class SumTerms:
     """A client's terms in a sum of neighbours. Times are in microseconds."""
 
     members: str
@@ -51,7 +51,7 @@ class Given:
     ticks: np.ndarray
     terms: np.ndarray
 
-    def repeats(self, earlier: "Given") -> bool:
+    def repeats(self, earlier: "SumTerms") -> bool:
         """Whether the two are the same wherever they meet."""
         if self.step != earlier.step or (self.ticks[0] - earlier.ticks[0]) % self.step:
             return False
@@ -71,21 +71,21 @@ class Ledger:
                 "INSERT INTO messages VALUES (?,?,?,?,?,?,?)", (_now(), client, run, method, action, kind, size)
             )
 
-    def trainings(self, site: Site, then: tuple[Turn, Release] | None = None) -> Trainings:
+    def trainings(self, site: Site, then: tuple[Round, Release] | None = None) -> Trainings:
         with self._transaction() as book:
             return _trainings(book, site, then)
 
-    def charge(self, sites: Sequence[Site], turn: Turn, release: Release, allow: Callable[[Trainings], None]) -> None:
+    def charge(self, sites: Sequence[Site], when: Round, release: Release, allow: Callable[[Trainings], None]) -> None:
         """On disk when it returns. `allow` sees each site's account with the charge, and no other can come between."""
         with self._transaction() as book:
             for site in sites:
-                allow(_trainings(book, site, (turn, release)))
+                allow(_trainings(book, site, (when, release)))
             charge = uuid.uuid4().hex
             for site in sites:
-                row = (charge, _now(), *_identity(site), *astuple(turn), *astuple(release))
+                row = (charge, _now(), *_identity(site), *astuple(when), *astuple(release))
                 book.execute("INSERT INTO releases VALUES (?,?,?,?,?,?,?,?,?,?,?,?)", row)
 
-    def last_turn(self, site: Site) -> Turn | None:
+    def last_round(self, site: Site) -> Round | None:
         with self._transaction() as book:
             rows = _releases(book, site)
         return rows[-1][0] if rows else None
@@ -102,7 +102,7 @@ class Ledger:
             )
         return True
 
-    def may_give(self, sites: Sequence[Site], given: Given, regardless: bool) -> bool:
+    def may_give(self, sites: Sequence[Site], given: SumTerms, regardless: bool) -> bool:
         """Whether these terms are new, or repeat what earlier sums had. If so, or `regardless`, they are noted."""
         query = f"SELECT members, step, ticks, terms FROM given WHERE ({_OF_SITE}) AND first <= ? AND last >= ?"
         first, last = int(given.ticks[0]), int(given.ticks[-1])
@@ -110,7 +110,7 @@ class Ledger:
         with self._transaction() as book:
             met = {site.name: book.execute(query, (*_identity(site), last, first)).fetchall() for site in sites}
             earlier = (
-                Given(members, step, np.frombuffer(ticks, "<i8"), np.frombuffer(terms, "<f8"))
+                SumTerms(members, step, np.frombuffer(ticks, "<i8"), np.frombuffer(terms, "<f8"))
                 for rows in met.values()
                 for members, step, ticks, terms in rows
             )
@@ -147,22 +147,22 @@ class Ledger:
             raise InputError(f"{self.file} cannot be used ({error}), so nothing is sent. Restore it.") from None
 
 
-def _releases(book: sqlite3.Connection, site: Site) -> list[tuple[Turn, Release]]:
+def _releases(book: sqlite3.Connection, site: Site) -> list[tuple[Round, Release]]:
     # Sites that share a file are charged together, and a row for each must not count twice.
     columns = "run, method, fit, round, mode, noise, sample_rate, steps"
     query = f"SELECT {columns} FROM releases WHERE {_OF_SITE} GROUP BY charge ORDER BY min(rowid)"
-    return [(Turn(*row[:4]), Release(*row[4:])) for row in book.execute(query, _identity(site))]
+    return [(Round(*row[:4]), Release(*row[4:])) for row in book.execute(query, _identity(site))]
 
 
-def _trainings(book: sqlite3.Connection, site: Site, then: tuple[Turn, Release] | None) -> Trainings:
+def _trainings(book: sqlite3.Connection, site: Site, then: tuple[Round, Release] | None) -> Trainings:
     """A study's trials share their run and method. Each begins where the rounds begin again."""
     found: Trainings = {}
     latest: dict[tuple[str, str], tuple[int, int, int]] = {}
-    for turn, release in _releases(book, site) + ([then] if then else []):
-        attempt, *before = latest.get((turn.run, turn.method), (0, -1, 0))
-        attempt += [turn.fit, turn.round] <= before
-        latest[turn.run, turn.method] = attempt, turn.fit, turn.round
-        found.setdefault((turn.run, turn.method, attempt), []).append(release)
+    for when, release in _releases(book, site) + ([then] if then else []):
+        attempt, *before = latest.get((when.run, when.method), (0, -1, 0))
+        attempt += [when.fit, when.round] <= before
+        latest[when.run, when.method] = attempt, when.fit, when.round
+        found.setdefault((when.run, when.method, attempt), []).append(release)
     return found
 
 

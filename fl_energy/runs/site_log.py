@@ -17,7 +17,7 @@ _KINDS = {InputError: "cannot do this with its files and settings", RunError: "s
 _DIVERGED = "the loss diverged (it grew beyond bounds). Lower training.learning_rate, or federation.server_rate if set."
 
 
-def kind_of(error: Exception, folder: Path, who: str) -> str:
+def log_and_redact(error: Exception, folder: Path, who: str) -> str:
     """What the server is told. The rest is an entry in `folder`."""
     if isinstance(error, Refusal):
         return str(error)

@@ -13,7 +13,7 @@ from fl_energy.data.weather.public import PublicWeather, unpacked
 from fl_energy.data.windows.schedule import beside_layout, within_layout
 from fl_energy.models import family_of
 from fl_energy.models.forecaster import Forecaster
-from fl_energy.models.trees.ensemble import set_apart
+from fl_energy.models.trees.ensemble import with_reserved_names
 from fl_energy.runs.paths import RunPaths
 from fl_energy.storage import Arrays, Snapshot, read_json, write_json
 from fl_energy.training.task import BEFORE, Task
@@ -50,7 +50,7 @@ def has_previous_model(task: Task, paths: RunPaths, site: str) -> bool:
 
 
 def to_go_on_from(task: Task, weights: Arrays) -> Arrays:
-    return weights if family_of(task.method.model) == "networks" else set_apart(weights)
+    return weights if family_of(task.method.model) == "networks" else with_reserved_names(weights)
 
 
 def stored_public(paths: RunPaths, layout: Layout, preparation: Preparation) -> PublicWeather:

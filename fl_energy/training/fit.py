@@ -63,7 +63,7 @@ class NetworkFit(Fit):
 
     def start_from(self, weights: Arrays) -> None:
         self.model.load_weights(weights)
-        self.learner.take_back_state()
+        self.learner.read_from_model()
         self._validate()
 
     def training(self, epoch: int, seed: int) -> Training[tuple[float, float]]:
@@ -89,7 +89,7 @@ class NetworkFit(Fit):
             learner.own_optimizers, learner.validation_losses = restored(snapshot.part(_OWN_OPTIMIZERS))
 
     def _validate(self) -> float:
-        losses = [self.learner.lend_state().loss_on(windows) for windows in self._validation]
+        losses = [self.learner.load_into_model().loss_on(windows) for windows in self._validation]
         return self._observe(losses, self.learner.state)
 
 

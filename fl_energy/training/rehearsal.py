@@ -15,7 +15,7 @@ from fl_energy.errors import InputError, listing
 from fl_energy.models.forecaster import seeded_torch
 from fl_energy.models.lightning_steps import has_batch_norm
 from fl_energy.models.networks.network import VECTOR, Network, batch_of
-from fl_energy.models.shape import made_up_windows
+from fl_energy.models.shape import dummy_windows
 from fl_energy.privacy.noise import Noise
 from fl_energy.training.networks.epochs import train_epoch
 from fl_energy.training.networks.learner import Epoch, Learner
@@ -41,7 +41,7 @@ def rehearse_model(task: Task) -> tuple[list[str], list[str]]:
         if not model.ordered:
             raise InputError(f"{subject} has no weights to train. Give {task.method.model}:zero-shot.")
         with seeded_torch(0):
-            model.module.train()(*batch_of(made_up_windows(model.shape, 4), slice(None))[:2])
+            model.module.train()(*batch_of(dummy_windows(model.shape, 4), slice(None))[:2])
     _check_combination(task.method, model, subject)
     with blaming(f"{subject} cannot be trained{_manner(task.method)}"):
         learner = _trained_briefly(task.method, model)
@@ -83,7 +83,7 @@ def _check_forecasts(model: Network, subject: str) -> None:
     # One window is what `forecast` asks for. The other count must not pass for the horizon or the outputs.
     for count in (max(shape.horizon, shape.outputs) + 1, 1):
         with torch.no_grad():
-            forecasts = model.module.eval()(*batch_of(made_up_windows(shape, count), slice(None))[:2])
+            forecasts = model.module.eval()(*batch_of(dummy_windows(shape, count), slice(None))[:2])
         wanted = [count, shape.horizon, shape.outputs]
         given = (
             f"the shape {list(forecasts.shape)}" if isinstance(forecasts, Tensor) else f"a {type(forecasts).__name__}"
@@ -113,7 +113,7 @@ def _check_combination(method: Method, model: Network, subject: str) -> None:
 
 
 def _trained_briefly(method: Method, model: Network) -> Learner:
-    windows = made_up_windows(model.shape, 4)
+    windows = dummy_windows(model.shape, 4)
     losses: list[float] | None = None if method.privacy.on else []
     learner = Learner(
         model, windows, model.initial, 0.0, model.initial, epochs=_PLANNED_EPOCHS, validation_losses=losses
@@ -125,7 +125,7 @@ def _trained_briefly(method: Method, model: Network) -> Learner:
         train_privately([Epoch(learner, 1, 0)], 1.0, 1.0, 0.0, 1, Noise(method.privacy, 0))
         return learner
     if _is_unrolled(method):
-        distil(learner.lend_state(), windows, method.one_shot.but(iterations=1, windows=2, real_batch=2), 0)
+        distil(learner.load_into_model(), windows, method.one_shot.but(iterations=1, windows=2, real_batch=2), 0)
     train_epoch(Epoch(learner, 1, 0))
     stored(learner.own_optimizers)
     return learner

@@ -105,7 +105,7 @@ def test_epochs_that_are_put_away_in_between_equal_one_fit_of_a_stock_trainer(op
 
     quiet = {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False}
     pl.Trainer(max_epochs=4, **quiet).fit(stock, SameBatches())
-    torch.testing.assert_close(fit.learner.lend_state().module.state_dict(), stock.state_dict())
+    torch.testing.assert_close(fit.learner.load_into_model().module.state_dict(), stock.state_dict())
 
 
 def test_a_schedule_runs_on_over_federated_rounds(fleet, tmp_path, wiretap):

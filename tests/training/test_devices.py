@@ -13,12 +13,12 @@ from fl_energy.federation.server.method_checks import check_methods
 from fl_energy.models import build_model, family_of
 from fl_energy.models.lightning_steps import default_optimizer
 from fl_energy.models.networks.network import batch_of
-from fl_energy.models.shape import InputShape, made_up_windows
+from fl_energy.models.shape import InputShape, dummy_windows
 from fl_energy.search.study_folder import StudyFolder
 from fl_energy.search.study_settings import StudySettings
 from fl_energy.training.networks import trainer
 from fl_energy.training.networks.learner import Learner
-from fl_energy.training.networks.optimizer_state import lend_optimizer_state
+from fl_energy.training.networks.optimizer_state import load_optimizer_state
 from fl_energy.workflows import execution
 from tests.fleet import quick_experiment, quick_run, write_fleet
 from tests.plugins.samples import TCN
@@ -111,7 +111,7 @@ def test_what_cannot_use_one_is_refused(fleet, settings, what):
 
 @pytest.mark.parametrize("name", NETWORKS)
 def test_a_network_and_its_optimisers_state_follow_it_to_another_device(name):
-    model, windows = build_model(Method(label=name, model=name), SHAPE, seed=0), made_up_windows(SHAPE, 4)
+    model, windows = build_model(Method(label=name, model=name), SHAPE, seed=0), dummy_windows(SHAPE, 4)
     learner = Learner(model, windows, model.initial, steps=7)
     model.module.to("meta").train()
     # Between the CPU and a GPU, parameters stay the same objects. On the way to `meta` they do not.
@@ -119,6 +119,6 @@ def test_a_network_and_its_optimisers_state_follow_it_to_another_device(name):
     past, ahead, targets = (part.to("meta") for part in batch_of(windows, slice(None)))
     model.loss.each(model.module(past, ahead), targets).mean().backward()
     optimizer = default_optimizer(model.module, model.settings)
-    lend_optimizer_state(learner, [optimizer])
+    load_optimizer_state(learner, [optimizer])
     places = {(key, value.device) for state in optimizer.state.values() for key, value in state.items()}
     assert places == {(key, torch.device("meta")) for key in ("step", "exp_avg", "exp_avg_sq")}

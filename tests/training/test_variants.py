@@ -7,7 +7,7 @@ import pytest
 
 from fl_energy.models.shape import InputShape
 from fl_energy.training.synthesis.mixture import as_windows, at_real_sites
-from fl_energy.training.synthesis.variants import Variants, affordable
+from fl_energy.training.synthesis.variants import Variants, variant_count
 
 SHAPE = InputShape(window=4, horizon=2, past_width=3, ahead_width=2)
 BLOCKS = np.random.default_rng(0).uniform(0.1, 0.6, (10, 6, 3)).astype(np.float16)
@@ -82,4 +82,4 @@ def test_every_variant_is_of_one_of_the_clients_own_sites():
 
 @pytest.mark.parametrize(("each", "count"), [(0, 0), (3, 30), (9, 90), (80, 90)])
 def test_labels_never_outweigh_the_windows(each, count):
-    assert affordable(BLOCKS, SHAPE, each) == count
+    assert variant_count(BLOCKS, SHAPE, each) == count

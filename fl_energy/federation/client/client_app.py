@@ -25,7 +25,7 @@ from fl_energy.federation.protocol.messages import (
     require_protocol,
 )
 from fl_energy.models.forecaster import single_threaded
-from fl_energy.runs.site_log import kind_of
+from fl_energy.runs.site_log import log_and_redact
 from fl_energy.training.networks.scheduling import Training, carry_out, together
 
 Delivery = tuple[Message, Context]
@@ -92,7 +92,7 @@ class Clients(ClientApp):
     ) -> Message:
         """Only the kind of error leaves."""
         who = f"Client {participant.settings.name!r}" if participant else "A client"
-        reason = kind_of(error, self._log_for(message, context), who)
+        reason = log_and_redact(error, self._log_for(message, context), who)
         if participant and participant.gate:
             with suppress(InputError):
                 participant.gate.note_failure(message.metadata.message_type, error, len(reason))

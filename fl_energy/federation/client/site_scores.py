@@ -101,8 +101,8 @@ def score_sites(participant: Participant, request: ScoreRequest) -> Scored:
         exact = SiteScores(overall=test.overall, test=test.by_lead, validation=_losses(validation), update=update)
         _leave_in_the_run_folder(participant, label, name, exact)
         scores[name] = SiteScores(
-            overall=(overall := test.told(test.overall)),
-            test=test.told_by_lead(),
+            overall=(overall := test.disclosed(test.overall)),
+            test=test.disclosed_by_lead(),
             validation=_losses(told_validation),
             diagnostics=insight,
             update=update and _as_coarse_as(overall, update),
@@ -131,7 +131,7 @@ def _on_validation(participant: Participant, task: Task, site: PreparedSite, for
     scoring = Scoring(site.features, site.validation.origins, forecasts, levels, discretion, _copies_readings(task))
     row = scoring.mean_over_leads() if task.preparation.split.selection == "mean-over-leads" else scoring.overall
     row = {key: value for key, value in row.items() if key != "n"}
-    return row, scoring.told(row)
+    return row, scoring.disclosed(row)
 
 
 def _losses(row: Row) -> Row:

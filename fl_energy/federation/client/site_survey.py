@@ -19,7 +19,7 @@ from fl_energy.federation.protocol.messages import PROTOCOL, Content, Facts, Mes
 from fl_energy.models.baselines.climatology import fit_climatology
 from fl_energy.models.baselines.usual_day import stored_levels
 from fl_energy.runs.record import SiteRecord
-from fl_energy.runs.site_log import kind_of
+from fl_energy.runs.site_log import log_and_redact
 from fl_energy.runs.stored_models import load_weights, save_profile, save_weights
 from fl_energy.storage import Arrays
 
@@ -132,7 +132,7 @@ def _for_each_site(participant: Participant, describe: Callable[[str], T]) -> di
         try:
             found[name] = describe(name)
         except InputError as error:
-            found[name] = Problem(problem=kind_of(error, participant.settings.log, f"Site {name!r}"))
+            found[name] = Problem(problem=log_and_redact(error, participant.settings.log, f"Site {name!r}"))
     return found
 
 

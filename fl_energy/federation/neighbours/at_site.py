@@ -20,7 +20,7 @@ from fl_energy.errors import InputError, Refusal
 from fl_energy.federation.client.participant import Participant, answers
 from fl_energy.federation.protocol.messages import Content, MessageType, SiteRequest, Summable
 from fl_energy.federation.secure.fixed_point import on_the_grid
-from fl_energy.runs.site_log import kind_of
+from fl_energy.runs.site_log import log_and_redact
 from fl_energy.runs.stored_models import load_profile
 from fl_energy.runs.stored_neighbours import load_mean, save_mean
 from fl_energy.storage import Snapshot
@@ -170,4 +170,4 @@ def _readable(participant: Participant, request: NeighbourRequest) -> Iterator[t
         except Refusal:
             raise
         except InputError as error:
-            kind_of(error, participant.settings.log, f"Site {name!r}")
+            log_and_redact(error, participant.settings.log, f"Site {name!r}")

@@ -19,7 +19,7 @@ from fl_energy.federation.policy.permissions import Permissions
 from fl_energy.federation.protocol.messages import SiteRequest, TaskRequest
 from fl_energy.federation.protocol.rounds import RoundRequest
 from fl_energy.privacy.spending import Release, epsilon_of
-from fl_energy.runs.site_ledger import Given, Ledger, Turn
+from fl_energy.runs.site_ledger import Ledger, Round, SumTerms
 
 # Two exact scores are of the same rows, or each lead's differ by so many.
 _ROWS_APART = 24
@@ -44,22 +44,22 @@ class Gate:
 
     def check(self, request: RoundRequest) -> None:
         """Before the training for a noisy update."""
-        turn, release = self._release(request)
+        when, release = self._release(request)
         self.permissions.check_release(release, request.clip)
         if self.permissions.policy.privacy_rule:
             for site in self.sites:
-                self.permissions.check_account(self.ledger.trainings(site, (turn, release)), self.run)
+                self.permissions.check_account(self.ledger.trainings(site, (when, release)), self.run)
 
     def charge(self, request: RoundRequest, may_repeat: bool) -> None:
         """Before it leaves. Where the server adds the noise, it does so once for a round that is played again."""
-        settings, (turn, release) = request.task.method.privacy, self._release(request)
+        settings, (when, release) = request.task.method.privacy, self._release(request)
         self.permissions.check_release(release, request.clip)
-        if has_guarantee(settings) and not (may_repeat and self.ledger.last_turn(self.sites[0]) == turn):
-            self.ledger.charge(self.sites, turn, release, lambda spent: self.permissions.check_account(spent, self.run))
+        if has_guarantee(settings) and not (may_repeat and self.ledger.last_round(self.sites[0]) == when):
+            self.ledger.charge(self.sites, when, release, lambda spent: self.permissions.check_account(spent, self.run))
 
     def check_given(self, members: list[str], step: int, ticks: np.ndarray, values: np.ndarray) -> None:
         """Before readings go into the neighbours' sum. Two sums that nearly agree would differ by single readings."""
-        given = Given(json.dumps(sorted(members)), step, ticks, values)
+        given = SumTerms(json.dumps(sorted(members)), step, ticks, values)
         if not self.ledger.may_give(self.sites, given, self.permissions.policy.regroup):
             self.permissions.refuse(
                 "regroup",
@@ -117,9 +117,9 @@ class Gate:
                 to_come += max((method.privacy.epsilon or 0) - so_far, 0)
             self.permissions.check_account(spent, self.run, to_come)
 
-    def _release(self, request: RoundRequest) -> tuple[Turn, Release]:
+    def _release(self, request: RoundRequest) -> tuple[Round, Release]:
         method, steps = request.task.method, request.steps * request.task.method.federation.local_epochs
-        return Turn(self.run, method.label, request.task.fit, request.round), Release.of(method, request.noise, steps)
+        return Round(self.run, method.label, request.task.fit, request.round), Release.of(method, request.noise, steps)
 
 
 def _fully_forecast(features: SiteFeatures, positions: np.ndarray) -> np.ndarray:

@@ -26,13 +26,13 @@ from fl_energy.training.synthesis.mixture import (
     as_blocks,
     as_windows,
     at_real_sites,
-    blended,
     draw_from_mixture,
-    hide_each_other,
+    enough_disjoint_windows,
+    mixup,
     nearest_real,
 )
 from fl_energy.training.synthesis.unrolled import distil, replay
-from fl_energy.training.synthesis.variants import Variants, affordable
+from fl_energy.training.synthesis.variants import Variants, variant_count
 from fl_energy.training.task import Task
 
 
@@ -70,7 +70,7 @@ class SyntheticUpload(Scheme):
             self._weights, loss = self._train_on(draw, averaged=math.ceil(self.task.method.one_shot.server_epochs / 2))
         else:
             blocks = np.concatenate([upload["blocks"] for upload in uploads], dtype=np.float32)
-            self._weights, loss = self._train_on(partial(blended, blocks, _BLENDS), averaged=1)
+            self._weights, loss = self._train_on(partial(mixup, blocks, _BLENDS), averaged=1)
         # Validating would mean sending the model out again and again.
         return RoundOutcome(loss, math.nan, len(replies))
 
@@ -142,7 +142,7 @@ def synthesise(participant: Participant, request: TaskRequest) -> Training[Uploa
     settings, seed = task.method.one_shot, derive_seed(task.seed, participant.settings.name, "synthetic")
     windows, upload = join_windows([site.train for site in sites.values()]), {}
     apart = max(map(_rows_apart, sites.values()))
-    if not hide_each_other(windows.origins, apart):
+    if not enough_disjoint_windows(windows.origins, apart):
         raise Refusal(
             f"{task.method.label}: client {participant.settings.name!r} has under {FEWEST_APART} training windows "
             "that do not overlap, so synthetic ones would be its readings. Lower --window, or raise --train."
@@ -157,7 +157,7 @@ def synthesise(participant: Participant, request: TaskRequest) -> Training[Uploa
             yield from teacher.training(epoch, derive_seed(seed, epoch))
         model = task.network.load_weights(teacher.best.weights)
         blocks = draw_from_mixture(model, windows, settings.windows, apart, seed)
-        if count := affordable(blocks, task.shape, settings.variants):
+        if count := variant_count(blocks, task.shape, settings.variants):
             # From the windows as the server will have them.
             blocks = at_real_sites(blocks, windows, task.shape).astype(np.float16)
             variants = _variants(task, participant.settings.name, blocks, count)

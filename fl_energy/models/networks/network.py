@@ -18,7 +18,7 @@ from fl_energy.models.forecaster import Forecaster
 from fl_energy.models.lightning_steps import Batch, ForecastSteps, default_optimizer, defines
 from fl_energy.models.networks.layers import BuiltInNetwork, LaggedNetwork
 from fl_energy.models.networks.stacked import Weights
-from fl_energy.models.shape import InputShape, made_up_windows
+from fl_energy.models.shape import InputShape, dummy_windows
 from fl_energy.storage import Arrays
 
 # While they train and travel, a network's trainable weights are one array of this name, and its buffers lie beside
@@ -55,7 +55,7 @@ class Network(Forecaster):
         self.rate_factor = rate_factor
         self.own_hooks = [hook for hook in _TRAINING_HOOKS if defines(module, hook)]
         if any(map(nn.parameter.is_lazy, chain(module.parameters(), module.buffers()))):
-            self.predict_inputs(*made_up_windows(shape, 2).inputs(slice(None)))
+            self.predict_inputs(*dummy_windows(shape, 2).inputs(slice(None)))
         # The trainable parameters, in the order that they have in a vector of weights.
         self.ordered = {name: one for name, one in sorted(module.named_parameters()) if one.requires_grad}
         stored = module.state_dict().keys() - {*constants}

@@ -7,7 +7,7 @@ import numpy as np
 
 from fl_energy.models.forecaster import seeded_torch
 from fl_energy.models.networks.network import Network
-from fl_energy.models.shape import made_up_windows
+from fl_energy.models.shape import dummy_windows
 from fl_energy.seeding import seeded_globally
 
 _LENGTH = 4
@@ -22,7 +22,7 @@ def signature_of(network: Network) -> list[float]:
         parts.append(rng.uniform(-1.7, 1.7, parameter.numel()) * size)
     network.load_vector(np.concatenate(parts, dtype=np.float32))
     with seeded_torch(0), seeded_globally(0):
-        forecasts = np.nan_to_num(network.predict(made_up_windows(network.shape, 8)), posinf=0, neginf=0).ravel()
+        forecasts = np.nan_to_num(network.predict(dummy_windows(network.shape, 8)), posinf=0, neginf=0).ravel()
     projections = rng.standard_normal((_LENGTH, len(forecasts))) @ forecasts / math.sqrt(len(forecasts))
     names = repr(sorted((name, array.shape) for name, array in network.weights().items()))
     return [float(zlib.crc32(names.encode())), *(float(f"{value:.7g}") for value in projections)]

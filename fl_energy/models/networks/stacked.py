@@ -43,14 +43,15 @@ class _Recurrence(torch.autograd.Function):
         cells[0] = 0
         squashed = torch.empty_like(cells[1:])
         cell, half = cells[0], steps.new_tensor(0.5)
-        for operand, gate, admit, keep, candidate, emit, next_cell, squash, state in zip(
+        for operand, gate, input_gate, forget_gate, candidate, output_gate, next_cell, squash, state in zip(
             operands[:-1], gates, *gates.chunk(4, dim=2), cells[1:], squashed, operands[1:, :, :units], strict=True
         ):
             torch.bmm(matrix, operand, out=gate).sigmoid_()
             # `cells` holds twice the cell, ready for its own sigmoid.
-            cell = torch.mul(keep, cell, out=next_cell).addcmul_(admit, candidate, value=4).sub_(admit, alpha=2)
+            cell = torch.mul(forget_gate, cell, out=next_cell)
+            cell.addcmul_(input_gate, candidate, value=4).sub_(input_gate, alpha=2)
             torch.sigmoid(cell, out=squash).sub_(half)
-            torch.mul(emit, squash, out=state).add_(state)
+            torch.mul(output_gate, squash, out=state).add_(state)
         ctx.kept = from_state, operands, gates, cells, squashed
         return operands[-1, :, :units]
 
@@ -58,27 +59,27 @@ class _Recurrence(torch.autograd.Function):
     def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor | None, ...]:
         from_state, operands, gates, cells, squashed = ctx.kept
         (of_state,), (length, stack, units, windows) = gradients, squashed.shape
-        admit, keep, candidate, emit = gates.chunk(4, dim=2)
+        input_gate, forget_gate, candidate, output_gate = gates.chunk(4, dim=2)
         # What does not depend on the later steps, for all steps at once.
         slopes = torch.addcmul(gates, gates, gates, value=-1)
         by_gate = slopes.view(length, stack, 4, units, windows)
         squashed.add_(squashed)
         by_gate[:, :, 0].mul_(candidate.mul_(2).sub_(1))
         by_gate[:, :, 1].mul_(cells[:-1].mul_(0.5))
-        by_gate[:, :, 2].mul_(admit.mul_(4))
+        by_gate[:, :, 2].mul_(input_gate.mul_(4))
         by_gate[:, :, 3].mul_(squashed)
-        into_cell = emit.addcmul_(emit, squashed.square_(), value=-1)
+        into_cell = output_gate.addcmul_(output_gate, squashed.square_(), value=-1)
 
         of_cell = of_state.new_zeros(stack, units, windows)
         of_matrix = of_state.new_zeros(stack, 4 * units, operands.shape[2])
         of_cell_by_gate, to_state = of_cell[:, None], from_state.mT
-        parts = slopes, by_gate[:, :, :3], by_gate[:, :, 3], into_cell, keep, operands[:-1].mT
+        parts = slopes, by_gate[:, :, :3], by_gate[:, :, 3], into_cell, forget_gate, operands[:-1].mT
         steps = list(zip(*parts, strict=True))
         while steps:
-            slope, of_cell_gates, of_emit, into, kept, operand = steps.pop()
+            slope, of_cell_gates, of_output_gate, into, kept, operand = steps.pop()
             of_cell.addcmul_(of_state, into)
             of_cell_gates.mul_(of_cell_by_gate)
-            of_emit.mul_(of_state)
+            of_output_gate.mul_(of_state)
             of_matrix.baddbmm_(slope, operand)
             if steps:
                 of_cell.mul_(kept)

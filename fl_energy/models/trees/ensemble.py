@@ -32,7 +32,7 @@ def renamed(batch: Arrays, name: str, share: float) -> Arrays:
     }
 
 
-def set_apart(weights: Arrays) -> Arrays:
+def with_reserved_names(weights: Arrays) -> Arrays:
     """The same trees, under names that no batch to come will have."""
     names = sorted({key.partition("/")[0] for key in weights if key != START})
     new = {name: f"kept-{number:05}" for number, name in enumerate(names)} | {START: START}

@@ -33,7 +33,7 @@ def train_privately(
 ) -> None:
     """Each epoch is `steps` batches, in which every window takes part with the chance `sample_rate`."""
     learner = epochs[0].learner
-    model, windows = learner.lend_state(), learner.windows
+    model, windows = learner.load_into_model(), learner.windows
     parameters, anchors = model.ordered, model.by_name(torch.tensor(learner.anchor))
     optimizer = _SecretNoise(
         _optimizer_for(model),
@@ -68,7 +68,7 @@ def train_privately(
                 parameter.grad = parameter.grad / optimizer.expected_batch_size + pull
             optimizer.original_optimizer.step()
     optimizer.zero_grad(set_to_none=True)
-    learner.take_back_state()
+    learner.read_from_model()
 
 
 def _optimizer_for(model: Network) -> torch.optim.Optimizer:

@@ -11,14 +11,14 @@ from fl_energy.seeding import seeded_globally
 from fl_energy.training.networks.batches import Batches
 from fl_energy.training.networks.devices import needs_trainer
 from fl_energy.training.networks.learner import Epoch, Learner
-from fl_energy.training.networks.optimizer_state import lend_optimizer_state, take_back_optimizer_state
+from fl_energy.training.networks.optimizer_state import keep_optimizer_state, load_optimizer_state
 from fl_energy.training.networks.swarm_epoch import run_swarm
 from fl_energy.training.networks.trainer import run_with_trainer
 
 
 def train_epoch(epoch: Epoch) -> float:
     """Returns the mean loss, without penalties."""
-    model = epoch.learner.lend_state()
+    model = epoch.learner.load_into_model()
     if model.settings.optimizer == "pso":
         loss = run_swarm(epoch)
     else:
@@ -28,7 +28,7 @@ def train_epoch(epoch: Epoch) -> float:
         with seeded_torch(epoch.seed), seeded_globally(epoch.seed):
             loss = run(epoch)
     model.require_constants()
-    epoch.learner.take_back_state()
+    epoch.learner.read_from_model()
     return loss
 
 
@@ -47,7 +47,7 @@ def _run_plain_loop(epoch: Epoch) -> float:
     learner, model = epoch.learner, epoch.learner.model
     optimizer, smallest, total, windows = model.optimizer, smallest_batch(model.module), 0.0, 0
     optimizer.param_groups[0]["lr"] = epoch.learning_rate
-    lend_optimizer_state(learner, [optimizer])
+    load_optimizer_state(learner, [optimizer])
     for past, ahead, targets in Batches(epoch):
         if len(targets) < smallest:
             continue
@@ -58,5 +58,5 @@ def _run_plain_loop(epoch: Epoch) -> float:
         loss.backward()
         optimizer.step()
         total, windows = total + error.item() * len(targets), windows + len(targets)
-    take_back_optimizer_state(learner, [optimizer])
+    keep_optimizer_state(learner, [optimizer])
     return total / windows

@@ -41,10 +41,10 @@ class Learner:
     def state(self) -> Arrays:
         return {VECTOR: self.weights} | self.buffers
 
-    def lend_state(self) -> Network:
+    def load_into_model(self) -> Network:
         return self.model.load_weights(self.state)
 
-    def take_back_state(self) -> None:
+    def read_from_model(self) -> None:
         self.weights, self.buffers = self.model.vector(), self.model.buffers()
 
     def penalty(self, vectors: Tensor) -> Tensor | float:

@@ -11,7 +11,7 @@ from fl_energy.training.networks.learner import Learner
 _MOMENTS = ("exp_avg", "exp_avg_sq")
 
 
-def lend_optimizer_state(learner: Learner, optimizers: Sequence[Optimizer]) -> None:
+def load_optimizer_state(learner: Learner, optimizers: Sequence[Optimizer]) -> None:
     """The rates stay those of the optimisers."""
     model = learner.model
     if model.has_own_optimizer:
@@ -28,7 +28,7 @@ def lend_optimizer_state(learner: Learner, optimizers: Sequence[Optimizer]) -> N
             optimizer.state[parameter] = {key: value.to(parameter.device) for key, value in state.items()}
 
 
-def take_back_optimizer_state(learner: Learner, optimizers: Sequence[Optimizer]) -> None:
+def keep_optimizer_state(learner: Learner, optimizers: Sequence[Optimizer]) -> None:
     model = learner.model
     if model.has_own_optimizer:
         learner.own_optimizers = [optimizer.state_dict() for optimizer in optimizers]

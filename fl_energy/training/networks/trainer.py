@@ -15,7 +15,7 @@ from fl_energy.models.lightning_steps import Batch
 from fl_energy.training.networks.batches import Batches
 from fl_energy.training.networks.devices import require_gpu
 from fl_energy.training.networks.learner import Epoch
-from fl_energy.training.networks.optimizer_state import lend_optimizer_state, take_back_optimizer_state
+from fl_energy.training.networks.optimizer_state import keep_optimizer_state, load_optimizer_state
 from fl_energy.training.networks.own_schedules import replay_schedulers, scale_steps
 
 
@@ -28,7 +28,7 @@ class _OneEpoch(Callback):
 
     def on_train_start(self, trainer: Trainer, module: LightningModule) -> None:
         replay_schedulers(trainer, self._epoch, self._batches)
-        lend_optimizer_state(self._learner, trainer.optimizers)
+        load_optimizer_state(self._learner, trainer.optimizers)
         for optimizer in trainer.optimizers:
             scale_steps(optimizer, self._learner.model.rate_factor)
 
@@ -51,7 +51,7 @@ class _OneEpoch(Callback):
             self.total, self.windows = self.total + float(loss) * len(batch[2]), self.windows + len(batch[2])
 
     def on_train_epoch_end(self, trainer: Trainer, module: LightningModule) -> None:
-        take_back_optimizer_state(self._learner, trainer.optimizers)
+        keep_optimizer_state(self._learner, trainer.optimizers)
         trainer.should_stop = True
 
     def on_exception(self, trainer: Trainer, module: LightningModule, exception: BaseException) -> None:

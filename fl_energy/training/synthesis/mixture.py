@@ -50,7 +50,7 @@ def at_real_sites(blocks: np.ndarray, windows: Windows, shape: InputShape) -> np
     return blocks
 
 
-def hide_each_other(origins: np.ndarray, apart: int) -> bool:
+def enough_disjoint_windows(origins: np.ndarray, apart: int) -> bool:
     """Whether enough of these windows share no reading, which they do not from `apart` rows on."""
     found, free_from = 0, -1
     for origin in np.sort(origins).tolist():
@@ -72,9 +72,10 @@ def draw_from_mixture(teacher: Forecaster, windows: Windows, count: int, apart: 
         warnings.filterwarnings("ignore", message="Number of distinct clusters")
         # A component needs several members to have a shape of its own.
         members = KMeans(max(min(count, len(rows) // 8), 1), n_init=1, random_state=seed % 2**32).fit_predict(rows)
-    drawn, large = [], [one for one in np.unique(members) if hide_each_other(windows.origins[members == one], apart)]
+    large = [one for one in np.unique(members) if enough_disjoint_windows(windows.origins[members == one], apart)]
     if not large:
         members, large = np.zeros_like(members), [0]
+    drawn = []
     for component in np.resize(large, count):
         own = rows[members == component]
         # A random blend of the deviations has exactly the component's covariance.
@@ -87,7 +88,7 @@ def draw_from_mixture(teacher: Forecaster, windows: Windows, count: int, apart: 
     return blocks
 
 
-def blended(blocks: np.ndarray, count: int, seed: int) -> np.ndarray:
+def mixup(blocks: np.ndarray, count: int, seed: int) -> np.ndarray:
     """Mixtures of random pairs (Zhang et al., 2018). A network that sees only the few windows learns them by heart."""
     rng = np.random.default_rng(seed)
     first, second = blocks[rng.integers(len(blocks), size=(2, count))]

@@ -113,6 +113,6 @@ def _rows_like_the_first(pasts: np.ndarray) -> np.ndarray:
     return np.stack([later[np.argsort(one, kind="stable")[:_PASTS]] for one in distances])
 
 
-def affordable(blocks: np.ndarray, shape: InputShape, each: int) -> int:
+def variant_count(blocks: np.ndarray, shape: InputShape, each: int) -> int:
     """How many variants to label: `each` for every block, but their labels never outweigh the blocks."""
     return min(each * len(blocks), blocks.size // shape.horizon)
