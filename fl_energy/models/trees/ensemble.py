@@ -20,10 +20,10 @@ from fl_energy.storage import Arrays
 START = "start"
 
 
-def batch_of_trees(name: str, models: list[bytes], share: float = 1.0) -> Arrays:
+def batch_of_trees(name: str, models: list[bytes]) -> Arrays:
     """`models` has one for each ensemble, in the library's own format."""
     packed = {f"{name}/{output}": np.frombuffer(zlib.compress(model), np.uint8) for output, model in enumerate(models)}
-    return packed | {f"{name}/share": np.array([share])}
+    return packed | {f"{name}/share": np.ones(1)}
 
 
 def renamed(batch: Arrays, name: str, share: float) -> Arrays:
@@ -32,7 +32,7 @@ def renamed(batch: Arrays, name: str, share: float) -> Arrays:
     }
 
 
-def set_apart(weights: Arrays) -> Arrays:
+def with_reserved_names(weights: Arrays) -> Arrays:
     """The same trees, under names that no batch to come will have."""
     names = sorted({key.partition("/")[0] for key in weights if key != START})
     new = {name: f"kept-{number:05}" for number, name in enumerate(names)} | {START: START}

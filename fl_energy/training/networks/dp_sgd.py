@@ -33,7 +33,7 @@ def train_privately(
 ) -> None:
     """Each epoch is `steps` batches, in which every window takes part with the chance `sample_rate`."""
     learner = epochs[0].learner
-    model, windows = learner.lend_state(), learner.windows
+    model, windows = learner.load_into_model(), learner.windows
     parameters, anchors = model.ordered, model.by_name(torch.tensor(learner.anchor))
     optimizer = _SecretNoise(
         _optimizer_for(model),
@@ -52,7 +52,7 @@ def train_privately(
     with model.unfusing(), seeded_torch(epochs[0].seed):
         for epoch in (epoch for epoch in epochs for _ in range(steps)):
             if not model.has_own_optimizer:
-                optimizer.param_groups[0]["lr"] = model.settings.learning_rate * epoch.decay
+                optimizer.param_groups[0]["lr"] = epoch.learning_rate
             picks = np.flatnonzero(noise.uniform(len(windows)) < sample_rate)
             for parameter in parameters.values():
                 parameter.summed_grad = torch.zeros_like(parameter)  # type: ignore[attr-defined]
@@ -68,7 +68,7 @@ def train_privately(
                 parameter.grad = parameter.grad / optimizer.expected_batch_size + pull
             optimizer.original_optimizer.step()
     optimizer.zero_grad(set_to_none=True)
-    learner.take_back_state()
+    learner.read_from_model()
 
 
 def _optimizer_for(model: Network) -> torch.optim.Optimizer:
