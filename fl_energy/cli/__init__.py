@@ -10,45 +10,14 @@ import shlex
 import signal
 import sys
 from collections.abc import Sequence
+from importlib import import_module
 from importlib.metadata import version
 from pathlib import Path
 
-from fl_energy.cli import (
-    demo,
-    forecast,
-    inspect,
-    job,
-    join,
-    ledger,
-    neighbours,
-    policy,
-    report,
-    run,
-    score,
-    submit,
-    sync,
-    tune,
-    update,
-)
 from fl_energy.errors import InputError, RunError
 
-COMMANDS = (
-    demo,
-    inspect,
-    run,
-    forecast,
-    neighbours,
-    update,
-    score,
-    join,
-    tune,
-    report,
-    sync,
-    submit,
-    job,
-    policy,
-    ledger,
-)
+# A module of this package each, in the order of --help.
+COMMANDS = "demo inspect run forecast neighbours update score join tune report sync submit job policy ledger"
 
 
 def build_parser() -> argparse.ArgumentParser:
@@ -57,8 +26,8 @@ def build_parser() -> argparse.ArgumentParser:
     )
     parser.add_argument("--version", action="version", version=f"%(prog)s {version('fl-energy')}")
     commands = parser.add_subparsers(metavar="COMMAND", required=True)
-    for module in COMMANDS:
-        name = module.__name__.rpartition(".")[2]
+    for name in COMMANDS.split():
+        module = import_module(f"{__name__}.{name}")
         command = commands.add_parser(name, help=module.SUMMARY, description=module.SUMMARY, allow_abbrev=False)
         module.add_arguments(command)
         command.set_defaults(execute=module.execute, command=name)

@@ -2,6 +2,7 @@
 
 import logging
 from argparse import Action, ArgumentParser, Namespace
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -54,7 +55,7 @@ EXPERIMENT_FLAGS = (
 )
 
 
-class _LastCounts(Action):
+class _WarnIfRepeated(Action):
     """Somebody who gives `--issue 10:00 --issue 22:00` expects both."""
 
     def __call__(self, parser: ArgumentParser, namespace: Namespace, values: Any, flag: str | None = None) -> None:
@@ -69,12 +70,11 @@ def warn(text: str) -> None:
 
 def add_flags(parser: ArgumentParser, flags: Flags) -> None:
     for flag, (key, metavar, explanation) in flags.items():
-        takes: dict[str, Any] = {
-            "action": "append" if flag in ("--exclude", "--plugin") else _LastCounts,
-            "metavar": metavar,
-        }
-        takes = takes if metavar else {"action": "store_const", "const": True}
-        parser.add_argument(flag, dest=key, help=f"{explanation} [{key}]", **takes)
+        add = partial(parser.add_argument, flag, dest=key, help=f"{explanation} [{key}]")
+        if metavar:
+            add(action="append" if flag in ("--exclude", "--plugin") else _WarnIfRepeated, metavar=metavar)
+        else:
+            add(action="store_const", const=True)
     parser.add_argument("--set", action="append", default=[], metavar="KEY=VALUE", help="set any key; may be repeated")
 
 

@@ -26,7 +26,7 @@ def add_arguments(parser: ArgumentParser) -> None:
 def execute(arguments: Namespace) -> None:
     experiment = experiment_from(arguments.source, overrides_from(arguments, DATA_FLAGS))
     if arguments.csv:
-        _give_readings(experiment, arguments)
+        _write_readings(experiment, arguments)
         return
 
     from fl_energy.reporting.inspection_display import print_inspection
@@ -40,7 +40,7 @@ def execute(arguments: Namespace) -> None:
         raise InputError(" ".join(f"Site {name!r} cannot be used: {why}" for name, why in inspection.unusable.items()))
 
 
-def _give_readings(experiment: "Experiment", arguments: Namespace) -> None:
+def _write_readings(experiment: "Experiment", arguments: Namespace) -> None:
     from fl_energy.runs.csv_files import write_csv, write_csv_to
     from fl_energy.workflows.inspect import readings
 

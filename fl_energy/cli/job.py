@@ -12,7 +12,11 @@ SUMMARY = "look after a submitted job"
 
 
 def add_arguments(parser: ArgumentParser) -> None:
-    parser.add_argument("action", choices=["status", "logs", "stop", "resume", "fetch"])
+    parser.add_argument(
+        "action",
+        choices=["status", "logs", "stop", "resume", "fetch"],
+        help="show its state, print its output, end it, go on with it, or download its results",
+    )
     parser.add_argument("id", metavar="ID", help="as printed by submit")
     parser.add_argument("--follow", action="store_true", help="logs: go on until the job ends")
     add_job_flags(parser)

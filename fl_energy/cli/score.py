@@ -1,9 +1,8 @@
-import logging
 from argparse import ArgumentParser, Namespace
 from datetime import datetime
 from pathlib import Path
 
-from fl_energy.cli.flags import add_fresh_files
+from fl_energy.cli.flags import add_fresh_files, warn
 
 SUMMARY = "score a run's model, or the forecasts that were issued, on newer readings"
 
@@ -42,6 +41,6 @@ def execute(arguments: Namespace) -> int:
         out=out,
     )
     for warning in result.warnings:
-        logging.getLogger("fl_energy").warning("%s", warning)
+        warn(warning)
     print_score(result, out)
     return _DRIFTED if result.drifted else 0
