@@ -18,7 +18,7 @@ from fl_energy.runtime.embedded_ray import ray_at
 from fl_energy.runtime.flower_internals import act_as_server
 from fl_energy.runtime.future_grid import FutureGrid
 from fl_energy.runtime.inline import ClientProcess
-from fl_energy.runtime.ray_nodes import Seat, plan_seats
+from fl_energy.runtime.ray_nodes import ActorSlot, plan_slots
 
 # The least time that an actor gets to start, however short cluster.wait is.
 _SECONDS_TO_START = 120
@@ -34,9 +34,9 @@ def actor_grid(client_app: Clients, placement: Placement) -> Iterator[FutureGrid
     act_as_server()
     with ExitStack() as stack:
         hosts: dict[int, _Host] = {}
-        for seat in plan_seats(placement):
+        for slot in plan_slots(placement):
             hosts |= dict.fromkeys(
-                seat.clients, stack.enter_context(closing(_Host(client_app, seat, placement.cluster)))
+                slot.clients, stack.enter_context(closing(_Host(client_app, slot, placement.cluster)))
             )
         yield FutureGrid([hosts[client] for client in sorted(hosts)])
 
@@ -46,10 +46,10 @@ class _UnreachableError(Exception):
 
 
 class _Host:
-    """Keeps an actor in a seat. A new one reads its sites again; all else that a client remembers is on disk."""
+    """Keeps an actor in a slot. A new one reads its sites again; all else that a client remembers is on disk."""
 
-    def __init__(self, client_app: Clients, seat: Seat, cluster: ClusterSettings) -> None:
-        self._client_app, self._seat, self._cluster = client_app, seat, cluster
+    def __init__(self, client_app: Clients, slot: ActorSlot, cluster: ClusterSettings) -> None:
+        self._client_app, self._slot, self._cluster = client_app, slot, cluster
         self._calls = ThreadPoolExecutor(1)
         self._actor: Any = None
         self._closed = False
@@ -79,7 +79,7 @@ class _Host:
         self._actor = actor = actor_class.options(
             num_cpus=self._cluster.cpus,
             num_gpus=self._cluster.gpus,
-            label_selector=self._seat.selector(),
+            label_selector=self._slot.selector(),
             # This also takes it out of the resources of a trial that starts it.
             scheduling_strategy="SPREAD",
         ).remote(self._client_app)
@@ -97,8 +97,8 @@ class _Host:
                 raise _UnreachableError(f"its process did not start in {seconds:g} s. Other work may hold the CPUs.")
 
     def _require_node(self) -> None:
-        if self._closed or not self._seat.nodes():
-            raise _UnreachableError(f"its node ({self._seat.key}={self._seat.values[0]}) has left the cluster.")
+        if self._closed or not self._slot.nodes():
+            raise _UnreachableError(f"its node ({self._slot.key}={self._slot.values[0]}) has left the cluster.")
 
     def _dismiss(self) -> None:
         actor, self._actor = self._actor, None

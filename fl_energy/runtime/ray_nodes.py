@@ -22,7 +22,7 @@ _SECONDS_FOR_THE_NEXT = 5
 
 
 @dataclass(frozen=True)
-class Seat:
+class ActorSlot:
     """A process of clients, on any node whose label `key` has one of `values`."""
 
     key: str
@@ -49,7 +49,7 @@ def await_workers(placement: Placement) -> int:
         return room()
     log.warning("No node of the cluster has room yet. Waiting up to %g s (cluster.wait) for workers.", cluster.wait)
     selectors = [dict([label.split("=")]) if label else {} for label in placement.labels]
-    homes = [Seat(key, (value,), []) for selector in selectors for key, value in selector.items()]
+    homes = [ActorSlot(key, (value,), []) for selector in selectors for key, value in selector.items()]
     # An autoscaler answers tasks that wait. Unlike request_resources, they end with us and replace nobody's request.
     idle = ray.remote(num_cpus=cluster.cpus or 0.01, num_gpus=cluster.gpus, max_retries=0)(lambda: None)
     demand = [idle.options(label_selector=selector).remote() for selector in selectors]
@@ -72,7 +72,7 @@ def waiting_advice(placement: Placement) -> str:
     return " Or start a worker; if they are slow to come, raise cluster.wait." * bool(placement.cluster.address)
 
 
-def plan_seats(placement: Placement) -> list[Seat]:
+def plan_slots(placement: Placement) -> list[ActorSlot]:
     await_workers(placement)
     room = {node["NodeID"]: _room_on(node, placement) for node in _living_nodes()}
     free = [client for client, label in enumerate(placement.labels) if label is None]
@@ -81,7 +81,7 @@ def plan_seats(placement: Placement) -> list[Seat]:
         if label:
             by_label.setdefault(label, []).append(client)
 
-    seats = []
+    slots = []
     homes = {label: _node_labelled(label, placement) for label in by_label}
     for node_id in dict.fromkeys(node["NodeID"] for node in homes.values()):
         labels = [label for label, node in homes.items() if node["NodeID"] == node_id]
@@ -91,12 +91,12 @@ def plan_seats(placement: Placement) -> list[Seat]:
         count = min(len(clients), max(_room_on(node, placement) - bool(free), 1))
         room[node_id] = _room_on(node, placement) - count
         key, value = labels[0].split("=")
-        seats += [Seat(key, (value,), clients[start::count]) for start in range(count)]
+        slots += [ActorSlot(key, (value,), clients[start::count]) for start in range(count)]
     if free:
         usable = _nodes_for_free_clients([node_id for node_id, count in room.items() if count], placement)
         count = min(len(free), sum(map(room.__getitem__, usable)))
-        seats += [Seat(_NODE_ID, tuple(usable), free[start::count]) for start in range(count)]
-    return seats
+        slots += [ActorSlot(_NODE_ID, tuple(usable), free[start::count]) for start in range(count)]
+    return slots
 
 
 def _living_nodes() -> list[dict[str, Any]]:
@@ -117,7 +117,7 @@ def _too_small(placement: Placement) -> str:
 def _node_labelled(label: str, placement: Placement) -> dict[str, Any]:
     key, value = label.split("=")
     until = time.monotonic() + min(placement.cluster.wait, _SECONDS_FOR_LABELS)
-    while len(found := Seat(key, (value,), []).nodes()) != 1 and time.monotonic() < until:
+    while len(found := ActorSlot(key, (value,), []).nodes()) != 1 and time.monotonic() < until:
         time.sleep(0.5)
     if len(found) > 1:
         raise InputError(f"{len(found)} nodes are labelled {label}, and a site lives on one. Give each its own label.")

@@ -65,7 +65,10 @@ def run_trials(source: TrialSource, worker: WorkerRecipe, cluster: ClusterSettin
         tune.Tuner(
             tune.with_resources(_Trial, {"cpu": cpus, "gpu": gpus}),
             tune_config=tune.TuneConfig(
-                search_alg=_Asking(source, worker), scheduler=_Reporting(source), num_samples=-1, reuse_actors=True
+                search_alg=_SourceAsSearcher(source, worker),
+                scheduler=_SourceAsScheduler(source),
+                num_samples=-1,
+                reuse_actors=True,
             ),
             run_config=tune.RunConfig(
                 storage_path=scratch, verbose=0, checkpoint_config=tune.CheckpointConfig(checkpoint_at_end=False)
@@ -105,7 +108,7 @@ class _Trial(tune.Trainable):
         return True
 
 
-class _Asking(Searcher):
+class _SourceAsSearcher(Searcher):
     def __init__(self, source: TrialSource, worker: WorkerRecipe) -> None:
         super().__init__()
         self._source, self._worker = source, worker
@@ -128,7 +131,7 @@ class _Asking(Searcher):
         return vars(self) | {"_source": None}
 
 
-class _Reporting(FIFOScheduler):
+class _SourceAsScheduler(FIFOScheduler):
     def __init__(self, source: TrialSource) -> None:
         super().__init__()
         self._source = source
