@@ -77,12 +77,22 @@ document.body.textContent = JSON.stringify({
 """
 
 
+def measured(page, width, folder):
+    # A headless window cannot be as narrow as a phone, but a frame can.
+    frame = f'<iframe width="{width}" height="700" onload="{escape(MEASURE)}" srcdoc="{escape(page)}"></iframe>'
+    (folder / "frame.html").write_text(f'<!doctype html><meta charset="utf-8"><body>{frame}')
+    dom, console = rendered(folder / "frame.html", folder / "profile")
+    assert console == []
+    return json.loads(re.search(r"<body>({.*})", dom)[1])
+
+
 @pytest.mark.slow
 def test_the_report_fits_a_phone(page, tmp_path):
-    # A headless window cannot be this narrow, but a frame can.
-    frame = f'<iframe width="375" height="700" onload="{escape(MEASURE)}" srcdoc="{escape(page)}"></iframe>'
-    (tmp_path / "phone.html").write_text(f'<!doctype html><meta charset="utf-8"><body>{frame}')
-    dom, console = rendered(tmp_path / "phone.html", tmp_path / "profile")
-    found = json.loads(re.search(r"<body>({.*})", dom)[1])
-    assert console == [] and found["page"] <= 375 and found["plot"] > 170
+    found = measured(page, 375, tmp_path)
+    assert found["page"] <= 375 and found["plot"] > 170
     assert (found["scrolled"], found["column"]) == (200, 0)
+
+
+@pytest.mark.slow
+def test_the_accuracy_table_is_whole_in_a_small_window(page, tmp_path):
+    assert measured(page, 900, tmp_path)["scrolled"] == 0
