@@ -3,46 +3,30 @@
 from collections.abc import Iterable
 from pathlib import Path
 
-from rich import box
-from rich.console import Console
-from rich.table import Table
-from rich.text import Text
-
 from fl_energy.data.inspection.examination import Inspection, SiteExamination
 from fl_energy.data.inspection.peers import GRID
 from fl_energy.errors import listing
-from fl_energy.reporting.charts.run import Figure, figure, numbers, plain
-from fl_energy.reporting.formats import printable
+from fl_energy.reporting.charts.figures import BLUE, Figure, Trace, escaped, figure, line, rounded
+from fl_energy.reporting.console import print_lines, print_table
 from fl_energy.reporting.pages.render import write_page
 
 _MAX_PLOTTED_SITES = 50
-_BLUE = "#0072b2"
+_COUNTS = {"Readings": "readings", "Missing": "missing", "Gaps": "gaps", "Repeats": "duplicates"}
 
 
 def print_inspection(inspection: Inspection) -> None:
-    console = Console(highlight=False)
-
-    def say(text: str, style: str = "") -> None:
-        console.print(Text(printable(text), style), soft_wrap=True)
-
-    for sites, notes in _read_alike(inspection):
-        say(f"{listing(sites, 6)} read as:", "bold")
-        say("\n".join(f"  {note}" for note in notes))
-    in_utc = any(str(one.facts["first"].tz) == "UTC" for one in inspection.examined)
-    table = Table(box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True, caption="Days in UTC" if in_utc else None)
-    table.add_column("Site", overflow="fold")
-    for heading in ("First", "Last", "Step", "Readings", "Missing", "Gaps", "Repeats"):
-        table.add_column(heading, justify="right", no_wrap=True)
-    for name, site in inspection.sites.iterrows():
-        counts = (f"{site[key]:,}" for key in ("readings", "missing", "gaps", "duplicates"))
-        table.add_row(
-            Text(printable(name)), f"{site['first']:%Y-%m-%d}", f"{site['last']:%Y-%m-%d}", site["step"], *counts
-        )
-    console.print(table)
+    for names, notes in _read_alike(inspection):
+        print_lines(f"{listing(names, 6)} read as:", style="bold")
+        print_lines(*(f"  {note}" for note in notes))
+    sites, in_utc = inspection.sites, any(str(one.facts["first"].tz) == "UTC" for one in inspection.examined)
+    days = {key.capitalize(): [f"{time:%Y-%m-%d}" for time in sites[key]] for key in ("first", "last")}
+    counts = {heading: [f"{count:,}" for count in sites[key]] for heading, key in _COUNTS.items()}
+    columns = {"Site": sites.index, **days, "Step": sites["step"], **counts}
+    print_table(columns, caption="Days in UTC" if in_utc else None)
     for name, findings in inspection.findings.items():
         for finding in findings:
-            say(f"{name}: {finding}", "yellow")
-    say(f"Autocorrelation suggests --window {inspection.suggested_window}")
+            print_lines(f"{name}: {finding}", style="yellow")
+    print_lines(f"Autocorrelation suggests --window {inspection.suggested_window}")
 
 
 def write_inspection_page(path: Path, inspection: Inspection) -> None:
@@ -83,22 +67,13 @@ def _read_alike(inspection: Inspection) -> list[tuple[list[str], tuple[str, ...]
     return [(sites, notes) for notes, sites in groups.items()]
 
 
-def _line(site: SiteExamination, x: Iterable[float], y: Iterable[float]) -> Figure:
-    return {"name": plain(site.name), "x": numbers(x), "y": numbers(y), "mode": "lines", "line": {"width": 1.4}}
+def _line(site: SiteExamination, x: Iterable[float], y: Iterable[float]) -> Trace:
+    return line(site.name, rounded(x), rounded(y), width=1.4)
 
 
 def _outline(site: SiteExamination) -> Figure:
     times = list(site.outline.index.strftime("%Y-%m-%d %H:%M:%S"))
-    colours = {"max": "#9ecae1", "min": "#c6dbef", "mean": _BLUE}
-    lines = [
-        {
-            "name": name,
-            "x": times,
-            "y": numbers(site.outline[name]),
-            "mode": "lines",
-            "line": {"color": colour, "width": 1},
-        }
-        for name, colour in colours.items()
-    ]
+    colours = {"max": "#9ecae1", "min": "#c6dbef", "mean": BLUE}
+    lines = [line(name, times, rounded(site.outline[name]), color=colour, width=1) for name, colour in colours.items()]
     x = {"type": "date", "title": "Time (UTC)" if site.outline.index.tz else "Time"}
-    return figure(lines, x, {"title": plain(site.facts["target"])})
+    return figure(lines, x, {"title": escaped(site.facts["target"])})

@@ -1,12 +1,9 @@
 """A ledger in the terminal."""
 
 import pandas as pd
-from rich import box
-from rich.console import Console
-from rich.table import Table
-from rich.text import Text
 
 from fl_energy.reporting import formats
+from fl_energy.reporting.console import print_lines, print_table
 
 # What no epsilon bounds, and tells more than scores do.
 _UNPROTECTED = ("weights", "trees", "settings", "synthetic windows", "readings", "public columns")
@@ -16,20 +13,14 @@ _IN_A_SUM = " in a secure sum"
 def print_ledger(
     messages: pd.DataFrame, trainings: pd.DataFrame, epsilon: dict[str, float], delta: float, budget: float | None
 ) -> None:
-    console = Console(highlight=False)
     sent = messages.groupby(["client", "run", "kind"], sort=False).agg(
         last=("time", "max"), messages=("bytes", "size"), size=("bytes", "sum")
     )
     sent = sent.assign(last=sent["last"].str[:16].str.replace("T", " "), size=sent["size"].map(formats.size))
     spent = trainings.assign(epsilon=trainings["epsilon"].map(formats.epsilon))
     for rows in (sent.reset_index().rename(columns={"last": "last (UTC)"}), spent):
-        table = Table(box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True)
-        for heading in rows:
-            table.add_column(heading[0].upper() + heading[1:], overflow="fold")
-        for row in rows.itertuples(index=False):
-            table.add_row(*(Text(formats.printable(cell)) for cell in row))
         if len(rows):
-            console.print(table)
+            print_table({name[0].upper() + name[1:]: rows[name] for name in rows}, text_columns=len(rows.columns))
     of_budget = f" of a budget of {budget:g}" if budget else ""
     lines = [
         f"Site {site!r} has spent epsilon {formats.epsilon(total)}{of_budget}, at delta {delta:g} for each training."
@@ -42,4 +33,4 @@ def print_ledger(
             "For --neighbours, the server and the neighbours have learnt, step by step, how many of the group have a "
             "reading, and the sum of their scaled readings."
         )
-    console.print(Text(formats.printable("\n".join(lines))), soft_wrap=True)
+    print_lines(*lines)

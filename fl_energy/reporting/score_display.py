@@ -3,17 +3,14 @@
 from pathlib import Path
 
 import pandas as pd
-from rich import box
-from rich.console import Console
-from rich.table import Table
-from rich.text import Text
 
 from fl_energy.errors import InputError
 from fl_energy.evaluation.drift import WINDOW_DAYS
 from fl_energy.evaluation.metrics import BASELINE_SKILL
 from fl_energy.evaluation.scorecard import Score
 from fl_energy.reporting import formats
-from fl_energy.reporting.charts.run import Figure, figure, numbers, plain
+from fl_energy.reporting.charts.figures import BLUE, GREYS, Figure, figure, line, rounded
+from fl_energy.reporting.console import print_lines, print_table
 from fl_energy.reporting.pages.render import write_page
 from fl_energy.runs.csv_files import write_csv
 from fl_energy.storage import replacing, write_json
@@ -23,7 +20,7 @@ _RECORD = "score.json"
 _ALL = "All sites"
 _MOST_PLOTTED_SITES = 60
 _MOST_PRINTED_SITES = 30
-_GREYS = ("#555555", "#999999", "#b3a17d", "#7d93a3")
+_PRINTED_SCORES = {"nrmse": "nRMSE", "nmbe": "Bias", BASELINE_SKILL: "Skill", "coverage": "Coverage"}
 
 
 def page_of(out: Path) -> Path:
@@ -52,34 +49,31 @@ def write_score(out: Path, score: Score) -> None:
         score=score,
         summary=score.summary(),
         verdict=_verdict(score),
-        spells=_spells(score),
+        drift_periods=_drift_periods(score),
         errors=score.by_site.pivot_table("nrmse", "site", "method", sort=False),
-        own=score.by_site[score.by_site["method"] == score.method].set_index("site"),
+        own=_of_scored_method(score, score.by_site).set_index("site"),
         weekly={name: _by_week(rows, "nrmse", "nRMSE") for name, rows in weeks.items()},
         coverage=_by_week(score.by_week, "coverage", "Coverage") if score.nominal_coverage else None,
         window=WINDOW_DAYS,
     )
 
 
-def print_score(score: Score, out: Path | None) -> None:
-    console, own = Console(), score.by_site[score.by_site["method"] == score.method].set_index("site")
-    weekly = (
-        score.by_week[score.by_week["method"] == score.method].drop(columns=["method", "site"]).groupby("week").mean()
-    )
+def print_score(score: Score, out: Path) -> None:
+    sites = _of_scored_method(score, score.by_site).set_index("site")
+    weekly = _of_scored_method(score, score.by_week).drop(columns=["method", "site"]).groupby("week").mean()
     parts = {"Method": score.summary(), "Week of": weekly.set_axis(weekly.index.strftime("%Y-%m-%d"))}
-    for heading, rows in (parts | ({"Site": own} if len(own) <= _MOST_PRINTED_SITES else {})).items():
-        table = Table(box=box.SIMPLE_HEAD, pad_edge=False)
-        table.add_column(heading, overflow="fold")
-        columns = {"nrmse": "nRMSE", "nmbe": "Bias", BASELINE_SKILL: "Skill"} | (
-            {"coverage": "Coverage"} if "coverage" in rows else {}
-        )
-        for title in columns.values():
-            table.add_column(title, justify="right", no_wrap=True)
-        for name, row in rows.iterrows():
-            table.add_row(Text(formats.printable(name)), *(formats.score(row, column) for column in columns))
-        console.print(table)
-    lines = [*_verdict(score), *_spells(score), *([f"Page: {page_of(out)}"] if out else [])]
-    console.print(Text(formats.printable("\n".join(lines))), soft_wrap=True)
+    for heading, rows in (parts | ({"Site": sites} if len(sites) <= _MOST_PRINTED_SITES else {})).items():
+        cells = {
+            title: [formats.score(row, name) for _, row in rows.iterrows()]
+            for name, title in _PRINTED_SCORES.items()
+            if name in rows
+        }
+        print_table({heading: rows.index} | cells, compact=False)
+    print_lines(*_verdict(score), *_drift_periods(score), f"Page: {page_of(out)}")
+
+
+def _of_scored_method(score: Score, table: pd.DataFrame) -> pd.DataFrame:
+    return table[table["method"] == score.method]
 
 
 def _verdict(score: Score) -> list[str]:
@@ -99,7 +93,7 @@ def _verdict(score: Score) -> list[str]:
     return [*lines, f"Drifted: {len(score.drifted)} of {sites} sites."]
 
 
-def _spells(score: Score) -> list[str]:
+def _drift_periods(score: Score) -> list[str]:
     return [
         f"Site {one.site!r} has drifted since {one.since} ({one.kind}): {one.evidence}."
         if one.current
@@ -110,14 +104,10 @@ def _spells(score: Score) -> list[str]:
 
 def _by_week(rows: pd.DataFrame, column: str, title: str) -> Figure:
     table = rows.pivot_table(column, "week", "method", sort=False, dropna=False).sort_index()
+    weeks = table.index.strftime("%Y-%m-%d")
     lines = [
-        {
-            "name": plain(label),
-            "x": list(table.index.strftime("%Y-%m-%d")),
-            "y": numbers(table[label]),
-            "mode": "lines+markers",
-        }
-        | {"line": {"color": colour, "width": 3 if colour not in _GREYS else 1.5}}
-        for label, colour in zip(table, ("#0072b2", *_GREYS), strict=False)
+        line(label, weeks, rounded(table[label]), color=colour, width=3 if colour == BLUE else 1.5)
+        | {"mode": "lines+markers"}
+        for label, colour in zip(table, (BLUE, *GREYS), strict=False)
     ]
     return figure(lines, {"type": "date", "title": "Week from Monday"}, {"title": title, "rangemode": "tozero"})

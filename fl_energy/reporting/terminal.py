@@ -1,21 +1,18 @@
-"""Progress bars and the closing table. Names go in as Text, so that rich never reads them as markup."""
+"""Progress bars and the closing table."""
 
 import math
 from collections.abc import Callable
-from types import TracebackType
 from typing import Any, Self
 
 import pandas as pd
-from rich import box
 from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TaskID, TextColumn, TimeElapsedColumn
-from rich.table import Table
-from rich.text import Text
 
 from fl_energy.config.experiment import Method
 from fl_energy.errors import listing
 from fl_energy.evaluation.metrics import BASELINE_SKILL
 from fl_energy.reporting import formats
+from fl_energy.reporting.console import print_lines, print_table
 from fl_energy.reporting.verdicts.neighbours import verdict_on_neighbours
 from fl_energy.reporting.verdicts.run import (
     guarantees,
@@ -54,7 +51,7 @@ class ProgressBars(Observer):
         self._progress.start()
         return self
 
-    def __exit__(self, kind: object, error: object, traceback: TracebackType | None) -> None:
+    def __exit__(self, *exception: object) -> None:
         if self._console.is_terminal:
             self._progress.stop()
 
@@ -94,16 +91,14 @@ class ProgressBars(Observer):
             self._progress.stop_task(self._bars[method.label])
 
     def _say(self, text: str) -> None:
-        self._console.print(Text(formats.printable(text)), soft_wrap=True)
+        print_lines(text, console=self._console)
 
 
 def print_results(run: StoredRun, seeds: list[StoredRun]) -> None:
     """`seeds` has the run of each: with one seed, the run itself."""
-    several, interval = bool(run.config.seeds), len(run.config.quantiles) > 1
+    summary, several, interval = run.summary(), bool(run.config.seeds), len(run.config.quantiles) > 1
     caption = "Test period, mean over sites" + several * f"; ± is the deviation over {len(seeds)} seeds"
     caption += f".\nSkill is against the best baseline, {run.best_baseline}." * (not (several and interval))
-    table = Table(box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True, caption=caption)
-    table.add_column("Method", overflow="fold")
     columns: dict[str, Callable[[Any], str]] = {
         "nRMSE": lambda row: formats.score(row, "nrmse"),
         "R2": lambda row: formats.score(row, "r2"),
@@ -116,15 +111,11 @@ def print_results(run: StoredRun, seeds: list[StoredRun]) -> None:
     }
     # What fits into 80 columns.
     left_out = ["Rounds", "R2"] if interval else ["Coverage", "Pinball"]
-    for heading in left_out + ["Skill" if interval else "Rounds", "Training"] * several:
-        del columns[heading]
-    for heading in columns:
-        table.add_column(heading, justify="right", no_wrap=True)
-    for label, row in run.summary().iterrows():
-        table.add_row(Text(formats.printable(label)), *(cell(row) for cell in columns.values()))
+    left_out += ["Skill" if interval else "Rounds", "Training"] * several
+    cells = {heading: summary.apply(cell, axis=1) for heading, cell in columns.items() if heading not in left_out}
     lines = [
         *["The readings are simulated: these figures say nothing about real plants."] * bool(run.config.data.simulate),
-        *(verdict_over_seeds(seeds) if several else lowest_error(seeds, run.summary())),
+        *(verdict_over_seeds(seeds) if several else lowest_error(seeds, summary)),
         *(f"Warning: {warning}" for warning in verdict_warnings(seeds[0])),
         *verdict_on_neighbours(seeds),
         *verdict_on_update(seeds[0]),
@@ -134,6 +125,5 @@ def print_results(run: StoredRun, seeds: list[StoredRun]) -> None:
         *on_pooled_default(seeds[0], run.best_method),
         f"Report: {run.path / REPORT}",
     ]
-    console = Console()
-    console.print(table)
-    console.print(Text(formats.printable("\n".join(lines))), soft_wrap=True)
+    print_table({"Method": summary.index} | cells, caption=caption)
+    print_lines(*lines)

@@ -71,7 +71,7 @@ class StudyFolder:
         self.record.update(changes)
         write_json(self.path / RECORD, self.record)
 
-    def hold_to_plugin(self, base: Task) -> None:
+    def require_same_plugin(self, base: Task) -> None:
         """Trials are comparable only while a plug-in's model stays what it was."""
         if "plugin" in self.record:
             base.but(plugin=PluginStamp(**self.record["plugin"])).require_plugin("Restore it, or give another --out.")
@@ -146,7 +146,7 @@ class StudyFolder:
             raise InputError(f"{where} with another {listing(changed)}. Restore that, or give another --out or name.")
 
 
-def as_it_began(path: Path, base: Experiment) -> Experiment:
+def with_stored_settings(path: Path, base: Experiment) -> Experiment:
     """A study goes on as its trials were, whatever keys have been added since."""
     if not (path / RECORD).exists():
         return base

@@ -8,10 +8,10 @@ from fl_energy.config.experiment import Experiment, Method
 from fl_energy.config.federation_settings import PrivacySettings
 from fl_energy.config.loading import load_experiment
 from fl_energy.errors import InputError
-from fl_energy.search.director import BASE
 from fl_energy.search.space import Space
 from fl_energy.search.study_folder import TRIALS, StudyFolder
 from fl_energy.search.study_settings import Objective, loss_sign
+from fl_energy.search.trial_scheduler import BASE
 
 
 @dataclass(frozen=True)
@@ -47,14 +47,16 @@ def choose_winner(folder: StudyFolder, space: Space, base: Experiment, objective
         return Winner(trial.number, chosen, value, f"{comparison}.")
     if trial_losses == base_losses:
         return Winner(trial.number, chosen, value, f"{comparison} too, so no trial improved on it.")
-    if reason := _why_only_a_yardstick(base.trained_methods()[0], load_experiment(base, chosen).trained_methods()[0]):
+    if reason := _protection_that_base_lacks(
+        base.trained_methods()[0], load_experiment(base, chosen).trained_methods()[0]
+    ):
         comparison += f", so no trial improved on it. It is not chosen, because {reason}."
         return Winner(trial.number, chosen, value, comparison, is_behind_base=True)
     comparison = f"No trial improved on it: trial {trial.number} came closest, with {value:.5g}."
     return Winner(None, {}, of_base[first], comparison)
 
 
-def _why_only_a_yardstick(base: Method, trial: Method) -> str | None:
+def _protection_that_base_lacks(base: Method, trial: Method) -> str | None:
     """A better score must not cost a protection that the study was set to have."""
     if base.capabilities.pools_readings and not trial.capabilities.pools_readings:
         return "it pools readings"

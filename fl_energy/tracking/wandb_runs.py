@@ -94,12 +94,8 @@ class WandbRuns:
         with self._guarded():
             cells = {title: dict(table.to_dict("split", index=False)) for title, table in (tables or {}).items()}
             files = sorted(str(file.absolute()) for file in model_files)
-            self._end(
-                name,
-                Ending(
-                    summary=without_folders(summary), tables=without_folders(cells), model_files=files, failed=failed
-                ),
-            )
+            summary, cells = without_folders(summary), without_folders(cells)
+            self._end(name, Ending(summary=summary, tables=cells, model_files=files, failed=failed))
 
     def fail(self) -> None:
         """Mark the runs that are still open as failed."""

@@ -1,6 +1,5 @@
 """Running a study: from its file to a winner that is tested once."""
 
-from collections import Counter
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import closing, contextmanager, nullcontext
 from dataclasses import dataclass
@@ -17,21 +16,28 @@ from fl_energy.config.loading import load_experiment
 from fl_energy.config.plugin_parcel import Parcel
 from fl_energy.data.sites.discovery import check_flags_against_catalog, chosen_sites
 from fl_energy.federation.server.method_checks import check_privacy_is_used, unprotected_warnings
-from fl_energy.reporting.formats import epsilon, printable
+from fl_energy.reporting.formats import printable
 from fl_energy.reporting.verdicts.run import split_warnings
 from fl_energy.runs.csv_files import write_csv
 from fl_energy.runs.folder_claim import folder_name, new_folder, sole_writer
 from fl_energy.runs.observer import Survey
 from fl_energy.runs.record import RECORD as RUN_RECORD
-from fl_energy.runs.record import RunRecord
 from fl_energy.runs.stored_run import REPORT
 from fl_energy.runtime.embedded_ray import ray_at
 from fl_energy.runtime.tune_trials import WorkerRecipe, run_trials
-from fl_energy.search.director import Director
+from fl_energy.search.privacy_cost import privacy_cost
 from fl_energy.search.space import Space
-from fl_energy.search.study_folder import BEST, RECORD, TRIALS, StudyFolder, as_it_began, explaining_a_full_storage
+from fl_energy.search.study_folder import (
+    BEST,
+    RECORD,
+    TRIALS,
+    StudyFolder,
+    explaining_a_full_storage,
+    with_stored_settings,
+)
 from fl_energy.search.study_page import write_study_page
 from fl_energy.search.study_settings import StudySettings, StudySource, load_study
+from fl_energy.search.trial_scheduler import TrialScheduler
 from fl_energy.search.winner import choose_winner
 from fl_energy.storage import write_text
 from fl_energy.tracking.wandb_runs import WandbRuns
@@ -60,9 +66,10 @@ def tune(study: StudySource, overrides: Mapping[str, Any] | None = None, *, quie
     given = completed(given).but(name=settings.name, out=None)
     if address := settings.address or given.cluster.address:
         given = given.at_address(address).but(runtime="ray")
-    given = as_it_began(path, with_plugins(given, whole=False))
+    given = with_stored_settings(path, with_plugins(given, whole=False))
     space = Space.of(settings.space, given)
-    check_privacy_is_used([given, *space.tried])
+    variants = [given, *space.tried]
+    check_privacy_is_used(variants)
     # A stored study goes on with the settings that it began with.
     if not (path / RECORD).exists():
         for one in space.tried if "data.weather" in settings.space else [given]:
@@ -71,7 +78,7 @@ def tune(study: StudySource, overrides: Mapping[str, Any] | None = None, *, quie
         require_gpu()
     if settings.searcher == "grid":
         space.grid(settings.seed)
-    parcel = Parcel.of(plugin for one in [given, *space.tried] for plugin in plugins_of(one))
+    parcel = Parcel.of(plugin for one in variants for plugin in plugins_of(one))
 
     def say(text: str) -> None:
         if not quiet:
@@ -87,17 +94,17 @@ def tune(study: StudySource, overrides: Mapping[str, Any] | None = None, *, quie
         # Here, so that a fault in the data or in a plug-in is told once and not by every trial.
         with closing(TrialWorker(parcel)) as worker, worker.with_causes():
             (_, survey), (_, vetted) = worker.survey(base), worker.vetted(base)
-        bare = list(dict.fromkeys(text for one in [given, *space.tried] for text in unprotected_warnings(one)))
-        for warning in vetted.warnings + bare + split_warnings(survey.sites, [vetted.task.method.scheme]):
+        unprotected = list(dict.fromkeys(text for one in variants for text in unprotected_warnings(one)))
+        for warning in vetted.warnings + unprotected + split_warnings(survey.sites, [vetted.task.method.scheme]):
             say(f"Warning: {warning}")
         folder = StudyFolder(path, settings, _identity(settings, base, survey))
-        folder.hold_to_plugin(vetted.task)
+        folder.require_same_plugin(vetted.task)
         with closing(WandbRuns(base.tracking, path, str(settings.name), folder.record["id"])) as runs:
-            director = Director(settings, base, space, folder, runs, say)
+            scheduler = TrialScheduler(settings, base, space, folder, runs, say)
             try:
-                if director.has_work():
+                if scheduler.has_work():
                     cluster = base.cluster.but(**settings.resources.model_dump())
-                    run_trials(director, WorkerRecipe(TrialWorker, parcel), cluster)
+                    run_trials(scheduler, WorkerRecipe(TrialWorker, parcel), cluster)
             finally:
                 if folder.study.trials:
                     write_csv(path / TRIALS, folder.trials_table())
@@ -140,14 +147,8 @@ def _conclude(
     best = load_experiment(given, winner.settings)
     if best.privacy.on and not best.trained_methods()[0].privacy.on:
         best = best.but(privacy=PrivacySettings(), discreet=True)
-    write_text(
-        folder.path / BEST,
-        yaml.safe_dump(
-            best.model_dump(mode="json", exclude={"out": True, "cluster": {"address"}}),
-            sort_keys=False,
-            allow_unicode=True,
-        ),
-    )
+    content = best.model_dump(mode="json", exclude={"out": True, "cluster": {"address"}})
+    write_text(folder.path / BEST, yaml.safe_dump(content, sort_keys=False, allow_unicode=True))
 
     out = folder.path / winner.folder
     pinned = best.cluster.address and not best.data.simulate and any(site.node for site in chosen_sites(best.data))
@@ -162,15 +163,12 @@ def _conclude(
     label = best.trained_methods()[0].label
     outcome = {"trial": winner.trial, "settings": winner.settings, "validation": winner.validation}
     folder.save(winner=outcome | {"test": float(test[label])})
-    account = _account(folder, best_run, label)
+    account = privacy_cost(folder, best_run, label)
     write_study_page(
         folder.path / REPORT, settings, folder, winner, test.drop(label), bool(given.data.simulate), account
     )
-    runs.open(
-        "summary",
-        "summary",
-        {"study": settings.model_dump(mode="json", exclude={"experiment", "set", "storage", "address", "out"})},
-    )
+    tracked = settings.model_dump(mode="json", exclude={"experiment", "set", "storage", "address", "out"})
+    runs.open("summary", "summary", {"study": tracked})
     runs.finish("summary", folder.record["winner"], {"trials": trials})
 
     if winner.trial is None:
@@ -185,30 +183,3 @@ def _conclude(
         say(account)
     say(f"Settings: {folder.path / BEST}\nReport: {folder.path / REPORT}")
     return Study(folder.path, trials, best, best_run, winner.trial)
-
-
-def _account(folder: StudyFolder, best_run: Run, label: str) -> str | None:
-    """The privacy that the study has cost, with the runs of its winners, of which a longer study has several."""
-    spent = Counter(folder.record.get("spent", {}))
-    if "epsilon" not in spent and not best_run.stored.finished[label].privacy:
-        return None
-    if not best_run.config.split.same_rows:
-        return "The study began before its trials' epsilons were counted. They add up."
-    for record in folder.path.glob(f"trial-*/{RUN_RECORD}"):
-        spent.update(_spent_by(RunRecord.load(record)))
-    total, unbounded = {key: spent[key] for key in ("epsilon", "delta")}, int(spent["unbounded"])
-    folder.save(privacy=total | {"unbounded": unbounded})
-    cost = f"epsilon {epsilon(total['epsilon'])} at delta {total['delta']:.3g}"
-    if unbounded:
-        return f"The study has no guarantee: {unbounded} of its trainings had none. The others together cost {cost}."
-    return f"All trials, the base and the winner's run together cost {cost}."
-
-
-def _spent_by(run: RunRecord) -> dict[str, float]:
-    """A winner's run that was cut short, and then overtaken, may have spent all its budget."""
-    method = run.config.trained_methods()[0]
-    entry = run.finished.get(method.label)
-    bound, delta = (entry.epsilon, entry.delta) if entry else (method.privacy.epsilon, method.privacy.delta)
-    if bound is not None and delta is not None:
-        return {"epsilon": bound, "delta": delta}
-    return {"unbounded": 1} if method.sends else {}

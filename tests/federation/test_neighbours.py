@@ -17,7 +17,7 @@ from fl_energy.federation.secure.sums import MASKED
 from fl_energy.runs.paths import RunPaths
 from fl_energy.runs.stored_models import load_profile
 from fl_energy.runs.stored_neighbours import load_mean, load_regions
-from fl_energy.search.director import describe_trial
+from fl_energy.search.trial_scheduler import describe_trial
 from fl_energy.workflows.trial_worker import TrialWorker
 from tests.federation.fronts import SETTINGS, fronts, run_among, written
 from tests.fleet import quick_experiment

@@ -17,9 +17,9 @@ from fl_energy.cli import main
 from fl_energy.config.plugin_parcel import Parcel
 from fl_energy.federation.client import participant
 from fl_energy.runtime.embedded_ray import embedded_ray
-from fl_energy.search.director import describe_trial
 from fl_energy.search.space import Space
 from fl_energy.search.study_settings import load_study
+from fl_energy.search.trial_scheduler import describe_trial
 from fl_energy.workflows.trial_worker import TrialWorker
 from tests.browser import rendered
 from tests.fleet import edit_csv, prepared_sites, quick_experiment, quick_run

@@ -5,17 +5,19 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from fl_energy.reporting.charts.run import Figure, RunCharts, figure, numbers, plain
+from fl_energy.reporting.charts.figures import Figure, escaped, figure, rounded
+from fl_energy.reporting.charts.run import RunCharts
 from fl_energy.reporting.local_time import LocalClock
 from fl_energy.runs.parquet_files import read_parquet
 from fl_energy.runs.record import FinishedMethod
 from fl_energy.runs.stored_run import SUMMED
 
 _MAX_PLOTTED_STEPS = 336
+_BOX_QUANTILES = {"lowerfence": 0, "q1": 0.25, "median": 0.5, "q3": 0.75, "upperfence": 1}
 
 
 class FederationCharts(RunCharts):
-    def having(self, detail: str, with_shared: bool = False) -> dict[str, FinishedMethod]:
+    def methods_with(self, detail: str, with_shared: bool = False) -> dict[str, FinishedMethod]:
         """The entries of the methods with this detail. A shared model's entry repeats that of its method."""
         return {
             label: entry
@@ -34,14 +36,14 @@ class FederationCharts(RunCharts):
     def summed_forecast(self) -> Figure | None:
         if not self._summed:
             return None
-        shown = [*self.having("shared_model_of", with_shared=True), *self.summed_errors()][0]
+        shown = [*self.methods_with("shared_model_of", with_shared=True), *self.summed_errors()][0]
         starts = {label: self.at_longest_lead(rows)[:_MAX_PLOTTED_STEPS] for label, rows in self._summed.items()}
         first = next(iter(starts.values()))
         zones, stamps = {clock.zone for clock in self._clocks.values()}, pd.DatetimeIndex(first["time"])
         clock = LocalClock(zones.pop() if len(zones) == 1 else None)
         times = {"x": clock.wall_times(stamps), "mode": "lines"}
-        lines = [{"name": "actual", "y": numbers(first["actual"]), "line": {"color": "#111111", "width": 2}}] + [
-            self.trace(label, y=numbers(rows["forecast"]), visible=label == shown or "legendonly")
+        lines = [{"name": "actual", "y": rounded(first["actual"]), "line": {"color": "#111111", "width": 2}}] + [
+            self.trace(label, y=rounded(rows["forecast"]), visible=label == shown or "legendonly")
             for label, rows in starts.items()
         ]
         x = {"type": "date", "title": clock.axis_title(stamps)}
@@ -49,31 +51,26 @@ class FederationCharts(RunCharts):
 
     def silhouettes(self) -> Figure | None:
         lines = [
-            self.trace(label, x=list(map(int, curve)), y=numbers(curve.values()), mode="lines+markers")
-            for label, entry in self.having("clustering").items()
+            self.trace(label, x=list(map(int, curve)), y=rounded(curve.values()), mode="lines+markers")
+            for label, entry in self.methods_with("clustering").items()
             if entry.clustering and (curve := entry.clustering.silhouettes)
         ]
-        return (
-            figure(lines, {"title": "Clusters", "dtick": 1}, {"title": "Silhouette"}, showlegend=True)
-            if lines
-            else None
-        )
+        x = {"title": "Clusters", "dtick": 1}
+        return figure(lines, x, {"title": "Silhouette"}, showlegend=True) if lines else None
 
     def distances(self) -> Figure | None:
         boxes = []
-        for label, entry in self.having("distances").items():
-            quartiles = np.quantile(np.concatenate(list(entry.distances.values())), [0, 0.25, 0.5, 0.75, 1])
-            parts = dict(
-                zip(("lowerfence", "q1", "median", "q3", "upperfence"), quartiles[:, None].tolist(), strict=True)
-            )
-            boxes.append(self.trace(label, type="box", x=[plain(label)], **parts))
+        for label, entry in self.methods_with("distances").items():
+            distances = np.concatenate(list(entry.distances.values()))
+            parts = {part: [float(np.quantile(distances, level))] for part, level in _BOX_QUANTILES.items()}
+            boxes.append(self.trace(label, type="box", x=[escaped(label)], **parts))
         y = {"title": "Distance to the nearest real window", "rangemode": "tozero"}
         return figure(boxes, {"type": "category"}, y, showlegend=False) if boxes else None
 
     def accuracy_against_epsilon(self) -> Figure | None:
         """A line through the methods that differ only in their noise. Open markers have no guarantee."""
         series: dict[tuple[str, bool], list[tuple[float, float, str]]] = {}
-        for label, entry in self.having("privacy", with_shared=True).items():
+        for label, entry in self.methods_with("privacy", with_shared=True).items():
             account, part = entry.privacy, " (global)" if entry.shared_model_of else ""
             assert account is not None
             name = f"{entry.model}:{entry.scheme}{part}, {account.mode}"
@@ -82,9 +79,9 @@ class FederationCharts(RunCharts):
         lines = []
         for (name, guaranteed), points in series.items():
             epsilons, errors, labels = zip(*sorted(points), strict=True)
-            line = self.trace(labels[0], x=numbers(epsilons), y=numbers(errors), mode="lines+markers")
+            line = self.trace(labels[0], x=rounded(epsilons), y=rounded(errors), mode="lines+markers")
             line["marker"] |= {"size": 10, "symbol": "circle" if guaranteed else "circle-open"}
-            lines.append(line | {"name": plain(name), "text": list(map(plain, labels))})
+            lines.append(line | {"name": escaped(name), "text": list(map(escaped, labels))})
         x = {"title": "Epsilon over all rounds", "type": "log"}
         return figure(lines, x, {"title": "Test nRMSE"}, showlegend=True) if lines else None
 

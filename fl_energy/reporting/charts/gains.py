@@ -6,39 +6,41 @@ from typing import Any
 import pandas as pd
 
 from fl_energy.evaluation.comparison import Gain
-from fl_energy.reporting.charts.run import Figure, RunCharts, figure, numbers, plain
+from fl_energy.reporting.charts.figures import (
+    Figure,
+    escaped,
+    figure,
+    horizontal_bars,
+    markers,
+    rounded,
+)
+from fl_energy.reporting.charts.run import RunCharts
 from fl_energy.runs.stored_run import comparable
 
 _MAX_NAMED_SITES = 30
 _ROWS = {"type": "category", "autorange": "reversed"}
 
 
-def gains_with_intervals(gains: Mapping[str, Gain], reference: str, colours: Mapping[str, str]) -> Figure | None:
-    points = []
-    for label, gain in gains.items():
-        point = {"name": plain(label), "x": numbers([gain.estimate]), "y": [plain(label)], "mode": "markers"}
-        colour = {"color": colours[label]}
-        low, high = gain.interval or (gain.estimate, gain.estimate)
-        whiskers = {"array": numbers([high - gain.estimate]), "arrayminus": numbers([gain.estimate - low])}
-        points.append(point | {"marker": colour | {"size": 11}, "error_x": colour | whiskers | {"width": 0}})
-    height = 90 + 32 * len(points)
-    return figure(points, _gain_axis(reference), _ROWS, height=height, showlegend=False) if points else None
-
-
 class GainCharts(RunCharts):
     def overall(self, gains: Mapping[str, Gain]) -> Figure | None:
-        shown = {label: gains[label] for label in self.contenders if label in gains}
-        return gains_with_intervals(shown, self.reference, self.colours)
+        points = []
+        for label in filter(gains.__contains__, self.contenders):
+            gain, colour = gains[label], self.colours[label]
+            point = markers(label, rounded([gain.estimate]), [escaped(label)], color=colour, size=11)
+            low, high = gain.interval or (gain.estimate, gain.estimate)
+            whiskers = {"array": rounded([high - gain.estimate]), "arrayminus": rounded([gain.estimate - low])}
+            points.append(point | {"error_x": whiskers | {"color": colour, "width": 0}})
+        height = 90 + 32 * len(points)
+        return figure(points, _gain_axis(self.reference), _ROWS, height=height, showlegend=False) if points else None
 
     def by_site(self) -> Figure:
         gains, axis = self.gains_by("site"), _gain_axis(self.reference)
         shown = len(set(self.contenders) - {self.reference})
         if len(gains) > _MAX_NAMED_SITES:
-            boxes = [self.rival(label, type="box", x=numbers(gains[label])) for label in gains]
+            boxes = [self.trace_if_close(label, type="box", x=rounded(gains[label])) for label in gains]
             return figure(boxes, axis, _ROWS, height=max(260, 90 + 40 * shown), showlegend=True)
-        sites = list(map(plain, gains.index))
-        bars = [self.rival(label, type="bar", orientation="h", x=numbers(gains[label]), y=sites) for label in gains]
-        height = max(260, 90 + len(sites) * min(14 + 8 * shown, 60))
+        bars = [self.trace_if_close(label, **horizontal_bars(gains[label].to_dict())) for label in gains]
+        height = max(260, 90 + len(gains) * min(14 + 8 * shown, 60))
         return figure(bars, axis, _ROWS, height=height, showlegend=True)
 
     def by_lead(self) -> dict[str, Figure]:
@@ -49,7 +51,7 @@ class GainCharts(RunCharts):
         x = {"title": "Lead (steps)", "tickformat": ",d"} | ({"dtick": 1} if len(errors) <= 12 else {})
 
         def lines(table: pd.DataFrame, y: dict[str, Any]) -> Figure:
-            traces = [self.rival(label, x=numbers(table.index), y=numbers(table[label])) for label in table]
+            traces = [self.trace_if_close(label, x=rounded(table.index), y=rounded(table[label])) for label in table]
             return figure(traces, x, y, showlegend=True)
 
         return {
@@ -70,4 +72,4 @@ class GainCharts(RunCharts):
 
 def _gain_axis(reference: str) -> dict[str, Any]:
     zero = {"zeroline": True, "zerolinecolor": "#555555", "rangemode": "tozero"}
-    return zero | {"title": f"Gain over {plain(reference)}", "tickformat": "+.1~%", "hoverformat": "+.1%"}
+    return zero | {"title": f"Gain over {escaped(reference)}", "tickformat": "+.1~%", "hoverformat": "+.1%"}

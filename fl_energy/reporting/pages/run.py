@@ -12,8 +12,8 @@ from fl_energy.evaluation.comparison import BLOCK_DAYS, RESAMPLES
 from fl_energy.evaluation.disclosure import DIGITS
 from fl_energy.reporting.charts.errors import ErrorCharts
 from fl_energy.reporting.charts.federation import FederationCharts
+from fl_energy.reporting.charts.figures import escaped, figure, markers, rounded
 from fl_energy.reporting.charts.gains import GainCharts
-from fl_energy.reporting.charts.run import figure, numbers, plain
 from fl_energy.reporting.formats import digits_of
 from fl_energy.reporting.local_time import local_periods
 from fl_energy.reporting.pages.render import rendered, write_page
@@ -33,14 +33,6 @@ from fl_energy.reporting.verdicts.typical_error import typical_error
 from fl_energy.runs.stored_run import StoredRun, scored_on_the_same_rows
 
 
-def write_run_page(path: Path, run: StoredRun) -> None:
-    write_page(path, "report.html", **_report_content(run))
-
-
-def write_comparison_page(path: Path, runs: Sequence[StoredRun]) -> None:
-    write_page(path, "comparison.html", **_comparison_content(runs))
-
-
 def summary_html(run: StoredRun, first_seed: StoredRun) -> str:
     return rendered(
         "notebook.html",
@@ -51,30 +43,36 @@ def summary_html(run: StoredRun, first_seed: StoredRun) -> str:
     )
 
 
-def _report_content(run: StoredRun) -> dict[str, Any]:
-    summary, charts = run.summary(), ErrorCharts(run)
-    reference, differences = charts.reference, GainCharts(run)
-    gains = gains_over(run, reference)
-    site_errors = run.site_metrics.pivot_table("nrmse", "site", "method", dropna=False)[summary.index]
-    federation = FederationCharts(run)
+def common_content(run: StoredRun, first_seed: StoredRun, summary: pd.DataFrame) -> dict[str, Any]:
+    """What the report of one seed and that of several both have."""
     return {
-        "record": run.stored,
-        "methods": run.stored.finished,
-        "best": run.best_method,
-        "why_best": why_default(run),
-        "on_default": on_pooled_default(run, run.best_method),
-        "baseline": run.best_baseline,
-        "digits": digits_of(summary.min()),
-        "coarse_leads": DIGITS in run.metrics,
-        "verdict_warnings": verdict_warnings(run),
-        "on_sharing": verdict_on_neighbours([run]) + secure_sums(run),
         "config": run.config,
         "settings": yaml.safe_dump(run.config.model_dump(mode="json"), sort_keys=False, allow_unicode=True),
+        "record": first_seed.stored,
+        "methods": first_seed.stored.finished,
+        "summary": summary,
+        "digits": digits_of(summary.min()),
+        "best": run.best_method,
+        "on_default": on_pooled_default(first_seed, run.best_method),
+        "baseline": run.best_baseline,
+        "verdict_warnings": verdict_warnings(first_seed),
+    }
+
+
+def write_run_page(path: Path, run: StoredRun) -> None:
+    summary = run.summary()
+    charts, federation = ErrorCharts(run, summary), FederationCharts(run, summary)
+    reference, differences = charts.reference, GainCharts(run, summary)
+    gains = gains_over(run, reference)
+    site_errors = run.site_metrics.pivot_table("nrmse", "site", "method", dropna=False)[summary.index]
+    content = {
+        "why_best": why_default(run),
+        "coarse_leads": DIGITS in run.metrics,
+        "on_sharing": verdict_on_neighbours([run]) + secure_sums(run),
         "step": describe_step(pd.Timedelta(seconds=run.stored.step_seconds)),
         "counted": list(
             dict.fromkeys(name for site in run.stored.sites.values() for name, count in site.counts.items() if count)
         ),
-        "summary": summary,
         "winner": summary.index[0],
         "reference": reference,
         "gains": gains,
@@ -92,7 +90,7 @@ def _report_content(run: StoredRun) -> dict[str, Any]:
         "silhouettes": federation.silhouettes(),
         "distances": federation.distances(),
         "against_epsilon": federation.accuracy_against_epsilon(),
-        "having": federation.having,
+        "methods_with": federation.methods_with,
         "guarantee": guarantee,
         "colours": charts.colours,
         "overall": differences.overall(gains),
@@ -108,25 +106,23 @@ def _report_content(run: StoredRun) -> dict[str, Any]:
         "importance": charts.importance_by_method(),
         "forecasts": charts.forecasts_by_site(),
     }
+    write_page(path, "report.html", **common_content(run, run, summary), **content)
 
 
-def _comparison_content(runs: Sequence[StoredRun]) -> dict[str, Any]:
+def write_comparison_page(path: Path, runs: Sequence[StoredRun]) -> None:
     summaries = [(str(run.path), run.summary()) for run in runs]
-    points: list[dict[str, Any]] = []
+    points = []
     for run, (name, summary) in zip(runs, summaries, strict=True):
         # A baseline would flatten the others, so it is drawn only where it wins.
-        trained = summary.loc[
-            [label for label in summary.index if run.methods[label]["scheme"] or label == summary.index[0]]
-        ]
-        where = {"x": numbers(trained["nrmse"]), "y": list(map(plain, trained.index))}
-        points.append(where | {"name": plain(name), "mode": "markers", "marker": {"size": 11, "opacity": 0.8}})
-    rows = len({label for point in points for label in point["y"]})
-    return {
-        "summaries": summaries,
-        "same_rows": scored_on_the_same_rows(runs),
-        "coarse": [name for name, summary in summaries if DIGITS in summary],
-        "simulated": [str(run.path) for run in runs if run.config.data.simulate],
-        "chart": figure(
-            points, {"title": "Test nRMSE"}, {"type": "category", "autorange": "reversed"}, height=140 + 32 * rows
-        ),
-    }
+        shown = [label for label in summary.index if run.methods[label]["scheme"] or label == summary.index[0]]
+        points.append(markers(name, rounded(summary.loc[shown, "nrmse"]), map(escaped, shown), size=11, opacity=0.8))
+    height = 140 + 32 * len({label for point in points for label in point["y"]})
+    write_page(
+        path,
+        "comparison.html",
+        summaries=summaries,
+        same_rows=scored_on_the_same_rows(runs),
+        coarse=[name for name, summary in summaries if DIGITS in summary],
+        simulated=[str(run.path) for run in runs if run.config.data.simulate],
+        chart=figure(points, {"title": "Test nRMSE"}, {"type": "category", "autorange": "reversed"}, height=height),
+    )

@@ -37,7 +37,7 @@ class _Running:
     spent: dict[int, dict[str, float]] = field(default_factory=dict)
 
 
-class Director:
+class TrialScheduler:
     """The TrialSource of a study."""
 
     def __init__(
