@@ -14,7 +14,7 @@ _NAMES_IN = {
     "config.loading": ["load_experiment"],
     "data.inspection.examination": ["Inspection"],
     "errors": ["InputError", "RunError"],
-    "federation.aggregation.strategy_decorator": ["strategy"],
+    "federation.aggregation.strategies": ["strategy"],
     "models.model_decorator": ["model"],
     "models.shape": ["InputShape"],
     "search.pso_sampler": ["PSOSampler"],
@@ -39,7 +39,7 @@ if TYPE_CHECKING:
     from fl_energy.data.inspection.examination import Inspection as Inspection
     from fl_energy.errors import InputError as InputError
     from fl_energy.errors import RunError as RunError
-    from fl_energy.federation.aggregation.strategy_decorator import strategy as strategy
+    from fl_energy.federation.aggregation.strategies import strategy as strategy
     from fl_energy.models.model_decorator import model as model
     from fl_energy.models.shape import InputShape as InputShape
     from fl_energy.search.pso_sampler import PSOSampler as PSOSampler

@@ -18,7 +18,9 @@ class Wire:
     def of(cls, message):
         config, records = dict(message.content["config"]), message.content
         facts = json.loads(config.pop("facts")) | config
-        return cls({name: one.numpy() for name, one in records["arrays"].items()}, dict(records["metrics"]), facts)
+        return cls(
+            {name: one.numpy() for name, one in records["arrays"].items()}, dict(records.get("metrics", {})), facts
+        )
 
     @property
     def task(self):

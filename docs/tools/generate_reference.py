@@ -67,7 +67,7 @@ def flags_of(command: str) -> list[tuple[str, str, str]]:
             continue
         value = "|".join(action.choices) if action.choices else str(action.metavar or action.dest.upper())
         value = {0: "", "?": f"[{value}]", "+": f"{value}..."}.get(action.nargs, value)
-        meaning = (action.help or "what to do") % {"default": action.default}
+        meaning = str(action.help) % {"default": action.default}
         key = f"`{action.dest}`" if meaning.endswith(f"[{action.dest}]") else ""
         meaning = meaning.removesuffix(f" [{action.dest}]").replace("*", "`*`")
         if action.default and str(action.default) not in meaning:

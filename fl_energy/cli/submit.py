@@ -22,8 +22,7 @@ def add_arguments(parser: ArgumentParser) -> None:
 def execute(arguments: Namespace) -> None:
     from fl_energy.config.loading import parse_assignment, read_yaml
     from fl_energy.search.study_settings import load_study
-    from fl_energy.workflows.job_results import require_room_for_results
-    from fl_energy.workflows.jobs import Job
+    from fl_energy.workflows.jobs import Job, require_room_for_results
     from fl_energy.workflows.readiness import completed, with_plugins
 
     source, overrides, study = Path(arguments.source), overrides_from(arguments, EXPERIMENT_FLAGS), None

@@ -12,7 +12,7 @@ from fl_energy.federation.client import site_scores, site_state  # noqa: F401
 from fl_energy.federation.client import site_survey as site_offers  # noqa: F401
 from fl_energy.federation.client.client_app import Clients
 from fl_energy.federation.client.participant import ClientSettings, Participant, SiteCache
-from fl_energy.federation.neighbours import at_site as site_neighbours  # noqa: F401
+from fl_energy.federation.neighbours import at_client  # noqa: F401
 from fl_energy.runs.paths import machine_home
 from fl_energy.runs.site_log import LOG
 

@@ -8,8 +8,7 @@ import pandas as pd
 from fl_energy.config.experiment import CLIMATOLOGY
 from fl_energy.data.features.site_features import SiteFeatures
 from fl_energy.data.windows.prepared import PreparedSite
-from fl_energy.forecasting.blending import blend_weights
-from fl_energy.forecasting.calibration import apply_shifts, fit_shifts
+from fl_energy.forecasting.calibration import apply_shifts, blend_weights, fit_shifts
 from fl_energy.models.baselines.climatology import climatology, fit_climatology
 from fl_energy.models.baselines.naive import baseline_forecast
 from fl_energy.models.forecaster import Forecaster

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from fl_energy.errors import InputError
-from fl_energy.runs.parquet_files import read_parquet
+from fl_energy.runs.run_tables import read_parquet
 from fl_energy.runs.stored_run import SUMMED, StoredRun
 
 TOTAL = "total"

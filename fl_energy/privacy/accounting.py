@@ -12,7 +12,7 @@ from scipy.stats import binom
 
 from fl_energy.config.federation_settings import PrivacySettings
 from fl_energy.errors import InputError
-from fl_energy.privacy import skellam
+from fl_energy.privacy import clipping
 
 _ORDERS = [*range(2, 33), 48, 64, 128, 256]
 # Orders close to 1 give the best bound where epsilon is large.
@@ -41,8 +41,8 @@ class Accountant:
             return releases / noise
         if self.in_shares:
             # The smaller of the two sensitivities has the looser bound. Whole numbers are at most their squares.
-            orders, shift = np.array(_ORDERS), skellam.STEPS
-            each = skellam.divergences(orders, (noise * shift) ** 2, shift, shift**2)
+            orders, shift = np.array(_ORDERS), clipping.STEPS
+            each = clipping.divergences(orders, (noise * shift) ** 2, shift, shift**2)
             return float(rdp.compute_epsilon(orders, releases * each, self.delta)[0])
         count, gaussian = releases * self.steps, dp_accounting.GaussianDpEvent(noise)
         # Exact without sampling, and a valid bound with it.

@@ -12,21 +12,23 @@ from fl_energy.readers.grid import Grid
 from fl_energy.readers.joining import side_by_side
 from fl_energy.readers.options import Dialect, FormatError, ReadOptions
 from fl_energy.readers.sheets.day_rows import VALUE, time_of_day_headings, unfold_days
-from fl_energy.readers.sheets.keys import MAX_REGISTERS, find_keys, labels_of, names_a_meter
-from fl_energy.readers.sheets.media import is_electricity, media_column
+from fl_energy.readers.sheets.keys import (
+    MAX_REGISTERS,
+    find_keys,
+    is_electricity,
+    labels_of,
+    media_column,
+    names_a_meter,
+)
 from fl_energy.readers.sheets.numbers import Numbers, parse_numbers
 from fl_energy.readers.sheets.sheet import Sheet
 from fl_energy.readers.sheets.total_rows import marked_totals, summing_row
 from fl_energy.readers.table import Table, disagreements, in_time_order
-from fl_energy.readers.times.columns import read_time
 from fl_energy.readers.times.stamps import Stamps
 from fl_energy.readers.times.stated_zones import in_zone_of_file
+from fl_energy.readers.times.time_columns import read_time
 from fl_energy.readers.times.zones import to_instants
-from fl_energy.readers.weather_issues.guards import (
-    refuse_issues_as_readings,
-    refuse_leads_as_times,
-    refuse_unnamed_issues,
-)
+from fl_energy.readers.weather_issues import guards
 from fl_energy.readers.weather_issues.instants import issue_instants
 from fl_energy.readers.weather_issues.issues import Issues, read_issues
 
@@ -144,7 +146,7 @@ def parse_sheet(path: Path, sheet: Sheet, grid: Grid, options: ReadOptions) -> P
     options, on_zone = in_zone_of_file(sheet, options)
     notes = [grid.form, *sheet.notes, *on_zone]
     if not options.weather:
-        refuse_issues_as_readings(sheet, grid.durations, options)
+        guards.refuse_issues_as_readings(sheet, grid.durations, options)
     issues = read_issues(sheet, grid.durations, options) if options.weather else None
     headings = [] if issues else time_of_day_headings(sheet, options)
     if issues:
@@ -168,9 +170,9 @@ def parse_sheet(path: Path, sheet: Sheet, grid: Grid, options: ReadOptions) -> P
         stamps, cells = stamps.take(kept), cells.iloc[kept]
         notes.append(f"{len(totals)} rows of totals skipped")
     if options.weather and not issues:
-        refuse_leads_as_times(time_columns, bool(headings), options)
+        guards.refuse_leads_as_times(time_columns, bool(headings), options)
         if not headings:
-            refuse_unnamed_issues(cells, stamps, time_columns[0], keys, options)
+            guards.refuse_unnamed_issues(cells, stamps, time_columns[0], keys, options)
     sites = _positions_by_label(labels_of(cells, [site_key])) if site_key else {}
     registers = labels_of(cells, register_keys) if register_keys else None
     unit_key = next((name for name in cells if {" ".join(vocabulary.words_of(name))} <= vocabulary.UNIT_COLUMN), None)

@@ -4,7 +4,7 @@ from collections.abc import Iterable
 from pathlib import Path
 
 from fl_energy.data.inspection.examination import Inspection, SiteExamination
-from fl_energy.data.inspection.peers import GRID
+from fl_energy.data.inspection.suspects import GRID
 from fl_energy.errors import listing
 from fl_energy.reporting.charts.figures import BLUE, Figure, Trace, escaped, figure, line, rounded
 from fl_energy.reporting.console import print_lines, print_table

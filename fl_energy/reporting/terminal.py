@@ -13,17 +13,8 @@ from fl_energy.errors import listing
 from fl_energy.evaluation.metrics import BASELINE_SKILL
 from fl_energy.reporting import formats
 from fl_energy.reporting.console import print_lines, print_table
-from fl_energy.reporting.verdicts.neighbours import verdict_on_neighbours
-from fl_energy.reporting.verdicts.run import (
-    guarantees,
-    lowest_error,
-    on_pooled_default,
-    secure_sums,
-    verdict_on_update,
-    verdict_over_seeds,
-    verdict_warnings,
-    why_default,
-)
+from fl_energy.reporting.verdicts import sentences
+from fl_energy.reporting.verdicts.neighbour_gain import verdict_on_neighbours
 from fl_energy.runs.observer import MethodResult, Observer, RoundRecord, Survey
 from fl_energy.runs.stored_run import REPORT, StoredRun
 
@@ -115,14 +106,14 @@ def print_results(run: StoredRun, seeds: list[StoredRun]) -> None:
     cells = {heading: summary.apply(cell, axis=1) for heading, cell in columns.items() if heading not in left_out}
     lines = [
         *["The readings are simulated: these figures say nothing about real plants."] * bool(run.config.data.simulate),
-        *(verdict_over_seeds(seeds) if several else lowest_error(seeds, summary)),
-        *(f"Warning: {warning}" for warning in verdict_warnings(seeds[0])),
+        *(sentences.verdict_over_seeds(seeds) if several else sentences.lowest_error(seeds, summary)),
+        *(f"Warning: {warning}" for warning in sentences.verdict_warnings(seeds[0])),
         *verdict_on_neighbours(seeds),
-        *verdict_on_update(seeds[0]),
-        *secure_sums(seeds[0]),
-        *guarantees(seeds),
-        f"{why_default(run)}, and the default for forecasts: {run.best_method}",
-        *on_pooled_default(seeds[0], run.best_method),
+        *sentences.verdict_on_update(seeds[0]),
+        *sentences.secure_sums(seeds[0]),
+        *sentences.guarantees(seeds),
+        f"{sentences.why_default(run)}, and the default for forecasts: {run.best_method}",
+        *sentences.on_pooled_default(seeds[0], run.best_method),
         f"Report: {run.path / REPORT}",
     ]
     print_table({"Method": summary.index} | cells, caption=caption)

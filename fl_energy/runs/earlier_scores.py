@@ -8,9 +8,9 @@ import pandas as pd
 from fl_energy.evaluation.disclosure import DIGITS
 from fl_energy.evaluation.metrics import score, score_quantiles
 from fl_energy.evaluation.predictions import quantile_column
-from fl_energy.runs.parquet_files import predictions_in
 from fl_energy.runs.paths import RunPaths
 from fl_energy.runs.record import RunRecord
+from fl_energy.runs.run_tables import predictions_in
 from fl_energy.runs.stored_models import load_profile
 
 _KEYS = ["method", "site"]

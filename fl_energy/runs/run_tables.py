@@ -1,13 +1,18 @@
-"""A run's CSV tables, held against its record so that one which was cut short is noticed."""
+"""A run's tables, which name themselves when they are damaged or cut short."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
+from itertools import groupby
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
 
 from fl_energy.errors import broken_file
 from fl_energy.runs.csv_files import read_csv
 from fl_energy.runs.record import RunRecord
+from fl_energy.storage import explaining_damage
 
 METRICS = "metrics.csv"
 SITE_METRICS = "site_metrics.csv"
@@ -41,3 +46,16 @@ def read_history(path: Path, record: RunRecord) -> pd.DataFrame:
     if lacking := [label for label, entry in record.finished.items() if counts.get(label, 0) < entry.rounds]:
         raise broken_file(path, f"is damaged: it lacks rounds of {lacking[0]}")
     return table
+
+
+def read_parquet(path: Path, filters: list[Any] | None = None) -> pd.DataFrame:
+    with explaining_damage(path, OSError, pa.ArrowException):
+        return pd.read_parquet(path, filters=filters)
+
+
+def predictions_in(path: Path) -> Iterator[tuple[str, str, pa.Table]]:
+    """The method, the site and their rows, in turn, so that they need not all be in memory."""
+    with explaining_damage(path, OSError, pa.ArrowException), pq.ParquetFile(path) as stored:
+        groups = (stored.read_row_group(index, use_threads=False) for index in range(stored.num_row_groups))
+        for (label, site), parts in groupby(groups, lambda rows: (rows["method"][0].as_py(), rows["site"][0].as_py())):
+            yield label, site, pa.concat_tables(parts)

@@ -14,9 +14,16 @@ from fl_energy.errors import InputError, suggestion
 from fl_energy.evaluation.default_method import Candidate, default_method
 from fl_energy.evaluation.disclosure import DIGITS
 from fl_energy.evaluation.metrics import BASELINE_SKILL, skill_over
-from fl_energy.runs.parquet_files import read_parquet
 from fl_energy.runs.record import FinishedMethod, RunRecord
-from fl_energy.runs.run_tables import HISTORY, METRICS, SITE_METRICS, read_history, read_scores, read_table
+from fl_energy.runs.run_tables import (
+    HISTORY,
+    METRICS,
+    SITE_METRICS,
+    read_history,
+    read_parquet,
+    read_scores,
+    read_table,
+)
 
 PREDICTIONS = "predictions.parquet"
 SUMMED = "summed.parquet"

@@ -10,18 +10,7 @@ import pandas as pd
 from optuna.distributions import BaseDistribution, CategoricalDistribution
 from optuna.trial import FrozenTrial, TrialState
 
-from fl_energy.reporting.charts.figures import (
-    BLUE,
-    ORANGE,
-    Figure,
-    Trace,
-    escaped,
-    figure,
-    horizontal_bars,
-    line,
-    markers,
-    rounded,
-)
+from fl_energy.reporting.charts import figures
 from fl_energy.reporting.pages.render import write_page
 from fl_energy.search.study_folder import StudyFolder
 from fl_energy.search.study_settings import MAXIMISED, StudySettings, loss_sign
@@ -67,37 +56,39 @@ def write_study_page(
     )
 
 
-def _history(trials: pd.DataFrame, objective: str, base: float | None) -> Figure:
+def _history(trials: pd.DataFrame, objective: str, base: float | None) -> figures.Figure:
     values, x = trials["value"], trials["trial"].tolist()
     so_far = (values.cummax() if objective in MAXIMISED else values.cummin()).ffill()
     traces = [
-        markers("trial", x, rounded(values), color=BLUE, size=8),
-        line("best trial so far", x, rounded(so_far), color=ORANGE, shape="hv"),
+        figures.markers("trial", x, figures.rounded(values), color=figures.BLUE, size=8),
+        figures.line("best trial so far", x, figures.rounded(so_far), color=figures.ORANGE, shape="hv"),
     ]
     if base is not None:
-        traces.append(line("base experiment", [x[0], x[-1]], [base, base], color="#555", dash="dash"))
-    return figure(traces, {"title": "Trial", "tickformat": ",d"}, {"title": f"Validation {objective}"})
+        traces.append(figures.line("base experiment", [x[0], x[-1]], [base, base], color="#555", dash="dash"))
+    return figures.figure(traces, {"title": "Trial", "tickformat": ",d"}, {"title": f"Validation {objective}"})
 
 
-def _pareto_front(complete: pd.DataFrame, objectives: list[Any], base: dict[str, Any]) -> Figure:
+def _pareto_front(complete: pd.DataFrame, objectives: list[Any], base: dict[str, Any]) -> figures.Figure:
     first, second = objectives
 
-    def trials(name: str, rows: pd.DataFrame, colour: str) -> Trace:
-        points = markers(name, rounded(rows[second]), rounded(rows["value"]), color=colour, size=9)
+    def trials(name: str, rows: pd.DataFrame, colour: str) -> figures.Trace:
+        points = figures.markers(
+            name, figures.rounded(rows[second]), figures.rounded(rows["value"]), color=colour, size=9
+        )
         return points | {"text": [f"trial {number}" for number in rows["trial"]]}
 
     traces = [
         trials("dominated", complete[complete["pareto"] == 0], _GREY),
-        trials("Pareto front", complete[complete["pareto"] == 1], ORANGE) | {"mode": "lines+markers"},
+        trials("Pareto front", complete[complete["pareto"] == 1], figures.ORANGE) | {"mode": "lines+markers"},
     ]
     if "error" not in base:
         traces.append(
-            markers("base experiment", [base[second]], [base[first]], color="#555", size=11, symbol="diamond")
+            figures.markers("base experiment", [base[second]], [base[first]], color="#555", size=11, symbol="diamond")
         )
-    return figure(traces, {"title": second}, {"title": f"Validation {first}"})
+    return figures.figure(traces, {"title": second}, {"title": f"Validation {first}"})
 
 
-def _importance(study: optuna.Study, objective: str) -> Figure | None:
+def _importance(study: optuna.Study, objective: str) -> figures.Figure | None:
     """From the trials' ranks, so that those stopped early count too: the sooner stopped, the worse."""
     sign = loss_sign(objective)
 
@@ -116,11 +107,13 @@ def _importance(study: optuna.Study, objective: str) -> Figure | None:
         warnings.simplefilter("ignore")
         shares = optuna.importance.get_param_importances(ranked)
     axis = {"title": "Share of importance", "tickformat": ".0%"}
-    bars = horizontal_bars(dict(reversed(shares.items()))) | {"marker": {"color": BLUE}}
-    return figure([bars], axis, {"type": "category"}, height=140 + 28 * len(shares))
+    bars = figures.horizontal_bars(dict(reversed(shares.items()))) | {"marker": {"color": figures.BLUE}}
+    return figures.figure([bars], axis, {"type": "category"}, height=140 + 28 * len(shares))
 
 
-def _parallel_coordinates(complete: pd.DataFrame, distributions: dict[str, BaseDistribution], objective: str) -> Figure:
+def _parallel_coordinates(
+    complete: pd.DataFrame, distributions: dict[str, BaseDistribution], objective: str
+) -> figures.Figure:
     """Plain lines, because Plotly's own parallel coordinates need WebGL. `complete` has the best trial first."""
     heights, labels = {}, []
     for position, name in enumerate([*distributions, "value"]):
@@ -134,28 +127,34 @@ def _parallel_coordinates(complete: pd.DataFrame, distributions: dict[str, BaseD
         ticks = heights[name].drop_duplicates().sort_values()
         for row in (ticks if isinstance(distribution, CategoricalDistribution) else ticks.iloc[[0, -1]]).index.unique():
             text = f"{values[row]:.4g}" if isinstance(values[row], float) else values[row]
-            labels.append(_LABEL_STYLE | {"x": position, "y": heights[name][row], "text": escaped(text)})
+            labels.append(_LABEL_STYLE | {"x": position, "y": heights[name][row], "text": figures.escaped(text)})
     table, positions, traces = pd.DataFrame(heights), list(range(len(heights))), []
     for rank, row in enumerate(complete.index):
-        colour, width = (ORANGE, 3) if rank == 0 else (BLUE if rank < len(table) / 4 else _GREY, 1.2)
-        trace = line(f"trial {complete['trial'][row]}", positions, rounded(table.loc[row]), color=colour, width=width)
+        colour, width = (figures.ORANGE, 3) if rank == 0 else (figures.BLUE if rank < len(table) / 4 else _GREY, 1.2)
+        trace = figures.line(
+            f"trial {complete['trial'][row]}", positions, figures.rounded(table.loc[row]), color=colour, width=width
+        )
         traces.append(trace | {"hoverinfo": "name"})
     x = {
         "tickvals": positions,
-        "ticktext": [*map(escaped, distributions), objective],
+        "ticktext": [*map(figures.escaped, distributions), objective],
         "gridcolor": "#888",
         "range": [-0.4, len(heights) - 0.6],
     }
-    return figure(traces[::-1], x, {"visible": False}, annotations=labels, showlegend=False, height=480)
+    return figures.figure(traces[::-1], x, {"visible": False}, annotations=labels, showlegend=False, height=480)
 
 
-def _learning_curves(study: optuna.Study) -> Figure | None:
+def _learning_curves(study: optuna.Study) -> figures.Figure | None:
     traces = []
     for trial in study.get_trials(deepcopy=False)[:_MAX_LINES]:
         if losses := trial.intermediate_values:
-            colour = BLUE if trial.state == TrialState.COMPLETE else _GREY
+            colour = figures.BLUE if trial.state == TrialState.COMPLETE else _GREY
             traces.append(
-                line(f"trial {trial.number}", losses, rounded(map(abs, losses.values())), color=colour, width=1.2)
+                figures.line(
+                    f"trial {trial.number}", losses, figures.rounded(map(abs, losses.values())), color=colour, width=1.2
+                )
             )
     y = {"title": "Lowest validation loss so far", "type": "log"}
-    return figure(traces, {"title": "Round or epoch", "tickformat": ",d"}, y, showlegend=False) if traces else None
+    return (
+        figures.figure(traces, {"title": "Round or epoch", "tickformat": ",d"}, y, showlegend=False) if traces else None
+    )

@@ -14,10 +14,9 @@ from fl_energy.config.experiment import Method
 from fl_energy.forecasting.totals import total_of
 from fl_energy.runs.csv_files import write_csv
 from fl_energy.runs.observer import MethodResult, Observer, RoundRecord, Scores, Survey
-from fl_energy.runs.parquet_files import predictions_in
 from fl_energy.runs.paths import RunPaths
 from fl_energy.runs.record import RECORD, FailedMethod, FinishedMethod, RunRecord, Status
-from fl_energy.runs.run_tables import HISTORY, METRICS, SITE_METRICS, read_table
+from fl_energy.runs.run_tables import HISTORY, METRICS, SITE_METRICS, predictions_in, read_table
 from fl_energy.runs.stored_run import PREDICTIONS, SUMMED, StoredRun
 from fl_energy.storage import replacing
 

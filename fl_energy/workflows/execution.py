@@ -20,7 +20,7 @@ from fl_energy.federation.client.participant import ClientSettings
 from fl_energy.federation.client_apps import build_client_app
 from fl_energy.federation.protocol.link import NamingTheRun
 from fl_energy.federation.server.server_app import Server
-from fl_energy.reporting.pages.run import write_run_page
+from fl_energy.reporting.pages.run_page import write_run_page
 from fl_energy.reporting.terminal import ProgressBars
 from fl_energy.runs.csv_files import write_csv
 from fl_energy.runs.folder_claim import sole_writer

@@ -12,11 +12,10 @@ from fl_energy.data.sites.frames import DataSource
 from fl_energy.data.weather.public import public_among
 from fl_energy.errors import InputError, listing
 from fl_energy.forecasting.checks import local_text
-from fl_energy.forecasting.early import as_at
 from fl_energy.forecasting.feeds import Feed, FeedReader, Trouble
-from fl_energy.forecasting.origins import Origins, parse_moment
+from fl_energy.forecasting.origins import Origins, as_at, parse_moment
 from fl_energy.forecasting.totals import OK, with_total
-from fl_energy.workflows.fresh.neighbour_means import neighbour_means, with_mean
+from fl_energy.workflows.fresh.fresh_means import neighbour_means, with_mean
 from fl_energy.workflows.fresh.saved_models import SavedModels
 from fl_energy.workflows.fresh.site_files import SiteFiles, opened_files
 from fl_energy.workflows.fresh.site_forecast import SiteForecast

@@ -1,13 +1,15 @@
 """Experiments and studies as jobs on a cluster's head, which runs the ordinary commands."""
 
+import gzip
 import re
 import shutil
 import tarfile
 import tempfile
 import zlib
 from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import pandas as pd
 import yaml
@@ -16,11 +18,12 @@ from urllib3.exceptions import HTTPError
 from fl_energy.config.experiment import Experiment
 from fl_energy.data.sites.catalog import CATALOG, read_catalog
 from fl_energy.errors import InputError, RunError
+from fl_energy.runs.folder_claim import new_folder
 from fl_energy.runs.record import RECORD, SEEDS_RECORD
 from fl_energy.runtime.ray_jobs import RayJobs
 from fl_energy.search.study_settings import StudySettings
+from fl_energy.tracking.wandb_logs import offline_logs, point_at_own_folder
 from fl_energy.tracking.wandb_runs import allowed_mode
-from fl_energy.workflows.job_results import arriving_in, unpack
 
 _TAG = "fl-energy-job"
 _FILE = "job.yaml"
@@ -36,6 +39,7 @@ _COMMANDS = {
 }
 # Status 1 says that a file changed meanwhile, as those of a running job do.
 _PACK = "cd out && { tar -czf - --exclude=checkpoints --exclude=.lock . || [ $? = 1 ]; }"
+_ARRIVING, _WHOLE = ".arriving", ".whole"
 
 
 class Job:
@@ -122,3 +126,45 @@ def _for_the_head(experiment: Experiment, folder: Path) -> dict[str, Any]:
         pd.DataFrame(rows).to_csv(folder / CATALOG, index=False)
         content["data"]["path"] = CATALOG
     return content
+
+
+def require_room_for_results(out: Path) -> None:
+    with new_folder(out, keep_if=_WHOLE):
+        pass
+
+
+@contextmanager
+def arriving_in(out: Path) -> Iterator[Path]:
+    """Yields a folder whose content becomes that of `out`. A failure leaves `out` free for the next try."""
+    with new_folder(out, keep_if=_WHOLE):
+        (out / _ARRIVING).mkdir()
+        yield out / _ARRIVING
+        for entry in list((out / _ARRIVING).iterdir()):
+            entry.rename(out / entry.name)
+        (out / _ARRIVING).rename(out / _WHOLE)
+    (out / _WHOLE).rmdir()
+    for record in offline_logs(out):
+        point_at_own_folder(record)
+
+
+def unpack(stream: IO[bytes], folder: Path) -> None:
+    """Only files and folders, and only inside `folder`. Python 3.11.2 has no `filter` in tarfile to see to that."""
+
+    def inside(name: str) -> Path:
+        if not (path := (folder / name).resolve()).is_relative_to(folder.resolve()):
+            raise tarfile.TarError(f"{name!r} lies outside the results")
+        return path
+
+    with gzip.GzipFile(fileobj=stream) as plain, tarfile.open(fileobj=plain, mode="r|") as archive:
+        for member in archive:
+            path = inside(member.name)
+            (path if member.isdir() else path.parent).mkdir(parents=True, exist_ok=True)
+            if member.islnk():
+                shutil.copy(inside(member.linkname), path)
+            # Not symbolic links: W&B's lead to logs elsewhere on the head.
+            elif member.isfile() and (content := archive.extractfile(member)):
+                path.touch(member.mode & 0o777 | 0o600)
+                with path.open("wb") as file:
+                    shutil.copyfileobj(content, file)
+        # The checksum comes last.
+        plain.read()

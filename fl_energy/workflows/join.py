@@ -13,7 +13,7 @@ from fl_energy.config.schemes import Feature, capabilities_of
 from fl_energy.data.sites.discovery import check_flags_against_catalog
 from fl_energy.data.sites.frames import DataSource, as_frames, is_path
 from fl_energy.errors import InputError, listing
-from fl_energy.federation.schemes.newcomer import START
+from fl_energy.federation.schemes.finetune import START
 from fl_energy.federation.server.method_checks import check_methods
 from fl_energy.runs.folder_claim import new_folder
 from fl_energy.runs.paths import RunPaths
@@ -21,7 +21,7 @@ from fl_energy.runs.record import RECORD, JoinedFrom, RunRecord
 from fl_energy.runs.stored_models import FittedMethod, ModelStore, load_weights, save_weights
 from fl_energy.runs.stored_run import StoredRun
 from fl_energy.workflows.execution import carry_out_run
-from fl_energy.workflows.fresh.unfinished import is_unfinished
+from fl_energy.workflows.fresh.saved_models import is_unfinished
 from fl_energy.workflows.opened_run import Run, as_run
 from fl_energy.workflows.readiness import completed, plugins_of
 from fl_energy.workflows.run import FRAMES

@@ -11,7 +11,7 @@ from flwr.serverapp import Grid, ServerApp
 from fl_energy.config.plugin_parcel import Parcel
 from fl_energy.errors import InputError, RunError, listing
 from fl_energy.federation.client_apps import build_client_app
-from fl_energy.federation.neighbours.sums import Summed, sum_newest
+from fl_energy.federation.neighbours.at_server import Summed, sum_newest
 from fl_energy.federation.protocol.link import NamingTheRun
 from fl_energy.runs.folder_claim import sole_writer
 from fl_energy.runs.paths import RunPaths

@@ -49,7 +49,7 @@ class Run(StoredRun):
         """A method's forecasts at the last lead against the readings, over the test period."""
         from plotly.graph_objects import Figure
 
-        from fl_energy.reporting.charts.run import RunCharts
+        from fl_energy.reporting.charts.run_charts import RunCharts
 
         run, label = self.first_seed, method or self.best_method
         run.require_method(label)
@@ -58,7 +58,7 @@ class Run(StoredRun):
         return Figure(RunCharts(run).forecast_at(site, label))
 
     def write_page(self, path: Path) -> None:
-        from fl_energy.reporting.pages.run import write_run_page
+        from fl_energy.reporting.pages.run_page import write_run_page
 
         write_run_page(path, self)
 
@@ -69,7 +69,7 @@ class Run(StoredRun):
 
     def _repr_html_(self) -> str | None:
         """Until it has a summary, a notebook shows its repr."""
-        from fl_energy.reporting.pages.run import summary_html
+        from fl_energy.reporting.pages.run_page import summary_html
 
         try:
             return summary_html(self, self.first_seed)
@@ -132,7 +132,7 @@ class SeedRuns(Run):
             run.require_concluded()
 
     def write_page(self, path: Path) -> None:
-        from fl_energy.reporting.pages.seeds import write_seeds_page
+        from fl_energy.reporting.pages.seeds_page import write_seeds_page
 
         write_seeds_page(path, self, list(self._runs.values()))
 

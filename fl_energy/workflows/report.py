@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from fl_energy.errors import InputError, suggestion
-from fl_energy.reporting.pages.run import write_comparison_page
+from fl_energy.reporting.pages.run_page import write_comparison_page
 from fl_energy.reporting.tables import FORMS, paper_table
 from fl_energy.runs.stored_run import REPORT
 from fl_energy.workflows.opened_run import Run, as_run

@@ -25,8 +25,8 @@ from fl_energy.evaluation.scorecard import Score, SiteScore
 from fl_energy.forecasting.origins import as_instant, parse_moment
 from fl_energy.forecasting.totals import TOTAL
 from fl_energy.reporting.score_display import require_free, write_score
+from fl_energy.workflows.fresh.fresh_means import neighbour_means, with_mean
 from fl_energy.workflows.fresh.issued import KEYS, Forecasts, read_issued
-from fl_energy.workflows.fresh.neighbour_means import neighbour_means, with_mean
 from fl_energy.workflows.fresh.saved_models import SavedModels
 from fl_energy.workflows.fresh.site_files import opened_files
 from fl_energy.workflows.opened_run import Run

@@ -20,7 +20,7 @@ from fl_energy.config.plugin_parcel import Parcel
 from fl_energy.errors import InputError, RunError
 from fl_energy.federation.client.site_state import FORGET
 from fl_energy.federation.client_apps import build_client_app
-from fl_energy.federation.neighbours.sums import with_neighbours
+from fl_energy.federation.neighbours.at_server import with_neighbours
 from fl_energy.federation.protocol.link import Link, Tally
 from fl_energy.federation.protocol.messages import TaskRequest
 from fl_energy.federation.schemes.scheme import Scheme

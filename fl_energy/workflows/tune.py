@@ -17,7 +17,7 @@ from fl_energy.config.plugin_parcel import Parcel
 from fl_energy.data.sites.discovery import check_flags_against_catalog, chosen_sites
 from fl_energy.federation.server.method_checks import check_privacy_is_used, unprotected_warnings
 from fl_energy.reporting.formats import printable
-from fl_energy.reporting.verdicts.run import split_warnings
+from fl_energy.reporting.verdicts.sentences import split_warnings
 from fl_energy.runs.csv_files import write_csv
 from fl_energy.runs.folder_claim import folder_name, new_folder, sole_writer
 from fl_energy.runs.observer import Survey
@@ -25,16 +25,9 @@ from fl_energy.runs.record import RECORD as RUN_RECORD
 from fl_energy.runs.stored_run import REPORT
 from fl_energy.runtime.embedded_ray import ray_at
 from fl_energy.runtime.tune_trials import WorkerRecipe, run_trials
+from fl_energy.search import study_folder
 from fl_energy.search.privacy_cost import privacy_cost
 from fl_energy.search.space import Space
-from fl_energy.search.study_folder import (
-    BEST,
-    RECORD,
-    TRIALS,
-    StudyFolder,
-    explaining_a_full_storage,
-    with_stored_settings,
-)
 from fl_energy.search.study_page import write_study_page
 from fl_energy.search.study_settings import StudySettings, StudySource, load_study
 from fl_energy.search.trial_scheduler import TrialScheduler
@@ -66,12 +59,12 @@ def tune(study: StudySource, overrides: Mapping[str, Any] | None = None, *, quie
     given = completed(given).but(name=settings.name, out=None)
     if address := settings.address or given.cluster.address:
         given = given.at_address(address).but(runtime="ray")
-    given = with_stored_settings(path, with_plugins(given, whole=False))
+    given = study_folder.with_stored_settings(path, with_plugins(given, whole=False))
     space = Space.of(settings.space, given)
     variants = [given, *space.tried]
     check_privacy_is_used(variants)
     # A stored study goes on with the settings that it began with.
-    if not (path / RECORD).exists():
+    if not (path / study_folder.RECORD).exists():
         for one in space.tried if "data.weather" in settings.space else [given]:
             check_flags_against_catalog(one.data)
     if not address and not settings.resources.gpus and wants_gpu(given.trained_methods()[0]):
@@ -85,9 +78,9 @@ def tune(study: StudySource, overrides: Mapping[str, Any] | None = None, *, quie
             print(printable(text), flush=True)
 
     with (
-        sole_writer(path) if (path / RECORD).exists() else new_folder(path, keep_if=RECORD),
+        sole_writer(path) if (path / study_folder.RECORD).exists() else new_folder(path, keep_if=study_folder.RECORD),
         _optuna_quiet(),
-        explaining_a_full_storage(),
+        study_folder.explaining_a_full_storage(),
         ray_at(address) if address else nullcontext(),
     ):
         base = with_simulated_fleet(given, path / SIMULATED_DATA) if given.data.simulate else given
@@ -97,7 +90,7 @@ def tune(study: StudySource, overrides: Mapping[str, Any] | None = None, *, quie
         unprotected = list(dict.fromkeys(text for one in variants for text in unprotected_warnings(one)))
         for warning in vetted.warnings + unprotected + split_warnings(survey.sites, [vetted.task.method.scheme]):
             say(f"Warning: {warning}")
-        folder = StudyFolder(path, settings, _identity(settings, base, survey))
+        folder = study_folder.StudyFolder(path, settings, _identity(settings, base, survey))
         folder.require_same_plugin(vetted.task)
         with closing(WandbRuns(base.tracking, path, str(settings.name), folder.record["id"])) as runs:
             scheduler = TrialScheduler(settings, base, space, folder, runs, say)
@@ -107,7 +100,7 @@ def tune(study: StudySource, overrides: Mapping[str, Any] | None = None, *, quie
                     run_trials(scheduler, WorkerRecipe(TrialWorker, parcel), cluster)
             finally:
                 if folder.study.trials:
-                    write_csv(path / TRIALS, folder.trials_table())
+                    write_csv(path / study_folder.TRIALS, folder.trials_table())
             return _conclude(settings, given, space, folder, runs, say)
 
 
@@ -138,7 +131,7 @@ def _conclude(
     settings: StudySettings,
     given: Experiment,
     space: Space,
-    folder: StudyFolder,
+    folder: study_folder.StudyFolder,
     runs: WandbRuns,
     say: Callable[[str], None],
 ) -> Study:
@@ -148,7 +141,7 @@ def _conclude(
     if best.privacy.on and not best.trained_methods()[0].privacy.on:
         best = best.but(privacy=PrivacySettings(), discreet=True)
     content = best.model_dump(mode="json", exclude={"out": True, "cluster": {"address"}})
-    write_text(folder.path / BEST, yaml.safe_dump(content, sort_keys=False, allow_unicode=True))
+    write_text(folder.path / study_folder.BEST, yaml.safe_dump(content, sort_keys=False, allow_unicode=True))
 
     out = folder.path / winner.folder
     pinned = best.cluster.address and not best.data.simulate and any(site.node for site in chosen_sites(best.data))
@@ -181,5 +174,5 @@ def _conclude(
     say(f"Test {objective}: {test[label]:.5g} (the best baseline, {baseline}: {test[baseline]:.5g})")
     if account:
         say(account)
-    say(f"Settings: {folder.path / BEST}\nReport: {folder.path / REPORT}")
+    say(f"Settings: {folder.path / study_folder.BEST}\nReport: {folder.path / REPORT}")
     return Study(folder.path, trials, best, best_run, winner.trial)

@@ -24,11 +24,9 @@ from fl_energy.runs.paths import RunPaths
 from fl_energy.runs.record import RECORD, RunRecord, Spent, UpdatedFrom
 from fl_energy.runs.stored_models import save_weights
 from fl_energy.workflows.execution import carry_out_run
-from fl_energy.workflows.fresh.handover import Handover
-from fl_energy.workflows.fresh.saved_models import SavedModels
+from fl_energy.workflows.fresh.saved_models import SavedModels, is_unfinished
 from fl_energy.workflows.fresh.site_files import SiteFiles, match_files
-from fl_energy.workflows.fresh.unfinished import is_unfinished
-from fl_energy.workflows.fresh.update_plan import UpdatePlan
+from fl_energy.workflows.fresh.update_plan import Handover, UpdatePlan
 from fl_energy.workflows.opened_run import Run, as_run
 from fl_energy.workflows.readiness import completed, plugins_of
 from fl_energy.workflows.run import FRAMES

@@ -114,7 +114,7 @@ def test_a_key_may_have_a_sites_usual_name_and_no_path(tmp_path):
 @pytest.mark.parametrize("scheme", ["pooled", "pooled-sample"])
 def test_schemes_that_pool_are_refused_by_name(tmp_path, scheme):
     file = saved(quick_experiment(None, methods=["ffnn:fedavg", f"ffnn:{scheme}"]), tmp_path / "e.yaml")
-    with pytest.raises(InputError, match=f"ffnn:{scheme} would take readings off their nodes"):
+    with pytest.raises(InputError, match=f"ffnn:{scheme} cannot be deployed: it would take readings off their nodes"):
         deployable(file, tmp_path / "run")
 
 
@@ -132,7 +132,7 @@ def test_a_node_runs_only_the_plug_ins_that_it_names(fleet, tmp_path):
     def answer(plugins):
         MODELS.entries.pop("tcn", None)
         context = Context(1, 2, {"data": str(fleet / "site0.csv"), "plugins": str(plugins)}, RecordDict(), {})
-        reply = client_app(Message(request, 2, CHECK_PLUGIN, group_id="abc"), context)
+        reply = client_app(Message(request, 2, CHECK_PLUGIN.name, group_id="abc"), context)
         return reply.error.reason if reply.has_error() else "accepted"
 
     assert "of the plug-in tcn.py. To accept it, client 'alder' names that plug-in in its node config" in answer("")

@@ -11,7 +11,7 @@ import yaml
 
 from fl_energy.cli import main
 from fl_energy.runtime import ray_jobs
-from fl_energy.workflows.job_results import arriving_in, unpack
+from fl_energy.workflows.jobs import arriving_in, unpack
 from tests.fleet import quick_experiment
 from tests.processes import saved
 

@@ -5,7 +5,7 @@ import pytest
 import fl_energy
 from fl_energy import InputError
 from fl_energy.config.data_settings import CleaningSettings
-from fl_energy.data.features.calendar import holiday_flags
+from fl_energy.data.features.input_columns import holiday_flags
 from fl_energy.data.quality.cleaning import fill_gaps
 from tests.fleet import edit_csv, prepared_sites, quick_experiment, quick_run
 

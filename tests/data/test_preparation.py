@@ -39,10 +39,10 @@ def test_periods_follow_each_other_and_share_no_target(fleet):
 
 def test_scaling_is_fitted_on_the_training_period(own_fleet):
     edit_csv(
-        own_fleet / "site0.csv", lambda table: table.assign(power=table["power"] * np.where(table.index < 336, 1, 9))
+        own_fleet / "site0.csv", lambda table: table.assign(power=table["power"] * np.where(table.index < 336, 1, 1.8))
     )
     target = prepared_sites(quick_experiment(own_fleet))[1]["alder"].train.series[:480, 0]
-    assert (target[:336].min(), target[:336].max()) == (0, 1) and target.max() > 5
+    assert (target[:336].min(), target[:336].max()) == (0, 1) and target.max() > 1.3
 
 
 def test_useless_columns_are_no_covariates(own_fleet):

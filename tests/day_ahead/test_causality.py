@@ -16,7 +16,7 @@ def with_another_future(origin, seed):
     rng, tables = np.random.default_rng(seed), farm_tables()
     for readings, weather in tables.values():
         late = readings["time"] + DELAY > origin
-        readings.loc[late, "power"] = rng.uniform(0, 3, late.sum())
+        readings.loc[late, "power"] = rng.uniform(0, 2, late.sum())
         late = weather["issued"] + WEATHER_DELAY > origin
         weather.loc[late, ["u", "v"]] = rng.normal(0, 30, (late.sum(), 2))
     return tables

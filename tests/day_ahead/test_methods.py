@@ -10,7 +10,7 @@ import fl_energy
 from fl_energy import InputError
 from fl_energy.federation.client.participant import ACTIONS, ClientSettings, Participant
 from fl_energy.federation.protocol.messages import SiteRequest
-from fl_energy.forecasting.blending import blend_weights
+from fl_energy.forecasting.calibration import blend_weights
 from fl_energy.models.networks.ffnn import FFNNForecaster
 from fl_energy.models.networks.leadwise import LeadwiseForecaster
 from fl_energy.models.networks.lstm import LSTMForecaster

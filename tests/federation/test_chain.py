@@ -3,7 +3,8 @@
 import numpy as np
 import pytest
 
-from fl_energy.federation.aggregation import at_site, chain
+from fl_energy.federation.aggregation import chain
+from fl_energy.federation.aggregation import client_side as at_site
 from fl_energy.federation.aggregation.steps import Step
 from tests.federation.heard import rounds_heard, weighted_mean
 from tests.fleet import flat, quick_run

@@ -15,7 +15,7 @@ def test_one_upload_of_made_up_windows_beats_persistence(fleet, tmp_path, wireta
     run = quick_run(fleet, tmp_path, methods=["ffnn:one-shot"], one_shot=QUICK | {"synthesis": synthesis})
     assert run.summary().loc["ffnn:one-shot", "skill"] > 0.2
     uploads = [(kind, client, reply.arrays) for kind, _, reply, client in wiretap if reply.arrays]
-    assert [upload[:2] for upload in uploads] == [(SYNTHESISE, site) for site in SITES]
+    assert [upload[:2] for upload in uploads] == [(SYNTHESISE.name, site) for site in SITES]
 
     sites = prepared_sites(quick_experiment(fleet))[1]
     for _, client, arrays in uploads:

@@ -21,7 +21,7 @@ from fl_energy.federation.client_apps import build_client_app
 from fl_energy.federation.schemes import scheme_names
 from fl_energy.federation.schemes.one_shot import UPLOAD_SAMPLE
 from fl_energy.federation.schemes.pooled import UPLOAD
-from fl_energy.federation.secure.messages import REVEAL
+from fl_energy.federation.secure.handshake import REVEAL
 from fl_energy.runs.paths import RunPaths
 from fl_energy.workflows.execution import place_clients
 from tests.fleet import edit_csv, methods, prepared_sites, quick_experiment, quick_run, write_fleet

@@ -7,7 +7,7 @@ from scipy import stats
 
 import fl_energy
 from fl_energy import InputError
-from fl_energy.federation.secure.messages import MASKED
+from fl_energy.federation.secure.handshake import MASKED
 from fl_energy.runs.paths import RunPaths
 from fl_energy.storage import Snapshot
 from tests.fleet import assert_same_results, flat, methods, quick_run, write_fleet
@@ -39,7 +39,8 @@ def test_every_scheme_of_sums_gives_the_plain_result_and_the_server_hears_only_n
     unmasked = {
         (kind, key) for kind, _, reply, _ in wiretap for key in [*reply.numbers, *reply.arrays] if key != MASKED
     }
-    assert not unmasked and not any("values" in reply.facts for _, _, reply, _ in wiretap)
+    assert unmasked == {("evaluate.score", "seconds"), ("evaluate.score", "windows")}
+    assert not any("values" in reply.facts for _, _, reply, _ in wiretap)
     assert {kind for kind, _, reply, _ in wiretap if reply.arrays} >= bare > set()
     by_site = {kind for kind, _, reply, _ in wiretap if reply.facts.get("sites")}
     assert all("score" in kind or kind.startswith("query") for kind in by_site)

@@ -20,8 +20,7 @@ from fl_energy.federation.protocol.link import Link
 from fl_energy.federation.protocol.messages import MessageType, SiteRequest, Summable
 from fl_energy.federation.secure import masks
 from fl_energy.federation.secure.fixed_point import RESOLUTION, OutOfRangeError, decoded, encoded, largest_term
-from fl_energy.federation.secure.messages import MASKED
-from fl_energy.federation.secure.ring import Ring
+from fl_energy.federation.secure.handshake import MASKED, Ring
 from fl_energy.federation.secure.sums import SecureSums
 from fl_energy.runs.paths import RunPaths
 from fl_energy.runtime.flower_internals import act_as_server

@@ -4,7 +4,7 @@ import pandas as pd
 import pytest
 
 import fl_energy
-from fl_energy.federation.server.shared_rounds import sharing_rounds
+from fl_energy.federation.server.fits import sharing_rounds
 from fl_energy.runs.paths import RunPaths
 from fl_energy.runs.stored_models import load_weights, save_weights
 from fl_energy.workflows.ledger import ledger

@@ -8,7 +8,7 @@ from scipy import signal, stats
 import fl_energy
 from fl_energy.cli import main
 from fl_energy.data.inspection.autocorrelation import autocorrelation, partial_autocorrelation, suggested_window
-from fl_energy.data.inspection.peers import GRID, level_and_density
+from fl_energy.data.inspection.suspects import GRID, level_and_density
 from tests.browser import rendered
 from tests.files import clock, saved
 

@@ -12,7 +12,7 @@ from fl_energy import InputError
 from fl_energy.config.experiment import Method
 from fl_energy.models import build_model
 from fl_energy.models.shape import InputShape
-from fl_energy.models.trees.knots import at_every_level, knot_levels
+from fl_energy.models.trees.ensemble import at_every_level, knot_levels
 from fl_energy.runs.paths import RunPaths
 from fl_energy.runs.stored_models import load_weights
 from fl_energy.storage import Snapshot

@@ -3,7 +3,7 @@
 from types import SimpleNamespace
 
 from fl_energy.config.experiment import Method
-from fl_energy.federation.aggregation.steps import Round, steps_of
+from fl_energy.federation.aggregation.steps import RoundState, steps_of
 
 
 def through_steps(changes, privacy, bound, multiplier, asked=None, quorum=None, number=1, noise=None):
@@ -12,11 +12,11 @@ def through_steps(changes, privacy, bound, multiplier, asked=None, quorum=None, 
     task = SimpleNamespace(method=method, seed=0, stream=lambda number: (number,))
     request, terms = SimpleNamespace(task=task, round=number, clip=bound, noise=multiplier), []
     for client, change in enumerate(changes):
-        this = Round(request, (str(client),), quorum=quorum or 1)
+        this = RoundState(request, (str(client),), quorum=quorum or 1)
         for step in steps_of(method):
             change = step.on_change(change, this)
         terms.append(change)
-    this, total = Round(request, ("server",), asked=asked or len(changes)), sum(terms)
+    this, total = RoundState(request, ("server",), asked=asked or len(changes)), sum(terms)
     if noise:
         this.noise = noise
     for step in reversed(steps_of(method)):

@@ -112,7 +112,10 @@ def test_a_server_that_lies_is_refused_all_the_same(node, home, task):
         ("train", training(local), "least_noise"),
         ("train", training(task.with_method(scheme=None)), "least_noise"),
         ("train", training(peeking), "columns"),
-        *((action, training(task), "least_noise") for action in ("evaluate", "train.trees", "train.synthesise")),
+        *(
+            (action, Wire(facts={"task": task}), "least_noise")
+            for action in ("evaluate", "train.trees", "train.synthesise")
+        ),
     ):
         assert f"rule '{rule}'" in ask(node, action, content).error.reason
     assert set(fl_energy.ledger().messages["kind"]) == {"refusal"} and not fl_energy.ledger().epsilon

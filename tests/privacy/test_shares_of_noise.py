@@ -7,7 +7,7 @@ from scipy import stats
 from scipy.special import logsumexp
 
 from fl_energy.config.federation_settings import PrivacySettings
-from fl_energy.privacy import skellam
+from fl_energy.privacy import clipping
 from fl_energy.privacy.accounting import Accountant
 from tests.privacy.steps import through_steps
 
@@ -16,7 +16,7 @@ from tests.privacy.steps import through_steps
 def test_the_bound_is_above_the_divergence_of_the_distributions(variance, shift, order):
     values, noise = np.arange(-150, 151), stats.skellam(variance / 2, variance / 2)
     exact = logsumexp(order * noise.logpmf(values - shift) + (1 - order) * noise.logpmf(values)) / (order - 1)
-    assert 0 < exact <= skellam.divergences(np.array([order]), variance, shift, shift)[0] < 2.5 * exact
+    assert 0 < exact <= clipping.divergences(np.array([order]), variance, shift, shift)[0] < 2.5 * exact
 
 
 @pytest.mark.parametrize(("noise", "rounds"), [(1.0, 1), (6.0, 100), (30.0, 100)])
@@ -46,4 +46,4 @@ def test_no_share_is_longer_than_the_account_assumes():
         update = rng.normal(size=50)
         update *= 0.999 / np.linalg.norm(update)
         within, beyond = through_steps([update, -9 * update], settings, 1.0, 0, quorum=2)[0]
-        assert 1.99 * skellam.STEPS < np.linalg.norm(within - beyond) <= 2 * skellam.STEPS
+        assert 1.99 * clipping.STEPS < np.linalg.norm(within - beyond) <= 2 * clipping.STEPS

@@ -4,9 +4,8 @@ from html import escape, unescape
 
 import pytest
 
-from fl_energy.reporting.charts.gains import GainCharts
-from fl_energy.reporting.pages.contents import with_contents
-from fl_energy.reporting.pages.render import _templates
+from fl_energy.reporting.charts.gain_charts import GainCharts
+from fl_energy.reporting.pages.render import _templates, with_contents
 from fl_energy.reporting.verdicts.gains import contenders, gains_over
 from tests.browser import rendered
 

@@ -4,11 +4,10 @@ import pandas as pd
 import pytest
 
 from fl_energy.reporting import formats
-from fl_energy.reporting.charts.run import RunCharts
+from fl_energy.reporting.charts.run_charts import RunCharts
 from fl_energy.reporting.local_time import LocalClock, local_periods
-from fl_energy.reporting.units import unit_of
-from fl_energy.reporting.verdicts.run import verdict_over_seeds, verdict_warnings
-from fl_energy.reporting.verdicts.typical_error import typical_error
+from fl_energy.reporting.verdicts.sentences import verdict_over_seeds, verdict_warnings
+from fl_energy.reporting.verdicts.typical_error import typical_error, unit_of
 from fl_energy.runs.stored_run import StoredRun
 from tests.fleet import SITES
 

@@ -17,8 +17,7 @@ from fl_energy.models.shape import InputShape, dummy_windows
 from fl_energy.search.study_folder import StudyFolder
 from fl_energy.search.study_settings import StudySettings
 from fl_energy.training.networks import trainer
-from fl_energy.training.networks.learner import Learner
-from fl_energy.training.networks.optimizer_state import load_optimizer_state
+from fl_energy.training.networks.learner import Learner, load_optimizer_state
 from fl_energy.workflows import execution
 from tests.fleet import quick_experiment, quick_run, write_fleet
 from tests.plugins.samples import TCN

@@ -5,7 +5,7 @@ import torch
 from fl_energy.config.experiment import Method
 from fl_energy.config.model_settings import SwarmSettings
 from fl_energy.models import build_model
-from fl_energy.training.networks import swarm_epoch
+from fl_energy.training.networks import swarm as swarm_epoch
 from fl_energy.training.networks.swarm import minimise
 from tests.learning import train_for
 from tests.models.test_contract import SHAPE, TEST

@@ -12,9 +12,8 @@ from fl_energy.data.quality.cleaning import idle_minutes, minutes_of_day
 from fl_energy.data.quality.limits import Bound, Night, Record, broken_at
 from fl_energy.data.series.site_series import SiteSeries
 from fl_energy.data.series.sources import Findings
-from fl_energy.data.weather.clear_sky_envelope import fit_envelope, in_the_dark
 from fl_energy.data.weather.public import PublicWeather
-from fl_energy.data.weather.solar import Sun
+from fl_energy.data.weather.solar import Sun, fit_envelope, in_the_dark
 from fl_energy.data.weather.view import Envelopes, WeatherView
 from fl_energy.errors import InputError
 

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from fl_energy.config.data_settings import Preparation
-from fl_energy.data.features.columns import InputColumns
+from fl_energy.data.features.input_columns import InputColumns
 from fl_energy.data.features.layout import NEIGHBOURS, Layout
 from fl_energy.data.features.profile import Profile
 from fl_energy.data.level.factors import Levels
@@ -16,9 +16,8 @@ from fl_energy.data.quality.limits import Bound, holds_at
 from fl_energy.data.quality.screening import screened
 from fl_energy.data.series.site_series import SiteSeries
 from fl_energy.data.series.timetable import Timetable, build_timetable
-from fl_energy.data.weather.clear_sky_envelope import in_the_dark
 from fl_energy.data.weather.public import PublicWeather
-from fl_energy.data.weather.solar import Sun
+from fl_energy.data.weather.solar import Sun, in_the_dark
 from fl_energy.data.weather.view import WeatherView
 from fl_energy.data.windows.windows import Windows, complete_runs, join_windows
 
@@ -135,8 +134,7 @@ def site_features(
     """
     series = screened(series, profile, preparation.data.kind)
     profile = profile.checked_against(series, preparation.data.kind)
-    if only:
-        series = series.on(only[0], int(only[1].newest[-1]) + 1)
+    series = series.on(only[0], int(only[1].newest[-1]) + 1) if only else series
     return _features(series, profile, layout, preparation, public, only[1] if only else None)
 
 

@@ -9,8 +9,8 @@ import pandas as pd
 from fl_energy.config.data_settings import Preparation
 from fl_energy.data.inspection import suspects
 from fl_energy.data.inspection.autocorrelation import autocorrelation, suggested_window
-from fl_energy.data.inspection.peers import level_and_density, standing_apart
-from fl_energy.data.quality.leakage import leak_warning
+from fl_energy.data.inspection.suspects import level_and_density, standing_apart
+from fl_energy.data.quality.site_warnings import leak_warning
 from fl_energy.data.series.clock import describe_step
 from fl_energy.data.series.site_series import SiteSeries, load_series
 from fl_energy.data.series.sources import Findings, read_readings, read_weather

@@ -6,8 +6,8 @@ import pandas as pd
 from fl_energy.data.features.site_features import SiteFeatures
 from fl_energy.data.level.notes import level_warnings
 from fl_energy.data.quality.cleaning import minutes_of_day
-from fl_energy.data.quality.leakage import leak_warning
 from fl_energy.data.series.clock import microseconds
+from fl_energy.data.series.site_series import SiteSeries
 from fl_energy.errors import listing
 
 _NOTABLE_MISSING_SHARE = 0.05
@@ -23,6 +23,8 @@ _BREACHES = {
     "ceiling": "reads above its capacity from {day} on",
     "night": "produces from {day} on at hours that were night in training",
 }
+_ALL_BUT_EQUAL = 0.99
+_ROWS_PER_COVARIATE = 20
 
 
 def site_warnings(
@@ -98,3 +100,20 @@ def _covariates(features: SiteFeatures, start: int) -> dict[str, np.ndarray]:
         weather = {name: values[start : series.length] for name, values in features.weather.by_step().items()}
     past_only = {name: series.covariates[name][start : series.length] for name in layout.past_only}
     return past_only | {name: values for name, values in weather.items() if name not in layout.derived}
+
+
+def leak_warning(series: SiteSeries, known_ahead: list[str], stop: int) -> str | None:
+    """One covariate, or all in combination, as with a meter's other registers. Looks at the steps up to `stop`."""
+    for names in [*([name] for name in known_ahead), *([known_ahead] if len(known_ahead) > 1 else [])]:
+        columns = np.column_stack([series.measured, *(series.covariates[name] for name in names)])[:stop]
+        columns = columns[~np.isnan(columns).any(axis=1)]
+        if len(columns) < _ROWS_PER_COVARIATE * len(names) or np.ptp(columns[:, 0]) == 0:
+            continue
+        target, *_ = centred = (columns - columns.mean(axis=0)).T
+        unexplained = target - centred[1:].T @ np.linalg.lstsq(centred[1:].T, target)[0]
+        if 1 - unexplained.var() / target.var() > _ALL_BUT_EQUAL**2:
+            return (
+                f"Declared known ahead, {listing(names)} all but equals the target at site {series.site.name!r}. "
+                "Unless it really is known in advance, the scores will be far too good."
+            )
+    return None

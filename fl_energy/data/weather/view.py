@@ -8,9 +8,9 @@ import numpy as np
 from fl_energy.data.features.layout import Layout, public_name
 from fl_energy.data.series.clock import microseconds
 from fl_energy.data.series.site_series import SiteSeries
-from fl_energy.data.weather.clear_sky_envelope import envelope_at
 from fl_energy.data.weather.derived import LOW_SUN, derived_inputs, radiation_columns
 from fl_energy.data.weather.public import PublicWeather
+from fl_energy.data.weather.solar import envelope_at
 
 # This share of the highest radiation keeps a ratio near 0 in the dark.
 _DUSK = 0.02

@@ -8,11 +8,11 @@ import numpy as np
 from flwr.app import Message
 
 from fl_energy.federation.aggregation.faults import collect_updates
-from fl_energy.federation.aggregation.steps import Round, steps_of
+from fl_energy.federation.aggregation.steps import RoundState, steps_of
 from fl_energy.federation.aggregation.strategy_adapter import build_aggregator
 from fl_energy.federation.protocol.link import Link
 from fl_energy.federation.protocol.messages import WEIGHT, MessageType
-from fl_energy.federation.protocol.rounds import RoundRequest, Update, as_sent
+from fl_energy.federation.protocol.updates import RoundRequest, Update, as_sent
 from fl_energy.federation.secure.sums import SecureSums, turn_of
 from fl_energy.models.networks.network import VECTOR, buffers_in
 from fl_energy.storage import Arrays
@@ -38,7 +38,7 @@ class Chain:
         for message in messages:
             message.metadata.message_type = kind.name
         # Clusters have a server each, and must not share their noise.
-        this = Round(request, ("server", next(iter(self._link.clients.values()))), asked=len(messages))
+        this = RoundState(request, ("server", next(iter(self._link.clients.values()))), asked=len(messages))
         size = reduce(lambda size, step: step.size_sent(size), self._steps, len(request.arrays[VECTOR]))
         expected = buffers_in(request.arrays) | as_sent(request.arrays[VECTOR], np.zeros(size))
         collect = partial(collect_updates, self._link, self._task, shared=expected)
@@ -69,13 +69,13 @@ class Chain:
                 merged[VECTOR][places] = update.arrays[VECTOR][places]
         return merged, loss
 
-    def _term_of(self, update: Update, this: Round) -> np.ndarray:
+    def _term_of(self, update: Update, this: RoundState) -> np.ndarray:
         change = update.change(this.request)
         for step in self._steps:
             change = step.on_change(change, this) if step.at_server else change
         return update.as_term(this.request, change)
 
-    def _mean_of(self, total: np.ndarray, this: Round) -> Update:
+    def _mean_of(self, total: np.ndarray, this: RoundState) -> Update:
         """As if one client had trained on all windows, so that a strategy sees nothing else."""
         shared, privacy, buffers = (
             this.request.arrays,

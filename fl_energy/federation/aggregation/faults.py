@@ -9,7 +9,7 @@ from flwr.app import Message
 
 from fl_energy.federation.protocol.link import LATE, Link
 from fl_energy.federation.protocol.messages import WEIGHT, to_array_record
-from fl_energy.federation.protocol.rounds import Update
+from fl_energy.federation.protocol.updates import Update
 from fl_energy.models.networks.network import VECTOR
 from fl_energy.seeding import derive_seed
 from fl_energy.storage import Arrays

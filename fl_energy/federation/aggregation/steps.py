@@ -12,15 +12,15 @@ import numpy as np
 
 from fl_energy.config.experiment import Method
 from fl_energy.config.federation_settings import PrivacySettings
-from fl_energy.federation.protocol.rounds import RoundRequest
-from fl_energy.privacy import skellam
+from fl_energy.federation.protocol.updates import RoundRequest
+from fl_energy.privacy import clipping
 from fl_energy.privacy.clipping import COUNT_SHARE, adapted_bound, clipped, sensitivity
 from fl_energy.privacy.gan import denoise, perturb_as_published
 from fl_energy.privacy.noise import Noise
 
 
 @dataclass
-class Round:
+class RoundState:
     """What a step knows, at a client or at the server."""
 
     request: RoundRequest
@@ -55,10 +55,10 @@ class Step:
     # Its `on_change` runs at a server that the clients trust.
     at_server: bool = False
 
-    def on_change(self, change: np.ndarray, this: Round) -> np.ndarray:
+    def on_change(self, change: np.ndarray, this: RoundState) -> np.ndarray:
         return change
 
-    def on_sum(self, total: np.ndarray, this: Round) -> np.ndarray:
+    def on_sum(self, total: np.ndarray, this: RoundState) -> np.ndarray:
         return total
 
     def size_sent(self, size: int) -> int:
@@ -67,18 +67,18 @@ class Step:
 
 
 class Clip(Step):
-    def on_change(self, change: np.ndarray, this: Round) -> np.ndarray:
+    def on_change(self, change: np.ndarray, this: RoundState) -> np.ndarray:
         return clipped(change, this.request.clip, order=1 if this.privacy.laplace else 2)
 
 
 class ClipAndVote(Step):
     """Andrew et al. (2021). A last term votes a half on the bound. So does no change, so `remove` halves nothing."""
 
-    def on_change(self, change: np.ndarray, this: Round) -> np.ndarray:
+    def on_change(self, change: np.ndarray, this: RoundState) -> np.ndarray:
         bound = this.request.clip
         return np.append(clipped(change, bound), 0.5 if np.linalg.norm(change) <= bound else -0.5)
 
-    def on_sum(self, total: np.ndarray, this: Round) -> np.ndarray:
+    def on_sum(self, total: np.ndarray, this: RoundState) -> np.ndarray:
         if this.privacy.adaptive:
             this.next_clip = adapted_bound(this.request.clip, total[-1], this.asked, this.privacy)
         return total[:-1]
@@ -87,7 +87,7 @@ class ClipAndVote(Step):
 class CentralNoise(Step):
     """The change and the vote together cost one Gaussian release."""
 
-    def on_sum(self, total: np.ndarray, this: Round) -> np.ndarray:
+    def on_sum(self, total: np.ndarray, this: RoundState) -> np.ndarray:
         adaptive = this.privacy.adaptive
         on_vote = this.noise.gaussian(1, this.request.noise / math.sqrt(COUNT_SHARE)) if adaptive else 0
         on_change = this.noise.gaussian(len(total) - 1, this.deviation / math.sqrt(1 - COUNT_SHARE * adaptive))
@@ -97,24 +97,24 @@ class CentralNoise(Step):
 class ShareOfNoise(Step):
     """In whole numbers. The shares of a quorum make the whole noise."""
 
-    def on_change(self, change: np.ndarray, this: Round) -> np.ndarray:
+    def on_change(self, change: np.ndarray, this: RoundState) -> np.ndarray:
         # Towards zero, so that rounding never lengthens a vector.
-        whole = np.trunc(change * skellam.steps_per_unit(this.privacy, this.request.clip, len(change)))
-        variance = (this.request.noise * sensitivity(this.privacy, skellam.STEPS)) ** 2
+        whole = np.trunc(change * clipping.steps_per_unit(this.privacy, this.request.clip, len(change)))
+        variance = (this.request.noise * sensitivity(this.privacy, clipping.STEPS)) ** 2
         return whole + this.noise.skellam(len(whole), variance / this.quorum)
 
-    def on_sum(self, total: np.ndarray, this: Round) -> np.ndarray:
-        scale = skellam.steps_per_unit(this.privacy, this.request.clip, len(total))
+    def on_sum(self, total: np.ndarray, this: RoundState) -> np.ndarray:
+        scale = clipping.steps_per_unit(this.privacy, this.request.clip, len(total))
         return total / (scale + (scale == 0))
 
 
 class GaussianNoise(Step):
-    def on_change(self, change: np.ndarray, this: Round) -> np.ndarray:
+    def on_change(self, change: np.ndarray, this: RoundState) -> np.ndarray:
         return change + this.noise.gaussian(len(change), this.deviation)
 
 
 class LaplaceNoise(Step):
-    def on_change(self, change: np.ndarray, this: Round) -> np.ndarray:
+    def on_change(self, change: np.ndarray, this: RoundState) -> np.ndarray:
         settings, scale, seed = this.privacy, this.deviation, int(this.noise.uniform(1)[0] * 2**32)
         if settings.mode == "gan-published":
             return perturb_as_published(change, scale, settings.gan_steps, seed)

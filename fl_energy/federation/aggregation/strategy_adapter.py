@@ -15,9 +15,9 @@ from flwr.serverapp import Grid
 from fl_energy.config.plugins import blaming
 from fl_energy.config.registry import STRATEGIES, Registered
 from fl_energy.errors import InputError
-from fl_energy.federation.aggregation.strategy_decorator import build_strategy
+from fl_energy.federation.aggregation.strategies import build_strategy
 from fl_energy.federation.protocol.messages import WEIGHT, from_array_record, to_array_record
-from fl_energy.federation.protocol.rounds import RoundRequest, Update
+from fl_energy.federation.protocol.updates import RoundRequest, Update
 from fl_energy.models.forecaster import seeded_torch
 from fl_energy.models.networks.network import VECTOR, buffers_in, same_arrays
 from fl_energy.seeding import derive_seed, seeded_globally

@@ -12,10 +12,10 @@ from flwr.serverapp.strategy import (
 
 from fl_energy.config.registry import STRATEGIES
 from fl_energy.errors import InputError, listing
+from fl_energy.federation.aggregation.strategies import with_wrapped
 from fl_energy.federation.aggregation.strategy_adapter import Aggregator, NamedAggregator, first_shared, state_is_lost
-from fl_energy.federation.aggregation.strategy_decorator import with_wrapped
 from fl_energy.federation.protocol.messages import WEIGHT
-from fl_energy.federation.protocol.rounds import RoundRequest, Update
+from fl_energy.federation.protocol.updates import RoundRequest, Update
 from fl_energy.models.networks.network import VECTOR
 from fl_energy.storage import Arrays
 from fl_energy.training.stored_state import UnstorableError

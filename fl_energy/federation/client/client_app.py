@@ -12,18 +12,7 @@ from fl_energy.errors import InputError, Refusal
 from fl_energy.federation.client.participant import ACTIONS, MESSAGE_TYPES, Participant
 from fl_energy.federation.client.secure_replies import masked_where_due
 from fl_energy.federation.client.site_survey import DESCRIBE
-from fl_energy.federation.protocol.messages import (
-    ERROR_CODES,
-    PROTOCOL,
-    UNEXPECTED_ERROR,
-    Content,
-    SiteRequest,
-    TaskRequest,
-    facts_of,
-    payload_bytes,
-    protocol_of,
-    require_protocol,
-)
+from fl_energy.federation.protocol import messages
 from fl_energy.models.forecaster import single_threaded
 from fl_energy.runs.site_log import log_and_redact
 from fl_energy.training.networks.scheduling import Training, carry_out, together
@@ -50,7 +39,7 @@ class Clients(ClientApp):
 
     def answer_all(self, deliveries: Sequence[Delivery]) -> list[Message]:
         # Most requests go to every client, and are unpacked once.
-        requests: dict[int, SiteRequest | TaskRequest] = {}
+        requests: dict[int, messages.SiteRequest | messages.TaskRequest] = {}
         replies = []
         with single_threaded():
             for start in range(0, len(deliveries), _CLIENTS_AT_ONCE):
@@ -65,13 +54,15 @@ class Clients(ClientApp):
         return self.answer_all([(message, context)])[0]
 
     def _reply(
-        self, message: Message, context: Context, requests: dict[int, SiteRequest | TaskRequest]
+        self, message: Message, context: Context, requests: dict[int, messages.SiteRequest | messages.TaskRequest]
     ) -> Training[Message]:
         participant, key, name = None, id(message.content), message.metadata.message_type
         try:
             # Before its settings are read, which another version may word otherwise.
-            if key not in requests and (name == DESCRIBE.name or "protocol" in facts_of(message)):
-                require_protocol(message.metadata.dst_node_id, PROTOCOL, protocol_of(message))
+            if key not in requests and (name == DESCRIBE.name or "protocol" in messages.facts_of(message)):
+                messages.require_protocol(
+                    message.metadata.dst_node_id, messages.PROTOCOL, messages.protocol_of(message)
+                )
             participant = self._participant_for(message, context)
             if name not in MESSAGE_TYPES:
                 client = participant.settings.name
@@ -82,7 +73,7 @@ class Clients(ClientApp):
             content = yield from masked_where_due(participant, kind, request, partial(_act, participant, name, request))
             reply = Message(content.to_records(), reply_to=message)
             if participant.gate:
-                participant.gate.note(request, name, kind.sends, payload_bytes(reply))
+                participant.gate.note(request, name, kind.sends, messages.payload_bytes(reply))
             return reply
         except Exception as error:
             return self._failure(message, context, error, participant)
@@ -96,11 +87,16 @@ class Clients(ClientApp):
         if participant and participant.gate:
             with suppress(InputError):
                 participant.gate.note_failure(message.metadata.message_type, error, len(reason))
-        code = next((ERROR_CODES[kind] for kind in type(error).__mro__ if kind in ERROR_CODES), UNEXPECTED_ERROR)
+        code = next(
+            (messages.ERROR_CODES[kind] for kind in type(error).__mro__ if kind in messages.ERROR_CODES),
+            messages.UNEXPECTED_ERROR,
+        )
         return Message(Error(code, reason), reply_to=message)
 
 
-def _act(participant: Participant, name: str, request: SiteRequest | TaskRequest) -> Training[Content]:
+def _act(
+    participant: Participant, name: str, request: messages.SiteRequest | messages.TaskRequest
+) -> Training[messages.Content]:
     work = ACTIONS[name](participant, request)
-    reply = work if isinstance(work, Content) else (yield from work)
+    reply = work if isinstance(work, messages.Content) else (yield from work)
     return reply.coarse() if participant.gate and participant.gate.permissions.policy.coarse_scores else reply

@@ -8,19 +8,8 @@ from fl_energy.config.schemes import Sends
 from fl_energy.errors import DivergedError, Refusal
 from fl_energy.federation.client.participant import Participant, answers
 from fl_energy.federation.protocol.messages import Content, MessageType, Request, SiteRequest, Summable, TaskRequest
+from fl_energy.federation.secure import handshake
 from fl_energy.federation.secure.fixed_point import OutOfRangeError
-from fl_energy.federation.secure.messages import (
-    DEAL,
-    GREET,
-    MASKED,
-    REVEAL,
-    UNMASK,
-    DealRequest,
-    Dealt,
-    Keys,
-    RevealRequest,
-    UnmaskRequest,
-)
 from fl_energy.training.networks.scheduling import Training
 
 _ALWAYS_MASKED = (Sends.COUNTS, Sends.FOR_NEIGHBOURS)
@@ -39,40 +28,40 @@ def masked_where_due(
         raise Refusal(f"The reply to {kind.name} may leave a client only within a secure sum.")
     # Before the work, which under privacy has a price.
     if (before := participant.summand().uploaded(request.sum.id)) is not None:
-        return Content(arrays={MASKED: before})
+        return Content(arrays={handshake.MASKED: before})
     reply = yield from work()
     assert isinstance(reply, Summable)
     try:
         upload = participant.summand().upload(request.sum.id, reply.as_term(request), request.sum.keys)
     except OutOfRangeError as error:
         raise DivergedError(str(error)) from None
-    return Content(arrays={MASKED: upload})
+    return Content(arrays={handshake.MASKED: upload})
 
 
-@answers(GREET)
-def greet(participant: Participant, request: SiteRequest) -> Keys:
-    return Keys(channel=participant.summand().greet())
+@answers(handshake.GREET)
+def greet(participant: Participant, request: SiteRequest) -> handshake.Keys:
+    return handshake.Keys(channel=participant.summand().greet())
 
 
-@answers(DEAL)
-def deal(participant: Participant, request: DealRequest) -> Keys:
-    return Keys(dealt=_dealt(participant, request))
+@answers(handshake.DEAL)
+def deal(participant: Participant, request: handshake.DealRequest) -> handshake.Keys:
+    return handshake.Keys(dealt=_dealt(participant, request))
 
 
-def _dealt(participant: Participant, request: DealRequest) -> Dealt | None:
+def _dealt(participant: Participant, request: handshake.DealRequest) -> handshake.Dealt | None:
     if (given := request.deal) and participant.gate:
         participant.gate.permissions.check_group(given.ring.quorum)
     return participant.summand().deal(given.id, given.ring, given.place, given.channels) if given else None
 
 
-@answers(UNMASK)
-def unmask(participant: Participant, request: UnmaskRequest) -> Keys:
+@answers(handshake.UNMASK)
+def unmask(participant: Participant, request: handshake.UnmaskRequest) -> handshake.Keys:
     present = np.flatnonzero(np.unpackbits(np.frombuffer(bytes.fromhex(request.present), np.uint8))).tolist()
     # A study's trials have the same turns, and other terms.
     seed = participant.summand().unmask(request.id, present, None if participant.settings.scratch else request.turn)
-    return Keys(seed=seed, dealt=_dealt(participant, request))
+    return handshake.Keys(seed=seed, dealt=_dealt(participant, request))
 
 
-@answers(REVEAL)
-def reveal(participant: Participant, request: RevealRequest) -> Keys:
-    return Keys(shares=participant.summand().reveal(request.id, request.boxes))
+@answers(handshake.REVEAL)
+def reveal(participant: Participant, request: handshake.RevealRequest) -> handshake.Keys:
+    return handshake.Keys(shares=participant.summand().reveal(request.id, request.boxes))

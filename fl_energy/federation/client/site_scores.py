@@ -20,12 +20,12 @@ from fl_energy.evaluation.disclosure import DIGITS, significant
 from fl_energy.evaluation.predictions import prediction_table
 from fl_energy.evaluation.site_scoring import Row, Scoring, scored_cells
 from fl_energy.federation.client.participant import Participant, answers
-from fl_energy.federation.client.site_updates import judge_update
 from fl_energy.federation.protocol.messages import Content, Facts, MessageType, TaskRequest
 from fl_energy.forecasting.predictors import Ensemble, SitePredictor, site_predictor, stored_predictor
-from fl_energy.runs.stored_models import FittedMethod, ModelStore, load_weights
-from fl_energy.storage import Snapshot, read_json, replacing, write_json
-from fl_energy.training.task import Task
+from fl_energy.runs.record import SiteUpdate
+from fl_energy.runs.stored_models import FittedMethod, ModelStore, load_weights, save_weights
+from fl_energy.storage import Snapshot, copy_file, read_json, replacing, write_json
+from fl_energy.training.task import BEFORE, Task
 
 
 class ScoreRequest(TaskRequest):
@@ -45,10 +45,9 @@ class SiteScores(Facts):
 
 
 class Scored(Content):
+    """Its numbers are the seconds that predicting took, and the windows. A number's size on the wire never varies."""
+
     sites: dict[str, SiteScores]
-    # Of predicting the test period.
-    seconds: float = 0.0
-    windows: int = 0
 
 
 KEEP_FIT = MessageType("evaluate.keep", ScoreRequest, Content, Sends.NOTHING)
@@ -110,7 +109,7 @@ def score_sites(participant: Participant, request: ScoreRequest) -> Scored:
         validations.append(validation)
     if participant.settings.remote:
         _note_for_forecasts(participant, request, validations, fmean(map(_validation_days, sites.values())))
-    return Scored(sites=scores, seconds=seconds, windows=windows)
+    return Scored(sites=scores, numbers={"seconds": seconds, "windows": windows})
 
 
 @answers(SCORE_VALIDATION)
@@ -189,3 +188,22 @@ def _insight(task: Task, site: PreparedSite, predictor: SitePredictor) -> dict[s
     return {
         "importance": permutation_importance(predictor.model, site.validation, task.layout.input_groups(), task.seed)
     }
+
+
+def judge_update(store: ModelStore, label: str, site: PreparedSite, client: str, new: float) -> SiteUpdate:
+    """`new` is the first fit's nRMSE on the test period. Unless the last fit beats the old model, that stays."""
+    features, origins, name, paths = site.features, site.test.origins, site.features.series.site.name, store.paths
+    if not paths.inherited_profile(name).exists():
+        return SiteUpdate(old=None, new=new, kept_old=False)
+    before, last = store.fitted(label, BEFORE), store.fitted(label)
+    if last.task.method.is_trained and not last.personal:
+        # A verdict from before a resume must not stand in for the shared model.
+        paths.personal_model(label, name).unlink(missing_ok=True)
+    forecasts = [stored_predictor(fitted, features, store, client).predict(origins) for fitted in (before, last)]
+    old, final = (Scoring(features, origins, one).overall["nrmse"] for one in forecasts)
+    # An ensemble's members have each had their verdict.
+    keeps_old = old <= final and last.task.method.is_trained
+    if keeps_old:
+        save_weights(paths.personal_model(label, name), before.weights_for(paths, name, client))
+        copy_file(paths.of_fit(BEFORE).calibration(label, name), paths.calibration(label, name))
+    return SiteUpdate(old=old, new=new, kept_old=keeps_old)

@@ -1,12 +1,17 @@
-"""Which clients are each other's neighbours. No client is in two groups, so no two sums can be differenced."""
+"""Which sites are neighbours: by coordinates, or by a sketch from which no reading can be worked out."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 
 from fl_energy.config.data_settings import FeatureSettings
 from fl_energy.data.features.neighbour_means import MOST_MEANS
+
+# Primes, so that no sign belongs to one time of day.
+WIDTHS = (31, 127, 509, 2039)
+_FEWEST_CHANGES = 8
+_DAY = 86_400_000_000
 
 
 def needs_parting(clients: int, settings: FeatureSettings) -> bool:
@@ -52,3 +57,23 @@ def _parted(clients: list[str], points: Mapping[str, np.ndarray], parts: int) ->
     order = [clients[place] for place in np.argsort(along, kind="stable")]
     cut = len(order) * (parts // 2) // parts
     return _parted(order[:cut], points, parts // 2) + _parted(order[cut:], points, parts - parts // 2)
+
+
+def width_for(steps: float) -> int:
+    """With room for gaps."""
+    return max((width for width in WIDTHS if 2 * _FEWEST_CHANGES * width <= steps), default=WIDTHS[0])
+
+
+def sketch_of(terms: Iterable[tuple[int, np.ndarray]], step: int, width: int) -> np.ndarray:
+    """`terms` are a first slot and scaled readings. A sign is that of the sum over every `width`-th slot.
+
+    What is summed is how a reading's change differs from that of the day before: the weather, less the daily cycle.
+    """
+    day, sums, counts = max(round(_DAY / step), 1), np.zeros(width), np.zeros(width)
+    for first, readings in terms:
+        changes = np.diff(readings)
+        unusual = changes[day:] - changes[:-day]
+        (known,) = np.nonzero(~np.isnan(unusual))
+        sums += np.bincount((first + known) % width, unusual[known], width)
+        counts += np.bincount((first + known) % width, minlength=width)
+    return np.where(counts >= _FEWEST_CHANGES, np.sign(sums), 0).astype(np.int8)

@@ -17,7 +17,7 @@ from fl_energy.evaluation.disclosure import Discretion
 from fl_energy.evaluation.site_scoring import scored_cells
 from fl_energy.federation.policy.permissions import Permissions
 from fl_energy.federation.protocol.messages import SiteRequest, TaskRequest
-from fl_energy.federation.protocol.rounds import RoundRequest
+from fl_energy.federation.protocol.updates import RoundRequest
 from fl_energy.privacy.spending import Release, epsilon_of
 from fl_energy.runs.site_ledger import Ledger, Round, SumTerms
 

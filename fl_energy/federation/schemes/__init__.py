@@ -6,7 +6,6 @@ from pathlib import Path
 
 from fl_energy.config.registry import STRATEGIES
 from fl_energy.errors import InputError, suggestion
-from fl_energy.federation.aggregation import flower_strategies  # noqa: F401
 from fl_energy.federation.protocol.link import Link
 from fl_energy.federation.schemes.averaging import Averaging
 from fl_energy.federation.schemes.clustered import Clustered

@@ -7,12 +7,12 @@ from typing import Any
 from fl_energy.config.schemes import Sends
 from fl_energy.data.windows.windows import join_windows
 from fl_energy.errors import DivergedError, InputError, RunError
-from fl_energy.federation.aggregation.at_site import trained_update
 from fl_energy.federation.aggregation.chain import Chain
+from fl_energy.federation.aggregation.client_side import trained_update
 from fl_energy.federation.aggregation.strategy_adapter import first_shared, state_is_lost
 from fl_energy.federation.client.participant import Participant, answers
 from fl_energy.federation.protocol.messages import MessageType
-from fl_energy.federation.protocol.rounds import RoundRequest, Update
+from fl_energy.federation.protocol.updates import RoundRequest, Update
 from fl_energy.federation.schemes.round_plans import PrivateRounds, ValidatedRounds
 from fl_energy.federation.schemes.scheme import RoundOutcome, Scheme, scheme
 from fl_energy.models.networks.network import VECTOR, buffers_in

@@ -16,7 +16,7 @@ from fl_energy.errors import DivergedError, InputError
 from fl_energy.federation.client.participant import Participant, answers
 from fl_energy.federation.protocol.link import Link
 from fl_energy.federation.protocol.messages import WEIGHT, Content, MessageType, TaskRequest
-from fl_energy.federation.protocol.rounds import RoundRequest
+from fl_energy.federation.protocol.updates import RoundRequest
 from fl_energy.federation.schemes.averaging import TRAIN
 from fl_energy.models import family_of, has_own_optimizer
 from fl_energy.models.networks.network import VECTOR

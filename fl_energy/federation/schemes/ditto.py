@@ -8,7 +8,7 @@ from fl_energy.data.windows.prepared import PreparedSite
 from fl_energy.federation.client.participant import Participant, answers
 from fl_energy.federation.client.site_state import SiteState
 from fl_energy.federation.protocol.messages import Content, MessageType, TaskRequest
-from fl_energy.federation.protocol.rounds import RoundRequest, Update
+from fl_energy.federation.protocol.updates import RoundRequest, Update
 from fl_energy.federation.schemes.averaging import Averaging, train_shared_model
 from fl_energy.federation.schemes.local import fittest
 from fl_energy.federation.schemes.scheme import scheme

@@ -1,14 +1,17 @@
-"""FedAvg, and then each site goes on alone from the best shared model."""
+"""Sites go on alone from a shared model: after FedAvg, or as newcomers to a finished run."""
 
 from typing import Any, ClassVar
 
+from fl_energy.errors import InputError
 from fl_energy.federation.schemes.averaging import Averaging
 from fl_energy.federation.schemes.local import Local
 from fl_energy.federation.schemes.scheme import RoundOutcome, Scheme, scheme
+from fl_energy.runs.stored_models import load_weights
 from fl_energy.storage import Arrays, Snapshot
 from fl_energy.training.task import Task
 
 _ROUNDS_TOGETHER = "rounds_together"
+START = "start.safetensors"
 
 
 @scheme("finetune")
@@ -73,3 +76,15 @@ def take_over_rounds(scheme: Scheme, snapshot: Snapshot, played: int) -> int:
 
 def at_finetune_rate(task: Task) -> Task:
     return task.at_rate(task.method.federation.finetune_rate_factor)
+
+
+@scheme("join")
+class Newcomer(Local):
+    def set_up(self) -> None:
+        super().set_up()
+        self.task = at_finetune_rate(self.task)
+        if not (self.task.warm or (self.checkpoints / START).exists()):
+            raise InputError(f"{self.task.method.label} has no shared model to start from. Use `fl-energy join`.")
+
+    def play_round(self, number: int) -> RoundOutcome:
+        return self.play_epoch(load_weights(self.checkpoints / START) if number == 1 and not self.task.warm else {})

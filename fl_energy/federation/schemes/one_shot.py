@@ -21,16 +21,7 @@ from fl_energy.storage import Arrays, Snapshot
 from fl_energy.training.fit import NetworkFit
 from fl_energy.training.networks.learner import Epoch, Learner
 from fl_energy.training.networks.scheduling import Training, carry_out, trained
-from fl_energy.training.synthesis.mixture import (
-    FEWEST_APART,
-    as_blocks,
-    as_windows,
-    at_real_sites,
-    draw_from_mixture,
-    enough_disjoint_windows,
-    mixup,
-    nearest_real,
-)
+from fl_energy.training.synthesis import mixture
 from fl_energy.training.synthesis.unrolled import distil, replay
 from fl_energy.training.synthesis.variants import Variants, variant_count
 from fl_energy.training.task import Task
@@ -68,7 +59,7 @@ class SyntheticUpload(Scheme):
             self._weights, loss = self._train_on(draw, averaged=math.ceil(self.task.method.one_shot.server_epochs / 2))
         else:
             blocks = np.concatenate([upload["blocks"] for upload in uploads], dtype=np.float32)
-            self._weights, loss = self._train_on(partial(mixup, blocks, _BLENDS), averaged=1)
+            self._weights, loss = self._train_on(partial(mixture.mixup, blocks, _BLENDS), averaged=1)
         # Validating would mean sending the model out again and again.
         return RoundOutcome(loss, math.nan, len(replies))
 
@@ -102,11 +93,11 @@ class SyntheticUpload(Scheme):
         """The mean weights of the last epochs, because no validation can pick a good one among them."""
         model, loss, epochs = self.task.network, math.nan, self.task.method.one_shot.server_epochs
         seeds = [derive_seed(self.task.seed, "one-shot", number) for number in range(1, epochs + 1)]
-        learner = Learner(model, as_windows(draw(seeds[0]), model.shape), model.initial, epochs=epochs)
+        learner = Learner(model, mixture.as_windows(draw(seeds[0]), model.shape), model.initial, epochs=epochs)
         total = np.zeros_like(model.initial)
         for number, seed in enumerate(seeds, 1):
             if number > 1:
-                learner.windows = as_windows(draw(seed), model.shape)
+                learner.windows = mixture.as_windows(draw(seed), model.shape)
             loss = carry_out(trained(Epoch(learner, number, seed)))
             if number > epochs - averaged:
                 total += learner.weights
@@ -140,10 +131,10 @@ def synthesise(participant: Participant, request: TaskRequest) -> Training[Uploa
     settings, seed = task.method.one_shot, derive_seed(task.seed, participant.settings.name, "synthetic")
     windows, upload = join_windows([site.train for site in sites.values()]), {}
     apart = max(map(_rows_apart, sites.values()))
-    if not enough_disjoint_windows(windows.origins, apart):
+    if not mixture.enough_disjoint_windows(windows.origins, apart):
         raise Refusal(
-            f"{task.method.label}: client {participant.settings.name!r} has under {FEWEST_APART} training windows "
-            "that do not overlap, so synthetic ones would be its readings. Lower --window, or raise --train."
+            f"{task.method.label}: client {participant.settings.name!r} has under {mixture.FEWEST_APART} training "
+            "windows that do not overlap, so synthetic ones would be its readings. Lower --window, or raise --train."
         )
     if settings.synthesis == "unrolled":
         blocks, upload["step_sizes"] = distil(task.network, windows, settings, seed)
@@ -154,14 +145,14 @@ def synthesise(participant: Participant, request: TaskRequest) -> Training[Uploa
         for epoch in range(1, settings.teacher_epochs + 1):
             yield from teacher.training(epoch, derive_seed(seed, epoch))
         model = task.network.load_weights(teacher.best.weights)
-        blocks = draw_from_mixture(model, windows, settings.windows, apart, seed)
+        blocks = mixture.draw_from_mixture(model, windows, settings.windows, apart, seed)
         if count := variant_count(blocks, task.shape, settings.variants):
             # From the windows as the server will have them.
-            blocks = at_real_sites(blocks, windows, task.shape).astype(np.float16)
+            blocks = mixture.at_real_sites(blocks, windows, task.shape).astype(np.float16)
             variants = _variants(task, participant.settings.name, blocks, count)
             upload["labels"] = variants.labels_by(model).astype(np.float16)
     upload["blocks"] = blocks.astype(np.float16)
-    return Upload(arrays=upload, distances=nearest_real(upload["blocks"], windows).round(3).tolist())
+    return Upload(arrays=upload, distances=mixture.nearest_real(upload["blocks"], windows).round(3).tolist())
 
 
 def _variants(task: Task, client: str, blocks: np.ndarray, count: int) -> Variants:
@@ -183,4 +174,4 @@ def upload_sample(participant: Participant, request: TaskRequest) -> Upload:
     task, sites = participant.take_on(request)
     seed = derive_seed(task.seed, participant.settings.name, "sample")
     sample = join_windows([site.train for site in sites.values()]).sample(task.method.one_shot.windows, seed)
-    return Upload(arrays={"blocks": as_blocks(sample, slice(None)).astype(np.float16)})
+    return Upload(arrays={"blocks": mixture.as_blocks(sample, slice(None)).astype(np.float16)})

@@ -11,7 +11,7 @@ from fl_energy.federation.aggregation.privacy_account import PrivacyAccountant
 from fl_energy.federation.client.participant import Participant, answers
 from fl_energy.federation.protocol.link import Link
 from fl_energy.federation.protocol.messages import Losses, MessageType, TaskRequest
-from fl_energy.federation.protocol.rounds import RoundRequest
+from fl_energy.federation.protocol.updates import RoundRequest
 from fl_energy.federation.secure.sums import SecureSums, means_over
 from fl_energy.models.networks.network import VECTOR
 from fl_energy.storage import Arrays, Snapshot

@@ -9,9 +9,8 @@ import numpy as np
 from fl_energy.errors import InputError, Refusal
 from fl_energy.federation.secure import masks
 from fl_energy.federation.secure.fixed_point import encoded
+from fl_energy.federation.secure.handshake import Dealt, Ring, box_address
 from fl_energy.federation.secure.masks import SHARE_BYTES, as_bytes, as_text
-from fl_energy.federation.secure.messages import Dealt
-from fl_energy.federation.secure.ring import Ring, box_address
 from fl_energy.storage import Snapshot, make_durable
 
 # The one under way and the next.

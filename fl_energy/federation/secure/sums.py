@@ -21,29 +21,16 @@ from fl_energy.config.data_settings import Preparation
 from fl_energy.errors import RunError
 from fl_energy.federation.protocol.link import Link, messages_of
 from fl_energy.federation.protocol.messages import Content, MessageType, RequestT, SiteRequest, TaskRequest, Weighted
-from fl_energy.federation.secure import masks
+from fl_energy.federation.secure import handshake, masks
 from fl_energy.federation.secure.fixed_point import decoded
+from fl_energy.federation.secure.handshake import Ring
 from fl_energy.federation.secure.masks import as_bytes
-from fl_energy.federation.secure.messages import (
-    DEAL,
-    GREET,
-    MASKED,
-    REVEAL,
-    UNMASK,
-    DealRequest,
-    Dealt,
-    Keys,
-    Place,
-    RevealRequest,
-    UnmaskRequest,
-)
-from fl_energy.federation.secure.ring import Ring
 from fl_energy.training.task import Task
 
 Send = Callable[[list[Message]], list[Message]]
 TaskRequestT = TypeVar("TaskRequestT", bound=TaskRequest)
 WeightedT = TypeVar("WeightedT", bound=Weighted)
-_SILENT = Keys()
+_SILENT = handshake.Keys()
 
 
 @dataclass(frozen=True)
@@ -59,7 +46,7 @@ class _Sum:
     nodes: list[int]
     ring: Ring
     id: str = field(default_factory=lambda: uuid.uuid4().hex)
-    dealt: dict[int, Dealt] = field(default_factory=dict)
+    dealt: dict[int, handshake.Dealt] = field(default_factory=dict)
 
 
 @dataclass
@@ -102,7 +89,7 @@ class SecureSums:
             if sum(other in current.dealt for other in ring.circle(place)) >= ring.shares_needed
         ]
         replies = send(asked) if send else self._exchange(asked, optional)
-        uploads = {places[one.metadata.src_node_id]: Content.of(one).arrays[MASKED] for one in replies}
+        uploads = {places[one.metadata.src_node_id]: Content.of(one).arrays[handshake.MASKED] for one in replies}
         if not ring.may_unmask(uploads):
             return None
         total = self._unmasked(current, uploads, turn, optional)
@@ -117,14 +104,14 @@ class SecureSums:
         if ready and set(ready.nodes) == set(nodes) and len(ready.dealt) == len(nodes) and ready.ring.quorum == quorum:
             return ready
         strangers = dict.fromkeys(nodes - self._channels.keys(), SiteRequest(preparation=self.preparation))
-        self._channels |= {node: one.channel for node, one in self._ask(GREET, strangers, optional).items()}
+        self._channels |= {node: one.channel for node, one in self._ask(handshake.GREET, strangers, optional).items()}
         # Names are fixed before any reading is seen, and their hashes scatter the sites that fail together.
         known = sorted(self._channels.keys() & nodes, key=lambda node: _digest([self.link.clients[node]]))
         fresh = _Sum(known, Ring(len(known), quorum))
         if len(known) >= quorum:
-            asking = partial(DealRequest, preparation=self.preparation)
+            asking = partial(handshake.DealRequest, preparation=self.preparation)
             answers = self._ask(
-                DEAL, {node: asking(deal=self._place(fresh, at)) for at, node in enumerate(known)}, optional
+                handshake.DEAL, {node: asking(deal=self._place(fresh, at)) for at, node in enumerate(known)}, optional
             )
             fresh.dealt = {at: one for at, node in enumerate(known) if (one := answers.get(node, _SILENT).dealt)}
             # One that has lost its disk has a new key.
@@ -132,21 +119,23 @@ class SecureSums:
                 del self._channels[node]
         return fresh
 
-    def _place(self, to_come: _Sum, place: int) -> Place:
+    def _place(self, to_come: _Sum, place: int) -> handshake.Place:
         holders = to_come.ring.circle(place) if to_come.ring.survives_dropouts else []
         channels = [self._channels.get(to_come.nodes[other]) for other in holders]
-        return Place(id=to_come.id, ring=to_come.ring, place=place, channels=channels)
+        return handshake.Place(id=to_come.id, ring=to_come.ring, place=place, channels=channels)
 
     def _unmasked(self, current: _Sum, uploads: dict[int, np.ndarray], turn: str, optional: bool) -> np.ndarray | None:
         nodes, ring = current.nodes, current.ring
         following = _Sum(nodes, ring) if self.steady and len(uploads) == ring.size else None
         present = np.packbits([place in uploads for place in range(ring.size)]).tobytes().hex()
         who = _digest(sorted(self.link.clients[nodes[place]] for place in uploads))
-        closing = partial(UnmaskRequest, preparation=self.preparation, id=current.id, present=present, turn=(turn, who))
+        closing = partial(
+            handshake.UnmaskRequest, preparation=self.preparation, id=current.id, present=present, turn=(turn, who)
+        )
         requests = {
             nodes[place]: closing(deal=self._place(following, place) if following else None) for place in uploads
         }
-        answers = self._ask(UNMASK, requests, optional)
+        answers = self._ask(handshake.UNMASK, requests, optional)
         stayed = {place: one for place in uploads if (one := answers.get(nodes[place], _SILENT)).seed}
         if len(stayed) < ring.quorum:
             return None
@@ -176,9 +165,10 @@ class SecureSums:
                 if holder in stayed:
                     boxes.setdefault(nodes[holder], {})[place] = self._channels[nodes[place]], box
         requests = {
-            node: RevealRequest(preparation=self.preparation, id=current.id, boxes=own) for node, own in boxes.items()
+            node: handshake.RevealRequest(preparation=self.preparation, id=current.id, boxes=own)
+            for node, own in boxes.items()
         }
-        answers, secrets = self._ask(REVEAL, requests, optional), {}
+        answers, secrets = self._ask(handshake.REVEAL, requests, optional), {}
         for place in needed:
             held = [(rank, answers.get(nodes[holder])) for rank, holder in enumerate(ring.circle(place))]
             shares = [(rank, as_bytes(answer.shares[place])) for rank, answer in held if answer]
@@ -187,7 +177,9 @@ class SecureSums:
             secrets[place] = masks.recovered(dict(shares[: ring.shares_needed]))
         return secrets
 
-    def _ask(self, kind: MessageType[RequestT, Keys], own: Mapping[int, RequestT], optional: bool) -> dict[int, Keys]:
+    def _ask(
+        self, kind: MessageType[RequestT, handshake.Keys], own: Mapping[int, RequestT], optional: bool
+    ) -> dict[int, handshake.Keys]:
         replies = self._exchange(messages_of(kind, own), optional) if own else []
         return {reply.metadata.src_node_id: self.link.read(kind, reply) for reply in replies}
 

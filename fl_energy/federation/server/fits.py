@@ -1,4 +1,4 @@
-"""A method trained once, and again for each refit of a rolling backtest."""
+"""A method's fits: one, and another for each refit. Methods that would play the same rounds play them once."""
 
 import math
 from collections.abc import Callable, Iterator
@@ -6,17 +6,22 @@ from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
+from fl_energy.config.experiment import Method
 from fl_energy.federation.protocol.link import Link, Tally
 from fl_energy.federation.schemes.round_plans import mean_loss
 from fl_energy.federation.schemes.scheme import Scheme
 from fl_energy.federation.server.rounds import RoundLoop
 from fl_energy.federation.server.vetting import VettedTask
 from fl_energy.models import family_of
+from fl_energy.models.networks.network import same_arrays
 from fl_energy.runs.observer import RoundRecord
 from fl_energy.runs.paths import RunPaths
 from fl_energy.runs.stored_models import fit_paths, load_weights, to_go_on_from
 from fl_energy.storage import Arrays
 from fl_energy.training.task import BEFORE, Task
+
+# Nothing here has a say in those rounds.
+_OWN: dict[str, Any] = {"label": True, "scheme": True, "federation": {"finetune_epochs", "finetune_rate_factor"}}
 
 
 def task_of_fit(task: Task, fit: int) -> Task:
@@ -121,3 +126,24 @@ class Fits:
         later = self.vetted.task.fits - 1 - fit
         refit = replace(self.vetted, task=task_of_fit(self.vetted.task, 1))
         return before + scheme.max_rounds + (later and later * refit.scheme(replace(self.link), self.paths).max_rounds)
+
+
+def sharing_rounds(methods: list[Method], before: RunPaths | None = None) -> list[Method]:
+    """Each names the first that plays its rounds. In an update, `before` has the models that they go on from."""
+    marked: list[Method] = []
+    for method in methods:
+        first = next((one.label for one in marked if _same_rounds(one, method, before)), None)
+        marked.append(method.but(rounds_of=first) if first else method)
+    return marked
+
+
+def _same_rounds(one: Method, other: Method, before: RunPaths | None) -> bool:
+    # Each cluster starts to fine-tune in a round of its own.
+    if not {one.scheme, other.scheme} <= {"fedavg", "finetune"} or one.clustering.by:
+        return False
+    if one.model_dump(exclude=_OWN) != other.model_dump(exclude=_OWN):
+        return False
+    if before is None:
+        return True
+    files = before.shared_model(one.label), before.shared_model(other.label)
+    return all(file.exists() for file in files) and same_arrays(*map(load_weights, files))

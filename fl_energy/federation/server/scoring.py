@@ -26,12 +26,13 @@ def score_method(link: Link, fitted: FittedMethod, shared: Arrays, paths: RunPat
     replies = _ask(link, SCORE, fitted, shared, more_to_come=more_to_come)
     told = _by_site(replies)
     sites = _with_exact_scores(told, fitted, paths)
+    seconds, windows = (sum(reply.numbers[key] for reply in replies) for key in ("seconds", "windows"))
     return Scores(
         site_metrics=[{"site": name} | scores.overall for name, scores in sites.items()],
         metrics=_by_lead(sites),
         metrics_as_sent=_by_lead(told),
         validation=_mean_validation(sites),
-        seconds_per_prediction=sum(one.seconds for one in replies) / sum(one.windows for one in replies),
+        seconds_per_prediction=seconds / windows,
         diagnostics=_mean_over_sites([scores.diagnostics for scores in sites.values()]),
         update={name: scores.update for name, scores in sites.items() if scores.update},
     )

@@ -8,12 +8,11 @@ from flwr.serverapp import Grid
 
 from fl_energy.config.experiment import Method, label_without_neighbours
 from fl_energy.errors import DivergedError
-from fl_energy.federation.neighbours.sums import with_neighbours
+from fl_energy.federation.neighbours.at_server import with_neighbours
 from fl_energy.federation.protocol.link import Link, Tally
-from fl_energy.federation.server.fits import Fits
+from fl_energy.federation.server.fits import Fits, sharing_rounds
 from fl_energy.federation.server.method_checks import shared_label, unprotected_warnings
 from fl_energy.federation.server.scoring import hand_over, score_method
-from fl_energy.federation.server.shared_rounds import sharing_rounds
 from fl_energy.federation.server.survey import survey_sites
 from fl_energy.federation.server.vetting import VettedTask, vet
 from fl_energy.models.forecaster import single_threaded

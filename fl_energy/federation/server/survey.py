@@ -14,15 +14,7 @@ from fl_energy.data.features.layout import Layout
 from fl_energy.data.windows.schedule import Schedule
 from fl_energy.data.windows.split import calendar_cuts, refit_times
 from fl_energy.errors import InputError, listing
-from fl_energy.federation.client.site_survey import (
-    DESCRIBE,
-    PREPARE,
-    PUBLISH,
-    DescribeRequest,
-    PrepareRequest,
-    Problem,
-    PublishRequest,
-)
+from fl_energy.federation.client import site_survey
 from fl_energy.federation.protocol.link import Link, messages_of
 from fl_energy.federation.protocol.messages import PROTOCOL, protocol_of, require_protocol
 from fl_energy.runs.observer import Survey
@@ -50,12 +42,12 @@ def survey_sites(
     # Flower's runtime draws node ids at random, so order comes from the names that the nodes give.
     unnamed = Link(grid, {node_id: f"node {node_id}" for node_id in grid.get_node_ids()}, wait)
     cuts = planned.cuts if planned else None
-    request = DescribeRequest(protocol=PROTOCOL, preparation=preparation, methods=list(methods), cuts=cuts)
+    request = site_survey.DescribeRequest(protocol=PROTOCOL, preparation=preparation, methods=list(methods), cuts=cuts)
     answers = {}
-    for reply in unnamed.exchange(messages_of(DESCRIBE, dict.fromkeys(unnamed.clients, request))):
+    for reply in unnamed.exchange(messages_of(site_survey.DESCRIBE, dict.fromkeys(unnamed.clients, request))):
         # A node of the first version does not compare them itself.
         require_protocol(reply.metadata.src_node_id, protocol_of(reply), PROTOCOL)
-        answers[reply.metadata.src_node_id] = unnamed.read(DESCRIBE, reply)
+        answers[reply.metadata.src_node_id] = unnamed.read(site_survey.DESCRIBE, reply)
     in_site_order = sorted(answers, key=lambda node_id: min(answers[node_id].sites))
     link = Link(grid, {node_id: answers[node_id].client for node_id in in_site_order}, wait)
     _check_distinct("site", [name for answer in answers.values() for name in answer.sites])
@@ -67,8 +59,8 @@ def survey_sites(
         schedule, public, warnings = planned, Arrays(), list[str]()
     else:
         layout, schedule, public, warnings = _agree(link, described, preparation, layout)
-    preparing = PrepareRequest(arrays=public, preparation=preparation, layout=layout, schedule=schedule)
-    prepared = link.ask(PREPARE, preparing).values()
+    preparing = site_survey.PrepareRequest(arrays=public, preparation=preparation, layout=layout, schedule=schedule)
+    prepared = link.ask(site_survey.PREPARE, preparing).values()
     sites = _usable((one.sites for one in prepared), preparation)
     warnings += [
         text for _, texts in sorted(pair for one in prepared for pair in one.warnings.items()) for text in texts
@@ -86,7 +78,9 @@ def _agree(
     agreed, warnings = agree_on_layout(described, preparation)
     if cuts := calendar_cuts([one.extent for one in described.values()], preparation):
         # A site's description follows from its training period, which has just moved.
-        again = link.ask(DESCRIBE, DescribeRequest(protocol=PROTOCOL, preparation=preparation, cuts=cuts)).values()
+        again = link.ask(
+            site_survey.DESCRIBE, site_survey.DescribeRequest(protocol=PROTOCOL, preparation=preparation, cuts=cuts)
+        ).values()
         described.update(_usable((one.sites for one in again), preparation))
         agreed, warnings = agree_on_layout(described, preparation)
     refits = refit_times([one.extent for one in described.values()], preparation.split.refit, cuts)
@@ -95,8 +89,8 @@ def _agree(
             f"The test period ends before the first refit is due, so --refit {preparation.split.refit} has none."
         )
     layout = fitting_layout(layout, agreed) if layout else agreed
-    asking = PublishRequest(preparation=preparation, sources=layout.public_sources)
-    published = list(link.ask(PUBLISH, asking).values()) if layout.public_sources else []
+    asking = site_survey.PublishRequest(preparation=preparation, sources=layout.public_sources)
+    published = list(link.ask(site_survey.PUBLISH, asking).values()) if layout.public_sources else []
     public = {key: array for reply in published for key, array in reply.arrays.items()}
     return layout, Schedule(cuts=cuts, refits=refits, update=None), public, warnings
 
@@ -116,10 +110,10 @@ def _check_unchanged(described: dict[str, SiteDescription], earlier: dict[str, s
         )
 
 
-def _usable(by_client: Iterable[Mapping[str, T | Problem]], preparation: Preparation) -> dict[str, T]:
+def _usable(by_client: Iterable[Mapping[str, T | site_survey.Problem]], preparation: Preparation) -> dict[str, T]:
     """By site, in order. No site is ever dropped unasked."""
     answers = dict(sorted(pair for sites in by_client for pair in sites.items()))
-    problems = {name: answer.problem for name, answer in answers.items() if isinstance(answer, Problem)}
+    problems = {name: answer.problem for name, answer in answers.items() if isinstance(answer, site_survey.Problem)}
     if not problems:
         return cast(dict[str, T], answers)
     if len(problems) == len(answers):

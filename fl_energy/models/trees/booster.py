@@ -7,8 +7,7 @@ import torch
 
 from fl_energy.config.model_settings import TreeSettings
 from fl_energy.models.forecaster import Forecaster
-from fl_energy.models.trees.ensemble import TreeEnsemble, batch_of_trees
-from fl_energy.models.trees.knots import at_every_level, knot_levels
+from fl_energy.models.trees.ensemble import TreeEnsemble, at_every_level, batch_of_trees, knot_levels
 from fl_energy.models.trees.rows import Rows
 from fl_energy.seeding import derive_seed
 from fl_energy.storage import Arrays

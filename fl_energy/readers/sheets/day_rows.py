@@ -8,8 +8,8 @@ import pandas as pd
 
 from fl_energy.readers.options import FormatError, ReadOptions
 from fl_energy.readers.sheets.sheet import Sheet
-from fl_energy.readers.times.columns import counted_periods, read_time
 from fl_energy.readers.times.stamps import Stamps
+from fl_energy.readers.times.time_columns import counted_periods, read_time
 from fl_energy.readers.times.times_of_day import DAY_SECONDS, parse_clocks
 from fl_energy.readers.vocabulary import CLOCK, STAMP, mostly
 

@@ -1,13 +1,14 @@
 """Columns that say whose reading a row is, or of which register."""
 
+import re
+
 import numpy as np
 import pandas as pd
 
 from fl_energy.readers import vocabulary
 from fl_energy.readers.options import FormatError, ReadOptions
-from fl_energy.readers.sheets.media import media_column
-from fl_energy.readers.times.columns import column_named
 from fl_energy.readers.times.stamps import Stamps
+from fl_energy.readers.times.time_columns import column_named
 from fl_energy.readers.vocabulary import NUMBER, TOTAL, looks_like, mostly, words_of
 
 MAX_REGISTERS = 200
@@ -16,6 +17,10 @@ MAX_REGISTERS = 200
 _LAYOUT_SHARE = 0.1
 _BESIDE_SITE = {"name", "code", "no", "number", "key", "lc", "lid"}
 _METER = {"meter", "device", "id", "ean", "mpan", "cups", "pod", "prm", "zahlpunkt"}
+_ELECTRICITY = re.compile(r"ele[ckt]+ri\w*|elec|strom|stroom|kwh")
+_OTHER = re.compile(r"(?:aard|erd)?ga[sz]|water|wasser|eau|agua|acqua|heat|(?:fern)?warme|warmte|therms?|m")
+_BESIDE = {"usage", "use", "consumption", "meter", "natural", "verbruik", "verbrauch", "hot", "cold", "district"}
+_MOST_MEDIA = 5
 
 
 def find_keys(cells: pd.DataFrame, times: Stamps | np.ndarray, options: ReadOptions) -> tuple[str | None, list[str]]:
@@ -114,3 +119,24 @@ def labels_of(cells: pd.DataFrame, keys: list[str]) -> pd.Series:
     if (labels == "").any():
         raise FormatError(f"{keys[0]!r} is empty, so the row belongs nowhere. Fill it in.", (labels == "").idxmax())
     return labels
+
+
+def is_electricity(label: str) -> bool:
+    return _names(label, _ELECTRICITY)
+
+
+def media_column(cells: pd.DataFrame) -> str | None:
+    """One whose values are electricity and other media, or their units: kWh and m³."""
+    found = []
+    for name, column in cells.items():
+        if column.iloc[0][:1].isalpha() and 1 < len(labels := column.unique()) <= _MOST_MEDIA:
+            electric = [is_electricity(label) for label in labels]
+            others = [_names(label, _OTHER) for label in labels]
+            if any(electric) and any(others) and sum(electric) + sum(others) == len(labels):
+                found.append((any(label.lower() == "kwh" for label in labels), name))
+    return min(found)[1] if found else None
+
+
+def _names(label: str, medium: re.Pattern[str]) -> bool:
+    words = words_of(label) - _BESIDE
+    return bool(words) and all(map(medium.fullmatch, words))

@@ -11,7 +11,7 @@ import pandas as pd
 
 from fl_energy.readers.options import FormatError, ReadOptions
 from fl_energy.readers.sheets.sheet import Sheet
-from fl_energy.readers.times.columns import likely_time_columns
+from fl_energy.readers.times.time_columns import likely_time_columns
 from fl_energy.readers.times.times_of_day import ZONE_HOURS, utc_offset
 from fl_energy.readers.times.zones import standard_offset
 from fl_energy.readers.vocabulary import words_of

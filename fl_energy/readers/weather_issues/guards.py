@@ -9,8 +9,8 @@ from fl_energy.readers.sheets.sheet import Sheet
 from fl_energy.readers.times.stamps import Stamps
 from fl_energy.readers.times.zones import either_instant
 from fl_energy.readers.vocabulary import mostly, words_of
-from fl_energy.readers.weather_issues.columns import holds_stamps, names_lead, opt_out
 from fl_energy.readers.weather_issues.instants import issue_instants
+from fl_energy.readers.weather_issues.issue_columns import holds_stamps, names_lead, opt_out
 from fl_energy.readers.weather_issues.issues import Issues, read_issues
 from fl_energy.readers.weather_issues.leads import LEAD
 

@@ -9,10 +9,10 @@ from fl_energy.errors import listing
 from fl_energy.readers import vocabulary
 from fl_energy.readers.options import FormatError, ReadOptions
 from fl_energy.readers.sheets.sheet import Sheet
-from fl_energy.readers.times.columns import in_stated_zone, read_time
 from fl_energy.readers.times.stamps import Stamps, parse_stamps
+from fl_energy.readers.times.time_columns import in_stated_zone, read_time
 from fl_energy.readers.times.zones import either_instant
-from fl_energy.readers.weather_issues.columns import IssueColumns, find_issue_columns, holds_stamps, opt_out
+from fl_energy.readers.weather_issues.issue_columns import IssueColumns, find_issue_columns, holds_stamps, opt_out
 from fl_energy.readers.weather_issues.leads import read_leads
 
 

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from fl_energy.evaluation.comparison import Gain, SeedGain, bootstrap_gain, gain_over_seeds
-from fl_energy.runs.parquet_files import predictions_in
+from fl_energy.runs.run_tables import predictions_in
 from fl_energy.runs.seed_scores import scores_by_seed, summary_over_seeds
 from fl_energy.runs.stored_run import PREDICTIONS, StoredRun, comparable
 

@@ -1,16 +1,26 @@
 """When a method was tested and how far off it was, in the terms of the data."""
 
+import re
+
 import pandas as pd
 
 from fl_energy.data.series.clock import describe_step
 from fl_energy.reporting import formats
 from fl_energy.reporting.local_time import clocks_of, local_periods
-from fl_energy.reporting.units import unit_of
 from fl_energy.runs.stored_run import StoredRun, comparable
 
 # From this ratio of the largest site to the smallest, a mean in the data's unit says little about either.
 _UNLIKE_SIZES = 2
 _MAX_LISTED_SITES = 3
+_PREFIXED = {
+    f"{prefix}{base}".lower(): f"{prefix}{base}"
+    for prefix in ("k", "M", "G")
+    for base in ("W", "Wh", "VA", "VAh", "var", "varh", "J")
+} | {"wh": "Wh"}
+# In brackets a unit is taken as written, since mW is not MW.
+_BRACKETED = re.compile(r"[(\[]\s*((?:[kmMG]?(?:Wh?|VAh?|J)|%|°[CF]|m³|m/s)(?:/(?:kWp?|m²|m2|h|d))?)\s*[)\]]")
+# Next to a unit, these make it part of another.
+_COMPOUNDING = {"/", "per", "pro", "m2", "m²", "kwp", "h", "eur", "usd", "gbp", "€", "$", "£"}
 
 
 def typical_error(runs: list[StoredRun], label: str) -> list[str]:
@@ -59,3 +69,18 @@ def _error_in_the_unit(run: StoredRun, errors: pd.DataFrame, digits: int | None)
         f"{mean} That is a mean over sites of very different size: it runs from {at(errors['mae'].idxmin())} "
         f"to {at(errors['mae'].idxmax())}."
     )
+
+
+def unit_of(column: str) -> str | None:
+    """None where in doubt: a wrong unit misleads more than none."""
+    if bracketed := set(_BRACKETED.findall(column)):
+        return bracketed.pop() if len(bracketed) == 1 else None
+    words = re.findall(r"[^\W_]+|[/€$£]", column.lower())
+    known = _PREFIXED | ({"w": "W"} if "power" in words else {})
+    units = {
+        known[word]
+        for before, word, after in zip(["", *words], words, [*words[1:], ""], strict=False)
+        # After a number, it is a plant's rating or a factor.
+        if word in known and not before.isdigit() and not {before, after} & _COMPOUNDING
+    }
+    return units.pop() if len(units) == 1 else None

@@ -8,11 +8,9 @@ from fl_energy.models.forecaster import seeded_torch
 from fl_energy.models.lightning_steps import smallest_batch
 from fl_energy.models.networks.layers import training_loss
 from fl_energy.seeding import seeded_globally
-from fl_energy.training.networks.batches import Batches
 from fl_energy.training.networks.devices import needs_trainer
-from fl_energy.training.networks.learner import Epoch, Learner
-from fl_energy.training.networks.optimizer_state import keep_optimizer_state, load_optimizer_state
-from fl_energy.training.networks.swarm_epoch import run_swarm
+from fl_energy.training.networks.learner import Batches, Epoch, Learner, keep_optimizer_state, load_optimizer_state
+from fl_energy.training.networks.swarm import run_swarm
 from fl_energy.training.networks.trainer import run_with_trainer
 
 

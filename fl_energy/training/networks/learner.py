@@ -1,17 +1,23 @@
 """A network in training, as plain arrays, so that many can take turns on one model or train as a stack."""
 
 import math
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.optim import Optimizer
 
 from fl_energy.data.windows.windows import Windows
 from fl_energy.errors import DivergedError
-from fl_energy.models.networks.network import VECTOR, Network
+from fl_energy.models.lightning_steps import Batch
+from fl_energy.models.networks.network import VECTOR, Network, batch_of
 from fl_energy.storage import Arrays
+
+_MOMENTS = ("exp_avg", "exp_avg_sq")
+BATCHES_PER_GATHER = 32
 
 
 @dataclass
@@ -78,3 +84,50 @@ def require_finite(loss: float, limit: float = math.inf) -> float:
             "Lower training.learning_rate, or federation.server_rate if set."
         )
     return loss
+
+
+def load_optimizer_state(learner: Learner, optimizers: Sequence[Optimizer]) -> None:
+    """The rates stay those of the optimisers."""
+    model = learner.model
+    if model.has_own_optimizer:
+        for optimizer, state in zip(optimizers, learner.own_optimizers, strict=False):
+            groups = zip(state["param_groups"], optimizer.param_groups, strict=True)
+            optimizer.load_state_dict(state | {"param_groups": [kept | {"lr": now["lr"]} for kept, now in groups]})
+        return
+    (optimizer,) = optimizers
+    optimizer.state.clear()
+    if learner.steps:
+        for name, moments in model.by_name(torch.from_numpy(learner.moments)).items():
+            parameter = model.ordered[name]
+            state = dict(zip(_MOMENTS, moments, strict=True)) | {"step": torch.tensor(float(learner.steps))}
+            optimizer.state[parameter] = {key: value.to(parameter.device) for key, value in state.items()}
+
+
+def keep_optimizer_state(learner: Learner, optimizers: Sequence[Optimizer]) -> None:
+    model = learner.model
+    if model.has_own_optimizer:
+        learner.own_optimizers = [optimizer.state_dict() for optimizer in optimizers]
+    elif model.settings.optimizer == "adam":
+        # A parameter that no forecast depends on has no state.
+        states = [
+            optimizers[0].state.get(parameter) or dict.fromkeys(_MOMENTS, torch.zeros_like(parameter))
+            for parameter in model.ordered.values()
+        ]
+        learner.steps = max(int(state.get("step", 0)) for state in states)
+        learner.moments = np.stack(
+            [torch.cat([state[moment].flatten() for state in states]).cpu().numpy() for moment in _MOMENTS]
+        )
+
+
+class Batches:
+    def __init__(self, epoch: Epoch) -> None:
+        self.windows, self.order = epoch.learner.windows, epoch.order()
+        self.size = epoch.learner.model.settings.batch_size
+
+    def __len__(self) -> int:
+        return -(-len(self.order) // self.size)
+
+    def __iter__(self) -> Iterator[Batch]:
+        for start in range(0, len(self.order), self.size * BATCHES_PER_GATHER):
+            picks = self.order[start : start + self.size * BATCHES_PER_GATHER]
+            yield from zip(*(part.split(self.size) for part in batch_of(self.windows, picks)), strict=True)

@@ -9,8 +9,7 @@ from torch import Tensor
 from torch.optim.adam import adam
 
 from fl_energy.models.networks.layers import LaggedNetwork
-from fl_energy.training.networks.batches import BATCHES_PER_GATHER
-from fl_energy.training.networks.learner import Epoch
+from fl_energy.training.networks.learner import BATCHES_PER_GATHER, Epoch
 
 
 def train_stack(epochs: Sequence[Epoch]) -> list[float]:

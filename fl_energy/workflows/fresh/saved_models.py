@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -15,7 +15,7 @@ from fl_energy.data.features.profile import Profile
 from fl_energy.data.features.site_features import SiteFeatures
 from fl_energy.data.series.site_series import SiteSeries
 from fl_energy.data.windows.prepared import fit_in_force
-from fl_energy.errors import InputError, suggestion
+from fl_energy.errors import InputError, listing, suggestion
 from fl_energy.forecasting.predictors import stored_predictor
 from fl_energy.models.baselines.climatology import day_places, fit_climatology
 from fl_energy.models.baselines.usual_day import stored_levels
@@ -24,7 +24,6 @@ from fl_energy.runs.paths import RunPaths
 from fl_energy.runs.stored_models import ModelStore, load_profile, load_weights
 from fl_energy.runs.stored_run import PREDICTIONS
 from fl_energy.storage import read_json
-from fl_energy.workflows.fresh.unfinished import on_makeshift_default, on_remote_default
 from fl_energy.workflows.opened_run import Run, as_run
 
 
@@ -123,3 +122,33 @@ class SavedModels:
         target = profile.target
         outputs = np.interp([0.5, *knots], [0, 0.5, 1], [target.low, target.mean, target.high])
         return np.tile(outputs, (12, day_places(series, kind)[2], 1))
+
+
+def is_unfinished(run: Run) -> bool:
+    """A run that has tried every method has ended, even if some of them failed."""
+    if run.status != "failed":
+        return run.status != "complete"
+    asked = {method.label for method in run.config.trained_methods() + run.config.ensembles()}
+    return any(asked - seed.stored.methods.keys() for seed in run.seeds.values())
+
+
+def on_makeshift_default(run: Run) -> str | None:
+    default, updated = run.best_method, run.stored.updated
+    if is_unfinished(run):
+        return _told(run.path, "is unfinished", default, "Finish it with `fl-energy run --resume`")
+    failed = {label for seed in run.seeds.values() for label in seed.stored.methods.keys() - seed.stored.finished}
+    if failed and (not run.methods[default]["scheme"] or (updated and updated.default in failed)):
+        return _told(run.path, f"lacks {listing(sorted(failed))}, which failed", default, "Repeat it")
+    return None
+
+
+def on_remote_default(store: ModelStore, record: dict[str, Any], default: str) -> str | None:
+    """`record` is site.json. An earlier release's does not say whether more will come, but baselines come first."""
+    only_baselines = not any(store.fitted(label).task.method.scheme for label in record["methods"])
+    if not record.get("more_to_come", only_baselines):
+        return None
+    return _told(store.paths.root, "lacks some of the run's methods", default, "Let the run finish")
+
+
+def _told(folder: Path, state: str, default: str, cure: str) -> str:
+    return f"{folder} {state}, so {default!r} only stands in as its default. {cure}, or give --method."

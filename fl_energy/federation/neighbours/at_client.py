@@ -12,12 +12,12 @@ from fl_energy.config.values import Convention
 from fl_energy.data.features.layout import Layout
 from fl_energy.data.features.neighbour_means import NeighbourMean, Slots
 from fl_energy.data.features.profile import Profile
-from fl_energy.data.features.sketch import WIDTHS, sketch_of
 from fl_energy.data.quality.screening import screened
 from fl_energy.data.series.clock import microseconds
 from fl_energy.data.series.site_series import SiteSeries
 from fl_energy.errors import InputError, Refusal
 from fl_energy.federation.client.participant import Participant, answers
+from fl_energy.federation.neighbours.groups import WIDTHS, sketch_of
 from fl_energy.federation.protocol.messages import Content, MessageType, SiteRequest, Summable
 from fl_energy.federation.secure.fixed_point import on_the_grid
 from fl_energy.runs.site_log import log_and_redact

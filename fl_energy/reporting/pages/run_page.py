@@ -10,25 +10,16 @@ import yaml
 from fl_energy.data.series.clock import describe_step
 from fl_energy.evaluation.comparison import BLOCK_DAYS, RESAMPLES
 from fl_energy.evaluation.disclosure import DIGITS
-from fl_energy.reporting.charts.errors import ErrorCharts
-from fl_energy.reporting.charts.federation import FederationCharts
+from fl_energy.reporting.charts.error_charts import ErrorCharts
+from fl_energy.reporting.charts.federation_charts import FederationCharts
 from fl_energy.reporting.charts.figures import escaped, figure, markers, rounded
-from fl_energy.reporting.charts.gains import GainCharts
+from fl_energy.reporting.charts.gain_charts import GainCharts
 from fl_energy.reporting.formats import digits_of
 from fl_energy.reporting.local_time import local_periods
 from fl_energy.reporting.pages.render import rendered, write_page
+from fl_energy.reporting.verdicts import sentences
 from fl_energy.reporting.verdicts.gains import gains_over
-from fl_energy.reporting.verdicts.neighbours import verdict_on_neighbours
-from fl_energy.reporting.verdicts.run import (
-    guarantee,
-    on_coarse_scores,
-    on_pooled_default,
-    secure_sums,
-    update_errors,
-    verdict_on_update,
-    verdict_warnings,
-    why_default,
-)
+from fl_energy.reporting.verdicts.neighbour_gain import verdict_on_neighbours
 from fl_energy.reporting.verdicts.typical_error import typical_error
 from fl_energy.runs.stored_run import StoredRun, scored_on_the_same_rows
 
@@ -38,8 +29,8 @@ def summary_html(run: StoredRun, first_seed: StoredRun) -> str:
         "notebook.html",
         run=run,
         summary=run.summary(),
-        why_best=why_default(run),
-        warnings=verdict_warnings(first_seed) + on_coarse_scores([first_seed]),
+        why_best=sentences.why_default(run),
+        warnings=sentences.verdict_warnings(first_seed) + sentences.on_coarse_scores([first_seed]),
     )
 
 
@@ -53,9 +44,9 @@ def common_content(run: StoredRun, first_seed: StoredRun, summary: pd.DataFrame)
         "summary": summary,
         "digits": digits_of(summary.min()),
         "best": run.best_method,
-        "on_default": on_pooled_default(first_seed, run.best_method),
+        "on_default": sentences.on_pooled_default(first_seed, run.best_method),
         "baseline": run.best_baseline,
-        "verdict_warnings": verdict_warnings(first_seed),
+        "verdict_warnings": sentences.verdict_warnings(first_seed),
     }
 
 
@@ -66,9 +57,9 @@ def write_run_page(path: Path, run: StoredRun) -> None:
     gains = gains_over(run, reference)
     site_errors = run.site_metrics.pivot_table("nrmse", "site", "method", dropna=False)[summary.index]
     content = {
-        "why_best": why_default(run),
+        "why_best": sentences.why_default(run),
         "coarse_leads": DIGITS in run.metrics,
-        "on_sharing": verdict_on_neighbours([run]) + secure_sums(run),
+        "on_sharing": verdict_on_neighbours([run]) + sentences.secure_sums(run),
         "step": describe_step(pd.Timedelta(seconds=run.stored.step_seconds)),
         "counted": list(
             dict.fromkeys(name for site in run.stored.sites.values() for name, count in site.counts.items() if count)
@@ -76,9 +67,9 @@ def write_run_page(path: Path, run: StoredRun) -> None:
         "winner": summary.index[0],
         "reference": reference,
         "gains": gains,
-        "update": verdict_on_update(run),
-        "update_errors": update_errors(run),
-        "typical_error": typical_error([run], summary.index[0]) + on_coarse_scores([run]),
+        "update": sentences.verdict_on_update(run),
+        "update_errors": sentences.update_errors(run),
+        "typical_error": typical_error([run], summary.index[0]) + sentences.on_coarse_scores([run]),
         "periods": local_periods(run.stored),
         "far_behind": [label for label in summary.index if label not in charts.contenders],
         "bootstrap": {"days": BLOCK_DAYS, "resamples": RESAMPLES},
@@ -91,7 +82,7 @@ def write_run_page(path: Path, run: StoredRun) -> None:
         "distances": federation.distances(),
         "against_epsilon": federation.accuracy_against_epsilon(),
         "methods_with": federation.methods_with,
-        "guarantee": guarantee,
+        "guarantee": sentences.guarantee,
         "colours": charts.colours,
         "overall": differences.overall(gains),
         "by_site": differences.by_site(),

@@ -1,9 +1,13 @@
-"""Who masks with whom in a secure sum: all with all, or in a large one each with those near it (Bell et al., 2020)."""
+"""Who masks with whom in a secure sum (Bell et al., 2020), and the messages by which they agree on it."""
 
 import math
 from collections.abc import Collection
 from dataclasses import dataclass
 
+from fl_energy.config.schemes import Sends
+from fl_energy.federation.protocol.messages import Content, Facts, MessageType, SiteRequest
+
+MASKED = "masked"
 _ALL_PAIRS_UP_TO = 32
 
 
@@ -48,3 +52,50 @@ class Ring:
 
 def box_address(sum_id: str, sender: int, holder: int) -> str:
     return f"{sum_id} {sender} {holder}"
+
+
+class Place(Facts):
+    """A client's place in a sum to come, and the public keys of those who will hold its shares."""
+
+    id: str
+    ring: Ring
+    place: int
+    channels: list[str | None]
+
+
+class Dealt(Facts):
+    key: str
+    # A sealed share for each of the client's circle.
+    boxes: list[str]
+
+
+class DealRequest(SiteRequest):
+    deal: Place | None = None
+
+
+class UnmaskRequest(DealRequest):
+    """The next sum's secrets are dealt with it."""
+
+    id: str
+    # A bit for each place.
+    present: str
+    turn: tuple[str, str]
+
+
+class RevealRequest(SiteRequest):
+    id: str
+    # By the place of a client that is gone: its public key, and its box for this one.
+    boxes: dict[int, tuple[str, str]]
+
+
+class Keys(Content):
+    channel: str = ""
+    dealt: Dealt | None = None
+    seed: str | None = None
+    shares: dict[int, str] = {}
+
+
+GREET = MessageType("query.sum_greet", SiteRequest, Keys, Sends.KEYS)
+DEAL = MessageType("query.sum_deal", DealRequest, Keys, Sends.KEYS)
+UNMASK = MessageType("query.sum_unmask", UnmaskRequest, Keys, Sends.KEYS)
+REVEAL = MessageType("query.sum_reveal", RevealRequest, Keys, Sends.KEYS)

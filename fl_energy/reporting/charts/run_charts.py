@@ -12,7 +12,7 @@ from fl_energy.evaluation.predictions import quantile_column
 from fl_energy.reporting.charts.figures import BLUE, GREYS, ORANGE, Figure, Trace, escaped, figure, markers, rounded
 from fl_energy.reporting.local_time import clocks_of
 from fl_energy.reporting.verdicts.gains import contenders, reference_method
-from fl_energy.runs.parquet_files import read_parquet
+from fl_energy.runs.run_tables import read_parquet
 from fl_energy.runs.stored_run import PREDICTIONS, StoredRun
 
 _COLOURS = (BLUE, ORANGE, "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#6a3d9a", "#8c564b", "#a6a600")

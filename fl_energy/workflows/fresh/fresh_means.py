@@ -9,7 +9,7 @@ from fl_energy.data.features.neighbour_means import NeighbourMean, sums_seen
 from fl_energy.data.features.profile import Profile
 from fl_energy.data.series.clock import microseconds
 from fl_energy.data.series.site_series import SiteSeries
-from fl_energy.federation.neighbours.at_site import term_of
+from fl_energy.federation.neighbours.at_client import term_of
 from fl_energy.runs.stored_neighbours import Region, load_mean, load_regions
 from fl_energy.workflows.fresh.saved_models import SavedModels
 

@@ -7,7 +7,7 @@ import pandas as pd
 from fl_energy.errors import choose, listing
 from fl_energy.readers import vocabulary
 from fl_energy.readers.options import FormatError, ReadOptions
-from fl_energy.readers.times.columns import column_named, given_time_columns
+from fl_energy.readers.times.time_columns import column_named, given_time_columns
 from fl_energy.readers.vocabulary import CLOCK, mostly, names_issue, words_of
 from fl_energy.readers.weather_issues.leads import LEAD, UNIT_SECONDS
 

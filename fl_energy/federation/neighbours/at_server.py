@@ -14,22 +14,9 @@ from flwr.serverapp import Grid
 from fl_energy.config.data_settings import Preparation
 from fl_energy.data.features.layout import Layout
 from fl_energy.data.features.neighbour_means import MOST_MEANS, Slots, sums_seen
-from fl_energy.data.features.sketch import width_for
 from fl_energy.errors import InputError, listing
-from fl_energy.federation.neighbours.at_site import (
-    COUNT,
-    GIVE,
-    KEEP,
-    PLACE,
-    SKETCH,
-    SPAN,
-    CountRequest,
-    GiveRequest,
-    NeighbourRequest,
-    SketchRequest,
-    Span,
-)
-from fl_energy.federation.neighbours.groups import nearest_groups, needs_parting, on_the_globe, regions_of
+from fl_energy.federation.neighbours import at_client
+from fl_energy.federation.neighbours.groups import nearest_groups, needs_parting, on_the_globe, regions_of, width_for
 from fl_energy.federation.protocol.link import Link, messages_of
 from fl_energy.federation.protocol.messages import PROTOCOL, MessageType, RequestT, Summable
 from fl_energy.federation.secure.sums import SecureSums, Total
@@ -38,7 +25,7 @@ from fl_energy.runs.paths import RunPaths
 from fl_energy.runs.stored_neighbours import Region, load_regions, save_regions
 
 # By client.
-Spans = Mapping[str, Sequence[Span]]
+Spans = Mapping[str, Sequence[at_client.Span]]
 
 _MOSTLY_THERE = 0.8
 
@@ -62,7 +49,7 @@ def with_neighbours(
     Models that go on from an `earlier` layout keep their number of means, however the fleet has changed.
     """
     settings, link = preparation.features, Link(grid, survey.clients, wait)
-    request = NeighbourRequest(preparation=preparation)
+    request = at_client.NeighbourRequest(preparation=preparation)
     if not settings.neighbours:
         return survey
     if len(link.clients) < settings.fewest_neighbours:
@@ -70,7 +57,7 @@ def with_neighbours(
             f"The mean of {len(link.clients)} client(s) would hide too little: --neighbours needs "
             f"{settings.fewest_neighbours}. Add sites, or lower features.fewest_neighbours."
         )
-    told = link.ask(SPAN, request)
+    told = link.ask(at_client.SPAN, request)
     spans, step = {name: one.spans for name, one in told.items()}, round(survey.layout.step_seconds * 1e6)
     formed_by: Literal["coordinates", "sketches"] | None = None
     points = dict.fromkeys(spans, np.zeros(1))
@@ -104,11 +91,11 @@ def with_neighbours(
 
 def sum_newest(grid: Grid, preparation: Preparation, layout: Layout, paths: RunPaths, deadline: float) -> list[Summed]:
     """After a run: the readings since the last sum, of the clients that answer. No slot is summed twice."""
-    request = NeighbourRequest(
+    request = at_client.NeighbourRequest(
         protocol=PROTOCOL, preparation=preparation.with_data(start=None, end=None), layout=layout
     )
     unnamed = Link(grid, {node: f"node {node}" for node in grid.get_node_ids()}, tolerant=True, insistent=True)
-    told = unnamed.ask(SPAN, request, optional=True, deadline=deadline)
+    told = unnamed.ask(at_client.SPAN, request, optional=True, deadline=deadline)
     answers = {node: told[name] for node, name in unnamed.clients.items() if name in told}
     named = {node: one.client for node, one in answers.items() if one.spans}
     link = Link(grid, named, tolerant=True, insistent=True)
@@ -147,7 +134,7 @@ class _GroupTotal:
 @dataclass
 class _RegionSum:
     link: Link
-    request: NeighbourRequest
+    request: at_client.NeighbourRequest
     region: Region
     span: range
     deadline: float | None = None
@@ -180,14 +167,16 @@ class _RegionSum:
             totals, sites = sums_seen(sums, groups)
             arrays = {"totals": totals, "sites": sites.astype(np.int32)}
             results[groups] = self.request.model_copy(update={"arrays": arrays})
-        self.link.ask(KEEP, {node: results[seen[node]] for node in nodes}, optional=True, deadline=self.deadline)
+        self.link.ask(
+            at_client.KEEP, {node: results[seen[node]] for node in nodes}, optional=True, deadline=self.deadline
+        )
 
     def _of_group(self, link: Link, reach: Callable[[int], None]) -> _GroupTotal | None:
         fewest = self.request.preparation.features.fewest_neighbours
         asked: dict[str, Any] = {"preparation": self.request.preparation, "layout": self.request.layout}
         sums = SecureSums(link, self.request.preparation, fewest / len(link.clients), self.deadline)
-        counting = CountRequest(**asked, slots=self.region.slots, span=(self.span.start, self.span.stop))
-        counted = _sum(sums, COUNT, counting, list(link.clients))
+        counting = at_client.CountRequest(**asked, slots=self.region.slots, span=(self.span.start, self.span.stop))
+        counted = _sum(sums, at_client.COUNT, counting, list(link.clients))
         if counted is None:
             return None
         clients, sites = counted.values.astype(np.int32).reshape(2, -1)
@@ -197,8 +186,8 @@ class _RegionSum:
             # Without one of those counted, a slot could have too few.
             sums.least_share, sums.steady = 1.0, False
             members = sorted(link.clients[node] for node in counted.nodes)
-            giving = GiveRequest(**asked, arrays={"clients": clients}, members=members)
-            given = _sum(sums, GIVE, giving, counted.nodes)
+            giving = at_client.GiveRequest(**asked, arrays={"clients": clients}, members=members)
+            given = _sum(sums, at_client.GIVE, giving, counted.nodes)
             if given is None:
                 return None
             total[enough] = given.values
@@ -214,20 +203,24 @@ def _slots(spans: Spans, step: int) -> Slots:
     return Slots.shared_by(step, [(first, convention) for own in spans.values() for first, _, convention in own])
 
 
-def _places(link: Link, request: NeighbourRequest) -> dict[str, np.ndarray]:
-    return {name: on_the_globe(reply.arrays["place"].tolist()) for name, reply in link.ask(PLACE, request).items()}
+def _places(link: Link, request: at_client.NeighbourRequest) -> dict[str, np.ndarray]:
+    return {
+        name: on_the_globe(reply.arrays["place"].tolist()) for name, reply in link.ask(at_client.PLACE, request).items()
+    }
 
 
-def _sketches(link: Link, request: NeighbourRequest, survey: Survey, slots: Slots) -> dict[str, np.ndarray]:
+def _sketches(link: Link, request: at_client.NeighbourRequest, survey: Survey, slots: Slots) -> dict[str, np.ndarray]:
     ends: dict[str, dict[str, int]] = {}
     steps = []
     for name, site in survey.sites.items():
         first, last = (pd.Timestamp(stamp).value // 1000 for stamp in site.periods["train"])
         ends.setdefault(site.client, {})[name] = last
         steps.append((last - first) / slots.step)
-    asking = partial(SketchRequest, preparation=request.preparation, slots=slots, width=width_for(median(steps)))
+    asking = partial(
+        at_client.SketchRequest, preparation=request.preparation, slots=slots, width=width_for(median(steps))
+    )
     requests = {node: asking(ends=ends[name]) for node, name in link.clients.items()}
-    return {name: reply.arrays["sketch"] for name, reply in link.ask(SKETCH, requests).items()}
+    return {name: reply.arrays["sketch"] for name, reply in link.ask(at_client.SKETCH, requests).items()}
 
 
 def _covered(spans: Spans, slots: Slots, clients: int) -> range:

@@ -5,12 +5,12 @@ from pathlib import Path
 from urllib.parse import quote
 
 from fl_energy.reporting.charts.figures import escaped, figure, markers, rounded
-from fl_energy.reporting.charts.gains import GainCharts
+from fl_energy.reporting.charts.gain_charts import GainCharts
 from fl_energy.reporting.pages.render import write_page
-from fl_energy.reporting.pages.run import common_content
+from fl_energy.reporting.pages.run_page import common_content
 from fl_energy.reporting.verdicts.gains import gains_over_seeds
-from fl_energy.reporting.verdicts.neighbours import verdict_on_neighbours
-from fl_energy.reporting.verdicts.run import guarantees, secure_sums, verdict_over_seeds
+from fl_energy.reporting.verdicts.neighbour_gain import verdict_on_neighbours
+from fl_energy.reporting.verdicts.sentences import guarantees, secure_sums, verdict_over_seeds
 from fl_energy.runs.seed_scores import scores_by_seed
 from fl_energy.runs.stored_run import REPORT, StoredRun
 

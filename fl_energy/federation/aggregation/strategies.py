@@ -1,9 +1,9 @@
-"""The decorator that makes a Flower strategy a scheme, and fresh strategies from what it registered."""
+"""Flower strategies as schemes: the decorator, and the built-in ones, whose arguments are keys of `federation`."""
 
 from collections.abc import Callable, Iterator
 from typing import TypeVar
 
-from flwr.serverapp.strategy import FedAvg, Strategy
+from flwr.serverapp.strategy import FedAdam, FedAvg, FedAvgM, FedMedian, FedProx, FedYogi, Strategy
 
 from fl_energy.config.experiment import Method
 from fl_energy.config.plugin_settings import arguments_for, parameters_of
@@ -15,6 +15,8 @@ from fl_energy.errors import InputError
 Factory = TypeVar("Factory", bound=Callable[..., Strategy])
 
 _FLOWERS_LEAST_NODES = 2
+# Flower's FedAdam defaults to 0.1, which is too large for networks this small.
+_ADAPTIVE_SERVER_RATE = 0.01
 
 
 def strategy(name: str) -> Callable[[Factory], Factory]:
@@ -58,3 +60,32 @@ def with_wrapped(outer: Strategy) -> Iterator[Strategy]:
     for value in vars(outer).values():
         if isinstance(value, Strategy) and value is not outer:
             yield from with_wrapped(value)
+
+
+@strategy("fedavg")
+def fedavg(server_rate: float | None) -> Strategy:
+    """McMahan et al. (2017). Without momentum, FedAvgM is FedAvg with a server rate."""
+    return FedAvgM(server_learning_rate=server_rate or 1.0)
+
+
+@strategy("fedprox")
+def fedprox(mu: float) -> Strategy:
+    """Li et al. (2020). Flower only sends `mu`; the client adds the term to its loss."""
+    return FedProx(proximal_mu=mu)
+
+
+@strategy("fedmedian")
+def fedmedian() -> Strategy:
+    """Yin et al. (2018)."""
+    return FedMedian()
+
+
+@strategy("fedadam")
+def fedadam(server_rate: float | None, beta_1: float, beta_2: float, tau: float) -> Strategy:
+    """Reddi et al. (2021), like FedYogi."""
+    return FedAdam(eta=server_rate or _ADAPTIVE_SERVER_RATE, beta_1=beta_1, beta_2=beta_2, tau=tau)
+
+
+@strategy("fedyogi")
+def fedyogi(server_rate: float | None, beta_1: float, beta_2: float, tau: float) -> Strategy:
+    return FedYogi(eta=server_rate or _ADAPTIVE_SERVER_RATE, beta_1=beta_1, beta_2=beta_2, tau=tau)

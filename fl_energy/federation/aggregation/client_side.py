@@ -6,10 +6,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from fl_energy.errors import Refusal
-from fl_energy.federation.aggregation.steps import Round, Step, steps_of
+from fl_energy.federation.aggregation.steps import RoundState, Step, steps_of
 from fl_energy.federation.client.participant import Participant
 from fl_energy.federation.protocol.messages import WEIGHT
-from fl_energy.federation.protocol.rounds import RoundRequest, Update, as_sent
+from fl_energy.federation.protocol.updates import RoundRequest, Update, as_sent
 from fl_energy.models.networks.network import VECTOR, same_arrays
 from fl_energy.storage import Snapshot, make_durable
 from fl_energy.training.networks.learner import Epoch
@@ -19,7 +19,7 @@ from fl_energy.training.networks.scheduling import Training, trained_in_turn
 def trained_update(participant: Participant, request: RoundRequest, epochs: Sequence[Epoch]) -> Training[Update]:
     """As it may leave the client. Under privacy, its loss and its number of windows are withheld."""
     task, learner, shared = request.task, epochs[0].learner, request.arrays[VECTOR]
-    this, steps = Round(request, (participant.settings.name,)), steps_of(task.method)
+    this, steps = RoundState(request, (participant.settings.name,)), steps_of(task.method)
     if task.method.privacy.on:
         change = yield from _released(participant, this, steps, epochs)
         if not same_arrays(learner.buffers, task.network.initial_buffers):
@@ -33,14 +33,14 @@ def trained_update(participant: Participant, request: RoundRequest, epochs: Sequ
     )
 
 
-def _through(steps: list[Step], change: np.ndarray, this: Round) -> np.ndarray:
+def _through(steps: list[Step], change: np.ndarray, this: RoundState) -> np.ndarray:
     for step in steps:
         change = change if step.at_server else step.on_change(change, this)
     return change
 
 
 def _released(
-    participant: Participant, this: Round, steps: list[Step], epochs: Sequence[Epoch]
+    participant: Participant, this: RoundState, steps: list[Step], epochs: Sequence[Epoch]
 ) -> Training[np.ndarray]:
     """A private change, entered in the site's ledger."""
     request, settings, gate, name = this.request, this.privacy, participant.gate, participant.settings.name

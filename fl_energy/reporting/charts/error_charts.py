@@ -12,7 +12,7 @@ from fl_energy.reporting.charts.figures import (
     line,
     rounded,
 )
-from fl_energy.reporting.charts.run import RunCharts
+from fl_energy.reporting.charts.run_charts import RunCharts
 
 _ERROR_AXIS = {"title": "Forecast less actual, normalised"}
 

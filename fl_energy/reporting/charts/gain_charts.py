@@ -6,15 +6,8 @@ from typing import Any
 import pandas as pd
 
 from fl_energy.evaluation.comparison import Gain
-from fl_energy.reporting.charts.figures import (
-    Figure,
-    escaped,
-    figure,
-    horizontal_bars,
-    markers,
-    rounded,
-)
-from fl_energy.reporting.charts.run import RunCharts
+from fl_energy.reporting.charts import figures
+from fl_energy.reporting.charts.run_charts import RunCharts
 from fl_energy.runs.stored_run import comparable
 
 _MAX_NAMED_SITES = 30
@@ -22,37 +15,49 @@ _ROWS = {"type": "category", "autorange": "reversed"}
 
 
 class GainCharts(RunCharts):
-    def overall(self, gains: Mapping[str, Gain]) -> Figure | None:
+    def overall(self, gains: Mapping[str, Gain]) -> figures.Figure | None:
         points = []
         for label in filter(gains.__contains__, self.contenders):
             gain, colour = gains[label], self.colours[label]
-            point = markers(label, rounded([gain.estimate]), [escaped(label)], color=colour, size=11)
+            point = figures.markers(
+                label, figures.rounded([gain.estimate]), [figures.escaped(label)], color=colour, size=11
+            )
             low, high = gain.interval or (gain.estimate, gain.estimate)
-            whiskers = {"array": rounded([high - gain.estimate]), "arrayminus": rounded([gain.estimate - low])}
+            whiskers = {
+                "array": figures.rounded([high - gain.estimate]),
+                "arrayminus": figures.rounded([gain.estimate - low]),
+            }
             points.append(point | {"error_x": whiskers | {"color": colour, "width": 0}})
         height = 90 + 32 * len(points)
-        return figure(points, _gain_axis(self.reference), _ROWS, height=height, showlegend=False) if points else None
+        return (
+            figures.figure(points, _gain_axis(self.reference), _ROWS, height=height, showlegend=False)
+            if points
+            else None
+        )
 
-    def by_site(self) -> Figure:
+    def by_site(self) -> figures.Figure:
         gains, axis = self.gains_by("site"), _gain_axis(self.reference)
         shown = len(set(self.contenders) - {self.reference})
         if len(gains) > _MAX_NAMED_SITES:
-            boxes = [self.trace_if_close(label, type="box", x=rounded(gains[label])) for label in gains]
-            return figure(boxes, axis, _ROWS, height=max(260, 90 + 40 * shown), showlegend=True)
-        bars = [self.trace_if_close(label, **horizontal_bars(gains[label].to_dict())) for label in gains]
+            boxes = [self.trace_if_close(label, type="box", x=figures.rounded(gains[label])) for label in gains]
+            return figures.figure(boxes, axis, _ROWS, height=max(260, 90 + 40 * shown), showlegend=True)
+        bars = [self.trace_if_close(label, **figures.horizontal_bars(gains[label].to_dict())) for label in gains]
         height = max(260, 90 + len(gains) * min(14 + 8 * shown, 60))
-        return figure(bars, axis, _ROWS, height=height, showlegend=True)
+        return figures.figure(bars, axis, _ROWS, height=height, showlegend=True)
 
-    def by_lead(self) -> dict[str, Figure]:
+    def by_lead(self) -> dict[str, figures.Figure]:
         """Errors grow with the lead by more than methods differ, so the gains come first."""
         errors = self._errors_by("lead")
         if len(errors) == 1:
             return {}
         x = {"title": "Lead (steps)", "tickformat": ",d"} | ({"dtick": 1} if len(errors) <= 12 else {})
 
-        def lines(table: pd.DataFrame, y: dict[str, Any]) -> Figure:
-            traces = [self.trace_if_close(label, x=rounded(table.index), y=rounded(table[label])) for label in table]
-            return figure(traces, x, y, showlegend=True)
+        def lines(table: pd.DataFrame, y: dict[str, Any]) -> figures.Figure:
+            traces = [
+                self.trace_if_close(label, x=figures.rounded(table.index), y=figures.rounded(table[label]))
+                for label in table
+            ]
+            return figures.figure(traces, x, y, showlegend=True)
 
         return {
             f"Gain over {self.reference}": lines(self.gains_by("lead"), _gain_axis(self.reference)),
@@ -72,4 +77,4 @@ class GainCharts(RunCharts):
 
 def _gain_axis(reference: str) -> dict[str, Any]:
     zero = {"zeroline": True, "zerolinecolor": "#555555", "rangemode": "tozero"}
-    return zero | {"title": f"Gain over {escaped(reference)}", "tickformat": "+.1~%", "hoverformat": "+.1%"}
+    return zero | {"title": f"Gain over {figures.escaped(reference)}", "tickformat": "+.1~%", "hoverformat": "+.1%"}

@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 
 from fl_energy.reporting.charts.figures import Figure, escaped, figure, rounded
-from fl_energy.reporting.charts.run import RunCharts
+from fl_energy.reporting.charts.run_charts import RunCharts
 from fl_energy.reporting.local_time import LocalClock
-from fl_energy.runs.parquet_files import read_parquet
 from fl_energy.runs.record import FinishedMethod
+from fl_energy.runs.run_tables import read_parquet
 from fl_energy.runs.stored_run import SUMMED
 
 _MAX_PLOTTED_STEPS = 336
