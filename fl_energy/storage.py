@@ -6,7 +6,7 @@ import json
 import os
 import re
 import uuid
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -20,6 +20,11 @@ from fl_energy.errors import InputError, RunError, broken_file
 
 FORMAT_VERSION = 1
 _MALFORMED = (ValueError, KeyError, TypeError, AttributeError, safetensors.SafetensorError)
+_FORMATS = re.compile(
+    r"\.(csv|json|parquet|xls[xmb]?|ods|numbers|tsv|tab|xml|html?|ya?ml|toml|jsonl|ndjson|feather|arrow|ipc|orc|avro|pq"
+    r"|parq|h5|hdf5?|nc|mat|np[yz]|pkl|pickle|db|sqlite3?|sql|pdf|png|jpe?g|svg|docx?|md|markdown|(la)?tex|zip|t?gz|bz2"
+    r"|xz|zst|7z|tar)"
+)
 
 Arrays = dict[str, np.ndarray]
 
@@ -28,6 +33,11 @@ def safe_name(text: str) -> str:
     """A file name for any text. The hash keeps apart names that differ in case or punctuation only."""
     readable = re.sub(r"[^a-z0-9]+", "-", text.lower()).strip("-")[:40]
     return f"{readable}-{hashlib.sha256(text.encode()).hexdigest()[:8]}".lstrip("-")
+
+
+def names_another_format(path: Path, own_endings: Collection[str]) -> bool:
+    """An ending that names no format, such as .txt or a date, fits any."""
+    return path.suffix.lower() not in own_endings and bool(_FORMATS.fullmatch(path.suffix.lower()))
 
 
 @contextmanager

@@ -2,15 +2,18 @@
 
 import logging
 from argparse import Action, ArgumentParser, Namespace
+from collections.abc import Callable
 from functools import partial
+from inspect import signature
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
 from fl_energy.errors import InputError
 
 if TYPE_CHECKING:
     from fl_energy.config.experiment import Experiment
 
+T = TypeVar("T")
 # Each flag's key, placeholder and explanation. A switch has no placeholder.
 Flags = dict[str, tuple[str, str, str]]
 
@@ -84,7 +87,15 @@ def add_fresh_files(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--weather", metavar="PATH", help="fresh weather: one file for all sites, or a folder with one for each"
     )
-    parser.add_argument("--plugin", action="append", default=[], metavar="FILE", help="the file of a model of your own")
+    parser.add_argument(
+        "--plugin", dest="plugins", action="append", default=[], metavar="FILE", help="the file of a model of your own"
+    )
+
+
+def call_with_flags(function: Callable[..., T], arguments: Namespace, **instead: Any) -> T:
+    """A command's flags have the names of its function's arguments."""
+    given = vars(arguments) | instead
+    return function(**{name: given[name] for name in signature(function).parameters})
 
 
 def overrides_from(arguments: Namespace, flags: Flags) -> dict[str, Any]:

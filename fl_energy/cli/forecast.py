@@ -2,7 +2,7 @@ import sys
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
-from fl_energy.cli.flags import add_fresh_files
+from fl_energy.cli.flags import add_fresh_files, call_with_flags
 
 SUMMARY = "forecast from a saved run and fresh readings"
 
@@ -37,17 +37,7 @@ def execute(arguments: Namespace) -> None:
 
     from fl_energy.workflows.forecast import forecast
 
-    table = forecast(
-        arguments.run,
-        arguments.data,
-        arguments.method,
-        weather=arguments.weather,
-        plugins=arguments.plugin,
-        now=arguments.now,
-        strict=arguments.strict,
-        total=arguments.total,
-        local_time=arguments.local_time,
-    )
+    table = call_with_flags(forecast, arguments)
     if out:
         write_forecast(out, table)
     else:

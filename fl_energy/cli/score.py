@@ -2,7 +2,7 @@ from argparse import ArgumentParser, Namespace
 from datetime import datetime
 from pathlib import Path
 
-from fl_energy.cli.flags import add_fresh_files, warn
+from fl_energy.cli.flags import add_fresh_files, call_with_flags, warn
 
 SUMMARY = "score a run's model, or the forecasts that were issued, on newer readings"
 
@@ -30,16 +30,7 @@ def execute(arguments: Namespace) -> int:
 
     name = f"{folder_name(Path(arguments.run).resolve().name)}-{datetime.now():%Y%m%d-%H%M%S}"
     out = arguments.out or Path("scores") / name
-    result = score(
-        arguments.run,
-        arguments.data,
-        arguments.method,
-        forecasts=arguments.forecasts,
-        weather=arguments.weather,
-        plugins=arguments.plugin,
-        since=arguments.since,
-        out=out,
-    )
+    result = call_with_flags(score, arguments, out=out)
     for warning in result.warnings:
         warn(warning)
     print_score(result, out)

@@ -18,7 +18,7 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def execute(arguments: Namespace) -> None:
-    overrides = {"plugins": arguments.plugin} | overrides_from(arguments, _FLAGS)
+    overrides = {"plugins": arguments.plugins} | overrides_from(arguments, _FLAGS)
 
     from fl_energy.workflows.update import update
 

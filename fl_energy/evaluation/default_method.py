@@ -21,16 +21,9 @@ class Candidate:
 
 def default_method(candidates: Mapping[str, Candidate], validation_days: float) -> str:
     """The ensemble unless another is clearly better, and a pooled yardstick only if nothing else was trained."""
-    allowed = {label: one for label, one in candidates.items() if not pools_readings(label, candidates)}
+    pooled = {label for label, one in candidates.items() if capabilities_of(one.scheme).pools_readings}
+    allowed = {label: one for label, one in candidates.items() if not pooled & {label, *one.members}}
     if not any(one.scheme for one in allowed.values()):
         allowed = dict(candidates)
     head_start = min(_LUCK_OF_A_DAY / math.sqrt(validation_days), _LUCK_OF_A_DAY)
     return min(allowed, key=lambda label: allowed[label].loss * (1 - head_start * (allowed[label].scheme == ENSEMBLE)))
-
-
-def pools_readings(label: str, candidates: Mapping[str, Candidate]) -> bool:
-    return any(
-        capabilities_of(candidates[one].scheme).pools_readings
-        for one in (label, *candidates[label].members)
-        if one in candidates
-    )

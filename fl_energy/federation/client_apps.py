@@ -8,8 +8,7 @@ from flwr.app import Context, Message
 
 from fl_energy.config.plugin_parcel import Parcel
 from fl_energy.federation import schemes  # noqa: F401
-from fl_energy.federation.client import site_scores, site_state  # noqa: F401
-from fl_energy.federation.client import site_survey as site_offers  # noqa: F401
+from fl_energy.federation.client import site_scores, site_state, site_survey  # noqa: F401
 from fl_energy.federation.client.client_app import Clients
 from fl_energy.federation.client.participant import ClientSettings, Participant, SiteCache
 from fl_energy.federation.neighbours import at_client  # noqa: F401

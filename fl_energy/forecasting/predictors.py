@@ -1,6 +1,7 @@
 """A finished method at one site. Forecasts are in the data's unit, by origin, lead and output."""
 
 from abc import ABC, abstractmethod
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -129,21 +130,21 @@ class WithFallback(Calibrated):
 
 class Climatology(SitePredictor):
     def calibrate(self, site: PreparedSite) -> np.ndarray:
-        features, before = (
-            self._features,
-            self._paths.of_fit(BEFORE).personal_model(self._task.method.label, self._site),
-        )
+        features, before = self._features, self._own_table(self._paths.of_fit(BEFORE))
         stop = site.split.validation.stop if self._task.learns_all_readings else site.split.train.stop
         earlier = load_weights(before)["table"] if before.exists() else None
         kind = self._task.preparation.data.kind
         table = fit_climatology(features.series, features.levelled_before(stop), self._levels, kind, earlier)
-        save_weights(self._paths.personal_model(self._task.method.label, self._site), {"table": table})
+        save_weights(self._own_table(self._paths), {"table": table})
         return self.predict(site.validation.origins)
 
     def predict(self, origins: np.ndarray) -> np.ndarray:
-        table = load_weights(self._paths.personal_model(self._task.method.label, self._site))["table"]
+        table = load_weights(self._own_table(self._paths))["table"]
         usual = climatology(table, self._features, origins, self._task.preparation.data.kind)
         return self._features.within_bounds(usual, origins)
+
+    def _own_table(self, paths: RunPaths) -> Path:
+        return paths.personal_model(self._task.method.label, self._site)
 
 
 class Ensemble(SitePredictor):

@@ -13,7 +13,8 @@ from fl_energy.reporting.charts.figures import BLUE, GREYS, Figure, figure, line
 from fl_energy.reporting.console import print_lines, print_table
 from fl_energy.reporting.pages.render import write_page
 from fl_energy.runs.csv_files import write_csv
-from fl_energy.storage import replacing, write_json
+from fl_energy.runs.run_tables import write_parquet
+from fl_energy.storage import write_json
 
 PAGE = "score.html"
 _RECORD = "score.json"
@@ -39,8 +40,7 @@ def write_score(out: Path, score: Score) -> None:
         by_week = score.by_week.assign(week=score.by_week["week"].dt.strftime("%Y-%m-%d"))
         for name, table in (("by_site", score.by_site), ("by_week", by_week), ("drift", score.drift.astype(str))):
             write_csv(out / f"{name}.csv", table)
-        with replacing(out / "predictions.parquet") as scratch:
-            score.predictions.to_parquet(scratch, index=False)
+        write_parquet(out / "predictions.parquet", score.predictions)
     sites = sorted(score.by_site["site"].unique(), key=lambda site: site not in score.drifted)[:_MOST_PLOTTED_SITES]
     weeks = {_ALL: score.by_week} | {f"Site {site}": score.by_week[score.by_week["site"] == site] for site in sites}
     write_page(

@@ -12,7 +12,7 @@ import pyarrow.parquet as pq
 from fl_energy.errors import broken_file
 from fl_energy.runs.csv_files import read_csv
 from fl_energy.runs.record import RunRecord
-from fl_energy.storage import explaining_damage
+from fl_energy.storage import explaining_damage, replacing
 
 METRICS = "metrics.csv"
 SITE_METRICS = "site_metrics.csv"
@@ -46,6 +46,11 @@ def read_history(path: Path, record: RunRecord) -> pd.DataFrame:
     if lacking := [label for label, entry in record.finished.items() if counts.get(label, 0) < entry.rounds]:
         raise broken_file(path, f"is damaged: it lacks rounds of {lacking[0]}")
     return table
+
+
+def write_parquet(path: Path, table: pd.DataFrame) -> None:
+    with replacing(path) as scratch:
+        table.to_parquet(scratch, index=False)
 
 
 def read_parquet(path: Path, filters: list[Any] | None = None) -> pd.DataFrame:

@@ -45,10 +45,6 @@ def previous_personal_models(task: Task, paths: RunPaths, site: str) -> list[Arr
     return [to_go_on_from(task, load_weights(file)) for file in files if file.exists()]
 
 
-def has_previous_model(task: Task, paths: RunPaths, site: str) -> bool:
-    return paths.of_fit(task.fit - 1).personal_model(task.method.label, site).exists()
-
-
 def to_go_on_from(task: Task, weights: Arrays) -> Arrays:
     return weights if family_of(task.method.model) == "networks" else with_reserved_names(weights)
 

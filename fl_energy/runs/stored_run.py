@@ -14,16 +14,8 @@ from fl_energy.errors import InputError, suggestion
 from fl_energy.evaluation.default_method import Candidate, default_method
 from fl_energy.evaluation.disclosure import DIGITS
 from fl_energy.evaluation.metrics import BASELINE_SKILL, skill_over
+from fl_energy.runs import run_tables
 from fl_energy.runs.record import FinishedMethod, RunRecord
-from fl_energy.runs.run_tables import (
-    HISTORY,
-    METRICS,
-    SITE_METRICS,
-    read_history,
-    read_parquet,
-    read_scores,
-    read_table,
-)
 
 PREDICTIONS = "predictions.parquet"
 SUMMED = "summed.parquet"
@@ -31,15 +23,8 @@ REPORT = "report.html"
 
 _SUMMARY_METRICS = ["nrmse", "nmae", "r2", "skill", BASELINE_SKILL, "nquantile_loss", "ncrps", "nwidth", "coverage"]
 _COSTS = ["rounds", "seconds", "bytes_up", "bytes_down"]
-_SUMMARY_FACTS = [
-    "validation_nrmse",
-    "validation_nquantile_loss",
-    "rounds",
-    "seconds",
-    "seconds_per_prediction",
-    "bytes_up",
-    "bytes_down",
-]
+_VALIDATION = ["validation_nrmse", "validation_nquantile_loss"]
+_SUMMARY_FACTS = [*_VALIDATION, "rounds", "seconds", "seconds_per_prediction", "bytes_up", "bytes_down"]
 
 
 @dataclass(frozen=True, repr=False)
@@ -86,7 +71,7 @@ class StoredRun:
 
     @property
     def metrics(self) -> pd.DataFrame:
-        return read_scores(self.path / METRICS, self.stored, self._require_methods())
+        return run_tables.read_scores(self.path / run_tables.METRICS, self.stored, self._require_methods())
 
     @property
     def site_metrics(self) -> pd.DataFrame:
@@ -97,7 +82,7 @@ class StoredRun:
         labels, outdated = list(self._require_methods()), self.outdated_methods
         tables = []
         if current := [label for label in labels if label not in outdated]:
-            tables.append(read_scores(self.path / SITE_METRICS, self.stored, current))
+            tables.append(run_tables.read_scores(self.path / run_tables.SITE_METRICS, self.stored, current))
         if outdated:
             from fl_energy.runs.earlier_scores import site_metrics_from
 
@@ -108,21 +93,21 @@ class StoredRun:
     @property
     def outdated_methods(self) -> list[str]:
         """Those that a release without site_metrics.csv has scored."""
-        file, labels = self.path / SITE_METRICS, self.stored.finished
+        file, labels = self.path / run_tables.SITE_METRICS, self.stored.finished
         if self.config.split.selection == "all-rows":
             return []
-        current = set(read_table(file, labels)["method"]) if file.exists() else set()
+        current = set(run_tables.read_table(file, labels)["method"]) if file.exists() else set()
         return [label for label in labels if label not in current]
 
     @property
     def history(self) -> pd.DataFrame:
         self._require_methods()
-        return read_history(self.path / HISTORY, self.stored)
+        return run_tables.read_history(self.path / run_tables.HISTORY, self.stored)
 
     def predictions(self, method: str | None = None, site: str | None = None) -> pd.DataFrame:
         wanted = [(column, "==", name) for column, name in (("method", method), ("site", site)) if name is not None]
         self.require_predictions()
-        return read_parquet(self.path / PREDICTIONS, wanted or None)
+        return run_tables.read_parquet(self.path / PREDICTIONS, wanted or None)
 
     def summary(self) -> pd.DataFrame:
         """A row per method, lowest test nRMSE first. Scores are means over sites."""

@@ -16,7 +16,7 @@ from fl_energy.runs.csv_files import write_csv
 from fl_energy.runs.observer import MethodResult, Observer, RoundRecord, Scores, Survey
 from fl_energy.runs.paths import RunPaths
 from fl_energy.runs.record import RECORD, FailedMethod, FinishedMethod, RunRecord, Status
-from fl_energy.runs.run_tables import HISTORY, METRICS, SITE_METRICS, predictions_in, read_table
+from fl_energy.runs.run_tables import HISTORY, METRICS, SITE_METRICS, predictions_in, read_table, write_parquet
 from fl_energy.runs.stored_run import PREDICTIONS, SUMMED, StoredRun
 from fl_energy.storage import replacing
 
@@ -84,8 +84,7 @@ class Recorder(Observer):
                 total = total_of(copied(files), ["time", "lead"], ["actual", "forecast"], len(sites))
                 sums += [total[_OF_A_TOTAL]] * (len(sites) > 1)
         if any(map(len, sums)):
-            with replacing(self.run.path / SUMMED) as scratch:
-                pd.concat(sums).to_parquet(scratch, index=False)
+            write_parquet(self.run.path / SUMMED, pd.concat(sums))
 
     def close(self, status: Status, error: str | None = None) -> None:
         # Before the survey there is nothing to resume, and so no run folder.

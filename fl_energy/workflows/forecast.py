@@ -1,6 +1,7 @@
 """Forecasts from a saved run and fresh readings."""
 
 import logging
+from dataclasses import replace
 from datetime import datetime
 from pathlib import Path
 from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
@@ -15,7 +16,7 @@ from fl_energy.forecasting.checks import local_text
 from fl_energy.forecasting.feeds import Feed, FeedReader, Trouble
 from fl_energy.forecasting.origins import Origins, as_at, parse_moment
 from fl_energy.forecasting.totals import OK, with_total
-from fl_energy.workflows.fresh.fresh_means import neighbour_means, with_mean
+from fl_energy.workflows.fresh.fresh_means import neighbour_means
 from fl_energy.workflows.fresh.saved_models import SavedModels
 from fl_energy.workflows.fresh.site_files import SiteFiles, opened_files
 from fl_energy.workflows.fresh.site_forecast import SiteForecast
@@ -76,7 +77,7 @@ def forecast_feeds(
     means = neighbour_means(models, label, read, [feed.site.name for feed in feeds])
     for feed in feeds:
         (clock, timing), now = origins.of(feed), origins.now_at(feed)
-        series = with_mean(reader.over(feed, clock, clock[timing.last[-1]]), means)
+        series = replace(reader.over(feed, clock, clock[timing.last[-1]]), neighbours=means.get(feed.site.name))
         early = now if now is not None and now < timing.issued[-1] else None
         if early is not None:
             series = as_at(early, clock[timing.newest[-1]], series, layout, preparation)

@@ -1,7 +1,6 @@
 """A model for sites that took no part in a run, from its shared model and their own few readings."""
 
 from collections.abc import Mapping
-from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +10,7 @@ from fl_energy.config.model_settings import ModelSettings
 from fl_energy.config.plugins import load_plugin_files
 from fl_energy.config.schemes import Feature, capabilities_of
 from fl_energy.data.sites.discovery import check_flags_against_catalog
-from fl_energy.data.sites.frames import DataSource, as_frames, is_path
+from fl_energy.data.sites.frames import FRAMES, DataSource, as_path, is_path
 from fl_energy.errors import InputError, listing
 from fl_energy.federation.schemes.finetune import START
 from fl_energy.federation.server.method_checks import check_methods
@@ -24,22 +23,10 @@ from fl_energy.workflows.execution import carry_out_run
 from fl_energy.workflows.fresh.saved_models import is_unfinished
 from fl_energy.workflows.opened_run import Run, as_run
 from fl_energy.workflows.readiness import completed, plugins_of
-from fl_energy.workflows.run import FRAMES
 
 # What chose the run's own sites and periods.
 _NOT_INHERITED: dict[str, Any] = {"simulate": None, "exclude": [], "clients": {}, "start": None, "end": None}
-_FIXED_BY_THE_MODEL = (
-    "window",
-    "horizon",
-    "issue",
-    "deliver",
-    "delay",
-    "quantiles",
-    "features",
-    "models",
-    "model",
-    "methods",
-)
+_FIXED_INPUTS = ("window", "horizon", "issue", "deliver", "delay", "quantiles", "features")
 # A few days show one season, and at the usual rate a network would forget the others.
 _RATE_FACTOR = 0.01
 
@@ -63,7 +50,7 @@ def join(
     seen = task.preparation.features.but(public=task.layout.public_inputs)
     require_possible(task.method, task.preparation.but(features=seen), Feature.JOIN)
     for key in overrides or {}:
-        if key.split(".")[0] in _FIXED_BY_THE_MODEL:
+        if key.split(".")[0] in (*_FIXED_INPUTS, "models", "model", "methods"):
             raise InputError(f"{key} is fixed by the model of {run.path}. Drop it.")
     model, inputs = task.method.model, {"covariates": task.layout.past_only, "known_ahead": task.layout.known_ahead}
     inherited = task.preparation.model_dump() | task.method.model_dump(include={"training"})
@@ -95,19 +82,13 @@ def join(
     load_plugin_files(settings.plugins)
     fitted.require_plugins(paths)
     check_methods(settings)
-    if (
-        task.plugin
-        and settings.seed != task.seed
-        and not all(one.requires_grad for one in task.network.module.parameters())
-    ):
+    if task.constants and settings.seed != task.seed:
         raise InputError(f"{label} has frozen parameters, which follow from the run's seed. Drop the seed.")
     assert settings.out is not None
     # A pooled ensemble's trees have the names that a site gives its own.
     start = {key.replace("own-", "joined-"): array for key, array in load_weights(paths.shared_model(label)).items()}
-    with new_folder(settings.out, keep_if=RECORD), ExitStack() as stack:
-        folder = settings.out
-        if not is_path(data):
-            settings = settings.with_data(path=stack.enter_context(as_frames(data, folder / FRAMES)))
+    with new_folder(folder := settings.out, keep_if=RECORD), as_path(data, folder / FRAMES) as path:
+        settings = settings.with_data(path=path)
         save_weights(RunPaths(folder).checkpoints(f"{model}:join") / START, start)
         record = RunRecord.begin(settings, plugins_of(settings)).but(
             layout=task.layout, joined=JoinedFrom(run=run.stored.id, method=label)

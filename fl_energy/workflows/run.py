@@ -9,7 +9,7 @@ from typing import Any
 from fl_energy.config.experiment import Experiment
 from fl_energy.config.loading import ExperimentSource, load_experiment
 from fl_energy.config.plugins import PluginFiles
-from fl_energy.data.sites.frames import DataSource, as_frames, is_path
+from fl_energy.data.sites.frames import FRAMES, DataSource, as_path, is_path
 from fl_energy.errors import InputError
 from fl_energy.runs.folder_claim import new_folder, sole_writer
 from fl_energy.runs.record import RunRecord
@@ -26,7 +26,6 @@ _DEMO = {
     "federation": {"rounds": 8, "finetune_epochs": 3},
 }
 SIMULATED_DATA = "simulated-data"
-FRAMES = "frames"
 
 
 def run(
@@ -55,7 +54,7 @@ def start(settings: Experiment, frames: DataSource | None, quiet: bool, whole: b
         if settings.data.simulate:
             settings = with_simulated_fleet(settings, folder / SIMULATED_DATA)
         elif frames is not None:
-            settings = settings.with_data(path=stack.enter_context(as_frames(frames, folder / FRAMES)))
+            settings = settings.with_data(path=stack.enter_context(as_path(frames, folder / FRAMES)))
         return carry_out_run(folder, RunRecord.begin(settings, plugins_of(settings)), quiet)
 
 

@@ -1,6 +1,6 @@
 """How a run's model, or the forecasts that were issued, did on the readings since."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import datetime
 from pathlib import Path
 
@@ -25,7 +25,7 @@ from fl_energy.evaluation.scorecard import Score, SiteScore
 from fl_energy.forecasting.origins import as_instant, parse_moment
 from fl_energy.forecasting.totals import TOTAL
 from fl_energy.reporting.score_display import require_free, write_score
-from fl_energy.workflows.fresh.fresh_means import neighbour_means, with_mean
+from fl_energy.workflows.fresh.fresh_means import neighbour_means
 from fl_energy.workflows.fresh.issued import KEYS, Forecasts, read_issued
 from fl_energy.workflows.fresh.saved_models import SavedModels
 from fl_energy.workflows.fresh.site_files import opened_files
@@ -117,7 +117,8 @@ class _Scoring:
         read = {name: (one, self._profiles[name]) for name, one in series.items()}
         means = neighbour_means(self.models, self.label, read, list(series))
         for name, one in series.items():
-            features = site_features(with_mean(one, means), self._profiles[name], layout, preparation, public)
+            one = replace(one, neighbours=means.get(name))
+            features = site_features(one, self._profiles[name], layout, preparation, public)
             origins = self._with_weather(features, features.windows.origins[self._to_replay(features, any_newer)])
             if origins.size:
                 rows = self._table(self.label, features, origins)

@@ -1,7 +1,6 @@
 """A new run that goes on from a finished one's models, with the readings since."""
 
 from collections.abc import Mapping
-from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +13,7 @@ from fl_energy.config.registry import REGISTRIES
 from fl_energy.config.schemes import Feature
 from fl_energy.data.series.site_series import SiteSeries
 from fl_energy.data.sites.catalog import Site
-from fl_energy.data.sites.frames import DataSource, as_frames, is_path
+from fl_energy.data.sites.frames import DataSource
 from fl_energy.data.weather.public import packed
 from fl_energy.errors import InputError, listing, suggestion
 from fl_energy.federation.server.method_checks import check_methods, plugins_named_by
@@ -25,26 +24,14 @@ from fl_energy.runs.record import RECORD, RunRecord, Spent, UpdatedFrom
 from fl_energy.runs.stored_models import save_weights
 from fl_energy.workflows.execution import carry_out_run
 from fl_energy.workflows.fresh.saved_models import SavedModels, is_unfinished
-from fl_energy.workflows.fresh.site_files import SiteFiles, match_files
+from fl_energy.workflows.fresh.site_files import SiteFiles, opened_files
 from fl_energy.workflows.fresh.update_plan import Handover, UpdatePlan
 from fl_energy.workflows.opened_run import Run, as_run
 from fl_energy.workflows.readiness import completed, plugins_of
-from fl_energy.workflows.run import FRAMES
 
-_OPEN_KEYS = (
-    "out",
-    "name",
-    "runtime",
-    "cluster",
-    "plugins",
-    "tracking",
-    "data.exclude",
-    "data.end",
-    "federation.refit_rounds",
-    "federation.refit_rate_factor",
-    "privacy.epsilon",
-    "training.accelerator",
-)
+_OF_THE_RUN = ("out", "name", "runtime", "cluster", "plugins", "tracking", "data.exclude", "data.end")
+_OF_TRAINING = ("federation.refit_rounds", "federation.refit_rate_factor", "privacy.epsilon", "training.accelerator")
+_OPEN_KEYS = _OF_THE_RUN + _OF_TRAINING
 
 
 def update(
@@ -68,16 +55,8 @@ def update(
         raise InputError(
             f"{settings.out} lies within the run that is updated, which stays as it is. Choose another --out."
         )
-    with new_folder(folder := settings.out, keep_if=RECORD), ExitStack() as stack:
-
-        def placed(source: DataSource, name: str) -> Path:
-            if is_path(source):
-                return Path(str(source)).expanduser().absolute()
-            return stack.enter_context(as_frames(source, folder / name))
-
-        path, given = placed(data, FRAMES), None if weather is None else placed(weather, f"{FRAMES}-of-weather")
-        files = match_files(models, path, given, named=is_path(data) or path.is_dir())
-        files.sources = [(data, path), (weather, given)]
+    with new_folder(folder := settings.out, keep_if=RECORD), opened_files(models, data, weather, folder) as files:
+        (_, path), (_, given) = files.sources
         if files.problem:
             raise InputError(files.problem)
         settings = settings.with_data(path=path, weather=given if given and given.is_file() else settings.data.weather)
@@ -179,11 +158,8 @@ def _prepared_record(
 ) -> tuple[RunRecord, dict[str, SiteSeries]]:
     """And the sites' series. The old models are then in the new folder."""
     assert models.run is not None and models.run.stored.layout is not None and settings.out is not None
-    before, paths, trained = (
-        models.run.stored,
-        RunPaths(settings.out),
-        settings.trained_methods() + settings.ensembles() + settings.without_neighbours(),
-    )
+    before, layout, paths = models.run.stored, models.run.stored.layout, RunPaths(settings.out)
+    trained = settings.trained_methods() + settings.ensembles() + settings.without_neighbours()
     labels = [
         label
         for label, entry in before.finished.items()
@@ -197,20 +173,18 @@ def _prepared_record(
     handover = Handover(models, paths, labels)
     handover.of_profiles(staying)
 
-    plan = UpdatePlan(before, Inherited(paths, models.run.stored.layout), settings.preparation())
+    plan = UpdatePlan(before, Inherited(paths, layout), settings.preparation())
     plan.problems = dict.fromkeys(files.left_out, "No readings of it are given.") | files.absent
     if models.run.adapted_method:
         plan.problems |= {site.name: "A joined run has no shared model for it. Use `join`." for site in files.unknown}
-    sites, zoned = (
-        [_on_its_client(site, models) for site in files.known + files.unknown],
-        models.profile(next(iter(models.client_of))).zoned,
-    )
+    sites = [_on_its_client(site, models) for site in files.known + files.unknown]
+    zoned = models.profile(next(iter(models.client_of))).zoned
     for site in sites:
         if site.name not in plan.problems and site.name not in settings.data.exclude:
             plan.read(site, zoned)
     if not plan.series and not plan.problems:
         raise InputError("--exclude leaves no site. Keep at least one.")
-    layout, schedule = models.run.stored.layout, plan.settled()
+    schedule = plan.settled()
 
     resting = [name for name in staying if name in plan.problems]
     handover.of_models(schedule, [name for name in staying if name not in resting])

@@ -58,11 +58,8 @@ def _stuck_after(readings: np.ndarray, step: pd.Timedelta, profile: Profile, kin
         return most if known is None else int(np.clip(known * 1.5, fewest, most))
 
     seen = profile.seen
-    idle, stuck = (
-        too_many(seen.idle_run, _IDLE_HOURS.get(kind or "", _STUCK_HOURS)),
-        too_many(seen.stuck_run, _STUCK_HOURS),
-    )
-    needed = np.where(seen.is_idle(readings), idle, stuck)
+    idle = too_many(seen.idle_run, _IDLE_HOURS.get(kind or "", _STUCK_HOURS))
+    needed = np.where(seen.is_idle(readings), idle, too_many(seen.stuck_run, _STUCK_HOURS))
     if not (flat := np.flatnonzero(equal_runs(readings) >= needed)).size:
         return None
     # Gaps end no line, but any other reading does.

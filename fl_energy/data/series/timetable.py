@@ -86,26 +86,16 @@ def build_timetable(
     times: pd.DatetimeIndex, zone: str | None, convention: Convention | None, preparation: Preparation
 ) -> Timetable:
     """Every origin whose steps are on the clock."""
-    timing = tuple(preparation.issue), preparation.deliver, preparation.delay, preparation.horizon
+    timing = preparation.model_dump_json(include={"issue", "deliver", "delay", "horizon"})
     # Sites mostly share their clock. Long ones are not worth their memory.
     build = _timetable if len(times) <= _LONGEST_KEPT else _timetable.__wrapped__
-    return build(times[0], str(times.tz), times.unit, times[1] - times[0], len(times), zone, convention, timing)
+    return build((times[0], times[1] - times[0], len(times), times.dtype), zone, convention, timing)
 
 
 @lru_cache(maxsize=8)
-def _timetable(
-    start: pd.Timestamp,
-    _tz: str,
-    unit: str,
-    step: pd.Timedelta,
-    steps: int,
-    zone: str | None,
-    convention: Convention | None,
-    timing: tuple[Any, ...],
-) -> Timetable:
-    issue, deliver, delay, horizon = timing
-    times = pd.date_range(start, periods=steps, freq=step, unit=unit)
-    preparation = Preparation.model_construct(issue=issue, deliver=deliver, delay=delay, horizon=horizon)
+def _timetable(clock: tuple[Any, ...], zone: str | None, convention: Convention | None, timing: str) -> Timetable:
+    (start, step, steps, dtype), preparation = clock, Preparation.model_validate_json(timing)
+    times, horizon = pd.date_range(start, periods=steps, freq=step).astype(dtype), preparation.horizon
     if not preparation.issue:
         gap = gap_of(preparation, step)
         now = np.arange(gap, len(times) - horizon)

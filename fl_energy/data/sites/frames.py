@@ -2,7 +2,7 @@
 
 import tempfile
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -11,6 +11,9 @@ import pandas as pd
 from fl_energy.data.sites.catalog import CATALOG
 from fl_energy.errors import InputError
 from fl_energy.storage import safe_name
+
+# Within a run folder.
+FRAMES = "frames"
 
 Frame: TypeAlias = pd.DataFrame | pd.Series
 DataSource: TypeAlias = str | Path | Frame | Mapping[str, Frame]
@@ -21,30 +24,30 @@ def is_path(data: object) -> bool:
 
 
 @contextmanager
-def as_path(data: DataSource) -> Iterator[Path]:
+def as_path(data: DataSource, folder: Path | None = None) -> Iterator[Path]:
+    """Frames are written to `folder`, by default a temporary one. Errors then speak of frames, not of files."""
     if isinstance(data, str | Path):
-        yield Path(data).expanduser()
+        yield Path(data).expanduser().absolute() if folder else Path(data).expanduser()
         return
-    with tempfile.TemporaryDirectory() as folder, as_frames(data, Path(folder)) as path:
-        yield path
+    with nullcontext(folder) if folder else tempfile.TemporaryDirectory() as place:
+        path = _written(data, Path(place))
+        try:
+            yield path
+        except InputError as error:
+            raise type(error)(naming_frames(str(error), data, path)) from None
 
 
-@contextmanager
-def as_frames(data: DataSource, folder: Path) -> Iterator[Path]:
-    """One frame becomes a file in `folder`, and a mapping by site fills it. Errors speak of frames, not of files."""
+def _written(data: DataSource, folder: Path) -> Path:
+    """One frame becomes a file in `folder`, and a mapping by site fills it."""
     folder.mkdir(parents=True, exist_ok=True)
-    if isinstance(data, Mapping):
-        path, files = folder, {str(site): _file_of(str(site)) for site in data}
-        for frame, file in zip(data.values(), files.values(), strict=True):
-            _write(frame, folder / file)
-        pd.DataFrame({"site": list(files), "file": list(files.values())}).to_csv(folder / CATALOG, index=False)
-    else:
-        path = folder / "site.parquet"
-        _write(data, path)
-    try:
-        yield path
-    except InputError as error:
-        raise type(error)(naming_frames(str(error), data, path)) from None
+    if not isinstance(data, Mapping):
+        _write(data, path := folder / "site.parquet")
+        return path
+    files = {str(site): _file_of(str(site)) for site in data}
+    for frame, file in zip(data.values(), files.values(), strict=True):
+        _write(frame, folder / file)
+    pd.DataFrame({"site": list(files), "file": list(files.values())}).to_csv(folder / CATALOG, index=False)
+    return folder
 
 
 def naming_frames(text: str, data: DataSource | None, path: Path | None) -> str:

@@ -77,11 +77,8 @@ class Chain:
 
     def _mean_of(self, total: np.ndarray, this: RoundState) -> Update:
         """As if one client had trained on all windows, so that a strategy sees nothing else."""
-        shared, privacy, buffers = (
-            this.request.arrays,
-            this.privacy,
-            dict(sorted(buffers_in(this.request.arrays).items())),
-        )
+        shared, privacy = this.request.arrays, this.privacy
+        buffers = dict(sorted(buffers_in(shared).items()))
         sizes = [one.size for one in buffers.values()]
         change, *of_buffers, (loss, weight) = np.split(total, len(total) - 2 - sum(sizes) + np.cumsum([0, *sizes]))
         for step in reversed(self._steps):

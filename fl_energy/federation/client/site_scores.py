@@ -23,8 +23,9 @@ from fl_energy.federation.client.participant import Participant, answers
 from fl_energy.federation.protocol.messages import Content, Facts, MessageType, TaskRequest
 from fl_energy.forecasting.predictors import Ensemble, SitePredictor, site_predictor, stored_predictor
 from fl_energy.runs.record import SiteUpdate
+from fl_energy.runs.run_tables import write_parquet
 from fl_energy.runs.stored_models import FittedMethod, ModelStore, load_weights, save_weights
-from fl_energy.storage import Snapshot, copy_file, read_json, replacing, write_json
+from fl_energy.storage import Snapshot, copy_file, read_json, write_json
 from fl_energy.training.task import BEFORE, Task
 
 
@@ -87,9 +88,8 @@ def score_sites(participant: Participant, request: ScoreRequest) -> Scored:
             parts += [predictor.predict(origins[fits == fit])] if fit in fits else []
             seconds += time.perf_counter() - started
         forecasts, windows = np.concatenate(parts), windows + len(origins)
-        with replacing(participant.paths.site_predictions(label, name)) as scratch:
-            table = prediction_table(label, features, origins, forecasts, levels, scored_cells(features, origins))
-            table.to_parquet(scratch, index=False)
+        table = prediction_table(label, features, origins, forecasts, levels, scored_cells(features, origins))
+        write_parquet(participant.paths.site_predictions(label, name), table)
         if discretion.diagnostics:
             kind = task.preparation.data.kind
             insight = describe_errors(features, origins, forecasts, levels, kind, discretion.fewest_rows) | insight

@@ -3,7 +3,7 @@
 import shutil
 
 from fl_energy.config.schemes import Sends
-from fl_energy.errors import InputError, Refusal
+from fl_energy.errors import Refusal, broken_file
 from fl_energy.federation.client.participant import Participant, answers
 from fl_energy.federation.protocol.messages import Content, MessageType, TaskRequest
 from fl_energy.runs.paths import RunPaths
@@ -26,9 +26,7 @@ class SiteState:
 
     def required(self) -> Snapshot:
         if self.earlier is None or self.earlier.facts["round"] != self._number - 1:
-            raise InputError(
-                f"{self._free.parent} lacks the state after epoch {self._number - 1}. Restore it, or repeat the run."
-            )
+            raise broken_file(self._free.parent, f"lacks the state after epoch {self._number - 1}")
         return self.earlier
 
     def save(self, state: Snapshot) -> None:

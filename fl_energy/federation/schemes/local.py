@@ -11,7 +11,7 @@ from fl_energy.federation.protocol.messages import Content, Losses, MessageType,
 from fl_energy.federation.schemes.scheme import RoundOutcome, Scheme, scheme
 from fl_energy.federation.secure.sums import means_over
 from fl_energy.runs.paths import RunPaths
-from fl_energy.runs.stored_models import by_cluster, has_previous_model, previous_personal_models, save_weights
+from fl_energy.runs.stored_models import by_cluster, previous_personal_models, save_weights
 from fl_energy.seeding import derive_seed
 from fl_energy.storage import Arrays, Snapshot
 from fl_energy.training.fit import new_fit
@@ -82,7 +82,8 @@ def keep_best(participant: Participant, request: EpochRequest) -> Content:
 
 def _next_epoch(paths: RunPaths, request: EpochRequest, name: str, site: PreparedSite) -> Training[tuple[float, ...]]:
     task, method, epoch = request.task, request.task.method, request.epoch
-    if task.warm and method.scheme == "local" and not has_previous_model(task, paths, name):
+    model_before = paths.of_fit(task.fit - 1).personal_model(method.label, name)
+    if task.warm and method.scheme == "local" and not model_before.exists():
         # A newcomer starts from nothing, and so at the full rate.
         task = task.at_rate(1 / method.federation.refit_rate_factor)
     fit, train_loss = new_fit(task.scratch_model(), site.train, [site.validation], request.planned), 0.0

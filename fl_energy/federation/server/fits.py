@@ -79,10 +79,8 @@ class Fits:
         other = self.vetted.task.method.rounds_of
         for fit in range(self.vetted.task.fits):
             task, before = task_of_fit(self.vetted.task, fit), len(self.history)
-            paths, line = (
-                fit_paths(task, self.paths),
-                replace(self.link, tally=Tally(given_up=self.link.tally.given_up)),
-            )
+            paths = fit_paths(task, self.paths)
+            line = replace(self.link, tally=Tally(given_up=self.link.tally.given_up))
             scheme = replace(self.vetted, task=task).scheme(line, paths)
             if task.warm:
                 scheme.go_on_from(self._start_of_update(task, shared) if task.schedule.update else shared)

@@ -57,6 +57,8 @@ def write_run_page(path: Path, run: StoredRun) -> None:
     gains = gains_over(run, reference)
     site_errors = run.site_metrics.pivot_table("nrmse", "site", "method", dropna=False)[summary.index]
     content = {
+        "charts": charts,
+        "differences": differences,
         "why_best": sentences.why_default(run),
         "coarse_leads": DIGITS in run.metrics,
         "on_sharing": verdict_on_neighbours([run]) + sentences.secure_sums(run),
@@ -83,18 +85,8 @@ def write_run_page(path: Path, run: StoredRun) -> None:
         "against_epsilon": federation.accuracy_against_epsilon(),
         "methods_with": federation.methods_with,
         "guarantee": sentences.guarantee,
-        "colours": charts.colours,
-        "overall": differences.overall(gains),
-        "by_site": differences.by_site(),
-        "by_lead": differences.by_lead(),
         "convergence": charts.convergence(),
-        "against_bytes": charts.accuracy_against_bytes(),
         "fans": charts.fans_by_site(run.best_method),
-        "reliability": charts.reliability(),
-        "density": charts.error_density(),
-        "distribution": charts.error_distribution(),
-        "by_sky": charts.errors_by_sky(),
-        "importance": charts.importance_by_method(),
         "forecasts": charts.forecasts_by_site(),
     }
     write_page(path, "report.html", **common_content(run, run, summary), **content)

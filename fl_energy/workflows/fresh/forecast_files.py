@@ -8,20 +8,16 @@ import pandas as pd
 
 from fl_energy.errors import InputError
 from fl_energy.runs.csv_files import read_csv, write_csv
-from fl_energy.storage import replacing, write_text
+from fl_energy.runs.run_tables import write_parquet
+from fl_energy.storage import names_another_format, write_text
 
 ENDINGS = (".csv", ".json", ".parquet")
-# An ending that names no format, such as .txt or a date, gets CSV.
-_OTHER_FORMATS = re.compile(
-    r"\.(xls[xmb]?|ods|numbers|tsv|tab|xml|html?|ya?ml|toml|jsonl|ndjson|feather|arrow|ipc|orc|avro|pq|parq|h5|hdf5?"
-    r"|nc|mat|np[yz]|pkl|pickle|db|sqlite3?|sql|pdf|png|jpe?g|svg|docx?|md|tex|zip|gz|tgz|bz2|xz|zst|7z|tar)"
-)
 # A stored forecast may have no status.
 _HEADER = re.compile(r"method,site,origin,time,lead,forecast(,q[\d.e-]+)*(,status)?")
 
 
 def require_writable(path: Path) -> None:
-    if _OTHER_FORMATS.fullmatch(path.suffix.lower()):
+    if names_another_format(path, ENDINGS):
         raise InputError(f"A forecast cannot be written as {path.suffix}. End --out in one of {', '.join(ENDINGS)}.")
     if path.exists() and not (path.is_file() and (not path.stat().st_size or _is_forecast(path))):
         raise InputError(f"{path} exists and is not an earlier forecast, so it is left alone. Choose another --out.")
@@ -29,8 +25,7 @@ def require_writable(path: Path) -> None:
 
 def write_forecast(path: Path, table: pd.DataFrame) -> None:
     if path.suffix.lower() == ".parquet":
-        with replacing(path) as scratch:
-            table.to_parquet(scratch, index=False)
+        write_parquet(path, table)
     elif path.suffix.lower() == ".json":
         # pandas' own writer would turn local times into UTC, and round the numbers.
         lines = (json.dumps(row, default=pd.Timestamp.isoformat, allow_nan=False) for row in table.to_dict("records"))

@@ -1,7 +1,6 @@
 """The neighbours' mean for fresh readings: from the files where all are here, or else as the last sum has left it."""
 
 from collections.abc import Mapping
-from dataclasses import replace
 
 import numpy as np
 
@@ -32,10 +31,6 @@ def neighbour_means(models: SavedModels, label: str, read: Read, sites: list[str
         if given := {name: read[name] for group in groups for name in group if name in read}:
             means |= _of_region(region, groups, given, models.client_of, fewest)
     return means
-
-
-def with_mean(series: SiteSeries, means: Mapping[str, NeighbourMean]) -> SiteSeries:
-    return replace(series, neighbours=means.get(series.site.name))
 
 
 def _of_region(

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -11,7 +11,7 @@ import numpy as np
 from fl_energy.data.features.fresh_series import read_as_before
 from fl_energy.data.sites.catalog import CATALOG, Site, catalog_in, is_catalog
 from fl_energy.data.sites.discovery import find_sites, takes_part, with_weather
-from fl_energy.data.sites.frames import DataSource, as_path, is_path, naming_frames
+from fl_energy.data.sites.frames import FRAMES, DataSource, as_path, is_path, naming_frames
 from fl_energy.data.sites.parts import site_name
 from fl_energy.errors import InputError, listing
 from fl_energy.workflows.fresh.saved_models import SavedModels
@@ -52,10 +52,14 @@ class SiteFiles:
 
 
 @contextmanager
-def opened_files(models: SavedModels, data: DataSource, weather: DataSource | None) -> Iterator[SiteFiles]:
-    with ExitStack() as stack:
-        path = stack.enter_context(as_path(data))
-        given = None if weather is None else stack.enter_context(as_path(weather))
+def opened_files(
+    models: SavedModels, data: DataSource, weather: DataSource | None, run_folder: Path | None = None
+) -> Iterator[SiteFiles]:
+    """Frames are kept if there is a `run_folder`."""
+    of_weather = (
+        nullcontext() if weather is None else as_path(weather, run_folder and run_folder / f"{FRAMES}-of-weather")
+    )
+    with as_path(data, run_folder and run_folder / FRAMES) as path, of_weather as given:
         files = match_files(models, path, given, named=is_path(data) or path.is_dir())
         files.sources = [(data, path), (weather, given)]
         yield files
