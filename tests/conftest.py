@@ -1,11 +1,13 @@
 import gc
 import os
+from functools import lru_cache
 from pathlib import Path
 
 import pytest
 from hypothesis import settings
 
 import fl_energy.federation.client_apps  # noqa: F401
+from fl_energy import readers
 from fl_energy.config.registry import REGISTRIES
 from fl_energy.config.schemes import CAPABILITIES
 from fl_energy.federation.client import participant
@@ -20,11 +22,12 @@ settings.load_profile("seeded")
 
 @pytest.fixture(scope="session", autouse=True)
 def without_needless_waits():
-    """The collector need not search the imports, and no test cuts the power."""
+    """The collector need not search the imports, no test cuts the power, and most read the same few files."""
     gc.freeze()
     gc.set_threshold(50_000)
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(os, "fsync", lambda _: None)
+        patch.setattr(readers, "_parse_once", lru_cache(maxsize=32)(readers._parse_once.__wrapped__))
         yield
 
 

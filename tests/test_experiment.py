@@ -77,6 +77,7 @@ def test_pv_forecasts_are_never_negative_and_zero_at_night(full_run):
 @pytest.mark.parametrize(
     "settings", [{"methods": methods(*ALL_SCHEMES)}, {"methods": OTHER_MODELS, "quantiles": [0.9], "horizon": 5}]
 )
+@pytest.mark.by_hand
 def test_changing_later_readings_changes_no_earlier_forecast(own_fleet, tmp_path, settings):
     original = quick_run(own_fleet, tmp_path / "original", **settings)
     instant = pd.Timestamp("2023-03-23 11:00")

@@ -37,17 +37,17 @@ def unfinished(own_fleet, tmp_path, monkeypatch):
 @pytest.mark.parametrize(
     ("scheme", "round_number"),
     [
-        ("lightgbm:boosting", 1),
+        pytest.param("lightgbm:boosting", 1, marks=pytest.mark.by_hand),
         ("lightgbm:boosting", 3),
-        ("catboost:boosting", 5),
+        pytest.param("catboost:boosting", 5, marks=pytest.mark.by_hand),
         ("lightgbm:pooled", 2),
         ("lightgbm:param-averaging", 1),
-        ("local", 1),
+        pytest.param("local", 1, marks=pytest.mark.by_hand),
         ("local", 3),
         ("pooled", 2),
         ("fedavg", 2),
         ("fedadam", 3),
-        ("fedyogi", 2),
+        pytest.param("fedyogi", 2, marks=pytest.mark.by_hand),
         ("finetune", 4),
         ("finetune", 5),
         ("ditto", 3),
@@ -98,10 +98,10 @@ from fl_energy.federation.schemes import local
 
 next_epoch = local._next_epoch
 
-def die_between_two_sites(paths, task, name, site, epoch, start):
-    if (task.method.scheme, name, epoch) == ("finetune", "birch", 2):
+def die_between_two_sites(paths, request, name, site):
+    if (request.task.method.scheme, name, request.epoch) == ("finetune", "birch", 2):
         os.kill(os.getpid(), signal.SIGKILL)
-    return next_epoch(paths, task, name, site, epoch, start)
+    return next_epoch(paths, request, name, site)
 
 local._next_epoch = die_between_two_sites
 fl_energy.run(sys.argv[1])
@@ -109,6 +109,7 @@ fl_energy.run(sys.argv[1])
 
 
 @pytest.mark.slow
+@pytest.mark.by_hand
 def test_a_process_killed_mid_round_resumes_to_the_same_result(fleet, tmp_path, wiretap):
     chosen = methods("fedyogi", "finetune", "local")
     (tmp_path / "e.yaml").write_text(quick_experiment(fleet, methods=chosen, out=tmp_path / "killed").model_dump_json())

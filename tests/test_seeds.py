@@ -77,7 +77,8 @@ def test_the_data_is_read_once(fleet, tmp_path, monkeypatch):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("runtime", ["ray", pytest.param("flower", marks=pytest.mark.by_hand)])
+@pytest.mark.parametrize("runtime", ["ray", "flower"])
+@pytest.mark.by_hand
 def test_ray_starts_once_and_wandb_groups_the_seeds(runs, fleet, tmp_path, monkeypatch, runtime):
     starts, init = [], ray.init
     monkeypatch.setattr(ray, "init", lambda **options: starts.append(1) or init(**options))

@@ -6,7 +6,7 @@ from flwr.app import Context, RecordDict
 from fl_energy import InputError
 from fl_energy.federation.client.participant import ACTIONS
 from fl_energy.federation.client.site_survey import DESCRIBE
-from fl_energy.federation.neighbours import sums as neighbour_sums
+from fl_energy.federation.neighbours import at_server as neighbour_sums
 from fl_energy.federation.protocol.link import NamingTheRun
 from fl_energy.federation.protocol.messages import PROTOCOL, Content
 from fl_energy.federation.server import survey

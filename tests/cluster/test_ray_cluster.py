@@ -210,12 +210,12 @@ def on_cluster(cluster, tmp_path, **settings):
 
 
 def test_a_killed_driver_resumes_with_personal_models_and_the_account(cluster, tmp_path):
-    file = on_cluster(cluster, tmp_path, methods=[PRIVATE_DITTO])
+    file = on_cluster(cluster, tmp_path, methods=[PRIVATE_DITTO], discreet=False)
     command(sys.executable, "-c", LOSING_A_NODE, file, SCRIPT, "driver", env=cluster.env, status=-signal.SIGKILL)
     command("fl-energy", "run", "--resume", tmp_path / "run", env=cluster.env)
     resumed, unbroken = (
         fl_energy.open_run(tmp_path / "run"),
-        quick_run(cluster.data, tmp_path / "here", methods=[PRIVATE_DITTO]),
+        quick_run(cluster.data, tmp_path / "here", methods=[PRIVATE_DITTO], discreet=False),
     )
     assert_same_scores(resumed, unbroken)
     assert resumed.methods["lstm:ditto"]["privacy"] == unbroken.methods["lstm:ditto"]["privacy"]

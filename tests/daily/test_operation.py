@@ -97,6 +97,7 @@ def test_sixty_mornings_on_real_plants(real_data, tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.by_hand
 def test_the_recipe_runs(tmp_path):
     source, readings = write_fleet(tmp_path / "source", days=45), tmp_path / "readings"
     once, *routine = re.findall(

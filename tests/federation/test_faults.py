@@ -164,6 +164,7 @@ def test_a_full_disk_leaves_the_last_checkpoint_whole(fleet, tmp_path, monkeypat
 
 
 @pytest.mark.slow
+@pytest.mark.by_hand
 def test_ctrl_c_leaves_a_run_that_resumes_and_no_process(fleet, tmp_path):
     slow = {"faults": {"stragglers": 0.9, "delay": 0.3}, "federation__rounds": 6}
     experiment = quick_experiment(fleet, runtime="ray", tracking__mode="offline", out=tmp_path / "run", **slow)

@@ -12,7 +12,7 @@ from fl_energy.config.data_settings import FeatureSettings
 from fl_energy.config.plugin_parcel import Parcel
 from fl_energy.data.features.neighbour_means import Slots
 from fl_energy.federation.neighbours.groups import nearest_groups, on_the_globe, regions_of, sketch_of
-from fl_energy.federation.secure.sums import MASKED
+from fl_energy.federation.secure.handshake import MASKED
 from fl_energy.runs.paths import RunPaths
 from fl_energy.runs.stored_models import load_profile
 from fl_energy.runs.stored_neighbours import load_mean, load_regions

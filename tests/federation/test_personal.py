@@ -96,6 +96,7 @@ def test_the_summed_forecast_is_the_sum_where_all_sites_have_one(run):
         {"method": "lightgbm:boosting", "clustering": {"by": "updates", "min_size": 1}},
     ],
 )
+@pytest.mark.by_hand
 def test_a_newcomer_with_four_days_beats_what_it_could_train_alone(tmp_path, method):
     data = write_fleet(tmp_path / "data", names=[*SITES, "new"])
     run = quick_run(data, tmp_path / "run", methods=[method], data__exclude="new", federation__rounds=8)

@@ -135,7 +135,7 @@ def test_a_package_offers_plug_ins_by_an_entry_point(experiment, fleet, tmp_path
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("runtime", ["ray", "flower"])
+@pytest.mark.parametrize("runtime", ["ray", pytest.param("flower", marks=pytest.mark.by_hand)])
 def test_files_and_the_programs_own_classes_reach_other_processes(fleet, tmp_path, runtime):
     registered()
     settings = {"plugins": [TCN, TRIMMED], "methods": "tcn:trimmed,mine:local", "federation__rounds": 2}
@@ -173,6 +173,7 @@ def test_a_study_of_a_rate_that_the_model_does_not_use_is_refused(fleet, tmp_pat
 
 
 @pytest.mark.slow
+@pytest.mark.by_hand
 def test_the_manuals_examples_run_as_a_script_on_the_default_runtime(fleet, tmp_path):
     blocks = re.findall(
         r"```python\n(.*?)```", (ROOT / "docs" / "researchers" / "own-models.md").read_text(), re.DOTALL

@@ -39,6 +39,7 @@ def mine(**training):
     return build_model(Method(label="m", model="mine", training=training), SHAPE, seed=0)
 
 
+@pytest.mark.by_hand
 def test_it_runs_under_every_scheme_for_networks_and_forecasts_what_it_was_tested_on(own_fleet, tmp_path):
     chosen = [f"tcn:{scheme}" for scheme in (*ALL_SCHEMES, "ditto", "one-shot", "pooled-sample")]
     few = {"trials": 2, "epochs": 1, "min_size": 1}

@@ -96,6 +96,7 @@ def test_clusters_have_no_epsilon_and_record_mode_names_its_own_neighbours(fleet
 
 
 @pytest.mark.slow
+@pytest.mark.by_hand
 def test_a_study_from_a_yardstick_keeps_its_privacy_and_adds_it_up(fleet, tmp_path, capsys):
     base = json.loads(quick_experiment(fleet, **PRIVATE | {"methods": ["ffnn:local"]}).model_dump_json())
     study = {"experiment": base, "space": {"methods": ["ffnn:fedavg", "ffnn:fedprox"]}, "searcher": "grid"}

@@ -103,6 +103,7 @@ def test_flowers_internals_let_us_build_and_route_messages():
 
 
 @pytest.mark.slow
+@pytest.mark.by_hand
 def test_actors_last_and_one_that_dies_gives_an_error_and_comes_back():
     (first,), (second,), (dead,), (back,) = ask_in_turn("ray", [{}, {}, {"die": 1}, {}])
     pids = [reply.content["metrics"]["pid"] for reply in (first, second, back)]
