@@ -59,7 +59,10 @@ def forecast(
         if strict and troubles:
             more = f" And {len(troubles) - _TROUBLES_SHOWN} more." * (len(troubles) > _TROUBLES_SHOWN)
             raise InputError(f"With --strict, nothing is forecast. {' '.join(troubles[:_TROUBLES_SHOWN])}{more}")
-    left_out = [f"No readings are given for {listing(files.left_out)}, so they get no forecast."] * bool(files.left_out)
+    lost = ", and are not in their neighbours' mean" * bool(reader.layout.neighbours)
+    left_out = [f"No readings are given for {listing(files.left_out)}, so they get no forecast{lost}."] * bool(
+        files.left_out
+    )
     for text in dict.fromkeys([*troubles, *files.notes, *left_out, *(text for site in sites for text in site.notes)]):
         log.warning("%s", files.in_users_words(text))
     if makeshift:

@@ -74,10 +74,7 @@ class TrialWorker:
         return with_causes_from(self._paths.root / LOG)
 
     def survey(self, experiment: Experiment) -> tuple[Grid, Survey]:
-        whose = (
-            experiment.data,
-            [method.capabilities.pools_readings for method in experiment.trained_methods()],
-        )
+        whose = experiment.data, [method.capabilities.pools_readings for method in experiment.trained_methods()]
         if self._clients is None or self._clients[0] != whose:
             self._clients, self._surveyed = (whose, self._new_grid(experiment)), None
         grid, preparation = self._clients[1], experiment.preparation()

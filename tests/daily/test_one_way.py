@@ -7,8 +7,9 @@ from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 import fl_energy
+from fl_energy.data.series.spreading import spread_energy
 from tests.files import clock
-from tests.fleet import quick_run
+from tests.fleet import quick_experiment, quick_run, statuses
 
 HOURS, TESTED_FROM, LABEL = 24 * 45, 24 * 30, "ffnn:local"
 TIMES = clock("2023-03-01", HOURS)
@@ -113,3 +114,25 @@ def test_a_counters_step_is_estimated_until_its_next_reading_comes(tmp_path):
     # It had counted 2 an hour, and counts 10 more between half past and half past.
     assert rows.loc[rows["origin"] == hour, "forecast"].tolist() == pytest.approx([2, 2])
     assert rows.loc[rows["time"] == hour, "actual"].tolist() == pytest.approx([7, 7])
+
+
+def test_no_later_stamp_decides_whether_a_spacing_was_a_gap():
+    minutes = np.cumsum([0, *[30] * 12, *[60] * 12])
+    energy = pd.Series(1.0, pd.Timestamp("2023-03-01") + pd.to_timedelta(minutes, "min"))
+    ticks = pd.date_range("2023-03-01", periods=20, freq="h")
+    whole = spread_energy(energy, ticks, "end")
+    assert whole["final"].tolist()[:18] == [2] * 6 + [1] * 12
+    for origin in ticks[1:19]:
+        then = spread_energy(energy[:origin], ticks, "end")
+        pd.testing.assert_series_equal(then["provisional"][:origin], whole["provisional"][:origin])
+
+
+def test_one_site_may_have_an_impossible_reading_and_none_may_change_its_unit(tmp_path):
+    frames = {
+        name: pd.DataFrame({"power (kW)": load}, TIMES.rename("time"))
+        for name, load in (("sound", LOAD), ("spoilt", np.where(np.arange(HOURS) == HOURS - 99, 65535, LOAD)))
+    }
+    run = fl_energy.run(quick_experiment("frames", out=tmp_path, **SETTINGS), data=frames, quiet=True)
+    assert "<th>Impossible</th>" in (run.path / "report.html").read_text()
+    frames["sound"] = frames["sound"].rename(columns={"power (kW)": "power (MW)"}) / 1000
+    assert statuses(fl_energy.forecast(run, frames)) == {"sound": "unreadable-usual-day", "spoilt": "ok"}

@@ -8,6 +8,7 @@ from fl_energy.data.features.profile import Profile
 from fl_energy.data.features.site_features import SiteFeatures, site_features
 from fl_energy.data.quality.screening import screened
 from fl_energy.data.series.clock import describe_step
+from fl_energy.data.series.quantities import units_in
 from fl_energy.data.series.site_series import SiteSeries, load_series, weather_series
 from fl_energy.data.sites.catalog import Site
 from fl_energy.errors import InputError
@@ -58,6 +59,8 @@ def read_as_before(
     else:
         series = weather_series(site, preparation, profile.findings, step)
     require_clock(series, layout, profile.zoned)
+    if profile.units and (units := units_in(series.target_name)) and units != {*profile.units}:
+        raise InputError(f"{site.file}: the model knows {series.target_name!r} in {profile.units[0]}. Convert it.")
     return screened(series, profile, preparation.data.kind)
 
 

@@ -10,6 +10,7 @@ from fl_energy.data.features.layout import Layout
 from fl_energy.data.level.factors import Level
 from fl_energy.data.quality.cleaning import idle_minutes, minutes_of_day
 from fl_energy.data.quality.limits import Bound, Night, Record, broken_at
+from fl_energy.data.series.quantities import units_in
 from fl_energy.data.series.site_series import SiteSeries
 from fl_energy.data.series.sources import Findings
 from fl_energy.data.weather.public import PublicWeather
@@ -82,6 +83,8 @@ class Profile(Section):
     patchy: list[str] = []
     # None where changes of level are not followed.
     level: Level | None = None
+    # As the target's name states them.
+    units: list[str] = []
 
     @property
     def seen(self) -> Record:
@@ -206,6 +209,7 @@ def fit_profile(
         last_stamp=series.last_stamp.to_pydatetime(),
         capacity=site.capacity,
         patchy=patchy,
+        units=sorted(units_in(series.target_name)),
         level=Level.of(series, train.stop, preparation.data.kind, preparation.window > 0)
         if preparation.features.level
         else None,

@@ -14,21 +14,24 @@ _GAP = 1.75
 _SILENCE = 2
 
 
-def lengths_of(times: pd.DatetimeIndex, convention: Convention) -> np.ndarray:
+def lengths_of(times: pd.DatetimeIndex, convention: Convention, in_hindsight: bool = True) -> np.ndarray:
     """In microseconds, the interval of each reading: up to its neighbour, unless a gap lies between."""
     spacings = np.diff(microseconds(times)).astype(float)
-    usual = pd.Series(spacings).rolling(_NEIGHBOURS, center=True, min_periods=1).quantile(0.5, "lower").to_numpy()
+    around = pd.Series(spacings).rolling(_NEIGHBOURS, center=in_hindsight, min_periods=1)
+    usual = around.quantile(0.5, "lower").to_numpy()
     lengths = np.where(spacings < _GAP * usual, spacings, usual)
     return np.append(lengths, usual[-1]) if convention == "start" else np.insert(lengths, 0, usual[0])
 
 
-def spread_energy(
-    energy: pd.Series, lengths: np.ndarray, ticks: pd.DatetimeIndex, convention: Convention
-) -> pd.DataFrame:
-    """Each step's `final` value, and its `provisional` one."""
-    stamps, lengths = microseconds(energy.index), lengths.astype(int)
-    starts = stamps if convention == "start" else stamps - lengths
-    steps = _by_step(starts, starts + lengths, energy.to_numpy(), microseconds(ticks), _GAP * lengths)
+def spread_energy(energy: pd.Series, ticks: pd.DatetimeIndex, convention: Convention) -> pd.DataFrame:
+    """Each step's `final` value, and its `provisional` one, in which no later stamp has a say."""
+
+    def by_step(in_hindsight: bool) -> pd.DataFrame:
+        stamps, lengths = microseconds(energy.index), lengths_of(energy.index, convention, in_hindsight).astype(int)
+        starts = stamps if convention == "start" else stamps - lengths
+        return _by_step(starts, starts + lengths, energy.to_numpy(), microseconds(ticks), _GAP * lengths)
+
+    steps = by_step(in_hindsight=False).assign(final=by_step(in_hindsight=True)["final"])
     steps.loc[steps["waited"] >= 1, "provisional"] = np.nan
     return steps.set_axis(ticks[:-1] if convention == "start" else ticks[1:])
 

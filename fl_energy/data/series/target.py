@@ -117,12 +117,10 @@ def _spread(
     first, last = coarser_stamps(terms.index[[0, -1]], step, "start", zone)
     ticks = pd.date_range(first - step, last + 2 * step, freq=step)
 
-    def spread(energy: pd.Series) -> pd.DataFrame:
-        return spread_energy(energy, lengths_of(terms.index, convention), ticks, convention)
-
     if not rises:
-        return spread(target.combine(table, dict(terms.items())))
-    parts = {name: spread_rises(rises[name], ticks) if name in rises else spread(terms[name]) for name in terms}
+        return spread_energy(target.combine(table, dict(terms.items())), ticks, convention)
+    parts = {name: spread_rises(one, ticks) for name, one in rises.items()}
+    parts |= {name: spread_energy(terms[name], ticks, convention) for name in terms if name not in rises}
     return sum(sign * parts[name] for sign, name in target.terms)
 
 

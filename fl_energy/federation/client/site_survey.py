@@ -138,12 +138,11 @@ def _for_each_site(participant: Participant, describe: Callable[[str], T]) -> di
 
 @answers(CHECK_PLUGIN)
 def check_plugin(participant: Participant, request: TaskRequest) -> Content:
-    name = participant.settings.name
+    cure = f"To accept it, client {participant.settings.name!r} names that plug-in in its node config, under plugins."
+    cure = cure if participant.settings.remote else "Its forecasts must follow from the seed and its weights alone."
     try:
-        request.task.require_plugin(
-            f"To accept it, client {name!r} names that plug-in in its node config, under plugins."
-        )
+        request.task.require_plugin(cure)
     except InputError as error:
         # Any other error is the plug-in's own, and may name the site's paths.
-        raise Refusal(str(error)) if str(error).endswith("under plugins.") else error from None
+        raise Refusal(str(error)) if str(error).endswith(cure) else error from None
     return Content()

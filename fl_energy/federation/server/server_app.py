@@ -123,7 +123,7 @@ class Server:
         for fit in range(task.fits):
             result = self._settle(link, FittedMethod(task.but(fit=fit)), {})
         assert result is not None
-        self._report(task.method, result)
+        self._tell(lambda observer: observer.on_method_end(task.method, result))
 
     def _run_ensemble(self, link: Link, task: Task) -> None:
         members = [label for label in task.method.members if label not in self._failed]
@@ -168,9 +168,9 @@ class Server:
         # The method itself is reported last: a resume skips it from then on.
         if method.capabilities.reports_shared and of_shared:
             self._tell(lambda observer: observer.on_method_start(as_shared, 0, fits.history))
-            details = result.details | {"shared_model_of": method.label}
-            self._report(as_shared, replace(result, scores=of_shared.scores, details=details))
-        self._report(method, result)
+            its = replace(result, scores=of_shared.scores, details=details | {"shared_model_of": method.label})
+            self._tell(lambda observer: observer.on_method_end(as_shared, its))
+        self._tell(lambda observer: observer.on_method_end(method, result))
 
     def _settle(self, link: Link, fitted: FittedMethod, shared: Arrays) -> MethodResult | None:
         """Stores a fit. After the last one, the method is scored."""
@@ -185,9 +185,6 @@ class Server:
         return MethodResult(
             [], scores, tally.bytes_up, tally.bytes_down, {key: who for key, who in absences.items() if who}
         )
-
-    def _report(self, method: Method, result: MethodResult) -> None:
-        self._tell(lambda observer: observer.on_method_end(method, result))
 
     def _tell(self, event: Callable[[Observer], None]) -> None:
         for observer in self.observers:
