@@ -11,7 +11,7 @@ install: .venv/installed
 .venv/installed: pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv
 	$(BIN)/pip install --quiet torch==2.13.0 -c constraints.txt
-	$(BIN)/pip install --quiet --editable '.[dev]' -c constraints.txt
+	$(BIN)/pip install --quiet --editable '.[dev,pretrained]' -c constraints.txt
 	touch $@
 
 demo: install

@@ -51,6 +51,7 @@ EXPERIMENT_FLAGS = (
         "--methods": ("methods", "M,M", "MODEL:SCHEME pairs, such as lstm:local,lstm:fedavg"),
         "--secure": ("federation.secure", "", "let the server learn only sums of the clients' updates and losses"),
         "--neighbours": ("features.neighbours", "", "let models see the mean of the other sites' newest readings"),
+        "--pretrained": ("features.pretrained", "", "let every model start from a pretrained model's forecast"),
         "--rounds": ("federation.rounds", "N", "federated rounds, and by default epochs of other training"),
         "--seed": ("seed", "N", "the seed of every random stream"),
         "--seeds": ("seeds", "0,1,2", "a run for each of these seeds, and their mean and deviation"),

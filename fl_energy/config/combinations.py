@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from fl_energy.config.data_settings import Preparation
 from fl_energy.config.experiment import Method
-from fl_energy.config.schemes import Feature
+from fl_energy.config.schemes import CHRONOS, Feature, Sends
 from fl_energy.errors import InputError
 
 
@@ -44,6 +44,16 @@ CONFLICTS = [
         (Feature.REFITS, Feature.PRIVACY, Feature.CLUSTERING),
         "clusters can change from refit to refit, and a client's privacy could then not be added up",
     ),
+    Conflict(
+        (Feature.NEIGHBOURS, Feature.PRETRAINED),
+        "adapters see only a site's own readings and weather",
+        lambda method: method.model == CHRONOS,
+    ),
+    Conflict(
+        (Feature.PRETRAINED,),
+        "adapters train by plain gradients, and so not by DP-SGD, a swarm or one round of windows",
+        lambda method: method.model == CHRONOS and _trains_otherwise(method),
+    ),
     Conflict((Feature.UPDATE, Feature.CLUSTERING), "its clusters would be drawn anew"),
     Conflict((Feature.UPDATE, Feature.DEPLOYMENT), "sites keep their models on their own machines, out of its reach"),
     Conflict(
@@ -63,10 +73,16 @@ _REFUSALS = {
     Feature.REFITS: ("cannot be refitted", "Drop --refit."),
     Feature.NEIGHBOURS: ("cannot see the neighbours' mean", "Drop --neighbours."),
     Feature.PUBLIC: ("can have no public columns", "Drop --public, and give each site the others' weather as a file."),
+    Feature.PRETRAINED: ("cannot use a pretrained model", "Choose another method."),
     Feature.UPDATE: ("cannot be updated", "Start a new run on the newer readings."),
     Feature.JOIN: ("cannot be joined", "Start a run of all sites, or join another."),
     Feature.DEPLOYMENT: ("cannot be deployed", "Drop it."),
 }
+
+
+def _trains_otherwise(method: Method) -> bool:
+    of_windows = Sends.SYNTHETIC_WINDOWS in method.sends or method.scheme == "pooled-sample"
+    return of_windows or method.privacy.dp_sgd or method.training.optimizer == "pso"
 
 
 def features_of(method: Method, preparation: Preparation) -> set[Feature]:
@@ -80,6 +96,7 @@ def features_of(method: Method, preparation: Preparation) -> set[Feature]:
         Feature.REFITS: preparation.split.refit,
         Feature.NEIGHBOURS: preparation.features.neighbours,
         Feature.PUBLIC: preparation.features.public,
+        Feature.PRETRAINED: preparation.features.pretrained or method.model == CHRONOS,
     }
     return {feature for feature, on in asked.items() if on}
 

@@ -138,6 +138,7 @@ class FeatureSettings(Section):
     day_of: Literal["interval", "stamp"] = "interval"
     level: bool = True
     public: Names = []
+    pretrained: bool = False
     neighbours: bool = False
     fewest_neighbours: Annotated[int, Field(ge=3)] = 5
     largest_region: PositiveInt = 50

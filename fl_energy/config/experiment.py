@@ -15,14 +15,14 @@ from fl_energy.config.federation_settings import (
     OneShotSettings,
     PrivacySettings,
 )
-from fl_energy.config.model_settings import ModelSettings, TrainingSettings
-from fl_energy.config.schemes import ENSEMBLE, Capabilities, Feature, Sends, capabilities_of
+from fl_energy.config.model_settings import ModelSettings, PretrainedSettings, TrainingSettings
+from fl_energy.config.schemes import CHRONOS, ENSEMBLE, ZERO_SHOT, Capabilities, Feature, Sends, capabilities_of
 from fl_energy.config.values import Names, PluginSections, Section, Seeds, Text, as_list
 from fl_energy.errors import listing
 
 CLIMATOLOGY = "climatology"
 BASELINE_LABELS = ("persistence", "seasonal-naive", "clear-sky", CLIMATOLOGY)
-_UNTRAINED = (*BASELINE_LABELS, ENSEMBLE)
+_UNTRAINED = (*BASELINE_LABELS, ENSEMBLE, ZERO_SHOT)
 
 # Quick methods that validate well: sites alone, federated, and pooled as a yardstick.
 _USUAL_METHODS = ("catboost:local", "catboost:pooled", "catboost:boosting", "ffnn:local", "ffnn:finetune")
@@ -39,6 +39,7 @@ _DAILY_DEFAULTS = {
 }
 _PRIVATE_METHODS = ("ffnn:local", "ffnn:fedavg", "ffnn:finetune")
 _SECURE_DAILY_METHODS = ("leadwise:local", "leadwise:finetune", "lightgbm:local", ENSEMBLE)
+_PRETRAINED_METHODS = ("leadwise:local", "leadwise:finetune", ENSEMBLE)
 _PRIVATE_ROUNDS = 100
 _SECTION_OF = {Feature.CLUSTERING: "clustering", Feature.PRIVACY: "privacy", Feature.FAULTS: "faults"}
 _SENT_TO_CLUSTER = {"updates": {Sends.WEIGHTS}, "hyperparameters": {Sends.SETTINGS}, None: set()}
@@ -87,10 +88,11 @@ class MethodEntry(Tunable):
     def _keys_apply(self) -> Self:
         if self.members and self.method != ENSEMBLE:
             raise ValueError("only an ensemble has members")
-        if self.method == ENSEMBLE and (
-            keys := [key for key in Tunable.model_fields if getattr(self, key).model_fields_set]
-        ):
+        keys = [key for key in Tunable.model_fields if getattr(self, key).model_fields_set]
+        if self.method == ENSEMBLE and keys:
             raise ValueError(f"an ensemble trains nothing, so set {keys[0]} for its members")
+        if self.method == ZERO_SHOT and (keys or self.label):
+            raise ValueError(f"{ZERO_SHOT} trains nothing and keeps its label; its settings are under `pretrained`")
         return self
 
     @field_serializer(*Tunable.model_fields)
@@ -113,7 +115,12 @@ class Method(Tunable):
 
     @property
     def is_trained(self) -> bool:
-        return self.scheme not in (None, ENSEMBLE)
+        return self.scheme not in (None, ENSEMBLE) and not self.is_zero_shot
+
+    @property
+    def is_zero_shot(self) -> bool:
+        """The pretrained model as it is."""
+        return f"{self.model}:{self.scheme}" == ZERO_SHOT
 
     @property
     def capabilities(self) -> Capabilities:
@@ -139,6 +146,9 @@ class Method(Tunable):
         return self.training.epochs or self.federation.rounds * self.federation.local_epochs
 
 
+AS_PRETRAINED = Method(label=ZERO_SHOT, model=CHRONOS, scheme="zero-shot")
+
+
 class Experiment(Tunable, Preparation):
     """Everything that a run depends on. `load_experiment` builds one and explains what is wrong with it."""
 
@@ -146,6 +156,7 @@ class Experiment(Tunable, Preparation):
     methods: list[MethodEntry] | None = None
     climatology: bool | None = None
     model: Text | None = None
+    pretrained: PretrainedSettings = PretrainedSettings()
     plugins: Annotated[list[Path], BeforeValidator(as_list)] = []
     seed: NonNegativeInt = 0
     seeds: Seeds | None = None
@@ -158,6 +169,13 @@ class Experiment(Tunable, Preparation):
     @classmethod
     def _split_on_commas(cls, value: Any) -> Any:
         return value.split(",") if isinstance(value, str) else value
+
+    @field_validator("pretrained", mode="before")
+    @classmethod
+    def _is_no_switch(cls, value: Any) -> Any:
+        if isinstance(value, bool):
+            raise ValueError("expected keys under it; the switch is features.pretrained")
+        return value
 
     @model_validator(mode="before")
     @classmethod
@@ -177,7 +195,7 @@ class Experiment(Tunable, Preparation):
     @model_validator(mode="after")
     def _labels_differ(self) -> Self:
         # Climatology gives way to a method of that label.
-        taken = set(BASELINE_LABELS) - {CLIMATOLOGY}
+        taken = {*BASELINE_LABELS} - {CLIMATOLOGY} | {one.label for one in self.zero_shot()}
         for method in self.trained_methods() + self.ensembles() + self.without_neighbours():
             if method.label in taken:
                 raise ValueError(f"two methods are labelled {method.label!r}; give one a label of its own")
@@ -192,6 +210,12 @@ class Experiment(Tunable, Preparation):
             raise ValueError("seeds names a seed twice, which would understate the deviation; keep one of each")
         return self
 
+    @model_validator(mode="after")
+    def _pretrained_sees_readings(self) -> Self:
+        if self.zero_shot() and self.window == 0:
+            raise ValueError("a window of 0 uses no readings, and a pretrained model needs them; raise it")
+        return self
+
     def at_address(self, address: str | None) -> Self:
         return self.but(cluster=self.cluster.but(address=address))
 
@@ -201,6 +225,8 @@ class Experiment(Tunable, Preparation):
         return [MethodEntry(method=method) for method in self._usual_methods()]
 
     def _usual_methods(self) -> tuple[str, ...]:
+        if self.features.pretrained and not self.privacy.on:
+            return _PRETRAINED_METHODS
         if self.privacy.on or (self.federation.secure and not self.issue):
             return _PRIVATE_METHODS
         if self.federation.secure:
@@ -214,6 +240,12 @@ class Experiment(Tunable, Preparation):
     def trained_methods(self) -> list[Method]:
         """The methods asked for, without the baselines, which run anyway."""
         return [self._decided(entry) for entry in self.method_entries() if entry.method not in _UNTRAINED]
+
+    def zero_shot(self) -> list[Method]:
+        """What any use of a pretrained model adds to a run: that model as it is."""
+        named = any(entry.method == ZERO_SHOT for entry in self.method_entries())
+        used = named or self.features.pretrained or any(one.model == CHRONOS for one in self.trained_methods())
+        return [AS_PRETRAINED] * used
 
     def without_neighbours(self) -> list[Method]:
         """What a run with neighbours adds: each of its models as a site would train it on its own."""
@@ -233,8 +265,8 @@ class Experiment(Tunable, Preparation):
         return [Method(label=name, model=name) for name in usual + [CLIMATOLOGY] * wanted]
 
     def ensembles(self) -> list[Method]:
-        """By default of all trained methods that pool no readings."""
-        trained, found = {method.label: method for method in self.trained_methods()}, []
+        """By default of all trained methods that pool no readings, and of the pretrained model."""
+        trained, found = {method.label: method for method in self.trained_methods() + self.zero_shot()}, []
         for entry in (entry for entry in self.method_entries() if entry.method == ENSEMBLE):
             members = entry.members or [label for label, one in trained.items() if not one.capabilities.pools_readings]
             for label in members:

@@ -1,6 +1,7 @@
 """Experiment files and overrides in, a checked Experiment or one clear message out."""
 
 import copy
+import os
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any, get_args
@@ -31,6 +32,7 @@ _LEGACY_DEFAULTS: dict[str, Any] = {
     "models.catboost.knots": None,
     "clustering.searches": 1,
     "one_shot.variants": 0,
+    "training.windows": None,
 }
 
 
@@ -57,7 +59,7 @@ def checked(
 
 
 def with_paths_from(folder: Path, experiment: Mapping[str, Any]) -> dict[str, Any]:
-    """A file names its data and its plug-ins relative to itself."""
+    """A file names its data, its plug-ins and its pretrained model relative to itself."""
 
     def placed(path: Any) -> Any:
         return folder / Path(path).expanduser() if isinstance(path, str) else path
@@ -65,6 +67,12 @@ def with_paths_from(folder: Path, experiment: Mapping[str, Any]) -> dict[str, An
     content, data, plugins = dict(experiment), experiment.get("data"), as_list(experiment.get("plugins"))
     if isinstance(data, dict):
         content["data"] = data | {key: placed(data[key]) for key in ("path", "weather") if key in data}
+    if isinstance(pretrained := experiment.get("pretrained"), dict):
+        # A model's name is a folder only if there is one.
+        folders = [key for key, name in pretrained.items() if isinstance(name, str) and os.path.isdir(placed(name))]  # noqa: PTH112
+        content["pretrained"] = pretrained | {
+            key: str(placed(name)) for key, name in pretrained.items() if key in folders or (key == "cache" and name)
+        }
     if isinstance(plugins, list):
         content["plugins"] = list(map(placed, plugins))
     return content

@@ -1,10 +1,11 @@
 """The settings of the models, and of how they are trained."""
 
+from pathlib import Path
 from typing import Annotated, Literal
 
 from pydantic import Field, NonNegativeFloat, PositiveFloat, PositiveInt
 
-from fl_energy.config.values import BelowOne, PluginSections, Section, Share, Widths
+from fl_energy.config.values import BelowOne, PluginSections, Section, Share, Text, Widths
 
 Activation = Literal["relu", "tanh", "sigmoid", "gelu", "linear"]
 Depth = Annotated[int, Field(ge=1, le=16)]
@@ -30,6 +31,21 @@ class LeadwiseSettings(Section):
     width: Annotated[int, Field(ge=4)] = 48
     members: PositiveInt = 3
     bounded: bool = True
+
+
+class ChronosSettings(Section):
+    """Of its adapters."""
+
+    rank: Annotated[int, Field(ge=1, le=256)] = 4
+    layers: PositiveInt = 3
+
+
+class PretrainedSettings(Section):
+    model: Text = "amazon/chronos-2"
+    # None leaves these two to the step and the horizon.
+    context: Annotated[int, Field(ge=2)] | None = None
+    origins: Annotated[int, Field(ge=2)] | None = None
+    cache: Path | None = None
 
 
 class TreeGrid(Section):
@@ -77,6 +93,7 @@ class ModelSettings(PluginSections):
     ffnn: DenseSettings = DenseSettings()
     narx: DenseSettings = DenseSettings()
     leadwise: LeadwiseSettings = LeadwiseSettings()
+    chronos: ChronosSettings = ChronosSettings()
     lightgbm: LightGBMSettings = LightGBMSettings()
     catboost: TreeSettings = TreeSettings()
 
@@ -102,6 +119,7 @@ class TrainingSettings(Section):
     rate_decay: Share = 0.95
     batch_size: PositiveInt = 128
     epochs: PositiveInt | None = None
+    windows: PositiveInt | None = None
     patience: PositiveInt | None = 10
     engine: Literal["auto", "loop", "trainer"] = "auto"
     accelerator: Literal["cpu", "gpu", "auto"] = "cpu"

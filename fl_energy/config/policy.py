@@ -26,6 +26,7 @@ class Policy(Section):
     end: date | None = None
     schemes: Names | None = None
     plugins: Names | None = None
+    pretrained: Names = []
     modes: Annotated[list[PrivacyMode], BeforeValidator(as_list)] | None = None
     least_noise: PositiveFloat | None = None
     largest_epsilon: PositiveFloat | None = None

@@ -9,6 +9,9 @@ from enum import StrEnum
 from typing import Literal
 
 ENSEMBLE = "ensemble"
+CHRONOS = "chronos"
+# The label of the pretrained model as it is.
+ZERO_SHOT = f"{CHRONOS}:zero-shot"
 
 ModelFamily = Literal["networks", "trees", "plug-ins"]
 
@@ -44,6 +47,7 @@ class Feature(StrEnum):
     REFITS = "refits"
     NEIGHBOURS = "neighbours"
     PUBLIC = "public columns"
+    PRETRAINED = "pretrained"
     UPDATE = "update"
     JOIN = "join"
     DEPLOYMENT = "SuperNodes"
@@ -76,8 +80,8 @@ def _all_but(
 ) -> Capabilities:
     """Of the features that are listed here: one that is added later must be stated anew."""
     known = (Feature.SECURE, Feature.PRIVACY, Feature.FAULTS, Feature.CLUSTERING, Feature.REFITS, Feature.NEIGHBOURS)
-    works_with = {*known, Feature.PUBLIC, Feature.UPDATE, Feature.JOIN, Feature.DEPLOYMENT} - reasons.keys()
-    return Capabilities(models, sends, works_with, reasons, warm_starts=warm_starts)
+    works_with = {*known, Feature.PUBLIC, Feature.PRETRAINED, Feature.UPDATE, Feature.JOIN, Feature.DEPLOYMENT}
+    return Capabilities(models, sends, works_with - reasons.keys(), reasons, warm_starts=warm_starts)
 
 
 _ANY: tuple[ModelFamily, ...] = ("networks", "trees")

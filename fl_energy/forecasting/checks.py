@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from fl_energy.data.features.contexts import context_windows, share_with_weather
 from fl_energy.data.features.layout import public_name
 from fl_energy.data.features.site_features import SiteFeatures
 from fl_energy.data.level.notes import on_capacity, on_unfollowed_change
@@ -21,6 +22,8 @@ from fl_energy.forecasting.origins import only_held
 _FAR_OUTSIDE = 0.5
 # Of the site's size: no dawn gives as much.
 _BRIGHT = 0.25
+# Of the readings that a pretrained model sees.
+_ENOUGH_PAST_WEATHER = 0.8
 _DAY = pd.Timedelta(days=1)
 
 
@@ -132,6 +135,21 @@ class Checks:
         if others := [source for source in self.lacking_sources() if source != series.site.name]:
             found.append(Trouble("no-weather", f"The public columns of {listing(others)} are lacking."))
         return found
+
+    def of_past_weather(self) -> list[Trouble]:
+        """A pretrained model learns from the last weeks what the weather does to the site."""
+        features, inputs = self.features, self.features.weather.layout.pretrained
+        origin = features.windows.origins[features.timetable.issued == self.timing.issued[0]]
+        if not (inputs and inputs.covariates and origin.size):
+            return []
+        (shares,) = share_with_weather(context_windows(features, origin).inputs(slice(None))[0])
+        lacking = [name for name, share in zip(inputs.covariates, shares, strict=True) if share < _ENOUGH_PAST_WEATHER]
+        days = steps_within(inputs.context * features.series.step, _DAY)
+        text = (
+            f"The pretrained model needs {listing(lacking)} for the last {days} days too, and has it for "
+            f"{shares.min():.0%} of their readings. Keep the earlier weather in the file."
+        )
+        return [Trouble("no-past-weather", text)] * bool(lacking)
 
     def of_weathers_age(self) -> list[Trouble]:
         series, weather, usual = self.features.series, self.features.weather, self.features.profile.issue_seconds

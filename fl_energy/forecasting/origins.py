@@ -80,7 +80,7 @@ class Origins:
         tick = feed.series.times[0] if feed.series else pd.Timestamp(feed.profile.last_stamp or first.floor(step))
         tick = tick.tz_convert("UTC") if tick.tz else tick
         reach = reach_of(preparation, step) * step
-        start = first - (HISTORY_SPAN if self.layout.history else RECENT) - 2 * _DAY - reach - preparation.window * step
+        start = first - max(RECENT, span_seen(self.layout)) - 2 * _DAY - reach - preparation.window * step
         start = tick - steps_within(tick - start, step) * step
         clock = pd.date_range(
             start, last + reach + step + 2 * _DAY * int(bool(preparation.issue)), freq=step, unit="us"
@@ -112,6 +112,12 @@ class Origins:
         if under_way and self.preparation.window and self.span and now - 2 * step < self.span[1] <= now:
             return self.span[1], self.span[1]
         return now, now
+
+
+def span_seen(layout: Layout) -> pd.Timedelta:
+    """How far beyond its window a model looks back."""
+    context = pd.Timedelta(seconds=layout.step_seconds * layout.pretrained.context if layout.pretrained else 0)
+    return max(HISTORY_SPAN * int(layout.history), context)
 
 
 def _is_for_the_next(possible: Timetable, latest: int, clock: pd.DatetimeIndex, now: pd.Timestamp, feed: Feed) -> bool:

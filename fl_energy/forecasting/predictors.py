@@ -7,18 +7,25 @@ import numpy as np
 import pandas as pd
 
 from fl_energy.config.experiment import CLIMATOLOGY
+from fl_energy.config.schemes import CHRONOS
+from fl_energy.data.features.contexts import at_leads, context_windows
+from fl_energy.data.features.pretrained_inputs import levels_as_inputs
 from fl_energy.data.features.site_features import SiteFeatures
 from fl_energy.data.windows.prepared import PreparedSite
 from fl_energy.forecasting.calibration import apply_shifts, blend_weights, fit_shifts
 from fl_energy.models.baselines.climatology import climatology, fit_climatology
 from fl_energy.models.baselines.naive import baseline_forecast
 from fl_energy.models.forecaster import Forecaster
+from fl_energy.models.levels import keeping_the_point
+from fl_energy.models.pretrained.forecasts import fill_in, pretrained_forecasts
 from fl_energy.runs.paths import RunPaths
 from fl_energy.runs.stored_models import FittedMethod, ModelStore, fit_paths, load_weights, save_weights
 from fl_energy.storage import read_json, write_json
 from fl_energy.training.task import BEFORE, Task
 
 _DAYS_OF_EARLIER = 21
+# A pretrained model's quantiles hold their levels about as well as this many days can tell.
+_DAYS_OF_PRETRAINED = 90
 
 
 class SitePredictor(ABC):
@@ -37,6 +44,13 @@ class SitePredictor(ABC):
 
     @abstractmethod
     def predict(self, origins: np.ndarray) -> np.ndarray: ...
+
+    def _level(self, origins: np.ndarray) -> np.ndarray:
+        """A model, and the shifts of its quantiles, know the site at the level that it had in training."""
+        return self._features.level_at(origins)[:, None, None]
+
+    def _unscaled(self, forecasts: np.ndarray, origins: np.ndarray) -> np.ndarray:
+        return self._features.profile.target.unscale(forecasts.astype(float)) * self._level(origins)
 
     def _keep_first_calibration(self) -> None:
         write_json(self._calibration, read_json(self._paths.of_fit(0).calibration(self._task.method.label, self._site)))
@@ -76,6 +90,8 @@ class Calibrated(SitePredictor):
             by_lead = self.model is None or not self._task.preparation.issue
             level = self._level(origins)
             shifts = fit_shifts(actual / level[..., 0], raw[..., 1:] / level, by_day, self._levels, by_lead)
+            if self.model is not None and (self.model.shape.pretrained or self._task.method.model == CHRONOS):
+                shifts *= 1 - _DAYS_OF_PRETRAINED / (self._days_of(origins) + 1 + _DAYS_OF_PRETRAINED)
             shifts = self._drawn_to_earlier("shifts", shifts, origins)
             write_json(
                 self._calibration, {"shifts": (shifts[:, :1] if (shifts == shifts[:, :1]).all() else shifts).tolist()}
@@ -85,15 +101,14 @@ class Calibrated(SitePredictor):
     def predict(self, origins: np.ndarray) -> np.ndarray:
         return self._finished(self._raw(origins), origins)
 
-    def _level(self, origins: np.ndarray) -> np.ndarray:
-        """A model, and the shifts of its quantiles, know the site at the level that it had in training."""
-        return self._features.level_at(origins)[:, None, None]
-
     def _raw(self, origins: np.ndarray) -> np.ndarray:
         features = self._features
+        if self.model is not None and self._task.method.model == CHRONOS:
+            by_step = self.model.predict(context_windows(features, origins))
+            return self._unscaled(at_leads(by_step, features, origins), origins)
         if self.model is not None:
-            windows = features.windows_for(self._task.layout).at(origins)
-            return features.profile.target.unscale(self.model.predict(windows).astype(float)) * self._level(origins)
+            fill_in(features, origins, self._levels)
+            return self._unscaled(self.model.predict(features.windows_for(self._task.layout).at(origins)), origins)
         # A baseline's quantiles are its point forecast, which calibration then spreads.
         point = baseline_forecast(self._task.method.model, features, origins, self._task.preparation.data.kind)
         return np.repeat(point[..., None], 1 + len(self._levels), axis=2)
@@ -126,6 +141,18 @@ class WithFallback(Calibrated):
             alone = stored_predictor(fitted, self._features, self._store, self._client)
             forecasts[lacking] = alone.predict(origins[lacking])
         return forecasts
+
+
+class ZeroShot(SitePredictor):
+    """The pretrained model as it is, within the site's bounds."""
+
+    def calibrate(self, site: PreparedSite) -> np.ndarray:
+        return self.predict(site.validation.origins)
+
+    def predict(self, origins: np.ndarray) -> np.ndarray:
+        to_outputs = keeping_the_point(levels_as_inputs(self._levels), tuple(self._levels))
+        scaled = pretrained_forecasts(self._features, origins, self._levels) @ to_outputs
+        return self._features.within_bounds(self._unscaled(scaled, origins), origins)
 
 
 class Climatology(SitePredictor):
@@ -193,6 +220,8 @@ def site_predictor(
 ) -> SitePredictor:
     if task.method.members:
         return Ensemble(task, features, store, client)
+    if task.method.is_zero_shot:
+        return ZeroShot(task, features, store.paths)
     if task.method.scheme is None and task.method.model == CLIMATOLOGY:
         return Climatology(task, features, store.paths)
     if task.method.fallback:

@@ -12,11 +12,14 @@ from torch import Tensor, nn
 from fl_energy.config.model_settings import TrainingSettings
 from fl_energy.models.loss import Loss
 from fl_energy.models.networks.layers import training_loss
+from fl_energy.models.shape import InputShape
 
 # The past, what is known ahead, and the targets by window and lead: NaN where nothing was measured.
 Batch = tuple[Tensor, Tensor, Tensor]
 VALIDATION_LOSS = "val_loss"
 _CHECKPOINT_KEY = "fl_energy_training"
+# So that the gate can open within the few steps of a young fleet.
+_GATE_SPEED = 4.0
 
 
 class ForecastSteps(LightningModule):
@@ -35,7 +38,7 @@ class ForecastSteps(LightningModule):
 
     def __reduce_ex__(self, protocol: Any) -> tuple[Any, ...]:
         # The joined class cannot be found by its name.
-        return _unpickled, (type(self).__bases__[1],), self.__getstate__()
+        return _unpickled, (type(self).__bases__[1], isinstance(self, Correcting)), self.__getstate__()
 
     def use_training_settings(self, settings: TrainingSettings) -> None:
         self.__training = settings
@@ -102,10 +105,26 @@ class ForecastSteps(LightningModule):
         return loss
 
 
+class Correcting(ForecastSteps):
+    """Adds a model's output to the pretrained forecast, through a gate that starts shut (Bachlechner et al., 2021)."""
+
+    def __init__(self, shape: InputShape, *positional: Any, **named: Any) -> None:
+        super().__init__(shape, *positional, **named)  # type: ignore[call-arg]
+        self.__shape, self.correction_gate = shape, nn.Parameter(torch.zeros(shape.outputs))
+
+    def forward(self, past: Tensor, ahead: Tensor) -> Tensor:
+        own, start = super().forward(past, ahead), self.__shape.pretrained_forecast(ahead)
+        # A wrong shape must reach the check that names it.
+        if not isinstance(own, Tensor) or own.shape != start.shape:
+            return own
+        return start + _GATE_SPEED * self.correction_gate * own
+
+
 @lru_cache(maxsize=32)
-def with_steps(model_class: Any) -> type[ForecastSteps]:
+def with_steps(model_class: Any, correcting: bool = False) -> type[ForecastSteps]:
     """A subclass with the same name, and the same names for its weights."""
-    return type(model_class.__name__, (ForecastSteps, model_class), {"__module__": model_class.__module__})
+    steps = Correcting if correcting else ForecastSteps
+    return type(model_class.__name__, (steps, model_class), {"__module__": model_class.__module__})
 
 
 def defines(module: ForecastSteps, hook: str) -> bool:
@@ -136,5 +155,5 @@ def _call(step: Callable[..., Any], batch: Batch, batch_idx: int) -> Any:
     return step(batch) if len(inspect.signature(step).parameters) == 1 else step(batch, batch_idx)
 
 
-def _unpickled(model_class: Any) -> ForecastSteps:
-    return object.__new__(with_steps(model_class))
+def _unpickled(model_class: Any, correcting: bool = False) -> ForecastSteps:
+    return object.__new__(with_steps(model_class, correcting))

@@ -8,9 +8,11 @@ import pandas as pd
 import torch
 
 from fl_energy.config.data_settings import Preparation
-from fl_energy.data.features.layout import SITE, Layout
+from fl_energy.data.features.layout import PRETRAINED, SITE, Layout, PretrainedInputs
+from fl_energy.data.features.pretrained_inputs import levels_as_inputs
 from fl_energy.data.series.timetable import gap_of
 from fl_energy.data.windows.windows import Windows
+from fl_energy.models.levels import keeping_the_point
 
 
 @dataclass(frozen=True)
@@ -37,6 +39,8 @@ class InputShape:
     sites: int = 0
     # So many of the columns known ahead, from the first, are weather.
     weather_width: int = 0
+    # Among the columns known ahead: the pretrained model's mean and quantiles, where models correct those.
+    pretrained: tuple[int, ...] = ()
 
     @classmethod
     def of(cls, preparation: Preparation, layout: Layout) -> Self:
@@ -56,7 +60,19 @@ class InputShape:
             site_column=next(iter(layout.ahead_columns([SITE])), None),
             sites=len(layout.sites),
             weather_width=layout.weather_width,
+            pretrained=layout.ahead_columns([PRETRAINED]),
         )
+
+    @classmethod
+    def of_contexts(cls, inputs: PretrainedInputs, quantiles: list[float]) -> Self:
+        """Of the pretrained model itself."""
+        covariates = len(inputs.covariates)
+        return cls(inputs.context, inputs.reach, 1 + covariates, covariates, tuple(quantiles), weather_width=covariates)
+
+    def pretrained_forecast(self, ahead: torch.Tensor) -> torch.Tensor:
+        """With an output for each column."""
+        to_outputs = keeping_the_point(levels_as_inputs(self.quantiles), self.quantiles)
+        return ahead[..., self.pretrained[0] : self.pretrained[-1] + 1] @ torch.from_numpy(to_outputs).to(ahead)
 
     def __setstate__(self, state: dict[str, object]) -> None:
         """Lightning's checkpoints of earlier releases have another name for `key_weather`."""

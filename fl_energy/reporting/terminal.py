@@ -15,6 +15,7 @@ from fl_energy.reporting import formats
 from fl_energy.reporting.console import print_lines, print_table
 from fl_energy.reporting.verdicts import sentences
 from fl_energy.reporting.verdicts.neighbour_gain import verdict_on_neighbours
+from fl_energy.reporting.verdicts.pretrained import verdict_on_pretrained
 from fl_energy.runs.observer import MethodResult, Observer, RoundRecord, Survey
 from fl_energy.runs.stored_run import REPORT, StoredRun
 
@@ -22,7 +23,7 @@ from fl_energy.runs.stored_run import REPORT, StoredRun
 class ProgressBars(Observer):
     """On standard error. Where that is no terminal, as in a job's log, a line per method instead."""
 
-    def __init__(self, seed: int | None = None) -> None:
+    def __init__(self, seed: int | None = None, pretrained: bool = False) -> None:
         """`seed` is named where there are several."""
         self._seed = seed
         self._console = Console(stderr=True)
@@ -35,7 +36,9 @@ class ProgressBars(Observer):
             console=self._console,
             disable=not self._console.is_terminal,
         )
-        self._reading = self._progress.add_task("Reading the sites", total=None, note="")
+        self._reading = self._progress.add_task(
+            "Reading the sites" + ", and running the pretrained model" * pretrained, total=None, note=""
+        )
         self._bars: dict[str, TaskID] = {}
 
     def __enter__(self) -> Self:
@@ -54,9 +57,9 @@ class ProgressBars(Observer):
             self._say(f"Warning: {warning}")
 
     def on_method_start(self, method: Method, max_rounds: int, history: list[RoundRecord]) -> None:
-        if max_rounds:
+        if max_rounds or method.is_zero_shot:
             self._bars[method.label] = self._progress.add_task(
-                method.label, total=max_rounds, completed=len(history), note=""
+                method.label, total=max_rounds or None, completed=len(history), note=""
             )
 
     def on_round(self, method: Method, record: RoundRecord) -> None:
@@ -87,6 +90,9 @@ class ProgressBars(Observer):
 
 def print_results(run: StoredRun, seeds: list[StoredRun]) -> None:
     """`seeds` has the run of each: with one seed, the run itself."""
+    if run.stored.is_untested:
+        print_lines(*verdict_on_pretrained(run, run))
+        return
     summary, several, interval = run.summary(), bool(run.config.seeds), len(run.config.quantiles) > 1
     caption = "Test period, mean over sites" + several * f"; ± is the deviation over {len(seeds)} seeds"
     caption += f".\nSkill is against the best baseline, {run.best_baseline}." * (not (several and interval))
@@ -108,6 +114,7 @@ def print_results(run: StoredRun, seeds: list[StoredRun]) -> None:
         *["The readings are simulated: these figures say nothing about real plants."] * bool(run.config.data.simulate),
         *(sentences.verdict_over_seeds(seeds) if several else sentences.lowest_error(seeds, summary)),
         *(f"Warning: {warning}" for warning in sentences.verdict_warnings(seeds[0])),
+        *verdict_on_pretrained(run, seeds[0]),
         *verdict_on_neighbours(seeds),
         *sentences.verdict_on_update(seeds[0]),
         *sentences.secure_sums(seeds[0]),

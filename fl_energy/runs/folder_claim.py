@@ -17,7 +17,7 @@ _LOCK = ".lock"
 _CLAIMED = ".claimed"
 # All that a run, an update, a study or a job's download writes before it has a record.
 _BEFORE_A_RECORD = re.compile(
-    r"models|checkpoints|frames(-of-weather)?|simulated-data|log|wandb|study\.db(-journal)?|\.arriving|\.\w+\.partial"
+    r"models|checkpoints|pretrained|frames(-of-weather)?|simulated-data|log|wandb|study\.db(-journal)?|\.arriving|\.\w+\.partial"
 )
 
 

@@ -1,6 +1,6 @@
 """What the server tells whoever records, shows or tracks a run."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from fl_energy.config.experiment import Method
@@ -33,6 +33,8 @@ class Survey:
     sites: dict[str, SiteRecord]
     baselines: list[str]
     warnings: list[str]
+    # Those with too few days for any period. A client that has no others is not among `clients`.
+    young: dict[str, SiteRecord] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)

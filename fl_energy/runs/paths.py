@@ -71,6 +71,10 @@ class RunPaths:
     def all_checkpoints(self) -> Path:
         return self.root / "checkpoints"
 
+    @property
+    def pretrained_forecasts(self) -> Path:
+        return self.all_checkpoints / "pretrained"
+
     def checkpoints(self, label: str) -> Path:
         return self._within(self.all_checkpoints / safe_name(label))
 

@@ -206,6 +206,8 @@ class RunRecord(Entry):
     sites: dict[str, SiteRecord]
     methods: dict[str, FinishedMethod | FailedMethod]
     error: str | None = None
+    # The sites with too few days for any period, which have only the pretrained model.
+    young: dict[str, SiteRecord] = {}
     # Known once the sites have been surveyed.
     layout: Layout | None = None
     schedule: Schedule = Schedule()
@@ -258,12 +260,18 @@ class RunRecord(Entry):
 
     @property
     def sites_with_models(self) -> dict[str, SiteRecord]:
-        """In the run folder: also those that sat out an update."""
-        return dict(sorted((self.local_sites | (self.updated.resting if self.updated else {})).items()))
+        """In the run folder: also the young ones, and those that sat out an update."""
+        young = {name: site for name, site in self.young.items() if not site.remote}
+        return dict(sorted((self.local_sites | young | (self.updated.resting if self.updated else {})).items()))
+
+    @property
+    def is_untested(self) -> bool:
+        """All its sites are young."""
+        return bool(self.young and not self.sites)
 
     @property
     def fingerprints(self) -> dict[str, str]:
-        return {name: site.fingerprint for name, site in self.sites.items()}
+        return {name: site.fingerprint for name, site in (self.sites | self.young).items()}
 
     @property
     def validation_days(self) -> float:

@@ -10,6 +10,7 @@ from typing import Any
 import pandas as pd
 
 from fl_energy.config.experiment import Experiment
+from fl_energy.config.schemes import ZERO_SHOT
 from fl_energy.errors import InputError, suggestion
 from fl_energy.evaluation.default_method import Candidate, default_method
 from fl_energy.evaluation.disclosure import DIGITS
@@ -55,6 +56,8 @@ class StoredRun:
     @property
     def best_method(self) -> str:
         """Chosen on the validation period, so that its test score stays a fair estimate."""
+        if self.stored.is_untested:
+            return ZERO_SHOT
         self._require_methods()
         return self.inherited_method or self.adapted_method or chosen_on_validation([self])
 
@@ -174,6 +177,8 @@ class StoredRun:
         return now / path.relative_to(then) if path and then and path.is_relative_to(then) else path
 
     def _require_methods(self) -> dict[str, FinishedMethod]:
+        if self.stored.is_untested:
+            raise InputError(f"{self.path} has no scores or trained models: all its sites have too few days.")
         if not self.stored.finished:
             raise InputError(f"No method of {self.path} has finished. Finish it with `fl-energy run --resume`.")
         return self.stored.finished

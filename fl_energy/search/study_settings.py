@@ -16,7 +16,7 @@ from pydantic import (
 
 from fl_energy.config.experiment import Experiment, MethodEntry, Tunable
 from fl_energy.config.loading import checked, load_experiment, read_yaml, with_paths_from
-from fl_energy.config.schemes import Feature
+from fl_energy.config.schemes import ZERO_SHOT, Feature
 from fl_energy.config.values import Duration, Section, Text, as_list
 from fl_energy.errors import InputError, listing
 
@@ -126,4 +126,5 @@ def _with_one_method(base: Experiment, place: str) -> Experiment:
     # A yardstick has none of its own, but the methods that the space tries inherit it.
     if not method.privacy.on:
         sections["privacy"] = base.privacy if Feature.PRIVACY in method.capabilities.exempt_from else method.privacy
-    return base.but(**sections, methods=[MethodEntry(method=f"{method.model}:{method.scheme}")])
+    rivals = [entry for entry in base.method_entries() if entry.method == ZERO_SHOT]
+    return base.but(**sections, methods=[MethodEntry(method=f"{method.model}:{method.scheme}"), *rivals])

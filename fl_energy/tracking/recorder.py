@@ -42,6 +42,7 @@ class Recorder(Observer):
             schedule=survey.schedule,
             sites=survey.sites,
             warnings=survey.warnings,
+            **({"young": survey.young} if survey.young else {}),
         )
 
     def on_method_end(self, method: Method, result: MethodResult) -> None:
@@ -88,7 +89,7 @@ class Recorder(Observer):
 
     def close(self, status: Status, error: str | None = None) -> None:
         # Before the survey there is nothing to resume, and so no run folder.
-        if self.record.sites:
+        if self.record.sites or self.record.young:
             self._save(status=status, error=error)
         if status == "complete":
             shutil.rmtree(self.paths.all_checkpoints, ignore_errors=True)

@@ -1,6 +1,6 @@
 """A site's windows for Lightning's Trainer."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import cast
 
 import numpy as np
@@ -33,9 +33,15 @@ class WindowDataset(Dataset[Batch]):
 class SiteDataModule(LightningDataModule):
     """Batches are `past, ahead, targets`, all scaled. `predict` runs over the test period, in order of time."""
 
-    def __init__(self, site: PreparedSite, batch_size: int) -> None:
+    def __init__(
+        self, site: PreparedSite, batch_size: int, windows_at: Callable[[np.ndarray], Windows] | None = None
+    ) -> None:
+        """`windows_at` gives a model its own kind of windows for the site's origins."""
         super().__init__()
-        self._site, self.batch_size = site, batch_size
+        self._site, self.batch_size, self._windows_at = site, batch_size, windows_at or site.features.windows.at
+
+    def _dataset(self, period: Windows) -> WindowDataset:
+        return WindowDataset(self._windows_at(period.origins))
 
     @property
     def test_origins(self) -> pd.DatetimeIndex:
@@ -58,13 +64,13 @@ class SiteDataModule(LightningDataModule):
         return unscaled * (values.new_tensor(levels) if isinstance(values, Tensor) else levels)
 
     def train_dataloader(self) -> DataLoader[Batch]:
-        return DataLoader(WindowDataset(self._site.train), batch_size=self.batch_size, shuffle=True)
+        return DataLoader(self._dataset(self._site.train), batch_size=self.batch_size, shuffle=True)
 
     def val_dataloader(self) -> DataLoader[Batch]:
-        return DataLoader(WindowDataset(self._site.validation), batch_size=self.batch_size)
+        return DataLoader(self._dataset(self._site.validation), batch_size=self.batch_size)
 
     def test_dataloader(self) -> DataLoader[Batch]:
-        return DataLoader(WindowDataset(self._site.test), batch_size=self.batch_size)
+        return DataLoader(self._dataset(self._site.test), batch_size=self.batch_size)
 
     def predict_dataloader(self) -> DataLoader[Batch]:
         return self.test_dataloader()

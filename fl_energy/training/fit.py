@@ -113,6 +113,9 @@ class TreeFit(Fit):
         yield from ()
         if not self.model.weights():
             self._add({START: self.model.start_for(self._cache.rows[0])})
+            # One batch of trees is a long step, and no correction at all may be better.
+            if self.model.shape.pretrained:
+                self._validate()
         with self._cores.batch() as threads:
             trees = self._cache.grow(f"own-{epoch:05}", seed, threads)
         self._add(trees)

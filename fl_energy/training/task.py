@@ -8,6 +8,7 @@ from fl_energy.config.data_settings import Preparation
 from fl_energy.config.experiment import Method
 from fl_energy.config.loading import checked
 from fl_energy.config.registry import MODELS
+from fl_energy.config.schemes import CHRONOS
 from fl_energy.config.values import Section
 from fl_energy.data.features.layout import Layout
 from fl_energy.data.windows.schedule import Schedule
@@ -82,6 +83,8 @@ class Task(Section):
 
     @property
     def shape(self) -> InputShape:
+        if self.method.model == CHRONOS and self.layout.pretrained:
+            return InputShape.of_contexts(self.layout.pretrained, self.preparation.quantiles)
         return InputShape.of(self.preparation, self.layout)
 
     def stream(self, number: int) -> tuple[int, ...]:
@@ -91,7 +94,7 @@ class Task(Section):
         return (number, self.fit) if self.fit else (number,)
 
     def new_model(self) -> Forecaster:
-        return build_model(self.method, self.shape, self.seed, self.rate_factor, self.constants)
+        return build_model(self.method, self.shape, self.seed, self.rate_factor, self.constants, self.layout.pretrained)
 
     def scratch_model(self) -> Forecaster:
         """A network is built once and shared, which is also what lets sites train as a stack."""

@@ -1,5 +1,6 @@
 """From a run's record to its finished folder: with several seeds, a run each among the same clients."""
 
+import shutil
 from collections.abc import Callable, Mapping
 from contextlib import ExitStack, closing, suppress
 from dataclasses import replace
@@ -20,6 +21,7 @@ from fl_energy.federation.client.participant import ClientSettings
 from fl_energy.federation.client_apps import build_client_app
 from fl_energy.federation.protocol.link import NamingTheRun
 from fl_energy.federation.server.server_app import Server
+from fl_energy.models.pretrained.checkpoint import folder_of, identify
 from fl_energy.reporting.pages.run_page import write_run_page
 from fl_energy.reporting.terminal import ProgressBars
 from fl_energy.runs.csv_files import write_csv
@@ -117,6 +119,8 @@ def place_clients(
     may_pool = any(method.capabilities.pools_readings for method in settings.trained_methods())
     clients: dict[str, list[ClientSettings]] = {run_id: [] for run_id in runs}
     labels, needed = [], [paths.root for paths in runs.values()]
+    # Seeds share them.
+    forecasts = settings.pretrained.cache or (settings.out and RunPaths(settings.out).pretrained_forecasts)
     for name, held in group_by_client(sites or chosen_sites(settings.data)).items():
         label, *others = {site.node if address else None for site in held}
         if others:
@@ -124,7 +128,8 @@ def place_clients(
             raise InputError(f"Client {name!r} holds {names}, which are on different nodes. Correct sites.csv.")
         for run_id, paths in runs.items():
             own_paths = RunPaths.of_remote_client(run_id, name) if label else paths
-            clients[run_id].append(ClientSettings(name, held, own_paths, may_pool, remote=bool(label)))
+            kept_in = None if label else forecasts
+            clients[run_id].append(ClientSettings(name, held, own_paths, may_pool, bool(label), forecasts=kept_in))
         labels.append(label)
         needed += [] if label else [site.file.parent for site in held]
     return clients, Placement(labels, settings.cluster, list(dict.fromkeys(needed)) if address else [])
@@ -136,6 +141,11 @@ def _launch(settings: Experiment, recorders: list[Recorder], read: Mapping[str, 
     is_here = settings.runtime != "ray" or not (cluster.address or cluster.gpus)
     if is_here and any(map(wants_gpu, settings.trained_methods())):
         require_gpu()
+    # Before any process starts, so that a download happens once and shows its progress.
+    if model := record.layout and record.layout.pretrained_model:
+        folder_of(model)
+    elif settings.zero_shot():
+        identify(settings.pretrained.model)
     runs, sites = {one.record.id: one.paths for one in recorders}, record.updated.files if record.updated else None
     clients, placement = place_clients(settings, runs, sites)
     if record.updated and record.layout:
@@ -154,7 +164,8 @@ def _serve_run(grid: Grid, recorder: Recorder, fingerprints: dict[str, str], qui
         # The recorder comes last: once it has noted a method as finished, a resume skips that method.
         observers: list[Observer] = [tracker, recorder]
         if not quiet:
-            observers.insert(0, stack.enter_context(ProgressBars(settings.seed if record.group else None)))
+            bars = ProgressBars(settings.seed if record.group else None, bool(settings.zero_shot()))
+            observers.insert(0, stack.enter_context(bars))
         server = Server(record, recorder.paths, observers, fingerprints, recorder.run.outdated_methods)
         with with_causes_from(recorder.paths.root / LOG):
             server.serve(cast(Grid, NamingTheRun(grid, record.id)))
@@ -181,3 +192,4 @@ def _failures(record: RunRecord) -> list[str]:
 def _conclude_seeds(runs: SeedRuns) -> None:
     write_csv(runs.path / SUMMARY, runs.summary().reset_index())
     runs.write_page(runs.path / REPORT)
+    shutil.rmtree(RunPaths(runs.path).all_checkpoints, ignore_errors=True)

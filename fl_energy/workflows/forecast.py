@@ -9,6 +9,7 @@ from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 import pandas as pd
 
 from fl_energy.config.plugins import PluginFiles, load_plugin_files
+from fl_energy.config.schemes import ZERO_SHOT
 from fl_energy.data.sites.frames import DataSource
 from fl_energy.data.weather.public import public_among
 from fl_energy.errors import InputError, listing
@@ -49,6 +50,8 @@ def forecast(
     reader = FeedReader(*models.inputs_of(label))
     with opened_files(models, data, weather) as files:
         files.require_known(models)
+        if not reader.layout.pretrained and (young := [one.name for one in files.known if models.is_young(one.name)]):
+            raise InputError(f"{listing(young)} had too few days for {label}. Drop --method, or their readings.")
         feeds = _read_feeds(files, models, reader)
         table, sites = forecast_feeds(models, label, reader, feeds, moment)
         troubles = [makeshift] if makeshift else []
@@ -85,7 +88,9 @@ def forecast_feeds(
         if early is not None:
             series = as_at(early, clock[timing.newest[-1]], series, layout, preparation)
         old = origins.are_old(feed, clock, timing)
-        sites.append(SiteForecast(models, label, reader, feed, series, clock, timing, old, early))
+        own = ZERO_SHOT if models.is_young(feed.site.name) else label
+        sites.append(SiteForecast(models, own, reader, feed, series, clock, timing, old, early))
+        sites[-1].notes += [f"Site {feed.site.name!r} had too few days to train, so {own} forecasts."] * (own != label)
     _require_a_past(sites)
     public = public_among([site.series for site in sites], layout, preparation.features.public)
     return pd.concat([site.table(public) for site in sites], ignore_index=True), sites

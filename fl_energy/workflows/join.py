@@ -8,7 +8,7 @@ from fl_energy.config.combinations import require_possible
 from fl_energy.config.loading import load_experiment
 from fl_energy.config.model_settings import ModelSettings
 from fl_energy.config.plugins import load_plugin_files
-from fl_energy.config.schemes import Feature, capabilities_of
+from fl_energy.config.schemes import ZERO_SHOT, Feature, capabilities_of
 from fl_energy.data.sites.discovery import check_flags_against_catalog
 from fl_energy.data.sites.frames import FRAMES, DataSource, as_path, is_path
 from fl_energy.errors import InputError, listing
@@ -50,7 +50,7 @@ def join(
     seen = task.preparation.features.but(public=task.layout.public_inputs)
     require_possible(task.method, task.preparation.but(features=seen), Feature.JOIN)
     for key in overrides or {}:
-        if key.split(".")[0] in (*_FIXED_INPUTS, "models", "model", "methods"):
+        if key.split(".")[0] in (*_FIXED_INPUTS, "models", "model", "methods", "pretrained"):
             raise InputError(f"{key} is fixed by the model of {run.path}. Drop it.")
     model, inputs = task.method.model, {"covariates": task.layout.past_only, "known_ahead": task.layout.known_ahead}
     inherited = task.preparation.model_dump() | task.method.model_dump(include={"training"})
@@ -64,7 +64,8 @@ def join(
     inherited["training"]["epochs"] = task.method.epochs
     inherited |= {
         "name": f"joining {run.config.name}",
-        "methods": [f"{model}:local", f"{model}:join"],
+        "methods": [f"{model}:local", f"{model}:join", *[ZERO_SHOT] * bool(task.layout.pretrained)],
+        "pretrained": run.config.pretrained.but(cache=None).model_dump(),
         "climatology": run.config.climatology,
         "split": {"same_rows": task.preparation.split.same_rows},
         "federation": {"finetune_rate_factor": _RATE_FACTOR},

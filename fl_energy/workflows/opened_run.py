@@ -39,11 +39,14 @@ class Run(StoredRun):
             label = min(self.first_seed.members_of(label), key=lambda one: entries[one].validation_loss)
         return trained_module(self.first_seed, label, site)
 
-    def datamodule(self, site: str, *, data: str | Path | None = None) -> "SiteDataModule":
-        """A site's three periods, as the run had them. `data` says where the same readings now lie."""
+    def datamodule(self, site: str, *, data: str | Path | None = None, method: str | None = None) -> "SiteDataModule":
+        """A site's three periods, as the run had them. `data` says where the same readings now lie.
+
+        A `method` of the model `chronos` has windows of its own.
+        """
         from fl_energy.runs.for_lightning import site_datamodule
 
-        return site_datamodule(self.first_seed, site, data)
+        return site_datamodule(self.first_seed, site, data, method)
 
     def plot(self, site: str, method: str | None = None) -> "Figure":
         """A method's forecasts at the last lead against the readings, over the test period."""

@@ -1,6 +1,7 @@
 """From checked settings to an experiment that can start."""
 
 import logging
+import os
 from pathlib import Path
 
 from fl_energy.config.experiment import Experiment
@@ -30,8 +31,13 @@ def completed(settings: Experiment) -> Experiment:
     plugins = [file.expanduser().absolute() for file in settings.plugins]
     name = settings.name or (path.resolve().stem if path else None) or "run"
     out = (settings.out or default_folder(name)).expanduser().resolve()
+    model, cache = os.path.expanduser(settings.pretrained.model), settings.pretrained.cache  # noqa: PTH111
+    pretrained = settings.pretrained.but(
+        model=str(Path(model).absolute()) if os.path.isdir(model) else model,  # noqa: PTH112
+        cache=cache and cache.expanduser().absolute(),
+    )
     return settings.with_data(path=path, weather=weather).but(
-        methods=settings.method_entries(), name=name, out=out, plugins=plugins
+        methods=settings.method_entries(), name=name, out=out, plugins=plugins, pretrained=pretrained
     )
 
 

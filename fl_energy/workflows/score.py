@@ -60,6 +60,8 @@ def score(
     with opened_files(models, data, weather) as files:
         files.require_known(models)
         problems = dict.fromkeys(files.left_out, "No readings of it are given.") | files.absent
+        young = [site.name for site in files.known if models.is_young(site.name)]
+        problems |= {name: f"{name!r} had too few days for the baselines. Run `update` first." for name in young}
         series = scoring.read([site for site in files.known if site.name not in problems], problems)
         if not series:
             raise InputError(problems[files.known[0].name])
@@ -88,7 +90,7 @@ class _Scoring:
         self._profiles: dict[str, Profile] = {}
         self._baselines = [one for one in self.models.labels if not self.models.store.fitted(one).task.method.scheme]
         run, tested = self.models.run, self.models.best_method if self.label == ISSUED else self.label
-        metrics = run.site_metrics if run else pd.DataFrame(columns=["method", "site", "nrmse"])
+        metrics = run.site_metrics if run and run.stored.sites else pd.DataFrame(columns=["method", "site", "nrmse"])
         self._tested = dict(metrics[metrics["method"] == tested].set_index("site")["nrmse"])
 
     def read(self, sites: list[Site], problems: dict[str, str]) -> dict[str, SiteSeries]:

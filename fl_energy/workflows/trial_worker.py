@@ -78,10 +78,13 @@ class TrialWorker:
         if self._clients is None or self._clients[0] != whose:
             self._clients, self._surveyed = (whose, self._new_grid(experiment)), None
         grid, preparation = self._clients[1], experiment.preparation()
-        if self._surveyed is None or self._surveyed[0] != preparation:
-            survey = survey_sites(grid, preparation, {})
+        pretrained = experiment.pretrained if experiment.zero_shot() else None
+        if self._surveyed is None or self._surveyed[0] != (preparation, pretrained):
+            survey = survey_sites(grid, preparation, {}, pretrained=pretrained)
+            if not survey.sites:
+                raise InputError("All sites have too few days to train and validate, so there is nothing to tune.")
             self._surveyed = (
-                preparation,
+                (preparation, pretrained),
                 with_neighbours(grid, survey, preparation, self._paths, experiment.cluster.wait),
             )
         return grid, self._surveyed[1]
@@ -105,7 +108,10 @@ class TrialWorker:
         clients = [replace(client, scratch=True) for client in by_run[own_id]]
         if not any(placement.labels):
             return inline_grid(build_client_app({"": clients}, self._plugins), len(clients))
-        clients = [replace(one, paths=RunPaths.of_remote_client(own_id, one.name), remote=True) for one in clients]
+        clients = [
+            replace(one, paths=RunPaths.of_remote_client(own_id, one.name), remote=True, forecasts=None)
+            for one in clients
+        ]
         # Trials hold the CPUs, so actors that asked for more would wait for ever.
         cluster = placement.cluster.model_copy(update={"cpus": 0, "gpus": 0})
         placement = replace(placement, cluster=cluster, shared_paths=placement.shared_paths[1:])

@@ -40,6 +40,8 @@ from fl_energy.workflows.readiness import completed, plugins_of, with_plugins, w
 from fl_energy.workflows.run import SIMULATED_DATA, resume, start
 from fl_energy.workflows.trial_worker import TrialWorker
 
+_PRETRAINED_FORECASTS = "pretrained"
+
 
 @dataclass(frozen=True)
 class Study:
@@ -84,6 +86,7 @@ def tune(study: StudySource, overrides: Mapping[str, Any] | None = None, *, quie
         ray_at(address) if address else nullcontext(),
     ):
         base = with_simulated_fleet(given, path / SIMULATED_DATA) if given.data.simulate else given
+        base = _keeping_forecasts(base, path) if any(one.zero_shot() for one in variants) else base
         # Here, so that a fault in the data or in a plug-in is told once and not by every trial.
         with closing(TrialWorker(parcel)) as worker, worker.with_causes():
             (_, survey), (_, vetted) = worker.survey(base), worker.vetted(base)
@@ -104,6 +107,12 @@ def tune(study: StudySource, overrides: Mapping[str, Any] | None = None, *, quie
             return _conclude(settings, given, space, folder, runs, say)
 
 
+def _keeping_forecasts(experiment: Experiment, study: Path) -> Experiment:
+    """All trials and the winner share what the pretrained model has computed."""
+    cache = experiment.pretrained.cache or study / _PRETRAINED_FORECASTS
+    return experiment.but(pretrained=experiment.pretrained.but(cache=cache))
+
+
 @contextmanager
 def _optuna_quiet() -> Iterator[None]:
     level = optuna.logging.get_verbosity()
@@ -117,13 +126,15 @@ def _optuna_quiet() -> Iterator[None]:
 def _identity(settings: StudySettings, base: Experiment, survey: Survey) -> dict[str, Any]:
     experiment = base.model_dump(
         mode="json",
-        exclude={"runtime": True, "cluster": True, "tracking": True, "plugins": True, "data": {"path", "weather"}},
+        exclude=dict.fromkeys(["runtime", "cluster", "tracking", "plugins"], True)
+        | {"data": {"path", "weather"}, "pretrained": {"cache"}},
     )
     grid_order = settings.seed if settings.searcher == "grid" else None
     return settings.model_dump(mode="json", include={"space", "searcher", "objective", "folds"}) | {
         "seed": grid_order,
         "experiment": experiment,
         "data": {name: site.fingerprint for name, site in survey.sites.items()},
+        "pretrained model": (model := survey.layout.pretrained_model) and model.sha256,
     }
 
 
@@ -150,7 +161,7 @@ def _conclude(
         best_placed = best.but(cluster=best.cluster.but(gpus=best.cluster.gpus or settings.resources.gpus))
     else:
         best_placed = best if pinned else best.at_address(None).but(runtime="inline")
-    placed = best_placed.but(out=out)
+    placed = (_keeping_forecasts(best_placed, folder.path) if best.zero_shot() else best_placed).but(out=out)
     best_run = resume(out, quiet=True) if (out / RUN_RECORD).exists() else start(placed, None, quiet=True, whole=False)
     test = best_run.every_score()[objective]
     label = best.trained_methods()[0].label

@@ -6,11 +6,11 @@ from typing import Any
 
 from fl_energy.config.combinations import obstacle, require_possible
 from fl_energy.config.data_settings import Preparation, SplitSettings
-from fl_energy.config.experiment import Experiment, Method, MethodEntry
+from fl_energy.config.experiment import BASELINE_LABELS, Experiment, Method, MethodEntry
 from fl_energy.config.loading import load_experiment
 from fl_energy.config.plugins import load_plugin_files
 from fl_energy.config.registry import REGISTRIES
-from fl_energy.config.schemes import Feature
+from fl_energy.config.schemes import ENSEMBLE, ZERO_SHOT, Feature
 from fl_energy.data.series.site_series import SiteSeries
 from fl_energy.data.sites.catalog import Site
 from fl_energy.data.sites.frames import DataSource
@@ -65,6 +65,8 @@ def update(
 
 
 def _require_updatable(run: Run) -> None:
+    if run.first_seed.stored.is_untested:
+        raise InputError(f"{run.path} has trained nothing: its sites had too few days. Give its command again.")
     if is_unfinished(run) or not run.first_seed.stored.finished:
         raise InputError(f"{run.path} is unfinished. Finish it with `fl-energy run --resume`, and update it then.")
     if any(site.remote for site in run.first_seed.stored.sites.values()):
@@ -121,9 +123,9 @@ def _without_other_plugins(settings: Experiment) -> Experiment:
 
 def _methods_to_update(before: Run, models: SavedModels, wanted: str | None, notes: list[str]) -> list[MethodEntry]:
     config, finished = before.config, before.stored.finished
-    entries = [entry for entry in config.method_entries() if ":" in entry.method or entry.method == "ensemble"]
+    entries = [entry for entry in config.method_entries() if entry.method not in (*BASELINE_LABELS, ZERO_SHOT)]
     decided = iter(config.trained_methods()), iter(config.ensembles())
-    labelled = {next(decided[entry.method == "ensemble"]).label: entry for entry in entries}
+    labelled = {next(decided[entry.method == ENSEMBLE]).label: entry for entry in entries}
     methods = {label: models.store.fitted(label).task.method for label in labelled if label in finished}
     reasons = {label: why for label, one in methods.items() if (why := _obstacle(one, methods, config))}
     chosen = wanted or models.best_method
@@ -140,12 +142,13 @@ def _methods_to_update(before: Run, models: SavedModels, wanted: str | None, not
         notes += [f"{label} is left out, as it cannot be updated: {why}." for label, why in reasons.items()]
     labels = [*methods[chosen].members, chosen] if wanted else others
     kept = [labelled[label].but(members=methods[label].members or None) for label in labelled if label in labels]
-    return kept + [entry for entry in config.method_entries() if entry not in entries]
+    baselines = [entry for entry in config.method_entries() if entry.method in BASELINE_LABELS]
+    return kept + baselines + [MethodEntry(method=ZERO_SHOT)] * (ZERO_SHOT in finished)
 
 
 def _obstacle(method: Method, methods: dict[str, Method], config: Experiment) -> str | None:
     if method.members:
-        stuck = [label for label in method.members if _obstacle(methods[label], methods, config)]
+        stuck = [label for label in method.members if label != ZERO_SHOT and _obstacle(methods[label], methods, config)]
         return (
             f"its member {stuck[0]} cannot" if stuck else "it has one member left" if len(method.members) < 2 else None
         )
@@ -159,7 +162,7 @@ def _prepared_record(
     """And the sites' series. The old models are then in the new folder."""
     assert models.run is not None and models.run.stored.layout is not None and settings.out is not None
     before, layout, paths = models.run.stored, models.run.stored.layout, RunPaths(settings.out)
-    trained = settings.trained_methods() + settings.ensembles() + settings.without_neighbours()
+    trained = settings.trained_methods() + settings.ensembles() + settings.without_neighbours() + settings.zero_shot()
     labels = [
         label
         for label, entry in before.finished.items()
@@ -169,7 +172,8 @@ def _prepared_record(
     for name in settings.data.exclude:
         if name not in names:
             raise InputError(f"--exclude: there is no site {name!r}. {suggestion(name, names)}")
-    staying = [name for name in models.client_of if name not in settings.data.exclude]
+    # A young site has no model to go on from, and so is a newcomer.
+    staying = [name for name in models.client_of if name not in (*settings.data.exclude, *before.young)]
     handover = Handover(models, paths, labels)
     handover.of_profiles(staying)
 

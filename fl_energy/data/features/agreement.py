@@ -13,6 +13,7 @@ from fl_energy.data.series.timetable import longest_day
 from fl_energy.data.weather.derived import derived_inputs, key_weather, radiation_columns
 from fl_energy.data.weather.public import public_digest
 from fl_energy.data.windows.split import Cuts, Extent, split_series
+from fl_energy.data.windows.young import lacks_a_period, may_be_young
 from fl_energy.errors import InputError, listing
 from fl_energy.readers.columns import matching_columns
 
@@ -39,13 +40,19 @@ class SiteDescription(Section):
     versioned: list[str] = []
     # Equal at sites whose public columns are.
     public: str = ""
+    # It lacks a period, and is described by all its readings.
+    young: bool = False
 
 
-def describe_site(series: SiteSeries, preparation: Preparation, cuts: Cuts | None = None) -> SiteDescription:
-    train = split_series(series, preparation.split, cuts).train
+def describe_site(
+    series: SiteSeries, preparation: Preparation, cuts: Cuts | None = None, pretrained: bool = False
+) -> SiteDescription:
+    young = pretrained and may_be_young(Extent.of(series), preparation) and lacks_a_period(series, preparation, cuts)
+    train = range(series.length) if young else split_series(series, preparation.split, cuts).train
     target = series.measured[: train.stop]
     return SiteDescription(
         fingerprint=series.fingerprint(),
+        young=young,
         target=series.target_name,
         step_seconds=series.step.total_seconds(),
         training_days=len(train) * series.step / pd.Timedelta(days=1),
@@ -82,7 +89,7 @@ def _informative(covariate: np.ndarray, target: np.ndarray) -> bool:
 
 def agree_on_layout(sites: dict[str, SiteDescription], preparation: Preparation) -> tuple[Layout, list[str]]:
     """The shared inputs, and notes on what had to be left out."""
-    _check_same_clock(sites)
+    check_same_clock(sites)
     features, notes = preparation.features, []
     first = next(iter(sites.values()))
 
@@ -226,7 +233,7 @@ def fitting_layout(needed: Layout, available: Layout) -> Layout:
     return needed
 
 
-def _check_same_clock(sites: dict[str, SiteDescription]) -> None:
+def check_same_clock(sites: dict[str, SiteDescription]) -> None:
     (first_name, first), *others = sites.items()
     for name, site in others:
         if site.step_seconds != first.step_seconds:

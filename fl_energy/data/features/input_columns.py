@@ -83,7 +83,8 @@ class InputColumns:
             columns += map(
                 target.scale, history_columns(self.readings, self.weather.series, positions, newest, target.mean)
             )
-        return columns
+        # The pretrained forecast is costly, and is filled in only for the origins that are used.
+        return columns + [np.full(positions.shape, np.nan)] * self.weather.layout.pretrained_width
 
     def _of_the_clock(self) -> list[np.ndarray]:
         series, layout = self.weather.series, self.weather.layout

@@ -13,6 +13,32 @@ HISTORY = "earlier days and weeks"
 SITE = "the site"
 PUBLIC = "other sites' weather"
 NEIGHBOURS = "the neighbours' mean"
+PRETRAINED = "the pretrained forecast"
+
+
+class PretrainedModel(Section):
+    # On the Hugging Face Hub, with its commit there; or a folder.
+    name: str
+    revision: str | None = Field(pattern=r"^[0-9a-f]{40}$")
+    # Of its config.json followed by its model.safetensors.
+    sha256: str
+    longest_context: int
+    takes_covariates: bool
+
+    def __str__(self) -> str:
+        return f"{self.name} ({f'revision {self.revision[:12]}, ' if self.revision else ''}SHA-256 {self.sha256[:12]})"
+
+
+class PretrainedInputs(Section):
+    model: PretrainedModel
+    # The steps that it sees up to the newest reading, and those that it forecasts after that.
+    context: int
+    reach: int
+    covariates: list[str]
+    # The most that train at a site, and the most that validate.
+    origins: int
+    # Of its forecast among the other models' inputs. With none, they do not start from it.
+    columns: int
 
 
 class Layout(Section):
@@ -46,6 +72,15 @@ class Layout(Section):
     sites: list[str] = []
     # How many of the neighbours' means a model sees.
     neighbours: int = 0
+    pretrained: PretrainedInputs | None = None
+
+    @property
+    def pretrained_model(self) -> PretrainedModel | None:
+        return self.pretrained.model if self.pretrained else None
+
+    @property
+    def pretrained_width(self) -> int:
+        return self.pretrained.columns if self.pretrained else 0
 
     @property
     def weather(self) -> list[str]:
@@ -86,6 +121,7 @@ class Layout(Section):
             *((name, self._width([name])) for name in self.known_ahead + self.derived),
             (PUBLIC, len(self.public_sources) * len(self.public_inputs)),
             (HISTORY, HISTORY_WIDTH * self.history),
+            (PRETRAINED, self.pretrained_width),
             (SITE, int(bool(self.sites))),
             *((f"calendar: {term}", 2) for term in self.calendar),
             ("holidays", int(bool(self.holidays))),

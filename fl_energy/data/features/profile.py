@@ -182,7 +182,8 @@ def fit_profile(
         idle = sorted({*idle, *slots[night.covers(slots)].tolist()})
     guesses_night = preparation.data.kind == "pv" and sun is None and not dark_by
     later = np.abs(series.measured[train.stop :])
-    outgrown = bool(np.nanquantile(later, 0.99, method="lower") > _OUTGROWN * np.nanmax(np.abs(target)))
+    has_later = not np.isnan(later).all()
+    outgrown = has_later and bool(np.nanquantile(later, 0.99, method="lower") > _OUTGROWN * np.nanmax(np.abs(target)))
     arrivals = [np.diff(series.archives[name].available) for name in layout.known_ahead if name in series.versioned]
     return Profile(
         target=scaler,

@@ -1,7 +1,8 @@
 """A site's series as model inputs, and a model's outputs back as readings."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import lru_cache
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -23,6 +24,14 @@ from fl_energy.data.windows.windows import Windows, complete_runs, join_windows
 
 # Clear-sky irradiance in kW/m².
 _DAYLIGHT = 0.02
+
+
+@dataclass
+class PretrainedSoFar:
+    """The pretrained model's forecasts that have been computed, and where other processes leave theirs."""
+
+    by_origin: dict[int, np.ndarray] = field(default_factory=dict)
+    folder: Path | None = None
 
 
 @dataclass(frozen=True)
@@ -49,6 +58,7 @@ class SiteFeatures:
     # Whether leads are scored on the same target times.
     same_rows: bool
     levels: Levels
+    pretrained: PretrainedSoFar = field(default_factory=PretrainedSoFar)
 
     def mended(
         self, series: SiteSeries, preparation: Preparation, public: PublicWeather, only: Timetable

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from fl_energy.config.data_settings import Preparation
+from fl_energy.data.features.contexts import context_windows
 from fl_energy.data.features.layout import Layout
 from fl_energy.data.features.profile import Profile, fit_profile
 from fl_energy.data.features.site_features import SiteFeatures, site_features, sun_over
@@ -22,6 +23,7 @@ from fl_energy.errors import InputError
 _RECENT = pd.Timedelta(days=28)
 _LEAST_RECALLED_STEPS = 2000
 _OFF_LEVEL = np.log(1.15)
+_GOLDEN_RATIO = (1 + 5**0.5) / 2
 
 
 @dataclass(frozen=True)
@@ -41,6 +43,25 @@ class PreparedSite:
 
     def training_on_validation_too(self) -> "PreparedSite":
         return replace(self, train=self.train.at(np.union1d(self.train.origins, self.validation.origins)))
+
+    def thinned(self, most: int) -> "PreparedSite":
+        """With no more origins than that in training, and in validation. Its fits choose the same where they can."""
+
+        def few(windows: Windows) -> Windows:
+            # Multiples of this number spread evenly over any stretch of time, and over the times of day.
+            rank = self.features.timing(windows.origins).newest * _GOLDEN_RATIO % 1
+            return windows.at(np.sort(windows.origins[np.argsort(rank)[:most]]))
+
+        refits = [one.thinned(most) for one in self.refits]
+        return replace(self, train=few(self.train), validation=few(self.validation), refits=refits)
+
+    def as_contexts(self) -> "PreparedSite":
+        """For training adapters. The origins of its training and validation windows are no longer the site's."""
+        inputs = self.features.weather.layout.pretrained
+        assert inputs is not None
+        few = self.thinned(inputs.origins)
+        train, validation = (context_windows(self.features, one.origins) for one in (few.train, few.validation))
+        return replace(self, train=train, validation=validation)
 
     def summary(self) -> dict[str, Any]:
         """Counts and dates for the run's record. It holds no readings."""
@@ -70,7 +91,18 @@ def prepare_site(
     inherited: Profile | None = None,
 ) -> PreparedSite:
     """In an update, a site that had a model has the profile `inherited`."""
-    schedule, public = schedule or Schedule(), public or {}
+    site = _with_all_origins(series, layout, preparation, schedule or Schedule(), public or {}, inherited)
+    return site.thinned(layout.pretrained.origins) if layout.pretrained and layout.pretrained_width else site
+
+
+def _with_all_origins(
+    series: SiteSeries,
+    layout: Layout,
+    preparation: Preparation,
+    schedule: Schedule,
+    public: PublicWeather,
+    inherited: Profile | None,
+) -> PreparedSite:
     split = split_series(series, preparation.split, schedule.cuts)
     if len(split.train) < preparation.window + reach_of(preparation, series.step):
         raise _too_short(series, "training", split.train, preparation)

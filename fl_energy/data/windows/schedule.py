@@ -4,6 +4,7 @@ from datetime import datetime
 from typing import Any
 
 from fl_energy.config.values import Section
+from fl_energy.data.features.layout import site_digest
 from fl_energy.data.windows.split import Cuts
 
 
@@ -23,6 +24,11 @@ class Schedule(Section):
     # The first stamp that each refit may not learn from.
     refits: list[datetime] = []
     update: UpdatePeriod | None = None
+    # Digests of the names of the sites that have too few days for any period.
+    young: list[str] = []
+
+    def is_young(self, site: str) -> bool:
+        return site_digest(site) in self.young
 
 
 def within_layout(content: dict[str, Any]) -> dict[str, Any]:

@@ -84,6 +84,8 @@ class PrivacyAccountant:
             # A reading is an input or a target of this many windows, those whose gaps it fills included.
             touched = shape.window + shape.horizon + 2 * self._task.preparation.cleaning.max_gap
             touched += shape.gap + steps_within(HISTORY_SPAN, step) if self._task.layout.history else 0
+            if (pretrained := self._task.layout.pretrained) and shape.pretrained:
+                touched += shape.gap + pretrained.context
             for unit, windows in (("reading", touched), ("day", touched + shape.steps_a_day - 1)):
                 account[f"{unit}_epsilon"] = accountant.epsilon_of_group(self.noise, account["releases"], windows)
         return {"privacy": account} | ({"epsilon": spent, "delta": accountant.delta} if guaranteed else {})

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from fl_energy.config.data_settings import Preparation
-from fl_energy.config.schemes import Sends
+from fl_energy.config.schemes import CHRONOS, Sends
 from fl_energy.data.features.fresh_series import read_as_before, without_inputs
 from fl_energy.data.features.layout import Layout
 from fl_energy.data.features.profile import Profile
@@ -21,12 +21,14 @@ from fl_energy.federation.policy.gate import Gate
 from fl_energy.federation.policy.permissions import Permissions, permissions_of
 from fl_energy.federation.protocol.messages import Content, MessageType, ReplyT, RequestT, SiteRequest, TaskRequest
 from fl_energy.federation.secure.summand import Summand
+from fl_energy.models.pretrained.forecasts import fill_in_for_training
 from fl_energy.runs.inherited import Inherited
 from fl_energy.runs.paths import RunPaths, machine_home
 from fl_energy.runs.site_ledger import LEDGER, Ledger
 from fl_energy.runs.site_log import LOG
 from fl_energy.runs.stored_models import fit_paths, stored_public
 from fl_energy.runs.stored_neighbours import with_stored_mean
+from fl_energy.storage import safe_name
 from fl_energy.training.networks.scheduling import Training
 from fl_energy.training.task import Task
 
@@ -46,6 +48,8 @@ class ClientSettings:
     inherited: Inherited | None = None
     # Of a remote client: its policy, if that is not where its machine keeps one.
     policy: Path | None = None
+    # Where the pretrained model's forecasts are kept, if not among its checkpoints.
+    forecasts: Path | None = None
 
     @property
     def log(self) -> Path:
@@ -133,6 +137,9 @@ class Participant:
             self.cache.hold_to(permissions)
         if isinstance(request, TaskRequest):
             self.paths = fit_paths(request.task, self.paths)
+            self.sites = {
+                name: one for name, one in self.cache.sites.items() if not request.task.schedule.is_young(name)
+            }
 
     def discretion(self, task: Task, site: PreparedSite, windows: Windows) -> Discretion:
         asked = Discretion(coarse=bool(task.preparation.discreet), diagnostics=not task.withholds)
@@ -144,8 +151,14 @@ class Participant:
         return self._summand
 
     def prepared(self, task: Task) -> dict[str, PreparedSite]:
-        basis = task.preparation, task.layout, task.schedule
-        return {name: self.cache.prepared(name, *basis, self.paths) for name in self.sites}
+        return {name: self.prepared_site(name, task.preparation, task.layout, task.schedule) for name in self.sites}
+
+    def prepared_site(self, name: str, preparation: Preparation, layout: Layout, schedule: Schedule) -> PreparedSite:
+        site = self.cache.prepared(name, preparation, layout, schedule, self.paths)
+        if layout.pretrained:
+            folder = self.settings.forecasts or self.paths.pretrained_forecasts
+            fill_in_for_training(site, preparation.quantiles, folder / safe_name(name))
+        return site
 
     def take_on(self, request: TaskRequest) -> tuple[Task, dict[str, PreparedSite]]:
         """The sites have the periods of the request's fit."""
@@ -153,6 +166,8 @@ class Participant:
         sites = {name: site.of_fit(task.fit) for name, site in self.prepared(task).items()}
         if not task.holds_out:
             sites = {name: site.training_on_validation_too() for name, site in sites.items()}
+        if task.method.model == CHRONOS:
+            sites = {name: site.as_contexts() for name, site in sites.items()}
         return task, sites
 
     def require_pooling(self) -> None:

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from fl_energy.config.experiment import CLIMATOLOGY
-from fl_energy.config.schemes import Sends
+from fl_energy.config.schemes import CHRONOS, Sends
 from fl_energy.data.windows.prepared import PreparedSite, fit_in_force
 from fl_energy.evaluation.default_method import Candidate, default_method
 from fl_energy.evaluation.diagnostics import describe_errors, permutation_importance
@@ -114,9 +114,8 @@ def score_sites(participant: Participant, request: ScoreRequest) -> Scored:
 
 @answers(SCORE_VALIDATION)
 def score_validation(participant: Participant, request: ScoreRequest) -> Scored:
-    task, sites = participant.take_on(request)
-    scores = {}
-    for name, site in sites.items():
+    task, scores = request.task, {}
+    for name, site in participant.prepared(task).items():
         validated = _requested(participant, request, site, ModelStore(participant.paths)).calibrate(site)
         exact, told = _on_validation(participant, task, site, validated)
         _leave_in_the_run_folder(participant, task.method.label, name, SiteScores(validation=exact))
@@ -164,7 +163,7 @@ def _note_for_forecasts(participant: Participant, request: ScoreRequest, validat
     file, method, means = participant.paths.site_record, request.task.method, pd.DataFrame(validations).mean()
     earlier = read_json(file) if file.exists() else {}
     record: dict[str, Any] = {
-        "sites": list(participant.sites),
+        "sites": list(participant.cache.sites),
         "methods": earlier.get("methods", {}) | {method.label: means["nrmse"]},
         "more_to_come": request.more_to_come,
     }
@@ -183,7 +182,7 @@ def _insight(task: Task, site: PreparedSite, predictor: SitePredictor) -> dict[s
     """What a method's forecasts rest on."""
     if isinstance(predictor, Ensemble):
         return {"weights": predictor.weights()}
-    if predictor.model is None:
+    if predictor.model is None or task.method.model == CHRONOS:
         return {}
     return {
         "importance": permutation_importance(predictor.model, site.validation, task.layout.input_groups(), task.seed)

@@ -1,13 +1,14 @@
 """A client's answers to the survey."""
 
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar
 
 from fl_energy.config.data_settings import Preparation
-from fl_energy.config.schemes import Sends
+from fl_energy.config.schemes import ZERO_SHOT, Sends
 from fl_energy.data.features.agreement import SiteDescription, describe_site
-from fl_energy.data.features.layout import Layout
+from fl_energy.data.features.layout import Layout, PretrainedModel
 from fl_energy.data.quality.site_warnings import site_warnings
 from fl_energy.data.weather.public import packed
 from fl_energy.data.windows.prepared import PreparedSite
@@ -15,13 +16,15 @@ from fl_energy.data.windows.schedule import Schedule
 from fl_energy.data.windows.split import Cuts
 from fl_energy.errors import InputError, Refusal
 from fl_energy.federation.client.participant import Participant, answers
+from fl_energy.federation.client.young_sites import prepare_young_site
 from fl_energy.federation.protocol.messages import PROTOCOL, Content, Facts, MessageType, SiteRequest, TaskRequest
 from fl_energy.models.baselines.climatology import fit_climatology
 from fl_energy.models.baselines.usual_day import stored_levels
+from fl_energy.models.pretrained.checkpoint import folder_of
 from fl_energy.runs.record import SiteRecord
 from fl_energy.runs.site_log import log_and_redact
 from fl_energy.runs.stored_models import load_weights, save_profile, save_weights
-from fl_energy.storage import Arrays
+from fl_energy.storage import Arrays, read_json, write_json
 
 T = TypeVar("T")
 
@@ -32,6 +35,10 @@ class Problem(Facts):
 
 class DescribeRequest(SiteRequest):
     cuts: Cuts | None = None
+    pretrained: PretrainedModel | None = None
+
+    def pretrained_model(self) -> PretrainedModel | None:
+        return self.pretrained
 
 
 class Descriptions(Content):
@@ -47,6 +54,9 @@ class PublishRequest(SiteRequest):
 class PrepareRequest(SiteRequest):
     layout: Layout
     schedule: Schedule
+
+    def pretrained_model(self) -> PretrainedModel | None:
+        return self.layout.pretrained_model
 
 
 class Prepared(Content):
@@ -65,9 +75,8 @@ def describe_sites(participant: Participant, request: DescribeRequest) -> Descri
     preparation = request.preparation
     if preparation.features.public:
         _require_publishing(participant)
-    sites = _for_each_site(
-        participant, lambda name: describe_site(participant.cache.series(name, preparation), preparation, request.cuts)
-    )
+    describe = partial(describe_site, preparation=preparation, cuts=request.cuts, pretrained=bool(request.pretrained))
+    sites = _for_each_site(participant, lambda name: describe(participant.cache.series(name, preparation)))
     return Descriptions(protocol=PROTOCOL, client=participant.settings.name, sites=sites)
 
 
@@ -98,7 +107,9 @@ def prepare_sites(participant: Participant, request: PrepareRequest) -> Prepared
         save_weights(participant.paths.public_weather, request.arrays)
 
     def prepare(name: str) -> SiteRecord:
-        site = participant.cache.prepared(name, preparation, layout, request.schedule, participant.paths)
+        if request.schedule.is_young(name):
+            return prepare_young_site(participant, name, preparation, layout, request.schedule)
+        site = participant.prepared_site(name, preparation, layout, request.schedule)
         save_profile(participant.paths.profile(name), name, site.features.profile)
         inherited, read = participant.cache.inherited_profile(name), participant.cache.series(name, preparation)
         _save_usual_days(
@@ -116,7 +127,14 @@ def prepare_sites(participant: Participant, request: PrepareRequest) -> Prepared
             target=read.target_name,
         )
 
-    return Prepared(sites=_for_each_site(participant, prepare), warnings=warnings)
+    sites = _for_each_site(participant, prepare)
+    if settings.remote and layout.pretrained:
+        facts: dict[str, Any] = {"pretrained": str(folder_of(layout.pretrained.model))}
+        if all(map(request.schedule.is_young, sites)):
+            facts |= {"sites": list(sites), "methods": {ZERO_SHOT: None}, "default": ZERO_SHOT}
+        file = participant.paths.site_record
+        write_json(file, (read_json(file) if file.exists() else {}) | facts)
+    return Prepared(sites=sites, warnings=warnings)
 
 
 def _save_usual_days(file: Path, site: PreparedSite, preparation: Preparation, inherited: bool) -> None:

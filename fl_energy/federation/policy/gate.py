@@ -41,6 +41,8 @@ class Gate:
         elif sends not in (Sends.NOTHING, Sends.DESCRIPTION, Sends.PUBLIC_COLUMNS, Sends.KEYS):
             self.permissions.refuse("schemes", f"a request for {sends} names no method.")
         self._admit_plan(request.methods if isinstance(request, SiteRequest) else [])
+        if model := request.pretrained_model():
+            self.permissions.check_pretrained(model)
 
     def check(self, request: RoundRequest) -> None:
         """Before the training for a noisy update."""

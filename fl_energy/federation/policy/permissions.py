@@ -13,11 +13,12 @@ from fl_energy.config.experiment import Method
 from fl_energy.config.policy import Policy, load_policy, policy_file
 from fl_energy.config.registry import MODELS
 from fl_energy.config.schemes import Feature, Sends
-from fl_energy.data.features.layout import Layout
+from fl_energy.data.features.layout import Layout, PretrainedModel
 from fl_energy.data.series.site_series import SiteSeries
 from fl_energy.data.sites.catalog import Site
 from fl_energy.data.windows.prepared import PreparedSite
 from fl_energy.errors import InputError, Refusal, listing
+from fl_energy.models.pretrained.checkpoint import is_named_by
 from fl_energy.privacy.spending import Release, epsilon_of, total_epsilon
 from fl_energy.readers.columns import canonical, matching_columns
 from fl_energy.runs.paths import machine_home
@@ -107,6 +108,15 @@ class Permissions:
         lacking = [name for name in layout.past_only + layout.known_ahead if name not in series.covariates]
         if lacking and self.policy.columns is not None:
             self.refuse("columns", f"{listing(lacking)} may not be used. It allows {listing(self.policy.columns)}.")
+
+    def check_pretrained(self, model: PretrainedModel) -> None:
+        """The server's name for it is never followed: the owner's names are, and their files must have its hash."""
+        if not any(is_named_by(model, name) for name in self.policy.pretrained):
+            self.refuse(
+                "pretrained",
+                f"the run needs {model}. To accept it, the site's owner lists that model, or a folder that holds "
+                "it, under `pretrained` in its policy.",
+            )
 
     def check_rows(self, site: PreparedSite) -> None:
         """Losses are scores too, so this holds for every period of every fit."""

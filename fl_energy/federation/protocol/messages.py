@@ -14,6 +14,7 @@ from fl_energy.config.experiment import Method
 from fl_energy.config.registry import MODELS
 from fl_energy.config.schemes import Sends
 from fl_energy.config.values import Section
+from fl_energy.data.features.layout import PretrainedModel
 from fl_energy.errors import DivergedError, InputError, Refusal
 from fl_energy.evaluation.disclosure import significant
 from fl_energy.storage import Arrays
@@ -21,7 +22,7 @@ from fl_energy.training.task import Task
 
 # The survey's first question and its answer name it, except in version 1.
 # Raise it when a message changes, or the default of a setting: defaults do not travel.
-PROTOCOL = 3
+PROTOCOL = 4
 
 # Error codes of our own, clear of Flower's.
 ERROR_CODES: dict[type, int] = {InputError: 100, DivergedError: 101}
@@ -102,6 +103,10 @@ class Request(Content):
     # Where the reply is to be a term of this secure sum.
     sum: Json[MaskKeys] | None = None
 
+    def pretrained_model(self) -> PretrainedModel | None:
+        """The one that answering may load. A site on its own machine holds it against its policy."""
+        return None
+
 
 class SiteRequest(Request):
     preparation: Annotated[Preparation, _parsed_once(Preparation)]
@@ -117,6 +122,9 @@ class TaskRequest(Request):
     @property
     def preparation(self) -> Preparation:
         return self.task.preparation
+
+    def pretrained_model(self) -> PretrainedModel | None:
+        return self.task.layout.pretrained_model
 
     def model_post_init(self, _: Any) -> None:
         """A client builds the model's constants itself."""

@@ -53,7 +53,10 @@ class SharedTrees(Scheme):
         elif number == 1:
             proposals = self.link.ask(PROPOSE_START, TreeRequest(task=self.task)).values()
             rows = [reply.rows for reply in proposals]
-            self._extend(0, {START: np.average([reply.arrays[START] for reply in proposals], axis=0, weights=rows)})
+            start = {START: np.average([reply.arrays[START] for reply in proposals], axis=0, weights=rows)}
+            _, loss = self._extend(0, start)
+            if self.task.shape.pretrained:
+                self._best.observe(loss, {"round": np.array([0])})
         replies = self.link.ask(
             GROW, dict.fromkeys(self.cohort(number), TreeRequest(task=self.task, round=number))
         ).values()

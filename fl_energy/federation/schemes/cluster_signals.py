@@ -62,7 +62,8 @@ def search_space(method: Method, window: int) -> dict[str, Range]:
     own = f"models.{method.model}"
     if family_of(method.model) == "trees":
         return {f"{own}.depth": (2, 8), f"{own}.learning_rate": (0.01, 0.5), f"{own}.subsample": (0.5, 1.0)}
-    lags: dict[str, Range] = {f"{own}.lags": (1, window)} if MODELS.is_built_in(method.model) else {}
+    has_lags = MODELS.is_built_in(method.model) and hasattr(getattr(method.models, method.model), "lags")
+    lags: dict[str, Range] = {f"{own}.lags": (1, window)} if has_lags else {}
     rate: dict[str, Range] = {} if has_own_optimizer(method.model) else {"training.learning_rate": (0.0003, 0.03)}
     return lags | rate | {"training.batch_size": (32, 256)}
 

@@ -40,6 +40,8 @@ def check_methods(experiment: Experiment, whole: bool = True) -> None:
     _check_privacy_is_on(methods)
     if whole:
         check_privacy_is_used([experiment])
+        if (keys := experiment.pretrained.model_dump(exclude_defaults=True)) and not experiment.zero_shot():
+            raise InputError(f"pretrained.{min(keys)} is set, but no method would use it. Give --pretrained too.")
         if methods and all(map(_pools_though_secure, methods)):
             require_possible(methods[0], experiment, Feature.SECURE)
         if experiment.is_private and not experiment.split.same_rows:

@@ -6,8 +6,8 @@ from functools import partial
 
 from flwr.serverapp import Grid
 
-from fl_energy.config.experiment import Method, label_without_neighbours
-from fl_energy.errors import DivergedError
+from fl_energy.config.experiment import AS_PRETRAINED, Method, label_without_neighbours
+from fl_energy.errors import DivergedError, InputError
 from fl_energy.federation.neighbours.at_server import with_neighbours
 from fl_energy.federation.protocol.link import Link, Tally
 from fl_energy.federation.server.fits import Fits, sharing_rounds
@@ -48,9 +48,12 @@ class Server:
         far = self.experiment.cluster.address or self.experiment.data.path is None
         to_come = [one for one in self._trained_methods() if far and one.label not in self.finished]
         layout, planned = self.record.layout, self.record.schedule if self.updated else None
-        survey = survey_sites(grid, preparation, self.fingerprints, layout, wait, to_come, planned)
+        pretrained = self.experiment.pretrained if self.experiment.zero_shot() else None
+        survey = survey_sites(grid, preparation, self.fingerprints, layout, wait, to_come, planned, pretrained)
+        if self.record.group and not survey.sites:
+            raise InputError("All sites have too few days to train, so seeds would change nothing. Drop --seeds.")
         survey = with_neighbours(grid, survey, preparation, self.paths, wait, layout)
-        tasks = [task for task in self._tasks(survey) if task.method.label not in self.finished]
+        tasks = [task for task in self._tasks(survey) if survey.sites and task.method.label not in self.finished]
         vetted = [self._vet(Link(grid, survey.clients, wait), task) for task in tasks if task.method.is_trained]
         notes = (self.updated.notes if self.updated else []) + unprotected_warnings(self.experiment)
         survey = replace(
@@ -62,7 +65,7 @@ class Server:
             for label in self.outdated:
                 self._score_again(Link(grid, survey.clients, wait), label)
             for task in tasks:
-                if not task.method.scheme:
+                if not (task.method.is_trained or task.method.members):
                     self._run_untrained(Link(grid, survey.clients, wait), task)
             for one in vetted:
                 self._run_method(Link(grid, survey.clients, wait), one)
@@ -77,7 +80,8 @@ class Server:
         """Those that do not see the neighbours come first, as the others fall back on them."""
         experiment, layout = self.experiment, survey.layout
         task = partial(Task, preparation=experiment.preparation(), schedule=survey.schedule, seed=experiment.seed)
-        alone = experiment.baselines(survey.baselines) + list(map(self._as_before, experiment.without_neighbours()))
+        alone = experiment.baselines(survey.baselines) + [AS_PRETRAINED] * bool(layout.pretrained)
+        alone += map(self._as_before, experiment.without_neighbours())
         trained = [
             one.but(fallback=label_without_neighbours(one.model)) if layout.neighbours else one
             for one in self._trained_methods()
@@ -118,7 +122,7 @@ class Server:
         return {node for node, name in link.clients.items() if name in gone}
 
     def _run_untrained(self, link: Link, task: Task) -> None:
-        """A baseline or an ensemble, which the sites work out themselves."""
+        """A baseline, the pretrained model or an ensemble, which the sites work out themselves."""
         self._tell(lambda observer: observer.on_method_start(task.method, 0, []))
         for fit in range(task.fits):
             result = self._settle(link, FittedMethod(task.but(fit=fit)), {})

@@ -9,19 +9,26 @@ from flwr.serverapp import Grid
 
 from fl_energy.config.data_settings import Preparation
 from fl_energy.config.experiment import Method
-from fl_energy.data.features.agreement import SiteDescription, agree_on_layout, fitting_layout
-from fl_energy.data.features.layout import Layout
+from fl_energy.config.model_settings import PretrainedSettings
+from fl_energy.data.features.agreement import SiteDescription, agree_on_layout, check_same_clock, fitting_layout
+from fl_energy.data.features.layout import Layout, PretrainedModel, site_digest
+from fl_energy.data.features.pretrained_inputs import with_pretrained
 from fl_energy.data.windows.schedule import Schedule
 from fl_energy.data.windows.split import calendar_cuts, refit_times
+from fl_energy.data.windows.young import much_shorter
 from fl_energy.errors import InputError, listing
 from fl_energy.federation.client import site_survey
 from fl_energy.federation.protocol.link import Link, messages_of
 from fl_energy.federation.protocol.messages import PROTOCOL, protocol_of, require_protocol
+from fl_energy.models.pretrained.checkpoint import identify
 from fl_energy.runs.observer import Survey
+from fl_energy.runs.record import SiteRecord
 from fl_energy.storage import Arrays
 
 T = TypeVar("T")
 _PROBLEMS_SHOWN = 5
+# Series for the pretrained model to forecast: about half an hour of a core.
+_MANY_SERIES = 20_000
 
 
 def survey_sites(
@@ -32,6 +39,7 @@ def survey_sites(
     wait: float = 0.0,
     methods: Sequence[Method] = (),
     planned: Schedule | None = None,
+    pretrained: PretrainedSettings | None = None,
 ) -> Survey:
     """`layout` is given where a model already exists, whose inputs the sites must then provide.
 
@@ -42,7 +50,10 @@ def survey_sites(
     # Flower's runtime draws node ids at random, so order comes from the names that the nodes give.
     unnamed = Link(grid, {node_id: f"node {node_id}" for node_id in grid.get_node_ids()}, wait)
     cuts = planned.cuts if planned else None
-    request = site_survey.DescribeRequest(protocol=PROTOCOL, preparation=preparation, methods=list(methods), cuts=cuts)
+    model = layout.pretrained_model if layout else identify(pretrained.model) if pretrained else None
+    request = site_survey.DescribeRequest(
+        protocol=PROTOCOL, preparation=preparation, methods=list(methods), cuts=cuts, pretrained=model
+    )
     answers = {}
     for reply in unnamed.exchange(messages_of(site_survey.DESCRIBE, dict.fromkeys(unnamed.clients, request))):
         # A node of the first version does not compare them itself.
@@ -58,7 +69,10 @@ def survey_sites(
     if layout and planned:
         schedule, public, warnings = planned, Arrays(), list[str]()
     else:
-        layout, schedule, public, warnings = _agree(link, described, preparation, layout)
+        layout, schedule, public, warnings = _agree(link, described, preparation, layout, model)
+    if model and pretrained and not layout.pretrained:
+        layout, unseen = with_pretrained(layout, preparation, model, pretrained)
+        warnings += unseen
     preparing = site_survey.PrepareRequest(arrays=public, preparation=preparation, layout=layout, schedule=schedule)
     prepared = link.ask(site_survey.PREPARE, preparing).values()
     sites = _usable((one.sites for one in prepared), preparation)
@@ -68,22 +82,43 @@ def survey_sites(
     baselines = ["persistence", "seasonal-naive"]
     if preparation.data.kind == "pv" and all(one.located for one in described.values()):
         baselines.append("clear-sky")
-    return Survey(link.clients, layout, schedule, sites, baselines, warnings)
+    young = {name: sites.pop(name) for name in list(sites) if schedule.is_young(name)}
+    clients = link.subset({site.client for site in sites.values()}).clients
+    return Survey(clients, layout, schedule, sites, baselines, warnings + _on_cost(layout, sites), young)
+
+
+def _on_cost(layout: Layout, sites: dict[str, SiteRecord]) -> list[str]:
+    origins = sum(site.windows["test"] for site in sites.values())
+    if not layout.pretrained or origins * (1 + len(layout.pretrained.covariates)) < _MANY_SERIES:
+        return []
+    return [
+        f"The pretrained model has {origins:,} test origins to forecast, at 0.1 to 1 s of a core each. For fewer, "
+        "give --issue, or end the test sooner with data.end."
+    ]
 
 
 def _agree(
-    link: Link, described: dict[str, SiteDescription], preparation: Preparation, layout: Layout | None
+    link: Link,
+    everyone: dict[str, SiteDescription],
+    preparation: Preparation,
+    layout: Layout | None,
+    pretrained: PretrainedModel | None,
 ) -> tuple[Layout, Schedule, Arrays, list[str]]:
     """With the public columns, and warnings."""
-    agreed, warnings = agree_on_layout(described, preparation)
-    if cuts := calendar_cuts([one.extent for one in described.values()], preparation):
+    check_same_clock(everyone)
+    young = {name for name, one in everyone.items() if one.young}
+    young |= {*much_shorter({name: one.extent for name, one in everyone.items()}, preparation)} if pretrained else set()
+    grown = {name: one for name, one in everyone.items() if name not in young}
+    extents = [one.extent for one in grown.values()]
+    if cuts := calendar_cuts(extents, preparation) if grown else None:
         # A site's description follows from its training period, which has just moved.
-        again = link.ask(
-            site_survey.DESCRIBE, site_survey.DescribeRequest(protocol=PROTOCOL, preparation=preparation, cuts=cuts)
-        ).values()
-        described.update(_usable((one.sites for one in again), preparation))
-        agreed, warnings = agree_on_layout(described, preparation)
-    refits = refit_times([one.extent for one in described.values()], preparation.split.refit, cuts)
+        request = site_survey.DescribeRequest(
+            protocol=PROTOCOL, preparation=preparation, cuts=cuts, pretrained=pretrained
+        )
+        again = _usable((one.sites for one in link.ask(site_survey.DESCRIBE, request).values()), preparation)
+        grown = {name: again[name] for name in grown}
+    agreed, warnings = agree_on_layout(grown or everyone, preparation)
+    refits = refit_times(extents, preparation.split.refit, cuts) if grown else []
     if preparation.split.refit and not refits:
         warnings.append(
             f"The test period ends before the first refit is due, so --refit {preparation.split.refit} has none."
@@ -92,7 +127,7 @@ def _agree(
     asking = site_survey.PublishRequest(preparation=preparation, sources=layout.public_sources)
     published = list(link.ask(site_survey.PUBLISH, asking).values()) if layout.public_sources else []
     public = {key: array for reply in published for key, array in reply.arrays.items()}
-    return layout, Schedule(cuts=cuts, refits=refits, update=None), public, warnings
+    return layout, Schedule(cuts=cuts, refits=refits, young=sorted(map(site_digest, young))), public, warnings
 
 
 def _check_distinct(kind: str, names: list[str]) -> None:

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from fl_energy.config.registry import MODELS, STRATEGIES
-from fl_energy.config.schemes import Sends
+from fl_energy.config.schemes import CHRONOS, Sends
 from fl_energy.errors import InputError
 from fl_energy.federation.aggregation.strategy_rehearsal import rehearse_strategy
 from fl_energy.federation.client.site_survey import CHECK_PLUGIN
@@ -41,6 +41,8 @@ def vet(link: Link, task: Task, earlier: Task | None = None) -> VettedTask:
             f"{method.label}: a sum of one client would hide nothing. Add clients, raise federation.fraction, or drop "
             "--secure."
         )
+    if method.model == CHRONOS and (model := task.layout.pretrained_model) and not model.takes_covariates:
+        raise InputError(f"{method.label}: adapters need a Chronos-2 model, and {model.name} is a Chronos-Bolt.")
     with single_threaded():
         if MODELS in registries:
             warnings, constants = rehearse_model(task)

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from fl_energy.config.model_settings import DenseSettings
 from fl_energy.models.model_decorator import model
-from fl_energy.models.networks.layers import LaggedNetwork, dense_layers
+from fl_energy.models.networks.layers import LaggedNetwork
 from fl_energy.models.networks.stacked import Weights, stacked_dense
 from fl_energy.models.shape import InputShape
 
@@ -21,17 +21,18 @@ class FFNNForecaster(LaggedNetwork):
         settings = DenseSettings(**keys)
         super().__init__(shape, settings)
         inputs = self.lags + shape.past_width - 1 + shape.horizon * shape.ahead_width
-        self.layers = dense_layers(inputs, settings.dense, shape.horizon * shape.outputs, settings.activation)
+        self.layers = self.head_for(inputs, settings, shape.horizon * shape.outputs)
 
     def forward(self, past: Tensor, ahead: Tensor) -> Tensor:
-        return self.as_forecasts(self.layers(self._inputs(past, ahead)), past)
+        return self.as_forecasts(self.layers(self._inputs(past, ahead)), past, ahead)
 
     def stack_size(self, batch_size: int) -> int:
         widest = max(max(parameter.shape) for parameter in self.parameters())
         return _VALUES_IN_A_STACK // (batch_size * widest)
 
     def forward_stack(self, weights: Weights, past: Tensor, ahead: Tensor) -> Tensor:
-        return self.as_forecasts(stacked_dense(self.layers, "layers", weights, self._inputs(past, ahead).mT).mT, past)
+        values = stacked_dense(self.layers, "layers", weights, self._inputs(past, ahead).mT)
+        return self.as_forecasts(values.mT, past, ahead)
 
     def _inputs(self, past: Tensor, ahead: Tensor) -> Tensor:
         latest, ahead = self.without_site(past[..., -1, 1:], ahead)

@@ -58,9 +58,18 @@ class LaggedNetwork(BuiltInNetwork):
         from_the_end = self.shape.ahead_width - self.shape.site_column
         return tuple(one * (torch.arange(one.shape[-1], 0, -1, device=one.device) != from_the_end) for one in inputs)
 
-    def as_forecasts(self, values: Tensor, past: Tensor) -> Tensor:
+    def head_for(self, inputs: int, dense: DenseSettings, outputs: int) -> nn.Sequential:
+        layers = dense_layers(inputs, dense.dense, outputs, dense.activation)
+        for parameter in layers[-1].parameters() if self.shape.pretrained else ():
+            nn.init.zeros_(parameter)
+        return layers
+
+    def as_forecasts(self, values: Tensor, past: Tensor, ahead: Tensor) -> Tensor:
         """A last layer's values by window, lead and output."""
-        return as_output(values, past[..., -1, :1], self.output).unflatten(-1, (self.shape.horizon, self.shape.outputs))
+        size = self.shape.horizon, self.shape.outputs
+        if self.shape.pretrained:
+            return values.unflatten(-1, size) + self.shape.pretrained_forecast(ahead)
+        return as_output(values, past[..., -1, :1], self.output).unflatten(-1, size)
 
     def stack_size(self, batch_size: int) -> int:
         """How many of these train best as one batched computation. Above 1, `forward_stack` is needed."""

@@ -8,6 +8,7 @@ from torch import Tensor, nn
 from torch.nn.functional import elu, pad, softplus
 
 from fl_energy.config.model_settings import LeadwiseSettings
+from fl_energy.models.levels import keeping_the_point
 from fl_energy.models.loss import Loss
 from fl_energy.models.model_decorator import model
 from fl_energy.models.networks.layers import BuiltInNetwork
@@ -24,6 +25,7 @@ _MOST_SITES_WITH_WEIGHTS = 32
 _SITE_RATES = (0.7, 0.3)
 # Beside quantiles. At full weight the point forecast's loss draws the hidden layers away from them.
 _POINT_WEIGHT = 0.2
+_CORRECTION_SCALE = 0.1
 
 
 @model("leadwise")
@@ -47,6 +49,8 @@ class LeadwiseForecaster(BuiltInNetwork):
         self.first = drawn(inputs, inputs, width)
         self.second, self.second_bias = drawn(2 * width, 2 * width, width), drawn(2 * width, 1, width)
         self.last, self.last_bias = drawn(width, width, outputs, gain=0.3), drawn(width, 1, outputs)
+        for parameter in (self.last, self.last_bias) if shape.pretrained else ():
+            nn.init.zeros_(parameter)
         # Row 0 is for a site that took no part in the run.
         rows = (shape.sites + 1, settings.members)
         own_inputs = inputs if shape.sites <= _MOST_SITES_WITH_WEIGHTS else 1
@@ -56,12 +60,16 @@ class LeadwiseForecaster(BuiltInNetwork):
             self.by_site = ("site_first", "site_last")[: 1 + (own_inputs > 1)]
 
     def forward(self, past: Tensor, ahead: Tensor) -> Tensor:
-        return self._at_knots(past, ahead).mean(0) @ self._constants["to_levels"].to(past)
+        forecasts = self._at_knots(past, ahead).mean(0) @ self._constants["to_levels"].to(past)
+        return forecasts + self.shape.pretrained_forecast(ahead) if self.shape.pretrained else forecasts
 
     def training_loss(self, past: Tensor, ahead: Tensor, targets: Tensor, loss: Loss) -> Tensor:
         """At the knots alone, so 99 quantiles cost what 13 do."""
-        measured = ~targets.isnan()
-        losses = Loss(loss.kind, self.knots, _POINT_WEIGHT).each(self._at_knots(past, ahead), targets.nan_to_num())
+        measured, forecasts = ~targets.isnan(), self._at_knots(past, ahead)
+        if self.shape.pretrained:
+            to_knots = torch.from_numpy(keeping_the_point(self.shape.quantiles, self.knots)).to(past)
+            forecasts = forecasts + self.shape.pretrained_forecast(ahead) @ to_knots
+        losses = Loss(loss.kind, self.knots, _POINT_WEIGHT).each(forecasts, targets.nan_to_num())
         return (losses.mean(0) * measured).sum() / measured.sum()
 
     def _sites_of(self, ahead: Tensor) -> Tensor:
@@ -72,7 +80,7 @@ class LeadwiseForecaster(BuiltInNetwork):
         return sites[:1] if not self.unfused and bool((sites == sites[0]).all()) else sites
 
     def _at_knots(self, past: Tensor, ahead: Tensor) -> Tensor:
-        """By member, window, lead and output."""
+        """By member, window, lead and output. Beside a pretrained forecast, the correction to it."""
         sites, size = self._sites_of(ahead), (self.settings.members, *ahead.shape[:2], -1)
         first, last = self.first[:, None], self.last[:, None]
         if self.by_site:
@@ -86,6 +94,8 @@ class LeadwiseForecaster(BuiltInNetwork):
         hidden = torch.cat([hidden, *(blur @ part for blur, part in blurs)], -1)
         hidden = elu(torch.baddbmm(self.second_bias, hidden.flatten(1, 2), self.second))
         values = (hidden.unflatten(1, (len(sites), -1)) @ last + self.last_bias[:, None]).reshape(size)
+        if self.shape.pretrained:
+            return values * _CORRECTION_SCALE
         if self.knots:
             # Steps outwards from the middle knot, so that quantiles cannot cross.
             middle = 1 + len(self.knots) // 2

@@ -7,7 +7,7 @@ from torch import Tensor, nn
 
 from fl_energy.config.model_settings import LSTMSettings
 from fl_energy.models.model_decorator import model
-from fl_energy.models.networks.layers import LaggedNetwork, dense_layers
+from fl_energy.models.networks.layers import LaggedNetwork
 from fl_energy.models.networks.stacked import Weights, stacked_dense, stacked_lstm
 from fl_energy.models.shape import InputShape
 
@@ -27,7 +27,7 @@ class LSTMForecaster(LaggedNetwork):
             self.recurrent.append(nn.LSTM(width, units, batch_first=True, bidirectional=settings.bidirectional))
             width = units * (2 if settings.bidirectional else 1)
         width += shape.past_width + shape.horizon * shape.ahead_width
-        self.head = dense_layers(width, settings.dense, shape.horizon * shape.outputs, settings.activation)
+        self.head = self.head_for(width, settings, shape.horizon * shape.outputs)
 
     def forward(self, past: Tensor, ahead: Tensor) -> Tensor:
         past, ahead = self.without_site(past, ahead)
@@ -38,7 +38,7 @@ class LSTMForecaster(LaggedNetwork):
         # Each direction's own final state: the backward one has read the whole window only at its start.
         summary = self.dropout(torch.cat(final_states.unbind(), dim=1))
         outputs = self.head(torch.cat([summary, past[:, -1], ahead.flatten(1)], dim=1))
-        return self.as_forecasts(outputs, past)
+        return self.as_forecasts(outputs, past, ahead)
 
     def stack_size(self, batch_size: int) -> int:
         # Dropout would draw other masks in a stack than alone.
@@ -53,7 +53,7 @@ class LSTMForecaster(LaggedNetwork):
         if self.recurrent[0].bidirectional:
             states.append(stacked_lstm("recurrent.0", "_reverse", weights, steps.flip(0)))
         outputs = stacked_dense(self.head, "head", weights, torch.cat([*states, steps[-1], ahead.flatten(2).mT], dim=1))
-        return self.as_forecasts(outputs.mT, past)
+        return self.as_forecasts(outputs.mT, past, ahead)
 
 
 def _step_by_step(layer: nn.Module, sequence: Tensor) -> tuple[Tensor, tuple[Tensor, None]]:

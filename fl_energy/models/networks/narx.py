@@ -7,7 +7,7 @@ from torch import Tensor, nn
 
 from fl_energy.config.model_settings import DenseSettings
 from fl_energy.models.model_decorator import model
-from fl_energy.models.networks.layers import LaggedNetwork, as_output, dense_layers
+from fl_energy.models.networks.layers import LaggedNetwork, as_output
 from fl_energy.models.shape import InputShape
 
 
@@ -20,7 +20,7 @@ class NARXForecaster(LaggedNetwork):
         super().__init__(shape, settings)
         # Past-only covariates keep their value at the origin, so the network is also told how far ahead it is.
         inputs = self.lags + shape.past_width - 1 + shape.ahead_width + 1
-        self.layers = dense_layers(inputs, settings.dense, shape.outputs, settings.activation)
+        self.layers = self.head_for(inputs, settings, shape.outputs)
 
     def forward(self, past: Tensor, ahead: Tensor) -> Tensor:
         past, ahead = self.without_site(past, ahead)
@@ -28,6 +28,7 @@ class NARXForecaster(LaggedNetwork):
         measured, at_origin = past[:, -self.lags :, 0].T.contiguous(), past[:, -1, 1:].T.contiguous()
         first, forecasts = cast(nn.Linear, self.layers[0]), []
         latest, fed_back = measured[-1:], measured[:0]
+        starts = self.shape.pretrained_forecast(ahead).permute(1, 2, 0) if self.shape.pretrained else None
         for lead, known in enumerate(ahead.permute(1, 2, 0)):
             progress = past.new_full((1, len(past)), lead / self.shape.horizon)
             # The first layer in two parts, because only the network's own forecasts differ between particles.
@@ -38,7 +39,7 @@ class NARXForecaster(LaggedNetwork):
                 values += first.weight[:, start:stop] @ fed_back
             for layer in list(self.layers)[1:]:
                 values = layer.weight @ values + layer.bias[:, None] if isinstance(layer, nn.Linear) else layer(values)
-            forecasts.append(as_output(values, latest, self.output))
+            forecasts.append(as_output(values, latest, self.output) if starts is None else values + starts[lead])
             latest = forecasts[-1][:1]
             fed_back = torch.cat([fed_back, latest])[-self.lags :]
         return torch.stack(forecasts).permute(2, 0, 1)

@@ -7,6 +7,7 @@ import torch
 
 from fl_energy.config.model_settings import TreeSettings
 from fl_energy.models.forecaster import Forecaster
+from fl_energy.models.levels import keeping_the_point
 from fl_energy.models.trees.ensemble import TreeEnsemble, at_every_level, batch_of_trees, knot_levels
 from fl_energy.models.trees.rows import Rows
 from fl_energy.seeding import derive_seed
@@ -29,11 +30,19 @@ class Booster(Forecaster):
         return [None if self.settings.loss == "mse" else 0.5, *knot_levels(quantiles, knots)]
 
     def start_for(self, rows: Rows) -> np.ndarray:
-        """Rounded, because an exact quantile would be somebody's reading."""
+        """Rounded, because an exact quantile would be somebody's reading. A correction starts from none."""
+        if self.shape.pretrained:
+            return np.zeros(len(self.levels()))
         values = [
             rows.residuals.mean() if level is None else np.quantile(rows.residuals, level) for level in self.levels()
         ]
         return np.round(np.array(values, dtype=float), 2)
+
+    def offsets(self, rows: Rows, levels: list[float | None]) -> np.ndarray:
+        """What each ensemble's trees are added to, beside the first guess. By row, or one row for all."""
+        if rows.spread is None:
+            return np.zeros((1, len(levels)))
+        return rows.spread @ keeping_the_point(self.shape.quantiles, tuple(levels[1:]))
 
     def grow(
         self,
@@ -46,6 +55,7 @@ class Booster(Forecaster):
     ) -> Arrays:
         """Trees for each column of `so_far`, so that a model goes on with the ensembles that it began with."""
         levels = self.levels(so_far.shape[1])
+        so_far = so_far + self.offsets(rows, levels)
         models = [
             self.ensemble.fit_trees(rows, so_far[:, output], level, trees, derive_seed(seed, output) % 2**31, threads)
             for output, (level, trees) in enumerate(
@@ -58,7 +68,8 @@ class Booster(Forecaster):
         """`predictions` has a column for each ensemble."""
         size, losses = max(_VALUES_PER_LOSS_BATCH // self.shape.outputs, 1), []
         for start in range(0, len(rows), size):
-            forecasts = at_every_level(predictions[start : start + size], self.shape.quantiles)
+            forecasts = at_every_level(predictions[start : start + size], self.shape)
+            forecasts = forecasts if rows.spread is None else forecasts + rows.spread[start : start + size]
             losses.append(self.loss.each(torch.tensor(forecasts), torch.tensor(rows.residuals[start : start + size])))
         return float(torch.cat(losses).mean())
 

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+import torch
 
 from fl_energy.data.weather.derived import LOW_SUN
 from fl_energy.data.windows.windows import Windows
@@ -18,18 +19,23 @@ class Rows:
     features: np.ndarray
     # The target, less the first guess that the trees correct.
     residuals: np.ndarray
+    # Where that guess is a pretrained forecast: how far each of its outputs lies from it.
+    spread: np.ndarray | None = None
 
     def __len__(self) -> int:
         return len(self.residuals)
 
     def __getitem__(self, picks: np.ndarray) -> "Rows":
-        return Rows(self.features[picks], self.residuals[picks])
+        return Rows(self.features[picks], self.residuals[picks], None if self.spread is None else self.spread[picks])
 
 
 def lead_rows(
     past: np.ndarray, ahead: np.ndarray, windows: np.ndarray, leads: np.ndarray, shape: InputShape
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The features and the first guess for each pair of a window and a lead, which counts from 0."""
+    """The features and the first guess for each pair of a window and a lead, which counts from 0.
+
+    A guess is one column, or else the pretrained forecast's outputs.
+    """
     history, past_only = past[:, :, 0], slice(1, shape.past_width - shape.ahead_width)
     previous = past[:, max(shape.window - 2, 0)]
     summaries = np.column_stack(
@@ -54,7 +60,10 @@ def lead_rows(
     if shape.key_weather:
         key_weather, hour = ahead[..., shape.key_weather], max(shape.steps_a_day // 24, 1)
         columns += [key_weather[windows, np.clip(leads + hour * by, 0, shape.horizon - 1)] for by in _HOURS_AROUND]
-    return np.column_stack(columns).astype(np.float32), (guess * _trust(distance, shape)).astype(np.float32)
+    features = np.column_stack(columns).astype(np.float32)
+    if shape.pretrained:
+        return features, shape.pretrained_forecast(torch.from_numpy(ahead[windows, leads])).numpy()
+    return features, (guess * _trust(distance, shape)).astype(np.float32)[:, None]
 
 
 def training_rows(windows: Windows, shape: InputShape) -> Rows:
@@ -67,8 +76,9 @@ def training_rows(windows: Windows, shape: InputShape) -> Rows:
         chosen = draws.argsort(axis=1).argsort(axis=1) < (shape.tree_leads or shape.horizon)
         positions, leads = np.nonzero(chosen & ~np.isnan(targets))
         features, guess = lead_rows(*windows.inputs(picks), positions, leads, shape)
-        parts.append(Rows(features, targets[positions, leads] - guess))
-    return Rows(np.concatenate([part.features for part in parts]), np.concatenate([part.residuals for part in parts]))
+        parts.append((features, targets[positions, leads] - guess[:, 0], guess - guess[:, :1]))
+    features, residuals, spread = map(np.concatenate, zip(*parts, strict=True))
+    return Rows(features, residuals, spread if shape.pretrained else None)
 
 
 def _trust(leads: np.ndarray, shape: InputShape) -> np.ndarray:

@@ -20,6 +20,7 @@ from fl_energy.reporting.pages.render import rendered, write_page
 from fl_energy.reporting.verdicts import sentences
 from fl_energy.reporting.verdicts.gains import gains_over
 from fl_energy.reporting.verdicts.neighbour_gain import verdict_on_neighbours
+from fl_energy.reporting.verdicts.pretrained import verdict_on_pretrained
 from fl_energy.reporting.verdicts.typical_error import typical_error
 from fl_energy.runs.stored_run import StoredRun, scored_on_the_same_rows
 
@@ -45,12 +46,16 @@ def common_content(run: StoredRun, first_seed: StoredRun, summary: pd.DataFrame)
         "digits": digits_of(summary.min()),
         "best": run.best_method,
         "on_default": sentences.on_pooled_default(first_seed, run.best_method),
+        "on_pretrained": verdict_on_pretrained(run, first_seed),
         "baseline": run.best_baseline,
         "verdict_warnings": sentences.verdict_warnings(first_seed),
     }
 
 
 def write_run_page(path: Path, run: StoredRun) -> None:
+    if run.stored.is_untested:
+        write_page(path, "untested.html", name=run.config.name, sentences=verdict_on_pretrained(run, run))
+        return
     summary = run.summary()
     charts, federation = ErrorCharts(run, summary), FederationCharts(run, summary)
     reference, differences = charts.reference, GainCharts(run, summary)

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 
+from fl_energy.config.schemes import ZERO_SHOT
 from fl_energy.evaluation.comparison import Gain, SeedGain, bootstrap_gain, gain_over_seeds
 from fl_energy.runs.run_tables import predictions_in
 from fl_energy.runs.seed_scores import scores_by_seed, summary_over_seeds
@@ -10,12 +11,16 @@ from fl_energy.runs.stored_run import PREDICTIONS, StoredRun, comparable
 
 
 def reference_method(run: StoredRun, summary: pd.DataFrame) -> str:
-    """The local method that did best on validation without any neighbours, or else the best baseline."""
+    """What did best on validation with nothing from other sites, or else the best baseline."""
     local = [
         label for label, entry in run.stored.finished.items() if entry.scheme == "local" and label in summary.index
     ]
-    alone = [one.label for one in run.config.without_neighbours() if one.label in local]
-    return min(alone or local, key=summary["validation_nrmse"].get, default=run.best_baseline)
+    alone = [one.label for one in run.config.without_neighbours() if one.label in local] or local
+    return min(
+        alone + [ZERO_SHOT] * (ZERO_SHOT in summary.index),
+        key=summary["validation_nrmse"].get,
+        default=run.best_baseline,
+    )
 
 
 def contenders(run: StoredRun, summary: pd.DataFrame) -> list[str]:

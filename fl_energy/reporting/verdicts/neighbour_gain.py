@@ -4,6 +4,7 @@ from functools import partial
 
 import pandas as pd
 
+from fl_energy.config.schemes import ZERO_SHOT
 from fl_energy.reporting import formats
 from fl_energy.reporting.verdicts.gains import gains_over, gains_over_seeds, reference_method
 from fl_energy.runs.paths import RunPaths
@@ -31,8 +32,8 @@ def _gain(runs: list[StoredRun]) -> list[str]:
     """Local against local where the run allows it, or the gain would be that of sharing a model too."""
     summary, finished = summary_over_seeds(scores_by_seed(runs)), runs[0].stored.finished
     twins, reference = {one.label for one in runs[0].config.without_neighbours()}, reference_method(runs[0], summary)
-    seeing = [label for label in summary.index if finished[label].scheme and label not in twins]
-    if not seeing or reference not in twins:
+    seeing = [label for label in summary.index if finished[label].scheme and label not in (*twins, ZERO_SHOT)]
+    if not seeing or reference not in (*twins, ZERO_SHOT):
         return []
     local = [label for label in seeing if finished[label].scheme == "local"]
     label = min(local or seeing, key=summary["validation_nrmse"].get)

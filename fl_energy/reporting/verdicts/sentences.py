@@ -136,7 +136,7 @@ def split_warnings(
     trained_until = {name: pd.Timestamp(site.periods["train"][1]) for name, site in sites.items()}
     last = max(trained_until, key=trained_until.__getitem__)
     early = [name for name, site in sites.items() if pd.Timestamp(site.periods["test"][0]) <= trained_until[last]]
-    if not early or all(scheme in (None, "local", "join") for scheme in schemes):
+    if not early or all(scheme in (None, "local", "join", "zero-shot") for scheme in schemes):
         return []
     clock = clocks[last] if clocks else LocalClock(sites[last].zone, sites[last].stamps)
     day = clock.day(sites[last].periods["train"][1])

@@ -4,6 +4,7 @@ from pytorch_lightning.accelerators import CUDAAccelerator, MPSAccelerator
 
 from fl_energy.config.experiment import Method
 from fl_energy.config.model_settings import TrainingSettings
+from fl_energy.config.schemes import CHRONOS
 from fl_energy.errors import InputError, Refusal
 from fl_energy.models import family_of
 
@@ -37,7 +38,7 @@ def check_gpu_is_used(methods: list[Method], whole: bool) -> None:
 
 def _tied_to_cpu(method: Method) -> str | None:
     reasons = {
-        method.model: family_of(method.model) == "trees",
+        method.model: family_of(method.model) == "trees" or method.model == CHRONOS,
         "training.engine: loop": method.training.engine == "loop",
         "a particle swarm": method.training.optimizer == "pso",
         "DP-SGD": method.privacy.dp_sgd,

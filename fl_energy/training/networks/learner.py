@@ -47,6 +47,10 @@ class Learner:
     def state(self) -> Arrays:
         return {VECTOR: self.weights} | self.buffers
 
+    @property
+    def windows_an_epoch(self) -> int:
+        return min(len(self.windows), self.model.settings.windows or len(self.windows))
+
     def load_into_model(self) -> Network:
         return self.model.load_weights(self.state)
 
@@ -74,7 +78,7 @@ class Epoch:
         return self.learner.model.settings.learning_rate * self.decay
 
     def order(self) -> np.ndarray:
-        return np.random.default_rng(self.seed).permutation(len(self.learner.windows))
+        return np.random.default_rng(self.seed).permutation(len(self.learner.windows))[: self.learner.windows_an_epoch]
 
 
 def require_finite(loss: float, limit: float = math.inf) -> float:

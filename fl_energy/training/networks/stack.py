@@ -50,7 +50,7 @@ def train_stack(epochs: Sequence[Epoch]) -> list[float]:
     for row, learner in enumerate(learners):
         learner.weights, learner.moments = weights[row].numpy().copy(), moments[:, row].numpy().copy()
         learner.steps = int(steps[row])
-    return [total / len(learner.windows) for total, learner in zip(totals.tolist(), learners, strict=True)]
+    return [total / learner.windows_an_epoch for total, learner in zip(totals.tolist(), learners, strict=True)]
 
 
 def _adam_step(rows: list[list[Tensor]], steps: list[Tensor], rate: float) -> None:

@@ -53,10 +53,11 @@ def best_choices(model: Booster, sites: Sequence[Windows], seed: int) -> list[Ch
 
     def loss(output: int, choice: Choice, train: Rows, tried: Rows) -> float:
         level, start = levels[output], model.start_for(train)[output]
-        trees = model.ensemble.fit_trees(
-            train, np.full(len(train), start), level, model.ensemble.trees.but(**choice), seed % 2**31
+        on_train, on_tried = (
+            np.full(len(one), start) + model.offsets(one, levels)[:, output] for one in (train, tried)
         )
-        errors = tried.residuals - start - model.ensemble.weighted_sum([trees], [1.0])(tried.features)
+        trees = model.ensemble.fit_trees(train, on_train, level, model.ensemble.trees.but(**choice), seed % 2**31)
+        errors = tried.residuals - on_tried - model.ensemble.weighted_sum([trees], [1.0])(tried.features)
         return float(np.mean(errors**2 if level is None else np.maximum(level * errors, (level - 1) * errors)))
 
     choices = candidates(model.ensemble.trees, seed)

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from fl_energy.config.data_settings import DataSettings, Preparation
+from fl_energy.config.schemes import ZERO_SHOT
 from fl_energy.data.features.fresh_series import without_inputs
 from fl_energy.data.features.layout import Layout
 from fl_energy.data.features.profile import Profile
@@ -20,6 +21,7 @@ from fl_energy.forecasting.predictors import stored_predictor
 from fl_energy.models.baselines.climatology import day_places, fit_climatology
 from fl_energy.models.baselines.usual_day import stored_levels
 from fl_energy.models.forecaster import single_threaded
+from fl_energy.models.pretrained.checkpoint import folder_of
 from fl_energy.runs.paths import RunPaths
 from fl_energy.runs.stored_models import ModelStore, load_profile, load_weights
 from fl_energy.runs.stored_run import PREDICTIONS
@@ -39,16 +41,22 @@ class SavedModels:
     run: Run | None
     # Why `best_method` is not the one that the run was meant to have.
     makeshift: str | None = None
+    # In a remote client's folder: where its owner has the pretrained model.
+    pretrained: str | None = None
 
     @classmethod
     def of(cls, run: Run | str | Path) -> Self:
         paths = RunPaths(run.path if isinstance(run, Run) else Path(run).expanduser())
         if paths.site_record.exists():
             record = read_json(paths.site_record)
+            if "methods" not in record:
+                raise InputError(f"{paths.root} has no finished method yet. Let the run finish.")
             errors, sites = record["methods"], dict.fromkeys(record["sites"], "")
             default = record.get("default") or min(errors, key=errors.get)
             models = cls(ModelStore(paths), list(errors), default, sites, DataSettings(), None)
-            return replace(models, makeshift=on_remote_default(models.store, record, default))
+            return replace(
+                models, makeshift=on_remote_default(models.store, record, default), pretrained=record.get("pretrained")
+            )
         opened = as_run(run)
         run = opened.first_seed
         here = {name: site.client for name, site in run.stored.sites_with_models.items()}
@@ -57,7 +65,10 @@ class SavedModels:
                 f"The sites of {run.path} keep their models on their own machines. Do this there, from the client's "
                 f"folder in ~/.fl-energy/runs/{run.stored.id}."
             )
-        store, labels = ModelStore(RunPaths(run.path)), list(run.stored.finished)
+        store, labels = (
+            ModelStore(RunPaths(run.path)),
+            [ZERO_SHOT] if run.stored.is_untested else list(run.stored.finished),
+        )
         return cls(store, labels, opened.best_method, here, run.config.data, run, on_makeshift_default(opened))
 
     @property
@@ -72,7 +83,13 @@ class SavedModels:
         if label not in self.labels:
             raise InputError(f"{self.paths.root} has no finished method {label!r}. {suggestion(label, self.labels)}")
         self.store.fitted(label).require_plugins(self.paths)
+        if model := self.inputs_of(label)[0].pretrained_model:
+            folder_of(model, self.pretrained)
         return label
+
+    def is_young(self, site: str) -> bool:
+        """It has no model but the pretrained one."""
+        return self.store.fitted("persistence").task.schedule.is_young(site)
 
     def inputs_of(self, label: str) -> tuple[Layout, Preparation]:
         task = self.store.fitted(label).task
@@ -92,7 +109,7 @@ class SavedModels:
         """An origin within the backtest has the fit that was in force then, and every later one the last."""
         site, task = features.series.site.name, self.store.fitted(label).task
         fits = fit_in_force(features, task.schedule, origins)
-        if self.run and site not in self.run.stored.sites:
+        if self.is_young(site) or (self.run and site not in self.run.stored.sites):
             fits[:] = task.fit
         with single_threaded():
             return np.concatenate(

@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 
 from fl_energy.data.features.fresh_series import every_origin
-from fl_energy.data.features.history import HISTORY_SPAN
 from fl_energy.data.features.site_features import SiteFeatures, site_features
 from fl_energy.data.level.notes import level_notes
 from fl_energy.data.quality.site_warnings import on_broken_bounds
@@ -17,6 +16,7 @@ from fl_energy.data.weather.public import PublicWeather
 from fl_energy.evaluation.predictions import prediction_table
 from fl_energy.forecasting.checks import Checks, local_text
 from fl_energy.forecasting.feeds import Feed, FeedReader, Trouble
+from fl_energy.forecasting.origins import span_seen
 from fl_energy.forecasting.repairs import repaired
 from fl_energy.forecasting.totals import OK
 from fl_energy.models.baselines.usual_day import departures, usual_days
@@ -60,12 +60,15 @@ class SiteForecast:
         last = self.feed.series.last_stamp if self.feed.series else None
         if last is not None and self.early is not None:
             last = min(last, self._last_over_by(self.early))
-        looks_back = layout.history or not self.models.store.fitted(self.label).task.method.scheme
+        looks_back = (
+            bool(layout.history or layout.pretrained) or not self.models.store.fitted(self.label).task.method.scheme
+        )
         checks = partial(Checks, features, series.readings, last, window=preparation.window, looks_back=looks_back)
         tables = [self._answer(tested, checks(self.timing[np.array([row])]), old) for row, old in enumerate(self.old)]
-        if layout.history and self.feed.series and self.timing.issued[0] - self.series.times[0] < HISTORY_SPAN:
+        span = span_seen(layout)
+        if span and self.feed.series and self.timing.issued[0] - self.series.times[0] < span:
             self.notes.append(
-                f"{self.feed.site.file} has under {HISTORY_SPAN.days} days of readings, so its forecast differs from "
+                f"{self.feed.site.file} has under {span.days} days of readings, so its forecast differs from "
                 "one with all that the model can use."
             )
         if layout.neighbours and _begins_too_late(series, self.timing, preparation.window):
@@ -101,7 +104,10 @@ class SiteForecast:
         of_readings = [] if self.feed.series is None else self._of_readings(checks)
         of_weather = [lost] if lost and self.feed.series else checks.of_weather()
         unread = [lost] if lost and self.feed.series is None else []
-        holes, doubts = unread + of_readings + of_weather, checks.of_weathers_age() + checks.of_range()
+        holes, doubts = (
+            unread + of_readings + of_weather,
+            checks.of_past_weather() + checks.of_weathers_age() + checks.of_range(),
+        )
         if old:
             issue = local_text(self.series, checks.timing.issued[0])
             doubts.append(Trouble("old-issue", f"Much of what the issue of {issue} forecasts is over. Check --now."))

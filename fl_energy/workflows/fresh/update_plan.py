@@ -9,6 +9,7 @@ import pandas as pd
 
 from fl_energy.config.data_settings import Preparation
 from fl_energy.data.features.fresh_series import require_clock
+from fl_energy.data.features.layout import site_digest
 from fl_energy.data.features.site_features import SiteFeatures
 from fl_energy.data.series.clock import microseconds, steps_within
 from fl_energy.data.series.site_series import SiteSeries
@@ -17,7 +18,8 @@ from fl_energy.data.sites.catalog import Site
 from fl_energy.data.weather.public import public_among
 from fl_energy.data.windows.prepared import prepare_site
 from fl_energy.data.windows.schedule import Schedule, UpdatePeriod
-from fl_energy.data.windows.split import Cuts
+from fl_energy.data.windows.split import Cuts, Extent
+from fl_energy.data.windows.young import may_be_young
 from fl_energy.errors import InputError, listing
 from fl_energy.forecasting.origins import ends_astray
 from fl_energy.runs.inherited import Inherited
@@ -58,7 +60,8 @@ class UpdatePlan:
 
     def settled(self) -> Schedule:
         """The update's schedule. Sites that it leaves no room for go to `problems`."""
-        old, known = self.inherited.layout, self.before.sites_with_models
+        old, young = self.inherited.layout, []
+        known = self.before.sites_with_models.keys() - self.before.young
         if lacking := [name for name in old.public_sources if name not in self.series]:
             why = self.problems.get(lacking[0], "Give their files too.")
             raise InputError(f"The models also see the public columns of {listing(lacking)}. {why}")
@@ -72,10 +75,14 @@ class UpdatePlan:
                 site = prepare_site(series, old, self.preparation, schedule, public, self.inherited.profile(name))
                 self._check_weather(site.features, schedule.update.since, schedule.cuts.test)
             except InputError as error:
-                self.problems[name] = _on_too_few(str(error), series, schedule.cuts, self._reach)
-        if not (joining := [name for name in self.series if name not in self.problems]):
-            raise InputError(next(iter(self.problems.values())))
-        return schedule.but(update=schedule.update.but(has_newcomers=any(name not in known for name in joining)))
+                if old.pretrained and name not in known and may_be_young(Extent.of(series), self.preparation):
+                    young.append(name)
+                else:
+                    self.problems[name] = _on_too_few(str(error), series, schedule.cuts, self._reach)
+        if not (joining := [name for name in self.series if name not in (*self.problems, *young)]):
+            raise InputError(next(iter(self.problems.values()), "No site has enough days for an update."))
+        update = schedule.update.but(has_newcomers=any(name not in known for name in joining))
+        return schedule.but(update=update, young=sorted(map(site_digest, young)))
 
     def _check_weather(self, features: SiteFeatures, since: datetime, test: datetime) -> None:
         """Without it, the models would learn that the weather says nothing, and be judged on that."""

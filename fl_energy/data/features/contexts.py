@@ -1,0 +1,62 @@
+"""What a pretrained model sees at an origin: weeks of readings with their gaps, and the weather as known by then."""
+
+import numpy as np
+
+from fl_energy.data.features.site_features import SiteFeatures
+from fl_energy.data.series.clock import microseconds
+from fl_energy.data.windows.windows import Windows
+
+_ORIGINS_AT_ONCE = 256
+# The model scales a covariate by its past, and so cannot use one that it has for less than this share of the readings.
+_LEAST_PAST_WEATHER = 0.1
+
+
+def context_windows(features: SiteFeatures, origins: np.ndarray) -> Windows:
+    """Scaled, with NaN for what is unknown. Their leads are all steps after the newest reading, delivered or not."""
+    inputs = features.weather.layout.pretrained
+    assert inputs is not None
+    parts = np.array_split(origins, -(-len(origins) // _ORIGINS_AT_ONCE))
+    blocks = np.concatenate([_blocks(features, part) for part in parts])
+    (count, length, width), targets = blocks.shape, np.full(blocks.shape[:2], np.nan, np.float32)
+    steps, scaled = _steps_to_leads(features, origins), features.windows.at(origins).targets(slice(None))
+    np.put_along_axis(targets, inputs.context + steps, scaled, axis=1)
+    rows = np.arange(count) * length + inputs.context - 1
+    return Windows(blocks.reshape(-1, width), targets.ravel(), rows, inputs.context, inputs.reach, width - 1)
+
+
+def at_leads(forecasts: np.ndarray, features: SiteFeatures, origins: np.ndarray) -> np.ndarray:
+    """From the leads of `context_windows` to the site's own."""
+    return np.take_along_axis(forecasts, _steps_to_leads(features, origins)[..., None], axis=1)
+
+
+def share_with_weather(contexts: np.ndarray) -> np.ndarray:
+    """By window and covariate: for how many of its readings a context has it."""
+    known = ~np.isnan(contexts)
+    return (known[..., 1:] & known[..., :1]).sum(axis=1) / np.maximum(known[..., :1].sum(axis=1), 1)
+
+
+def _steps_to_leads(features: SiteFeatures, origins: np.ndarray) -> np.ndarray:
+    return features.lead_positions(origins) - features.timing(origins).newest[:, None] - 1
+
+
+def _blocks(features: SiteFeatures, origins: np.ndarray) -> np.ndarray:
+    """By origin, step and column, the target first."""
+    inputs, timing, profile = features.weather.layout.pretrained, features.timing(origins), features.profile
+    assert inputs is not None
+    newest = timing.newest[:, None]
+    wanted = newest + np.arange(1 - inputs.context, inputs.reach + 1)
+    positions = wanted.clip(0, len(features.readings) - 1)
+    readings, findings = features.readings[positions], features.levels.in_force(timing.newest)
+    for finding in np.unique(findings).tolist():
+        readings[findings == finding] /= features.levels.by_step(finding)[positions[findings == finding]]
+    readings = profile.target.scale(np.minimum(readings, np.inf if profile.cap is None else profile.cap))
+    arrived = (wanted >= 0) & (wanted <= newest) & (newest < features.series.readings.stuck_from[positions])
+    columns = [np.where(arrived, readings, np.nan)]
+    # From the first reading to the last lead, which is as much as a morning's files must have.
+    spanned = np.logical_or.accumulate(~np.isnan(columns[0]), axis=1) & (wanted <= timing.last[:, None])
+    weather = features.weather.at(positions, microseconds(timing.issued)[:, None]) if inputs.covariates else {}
+    columns += [np.where(spanned, profile.covariates[name].scale(weather[name]), np.nan) for name in inputs.covariates]
+    blocks = np.stack(columns, axis=-1, dtype=np.float32)
+    usable = share_with_weather(blocks) >= _LEAST_PAST_WEATHER
+    blocks[..., 1:] = np.where(usable[:, None], blocks[..., 1:], np.nan)
+    return blocks

@@ -1,0 +1,1 @@
+"""Chronos: its files, its LightningModule, and its forecasts as an input of other models."""
