@@ -14,6 +14,7 @@ from fl_energy.federation.client import participant
 from fl_energy.federation.protocol import link
 from fl_energy.federation.schemes.scheme import SCHEMES
 from tests.fleet import ALL_SCHEMES, methods, quick_run, write_fleet
+from tests.pretrained.tiny import write_chronos
 from tests.wire import Wire
 
 settings.register_profile("seeded", derandomize=True, max_examples=40, deadline=None, database=None)
@@ -58,6 +59,14 @@ def own_fleet(tmp_path):
 def full_run(fleet, tmp_path_factory):
     """Every scheme, once. Shared by all tests: do not change it."""
     return quick_run(fleet, tmp_path_factory.mktemp("full"), methods=methods(*ALL_SCHEMES))
+
+
+@pytest.fixture(scope="session")
+def tiny_chronos(tmp_path_factory):
+    """The folder of a Chronos-2 with few, random weights. It computes in float32, so that results can be compared."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("torch.cpu.get_capabilities", dict)
+        yield str(write_chronos(tmp_path_factory.mktemp("chronos")))
 
 
 @pytest.fixture(scope="session")

@@ -42,6 +42,7 @@ OF_THE_RUN = {
     Feature.REFITS: {"split__refit": "4d"},
     Feature.NEIGHBOURS: {"features__neighbours": True, "features__fewest_neighbours": 3},
     Feature.PUBLIC: {"features__public": ["u"]},
+    Feature.PRETRAINED: {"features__pretrained": True, "pretrained__context": 32},
 }
 OF_A_COMMAND = {Feature.UPDATE, Feature.JOIN, Feature.DEPLOYMENT}
 IN_EFFECT = {
@@ -52,6 +53,7 @@ IN_EFFECT = {
     Feature.REFITS: lambda run, entry: run.record["layout"]["refits"],
     Feature.NEIGHBOURS: lambda run, entry: run.record["layout"]["neighbours"],
     Feature.PUBLIC: lambda run, entry: run.record["layout"]["public_sources"],
+    Feature.PRETRAINED: lambda run, entry: run.record["layout"]["pretrained"]["columns"],
     Feature.DEPLOYMENT: lambda run, entry: all(site["remote"] for site in run.record["sites"].values()),
 }
 # `join` is a command's.
@@ -59,13 +61,15 @@ SCHEMES = [name for name in scheme_names() if name != "join"]
 
 
 @pytest.fixture(scope="module")
-def farms(tmp_path_factory):
+def farms(tmp_path_factory, tiny_chronos):
     tables = {
         name: [table.head(26 * 24 * rows) for table, rows in zip(both, (1, 5), strict=True)]
         for name, both in farm_tables().items()
     }
     folder = write_farms(tmp_path_factory.mktemp("farms"), tables)
     plugin_file(folder / "weather", "fl_energy.model('mine')(type('Mine', (Plain,), {}))")
+    (folder / "weather" / "chronos").symlink_to(tiny_chronos)
+    (folder / "weather" / "policy.yaml").write_text(f"pretrained: {tiny_chronos}")
     return folder
 
 
@@ -78,6 +82,8 @@ class Case:
         models = {"networks": "ffnn", "trees": "lightgbm", "plug-ins": "mine"}
         methods = [{"method": f"{models[capabilities_of(one).models[0]]}:{one}"} | own for one in schemes]
         of_the_run = {key: value for one in self.features for key, value in OF_THE_RUN.get(one, {}).items()}
+        if Feature.PRETRAINED in self.features:
+            of_the_run["pretrained__model"] = str(self.farms / "weather" / "chronos")
         return QUICK | of_the_run | {"methods": methods, "plugins": [self.plugin]}
 
     def reason(self, scheme, features=OF_A_COMMAND):
@@ -91,7 +97,8 @@ class Case:
     def run(self, schemes, name="run"):
         if Feature.DEPLOYMENT not in self.features:
             return quick_run(self.farms, self.folder / name, **self.settings(schemes))
-        nodes = [{"data": self.farms / f"{farm}.csv", "plugins": self.plugin} for farm in FARMS]
+        own = {"plugins": self.plugin, "policy": self.farms / "weather" / "policy.yaml"}
+        nodes = [{"data": self.farms / f"{farm}.csv"} | own for farm in FARMS]
         deploy(nodes, self.folder / name, **self.settings(schemes))
         return fl_energy.open_run(self.folder / name)
 

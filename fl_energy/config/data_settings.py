@@ -29,7 +29,7 @@ from fl_energy.config.values import (
 )
 
 # From this many leads on, the latest readings matter less than the weather and the routine of a site.
-_FAR_HORIZON = 12
+FAR_HORIZON = 12
 # A site's clock grows with these before its length can be checked, so a slip of the finger must end here.
 _MOST_STEPS = 100_000
 _YEAR = 366
@@ -186,12 +186,15 @@ class Preparation(Section):
 
     @property
     def looks_far(self) -> bool:
-        return bool(self.issue) or self.window == 0 or self.horizon >= _FAR_HORIZON
+        return bool(self.issue) or self.window == 0 or self.horizon >= FAR_HORIZON
 
     def wants(self, inputs: Literal["weather", "history", "site"]) -> bool:
         """As set, or else where they pay."""
         if (chosen := getattr(self.features, inputs)) is not None:
             return bool(chosen)
+        # With a few weeks, a site's own weights in a shared model learn only its luck.
+        if inputs == "site" and self.features.pretrained:
+            return False
         has_routine = self.window > 0 and self.data.kind not in ("pv", "wind")
         return self.looks_far and (has_routine or inputs != "history")
 

@@ -6,7 +6,7 @@ from typing import Annotated, Any, Literal, Self, TypeVar
 
 from pydantic import BeforeValidator, Field, NonNegativeInt, field_serializer, field_validator, model_validator
 
-from fl_energy.config.data_settings import Preparation
+from fl_energy.config.data_settings import FAR_HORIZON, Preparation
 from fl_energy.config.federation_settings import (
     ClusteringSettings,
     ClusterSettings,
@@ -27,8 +27,9 @@ _UNTRAINED = (*BASELINE_LABELS, ENSEMBLE, ZERO_SHOT)
 # Quick methods that validate well: sites alone, federated, and pooled as a yardstick.
 _USUAL_METHODS = ("catboost:local", "catboost:pooled", "catboost:boosting", "ffnn:local", "ffnn:finetune")
 _WIND_METHODS = ("lightgbm:local", "ffnn:local", "ffnn:pooled", "ffnn:finetune")
-# For a day or so ahead: from an origin at every step, and from a few origins a day.
-_FAR_METHODS = ("lightgbm:local", "lightgbm:pooled", "lightgbm:boosting")
+# For the next steps, from no readings.
+_BLIND_METHODS = ("lightgbm:local", "lightgbm:pooled", "lightgbm:boosting")
+# For a day or so ahead.
 _DAILY_METHODS = ("lightgbm:local", "lightgbm:pooled", "leadwise:finetune", ENSEMBLE)
 _DAILY_WEATHER_METHODS = ("leadwise:local", "leadwise:pooled", "leadwise:finetune", "lightgbm:local", ENSEMBLE)
 _DAILY_BATCH = {"training": {"batch_size": 16}}
@@ -37,6 +38,8 @@ _DAILY_DEFAULTS = {
     "federation": {"rounds": 20, "patience": 6, "finetune_epochs": 3, "finetune_rate_factor": 0.2},
     "models": {"lightgbm": {"column_sample": 0.4, "min_rows": 60}},
 }
+# With an origin at every step, an epoch is as long as two years of daily origins would make it.
+_FAR_DEFAULTS = {"training": {"windows": 730}}
 _PRIVATE_METHODS = ("ffnn:local", "ffnn:fedavg", "ffnn:finetune")
 _SECURE_DAILY_METHODS = ("leadwise:local", "leadwise:finetune", "lightgbm:local", ENSEMBLE)
 _PRETRAINED_METHODS = ("leadwise:local", "leadwise:finetune", ENSEMBLE)
@@ -183,10 +186,14 @@ class Experiment(Tunable, Preparation):
         if not isinstance(content, dict):
             return content
         privacy = content["privacy"] if isinstance(content.get("privacy"), dict) else {}
+        features = content["features"] if isinstance(content.get("features"), dict) else {}
+        private = any(map(privacy.get, ("epsilon", "round_epsilon", "noise")))
+        is_far = str(content.get("horizon")).isdecimal() and int(content["horizon"]) >= FAR_HORIZON
         if content.get("issue"):
             # A year is then a few hundred windows, and not many thousands. Private training has a schedule of its own.
-            private = any(map(privacy.get, ("epsilon", "round_epsilon", "noise")))
             content = _filled_in(content, _DAILY_BATCH if private else _DAILY_DEFAULTS)
+        elif (is_far or features.get("pretrained")) and content.get("methods") is None and not private:
+            content = _filled_in(_filled_in(content, _FAR_DEFAULTS), _DAILY_DEFAULTS)
         if privacy.get("epsilon") and privacy.get("mode", "site") == "site":
             # One budget over many small steps leaves less of the noise in the model, and less to luck.
             content = _filled_in(content, {"federation": {"rounds": _PRIVATE_ROUNDS}})
@@ -225,16 +232,17 @@ class Experiment(Tunable, Preparation):
         return [MethodEntry(method=method) for method in self._usual_methods()]
 
     def _usual_methods(self) -> tuple[str, ...]:
+        day_ahead = self.issue or self.horizon >= FAR_HORIZON
         if self.features.pretrained and not self.privacy.on:
             return _PRETRAINED_METHODS
-        if self.privacy.on or (self.federation.secure and not self.issue):
+        if self.privacy.on or (self.federation.secure and not day_ahead):
             return _PRIVATE_METHODS
         if self.federation.secure:
             return _SECURE_DAILY_METHODS
-        if self.issue:
+        if day_ahead:
             return _DAILY_WEATHER_METHODS if self.data.kind in ("pv", "wind") else _DAILY_METHODS
         if self.looks_far:
-            return _FAR_METHODS
+            return _BLIND_METHODS
         return _WIND_METHODS if self.data.kind == "wind" else _USUAL_METHODS
 
     def trained_methods(self) -> list[Method]:

@@ -40,10 +40,15 @@ def _rank(level: float, count: int) -> int:
     return min(max(math.floor(exact) if level < 0.5 else math.ceil(exact), 1), count)
 
 
-def blend_weights(forecasts: np.ndarray, actual: np.ndarray, days: float) -> np.ndarray:
-    """`forecasts` has a column per member. The weights of the least squared error, drawn towards equal ones."""
+def blend_weights(
+    forecasts: np.ndarray, actual: np.ndarray, days: float, favoured: Sequence[bool] = ()
+) -> np.ndarray:
+    """`forecasts` has a column per member. The weights of the least squared error, drawn towards equal ones.
+
+    If some members are `favoured`, then towards equal weights of those alone.
+    """
     members = forecasts.shape[1]
-    equal = np.full(members, 1 / members)
+    equal = np.array(favoured) / sum(favoured) if any(favoured) else np.full(members, 1 / members)
     errors = forecasts - actual[:, None]
     if not errors.any():
         return equal

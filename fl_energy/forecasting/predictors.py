@@ -181,6 +181,8 @@ class Ensemble(SitePredictor):
         super().__init__(task, features, store.paths)
         members = [store.fitted(label, task.fit) for label in task.method.members]
         self._members = [stored_predictor(fitted, features, store, client) for fitted in members]
+        # A shared correction has the pretrained forecast in it already, and far more days behind it than a site's own.
+        self._favoured = [bool(fitted.task.layout.pretrained_width and fitted.task.method.sends) for fitted in members]
         self._held_out = all(fitted.task.holds_out for fitted in members)
 
     def weights(self) -> dict[str, float]:
@@ -198,7 +200,7 @@ class Ensemble(SitePredictor):
 
         def weights_on(rows: np.ndarray) -> np.ndarray:
             cells = ~np.isnan(actual) & rows[:, None]
-            found = blend_weights(members[:, :, 0][cells], actual[cells], days * rows.mean())
+            found = blend_weights(members[:, :, 0][cells], actual[cells], days * rows.mean(), self._favoured)
             drawn = self._drawn_to_earlier("weights", found, origins)
             # A member may have dropped out since.
             return drawn if drawn is found else drawn / drawn.sum()

@@ -47,11 +47,12 @@ def forecast(
     models, moment = SavedModels.of(run), None if now is None else parse_moment(now, "--now")
     load_plugin_files(plugins)
     label, makeshift = models.label_of(method or models.best_method), None if method else models.makeshift
-    reader = FeedReader(*models.inputs_of(label))
+    # A baseline needs the readings alone, but the young sites beside it have only the pretrained model.
+    is_baseline = not models.store.fitted(label).task.method.scheme
+    widest = models.label_of(ZERO_SHOT) if is_baseline and any(map(models.is_young, models.client_of)) else label
+    reader = FeedReader(*models.inputs_of(widest))
     with opened_files(models, data, weather) as files:
         files.require_known(models)
-        if not reader.layout.pretrained and (young := [one.name for one in files.known if models.is_young(one.name)]):
-            raise InputError(f"{listing(young)} had too few days for {label}. Drop --method, or their readings.")
         feeds = _read_feeds(files, models, reader)
         table, sites = forecast_feeds(models, label, reader, feeds, moment)
         troubles = [makeshift] if makeshift else []

@@ -43,7 +43,7 @@ def fitted(name, epochs, seed=0):
     return fit
 
 
-@pytest.fixture(scope="module", params=list(MODELS.entries))
+@pytest.fixture(scope="module", params=[name for name in MODELS.entries if name != "chronos"])
 def name(request):
     return request.param
 

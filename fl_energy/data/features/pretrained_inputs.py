@@ -14,13 +14,15 @@ _CONTEXT_STEPS = (512, 1344)
 _MOST_COVARIATES = 3
 # A year of daily forecasts, or with a short horizon as many as give this many targets.
 _ORIGINS, _TARGETS = 365, 2000
+# Models always get it, as it says how sure the pretrained model is.
+INTERVAL = (0.1, 0.9)
 # Those of Chronos-2. More quantiles than these tell a model nothing new.
 _MOST_LEVELS = (0.01, *(step / 20 for step in range(1, 20)), 0.99)
 
 
 def levels_as_inputs(quantiles: list[float] | tuple[float, ...]) -> tuple[float, ...]:
     """The levels at which trained models are given the pretrained forecast."""
-    return tuple(quantiles) if len(quantiles) <= len(_MOST_LEVELS) else _MOST_LEVELS
+    return tuple(sorted({*quantiles, *INTERVAL})) if len(quantiles) <= len(_MOST_LEVELS) else _MOST_LEVELS
 
 
 def with_pretrained(

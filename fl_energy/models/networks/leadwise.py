@@ -8,6 +8,7 @@ from torch import Tensor, nn
 from torch.nn.functional import elu, pad, softplus
 
 from fl_energy.config.model_settings import LeadwiseSettings
+from fl_energy.data.features.pretrained_inputs import INTERVAL, levels_as_inputs
 from fl_energy.models.levels import keeping_the_point
 from fl_energy.models.loss import Loss
 from fl_energy.models.model_decorator import model
@@ -25,7 +26,8 @@ _MOST_SITES_WITH_WEIGHTS = 32
 _SITE_RATES = (0.7, 0.3)
 # Beside quantiles. At full weight the point forecast's loss draws the hidden layers away from them.
 _POINT_WEIGHT = 0.2
-_CORRECTION_SCALE = 0.1
+# Of a correction to a pretrained forecast: shares of the training range, and of that forecast's interval.
+_LEAST_UNIT, _UNIT_OF_WIDTH = 0.01, 0.3
 
 
 @model("leadwise")
@@ -95,7 +97,7 @@ class LeadwiseForecaster(BuiltInNetwork):
         hidden = elu(torch.baddbmm(self.second_bias, hidden.flatten(1, 2), self.second))
         values = (hidden.unflatten(1, (len(sites), -1)) @ last + self.last_bias[:, None]).reshape(size)
         if self.shape.pretrained:
-            return values * _CORRECTION_SCALE
+            return values * self._unit_of_corrections(ahead)[..., None]
         if self.knots:
             # Steps outwards from the middle knot, so that quantiles cannot cross.
             middle = 1 + len(self.knots) // 2
@@ -103,6 +105,12 @@ class LeadwiseForecaster(BuiltInNetwork):
             values = torch.cat([values[..., :1], values[..., middle : middle + 1] + steps], -1)
         # A little beyond 0 and 1, so that both can be reached.
         return (values - 1).sigmoid() * 1.1 - 0.05 if self.settings.bounded else 0.3 + values / 4
+
+    def _unit_of_corrections(self, ahead: Tensor) -> Tensor:
+        """Small where the pretrained model is sure, as at night. It grows as the season does."""
+        levels = levels_as_inputs(self.shape.quantiles)
+        low, high = (ahead[..., self.shape.pretrained[1 + levels.index(level)]] for level in INTERVAL)
+        return _LEAST_UNIT + _UNIT_OF_WIDTH * (high - low)
 
     def _inputs(self, past: Tensor, ahead: Tensor) -> Tensor:
         """By window, lead and input, each of a size near 1. The last is a constant."""
@@ -131,14 +139,15 @@ def _constants(shape: InputShape, knots: tuple[float, ...]) -> dict[str, Tensor]
     hours_apart = (leads - leads[:, None]) / per_hour
     fades = np.exp(-(leads[:, None] + shape.gap) / per_hour / np.array(_FADES))
     is_weather = np.arange(shape.ahead_width) < shape.weather_width
-    scales = np.where(np.arange(shape.ahead_width) == shape.site_column, 0.0, np.where(is_weather, 4.0, 2.0))
+    is_forecast = np.isin(np.arange(shape.ahead_width), shape.pretrained)
+    scales = np.where(is_weather | is_forecast, 4.0, 2.0) * (np.arange(shape.ahead_width) != shape.site_column)
     to_levels = np.zeros((1 + len(knots), shape.outputs))
     to_levels[0, 0] = 1
     for row, unit in enumerate(np.eye(len(knots)), 1):
         to_levels[row, 1:] = np.interp(shape.quantiles, knots, unit)
     step, knot = np.mgrid[: len(knots), : len(knots)] - len(knots) // 2
     arrays = {
-        "centres": is_weather / 2,
+        "centres": is_weather / 2 + is_forecast * 0.3,
         "scales": scales,
         "fades": fades,
         "of_lead": np.column_stack([2 * fades, 2 * leads / shape.horizon - 1, np.ones(shape.horizon)]),

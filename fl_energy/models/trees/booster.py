@@ -68,7 +68,7 @@ class Booster(Forecaster):
         """`predictions` has a column for each ensemble."""
         size, losses = max(_VALUES_PER_LOSS_BATCH // self.shape.outputs, 1), []
         for start in range(0, len(rows), size):
-            forecasts = at_every_level(predictions[start : start + size], self.shape)
+            forecasts = at_every_level(predictions[start : start + size], self.shape.quantiles, rows.spread is not None)
             forecasts = forecasts if rows.spread is None else forecasts + rows.spread[start : start + size]
             losses.append(self.loss.each(torch.tensor(forecasts), torch.tensor(rows.residuals[start : start + size])))
         return float(torch.cat(losses).mean())

@@ -93,7 +93,7 @@ class TreeEnsemble(LightningModule):
         self._summing = self._summing or self.summing(self.batches)
         windows, leads = np.divmod(np.arange(len(past) * self.shape.horizon), self.shape.horizon)
         features, guess = lead_rows(past.cpu().numpy(), ahead.cpu().numpy(), windows, leads, self.shape)
-        forecasts = guess + at_every_level(self._summing(features), self.shape)
+        forecasts = guess + at_every_level(self._summing(features), self.shape.quantiles, bool(self.shape.pretrained))
         return (
             torch.from_numpy(forecasts.astype(np.float32)).to(past.device).unflatten(0, (len(past), self.shape.horizon))
         )
@@ -125,17 +125,17 @@ def knot_levels(quantiles: Sequence[float], count: int) -> list[float]:
     return [quantiles[0], *np.round(inner, 12).tolist(), quantiles[-1]]
 
 
-def at_every_level(grown: np.ndarray, shape: InputShape) -> np.ndarray:
+def at_every_level(grown: np.ndarray, quantiles: Sequence[float], are_corrections: bool = False) -> np.ndarray:
     """Rows of the point forecast and the knots, as rows of the point forecast and the quantiles.
 
     Knots are sorted and joined by straight lines on the probit scale, which is exact for a normal distribution.
     Corrections to a pretrained forecast have no order, and keep their places.
     """
-    count, quantiles = grown.shape[1] - 1, shape.quantiles
+    count = grown.shape[1] - 1
     if count == len(quantiles):
         return grown
     probits = ndtri(quantiles)
     places = (probits - probits[0]) / (probits[-1] - probits[0]) * (count - 1)
     below = np.minimum(places.astype(int), count - 2)
-    knots = grown[:, 1:] if shape.pretrained else np.sort(grown[:, 1:], axis=1)
+    knots = grown[:, 1:] if are_corrections else np.sort(grown[:, 1:], axis=1)
     return np.column_stack([grown[:, 0], knots[:, below] + np.diff(knots, axis=1)[:, below] * (places - below)])

@@ -1,0 +1,37 @@
+# The task proenfo_gfc12 of fev-bench (Shchur et al., 2025): a week of GEFCom2012's zonal load, at nine quantiles.
+#
+#   fl-energy run experiments/fev-load.yaml --data path/to/gefcom2012-load
+#   python experiments/benchmarks/fev.py RUN path/to/gefcom2012-load
+#
+# Every day from 2008-04-21 is an origin. The benchmark scores the ten Mondays.
+name: fev-load
+data:
+  target: load
+  kind: load
+  stamps: end
+features:
+  # The temperature is measured, and known ahead by the benchmark's rule.
+  known_ahead: [temperature]
+  holidays: US
+issue: "06:00"
+horizon: 168
+quantiles: 9
+# The load drifts, and calibrating on the newest months corrects that better than training on them does.
+split:
+  train: 2008-01-01
+  validation: 2008-04-21
+# Members cost time almost in proportion, and width does not.
+models:
+  leadwise: {width: 96, members: 1, bounded: false}
+training:
+  # The score counts absolute errors.
+  loss: mae
+  learning_rate: 0.008
+  rate_decay: 0.87
+# An epoch sees each hour from seven origins, so few are needed.
+federation:
+  rounds: 16
+  finetune_epochs: 1
+  finetune_rate_factor: 0.04
+methods:
+  - leadwise:finetune
