@@ -34,7 +34,7 @@ def describe_errors(
     if len(np.unique(positions[counted])) < fewest_rows:
         return {}
     actual, forecasts = features.actual[positions][counted], forecasts[counted]
-    errors = (forecasts[:, 0] - actual) / features.profile.normaliser
+    errors = (forecasts[:, 0] - actual) / features.normalisers(positions[counted])
     histogram = np.histogram(np.clip(errors, ERROR_EDGES[0], ERROR_EDGES[-1]), ERROR_EDGES)[0]
     described: dict[str, Any] = {"errors": histogram.tolist()}
     if levels:

@@ -31,7 +31,8 @@ class Drift:
 
 def find_drift(days: pd.DataFrame, tested_rmse: float | None, promised: float | None = None) -> list[Drift]:
     """`days` has a row per day: the means `error`, `size` and `square`, those of each baseline's `square <label>`,
-    whether a reading lay `outside` the known range, and the `coverage` of an interval that has `promised` one."""
+    whether a reading lay `outside` the known range, and the `coverage` of an interval that has `promised` one.
+    Any `capacity` is a share of that for which `tested_rmse` holds."""
     recent = days.rolling(f"{WINDOW_DAYS}D")
     means, enough = recent.mean(), recent["error"].count() >= _FEWEST_DAYS
     share = means["error"] / means["size"]
@@ -39,8 +40,9 @@ def find_drift(days: pd.DataFrame, tested_rmse: float | None, promised: float | 
     biased = enough & np.any([(share.abs() > size) & (errors > count) for size, count in _BIASES], axis=0)
     baselines = days.filter(like="square ")
     rmse, best = np.sqrt(means["square"]), np.sqrt(means[baselines.columns].min(axis=1))
-    tested_rmse = tested_rmse or float(rmse.median())
-    behind = enough & np.any([(rmse > one * best) & (rmse > other * tested_rmse) for one, other in _LOSSES], axis=0)
+    capacity = means.get("capacity", 1)
+    tested = capacity * (tested_rmse or float((rmse / capacity).median()))
+    behind = enough & np.any([(rmse > one * best) & (rmse > other * tested) for one, other in _LOSSES], axis=0)
     # One bad day is no drift.
     beaten = days["square"] > baselines.min(axis=1)
     behind &= beaten.rolling(f"{WINDOW_DAYS}D").mean() > 0.5

@@ -33,8 +33,9 @@ class SiteScore:
         positions = series.times.get_indexer(scored["time"])
         days = series.local_days()[positions]
         weeks = days - pd.to_timedelta(days.day_of_week, unit="D")
+        sizes = features.normalisers(positions)
         errors = {
-            label: _errors(table, levels, features.daylight[positions], profile.normaliser).assign(week=weeks)
+            label: _errors(table, levels, features.daylight[positions], sizes).assign(week=weeks)
             for label, table in tables.items()
         }
         actual, error = scored["actual"].to_numpy(), (scored["forecast"] - scored["actual"]).to_numpy()
@@ -42,6 +43,7 @@ class SiteScore:
             {"error": error, "square": error**2, "size": np.maximum(np.abs(actual), np.abs(actual + error))}
             | {f"square {label}": (table["forecast"].to_numpy() - actual) ** 2 for label, table in baselines}
         )
+        by_row["capacity"] = sizes / profile.normaliser
         if len(levels) > 1:
             by_row["coverage"] = next(iter(errors.values()))["coverage"].to_numpy()
         outside = pd.Series(profile.seen.is_left_by(actual, _OUTSIDE)).groupby(days).any()
@@ -114,12 +116,14 @@ def _best_baseline(by_site: pd.DataFrame, scored: str) -> str:
     return str(by_site.groupby("method", sort=False)["nrmse"].mean().drop(scored).idxmin())
 
 
-def _errors(table: pd.DataFrame, levels: Sequence[float], daylight: np.ndarray, normaliser: float) -> pd.DataFrame:
+def _errors(table: pd.DataFrame, levels: Sequence[float], daylight: np.ndarray, sizes: np.ndarray) -> pd.DataFrame:
     actual = table["actual"].to_numpy()
-    error = (table["forecast"].to_numpy() - actual) / normaliser
+    error = (table["forecast"].to_numpy() - actual) / sizes
     columns = {"square": error**2, "nmae": np.abs(error), "nmbe": error}
     if levels:
-        above = (actual[:, None] - table.reindex(columns=list(map(quantile_column, levels))).to_numpy()) / normaliser
+        above = (actual[:, None] - table.reindex(columns=list(map(quantile_column, levels))).to_numpy()) / sizes[
+            :, None
+        ]
         columns["nquantile_loss"] = pinball(above, np.array(levels)).mean(axis=1)
         if len(levels) > 1:
             known = daylight & ~np.isnan(above[:, 0] + above[:, -1])

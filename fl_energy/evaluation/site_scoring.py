@@ -83,16 +83,35 @@ class Scoring:
         features, positions = self.features, self.features.lead_positions(self.origins)
         return features.actual[positions], persistence(features, self.origins), features.daylight[positions]
 
+    @cached_property
+    def _normalisers(self) -> np.ndarray:
+        return self.features.normalisers(self.features.lead_positions(self.origins))
+
+    @cached_property
+    def _normaliser(self) -> float:
+        return float(self._normalisers[-1, 0]) if self.origins.size else self.features.profile.normaliser
+
     def _of(self, chosen: np.ndarray) -> Row:
-        cells, normaliser = np.nonzero(chosen), self.features.profile.normaliser
+        cells = np.nonzero(chosen)
         (actual, unchanged, daylight), forecasts = (column[cells] for column in self._columns), self.forecasts[cells]
-        row = score(actual, forecasts[:, 0], unchanged, normaliser)
-        return row | (
-            score_quantiles(actual, forecasts[:, 1:], self.levels, daylight, normaliser) if self.levels else {}
-        )
+
+        def scores(shares: np.ndarray) -> Row:
+            readings, outputs = actual / shares, forecasts / shares[:, None]
+            row = score(readings, outputs[:, 0], unchanged / shares, self._normaliser)
+            return row | (
+                score_quantiles(readings, outputs[:, 1:], self.levels, daylight, self._normaliser)
+                if self.levels
+                else {}
+            )
+
+        # Single precision widens no array.
+        row = scores(np.ones(len(actual), np.float32))
+        if ((shares := self._normalisers[cells] / self._normaliser) != 1).any():
+            row |= {key: value for key, value in scores(shares).items() if key.startswith("n")}
+        return row
 
     def _guarded(self, row: Row, times: int, discretion: Discretion) -> Row:
-        normaliser = self.features.profile.normaliser
+        normaliser = self._normaliser
         if discretion.coarse:
             return coarsened(row, times, normaliser)
         if self.copies_readings and self._is_guarded:

@@ -15,7 +15,7 @@ from fl_energy.data.windows.prepared import fit_in_force, prepare_site
 from fl_energy.errors import InputError, listing
 from fl_energy.models.pretrained.forecasts import fill_in
 from fl_energy.runs.paths import RunPaths
-from fl_energy.runs.stored_models import FittedMethod, stored_public
+from fl_energy.runs.stored_models import FittedMethod, stored_public, stored_tick
 from fl_energy.runs.stored_neighbours import with_stored_mean
 from fl_energy.runs.stored_run import StoredRun
 from fl_energy.training.datamodule import SiteDataModule
@@ -52,7 +52,7 @@ def site_datamodule(run: StoredRun, name: str, data: str | Path | None, label: s
     paths, layout, schedule = RunPaths(run.path), run.stored.layout, run.stored.schedule
     assert layout is not None
     site = next((site for site in find_sites(settings.data) if site.name == name), None)
-    series = load_series(site, settings.preparation()) if site else None
+    series = load_series(site, settings.preparation(), tick=stored_tick(paths, name)) if site else None
     if series is None or series.fingerprint() != run.stored.sites[name].fingerprint:
         raise InputError(
             f"{settings.data.path} does not hold the readings of {name!r} that the run had, so its periods and scaling "

@@ -1,7 +1,10 @@
 """A method's finished models on disk."""
 
+from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
+
+import pandas as pd
 
 from fl_energy.config.data_settings import Preparation
 from fl_energy.config.experiment import Method
@@ -11,6 +14,7 @@ from fl_energy.data.features.layout import Layout
 from fl_energy.data.features.profile import Profile
 from fl_energy.data.weather.public import PublicWeather, unpacked
 from fl_energy.data.windows.schedule import beside_layout, within_layout
+from fl_energy.errors import InputError
 from fl_energy.models import family_of
 from fl_energy.models.forecaster import Forecaster
 from fl_energy.models.trees.ensemble import with_reserved_names
@@ -33,6 +37,13 @@ def fit_paths(task: Task, paths: RunPaths) -> RunPaths:
 
 def load_profile(file: Path) -> Profile:
     return Profile.model_validate(read_json(file)["profile"])
+
+
+def stored_tick(paths: RunPaths, site: str) -> pd.Timestamp | None:
+    """A run that is read again keeps its clock, which an earlier release may have set by summer time."""
+    with suppress(InputError, OSError, ValueError):
+        return load_profile(paths.profile(site)).tick
+    return None
 
 
 def save_profile(file: Path, site: str, profile: Profile) -> None:

@@ -231,3 +231,18 @@ def test_a_run_names_a_change_that_it_followed_for_a_while(tmp_path):
     data = site(tmp_path / "a", LOAD * np.where((DAYS >= 70) & (DAYS < 91), 3, 1))
     (warning,) = quick_run(data, tmp_path / "run", **OF_LOAD).stored.warnings
     assert "for a while: times 3 from 2023-05-10 on" in warning
+
+
+@pytest.mark.parametrize("stop", [69, 90], ids=["not shown yet", "shown"])
+def test_errors_are_divided_by_the_capacity_of_their_day(plant, tmp_path, stop):
+    def nrmse(rows):
+        return np.sqrt(np.mean(((rows["forecast"] - rows["actual"]) / np.where(rows["time"] < day(70), 10, 20)) ** 2))
+
+    data = site(tmp_path / "grown", PLANT, 2, 70, slice(0, stop), 20)
+    for label in (TREES, "persistence"):
+        score = fl_energy.score(plant, data, label)
+        assert set(score.predictions["method"]) == {label}
+        assert score.summary()["nrmse"][label] == pytest.approx(nrmse(score.predictions))
+    data = site(tmp_path / "sooner", PLANT, 2, 70, slice(0, min(stop, 74)), 20)
+    run = fl_energy.update(plant, data, out=tmp_path / "update", quiet=True)
+    assert run.site_metrics.set_index("method")["nrmse"][TREES] == pytest.approx(nrmse(run.predictions(TREES).dropna()))

@@ -112,3 +112,21 @@ def test_errors_speak_of_frames_and_offer_no_empty_choice(tmp_path):
     with pytest.raises(InputError) as error:
         read(saved(tmp_path, frame[["time"]]))
     assert "one of ." not in str(error.value)
+
+
+@pytest.mark.parametrize("hours", [len(TIMES), 24 * 36 + 2], ids=["in the run", "as the run ends"])
+def test_a_flat_line_lifts_the_night_only_until_it_is_recognised(tmp_path, caplog, hours):
+    stuck = (TIMES >= "2023-04-05 22:00") & (TIMES < "2023-04-07 07:00")
+    table = pd.DataFrame({"time": TIMES, "power": np.where(stuck, 0.3, 5 * SUN * NOISE)})
+    run = quick_run(saved(tmp_path, table[:hours]), tmp_path / "run", methods=["ffnn:local"], quantiles=[0.1, 0.9])
+    caplog.clear()
+    score = fl_energy.score(run, table, "ffnn:local", since="2023-04-05")
+    rows = score.predictions[score.predictions["time"].dt.hour.isin([22, 23, 0, 1, 2])]
+    # The third reading at night is that of midnight, and the sixth equal one makes a flat line.
+    lifted = rows.loc[rows["q0.9"] > 0, "origin"].unique()
+    assert list(lifted) == list(pd.date_range("2023-04-06", periods=2, freq="h", tz="UTC"))
+    for origin in (lifted[0], pd.Timestamp("2023-04-09 00:00Z")):
+        caplog.clear()
+        then = fl_energy.forecast(run, table[origin.tz_localize(None) >= TIMES], "ffnn:local")
+        assert then["q0.9"].tolist() == pytest.approx(rows.loc[rows["origin"] == origin, "q0.9"].tolist(), rel=1e-5)
+    assert "were night" not in caplog.text + str(score.warnings)

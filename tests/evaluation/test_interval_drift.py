@@ -24,3 +24,11 @@ def test_of_100_sites_those_are_named_whose_interval_is_too_narrow_for_six_weeks
 def test_a_sudden_lack_is_named_within_two_weeks_with_its_day():
     drift = kinds([0.8] * 50 + [0.2] * 14)["interval"]
     assert str(drift.since) == "2024-02-20" and drift.evidence == "the 80% interval holds only 20% of the readings"
+
+
+def test_skill_is_judged_at_the_capacity_of_its_day():
+    # An RMSE of 0.8 is 1.6 times the baseline's, and above the test period's only at half the capacity.
+    means = {"error": 0.0, "size": 5.0, "square": 0.64, "square persistence": 0.25, "outside": False}
+    days = pd.DataFrame(means, pd.date_range("2024-01-01", periods=14))
+    assert not find_drift(days.assign(capacity=1.0), 1.0)
+    assert [one.kind for one in find_drift(days.assign(capacity=0.5), 1.0)] == ["lost skill"]

@@ -56,9 +56,9 @@ def read_as_before(
     site, preparation = as_profiled(site, profile), asking_for(layout, preparation)
     step = pd.Timedelta(seconds=layout.step_seconds)
     if needs_readings:
-        series = load_series(site, preparation, profile.findings, until)
+        series = load_series(site, preparation, profile.findings, until, profile.tick)
     else:
-        series = weather_series(site, preparation, profile.findings, step)
+        series = weather_series(site, preparation, profile.findings, step, profile.tick)
     require_clock(series, layout, profile.zoned)
     if profile.units and (units := units_in(series.target_name)) and units != {*profile.units}:
         raise InputError(f"{site.file}: the model knows {series.target_name!r} in {profile.units[0]}. Convert it.")

@@ -3,13 +3,15 @@
 from datetime import datetime
 
 import numpy as np
+import pandas as pd
+from pydantic import Field
 
 from fl_energy.config.data_settings import Preparation
 from fl_energy.config.values import Section
 from fl_energy.data.features.layout import Layout
 from fl_energy.data.level.factors import Level
 from fl_energy.data.quality.cleaning import idle_minutes, minutes_of_day
-from fl_energy.data.quality.limits import Bound, Night, Record, broken_at
+from fl_energy.data.quality.limits import Bound, Night, Record, broken_at, doubted_at
 from fl_energy.data.series.quantities import units_in
 from fl_energy.data.series.site_series import SiteSeries
 from fl_energy.data.series.sources import Findings
@@ -72,6 +74,8 @@ class Profile(Section):
     night: Night | None = None
     # The stamps at which readings showed that a bound does not hold. They may lie after training.
     broken: dict[Bound, datetime] = {}
+    # Found anew in any readings, and so not stored.
+    doubted: dict[Bound, list[datetime]] = Field(default={}, exclude=True)
     record: Record | None = None
     # Later readings dwarf those of training, and so give the normaliser.
     outgrown: bool = False
@@ -89,6 +93,10 @@ class Profile(Section):
     @property
     def seen(self) -> Record:
         return self.record or Record(low=self.target.low, high=self.target.high)
+
+    @property
+    def tick(self) -> pd.Timestamp | None:
+        return self.last_stamp and pd.Timestamp(self.last_stamp)
 
     def checked_against(self, series: SiteSeries, kind: str | None) -> "Profile":
         """With what these readings show: a new capacity, their level, and the bounds that they break."""
@@ -122,7 +130,10 @@ class Profile(Section):
         if self.night:
             beyond["night"] = self.night.steps_of(series) & (readings > max(noise, self.night.flicker))
         found = {bound: stamp for bound, steps in beyond.items() if (stamp := broken_at(series, steps))}
-        return self.but(broken=found | self.broken)
+        # A run may have ended on a flat line before that was recognised.
+        flat = series.times[np.isfinite(series.readings.stuck_from)]
+        kept = {bound: stamp for bound, stamp in self.broken.items() if stamp not in flat}
+        return self.but(broken=found | kept, doubted={bound: doubted_at(series, one) for bound, one in beyond.items()})
 
     def renewed(self, series: SiteSeries, kind: str | None) -> "Profile":
         """For a model that goes on to learn all these readings. The scalers are part of it, and stay."""

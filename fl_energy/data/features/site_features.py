@@ -85,6 +85,10 @@ class SiteFeatures:
         """The level of every step, as the readings up to that position tell."""
         return self.levels.by_step(int(self.levels.in_force(np.array([newest]))[0]))
 
+    def normalisers(self, positions: np.ndarray) -> np.ndarray:
+        """What the errors at these steps are divided by."""
+        return self.profile.normaliser * self.levels.capacity_shares(positions)
+
     def levelled_before(self, stop: int) -> np.ndarray:
         """The readings as they would be at the level that the models know."""
         return (self.readings / self.factors_known_at(stop - 1))[:stop]
@@ -106,7 +110,7 @@ class SiteFeatures:
         newest = self.series.times[self.timing(origins).newest]
 
         def holds(bound: Bound) -> np.ndarray:
-            return holds_at(profile.broken.get(bound), newest)[:, None, None]
+            return holds_at(profile.broken.get(bound), profile.doubted.get(bound, []), newest)[:, None, None]
 
         dark = self.night[positions, None]
         if profile.night:

@@ -54,10 +54,15 @@ class Notice(NamedTuple):
     factor: float
 
     def is_met_by(self, steps: Sequence[Step]) -> bool:
-        return any(
-            step.day >= self.day - _LATEST_NOTICE and jump * self.factor > 0 and abs(jump - self.factor) < 2 * _ALIKE
+        return bool(self.days_among(steps))
+
+    def days_among(self, steps: Sequence[Step]) -> list[int]:
+        """Those of the steps that fit it."""
+        return [
+            step.day
             for step, jump in zip(steps, jumps_of(steps), strict=True)
-        )
+            if step.day >= self.day - _LATEST_NOTICE and jump * self.factor > 0 and abs(jump - self.factor) < 2 * _ALIKE
+        ]
 
 
 def jumps_of(steps: Sequence[Step]) -> list[float]:

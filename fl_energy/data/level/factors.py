@@ -121,6 +121,15 @@ class Levels:
             factors[rows] = self._factors(self.days[positions[rows]], self.findings[finding].steps)
         return factors
 
+    def capacity_shares(self, positions: np.ndarray) -> np.ndarray:
+        """Of the latest capacity. A new one holds from the change that shows it, or once none is awaited any more."""
+        shares = np.ones(positions.shape)
+        for notice in self.level.notices if self.level else []:
+            shown = notice.days_among(self.findings[-1].steps)
+            since = min(shown, key=lambda day: abs(day - notice.day), default=notice.until + 1)
+            shares[self.days[positions] < since] /= np.exp(notice.factor)
+        return shares
+
     def _factors(self, days: np.ndarray, steps: tuple[Step, ...]) -> np.ndarray:
         trained = self.findings[0].steps
         return np.exp(factors_on(days, steps) - (trained[-1].factor if trained else 0))

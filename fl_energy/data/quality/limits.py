@@ -123,13 +123,21 @@ def equal_runs(readings: np.ndarray) -> np.ndarray:
 
 
 def broken_at(series: SiteSeries, beyond: np.ndarray) -> datetime | None:
-    """The stamp from which on a bound no longer holds."""
-    breaches = np.flatnonzero(beyond)
+    """The stamp from which on a bound no longer holds. Readings on a flat line do not count."""
+    breaches = np.flatnonzero(beyond & np.isinf(series.readings.stuck_from))
     return (
         series.times[breaches[_READINGS_TO_BREAK - 1]].to_pydatetime() if len(breaches) >= _READINGS_TO_BREAK else None
     )
 
 
-def holds_at(broken: datetime | None, newest: pd.DatetimeIndex) -> np.ndarray:
+def doubted_at(series: SiteSeries, beyond: np.ndarray) -> list[datetime]:
+    """The stamps at which a bound seemed broken, by a flat line that was not yet recognised."""
+    stuck_from, steps = series.readings.stuck_from, len(beyond)
+    withdrawn = np.bincount(stuck_from[beyond & (stuck_from < steps)].astype(int), minlength=steps)
+    seeming, lasting = np.cumsum(beyond - withdrawn), np.cumsum(beyond & np.isinf(stuck_from))
+    return list(series.times[(seeming >= _READINGS_TO_BREAK) & (lasting < _READINGS_TO_BREAK)].to_pydatetime())
+
+
+def holds_at(broken: datetime | None, doubted: list[datetime], newest: pd.DatetimeIndex) -> np.ndarray:
     """For forecasts whose newest readings have these stamps."""
-    return np.ones(len(newest), bool) if broken is None else np.asarray(newest < pd.Timestamp(broken))
+    return ~newest.isin(doubted) & (broken is None or np.asarray(newest < pd.Timestamp(broken)))

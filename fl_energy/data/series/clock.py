@@ -13,6 +13,7 @@ from fl_energy.readers.times.zones import standard_offset
 
 MAX_STEPS = 20_000_000
 
+_HOUR = pd.Timedelta(hours=1)
 _YEAR = pd.Timedelta(days=366)
 _MAX_GAP_YEARS = 10
 # So many readings in a row at another spacing are a change of step, not gaps.
@@ -76,8 +77,36 @@ def grid_offsets(times: pd.DatetimeIndex, tick: pd.Timestamp, step: pd.Timedelta
     return (times - tick + step / 2) % step - step / 2
 
 
+def tick_of(
+    times: pd.DatetimeIndex, step: pd.Timedelta, snap: float, zone: str | None, known: pd.Timestamp | None
+) -> pd.Timestamp:
+    """One tick of the stamps' clock. Long steps keep to a run's `known` one, or else to standard time."""
+    tick = _a_tick(times, step)
+    if step > _HOUR and known is not None and (known.tz is None) == (times.tz is None):
+        offset = grid_offsets(pd.DatetimeIndex([tick]), known, step)[0]
+        if abs(offset) <= snap * step:
+            return tick - offset
+    if not (zone and times.tz) or snap * step < _HOUR:
+        return tick
+    wall = times.tz_convert(zone).tz_localize(None)
+    on_wall = _a_tick(wall, step)
+    local, fixed = (
+        ((stamps - one) % step == pd.Timedelta(0)).mean() for stamps, one in ((wall, on_wall), (times, tick))
+    )
+    # Within one season both clocks fit, and round stamps tell which is meant.
+    round_locally, round_in_utc = (not (one - one.normalize()) % step for one in (on_wall, tick))
+    if local > 0.5 and (local, round_locally) > (fixed, round_in_utc):
+        return (on_wall - standard_offset(zone, times[0])).tz_localize("UTC")
+    return tick
+
+
 def on_clock(
-    readings: pd.DataFrame, table: Table, step: pd.Timedelta, data: DataSettings, quantity: Quantity | None
+    readings: pd.DataFrame,
+    table: Table,
+    tick: pd.Timestamp,
+    step: pd.Timedelta,
+    data: DataSettings,
+    quantity: Quantity | None,
 ) -> tuple[pd.DataFrame, int]:
     """The readings with a row for every tick, and how many stamps were moved to get there.
 
@@ -85,7 +114,7 @@ def on_clock(
     """
     times = readings.index
     check_length(times, step, table)
-    offsets = grid_offsets(times, _a_tick(times, step), step)
+    offsets = grid_offsets(times, tick, step)
     distance = np.abs(offsets.to_numpy())
     astray = np.flatnonzero(distance > data.snap * step)
     forgiven = data.snap >= _USUAL_SNAP and not (data.resample and quantity == "power")

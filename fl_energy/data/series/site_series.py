@@ -10,7 +10,7 @@ from fl_energy.config.data_settings import Preparation
 from fl_energy.config.values import parse_day, parse_duration
 from fl_energy.data.features.neighbour_means import MOST_MEANS, NeighbourMean
 from fl_energy.data.series.alignment import TargetClock
-from fl_energy.data.series.clock import coarser_stamps, start_of_day, steps_within
+from fl_energy.data.series.clock import coarser_stamps, grid_offsets, start_of_day, steps_within, tick_of
 from fl_energy.data.series.covariates import join_covariates
 from fl_energy.data.series.quantities import Quantities
 from fl_energy.data.series.readings import Readings
@@ -107,9 +107,13 @@ class SiteSeries:
 
 
 def load_series(
-    site: Site, preparation: Preparation, earlier: Findings | None = None, until: pd.Timestamp | None = None
+    site: Site,
+    preparation: Preparation,
+    earlier: Findings | None = None,
+    until: pd.Timestamp | None = None,
+    tick: pd.Timestamp | None = None,
 ) -> SiteSeries:
-    """With `until`, the clock goes on as if there were readings up to then."""
+    """With `until`, the clock goes on as if there were readings up to then. `tick` is one of a run's clock."""
     data, earlier = preparation.data, earlier or Findings()
     tables = _read_tables(site, preparation, earlier)
     table = tables[0]
@@ -117,10 +121,12 @@ def load_series(
     training_end = _training_end(target.as_read(table), preparation, zone)
     quantities = Quantities(earlier, preparation, training_end)
     convention = data.stamps or earlier.convention or table.convention
-    return _series_of(site, tables, clock_target(table, target, quantities, convention, zone), quantities, until)
+    return _series_of(site, tables, clock_target(table, target, quantities, convention, zone, tick), quantities, until)
 
 
-def weather_series(site: Site, preparation: Preparation, earlier: Findings, step: pd.Timedelta) -> SiteSeries:
+def weather_series(
+    site: Site, preparation: Preparation, earlier: Findings, step: pd.Timedelta, tick: pd.Timestamp | None
+) -> SiteSeries:
     """For a model that needs no readings: the clock runs over all the weather, and there may be none."""
     data, tables = preparation.data, _read_tables(site, preparation, earlier)
     first, last = min(one.values.index.min() for one in tables), max(one.values.index.max() for one in tables)
@@ -133,6 +139,8 @@ def weather_series(site: Site, preparation: Preparation, earlier: Findings, step
     anchor = read[-1:] if len(read) else own.index[:1]
     if data.resample and convention:
         anchor = coarser_stamps(anchor, step, convention, zone_of(site, data))
+    elif step > pd.Timedelta(hours=1):
+        anchor -= grid_offsets(anchor, tick_of(anchor, step, data.snap, None, tick), step)
     steps_back = steps_within(anchor[0] - first + pd.Timedelta(days=2), step) + reach_of(preparation, step)
     start = anchor[0] - steps_back * step
     blank = pd.Series(np.nan, pd.date_range(start, anchor[0] if len(read) else start, freq=step))

@@ -12,6 +12,7 @@ from fl_energy.data.series.clock import (
     describe_step,
     on_clock,
     step_to_hold,
+    tick_of,
     usual_step,
 )
 from fl_energy.data.series.quantities import Quantities, counter_steps
@@ -38,7 +39,12 @@ class ClockedTarget:
 
 
 def clock_target(
-    table: Table, target: Target, quantities: Quantities, convention: Convention | None, zone: str | None
+    table: Table,
+    target: Target,
+    quantities: Quantities,
+    convention: Convention | None,
+    zone: str | None,
+    tick: pd.Timestamp | None,
 ) -> ClockedTarget:
     data, names = quantities.preparation.data, [name for _, name in target.terms]
     terms = table.values[list(dict.fromkeys(names))].dropna(how="all")
@@ -59,8 +65,11 @@ def clock_target(
         counts["counter_resets"] += resets
         return rises
 
+    tick = tick_of(terms.index, step, data.snap, zone, tick if coarse == step else None)
     try:
-        clocked, snapped = on_clock(terms, table, step, data, "counter" if len(counters) == len(kinds) else quantity)
+        clocked, snapped = on_clock(
+            terms, table, tick, step, data, "counter" if len(counters) == len(kinds) else quantity
+        )
         # A counter that reports when it changes leaves most ticks empty, and loses nothing by that.
         regular = not (counters and coarse != step and _is_patchy(clocked))
     except IrregularError as error:

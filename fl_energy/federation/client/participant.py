@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -26,7 +27,7 @@ from fl_energy.runs.inherited import Inherited
 from fl_energy.runs.paths import RunPaths, machine_home
 from fl_energy.runs.site_ledger import LEDGER, Ledger
 from fl_energy.runs.site_log import LOG
-from fl_energy.runs.stored_models import fit_paths, stored_public
+from fl_energy.runs.stored_models import fit_paths, stored_public, stored_tick
 from fl_energy.runs.stored_neighbours import with_stored_mean
 from fl_energy.storage import safe_name
 from fl_energy.training.networks.scheduling import Training
@@ -61,6 +62,7 @@ class SiteCache:
 
     def __init__(self, sites: list[Site], inherited: Inherited | None = None) -> None:
         self.sites, self._inherited = {site.name: site for site in sites}, inherited
+        self.paths: RunPaths | None = None
         self._permissions: Permissions | None = None
         self._series: dict[str, tuple[Preparation, SiteSeries]] = {}
         self._prepared: dict[str, tuple[object, PreparedSite]] = {}
@@ -79,7 +81,8 @@ class SiteCache:
             update={"window": min(preparation.window, 1), "quantiles": [], "split": split}
         )
         if self._series.get(name, ())[:1] != (preparation,):
-            read = self._inherited.series if self._inherited else load_series
+            tick = stored_tick(self.paths, name) if self.paths else None
+            read = self._inherited.series if self._inherited else partial(load_series, tick=tick)
             if allowed := self._permissions:
                 series = allowed.within_columns(read(self.sites[name], allowed.within_dates(preparation)))
             else:
@@ -121,7 +124,7 @@ class Participant:
         self.settings = settings
         self.paths = RunPaths(machine_home() / settings.paths.root) if settings.remote else settings.paths
         self.cache = cache or SiteCache(settings.sites, settings.inherited)
-        self.sites = self.cache.sites
+        self.sites, self.cache.paths = self.cache.sites, self.paths
         # Only a client on its own machine has one.
         self.gate: Gate | None = None
         self._summand: Summand | None = None
