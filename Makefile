@@ -41,6 +41,7 @@ check: test lint
 
 # AUSGRID is a folder with a file for each home.
 benchmark-day-ahead: .venv/mlforecast/installed
+	$(WRAP) $(BIN)/python experiments/benchmarks/day_ahead.py "$(AUSGRID)" .venv/mlforecast/bin/python --issue 00:00
 	$(WRAP) $(BIN)/python experiments/benchmarks/day_ahead.py "$(AUSGRID)" .venv/mlforecast/bin/python
 
 benchmark: .venv/pfl/installed

@@ -1,6 +1,8 @@
 """Ten homes, forecast each midnight for 24 hours: the default run beside mlforecast, on the same rows.
 
 python experiments/benchmarks/day_ahead.py AUSGRID PYTHON_WITH_MLFORECAST [further flags of `fl-energy run`]
+
+Without `--issue 00:00` among the flags, the run forecasts from every hour, and only its midnights are scored.
 """
 
 import shutil
@@ -15,7 +17,7 @@ import pandas as pd
 import fl_energy
 
 HOMES = 10
-FLAGS = "--target load_kwh --kind load --stamps end --resample 1h --issue 00:00 --horizon 24"
+FLAGS = "--target load_kwh --kind load --stamps end --resample 1h --horizon 24"
 
 
 def rmse(rows: pd.DataFrame) -> float:
@@ -35,6 +37,7 @@ def main(ausgrid: Path, python: str, flags: list[str], folder: Path) -> None:
 
     run = fl_energy.open_run(out)
     ours, trained_until = run.predictions(), next(iter(run.record["sites"].values()))["periods"]["train"][1]
+    ours = ours[ours["origin"].dt.hour == 0]
     contender = [
         python,
         Path(__file__).with_name("with_mlforecast.py"),

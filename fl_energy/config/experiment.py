@@ -40,6 +40,11 @@ _DAILY_DEFAULTS = {
 }
 # With an origin at every step, an epoch is as long as two years of daily origins would make it.
 _FAR_DEFAULTS = {"training": {"windows": 730}}
+# A shared correction hardly overfits, and a week of validation would pick its round by luck.
+_PRETRAINED_DEFAULTS = {
+    "training": {"batch_size": 8, "learning_rate": 0.008, "rate_decay": 0.92},
+    "federation": {"keep": "last"},
+}
 _PRIVATE_METHODS = ("ffnn:local", "ffnn:fedavg", "ffnn:finetune")
 _SECURE_DAILY_METHODS = ("leadwise:local", "leadwise:finetune", "lightgbm:local", ENSEMBLE)
 _PRETRAINED_METHODS = ("leadwise:local", "leadwise:finetune", ENSEMBLE)
@@ -189,10 +194,13 @@ class Experiment(Tunable, Preparation):
         features = content["features"] if isinstance(content.get("features"), dict) else {}
         private = any(map(privacy.get, ("epsilon", "round_epsilon", "noise")))
         is_far = str(content.get("horizon")).isdecimal() and int(content["horizon"]) >= FAR_HORIZON
+        is_usual = content.get("methods") is None and not private
+        if features.get("pretrained") and is_usual:
+            content = _filled_in(content, _PRETRAINED_DEFAULTS)
         if content.get("issue"):
             # A year is then a few hundred windows, and not many thousands. Private training has a schedule of its own.
             content = _filled_in(content, _DAILY_BATCH if private else _DAILY_DEFAULTS)
-        elif (is_far or features.get("pretrained")) and content.get("methods") is None and not private:
+        elif (is_far or features.get("pretrained")) and is_usual:
             content = _filled_in(_filled_in(content, _FAR_DEFAULTS), _DAILY_DEFAULTS)
         if privacy.get("epsilon") and privacy.get("mode", "site") == "site":
             # One budget over many small steps leaves less of the noise in the model, and less to luck.

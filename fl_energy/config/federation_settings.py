@@ -22,6 +22,7 @@ class FederationSettings(Section):
     local_epochs: PositiveInt = 1
     fraction: Share = 1.0
     patience: PositiveInt | None = None
+    keep: Literal["best", "last"] = "best"
     server_rate: PositiveFloat | None = None
     secure: bool = False
     tolerate: bool = False

@@ -33,6 +33,7 @@ _LEGACY_DEFAULTS: dict[str, Any] = {
     "clustering.searches": 1,
     "one_shot.variants": 0,
     "training.windows": None,
+    "federation.keep": "best",
 }
 
 

@@ -40,9 +40,7 @@ def _rank(level: float, count: int) -> int:
     return min(max(math.floor(exact) if level < 0.5 else math.ceil(exact), 1), count)
 
 
-def blend_weights(
-    forecasts: np.ndarray, actual: np.ndarray, days: float, favoured: Sequence[bool] = ()
-) -> np.ndarray:
+def blend_weights(forecasts: np.ndarray, actual: np.ndarray, days: float, favoured: Sequence[bool] = ()) -> np.ndarray:
     """`forecasts` has a column per member. The weights of the least squared error, drawn towards equal ones.
 
     If some members are `favoured`, then towards equal weights of those alone.

@@ -12,9 +12,10 @@ class BestSoFar:
     weights: Arrays = field(default_factory=dict)
     loss: float = math.inf
     stale: int = 0
+    keeps_last: bool = False
 
     def observe(self, loss: float, weights: Arrays) -> None:
-        if loss < self.loss:
+        if loss < self.loss or self.keeps_last:
             self.weights, self.loss, self.stale = weights, loss, 0
         else:
             self.stale += 1

@@ -41,7 +41,8 @@ class SharedTrees(Scheme):
     def set_up(self) -> None:
         method, self.max_rounds = self.task.method, self.task.method.federation.rounds
         # Its "weights" are the best round's number: the trees lie in a file per round.
-        self._best = BestSoFar(method.federation.patience or method.training.patience)
+        settings = method.federation
+        self._best = BestSoFar(settings.patience or method.training.patience, keeps_last=settings.keep == "last")
 
     @property
     def stopped_early(self) -> bool:

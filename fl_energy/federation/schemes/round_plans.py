@@ -27,12 +27,13 @@ _SMOOTHED_SHARE = 0.25
 
 
 class ValidatedRounds:
-    """All clients validate each round's weights, and the best are kept."""
+    """All clients validate each round's weights, and the best are kept, or the last."""
 
     def __init__(self, link: Link, task: Task, cohort: Callable[[int], list[int]], sums: SecureSums | None) -> None:
         self._link, self._task, self._cohort, self._sums = link, task, cohort, sums
         self._settings = task.method.federation
-        self.best, self.max_rounds = BestSoFar(self._settings.patience), self._settings.rounds
+        self.best = BestSoFar(self._settings.patience, keeps_last=self._settings.keep == "last")
+        self.max_rounds = self._settings.rounds
         # By round, for a scheduler of the model's own.
         self._losses: dict[int, float] = {}
         # By client: its latest validation loss, and its number of sites.
