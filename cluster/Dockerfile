@@ -8,7 +8,7 @@ RUN apt-get update && apt-get install -y --no-install-recommends wget libgomp1 &
 COPY pyproject.toml constraints.txt README.md /source/
 COPY fl_energy /source/fl_energy
 RUN pip install --no-cache-dir torch==2.13.0 --index-url https://download.pytorch.org/whl/cpu \
-    && pip install --no-cache-dir -c /source/constraints.txt /source
+    && pip install --no-cache-dir -c /source/constraints.txt '/source[pretrained]'
 
 RUN useradd --create-home --uid 1000 forecaster
 USER 1000

@@ -6,7 +6,7 @@ A table stands between a marker and `<!-- end -->`:
 
     <!-- flags COMMAND -->           the command's flags, from the parser
     <!-- keys FILE [SECTION ...] --> the keys of those sections, less any that another marker names more closely
-    <!-- issue-defaults -->          the defaults that an issue time changes
+    <!-- issue-defaults -->          the defaults that an issue time, a long horizon or a pretrained model changes
     <!-- combinations -->            which scheme works with which feature, and why not
 
 The meanings of keys and the order of their rows are written in the page, and are kept. A new key gets an empty meaning.
@@ -159,9 +159,15 @@ def merged(by_section: dict[str, Key], sections: int) -> Key:
 
 def issue_defaults() -> str:
     usual = dict(leaves(Experiment))
-    daily = leaves(Experiment, load_experiment({"issue": "10:00"}))
-    changed = [(f"`{name}`", key.default) for name, key in daily if key != usual[name] and name != "issue"]
-    return table(["Key", "Default"], changed)
+    cases = {
+        "With `issue`": {"issue": "10:00"},
+        "A horizon from 12, without `issue`": {"horizon": 12},
+        "With `--pretrained` and `issue`": {"issue": "10:00", "features": {"pretrained": True}},
+    }
+    columns = [dict(leaves(Experiment, load_experiment(case))) for case in cases.values()]
+    names = [name for name in usual if "." in name and name != "features.pretrained"]
+    changed = [name for name in names if any(column[name] != usual[name] for column in columns)]
+    return table(["Key", *cases], ([f"`{name}`", *(column[name].default for column in columns)] for name in changed))
 
 
 def combinations() -> str:
