@@ -16,11 +16,11 @@ features:
 issue: "06:00"
 horizon: 168
 quantiles: 9
-# The load drifts, and calibrating on the newest months corrects that better than training on them does.
+# The load drifts. A year earlier, calibrating on the newest months did far better than training on them.
 split:
   train: 2008-01-01
   validation: 2008-04-21
-# Members cost time almost in proportion, and width does not.
+# Width costs less time than members do.
 models:
   leadwise: {width: 96, members: 1, bounded: false}
 training:
