@@ -109,7 +109,7 @@ class Correcting(ForecastSteps):
     """Adds a model's output to the pretrained forecast, through a gate that starts shut (Bachlechner et al., 2021)."""
 
     def __init__(self, shape: InputShape, *positional: Any, **named: Any) -> None:
-        super().__init__(shape, *positional, **named)  # type: ignore[call-arg]
+        super().__init__(shape, *positional, **named)
         self.__shape, self.correction_gate = shape, nn.Parameter(torch.zeros(shape.outputs))
 
     def forward(self, past: Tensor, ahead: Tensor) -> Tensor:

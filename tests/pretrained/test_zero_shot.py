@@ -1,5 +1,6 @@
 """The pretrained model as it is, against its own library."""
 
+from dataclasses import replace
 from statistics import NormalDist
 
 import numpy as np
@@ -9,6 +10,7 @@ import torch
 from huggingface_hub import try_to_load_from_cache
 
 import fl_energy
+from fl_energy.data.features.contexts import context_windows
 from fl_energy.models.levels import interpolation, to_mean_and_quantiles
 
 ZERO_SHOT, BOLT = "chronos:zero-shot", "amazon/chronos-bolt-tiny"
@@ -95,6 +97,18 @@ def test_a_real_model_loads_by_name_and_one_without_covariates_says_so(tiny_chro
     assert f"Of the weather, {BOLT} sees none." in run.record["warnings"]
     with pytest.raises(fl_energy.InputError, match="adapters need a Chronos-2 model"):
         zero_shot(tables, tmp_path / "adapted", BOLT, issue="00:00", horizon=24, methods="chronos:local")
+
+
+def test_a_meter_that_is_stuck_for_a_whole_context_and_weather_that_never_varied_give_no_nonsense(corrected):
+    site = corrected.datamodule("east")._site
+    features, origins = site.features, site.test.origins[:1]
+    stuck = replace(features.series.readings, stuck_after=np.zeros(len(features.readings)))
+    past, _ = context_windows(replace(features, series=replace(features.series, readings=stuck)), origins).inputs([0])
+    np.testing.assert_array_equal(past, context_windows(features, origins).inputs([0])[0])
+    newest = features.timing(origins).newest[0]
+    calm = {name: 1.0 + (np.arange(len(features.readings)) > newest) for name in "uv"}
+    weather = replace(features.weather, series=replace(features.series, covariates=calm, versioned=[]))
+    assert np.isnan(context_windows(replace(features, weather=weather), origins).inputs([0])[1]).all()
 
 
 def test_bf16_is_used_where_the_processor_has_it(tiny_chronos, tmp_path, monkeypatch):

@@ -7,7 +7,7 @@ from fl_energy.data.series.clock import microseconds
 from fl_energy.data.windows.windows import Windows
 
 _ORIGINS_AT_ONCE = 256
-# The model scales a covariate by its past, and so cannot use one that it has for less than this share of the readings.
+# The model scales a covariate by its past. That must vary and cover this share of the readings, or the leads get none.
 _LEAST_PAST_WEATHER = 0.1
 
 
@@ -50,13 +50,17 @@ def _blocks(features: SiteFeatures, origins: np.ndarray) -> np.ndarray:
     for finding in np.unique(findings).tolist():
         readings[findings == finding] /= features.levels.by_step(finding)[positions[findings == finding]]
     readings = profile.target.scale(np.minimum(readings, np.inf if profile.cap is None else profile.cap))
-    arrived = (wanted >= 0) & (wanted <= newest) & (newest < features.series.readings.stuck_from[positions])
-    columns = [np.where(arrived, readings, np.nan)]
+    arrived = (wanted >= 0) & (wanted <= newest) & ~np.isnan(readings)
+    sound = arrived & (newest < features.series.readings.stuck_from[positions])
+    # From no reading at all the model forecasts nonsense, so a meter that was stuck throughout is taken at its word.
+    columns = [np.where(np.where(sound.any(axis=1, keepdims=True), sound, arrived), readings, np.nan)]
     # From the first reading to the last lead, which is as much as a morning's files must have.
     spanned = np.logical_or.accumulate(~np.isnan(columns[0]), axis=1) & (wanted <= timing.last[:, None])
     weather = features.weather.at(positions, microseconds(timing.issued)[:, None]) if inputs.covariates else {}
     columns += [np.where(spanned, profile.covariates[name].scale(weather[name]), np.nan) for name in inputs.covariates]
     blocks = np.stack(columns, axis=-1, dtype=np.float32)
-    usable = share_with_weather(blocks) >= _LEAST_PAST_WEATHER
-    blocks[..., 1:] = np.where(usable[:, None], blocks[..., 1:], np.nan)
+    past, ahead = np.split(blocks[..., 1:], [inputs.context], axis=1)
+    varies = np.fmax.reduce(past, axis=1) > np.fmin.reduce(past, axis=1)
+    usable = varies & (share_with_weather(blocks) >= _LEAST_PAST_WEATHER)
+    ahead[:] = np.where(usable[:, None], ahead, np.nan)
     return blocks

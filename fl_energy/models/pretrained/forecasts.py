@@ -59,7 +59,7 @@ def _own_quantiles(
         hashlib.sha256(basis + one.tobytes() + other.tobytes()).hexdigest()[:32]
         for one, other in zip(past, ahead, strict=True)
     ]
-    found, levels, needed = dict[str, np.ndarray](), (), {*keys}
+    found, levels, needed = dict[str, np.ndarray](), tuple[float, ...](), {*keys}
     for file in sorted(folder.glob("*.safetensors")) if folder else ():
         stored = Snapshot.load(file)
         if useful := {key: values for key, values in stored.groups["quantiles"].items() if key in needed}:
