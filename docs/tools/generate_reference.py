@@ -162,10 +162,10 @@ def issue_defaults() -> str:
     cases = {
         "With `issue`": {"issue": "10:00"},
         "A horizon from 12, without `issue`": {"horizon": 12},
-        "With `--pretrained` and `issue`": {"issue": "10:00", "features": {"pretrained": True}},
+        "With `--pretrained` and `issue`": {"issue": "10:00", "features": {"pretrained": True}, "data": {"kind": "pv"}},
     }
     columns = [dict(leaves(Experiment, load_experiment(case))) for case in cases.values()]
-    names = [name for name in usual if "." in name and name != "features.pretrained"]
+    names = [name for name in usual if "." in name and name not in ("features.pretrained", "data.kind")]
     changed = [name for name in names if any(column[name] != usual[name] for column in columns)]
     return table(["Key", *cases], ([f"`{name}`", *(column[name].default for column in columns)] for name in changed))
 

@@ -40,11 +40,9 @@ _DAILY_DEFAULTS = {
 }
 # With an origin at every step, an epoch is as long as two years of daily origins would make it.
 _FAR_DEFAULTS = {"training": {"windows": 730}}
-# A shared correction hardly overfits, and a week of validation would pick its round by luck.
-_PRETRAINED_DEFAULTS = {
-    "training": {"batch_size": 8, "learning_rate": 0.008, "rate_decay": 0.92},
-    "federation": {"keep": "last"},
-}
+_PRETRAINED_DEFAULTS = {"training": {"batch_size": 8, "learning_rate": 0.008, "rate_decay": 0.92}}
+# For PV and wind, a week of validation is one spell of weather, and would pick a shared correction's round by luck.
+_LAST_ROUND = {"federation": {"keep": "last"}}
 _PRIVATE_METHODS = ("ffnn:local", "ffnn:fedavg", "ffnn:finetune")
 _SECURE_DAILY_METHODS = ("leadwise:local", "leadwise:finetune", "lightgbm:local", ENSEMBLE)
 _PRETRAINED_METHODS = ("leadwise:local", "leadwise:finetune", ENSEMBLE)
@@ -190,13 +188,16 @@ class Experiment(Tunable, Preparation):
     def _defaults_that_follow_other_settings(cls, content: Any) -> Any:
         if not isinstance(content, dict):
             return content
-        privacy = content["privacy"] if isinstance(content.get("privacy"), dict) else {}
-        features = content["features"] if isinstance(content.get("features"), dict) else {}
+        privacy, features, data = (
+            content[key] if isinstance(content.get(key), dict) else {} for key in ("privacy", "features", "data")
+        )
         private = any(map(privacy.get, ("epsilon", "round_epsilon", "noise")))
         is_far = str(content.get("horizon")).isdecimal() and int(content["horizon"]) >= FAR_HORIZON
         is_usual = content.get("methods") is None and not private
         if features.get("pretrained") and is_usual:
-            content = _filled_in(content, _PRETRAINED_DEFAULTS)
+            content = _filled_in(
+                content, _PRETRAINED_DEFAULTS | (_LAST_ROUND if data.get("kind") in ("pv", "wind") else {})
+            )
         if content.get("issue"):
             # A year is then a few hundred windows, and not many thousands. Private training has a schedule of its own.
             content = _filled_in(content, _DAILY_BATCH if private else _DAILY_DEFAULTS)

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from fl_energy.config.experiment import CLIMATOLOGY
+from fl_energy.config.experiment import CLIMATOLOGY, Method
 from fl_energy.config.schemes import CHRONOS
 from fl_energy.data.features.contexts import at_leads, context_windows
 from fl_energy.data.features.pretrained_inputs import levels_as_inputs
@@ -181,8 +181,7 @@ class Ensemble(SitePredictor):
         super().__init__(task, features, store.paths)
         members = [store.fitted(label, task.fit) for label in task.method.members]
         self._members = [stored_predictor(fitted, features, store, client) for fitted in members]
-        # A shared correction has the pretrained forecast in it already, and far more days behind it than a site's own.
-        self._favoured = [bool(fitted.task.layout.pretrained_width and fitted.task.method.sends) for fitted in members]
+        self._favoured = _favoured(task, [fitted.task.method for fitted in members])
         self._held_out = all(fitted.task.holds_out for fitted in members)
 
     def weights(self) -> dict[str, float]:
@@ -215,6 +214,14 @@ class Ensemble(SitePredictor):
 
     def _of_members(self, origins: np.ndarray) -> np.ndarray:
         return np.stack([member.predict(origins) for member in self._members], axis=-1)
+
+
+def _favoured(task: Task, members: list[Method]) -> list[bool]:
+    """A shared correction has far more days behind it than a site's own. For load, it is hardly better than none."""
+    if not (task.layout.pretrained_width and any(one.sends for one in members)):
+        return []
+    by_weather = task.preparation.data.kind in ("pv", "wind")
+    return [bool(one.sends) or (one.is_zero_shot and not by_weather) for one in members]
 
 
 def site_predictor(

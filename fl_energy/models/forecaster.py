@@ -47,6 +47,8 @@ class Forecaster(ABC):
         return max(_VALUES_PER_PREDICTION_BATCH // (self.shape.window * self.shape.past_width), 1)
 
     def loss_on(self, windows: Windows) -> float:
+        """On no more windows than an epoch has, and always on the same."""
+        windows = windows.sample(self.settings.windows, 0)
         forecasts, targets = self.predict(windows), windows.targets(slice(None))
         return float(self.loss.mean(torch.from_numpy(forecasts), torch.from_numpy(targets)))
 

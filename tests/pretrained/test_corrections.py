@@ -67,6 +67,13 @@ def test_the_run_adds_the_pretrained_model_to_its_ensemble_and_its_verdict(corre
         assert f"alone, by validation, is {alone}" in text and f"{gain:+.1%} in pinball loss over {ZERO_SHOT}" in text
 
 
+def test_an_ensemble_leans_towards_the_shared_corrections(corrected):
+    weights = corrected.methods["ensemble"]["diagnostics"]["weights"]
+    # It has under a week of validation, and 60 days would count half.
+    assert weights["lightgbm:local"] + weights[ZERO_SHOT] < 0.1 and sum(weights.values()) == pytest.approx(1)
+    assert min(weights["leadwise:finetune"], weights["chronos:fedavg"]) > 0.45
+
+
 @pytest.mark.parametrize("method", [ZERO_SHOT, "ensemble"])
 def test_forecast_and_score_equal_the_backtest_and_nothing_later_moves_it(corrected, farms, tables, tmp_path, method):
     tested, origin = corrected.predictions(method), local(MORNING)
