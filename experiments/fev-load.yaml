@@ -20,18 +20,5 @@ quantiles: 9
 split:
   train: 2008-01-01
   validation: 2008-04-21
-# Width costs less time than members do.
-models:
-  leadwise: {width: 96, members: 1, bounded: false}
-training:
-  # The score counts absolute errors.
-  loss: mae
-  learning_rate: 0.008
-  rate_decay: 0.87
-# An epoch sees each hour from seven origins, so few are needed.
-federation:
-  rounds: 16
-  finetune_epochs: 1
-  finetune_rate_factor: 0.04
 methods:
   - leadwise:finetune

@@ -87,6 +87,14 @@ def test_shipped_experiments_load(path):
     assert experiment.name == path.stem
 
 
+def test_a_long_horizon_gets_the_methods_of_an_issue_time_and_named_methods_keep_their_settings():
+    issued, far, near = map(load_experiment, ({"issue": "00:00", "horizon": 24}, {"horizon": 12}, {"horizon": 11}))
+    assert far.method_entries() == issued.method_entries() != near.method_entries()
+    assert (far.training.windows, far.federation) == (730, issued.federation)
+    named = load_experiment({"horizon": 24, "methods": "lstm:fedavg"})
+    assert (named.training, named.federation) == (near.training, near.federation)
+
+
 def test_model_replaces_that_of_every_method():
     experiment = load_experiment({"methods": "lstm:local,narx:ditto", "model": "ffnn"})
     assert [method.label for method in experiment.trained_methods()] == ["ffnn:local", "ffnn:ditto"]

@@ -107,14 +107,20 @@ def test_pooled_training_is_one_client_holding_every_site(tmp_path):
     )
 
 
-def test_the_best_round_is_kept_and_patience_ends_the_rounds(fleet, tmp_path, wiretap):
-    run = quick_run(
-        fleet, tmp_path, federation={"rounds": 50, "patience": 2}, training={"learning_rate": 0.05, "rate_decay": 1}
-    )
+def test_the_best_round_is_kept_and_patience_ends_the_rounds_unless_the_last_is_asked_for(fleet, tmp_path, wiretap):
+    training = {"learning_rate": 0.05, "rate_decay": 1}
+    run = quick_run(fleet, tmp_path / "best", federation={"rounds": 50, "patience": 2}, training=training)
     best = run.history["validation_loss"].idxmin()
     assert len(run.history) == best + 1 + 2 < 50
     kept = load_weights(RunPaths(run.path).shared_model("lstm:fedavg"))
     np.testing.assert_array_equal(flat(kept), rounds_heard(wiretap)[best]["result"])
+
+    wiretap.clear()
+    settings = {"rounds": len(run.history), "patience": 1, "keep": "last"}
+    last = quick_run(fleet, tmp_path / "last", federation=settings, training=training)
+    assert last.history["validation_loss"].tolist() == run.history["validation_loss"].tolist()
+    kept = load_weights(RunPaths(last.path).shared_model("lstm:fedavg"))
+    np.testing.assert_array_equal(flat(kept), rounds_heard(wiretap)[-1]["result"])
 
 
 def test_local_training_stops_early(fleet, tmp_path):

@@ -59,6 +59,17 @@ def test_the_proximal_term_is_in_the_gradient_and_not_in_the_reported_loss(engin
     np.testing.assert_allclose(plain.vector() - pulled.vector(), 0.4 * 0.2 * 0.5, atol=1e-6)
 
 
+@pytest.mark.parametrize("engine", ["loop", "trainer"])
+def test_an_epoch_of_few_windows_is_one_on_those_that_it_draws(engine):
+    settings = {"optimizer": "sgd", "learning_rate": 0.4, "batch_size": 999, "engine": engine}
+    limited, by_hand = model_with(windows=10, **settings), model_with(**settings)
+    first, second = (Epoch(Learner(limited, WINDOWS, limited.vector()), number, number).order() for number in (1, 2))
+    assert len({*first}) == 10 and {*first} != {*second}
+    drawn = WINDOWS.at(np.sort(WINDOWS.origins[first]))
+    assert train_for(limited, WINDOWS, [1]) == pytest.approx(train_for(by_hand, drawn, [1]))
+    np.testing.assert_allclose(limited.vector(), by_hand.vector(), atol=1e-6)
+
+
 def test_the_plain_loop_matches_lightnings_trainer():
     models = [model_with({"dropout": 0.2}, engine=engine, batch_size=16) for engine in ("loop", "trainer")]
     losses = [train_for(model, WINDOWS, [1, 2]) for model in models]
