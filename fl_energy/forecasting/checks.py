@@ -25,6 +25,8 @@ _BRIGHT = 0.25
 # Of the readings that a pretrained model sees.
 _ENOUGH_PAST_WEATHER = 0.8
 _DAY = pd.Timedelta(days=1)
+# With less, a pretrained model has not seen one day differ from another.
+_ENOUGH_PAST = 2 * _DAY
 
 
 @dataclass(frozen=True)
@@ -136,20 +138,26 @@ class Checks:
             found.append(Trouble("no-weather", f"The public columns of {listing(others)} are lacking."))
         return found
 
-    def of_past_weather(self) -> list[Trouble]:
-        """A pretrained model learns from the last weeks what the weather does to the site."""
+    def of_context(self) -> list[Trouble]:
+        """A pretrained model learns from the last weeks what the site does, and what the weather does to it."""
         features, inputs = self.features, self.features.weather.layout.pretrained
         origin = features.windows.origins[features.timetable.issued == self.timing.issued[0]]
-        if not (inputs and inputs.covariates and origin.size):
+        if not (inputs and origin.size):
             return []
-        (shares,) = share_with_weather(context_windows(features, origin).inputs(slice(None))[0])
+        context, step, found = context_windows(features, origin).inputs(slice(None))[0], features.series.step, []
+        days, count = steps_within(inputs.context * step, _DAY), np.count_nonzero(~np.isnan(context[..., 0]))
+        if count < min(_ENOUGH_PAST / step, inputs.context / 2):
+            text = f"The pretrained model has only {count} readings of the last {days} days, so doubt its intervals."
+            found.append(Trouble("few-readings", text))
+        (shares,) = share_with_weather(context)
         lacking = [name for name, share in zip(inputs.covariates, shares, strict=True) if share < _ENOUGH_PAST_WEATHER]
-        days = steps_within(inputs.context * features.series.step, _DAY)
-        text = (
-            f"The pretrained model needs {listing(lacking)} for the last {days} days too, and has it for "
-            f"{shares.min():.0%} of their readings. Keep the earlier weather in the file."
-        )
-        return [Trouble("no-past-weather", text)] * bool(lacking)
+        if lacking:
+            text = (
+                f"The pretrained model needs {listing(lacking)} for the last {days} days too, and has it for "
+                f"{shares.min():.0%} of their readings. Keep the earlier weather in the file."
+            )
+            found.append(Trouble("no-past-weather", text))
+        return found
 
     def of_weathers_age(self) -> list[Trouble]:
         series, weather, usual = self.features.series, self.features.weather, self.features.profile.issue_seconds

@@ -61,7 +61,7 @@ def score(
         files.require_known(models)
         problems = dict.fromkeys(files.left_out, "No readings of it are given.") | files.absent
         young = [site.name for site in files.known if models.is_young(site.name)]
-        problems |= {name: f"{name!r} had too few days for the baselines. Run `update` first." for name in young}
+        problems |= {name: f"{name!r} had too few days. Repeat the `update` or `join` first." for name in young}
         series = scoring.read([site for site in files.known if site.name not in problems], problems)
         if not series:
             raise InputError(problems[files.known[0].name])

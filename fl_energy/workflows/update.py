@@ -66,7 +66,7 @@ def update(
 
 def _require_updatable(run: Run) -> None:
     if run.first_seed.stored.is_untested:
-        raise InputError(f"{run.path} has trained nothing: its sites had too few days. Give its command again.")
+        raise InputError(f"{run.path} has trained nothing: its sites had too few days. Repeat its run or join.")
     if is_unfinished(run) or not run.first_seed.stored.finished:
         raise InputError(f"{run.path} is unfinished. Finish it with `fl-energy run --resume`, and update it then.")
     if any(site.remote for site in run.first_seed.stored.sites.values()):

@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 import pytorch_lightning as pl
 import torch
+from sklearn.metrics import mean_pinball_loss
 
 import fl_energy
 from fl_energy import InputError
@@ -41,17 +42,23 @@ def biased_windows(count, seed):
 def test_every_model_starts_from_the_pretrained_forecast_and_learns_what_it_lacks(name):
     registered()
     trees = {"depth": 3, "learning_rate": 0.2, "knots": 3}
-    settings = {"models": {"lightgbm": trees, "catboost": trees}, "training": {"batch_size": 32, "rate_decay": 0.8}}
+    settings = {"models": {"lightgbm": trees, "catboost": trees}, "training": {"batch_size": 32, "rate_decay": 0.85}}
     model = build_model(Method(label=name, model=name, scheme="local", **settings), SHAPE, seed=0)
     test = biased_windows(500, 2)
     np.testing.assert_allclose(model.predict(test), test.inputs(slice(None))[1][..., 1:], atol=1e-6)
     fit = new_fit(model, biased_windows(600, 0), [biased_windows(200, 1)])
-    for epoch in range(1, 7):
+    for epoch in range(1, 11):
         fit.run_epoch(epoch, epoch)
     forecasts, targets = model.load_weights(fit.best.weights).predict(test), test.targets(slice(None))
     # The noise has a deviation of 0.038, and the start an error of 0.11.
     assert np.sqrt(np.mean((forecasts[..., 0] - targets) ** 2)) < 0.047
-    np.testing.assert_allclose((targets[..., None] < forecasts[..., 1:]).mean(axis=(0, 1)), LEVELS, atol=0.1)
+    ahead = test.inputs(slice(None))[1]
+    true = ahead[..., 2:] + 0.3 * (ahead[..., :1] - 0.3)
+    start, found, least = (
+        sum(mean_pinball_loss(targets, one[..., column], alpha=level) for column, level in enumerate(LEVELS))
+        for one in (ahead[..., 2:], forecasts[..., 1:], true)
+    )
+    assert found - least < (start - least) / 4
     inputs = map(torch.from_numpy, test.inputs(slice(None)))
     np.testing.assert_allclose(copy.deepcopy(model.module)(*inputs).detach(), forecasts, atol=1e-5)
 
@@ -96,6 +103,13 @@ def test_a_mornings_weather_without_the_earlier_is_not_ok(corrected, tables, tmp
     fresh = {name: (readings, weather[weather["issued"] >= since]) for name, (readings, weather) in tables.items()}
     rows = fl_energy.forecast(corrected, write_farms(tmp_path, fresh), now=MORNING)
     assert statuses(rows) == dict.fromkeys(FARMS, "no-past-weather-kept") and rows[OUTPUTS].notna().all(axis=None)
+
+
+def test_a_context_that_is_mostly_a_hole_is_not_ok(corrected, tables, tmp_path):
+    (readings, weather), now = tables["east"], local(MORNING)
+    holed = readings[~readings["time"].between(now - pd.Timedelta("20d"), now - pd.Timedelta("26h"))]
+    rows = fl_energy.forecast(corrected, write_farms(tmp_path, tables | {"east": (holed, weather)}), now=MORNING)
+    assert statuses(rows) == dict.fromkeys(FARMS, "ok") | {"east": "few-readings-kept"}
 
 
 def test_each_origin_is_computed_once_for_all_methods_fits_and_seeds(farms, tiny_chronos, tmp_path, computed):

@@ -54,6 +54,31 @@ def test_an_update_takes_one_in_and_a_later_one_trains_it(corrected, farms, tabl
     assert set(rows["method"]) == {"leadwise:finetune"} and rows["site"].nunique() == 4
 
 
+def test_an_update_has_the_rule_of_a_run_and_goes_on_without_a_dead_meter(corrected, tables, tmp_path):
+    readings, weather = tables["east"]
+    dead = readings[readings["time"].between(local("2023-03-17 00:00"), local("2023-03-20 00:00"))].assign(power=0.0)
+    fleet = tables | {"dead": (dead, weather)}
+    data = with_newcomer(tmp_path / "data", fleet, 14, "2023-03-20", others=fleet)
+    updated = fl_energy.update(corrected, data, "leadwise:finetune", {"data.end": "2023-03-20"}, out=tmp_path / "run")
+    assert list(updated.record["young"]) == ["new"] and list(updated.record["sites"]) == list(FARMS)
+    assert "'dead' has read only 0 so far" in " ".join(updated.record["warnings"])
+    with pytest.raises(InputError, match="has read only 0 so far"):
+        fl_energy.join(corrected, data / "dead.csv", overrides={"out": tmp_path / "joined"})
+
+
+@pytest.mark.parametrize("spike", [65535, 40])
+def test_a_spike_in_its_few_days_counts_as_a_gap(corrected, tables, tmp_path, spike):
+    readings, weather = tables["east"]
+    at, found = readings["time"] == local(MORNING) - pd.Timedelta("40h"), []
+    for value in (np.nan, spike):
+        spiked = {"east": (readings.assign(power=readings["power"].mask(at, value)), weather)}
+        data = with_newcomer(tmp_path / f"data{value}", spiked, others=())
+        joined = fl_energy.join(corrected, data, overrides={"out": tmp_path / f"joined{value}"}, quiet=True)
+        found.append(fl_energy.forecast(joined, data, now=MORNING))
+    pd.testing.assert_frame_equal(*found)
+    assert "impossible readings: 1" in " ".join(joined.record["warnings"])
+
+
 def test_one_joins(corrected, farms, tables, tmp_path, capsys):
     data = with_newcomer(tmp_path / "data", tables, others=())
     joined = fl_energy.join(corrected, data, overrides={"out": tmp_path / "joined"})

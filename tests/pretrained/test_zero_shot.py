@@ -103,12 +103,25 @@ def test_a_meter_that_is_stuck_for_a_whole_context_and_weather_that_never_varied
     site = corrected.datamodule("east")._site
     features, origins = site.features, site.test.origins[:1]
     stuck = replace(features.series.readings, stuck_after=np.zeros(len(features.readings)))
-    past, _ = context_windows(replace(features, series=replace(features.series, readings=stuck)), origins).inputs([0])
-    np.testing.assert_array_equal(past, context_windows(features, origins).inputs([0])[0])
+    flat = replace(features, series=replace(features.series, readings=stuck), readings=0 * features.readings + 0.5)
+    assert np.isfinite(context_windows(flat, origins).inputs([0])[0][..., 0]).all()
     newest = features.timing(origins).newest[0]
     calm = {name: 1.0 + (np.arange(len(features.readings)) > newest) for name in "uv"}
     weather = replace(features.weather, series=replace(features.series, covariates=calm, versioned=[]))
     assert np.isnan(context_windows(replace(features, weather=weather), origins).inputs([0])[1]).all()
+
+
+@pytest.mark.parametrize(("idle_run", "ends", "seen"), [(5, 10, 34), (24, 10, 64), (5, 0, 64)])
+def test_thirty_zeros_leave_the_context_only_if_they_are_unusual_and_over(corrected, idle_run, ends, seen):
+    site = corrected.datamodule("east")._site
+    features, origins = site.features, site.test.origins[:1]
+    stop = features.timing(origins).newest[0] + 1 - ends
+    flat = np.isin(np.arange(len(features.readings)), np.arange(stop - 30, stop))
+    stuck = replace(features.series.readings, stuck_after=np.where(flat, 0, np.nan))
+    profile = features.profile.but(record=features.profile.seen.but(idle_run=idle_run))
+    series, readings = replace(features.series, readings=stuck), np.where(flat, 0, features.readings + 0.1)
+    past, _ = context_windows(replace(features, series=series, readings=readings, profile=profile), origins).inputs([0])
+    assert np.isfinite(past[..., 0]).sum() == seen
 
 
 def test_bf16_is_used_where_the_processor_has_it(tiny_chronos, tmp_path, monkeypatch):

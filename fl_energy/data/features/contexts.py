@@ -1,12 +1,14 @@
 """What a pretrained model sees at an origin: weeks of readings with their gaps, and the weather as known by then."""
 
 import numpy as np
+import pandas as pd
 
 from fl_energy.data.features.site_features import SiteFeatures
 from fl_energy.data.series.clock import microseconds
 from fl_energy.data.windows.windows import Windows
 
 _ORIGINS_AT_ONCE = 256
+_DAY = pd.Timedelta(days=1)
 # The model scales a covariate by its past. That must vary and cover this share of the readings, or the leads get none.
 _LEAST_PAST_WEATHER = 0.1
 
@@ -39,6 +41,16 @@ def _steps_to_leads(features: SiteFeatures, origins: np.ndarray) -> np.ndarray:
     return features.lead_positions(origins) - features.timing(origins).newest[:, None] - 1
 
 
+def _were_stuck(features: SiteFeatures, positions: np.ndarray, arrived: np.ndarray, newest: np.ndarray) -> np.ndarray:
+    """Flat lines that are over. One that goes on is the latest news, as in any model's window."""
+    readings, seen = features.readings[positions], features.profile.seen
+    latest = np.take_along_axis(readings, np.where(arrived, positions + 1, 0).argmax(axis=1, keepdims=True), axis=1)
+    over = np.logical_or.accumulate((arrived & (readings != latest))[:, ::-1], axis=1)[:, ::-1]
+    # Without its zeros, a house that often stands empty would seem always lived in.
+    is_usual = seen.is_idle(readings) & ((seen.idle_run or 0) * features.series.step >= _DAY)
+    return (newest >= features.series.readings.stuck_from[positions]) & over & ~is_usual
+
+
 def _blocks(features: SiteFeatures, origins: np.ndarray) -> np.ndarray:
     """By origin, step and column, the target first."""
     inputs, timing, profile = features.weather.layout.pretrained, features.timing(origins), features.profile
@@ -51,9 +63,7 @@ def _blocks(features: SiteFeatures, origins: np.ndarray) -> np.ndarray:
         readings[findings == finding] /= features.levels.by_step(finding)[positions[findings == finding]]
     readings = profile.target.scale(np.minimum(readings, np.inf if profile.cap is None else profile.cap))
     arrived = (wanted >= 0) & (wanted <= newest) & ~np.isnan(readings)
-    sound = arrived & (newest < features.series.readings.stuck_from[positions])
-    # From no reading at all the model forecasts nonsense, so a meter that was stuck throughout is taken at its word.
-    columns = [np.where(np.where(sound.any(axis=1, keepdims=True), sound, arrived), readings, np.nan)]
+    columns = [np.where(arrived & ~_were_stuck(features, positions, arrived, newest), readings, np.nan)]
     # From the first reading to the last lead, which is as much as a morning's files must have.
     spanned = np.logical_or.accumulate(~np.isnan(columns[0]), axis=1) & (wanted <= timing.last[:, None])
     weather = features.weather.at(positions, microseconds(timing.issued)[:, None]) if inputs.covariates else {}

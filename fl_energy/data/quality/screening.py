@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from fl_energy.data.features.profile import Profile, Scaler
-from fl_energy.data.quality.limits import equal_runs
+from fl_energy.data.quality.limits import Record, equal_runs
 from fl_energy.data.series.clock import steps_within
 from fl_energy.data.series.site_series import SiteSeries
 
@@ -21,6 +21,7 @@ _WEATHER_FAR_BEYOND = 20
 _STUCK_HOURS = (6, 24)
 _IDLE_HOURS = {"pv": (24, 24), "wind": (24, 72)}
 _FEWEST_EQUAL = 4
+_MOST_SPIKES = 3
 
 
 def screened(series: SiteSeries, profile: Profile, kind: str | None) -> SiteSeries:
@@ -28,7 +29,10 @@ def screened(series: SiteSeries, profile: Profile, kind: str | None) -> SiteSeri
     readings = series.readings
     if readings.is_screened:
         return series
-    wrong, wrong_at_last = (_impossible(one, series, profile, kind) for one in (readings.as_they_came, readings.final))
+    wrong, wrong_at_last = (
+        _impossible(one, series, profile.seen, profile.normaliser, kind)
+        for one in (readings.as_they_came, readings.final)
+    )
     readings = replace(
         readings,
         final=np.where(wrong_at_last, np.nan, readings.final) if wrong_at_last.any() else readings.final,
@@ -42,9 +46,21 @@ def screened(series: SiteSeries, profile: Profile, kind: str | None) -> SiteSeri
     return _with_possible_weather(replace(series, readings=readings, counts=counts), profile)
 
 
-def _impossible(readings: np.ndarray, series: SiteSeries, profile: Profile, kind: str | None) -> np.ndarray:
-    seen, capacity = profile.seen, series.site.capacity
-    size = max(seen.size, profile.normaliser)
+def without_spikes(series: SiteSeries, kind: str | None) -> SiteSeries:
+    """Where no training period says what is possible, the bulk of the readings does."""
+    readings = series.measured
+    plain = readings[~np.isnan(readings) & ~np.isin(np.abs(readings), _CODES)]
+    if not (bulk := plain[np.argsort(np.abs(plain))[:-_MOST_SPIKES]]).any():
+        return series
+    wrong = _impossible(readings, series, Record.of(bulk), series.site.capacity or 0, kind)
+    counts = series.counts | {"impossible": int(wrong.sum())}
+    return replace(series.with_values(np.where(wrong, np.nan, readings)), counts=counts)
+
+
+def _impossible(
+    readings: np.ndarray, series: SiteSeries, seen: Record, normaliser: float, kind: str | None
+) -> np.ndarray:
+    capacity, size = series.site.capacity, max(seen.size, normaliser)
     low, high = -_FAR_BEYOND * size, _FAR_BEYOND * size
     if kind in ("pv", "wind"):
         low = min(seen.low, 0) - size

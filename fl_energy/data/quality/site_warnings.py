@@ -32,10 +32,10 @@ def site_warnings(
 ) -> list[str]:
     """With a profile that is `inherited`, the training period has decided nothing."""
     series = features.series
-    found = [*_on_faults(series.counts), *([] if inherited else _on_training(features, training_steps))]
+    found = [] if inherited else _on_training(features, training_steps)
     found += level_warnings(features, discreet) + patchy_covariates(features)
     leak = leak_warning(series, features.weather.layout.known_ahead, training_steps)
-    return [f"Site {series.site.name!r} {text}" for text in found] + ([leak] if leak else [])
+    return on_faults(series) + [f"Site {series.site.name!r} {text}" for text in found] + ([leak] if leak else [])
 
 
 def patchy_covariates(features: SiteFeatures, start: int = 0) -> list[str]:
@@ -45,9 +45,9 @@ def patchy_covariates(features: SiteFeatures, start: int = 0) -> list[str]:
     return [lacks] * bool(patchy)
 
 
-def _on_faults(counts: dict[str, int]) -> list[str]:
-    found = [f"{what}: {counts[key]:,}" for key, what in _FAULTS.items() if counts.get(key)]
-    return [f"has steps that count as missing ({'; '.join(found)})."] * bool(found)
+def on_faults(series: SiteSeries) -> list[str]:
+    found = [f"{what}: {series.counts[key]:,}" for key, what in _FAULTS.items() if series.counts.get(key)]
+    return [f"Site {series.site.name!r} has steps that count as missing ({'; '.join(found)})."] * bool(found)
 
 
 def _on_training(features: SiteFeatures, training_steps: int) -> list[str]:

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 
+import numpy as np
 import pandas as pd
 
 from fl_energy.config.data_settings import Preparation
@@ -29,6 +30,15 @@ def lacks_a_period(series: SiteSeries, preparation: Preparation, cuts: Cuts | No
     timing = timing[timing.newest + 1 >= preparation.window]
     periods = (split.train, timing.last), (split.validation, timing.last), (split.test, timing.first)
     return not all(((timing.newest + 1 >= period.start) & (inside < period.stop)).any() for period, inside in periods)
+
+
+def require_signs_of_life(series: SiteSeries) -> None:
+    """Its readings give a young site its scale."""
+    if (low := np.nanmin(series.measured)) == np.nanmax(series.measured):
+        raise InputError(
+            f"{series.site.file}: site {series.site.name!r} has read only {low:g} so far, so nothing can be forecast. "
+            "Leave it out until its meter runs."
+        )
 
 
 def much_shorter(extents: Mapping[str, Extent], preparation: Preparation) -> list[str]:

@@ -108,7 +108,9 @@ def prepare_sites(participant: Participant, request: PrepareRequest) -> Prepared
 
     def prepare(name: str) -> SiteRecord:
         if request.schedule.is_young(name):
-            return prepare_young_site(participant, name, preparation, layout, request.schedule)
+            record, found = prepare_young_site(participant, name, preparation, layout, request.schedule)
+            warnings.update({name: found} if tells_all else {})
+            return record
         site = participant.prepared_site(name, preparation, layout, request.schedule)
         save_profile(participant.paths.profile(name), name, site.features.profile)
         inherited, read = participant.cache.inherited_profile(name), participant.cache.series(name, preparation)

@@ -5,7 +5,10 @@ from fl_energy.config.experiment import AS_PRETRAINED, Method
 from fl_energy.data.features.layout import Layout
 from fl_energy.data.features.profile import fit_profile
 from fl_energy.data.features.site_features import sun_over
+from fl_energy.data.quality.screening import without_spikes
+from fl_energy.data.quality.site_warnings import on_faults
 from fl_energy.data.windows.schedule import Schedule
+from fl_energy.data.windows.young import require_signs_of_life
 from fl_energy.federation.client.participant import Participant
 from fl_energy.models.baselines.climatology import fit_climatology
 from fl_energy.models.baselines.usual_day import stored_levels
@@ -16,10 +19,13 @@ from fl_energy.training.task import Task
 
 def prepare_young_site(
     participant: Participant, name: str, preparation: Preparation, layout: Layout, schedule: Schedule
-) -> SiteRecord:
-    series, paths = participant.cache.series(name, preparation), participant.paths
+) -> tuple[SiteRecord, list[str]]:
+    """With its warnings."""
+    read, paths = participant.cache.series(name, preparation), participant.paths
+    series = without_spikes(read, preparation.data.kind)
     if participant.gate:
         participant.gate.permissions.check_layout(layout, series)
+    require_signs_of_life(series)
     # A few days say nothing of a level.
     steady = preparation.but(features=preparation.features.but(level=False))
     public = stored_public(paths, layout, preparation)
@@ -33,7 +39,7 @@ def prepare_young_site(
             last = len(schedule.refits)
             task = Task(preparation=preparation, layout=layout, schedule=schedule, method=method, seed=0, fit=last)
             FittedMethod(task).save(paths, {})
-    return SiteRecord(
+    record = SiteRecord(
         periods={"all": [series.times[0].isoformat(), series.last_stamp.isoformat()]},
         windows={},
         read_as=[],
@@ -41,8 +47,9 @@ def prepare_young_site(
         normalised_by="capacity" if series.site.capacity else "training maximum",
         client=participant.settings.name,
         remote=participant.settings.remote,
-        fingerprint=series.fingerprint(),
+        fingerprint=read.fingerprint(),
         target=series.target_name,
         zone=series.zone,
         stamps=series.findings.convention,
     )
+    return record, on_faults(series)

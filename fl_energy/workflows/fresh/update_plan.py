@@ -19,7 +19,7 @@ from fl_energy.data.weather.public import public_among
 from fl_energy.data.windows.prepared import prepare_site
 from fl_energy.data.windows.schedule import Schedule, UpdatePeriod
 from fl_energy.data.windows.split import Cuts, Extent
-from fl_energy.data.windows.young import may_be_young
+from fl_energy.data.windows.young import may_be_young, much_shorter, require_signs_of_life
 from fl_energy.errors import InputError, listing
 from fl_energy.forecasting.origins import ends_astray
 from fl_energy.runs.inherited import Inherited
@@ -60,7 +60,7 @@ class UpdatePlan:
 
     def settled(self) -> Schedule:
         """The update's schedule. Sites that it leaves no room for go to `problems`."""
-        old, young = self.inherited.layout, []
+        old = self.inherited.layout
         known = self.before.sites_with_models.keys() - self.before.young
         if lacking := [name for name in old.public_sources if name not in self.series]:
             why = self.problems.get(lacking[0], "Give their files too.")
@@ -68,21 +68,30 @@ class UpdatePlan:
         schedule = self._with_periods()
         public = public_among(self.series.values(), old, self.preparation.features.public)
         assert schedule.cuts is not None and schedule.update is not None
+        extents = {name: Extent.of(series) for name, series in self.series.items()}
+        young = [name for name in much_shorter(extents, self.preparation) if old.pretrained and name not in known]
         for name, series in self.series.items():
+            if name in young:
+                continue
             try:
                 if series.last_stamp < schedule.cuts.test:
                     raise InputError(f"Its readings end at {series.last_stamp}, before the newest days.")
                 site = prepare_site(series, old, self.preparation, schedule, public, self.inherited.profile(name))
                 self._check_weather(site.features, schedule.update.since, schedule.cuts.test)
             except InputError as error:
-                if old.pretrained and name not in known and may_be_young(Extent.of(series), self.preparation):
+                if old.pretrained and name not in known and may_be_young(extents[name], self.preparation):
                     young.append(name)
                 else:
                     self.problems[name] = _on_too_few(str(error), series, schedule.cuts, self._reach)
+        for name in young:
+            try:
+                require_signs_of_life(self.series[name])
+            except InputError as error:
+                self.problems[name] = str(error)
         if not (joining := [name for name in self.series if name not in (*self.problems, *young)]):
             raise InputError(next(iter(self.problems.values()), "No site has enough days for an update."))
         update = schedule.update.but(has_newcomers=any(name not in known for name in joining))
-        return schedule.but(update=update, young=sorted(map(site_digest, young)))
+        return schedule.but(update=update, young=sorted(map(site_digest, young - self.problems.keys())))
 
     def _check_weather(self, features: SiteFeatures, since: datetime, test: datetime) -> None:
         """Without it, the models would learn that the weather says nothing, and be judged on that."""
