@@ -71,7 +71,7 @@ def test_one_seed_gives_no_deviation_and_no_verdict(fleet, tmp_path, capsys):
 
 def test_the_data_is_read_once(fleet, tmp_path, monkeypatch):
     loads, load = [], participant.load_series
-    monkeypatch.setattr(participant, "load_series", lambda *arguments: loads.append(1) or load(*arguments))
+    monkeypatch.setattr(participant, "load_series", lambda *given, **named: loads.append(1) or load(*given, **named))
     quick_run(fleet, tmp_path, seeds=SEEDS, federation__rounds=1)
     assert len(loads) == 3
 

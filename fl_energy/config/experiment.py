@@ -42,7 +42,7 @@ _DAILY_DEFAULTS = {
 _FAR_DEFAULTS = {"training": {"windows": 730}}
 _PRETRAINED_DEFAULTS = {"training": {"batch_size": 8, "learning_rate": 0.008, "rate_decay": 0.92}}
 # For PV and wind, a week of validation is one spell of weather, and would pick a shared correction's round by luck.
-_LAST_ROUND = {"federation": {"keep": "last"}}
+_PLANT_DEFAULTS = {"federation": {"keep": "last"}, "models": {"leadwise": {"weather_noise": 0.2}}}
 _PRIVATE_METHODS = ("ffnn:local", "ffnn:fedavg", "ffnn:finetune")
 _SECURE_DAILY_METHODS = ("leadwise:local", "leadwise:finetune", "lightgbm:local", ENSEMBLE)
 _PRETRAINED_METHODS = ("leadwise:local", "leadwise:finetune", ENSEMBLE)
@@ -196,7 +196,7 @@ class Experiment(Tunable, Preparation):
         is_usual = content.get("methods") is None and not private
         if features.get("pretrained") and is_usual:
             content = _filled_in(
-                content, _PRETRAINED_DEFAULTS | (_LAST_ROUND if data.get("kind") in ("pv", "wind") else {})
+                content, _PRETRAINED_DEFAULTS | (_PLANT_DEFAULTS if data.get("kind") in ("pv", "wind") else {})
             )
         if content.get("issue"):
             # A year is then a few hundred windows, and not many thousands. Private training has a schedule of its own.

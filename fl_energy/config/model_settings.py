@@ -31,6 +31,7 @@ class LeadwiseSettings(Section):
     width: Annotated[int, Field(ge=4)] = 48
     members: PositiveInt = 3
     bounded: bool = True
+    weather_noise: Annotated[float, Field(ge=0, le=1)] = 0.0
 
 
 class ChronosSettings(Section):

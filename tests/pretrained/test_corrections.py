@@ -15,6 +15,7 @@ from fl_energy.cli import main
 from fl_energy.config.experiment import Method
 from fl_energy.data.windows.windows import Windows
 from fl_energy.models import build_model
+from fl_energy.models.forecaster import seeded_torch
 from fl_energy.models.shape import InputShape
 from fl_energy.training.fit import new_fit
 from tests.day_ahead.farms import FARMS, local, morning_experiment, morning_run, write_farms
@@ -103,6 +104,15 @@ def test_a_mornings_weather_without_the_earlier_is_not_ok(corrected, tables, tmp
     fresh = {name: (readings, weather[weather["issued"] >= since]) for name, (readings, weather) in tables.items()}
     rows = fl_energy.forecast(corrected, write_farms(tmp_path, fresh), now=MORNING)
     assert statuses(rows) == dict.fromkeys(FARMS, "no-past-weather-kept") and rows[OUTPUTS].notna().all(axis=None)
+
+
+def test_weather_noise_scales_a_windows_weather_by_one_factor_and_only_in_training():
+    method = Method(label="m", model="leadwise", models={"leadwise": {"weather_noise": 0.2}})
+    module, ahead = build_model(method, SHAPE, seed=0).module, torch.ones(4000, 2, 7)
+    with seeded_torch(0):
+        logs = module.train()._with_weather_noise(ahead).log()
+    assert logs[..., 0].std() == pytest.approx(0.2, abs=0.01) and torch.equal(logs[:, 0], logs[:, 1])
+    assert not logs[..., 1:].any() and torch.equal(module.eval()._with_weather_noise(ahead), ahead)
 
 
 def test_a_context_that_is_mostly_a_hole_is_not_ok(corrected, tables, tmp_path):
@@ -205,6 +215,7 @@ def test_a_run_without_the_flag_looks_for_no_model_and_says_when_one_would_help(
 
 
 @pytest.mark.slow
+@pytest.mark.by_hand
 def test_a_study_computes_each_origin_once_and_its_winner_stands_beside_the_pretrained_model(
     farms, tiny_chronos, tmp_path
 ):

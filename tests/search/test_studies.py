@@ -91,7 +91,7 @@ def test_a_fault_is_refused_before_any_trial(fleet, tmp_path, keys, expected):
 def test_a_trial_equals_the_run_and_reuses_the_data(fleet, tmp_path, monkeypatch):
     run = quick_run(fleet, tmp_path, window=6, methods="lstm:finetune")
     loads, load = [], participant.load_series
-    monkeypatch.setattr(participant, "load_series", lambda *arguments: loads.append(1) or load(*arguments))
+    monkeypatch.setattr(participant, "load_series", lambda *given, **named: loads.append(1) or load(*given, **named))
     worker = TrialWorker(Parcel())
     for window in (3, 6):
         *rounds, last = worker(describe_trial(quick_experiment(fleet, methods="lstm:finetune"), {"window": window}, 1))

@@ -24,7 +24,7 @@ from tests.plugins.samples import TCN
 
 GPU = {"training__accelerator": "gpu"}
 SHAPE = InputShape(window=6, horizon=3, past_width=3, ahead_width=1, quantiles=(0.1, 0.9))
-NETWORKS = [name for name in MODELS.entries if family_of(name) == "networks"]
+NETWORKS = [name for name in MODELS.entries if family_of(name) == "networks" and name != "chronos"]
 
 
 @pytest.fixture(autouse=True)

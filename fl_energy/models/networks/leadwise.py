@@ -67,12 +67,20 @@ class LeadwiseForecaster(BuiltInNetwork):
 
     def training_loss(self, past: Tensor, ahead: Tensor, targets: Tensor, loss: Loss) -> Tensor:
         """At the knots alone, so 99 quantiles cost what 13 do."""
-        measured, forecasts = ~targets.isnan(), self._at_knots(past, ahead)
+        measured, forecasts = ~targets.isnan(), self._at_knots(past, self._with_weather_noise(ahead))
         if self.shape.pretrained:
             to_knots = torch.from_numpy(keeping_the_point(self.shape.quantiles, self.knots)).to(past)
             forecasts = forecasts + self.shape.pretrained_forecast(ahead) @ to_knots
         losses = Loss(loss.kind, self.knots, _POINT_WEIGHT).each(forecasts, targets.nan_to_num())
         return (losses.mean(0) * measured).sum() / measured.sum()
+
+    def _with_weather_noise(self, ahead: Tensor) -> Tensor:
+        """A factor for each window. What the weather yields drifts with the seasons, which a few weeks cannot show."""
+        if not (self.training and self.settings.weather_noise):
+            return ahead
+        weather, width = ahead[..., : self.shape.weather_width], self.shape.weather_width
+        factors = (self.settings.weather_noise * torch.randn_like(ahead[:, :1, :1])).exp()
+        return torch.cat([weather * factors, ahead[..., width:]], -1)
 
     def _sites_of(self, ahead: Tensor) -> Tensor:
         """A number for each window, or one for all, which is much quicker."""
