@@ -42,7 +42,8 @@ _DAILY_DEFAULTS = {
 _FAR_DEFAULTS = {"training": {"windows": 730}}
 _PRETRAINED_DEFAULTS = {"training": {"batch_size": 8, "learning_rate": 0.008, "rate_decay": 0.92}}
 # For PV and wind, a week of validation is one spell of weather, and would pick a shared correction's round by luck.
-_PLANT_DEFAULTS = {"federation": {"keep": "last"}, "models": {"leadwise": {"weather_noise": 0.2}}}
+_LAST_ROUND = {"federation": {"keep": "last"}}
+_PRETRAINED_BY_KIND = {"pv": _LAST_ROUND | {"models": {"leadwise": {"weather_noise": 0.2}}}, "wind": _LAST_ROUND}
 _PRIVATE_METHODS = ("ffnn:local", "ffnn:fedavg", "ffnn:finetune")
 _SECURE_DAILY_METHODS = ("leadwise:local", "leadwise:finetune", "lightgbm:local", ENSEMBLE)
 _PRETRAINED_METHODS = ("leadwise:local", "leadwise:finetune", ENSEMBLE)
@@ -188,16 +189,13 @@ class Experiment(Tunable, Preparation):
     def _defaults_that_follow_other_settings(cls, content: Any) -> Any:
         if not isinstance(content, dict):
             return content
-        privacy, features, data = (
-            content[key] if isinstance(content.get(key), dict) else {} for key in ("privacy", "features", "data")
-        )
+        sections: dict[str, dict[str, Any]] = {key: one for key, one in content.items() if isinstance(one, dict)}
+        privacy, features, data = (sections.get(key, {}) for key in ("privacy", "features", "data"))
         private = any(map(privacy.get, ("epsilon", "round_epsilon", "noise")))
         is_far = str(content.get("horizon")).isdecimal() and int(content["horizon"]) >= FAR_HORIZON
         is_usual = content.get("methods") is None and not private
         if features.get("pretrained") and is_usual:
-            content = _filled_in(
-                content, _PRETRAINED_DEFAULTS | (_PLANT_DEFAULTS if data.get("kind") in ("pv", "wind") else {})
-            )
+            content = _filled_in(content, _PRETRAINED_DEFAULTS | _PRETRAINED_BY_KIND.get(str(data.get("kind")), {}))
         if content.get("issue"):
             # A year is then a few hundred windows, and not many thousands. Private training has a schedule of its own.
             content = _filled_in(content, _DAILY_BATCH if private else _DAILY_DEFAULTS)
