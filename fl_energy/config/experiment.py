@@ -42,7 +42,7 @@ _DAILY_DEFAULTS = {
 _FAR_DEFAULTS = {"training": {"windows": 730}}
 _PRETRAINED_DEFAULTS = {"training": {"batch_size": 8, "learning_rate": 0.008, "rate_decay": 0.92}}
 # For PV and wind, a week of validation is one spell of weather, and would pick a shared correction's round by luck.
-_LAST_ROUND = {"federation": {"keep": "last"}}
+_LAST_ROUND: dict[str, Any] = {"federation": {"keep": "last"}}
 _PRETRAINED_BY_KIND = {"pv": _LAST_ROUND | {"models": {"leadwise": {"weather_noise": 0.2}}}, "wind": _LAST_ROUND}
 _PRIVATE_METHODS = ("ffnn:local", "ffnn:fedavg", "ffnn:finetune")
 _SECURE_DAILY_METHODS = ("leadwise:local", "leadwise:finetune", "lightgbm:local", ENSEMBLE)

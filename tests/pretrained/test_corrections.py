@@ -117,7 +117,7 @@ def test_weather_noise_scales_a_windows_weather_by_one_factor_and_only_in_traini
 
 def test_a_context_that_is_mostly_a_hole_is_not_ok(corrected, tables, tmp_path):
     (readings, weather), now = tables["east"], local(MORNING)
-    holed = readings[~readings["time"].between(now - pd.Timedelta("20d"), now - pd.Timedelta("26h"))]
+    holed = readings[~readings["time"].between(now - pd.Timedelta("20D"), now - pd.Timedelta("26h"))]
     rows = fl_energy.forecast(corrected, write_farms(tmp_path, tables | {"east": (holed, weather)}), now=MORNING)
     assert statuses(rows) == dict.fromkeys(FARMS, "ok") | {"east": "few-readings-kept"}
 
