@@ -32,8 +32,9 @@ def asking_for(layout: Layout, preparation: Preparation) -> Preparation:
 
 def without_inputs(layout: Layout, preparation: Preparation) -> tuple[Layout, Preparation]:
     """For what needs the readings alone."""
-    layout = layout.but(past_only=[], known_ahead=[], derived=[], public_sources=[], history=False, neighbours=0)
-    layout = layout.but(pretrained=None)
+    layout = layout.but(
+        past_only=[], known_ahead=[], derived=[], public_sources=[], history=False, neighbours=0, pretrained=None
+    )
     preparation = preparation.but(window=1, features=preparation.features.but(public=[]))
     return layout, preparation.with_data(weather_delay=None)
 

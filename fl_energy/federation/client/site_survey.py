@@ -109,7 +109,8 @@ def prepare_sites(participant: Participant, request: PrepareRequest) -> Prepared
     def prepare(name: str) -> SiteRecord:
         if request.schedule.is_young(name):
             record, found = prepare_young_site(participant, name, preparation, layout, request.schedule)
-            warnings.update({name: found} if tells_all else {})
+            if tells_all:
+                warnings[name] = found
             return record
         site = participant.prepared_site(name, preparation, layout, request.schedule)
         save_profile(participant.paths.profile(name), name, site.features.profile)

@@ -149,17 +149,13 @@ def _constants(shape: InputShape, knots: tuple[float, ...]) -> dict[str, Tensor]
     is_weather = np.arange(shape.ahead_width) < shape.weather_width
     is_forecast = np.isin(np.arange(shape.ahead_width), shape.pretrained)
     scales = np.where(is_weather | is_forecast, 4.0, 2.0) * (np.arange(shape.ahead_width) != shape.site_column)
-    to_levels = np.zeros((1 + len(knots), shape.outputs))
-    to_levels[0, 0] = 1
-    for row, unit in enumerate(np.eye(len(knots)), 1):
-        to_levels[row, 1:] = np.interp(shape.quantiles, knots, unit)
     step, knot = np.mgrid[: len(knots), : len(knots)] - len(knots) // 2
     arrays = {
         "centres": is_weather / 2 + is_forecast * 0.3,
         "scales": scales,
         "fades": fades,
         "of_lead": np.column_stack([2 * fades, 2 * leads / shape.horizon - 1, np.ones(shape.horizon)]),
-        "to_levels": to_levels,
+        "to_levels": keeping_the_point(knots, shape.quantiles),
         "outwards": np.sign(step) * ((step * knot > 0) & (abs(step) <= abs(knot))),
     }
     blurs = torch.tensor(np.stack([-(((hours_apart - centre) / width) ** 2) / 2 for centre, width in _BLURS]))

@@ -57,8 +57,8 @@ def is_named_by(model: PretrainedModel, name: str) -> bool:
     folders = [Path(name).expanduser()] if _is_folder(name) else [_cached(name, model.revision), _cached(name, None)]
     if name == model.name and not any(folders):
         folders = [_located(name)]
-    found = [folder for folder in folders if folder and _hash_of(folder) == model.sha256]
-    _folders.update(dict.fromkeys([model.sha256], found[0]) if found else {})
+    if found := [folder for folder in folders if folder and _hash_of(folder) == model.sha256]:
+        _folders[model.sha256] = found[0]
     return bool(found)
 
 
