@@ -7,6 +7,7 @@ from .federation.aggregation.strategies import strategy as strategy
 from .models.model_decorator import model as model
 from .models.shape import InputShape as InputShape
 from .search.pso_sampler import PSOSampler as PSOSampler
+from .workflows.audit import audit as audit
 from .workflows.forecast import forecast as forecast
 from .workflows.inspect import inspect as inspect
 from .workflows.inspect import readings as readings

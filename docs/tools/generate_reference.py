@@ -121,7 +121,10 @@ def leaves(model: type[BaseModel], values: BaseModel | None = None, prefix: str 
     schemas = schema_of(model)
     for name, field in model.model_fields.items():
         value = field.get_default(call_default_factory=True) if values is None else getattr(values, name)
-        if isinstance(value, BaseModel):
+        if isinstance(value, BaseModel) and model is Policy:
+            # Its keys are an experiment's, and are listed there.
+            yield name, Key("mapping", "unset")
+        elif isinstance(value, BaseModel):
             yield from leaves(type(value), value, f"{prefix}{name}.")
         else:
             yield prefix + name, Key(type_name(schemas[name]), "required" if field.is_required() else literal(value))

@@ -17,7 +17,7 @@ from pathlib import Path
 from fl_energy.errors import InputError, RunError
 
 # A module of this package each, in the order of --help.
-COMMANDS = "demo inspect run forecast neighbours update score join tune report sync submit job policy ledger"
+COMMANDS = "demo inspect run forecast neighbours update score join tune report audit sync submit job policy ledger"
 
 
 def build_parser() -> argparse.ArgumentParser:

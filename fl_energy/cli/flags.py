@@ -82,11 +82,11 @@ def add_flags(parser: ArgumentParser, flags: Flags) -> None:
     parser.add_argument("--set", action="append", default=[], metavar="KEY=VALUE", help="set any key; may be repeated")
 
 
-def add_fresh_files(parser: ArgumentParser) -> None:
+def add_fresh_files(parser: ArgumentParser, which: str = "fresh") -> None:
     parser.add_argument("run", metavar="RUN", help="a run folder")
-    parser.add_argument("--data", required=True, help="fresh readings, laid out as for the run")
+    parser.add_argument("--data", required=True, help=f"{which} readings, laid out as for the run")
     parser.add_argument(
-        "--weather", metavar="PATH", help="fresh weather: one file for all sites, or a folder with one for each"
+        "--weather", metavar="PATH", help=f"{which} weather: one file for all sites, or a folder with one for each"
     )
     parser.add_argument(
         "--plugin", dest="plugins", action="append", default=[], metavar="FILE", help="the file of a model of your own"

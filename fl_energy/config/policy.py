@@ -8,6 +8,7 @@ from typing import Annotated, Any, Self
 
 from pydantic import BeforeValidator, Field, PositiveFloat, PositiveInt, model_validator
 
+from fl_energy.config.data_settings import FileFormat
 from fl_energy.config.federation_settings import PrivacyMode
 from fl_energy.config.loading import checked, read_yaml
 from fl_energy.config.values import Names, Section, as_list
@@ -21,6 +22,8 @@ _DISTRUSTING_MODES: list[PrivacyMode] = ["client-gaussian", "client-laplace", "g
 
 
 class Policy(Section):
+    format: FileFormat = FileFormat()
+    weather_format: FileFormat = FileFormat()
     columns: Names | None = None
     start: date | None = None
     end: date | None = None

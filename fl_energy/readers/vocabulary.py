@@ -60,6 +60,7 @@ COMMENT = r"(?:#|//)(?:[^N]|N[^/]|$).*"
 _UNITS = (
     r"[kmg]?(?:wh?|va|varh?|wp)(?:/m[2²]|/kwp)?|[km]?[va]|hz|%|°[cf]?|deg(?:rees)?\s?[cf]?|m/s|km/h|h?pa|mm|m[3³]|-"
 )
+UNIT_IN_BRACKETS = rf" ?[(\[](?:{_UNITS})[)\]]$"
 _ZONE = r"(?:utc|gmt)(?: ?[+-][\d:]+)?|[ce]es?t|cet/cest|mes?z"
 UNIT = rf"\[.*\]|\(.*\)|units?|{_UNITS}|(?:[dmyhs]{{1,4}}[-/.: T]){{1,6}}[dmyhs]{{1,4}}|local|{_ZONE}"
 

@@ -2,6 +2,7 @@
 
 import pandas as pd
 
+from fl_energy.errors import listing
 from fl_energy.reporting import formats
 from fl_energy.reporting.console import print_lines, print_table
 
@@ -22,10 +23,9 @@ def print_ledger(
         if len(rows):
             print_table({name[0].upper() + name[1:]: rows[name] for name in rows}, text_columns=len(rows.columns))
     of_budget = f" of a budget of {budget:g}" if budget else ""
-    lines = [
-        f"Site {site!r} has spent epsilon {formats.epsilon(total)}{of_budget}, at delta {delta:g} for each training."
-        for site, total in epsilon.items()
-    ] or ["No epsilon has been spent."]
+    who = f"Site {listing(epsilon)} has" if len(epsilon) == 1 else f"This home's sites, {listing(epsilon)}, have"
+    total = f"{formats.epsilon(max(epsilon.values(), default=0))}{of_budget}, at delta {delta:g} for each training"
+    lines = [f"{who} spent epsilon {total}." if epsilon else "No epsilon has been spent."]
     if count := int(messages["kind"].str.removesuffix(_IN_A_SUM).isin(_UNPROTECTED).sum()):
         lines.append(f"{count:,} messages of models or data left without noise. No epsilon bounds what they reveal.")
     if (messages["kind"] == "readings" + _IN_A_SUM).any():

@@ -79,7 +79,7 @@ class ProgressBars(Observer):
             if result.details.get("clustering", {}).get("stable") is False:
                 self._say(f"{method.label}: found no stable groups, so all clients stay together.")
 
-    def on_method_failed(self, method: Method, reason: str) -> None:
+    def on_method_failed(self, method: Method, reason: str, spent: dict[str, Any]) -> None:
         if method.label in self._bars:
             self._progress.update(self._bars[method.label], note="failed")
             self._progress.stop_task(self._bars[method.label])

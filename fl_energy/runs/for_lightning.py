@@ -9,15 +9,13 @@ from pytorch_lightning import LightningModule
 
 from fl_energy.config.schemes import CHRONOS
 from fl_energy.data.features.contexts import context_windows
-from fl_energy.data.series.site_series import load_series
-from fl_energy.data.sites.discovery import find_sites
-from fl_energy.data.windows.prepared import fit_in_force, prepare_site
+from fl_energy.data.windows.prepared import fit_in_force
 from fl_energy.errors import InputError, listing
 from fl_energy.models.pretrained.forecasts import fill_in
 from fl_energy.runs.paths import RunPaths
-from fl_energy.runs.stored_models import FittedMethod, stored_public, stored_tick
-from fl_energy.runs.stored_neighbours import with_stored_mean
+from fl_energy.runs.stored_models import FittedMethod
 from fl_energy.runs.stored_run import StoredRun
+from fl_energy.runs.stored_sites import prepared_again
 from fl_energy.training.datamodule import SiteDataModule
 
 
@@ -43,24 +41,8 @@ def trained_module(run: StoredRun, label: str, site: str | None) -> LightningMod
 
 
 def site_datamodule(run: StoredRun, name: str, data: str | Path | None, label: str | None = None) -> SiteDataModule:
-    if run.stored.updated:
-        raise InputError(
-            f"{run.path} is an update, whose models have learnt every period. Ask the run that it came from."
-        )
-    run.require_site(name)
-    settings = run.config.with_data(path=Path(data).expanduser() if data else run.data_path())
-    paths, layout, schedule = RunPaths(run.path), run.stored.layout, run.stored.schedule
-    assert layout is not None
-    site = next((site for site in find_sites(settings.data) if site.name == name), None)
-    series = load_series(site, settings.preparation(), tick=stored_tick(paths, name)) if site else None
-    if series is None or series.fingerprint() != run.stored.sites[name].fingerprint:
-        raise InputError(
-            f"{settings.data.path} does not hold the readings of {name!r} that the run had, so its periods and scaling "
-            "would differ. Restore them, or give their folder as `data`."
-        )
-    public = stored_public(paths, layout, settings)
-    series = with_stored_mean(series, layout, paths)
-    last = prepare_site(series, layout, settings.preparation(), schedule, public).of_fit(len(schedule.refits))
+    settings, schedule = run.config, run.stored.schedule
+    last = prepared_again(run, [name], data)[name].of_fit(len(schedule.refits))
     # The stored model has trained on what earlier fits were tested on.
     unseen = last.test.origins[fit_in_force(last.features, schedule, last.test.origins) == len(schedule.refits)]
     last = replace(last, test=last.test.at(unseen))

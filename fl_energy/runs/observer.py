@@ -89,5 +89,5 @@ class Observer:
     def on_rescored(self, label: str, scores: Scores) -> None:
         """Of a method that an earlier release finished."""
 
-    def on_method_failed(self, method: Method, reason: str) -> None:
-        pass
+    def on_method_failed(self, method: Method, reason: str, spent: dict[str, Any]) -> None:
+        """`spent` is its account of privacy, if it has one."""

@@ -170,6 +170,9 @@ class FailedMethod(Entry):
     scheme: str | None
     status: Literal["failed"]
     error: str
+    epsilon: float | None = None
+    delta: float | None = None
+    privacy: PrivacyAccount | None = None
 
 
 class JoinedFrom(Entry):

@@ -1,34 +1,27 @@
-"""What the sites on this machine have sent, and the privacy that it has cost them. It outlasts every run."""
+"""What the sites in one home have sent, and the privacy that it has cost them. It outlasts every run."""
 
+import hmac
+import json
 import sqlite3
 import uuid
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import closing, contextmanager
+from collections.abc import Callable, Collection, Iterable, Sequence
 from dataclasses import astuple, dataclass
 from datetime import UTC, datetime
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from fl_energy.data.sites.catalog import Site
-from fl_energy.errors import InputError
-from fl_energy.privacy.spending import Release
-from fl_energy.storage import FORMAT_VERSION
+from fl_energy.privacy.spending import Release, total_epsilon
+from fl_energy.runs.ledger_file import transaction
+from fl_energy.runs.sum_terms import SumTerms
 
-LEDGER = "ledger.sqlite"
-
-_TABLES = """
-CREATE TABLE IF NOT EXISTS messages (time, client, run, method, action, kind, bytes);
-CREATE TABLE IF NOT EXISTS releases (
-    charge, time, site, file, run, method, fit, round, mode, noise, sample_rate, steps
-);
-CREATE TABLE IF NOT EXISTS scored (site, file, times, UNIQUE (site, file, times));
-CREATE TABLE IF NOT EXISTS given (site, file, members, step, first, last, ticks, terms);
-"""
-_SECONDS_TO_WAIT = 60
-# A server has a say in a site's name, and a file can move. Either one tells that these are the same readings.
-_OF_SITE = "site = ? OR file = ?"
+# Names and files change, so an entry is a site's own unless it is of another that began this run beside it.
+_OF_SITE = """(site = :site OR file = :file OR NOT (
+    :site IN (SELECT site FROM enrolled WHERE run = :run) AND site IN (SELECT site FROM enrolled WHERE run = :run)
+))"""
 
 # By run, method and attempt, in order of time.
 Trainings = dict[tuple[str, str, int], list[Release]]
@@ -42,59 +35,91 @@ class Round:
     round: int
 
 
-@dataclass(frozen=True)
-class SumTerms:
-    """A client's terms in a sum of neighbours. Times are in microseconds."""
-
-    members: str
-    step: int
-    ticks: np.ndarray
-    terms: np.ndarray
-
-    def repeats(self, earlier: "SumTerms") -> bool:
-        """Whether the two are the same wherever they meet."""
-        if self.step != earlier.step or (self.ticks[0] - earlier.ticks[0]) % self.step:
-            return False
-        _, own, theirs = np.intersect1d(self.ticks, earlier.ticks, assume_unique=True, return_indices=True)
-        return not own.size or (
-            self.members == earlier.members and np.array_equal(self.terms[own], earlier.terms[theirs])
-        )
+class _Charge(NamedTuple):
+    id: str
+    site: str
+    file: str
+    when: Round
+    release: Release
 
 
 @dataclass(frozen=True)
 class Ledger:
     file: Path
 
+    def enrol(self, run: str, sites: Sequence[Site], of_run: str | None, before_training: Collection[str]) -> None:
+        """Sites that come while the run has had only those kinds of message are known to be different sites.
+
+        `of_run` is the id that the run shares with its other seeds.
+        """
+        with transaction(self.file) as book:
+            if of_run:
+                book.execute("INSERT OR IGNORE INTO seeds VALUES (?,?)", (run, of_run))
+            if _are_enrolled(book, run, sites):
+                return
+            kinds = {kind for (kind,) in book.execute("SELECT DISTINCT kind FROM messages WHERE run = ?", (run,))}
+            if kinds <= {*before_training} and not _charged_in(book, run):
+                book.executemany(
+                    "INSERT OR IGNORE INTO enrolled VALUES (?,?,?)", [(run, *_identity(one)) for one in sites]
+                )
+
+    def seeds_with(self, run: str) -> set[str]:
+        query = "SELECT run FROM seeds WHERE of_run = (SELECT of_run FROM seeds WHERE run = ?)"
+        with transaction(self.file) as book:
+            return {run, *(other for (other,) in book.execute(query, (run,)))}
+
+    def keyed(self, digest: str) -> str:
+        """A plain hash of a few readings could be undone by trying them all."""
+        with transaction(self.file) as book:
+            (key,) = book.execute("SELECT key FROM secret").fetchone()
+        return hmac.digest(key, digest.encode(), "sha256").hex()
+
     def note(self, client: str, run: str, method: str, action: str, kind: str, size: int) -> None:
-        with self._transaction() as book:
+        with transaction(self.file) as book:
             book.execute(
                 "INSERT INTO messages VALUES (?,?,?,?,?,?,?)", (_now(), client, run, method, action, kind, size)
             )
 
-    def trainings(self, site: Site, then: tuple[Round, Release] | None = None) -> Trainings:
-        with self._transaction() as book:
-            return _trainings(book, site, then)
+    def spent(self, delta: float) -> Trainings:
+        """By the home."""
+        with transaction(self.file) as book:
+            return _of_the_home(_charges(book), delta)
 
-    def charge(self, sites: Sequence[Site], when: Round, release: Release, allow: Callable[[Trainings], None]) -> None:
-        """On disk when it returns. `allow` sees each site's account with the charge, and no other can come between."""
-        with self._transaction() as book:
-            for site in sites:
-                allow(_trainings(book, site, (when, release)))
-            charge = uuid.uuid4().hex
-            for site in sites:
-                row = (charge, _now(), *_identity(site), *astuple(when), *astuple(release))
-                book.execute("INSERT INTO releases VALUES (?,?,?,?,?,?,?,?,?,?,?,?)", row)
+    def spent_by_site(self) -> dict[str, Trainings]:
+        with transaction(self.file) as book:
+            charges = _charges(book)
+        names = sorted({one.site for one in charges})
+        return {name: _trainings(one for one in charges if one.site == name) for name in names}
+
+    def charge(
+        self,
+        sites: Sequence[Site],
+        when: Round,
+        release: Release,
+        delta: float,
+        allow: Callable[[Trainings], None],
+        keep: bool = True,
+    ) -> None:
+        """On disk when it returns. `allow` sees the home's account with the charge, and no other can come between."""
+        with transaction(self.file) as book:
+            charged, charge = {*map(_identity, sites)}, uuid.uuid4().hex
+            if not _are_enrolled(book, when.run, sites):
+                # It may be any of them, under another name.
+                charged |= _charged_in(book, when.run)
+            allow(_of_the_home([*_charges(book), *(_Charge(charge, *one, when, release) for one in charged)], delta))
+            rows = [(charge, _now(), *one, *astuple(when), *astuple(release)) for one in sorted(charged) if keep]
+            book.executemany("INSERT INTO releases VALUES (?,?,?,?,?,?,?,?,?,?,?,?)", rows)
 
     def last_round(self, site: Site) -> Round | None:
-        with self._transaction() as book:
-            rows = _releases(book, site)
-        return rows[-1][0] if rows else None
+        with transaction(self.file) as book:
+            own = _charges_of(_identity(site), _charges(book))
+        return own[-1].when if own else None
 
-    def stands_apart(self, site: Site, times: np.ndarray, margin: int) -> bool:
+    def stands_apart(self, run: str, site: Site, times: np.ndarray, margin: int) -> bool:
         """Whether these target times are those of an earlier exact score, or differ from all by `margin`. If so,
         they are noted."""
-        with self._transaction() as book:
-            for (stored,) in book.execute(f"SELECT times FROM scored WHERE {_OF_SITE}", _identity(site)).fetchall():
+        with transaction(self.file) as book:
+            for (stored,) in book.execute(f"SELECT times FROM scored WHERE {_OF_SITE}", _named(run, site)).fetchall():
                 if 0 < len(np.setxor1d(np.frombuffer(stored, "<i8"), times, assume_unique=True)) < margin:
                     return False
             book.execute(
@@ -102,63 +127,73 @@ class Ledger:
             )
         return True
 
-    def may_give(self, sites: Sequence[Site], given: SumTerms, regardless: bool) -> bool:
-        """Whether these terms are new, or repeat what earlier sums had. If so, or `regardless`, they are noted."""
-        query = f"SELECT members, step, ticks, terms FROM given WHERE ({_OF_SITE}) AND first <= ? AND last >= ?"
-        first, last = int(given.ticks[0]), int(given.ticks[-1])
-        row = given.members, given.step, given.ticks.astype("<i8").tobytes(), given.terms.astype("<f8").tobytes()
-        with self._transaction() as book:
-            met = {site.name: book.execute(query, (*_identity(site), last, first)).fetchall() for site in sites}
-            earlier = (
-                SumTerms(members, step, np.frombuffer(ticks, "<i8"), np.frombuffer(terms, "<f8"))
-                for rows in met.values()
-                for members, step, ticks, terms in rows
-            )
-            if not (regardless or all(map(given.repeats, earlier))):
+    def may_give(self, run: str, sites: Sequence[Site], given: SumTerms) -> bool:
+        """Whether these terms may follow all earlier ones. If so, they are noted."""
+        span = {"first": int(given.ticks[0]), "last": int(given.ticks[-1])}
+        query = f"SELECT rowid, site, members, step, ticks, terms FROM given WHERE {_OF_SITE}"
+        with transaction(self.file) as book:
+            earlier = {
+                (row, name): SumTerms.stored(*stored)
+                for site in sites
+                for row, name, *stored in book.execute(
+                    f"{query} AND first <= :last AND last >= :first", _named(run, site) | span
+                )
+            }
+            if not all(given.may_follow(one, len(sites)) for one in earlier.values()):
                 return False
-            new = [(*_identity(site), *row[:2], first, last, *row[2:]) for site in sites if row not in met[site.name]]
-            book.executemany("INSERT INTO given VALUES (?,?,?,?,?,?,?,?)", new)
+            # The same sum again says who consents now.
+            names = {site.name for site in sites}
+            renewed = [(row,) for (row, name), one in earlier.items() if name in names and given.is_like(one)]
+            book.executemany("DELETE FROM given WHERE rowid = ?", renewed)
+            parties = json.dumps({"members": given.members, "objectors": given.objectors})
+            arrays = given.ticks.astype("<i8").tobytes(), given.terms.astype("<f8").tobytes()
+            rows = [(*_identity(site), parties, given.step, *span.values(), *arrays) for site in sites]
+            book.executemany("INSERT INTO given VALUES (?,?,?,?,?,?,?,?)", rows)
         return True
 
     def messages(self) -> pd.DataFrame:
-        with self._transaction() as book:
+        with transaction(self.file) as book:
             return pd.read_sql_query("SELECT * FROM messages ORDER BY rowid", book)
 
-    def charged_sites(self) -> list[Site]:
-        with self._transaction() as book:
-            rows = book.execute("SELECT site, file, max(rowid) FROM releases GROUP BY site").fetchall()
-        return [Site(site=name, file=Path(file)) for name, file, _ in rows]
 
-    @contextmanager
-    def _transaction(self) -> Iterator[sqlite3.Connection]:
-        self.file.parent.mkdir(parents=True, exist_ok=True)
-        try:
-            with closing(sqlite3.connect(self.file, _SECONDS_TO_WAIT, isolation_level=None)) as book:
-                book.execute("PRAGMA synchronous = EXTRA")
-                (version,) = book.execute("PRAGMA user_version").fetchone()
-                if version > FORMAT_VERSION:
-                    raise InputError(f"{self.file} has format version {version}. Upgrade fl_energy.")
-                if not version:
-                    book.executescript(f"{_TABLES} PRAGMA user_version = {FORMAT_VERSION};")
-                book.execute("BEGIN IMMEDIATE")
-                yield book
-                book.execute("COMMIT")
-        except sqlite3.DatabaseError as error:
-            raise InputError(f"{self.file} cannot be used ({error}), so nothing is sent. Restore it.") from None
+def _are_enrolled(book: sqlite3.Connection, run: str, sites: Sequence[Site]) -> bool:
+    return {*map(_identity, sites)} <= {*book.execute("SELECT site, file FROM enrolled WHERE run = ?", (run,))}
 
 
-def _releases(book: sqlite3.Connection, site: Site) -> list[tuple[Round, Release]]:
-    # Sites that share a file are charged together, and a row for each must not count twice.
-    columns = "run, method, fit, round, mode, noise, sample_rate, steps"
-    query = f"SELECT {columns} FROM releases WHERE {_OF_SITE} GROUP BY charge ORDER BY min(rowid)"
-    return [(Round(*row[:4]), Release(*row[4:])) for row in book.execute(query, _identity(site))]
+def _charged_in(book: sqlite3.Connection, run: str) -> set[tuple[str, str]]:
+    return {*book.execute("SELECT DISTINCT site, file FROM releases WHERE run = ?", (run,))}
 
 
-def _trainings(book: sqlite3.Connection, site: Site, then: tuple[Round, Release] | None) -> Trainings:
+def _charges(book: sqlite3.Connection) -> list[_Charge]:
+    columns = "charge, site, file, run, method, fit, round, mode, noise, sample_rate, steps"
+    rows = book.execute(f"SELECT {columns} FROM releases ORDER BY rowid")
+    return [_Charge(row[0], row[1], row[2], Round(*row[3:7]), Release(*row[7:])) for row in rows]
+
+
+def _charges_of(identity: tuple[str, str], charges: list[_Charge]) -> list[_Charge]:
+    """Sites that share a file are charged for each other."""
+    return [one for one in charges if one.site == identity[0] or one.file == identity[1]]
+
+
+def _of_the_home(charges: list[_Charge], delta: float) -> Trainings:
+    """Clients that train side by side have different readings, so of each method only the costliest counts."""
+    by_method: dict[tuple[str, str], list[_Charge]] = {}
+    for charge in charges:
+        by_method.setdefault((charge.when.run, charge.when.method), []).append(charge)
+    spent: Trainings = {}
+    for together in by_method.values():
+        accounts = [_trainings(_charges_of(site, together)) for site in {(one.site, one.file) for one in together}]
+        distinct = list({repr(one): one for one in accounts}.values())
+        spent |= max(distinct, key=lambda one: total_epsilon(one.values(), delta) if len(distinct) > 1 else 0)
+    return spent
+
+
+def _trainings(charges: Iterable[_Charge]) -> Trainings:
     """A study's trials share their run and method. Each begins where the rounds begin again."""
     found: Trainings = {}
     latest: dict[tuple[str, str], tuple[int, int, int]] = {}
-    for when, release in _releases(book, site) + ([then] if then else []):
+    # A client's sites have a row each.
+    for *_, when, release in {one.id: one for one in charges}.values():
         attempt, *before = latest.get((when.run, when.method), (0, -1, 0))
         attempt += [when.fit, when.round] <= before
         latest[when.run, when.method] = attempt, when.fit, when.round
@@ -168,6 +203,10 @@ def _trainings(book: sqlite3.Connection, site: Site, then: tuple[Round, Release]
 
 def _identity(site: Site) -> tuple[str, str]:
     return site.name, str(site.file.resolve())
+
+
+def _named(run: str, site: Site) -> dict[str, object]:
+    return dict(zip(("run", "site", "file"), (run, *_identity(site)), strict=True))
 
 
 def _now() -> str:

@@ -23,6 +23,8 @@ class Region(Section):
     until: int
     # What the server has had of each client, to form the groups.
     formed_by: Literal["coordinates", "sketches"] | None = None
+    # Its models have learnt from readings that were rounded before they were summed.
+    coarse: bool = False
 
     def groups_seen_by(self, client: str) -> tuple[int, ...]:
         """Its own first."""

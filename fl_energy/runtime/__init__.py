@@ -3,7 +3,8 @@
 import logging
 import math
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from importlib import import_module
 from pathlib import Path
@@ -43,11 +44,17 @@ RUNTIMES = {"inline": "inline", "ray": "ray_actors", "flower": "flower_simulatio
 
 def run_apps(runtime: str, server_app: "ServerApp", client_app: "Clients", placement: Placement) -> None:
     run: Runtime = import_module(f"{__name__}.{RUNTIMES[runtime]}").run
-    # Flower logs every round. The progress bars already show them, and failures come back as errors.
+    with flower_quiet():
+        run(server_app, client_app, placement)
+
+
+@contextmanager
+def flower_quiet() -> Iterator[None]:
+    """Flower logs every round. The progress bars already show them, and failures come back as errors."""
     flower_log = logging.getLogger("flwr")
     level = flower_log.level
     flower_log.setLevel(logging.CRITICAL)
     try:
-        run(server_app, client_app, placement)
+        yield
     finally:
         flower_log.setLevel(level)

@@ -153,6 +153,11 @@ def with_stored_settings(path: Path, base: Experiment) -> Experiment:
     return going_on_from(read_json(path / RECORD)["identity"]["experiment"], base)
 
 
+def fingerprints_in(path: Path) -> list[str]:
+    """Of the sites of the study that is stored there, if any is."""
+    return list(read_json(path / RECORD)["identity"]["data"].values()) if (path / RECORD).exists() else []
+
+
 @contextmanager
 def explaining_a_full_storage() -> Iterator[None]:
     try:

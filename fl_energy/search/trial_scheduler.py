@@ -80,12 +80,13 @@ class TrialScheduler:
         running = self._running.get(key)
         if running is None:
             return False
+        if "fold" in report:
+            self._charge(running, report)
         if report.get("done"):
             if running.trial and "node" in report:
                 running.trial.set_user_attr("node", report["node"])
             self._end(key, report.get("scores"), report.get("error"))
             return False
-        self._charge(running, report)
         running.rounds += 1
         running.seconds += report["seconds"]
         self._runs.log(running.name, running.rounds, report)

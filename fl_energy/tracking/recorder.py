@@ -57,8 +57,10 @@ class Recorder(Observer):
         self._put(METRICS, label, pd.DataFrame(scores.metrics))
         self._put(SITE_METRICS, label, pd.DataFrame(scores.site_metrics))
 
-    def on_method_failed(self, method: Method, reason: str) -> None:
-        self._note(method, FailedMethod(model=method.model, scheme=method.scheme, status="failed", error=reason))
+    def on_method_failed(self, method: Method, reason: str, spent: dict[str, Any]) -> None:
+        self._note(
+            method, FailedMethod(model=method.model, scheme=method.scheme, status="failed", error=reason, **spent)
+        )
 
     def gather_predictions(self) -> None:
         """A row group per method and site, so that neither writing nor reading needs them all in memory."""

@@ -40,7 +40,7 @@ class WandbTracker(Observer):
         files = self._paths.model_folder(method.label).glob("*.*") if method.scheme else ()
         self._runs.finish(method.label, summary | totals, {"sites": pd.DataFrame(result.scores.metrics_as_sent)}, files)
 
-    def on_method_failed(self, method: Method, reason: str) -> None:
+    def on_method_failed(self, method: Method, reason: str, spent: dict[str, Any]) -> None:
         self._runs.fail()
 
     def release(self) -> None:

@@ -11,10 +11,12 @@ from fl_energy.config.experiment import Method
 from fl_energy.config.model_settings import OPTIMIZER_KEYS
 from fl_energy.config.plugins import blaming
 from fl_energy.config.registry import MODELS
+from fl_energy.config.schemes import Sends
 from fl_energy.errors import InputError, listing
 from fl_energy.models.forecaster import seeded_torch
 from fl_energy.models.lightning_steps import has_batch_norm
 from fl_energy.models.networks.network import VECTOR, Network, batch_of
+from fl_energy.models.networks.site_parts import places_of_client
 from fl_energy.models.shape import dummy_windows
 from fl_energy.privacy.noise import Noise
 from fl_energy.training.networks.epochs import train_epoch
@@ -57,7 +59,18 @@ def rehearse_model(task: Task) -> tuple[list[str], list[str]]:
     frozen = {name for name, one in model.module.named_parameters() if not one.requires_grad} - {*_moved(model)}
     # Any other hook may unfreeze them in a later epoch.
     stay = {*model.own_hooks} <= {"configure_optimizers", "training_step"}
-    return [warning] * bool(model.has_own_optimizer and ignored), sorted(frozen) if stay else []
+    warnings = [warning] * bool(model.has_own_optimizer and ignored) + _on_site_parts(task, model, subject)
+    return warnings, sorted(frozen) if stay else []
+
+
+def _on_site_parts(task: Task, model: Network, subject: str) -> list[str]:
+    summed = task.method.federation.secure and Sends.WEIGHTS in task.method.sends and not task.method.privacy.on
+    if not (summed and model.shape.sites and places_of_client(model, (1,)).size):
+        return []
+    return [
+        f"{subject} has weights that only one site trains. A secure sum would show them bare, so they stay out of it, "
+        "and only a site's own model learns them, as in finetune."
+    ]
 
 
 def _moved(model: Network) -> list[str]:

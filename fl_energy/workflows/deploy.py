@@ -16,11 +16,12 @@ from fl_energy.config.experiment import Experiment
 from fl_energy.config.loading import keys_lacking, load_experiment, read_yaml
 from fl_energy.config.plugins import load_installed_plugins, load_plugin_files
 from fl_energy.config.schemes import Feature
-from fl_energy.data.sites.discovery import find_sites, site_name
+from fl_energy.data.sites.discovery import site_name
 from fl_energy.errors import InputError, Refusal, RunError
 from fl_energy.federation.client.participant import ClientSettings, Participant
 from fl_energy.federation.client_apps import client_app_for
 from fl_energy.federation.policy.permissions import permissions_of
+from fl_energy.federation.policy.reading import own_sites
 from fl_energy.federation.protocol.messages import preparation_of
 from fl_energy.runs.folder_claim import new_folder, sole_writer
 from fl_energy.runs.paths import RunPaths
@@ -134,12 +135,10 @@ def this_node(message: Message, context: Context, load_plugins: Callable[[str], 
     (load_plugins or load_accepted_plugins)(str(context.node_config.get("plugins", "")))
     preparation, named = preparation_of(message), context.node_config.get("policy")
     policy = Path(str(named)).expanduser() if named else None
-    # Before its sites are listed, which already reads a file as the server says.
-    if (data := Path(str(context.node_config["data"])).expanduser()).is_file():
-        permissions_of(site_name(data), policy).check_format(preparation.data)
+    allowed = permissions_of(site_name(Path(str(context.node_config["data"]))), policy)
     paths = {key: context.node_config.get(name) for key, name in (("path", "data"), ("weather", "weather"))}
     own = {key: Path(str(path)).expanduser() if path else None for key, path in paths.items()}
-    sites = find_sites(preparation.data.model_copy(update=own))
+    sites = own_sites(allowed, preparation.data.but(**own))
     name = sites[0].client or sites[0].name
     folder = RunPaths.of_remote_client(message.metadata.group_id, name)
     return Participant(ClientSettings(name, sites, folder, may_pool=False, remote=True, policy=policy))

@@ -77,7 +77,7 @@ def carry_out_run(
                 # All seeds must see the same readings, however long ago the first one ran.
                 fingerprints = next(filter(None, (one.record.fingerprints for one in recorders)), {})
                 try:
-                    _serve_run(grid, to_do[0], fingerprints, quiet, locks)
+                    _serve_run(grid, to_do[0], fingerprints, len(to_do) - 1, quiet, locks)
                 except SystemExit:
                     # At once: Ray aborts a terminated process within seconds, and leaving a dying cluster takes longer.
                     close("interrupted")
@@ -155,7 +155,9 @@ def _launch(settings: Experiment, recorders: list[Recorder], read: Mapping[str, 
     run_apps(settings.runtime, app, build_client_app(clients, parcel), placement)
 
 
-def _serve_run(grid: Grid, recorder: Recorder, fingerprints: dict[str, str], quiet: bool, at_end: ExitStack) -> None:
+def _serve_run(
+    grid: Grid, recorder: Recorder, fingerprints: dict[str, str], later_seeds: int, quiet: bool, at_end: ExitStack
+) -> None:
     record, settings = recorder.record, recorder.record.config
     with ExitStack() as stack:
         # Closing waits for W&B's server, which the next seed should not.
@@ -166,7 +168,7 @@ def _serve_run(grid: Grid, recorder: Recorder, fingerprints: dict[str, str], qui
         if not quiet:
             bars = ProgressBars(settings.seed if record.group else None, bool(settings.zero_shot()))
             observers.insert(0, stack.enter_context(bars))
-        server = Server(record, recorder.paths, observers, fingerprints, recorder.run.outdated_methods)
+        server = Server(record, recorder.paths, observers, fingerprints, recorder.run.outdated_methods, later_seeds)
         with with_causes_from(recorder.paths.root / LOG):
             server.serve(cast(Grid, NamingTheRun(grid, record.id)))
     recorder.gather_predictions()

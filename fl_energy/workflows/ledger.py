@@ -9,8 +9,9 @@ import yaml
 from fl_energy.config.policy import load_policy, policy_file
 from fl_energy.errors import InputError
 from fl_energy.privacy.spending import epsilon_of, total_epsilon
+from fl_energy.runs.ledger_file import LEDGER, WITNESS
 from fl_energy.runs.paths import machine_home
-from fl_energy.runs.site_ledger import LEDGER, Ledger
+from fl_energy.runs.site_ledger import Ledger
 
 
 @dataclass(frozen=True)
@@ -19,7 +20,7 @@ class Account:
 
     messages: pd.DataFrame
     trainings: pd.DataFrame
-    # By site, over all runs, at `delta` for each training.
+    # Over all runs, at `delta` for each training. It is the home's, and so the same for each of its sites.
     epsilon: dict[str, float]
     delta: float
     budget: float | None
@@ -28,10 +29,10 @@ class Account:
 def ledger(home: str | Path | None = None, *, policy: str | Path | None = None) -> Account:
     """`home` is by default this machine's. `policy` gives the delta and the budget, if it is not the one there."""
     folder = Path(home).expanduser() if home else machine_home()
-    if not (folder / LEDGER).is_file():
+    if not ((folder / LEDGER).is_file() or (folder / WITNESS).is_file()):
         raise InputError(f"{folder} has no {LEDGER}: no site has sent anything from there. Give a node's home.")
     book, rules = Ledger(folder / LEDGER), load_policy(policy_file(policy, folder))
-    spent = {site.name: book.trainings(site) for site in book.charged_sites()}
+    spent, total = book.spent_by_site(), total_epsilon(book.spent(rules.delta).values(), rules.delta)
     rows = [
         (site, run, method, releases[0].mode, len(releases), epsilon_of(releases, rules.delta))
         for site, trainings in spent.items()
@@ -40,7 +41,7 @@ def ledger(home: str | Path | None = None, *, policy: str | Path | None = None) 
     return Account(
         messages=book.messages(),
         trainings=pd.DataFrame(rows, columns=["site", "run", "method", "mode", "releases", "epsilon"]),
-        epsilon={site: total_epsilon(trainings.values(), rules.delta) for site, trainings in spent.items()},
+        epsilon=dict.fromkeys(spent, total),
         delta=rules.delta,
         budget=rules.budget,
     )

@@ -5,7 +5,7 @@ import shutil
 import tempfile
 import traceback
 import uuid
-from collections.abc import Generator, Iterator
+from collections.abc import Generator, Iterable, Iterator
 from contextlib import AbstractContextManager, ExitStack
 from dataclasses import asdict, replace
 from functools import partial
@@ -51,10 +51,12 @@ class TrialWorker:
         self._actors = ExitStack()
         self._clients: tuple[object, Grid] | None = None
         self._surveyed: tuple[object, Survey] | None = None
+        # What the fold at hand has cost, with a round that failed.
+        self._spent: Report = {}
 
     def __call__(self, description: str) -> Iterator[Report]:
         """A report per round, then one with `done` and either `scores` or `error`."""
-        trial = json.loads(description)
+        trial, self._spent = json.loads(description), {}
         try:
             self._plugins.open()
             experiment = load_experiment(trial["base"], trial["settings"])
@@ -66,21 +68,21 @@ class TrialWorker:
                     folds.append((yield from self._train(on_fold if trial["folds"] > 1 else experiment, fold)))
             yield {"done": True, "node": this_node(), "scores": pd.DataFrame(folds).mean().to_dict()}
         except (InputError, RunError) as error:
-            yield {"done": True, "error": str(error)}
+            yield {"done": True, "error": str(error)} | self._spent
         except Exception:
-            yield {"done": True, "error": traceback.format_exc()}
+            yield {"done": True, "error": traceback.format_exc()} | self._spent
 
     def with_causes(self) -> AbstractContextManager[None]:
         return with_causes_from(self._paths.root / LOG)
 
-    def survey(self, experiment: Experiment) -> tuple[Grid, Survey]:
+    def survey(self, experiment: Experiment, known: Iterable[str] = ()) -> tuple[Grid, Survey]:
         whose = experiment.data, [method.capabilities.pools_readings for method in experiment.trained_methods()]
         if self._clients is None or self._clients[0] != whose:
             self._clients, self._surveyed = (whose, self._new_grid(experiment)), None
         grid, preparation = self._clients[1], experiment.preparation()
         pretrained = experiment.pretrained if experiment.zero_shot() else None
         if self._surveyed is None or self._surveyed[0] != (preparation, pretrained):
-            survey = survey_sites(grid, preparation, {}, pretrained=pretrained)
+            survey = survey_sites(grid, preparation, {}, pretrained=pretrained, known=known)
             if not survey.sites:
                 raise InputError("All sites have too few days to train and validate, so there is nothing to tune.")
             self._surveyed = (
@@ -124,9 +126,12 @@ class TrialWorker:
         replace(link, tally=Tally()).ask(FORGET, TaskRequest(task=task))
         scheme = vetted.scheme(link, self._paths)
         loop = RoundLoop(scheme, self._paths.server_checkpoint(label))
-        with single_threaded():
-            for record in loop.play():
-                yield {"fold": fold, "last": loop.finished} | asdict(record) | _spent(scheme)
+        try:
+            with single_threaded():
+                for record in loop.play():
+                    yield {"fold": fold, "last": loop.finished} | asdict(record) | _spent(scheme)
+        finally:
+            self._spent = {"fold": fold} | _spent(scheme)
         scores = validate_method(
             link, FittedMethod(task, scheme.personal, scheme.clusters), scheme.finish(), self._paths
         )

@@ -89,7 +89,7 @@ def tune(study: StudySource, overrides: Mapping[str, Any] | None = None, *, quie
         base = _keeping_forecasts(base, path) if any(one.zero_shot() for one in variants) else base
         # Here, so that a fault in the data or in a plug-in is told once and not by every trial.
         with closing(TrialWorker(parcel)) as worker, worker.with_causes():
-            (_, survey), (_, vetted) = worker.survey(base), worker.vetted(base)
+            (_, survey), (_, vetted) = worker.survey(base, study_folder.fingerprints_in(path)), worker.vetted(base)
         unprotected = list(dict.fromkeys(text for one in variants for text in unprotected_warnings(one)))
         for warning in vetted.warnings + unprotected + split_warnings(survey.sites, [vetted.task.method.scheme]):
             say(f"Warning: {warning}")

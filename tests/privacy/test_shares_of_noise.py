@@ -27,14 +27,15 @@ def test_the_account_is_that_of_a_gaussian_by_renyi_divergence(noise, rounds):
     assert dp_accounting.pld.PLDAccountant().compose(event, rounds).get_epsilon(1e-5) < renyi <= ours < renyi * 1.0001
 
 
-@pytest.mark.parametrize("present", [4, 8])
-def test_the_shares_of_a_quorum_make_the_whole_noise_round_the_clipped_mean(present):
+@pytest.mark.parametrize(("present", "quorum"), [(2, 2), (4, 4), (8, 4)])
+def test_a_quorum_makes_the_whole_noise_even_for_a_client_that_takes_off_its_own_share(present, quorum):
     """Replacing a site can move the sum by twice the bound."""
     settings, size, bound, multiplier = PrivacySettings(epsilon=1, repeatable=True), 40_000, 0.5, 0.01
     update = np.full(size, 0.1)
-    terms, mean, _ = through_steps([update] * present, settings, bound, multiplier, quorum=4)
+    terms, mean, _ = through_steps([update] * present, settings, bound, multiplier, quorum=quorum)
     assert (sum(terms) % 1 == 0).all()
-    assert mean.std() * present == pytest.approx(multiplier * 2 * bound * (present / 4) ** 0.5, rel=0.02)
+    of_others = sum(terms[1:])[:-1].std() * bound / clipping.STEPS
+    assert of_others == pytest.approx(multiplier * 2 * bound * ((present - 1) / (quorum - 1)) ** 0.5, rel=0.02)
     assert mean.mean() == pytest.approx(bound / size**0.5, rel=0.03)
     assert stats.normaltest(mean).pvalue > 1e-3
 

@@ -16,6 +16,8 @@ COLUMNS_A_MEAN = 3
 MOST_MEANS = 4
 # In units of the training range. One broken meter then moves the mean only so far.
 _LIMITS = (-0.5, 1.5)
+# In the same units. Were each site's readings on a grid of its own, a sum could be taken apart into them.
+COARSE_STEP = 1 / 64
 
 
 class Slots(Section):

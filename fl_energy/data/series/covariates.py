@@ -29,6 +29,7 @@ class Covariates:
     # Under the name asked for, or else the column's own in lower case; short gaps filled forward.
     # Of a column with versions: for each step, what was known of it by then.
     values: dict[str, np.ndarray] = field(default_factory=dict)
+    headings: dict[str, str] = field(default_factory=dict)
     # Those that are angles, in degrees.
     angles: list[str] = field(default_factory=list)
     versioned: list[str] = field(default_factory=list)
@@ -47,7 +48,7 @@ def join_covariates(
     data, features, joined = preparation.data, preparation.features, Covariates()
     grid = None if weather.issued is None else IssueGrid(weather.issued, weather.values.index, clock)
     for key, (source, name) in _covariate_columns(tables, target, preparation).items():
-        ahead = key in features.known_ahead
+        ahead, joined.headings[key] = key in features.known_ahead, name
         column, quantity = source.column(name, "features.covariates"), quantities.of(source, name, ahead)
         stamps: Convention | None = own_stamps if source is tables[0] else data.weather_stamps or source.convention
         restart = quantities.restarts.get(canonical(name))

@@ -49,6 +49,9 @@ class SiteSeries:
     archives: dict[str, WeatherArchive] = field(default_factory=dict)
     reach: dict[str, pd.Timestamp] = field(default_factory=dict)
     neighbours: NeighbourMean | None = None
+    # The file's own names for the columns that were read.
+    target_headings: list[str] = field(default_factory=list)
+    covariate_headings: dict[str, str] = field(default_factory=dict)
 
     @property
     def measured(self) -> np.ndarray:
@@ -121,7 +124,10 @@ def load_series(
     training_end = _training_end(target.as_read(table), preparation, zone)
     quantities = Quantities(earlier, preparation, training_end)
     convention = data.stamps or earlier.convention or table.convention
-    return _series_of(site, tables, clock_target(table, target, quantities, convention, zone, tick), quantities, until)
+    series = _series_of(
+        site, tables, clock_target(table, target, quantities, convention, zone, tick), quantities, until
+    )
+    return replace(series, target_headings=[heading for _, heading in target.terms])
 
 
 def weather_series(
@@ -211,6 +217,7 @@ def _series_of(
         versioned=covariates.versioned,
         archives=covariates.archives,
         reach=covariates.reach,
+        covariate_headings=covariates.headings,
     )
 
 

@@ -66,7 +66,8 @@ def _released(
         )
     if gate:
         gate.check(request)
-    this.quorum = participant.summand().ring_of(request.sum.id).quorum if request.sum else 1
+    if request.sum:
+        this.quorum = participant.summand().ring_of(request.sum.id).quorum
     this.last_move = shared - last.groups["release"]["shared"] if last else None
     if settings.mode == "record":
         # Opacus takes a second to import.

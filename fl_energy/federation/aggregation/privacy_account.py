@@ -42,9 +42,8 @@ class PrivacyAccountant:
             drawn=(self._asked, len(self._nodes)) if self._in_secret else None,
             in_shares=task.method.adds_shares_of_noise,
         )
-        # Every refit plays the same rounds again, on the same clients' readings.
-        self._releases = [task.fits * count for count in self._most_releases(rounds)]
-        self.noise = self._accountant.noise_for(self._releases[-1])
+        self._releases = self._most_releases(rounds)
+        self.noise = self._accountant.noise_for(task.fits * self._releases[-1])
         self.max_rounds = bisect_right(range(1, rounds + 1), settings.epsilon or math.inf, key=self._spent_after)
         if not self.max_rounds:
             of_each_fit = f" of each of {task.fits} fits" if task.fits > 1 else ""
@@ -63,7 +62,8 @@ class PrivacyAccountant:
         return [self._nodes[position] for position in np.argsort(lots)[: self._asked]]
 
     def details(self) -> dict[str, Any]:
-        settings, accountant, spent = self._settings, self._accountant, self._spent_after(self.round)
+        releases = self._task.fit * self._releases[self.max_rounds] + self._releases[self.round]
+        settings, accountant, spent = self._settings, self._accountant, self._accountant.epsilon(self.noise, releases)
         # The settings by which clients are clustered leave without noise, and decide who trains with whom.
         guaranteed = has_guarantee(settings) and not self._task.method.clustering.by
         account: dict[str, Any] = {
@@ -72,7 +72,7 @@ class PrivacyAccountant:
             "round_epsilon": accountant.epsilon(self.noise, 1),
             "noise": self.noise,
             "clip": self.clip,
-            "releases": self._releases[self.round],
+            "releases": releases,
             "neighbours": "add or remove a window" if settings.mode == "record" else settings.neighbours,
             "repeatable": settings.repeatable,
             "budget_ended_training": self.max_rounds < self._task.method.federation.rounds,
@@ -91,7 +91,8 @@ class PrivacyAccountant:
         return {"privacy": account} | ({"epsilon": spent, "delta": accountant.delta} if guaranteed else {})
 
     def _spent_after(self, rounds: int) -> float:
-        return self._accountant.epsilon(self.noise, self._releases[rounds])
+        """Every refit plays the same rounds again, on the same clients' readings."""
+        return self._accountant.epsilon(self.noise, self._task.fits * self._releases[rounds])
 
     def _most_releases(self, rounds: int) -> list[int]:
         """After 0, 1, 2... rounds: how often the most exposed client has been asked."""

@@ -27,7 +27,7 @@ class RoundState:
     # Names this party's noise.
     party: tuple[str, ...]
     # At a client: the fewest terms of its secure sum, and how the shared model has moved since it last saw it.
-    quorum: int = 1
+    quorum: int = 2
     last_move: np.ndarray | None = None
     # At the server: how many clients it asked, and the next round's clipping bound.
     asked: int = 1
@@ -95,13 +95,13 @@ class CentralNoise(Step):
 
 
 class ShareOfNoise(Step):
-    """In whole numbers. The shares of a quorum make the whole noise."""
+    """In whole numbers. A client knows its own share, so those of the rest of a quorum make the whole noise."""
 
     def on_change(self, change: np.ndarray, this: RoundState) -> np.ndarray:
         # Towards zero, so that rounding never lengthens a vector.
         whole = np.trunc(change * clipping.steps_per_unit(this.privacy, this.request.clip, len(change)))
         variance = (this.request.noise * sensitivity(this.privacy, clipping.STEPS)) ** 2
-        return whole + this.noise.skellam(len(whole), variance / this.quorum)
+        return whole + this.noise.skellam(len(whole), variance / (this.quorum - 1))
 
     def on_sum(self, total: np.ndarray, this: RoundState) -> np.ndarray:
         scale = clipping.steps_per_unit(this.privacy, this.request.clip, len(total))

@@ -68,8 +68,8 @@ class Clients(ClientApp):
                 client = participant.settings.name
                 raise Refusal(f"Client {client!r} knows no request {name!r}. Install the server's fl_energy there.")
             kind = MESSAGE_TYPES[name]
-            request = requests[key] = requests.get(key) or kind.request.of(message)
-            participant.admit(request, kind.sends)
+            requests[key] = requests.get(key) or kind.request.of(message)
+            request = participant.admit(requests[key], kind.sends)
             content = yield from masked_where_due(participant, kind, request, partial(_act, participant, name, request))
             reply = Message(content.to_records(), reply_to=message)
             if participant.gate:

@@ -1,6 +1,6 @@
 """A client: the sites it holds, and the actions it performs on request."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -8,10 +8,11 @@ from typing import Any
 
 from fl_energy.config.data_settings import Preparation
 from fl_energy.config.schemes import CHRONOS, Sends
-from fl_energy.data.features.fresh_series import read_as_before, without_inputs
+from fl_energy.data.features.fresh_series import asking_for, read_as_before, without_inputs
 from fl_energy.data.features.layout import Layout
 from fl_energy.data.features.profile import Profile
 from fl_energy.data.series.site_series import SiteSeries, load_series
+from fl_energy.data.series.sources import Findings
 from fl_energy.data.sites.catalog import Site
 from fl_energy.data.windows.prepared import PreparedSite, prepare_site
 from fl_energy.data.windows.schedule import Schedule
@@ -20,12 +21,14 @@ from fl_energy.errors import Refusal
 from fl_energy.evaluation.disclosure import Discretion
 from fl_energy.federation.policy.gate import Gate
 from fl_energy.federation.policy.permissions import Permissions, permissions_of
+from fl_energy.federation.policy.reading import Reader, allowed_series, check_layout, with_owners_format
 from fl_energy.federation.protocol.messages import Content, MessageType, ReplyT, RequestT, SiteRequest, TaskRequest
 from fl_energy.federation.secure.summand import Summand
 from fl_energy.models.pretrained.forecasts import fill_in_for_training
 from fl_energy.runs.inherited import Inherited
+from fl_energy.runs.ledger_file import LEDGER
 from fl_energy.runs.paths import RunPaths, machine_home
-from fl_energy.runs.site_ledger import LEDGER, Ledger
+from fl_energy.runs.site_ledger import Ledger
 from fl_energy.runs.site_log import LOG
 from fl_energy.runs.stored_models import fit_paths, stored_public, stored_tick
 from fl_energy.runs.stored_neighbours import with_stored_mean
@@ -83,17 +86,25 @@ class SiteCache:
         if self._series.get(name, ())[:1] != (preparation,):
             tick = stored_tick(self.paths, name) if self.paths else None
             read = self._inherited.series if self._inherited else partial(load_series, tick=tick)
-            if allowed := self._permissions:
-                series = allowed.within_columns(read(self.sites[name], allowed.within_dates(preparation)))
-            else:
-                series = read(self.sites[name], preparation)
-            self._series[name] = preparation, series
+            self._series[name] = preparation, self._allowed(self.sites[name], preparation, read)
         return self._series[name][1]
 
     def fresh(self, name: str, preparation: Preparation, layout: Layout, profile: Profile) -> SiteSeries:
         """After the run: the readings as they are now, without those that cannot be true."""
-        allowed = self._permissions.within_dates(preparation) if self._permissions else preparation
-        return read_as_before(self.sites[name].but(weather=None), profile, *without_inputs(layout, allowed))
+        bare, preparation = without_inputs(layout, preparation)
+        return self._allowed(
+            self.sites[name].but(weather=None),
+            asking_for(bare, preparation),
+            lambda site, allowed: read_as_before(site, profile, bare, allowed),
+            profile.findings,
+        )
+
+    def _allowed(
+        self, site: Site, preparation: Preparation, read: Reader, earlier: Findings | None = None
+    ) -> SiteSeries:
+        if self._permissions is None:
+            return read(site, preparation)
+        return allowed_series(self._permissions, site, preparation, read, earlier)
 
     def inherited_profile(self, name: str) -> Profile | None:
         return self._inherited.profile(name) if self._inherited else None
@@ -107,7 +118,7 @@ class SiteCache:
         else:
             series, public = self.series(name, preparation), stored_public(paths, layout, preparation)
             if self._permissions:
-                self._permissions.check_layout(layout, series)
+                check_layout(self._permissions, layout, series)
             series = with_stored_mean(series, layout, paths)
             site = prepare_site(series, layout, preparation, schedule, public, self.inherited_profile(name))
             if self._permissions:
@@ -129,13 +140,18 @@ class Participant:
         self.gate: Gate | None = None
         self._summand: Summand | None = None
 
-    def admit(self, request: SiteRequest | TaskRequest, sends: Sends) -> None:
-        """The policy is read for every message, so that a change holds at once. `paths` become the request's fit's."""
+    def admit(self, request: SiteRequest | TaskRequest, sends: Sends) -> SiteRequest | TaskRequest:
+        """The request, with the owner's format of the files. `paths` become those of its fit.
+
+        The policy is read for every message, so that a change holds at once.
+        """
         if self.settings.remote:
             permissions = permissions_of(self.settings.name, self.settings.policy)
             self.gate = Gate(
                 permissions, Ledger(machine_home() / LEDGER), self.settings.sites, self.settings.paths.root.parent.name
             )
+            if (data := with_owners_format(permissions.policy, request.preparation.data)) != request.preparation.data:
+                request = request.prepared_by(request.preparation.but(data=data))
             self.gate.admit(request, sends)
             self.cache.hold_to(permissions)
         if isinstance(request, TaskRequest):
@@ -143,6 +159,10 @@ class Participant:
             self.sites = {
                 name: one for name, one in self.cache.sites.items() if not request.task.schedule.is_young(name)
             }
+        return request
+
+    def fingerprint(self, plain: str, known: Collection[str]) -> str:
+        return self.gate.fingerprint(plain, known) if self.gate else plain
 
     def discretion(self, task: Task, site: PreparedSite, windows: Windows) -> Discretion:
         asked = Discretion(coarse=bool(task.preparation.discreet), diagnostics=not task.withholds)

@@ -1,7 +1,6 @@
 """A client's answers to the survey."""
 
 from collections.abc import Callable
-from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -33,7 +32,12 @@ class Problem(Facts):
     problem: str
 
 
-class DescribeRequest(SiteRequest):
+class _SurveyRequest(SiteRequest):
+    # The fingerprints that the server has from before a resume.
+    known: list[str] = []
+
+
+class DescribeRequest(_SurveyRequest):
     cuts: Cuts | None = None
     pretrained: PretrainedModel | None = None
 
@@ -51,7 +55,7 @@ class PublishRequest(SiteRequest):
     sources: list[str]
 
 
-class PrepareRequest(SiteRequest):
+class PrepareRequest(_SurveyRequest):
     layout: Layout
     schedule: Schedule
 
@@ -75,9 +79,15 @@ def describe_sites(participant: Participant, request: DescribeRequest) -> Descri
     preparation = request.preparation
     if preparation.features.public:
         _require_publishing(participant)
-    describe = partial(describe_site, preparation=preparation, cuts=request.cuts, pretrained=bool(request.pretrained))
-    sites = _for_each_site(participant, lambda name: describe(participant.cache.series(name, preparation)))
-    return Descriptions(protocol=PROTOCOL, client=participant.settings.name, sites=sites)
+
+    def describe(name: str) -> SiteDescription:
+        series = participant.cache.series(name, preparation)
+        description = describe_site(series, preparation, request.cuts, bool(request.pretrained))
+        return description.but(fingerprint=participant.fingerprint(description.fingerprint, request.known))
+
+    return Descriptions(
+        protocol=PROTOCOL, client=participant.settings.name, sites=_for_each_site(participant, describe)
+    )
 
 
 @answers(PUBLISH)
@@ -107,14 +117,16 @@ def prepare_sites(participant: Participant, request: PrepareRequest) -> Prepared
         save_weights(participant.paths.public_weather, request.arrays)
 
     def prepare(name: str) -> SiteRecord:
+        read = participant.cache.series(name, preparation)
+        fingerprint = participant.fingerprint(read.fingerprint(), request.known)
         if request.schedule.is_young(name):
-            record, found = prepare_young_site(participant, name, preparation, layout, request.schedule)
+            record, found = prepare_young_site(participant, name, preparation, layout, request.schedule, fingerprint)
             if tells_all:
                 warnings[name] = found
             return record
         site = participant.prepared_site(name, preparation, layout, request.schedule)
         save_profile(participant.paths.profile(name), name, site.features.profile)
-        inherited, read = participant.cache.inherited_profile(name), participant.cache.series(name, preparation)
+        inherited = participant.cache.inherited_profile(name)
         _save_usual_days(
             participant.paths.usual_days(name), site.of_fit(len(site.refits)), preparation, bool(inherited)
         )
@@ -126,7 +138,7 @@ def prepare_sites(participant: Participant, request: PrepareRequest) -> Prepared
             **summary,
             client=settings.name,
             remote=settings.remote,
-            fingerprint=read.fingerprint(),
+            fingerprint=fingerprint,
             target=read.target_name,
         )
 

@@ -10,6 +10,7 @@ from fl_energy.data.quality.site_warnings import on_faults
 from fl_energy.data.windows.schedule import Schedule
 from fl_energy.data.windows.young import require_signs_of_life
 from fl_energy.federation.client.participant import Participant
+from fl_energy.federation.policy.reading import check_layout
 from fl_energy.models.baselines.climatology import fit_climatology
 from fl_energy.models.baselines.usual_day import stored_levels
 from fl_energy.runs.record import SiteRecord
@@ -18,13 +19,13 @@ from fl_energy.training.task import Task
 
 
 def prepare_young_site(
-    participant: Participant, name: str, preparation: Preparation, layout: Layout, schedule: Schedule
+    participant: Participant, name: str, preparation: Preparation, layout: Layout, schedule: Schedule, fingerprint: str
 ) -> tuple[SiteRecord, list[str]]:
     """With its warnings."""
     read, paths = participant.cache.series(name, preparation), participant.paths
     series = without_spikes(read, preparation.data.kind)
     if participant.gate:
-        participant.gate.permissions.check_layout(layout, series)
+        check_layout(participant.gate.permissions, layout, series)
     require_signs_of_life(series)
     # A few days say nothing of a level.
     steady = preparation.but(features=preparation.features.but(level=False))
@@ -47,7 +48,7 @@ def prepare_young_site(
         normalised_by="capacity" if series.site.capacity else "training maximum",
         client=participant.settings.name,
         remote=participant.settings.remote,
-        fingerprint=read.fingerprint(),
+        fingerprint=fingerprint,
         target=series.target_name,
         zone=series.zone,
         stamps=series.findings.convention,

@@ -10,7 +10,7 @@ import numpy as np
 from fl_energy.config.schemes import Sends
 from fl_energy.config.values import Convention
 from fl_energy.data.features.layout import Layout
-from fl_energy.data.features.neighbour_means import NeighbourMean, Slots
+from fl_energy.data.features.neighbour_means import COARSE_STEP, NeighbourMean, Slots
 from fl_energy.data.features.profile import Profile
 from fl_energy.data.quality.screening import screened
 from fl_energy.data.series.clock import microseconds
@@ -19,10 +19,10 @@ from fl_energy.errors import InputError, Refusal
 from fl_energy.federation.client.participant import Participant, answers
 from fl_energy.federation.neighbours.groups import WIDTHS, sketch_of
 from fl_energy.federation.protocol.messages import Content, MessageType, SiteRequest, Summable
-from fl_energy.federation.secure.fixed_point import on_the_grid
 from fl_energy.runs.site_log import log_and_redact
 from fl_energy.runs.stored_models import load_profile
 from fl_energy.runs.stored_neighbours import load_mean, save_mean
+from fl_energy.runs.sum_terms import SumTerms
 from fl_energy.storage import Snapshot
 
 # Of a site: its first and last stamp, and which end of its interval a stamp marks.
@@ -38,6 +38,8 @@ class Spans(Content):
     client: str
     spans: list[Span]
     placed: bool
+    # Its policy lacks `regroup`.
+    objects: bool
 
 
 class SketchRequest(NeighbourRequest):
@@ -54,6 +56,7 @@ class CountRequest(NeighbourRequest):
 
 class GiveRequest(NeighbourRequest):
     members: list[str]
+    objectors: list[str]
 
 
 SPAN = MessageType("query.neighbours_span", NeighbourRequest, Spans, Sends.DESCRIPTION)
@@ -64,9 +67,9 @@ GIVE = MessageType("query.neighbours_give", GiveRequest, Summable, Sends.FOR_NEI
 KEEP = MessageType("query.neighbours_keep", NeighbourRequest, Content, Sends.NOTHING)
 
 
-def term_of(series: SiteSeries, profile: Profile, slots: Slots, span: range) -> np.ndarray:
+def term_of(series: SiteSeries, profile: Profile, slots: Slots, span: range, grid: float = COARSE_STEP) -> np.ndarray:
     scaled = profile.target.scale(series.readings.as_they_came)
-    return on_the_grid(slots.term(scaled, series.times, series.findings.convention, span))
+    return np.rint(slots.term(scaled, series.times, series.findings.convention, span) / grid) * grid
 
 
 @dataclass(frozen=True)
@@ -94,7 +97,8 @@ def tell_span(participant: Participant, request: NeighbourRequest) -> Spans:
         for series, _ in _readable(participant, request)
     ]
     placed = any(site.latitude is not None for site in participant.sites.values())
-    return Spans(client=participant.settings.name, spans=spans, placed=placed)
+    objects = bool(participant.gate and not participant.gate.permissions.policy.regroup)
+    return Spans(client=participant.settings.name, spans=spans, placed=placed, objects=objects)
 
 
 @answers(PLACE)
@@ -135,7 +139,9 @@ def give_readings(participant: Participant, request: GiveRequest) -> Summable:
     given = np.nansum(list(pending.by_site.values()), axis=0)
     if participant.gate:
         ticks = pending.slots.ticks(range(pending.first, pending.first + len(given)))
-        participant.gate.check_given(request.members, pending.slots.step, ticks[enough], given[enough])
+        participant.gate.check_given(
+            SumTerms(sorted(request.members), request.objectors, pending.slots.step, ticks[enough], given[enough])
+        )
     return Summable(arrays={"term": given[enough]})
 
 

@@ -1,7 +1,7 @@
 """Two secure sums in each group give the means: how many have a reading, and where those are enough, the readings."""
 
 import uuid
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from statistics import median
@@ -74,8 +74,9 @@ def with_neighbours(
         slots = _slots(own, step)
         span = _covered(own, slots, settings.fewest_neighbours)
         nearest = nearest_groups(groups, points)
-        region = Region(groups=groups, nearest=nearest, slots=slots, until=span.stop, formed_by=formed_by)
-        steps = _RegionSum(link, request, region, span).carry_out(groups, lambda _: None) if span else 0
+        region = Region(groups=groups, nearest=nearest, slots=slots, until=span.stop, formed_by=formed_by, coarse=True)
+        summing = _RegionSum(link, request, region, span, _objectors(told.values()))
+        steps = summing.carry_out(groups, lambda _: None) if span else 0
         if not steps:
             raise InputError(
                 f"Of {listing(own)}, no {settings.fewest_neighbours} of a group have a reading at the same time, "
@@ -116,7 +117,7 @@ def sum_newest(grid: Grid, preparation: Preparation, layout: Layout, paths: RunP
         steps, groups = 0, [group for group in present if len(group) >= fewest]
         own = {name: spans[name] for group in groups for name in group}
         if own and (span := range(region.until, _covered(own, region.slots, fewest).stop)):
-            summing = _RegionSum(link, request, region, span, deadline)
+            summing = _RegionSum(link, request, region, span, _objectors(answers.values()), deadline)
             steps = summing.carry_out(groups, spend)
             problems += [f"one of {listing(group, 3)} dropped out during the sum" for group in summing.broken]
         results.append(Summed(regions[number], steps, [name for name in region.clients if name not in spans], problems))
@@ -137,6 +138,7 @@ class _RegionSum:
     request: at_client.NeighbourRequest
     region: Region
     span: range
+    objectors: set[str]
     deadline: float | None = None
     # The groups whose sums failed.
     broken: list[list[str]] = field(default_factory=list)
@@ -186,7 +188,8 @@ class _RegionSum:
             # Without one of those counted, a slot could have too few.
             sums.least_share, sums.steady = 1.0, False
             members = sorted(link.clients[node] for node in counted.nodes)
-            giving = at_client.GiveRequest(**asked, arrays={"clients": clients}, members=members)
+            objectors = [name for name in members if name in self.objectors]
+            giving = at_client.GiveRequest(**asked, arrays={"clients": clients}, members=members, objectors=objectors)
             given = _sum(sums, at_client.GIVE, giving, counted.nodes)
             if given is None:
                 return None
@@ -197,6 +200,10 @@ class _RegionSum:
 def _sum(sums: SecureSums, kind: MessageType[RequestT, Summable], request: RequestT, nodes: list[int]) -> Total | None:
     # It is a site's ledger that keeps the same readings out of two different sums.
     return sums.of(messages_of(kind, dict.fromkeys(nodes, request)), uuid.uuid4().hex)
+
+
+def _objectors(told: Iterable[at_client.Spans]) -> set[str]:
+    return {one.client for one in told if one.objects}
 
 
 def _slots(spans: Spans, step: int) -> Slots:

@@ -1,7 +1,8 @@
 """Between a client on its own machine and the server: its policy before each action, and its ledger after."""
 
-import json
+from collections.abc import Collection
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -16,13 +17,16 @@ from fl_energy.errors import Refusal
 from fl_energy.evaluation.disclosure import Discretion
 from fl_energy.evaluation.site_scoring import scored_cells
 from fl_energy.federation.policy.permissions import Permissions
+from fl_energy.federation.policy.reading import check_asked
 from fl_energy.federation.protocol.messages import SiteRequest, TaskRequest
 from fl_energy.federation.protocol.updates import RoundRequest
 from fl_energy.privacy.spending import Release, epsilon_of
-from fl_energy.runs.site_ledger import Ledger, Round, SumTerms
+from fl_energy.runs.site_ledger import Ledger, Round
+from fl_energy.runs.sum_terms import SumTerms
 
 # Two exact scores are of the same rows, or each lead's differ by so many.
 _ROWS_APART = 24
+_REFUSAL, _ERROR = "refusal", "error"
 
 
 @dataclass(frozen=True)
@@ -33,14 +37,19 @@ class Gate:
     run: str
 
     def admit(self, request: SiteRequest | TaskRequest, sends: Sends) -> None:
-        self.permissions.check_preparation(request.preparation, self.sites)
+        seeds = request.seeds if isinstance(request, SiteRequest) else None
+        self.ledger.enrol(self.run, self.sites, seeds.id if seeds else None, (Sends.DESCRIPTION, _REFUSAL, _ERROR))
+        check_asked(self.permissions, request.preparation, self.sites)
+        self.permissions.check_preparation(request.preparation)
         if sends in (Sends.PLACE, Sends.SKETCH, Sends.COUNTS, Sends.FOR_NEIGHBOURS):
             self.permissions.check_neighbours(request.preparation)
         elif isinstance(request, TaskRequest):
             self.permissions.check_method(request.task.method, sends)
+            self.permissions.check_sample(request.task.method.training, request.task.shape.horizon)
         elif sends not in (Sends.NOTHING, Sends.DESCRIPTION, Sends.PUBLIC_COLUMNS, Sends.KEYS):
             self.permissions.refuse("schemes", f"a request for {sends} names no method.")
-        self._admit_plan(request.methods if isinstance(request, SiteRequest) else [])
+        if isinstance(request, SiteRequest):
+            self._admit_plan(request.methods, seeds.later if seeds else 0)
         if model := request.pretrained_model():
             self.permissions.check_pretrained(model)
 
@@ -49,25 +58,29 @@ class Gate:
         when, release = self._release(request)
         self.permissions.check_release(release, request.clip)
         if self.permissions.policy.privacy_rule:
-            for site in self.sites:
-                self.permissions.check_account(self.ledger.trainings(site, (when, release)), self.run)
+            self._charge(when, release, keep=False)
 
     def charge(self, request: RoundRequest, may_repeat: bool) -> None:
         """Before it leaves. Where the server adds the noise, it does so once for a round that is played again."""
         settings, (when, release) = request.task.method.privacy, self._release(request)
         self.permissions.check_release(release, request.clip)
         if has_guarantee(settings) and not (may_repeat and self.ledger.last_round(self.sites[0]) == when):
-            self.ledger.charge(self.sites, when, release, lambda spent: self.permissions.check_account(spent, self.run))
+            self._charge(when, release, keep=True)
 
-    def check_given(self, members: list[str], step: int, ticks: np.ndarray, values: np.ndarray) -> None:
+    def check_given(self, given: SumTerms) -> None:
         """Before readings go into the neighbours' sum. Two sums that nearly agree would differ by single readings."""
-        given = SumTerms(json.dumps(sorted(members)), step, ticks, values)
-        if not self.ledger.may_give(self.sites, given, self.permissions.policy.regroup):
+        own = set() if self.permissions.policy.regroup else {self.permissions.client}
+        if not self.ledger.may_give(self.run, self.sites, replace(given, objectors=sorted({*given.objectors} | own))):
             self.permissions.refuse(
                 "regroup",
                 "its readings of these times were in a sum with other members, scaling or step, and the two sums could "
-                "be differenced. Keep the sites and --train as they were, or give a later data.start.",
+                "be differenced. That needs `regroup` in the policy of every member of both. Keep the sites and "
+                "--train as they were, or give a later data.start.",
             )
+
+    def fingerprint(self, plain: str, known: Collection[str]) -> str:
+        """A run or a study that an earlier release began knows the plain one already, and needs it to resume."""
+        return plain if plain in known else self.ledger.keyed(plain)
 
     def discretion(self, asked: Discretion, features: SiteFeatures, origins: np.ndarray) -> Discretion:
         policy = self.permissions.policy
@@ -77,13 +90,12 @@ class Gate:
             times = _fully_forecast(features, features.lead_positions(origins)[cells])
             # With issue times, each lead has only its own times of day.
             shares = max(len(times) * len(features.timetable.usual_leads) // max(int(cells.sum()), 1), 1)
-            coarse = not self.ledger.stands_apart(features.series.site, times, _ROWS_APART * shares)
-        fewest = max(asked.fewest_rows, policy.fewest_rows or 0)
+            coarse = not self.ledger.stands_apart(self.run, features.series.site, times, _ROWS_APART * shares)
         return replace(
             asked,
             coarse=coarse,
             diagnostics=asked.diagnostics and policy.diagnostics and not coarse,
-            fewest_rows=fewest,
+            fewest_rows=max(asked.fewest_rows, self.permissions.fewest_rows),
         )
 
     def note(self, request: SiteRequest | TaskRequest, action: str, sends: Sends, size: int) -> None:
@@ -98,10 +110,10 @@ class Gate:
         self.ledger.note(self.permissions.client, self.run, method.label if method else "", action, kind, size)
 
     def note_failure(self, action: str, error: Exception, size: int) -> None:
-        kind = "refusal" if isinstance(error, Refusal) else "error"
+        kind = _REFUSAL if isinstance(error, Refusal) else _ERROR
         self.ledger.note(self.permissions.client, self.run, "", action, kind, size)
 
-    def _admit_plan(self, methods: list[Method]) -> None:
+    def _admit_plan(self, methods: list[Method], later_seeds: int) -> None:
         """A run names its methods in its first message, so that it is refused before any of them has trained."""
         for method in methods:
             self.permissions.check_method(method)
@@ -111,13 +123,16 @@ class Gate:
         for method in private:
             if method.privacy.noise:
                 self.permissions.check_release(Release.of(method, method.privacy.noise, 1), 1.0)
-        for site in self.sites:
-            spent, to_come = self.ledger.trainings(site), 0.0
-            # Should one play such rounds itself after all, each of its releases is still checked.
-            for method in (one for one in private if not one.rounds_of):
-                so_far = epsilon_of(spent.get((self.run, method.label, 0), []), policy.delta)
-                to_come += max((method.privacy.epsilon or 0) - so_far, 0)
-            self.permissions.check_account(spent, self.run, to_come)
+        spent, to_come = self.ledger.spent(policy.delta), 0.0
+        # Should one play such rounds itself after all, each of its releases is still checked.
+        for method in (one for one in private if not one.rounds_of):
+            so_far = epsilon_of(spent.get((self.run, method.label, 0), []), policy.delta)
+            to_come += max((method.privacy.epsilon or 0) * (1 + later_seeds) - so_far, 0)
+        self.permissions.check_account(spent, self.ledger.seeds_with(self.run), to_come)
+
+    def _charge(self, when: Round, release: Release, keep: bool) -> None:
+        allow = partial(self.permissions.check_account, seeds=self.ledger.seeds_with(self.run))
+        self.ledger.charge(self.sites, when, release, self.permissions.policy.delta, allow, keep)
 
     def _release(self, request: RoundRequest) -> tuple[Round, Release]:
         method, steps = request.task.method, request.steps * request.task.method.federation.local_epochs

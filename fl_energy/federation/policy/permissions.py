@@ -2,25 +2,25 @@
 
 import logging
 import math
-from dataclasses import dataclass, replace
+from collections.abc import Collection
+from dataclasses import dataclass
 from pathlib import Path
 from typing import NoReturn
 
 import numpy as np
 
-from fl_energy.config.data_settings import DataSettings, Preparation
+from fl_energy.config.data_settings import Preparation
 from fl_energy.config.experiment import Method
+from fl_energy.config.model_settings import TrainingSettings
 from fl_energy.config.policy import Policy, load_policy, policy_file
 from fl_energy.config.registry import MODELS
 from fl_energy.config.schemes import Feature, Sends
-from fl_energy.data.features.layout import Layout, PretrainedModel
-from fl_energy.data.series.site_series import SiteSeries
-from fl_energy.data.sites.catalog import Site
+from fl_energy.data.features.layout import PretrainedModel
 from fl_energy.data.windows.prepared import PreparedSite
 from fl_energy.errors import InputError, Refusal, listing
+from fl_energy.evaluation.disclosure import FEWEST_ROWS
 from fl_energy.models.pretrained.checkpoint import is_named_by
 from fl_energy.privacy.spending import Release, epsilon_of, total_epsilon
-from fl_energy.readers.columns import canonical, matching_columns
 from fl_energy.runs.paths import machine_home
 from fl_energy.runs.site_ledger import Trainings
 
@@ -33,7 +33,6 @@ _LEEWAY = 1 + 1e-6
 
 
 _OF_EVERY_METHOD = {Sends.NOTHING, Sends.DESCRIPTION, Sends.PUBLIC_COLUMNS, Sends.SCORES, Sends.OWN_LOSSES}
-_COLUMN_KEYS = ("time_columns", "site_column", "register_column", "issue_column", "lead_column")
 
 
 @dataclass(frozen=True)
@@ -41,30 +40,15 @@ class Permissions:
     policy: Policy
     client: str
 
+    @property
+    def fewest_rows(self) -> int:
+        return self.policy.fewest_rows or FEWEST_ROWS
+
     def refuse(self, rule: str, reason: str) -> NoReturn:
         raise Refusal(f"Client {self.client!r} refuses, by its policy's rule {rule!r}: {reason}")
 
-    def check_format(self, data: DataSettings) -> None:
-        self._check_columns(_named_by_format(data))
-
-    def _check_columns(self, asked: list[str]) -> None:
-        allowed = self.policy.columns
-        if allowed is not None and (
-            barred := [name for name in asked if canonical(name) not in map(canonical, allowed)]
-        ):
-            self.refuse("columns", f"{listing(barred)} may not be used. It allows {listing(allowed)}.")
-
-    def check_preparation(self, preparation: Preparation, sites: list[Site]) -> None:
-        policy, data, features = self.policy, preparation.data, preparation.features
-        asked = [*(features.covariates or ()), *features.known_ahead, *features.public, *_named_by_format(data)]
-        for target in {site.target or data.target or "" for site in sites}:
-            formulas = [one for name, one in data.derived.items() if canonical(name) == canonical(target)]
-            asked += [*formulas[0].add, *formulas[0].subtract] if formulas else [target]
-        self._check_columns(asked)
-        for rule, asked_day in (("start", data.start), ("end", data.end)):
-            if asked_day and not (policy.start or asked_day) <= asked_day <= (policy.end or asked_day):
-                allowed = f"{policy.start or 'the first reading'} to {policy.end or 'the last'}"
-                self.refuse(rule, f"data.{rule} is {asked_day}. It allows {allowed}.")
+    def check_preparation(self, preparation: Preparation) -> None:
+        policy, features = self.policy, preparation.features
         if features.neighbours:
             self.check_neighbours(preparation)
         if policy.privacy_rule and not preparation.discreet:
@@ -86,29 +70,6 @@ class Permissions:
                 "smallest_group", f"a sum could have {fewest} clients, and must have {self.policy.smallest_group}."
             )
 
-    def within_dates(self, preparation: Preparation) -> Preparation:
-        data = preparation.data
-        return preparation.with_data(start=data.start or self.policy.start, end=data.end or self.policy.end)
-
-    def within_columns(self, series: SiteSeries) -> SiteSeries:
-        """Without the covariates that were taken unasked and are not allowed."""
-        if self.policy.columns is None:
-            return series
-        names = [series.target_name, *series.covariates]
-        kept = {found[0] for wanted in self.policy.columns if len(found := matching_columns(wanted, names)) == 1}
-        return replace(
-            series,
-            covariates={name: values for name, values in series.covariates.items() if name in kept},
-            archives={name: one for name, one in series.archives.items() if name in kept},
-            angles=[name for name in series.angles if name in kept],
-            versioned=[name for name in series.versioned if name in kept],
-        )
-
-    def check_layout(self, layout: Layout, series: SiteSeries) -> None:
-        lacking = [name for name in layout.past_only + layout.known_ahead if name not in series.covariates]
-        if lacking and self.policy.columns is not None:
-            self.refuse("columns", f"{listing(lacking)} may not be used. It allows {listing(self.policy.columns)}.")
-
     def check_pretrained(self, model: PretrainedModel) -> None:
         """The server's name for it is never followed: the owner's names are, and their files must have its hash."""
         if not any(is_named_by(model, name) for name in self.policy.pretrained):
@@ -120,13 +81,20 @@ class Permissions:
 
     def check_rows(self, site: PreparedSite) -> None:
         """Losses are scores too, so this holds for every period of every fit."""
-        features, fewest = site.features, self.policy.fewest_rows
-        for one in (site, *site.refits) if fewest else ():
+        features, fewest = site.features, self.fewest_rows
+        for one in (site, *site.refits):
             for name in ("train", "validation", "test"):
                 origins = getattr(one, name).origins
                 times = features.lead_positions(origins)[~np.isnan(features.actual_at(origins))]
-                if len(np.unique(times)) < (fewest or 0):
+                if len(np.unique(times)) < fewest:
                     self.refuse("fewest_rows", f"its {name} period has under {fewest} readings. Lengthen it.")
+
+    def check_sample(self, training: TrainingSettings, horizon: int) -> None:
+        """An update and a loss may be of fewer windows than the period has."""
+        of_swarm = training.pso.sample if training.optimizer == "pso" else None
+        for key, windows in (("windows", training.windows), ("pso.sample", of_swarm)):
+            if windows and windows * horizon < self.fewest_rows:
+                self.refuse("fewest_rows", f"training.{key} leaves under {self.fewest_rows} readings. Raise it.")
 
     def check_method(self, method: Method, sends: Sends | None = None) -> None:
         """`sends` is what the action at hand does, whatever the method is called."""
@@ -178,10 +146,10 @@ class Permissions:
                 rule, f"a noise multiplier of {release.noise:.4g} at a bound of {clip:.4g} is too little noise."
             )
 
-    def check_account(self, trainings: Trainings, run: str, planned: float = 0.0) -> None:
-        """`planned` is the epsilon that is still to come in this run."""
+    def check_account(self, trainings: Trainings, seeds: Collection[str], planned: float = 0.0) -> None:
+        """`seeds` are the ids of this run's seeds, and `planned` is the epsilon that is still to come in them."""
         policy = self.policy
-        of_run = [releases for key, releases in trainings.items() if key[0] == run]
+        of_run = [releases for key, releases in trainings.items() if key[0] in seeds]
         if policy.largest_epsilon:
             spent = planned + sum(epsilon_of(releases, policy.delta) for releases in of_run)
             if spent > policy.largest_epsilon * _LEEWAY:
@@ -204,9 +172,3 @@ def permissions_of(client: str, named: Path | None) -> Permissions:
         raise Refusal(
             f"Client {client!r} refuses everything: its policy cannot be read. `fl-energy policy` there says why."
         ) from None
-
-
-def _named_by_format(data: DataSettings) -> list[str]:
-    """The cells of such a column become names and dates, which the server is told."""
-    values = [getattr(form, key) for form in (data.format, data.weather_format) for key in _COLUMN_KEYS]
-    return [name for value in values if value for name in ([value] if isinstance(value, str) else value)]

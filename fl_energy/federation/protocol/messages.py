@@ -7,7 +7,7 @@ from typing import Annotated, Any, Generic, Self, TypeVar, cast
 
 import numpy as np
 from flwr.app import Array, ArrayRecord, ConfigRecord, Message, MetricRecord, RecordDict
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Json, SkipValidation
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Json, NonNegativeInt, SkipValidation
 
 from fl_energy.config.data_settings import Preparation
 from fl_energy.config.experiment import Method
@@ -22,7 +22,7 @@ from fl_energy.training.task import Task
 
 # The survey's first question and its answer name it, except in version 1.
 # Raise it when a message changes, or the default of a setting: defaults do not travel.
-PROTOCOL = 4
+PROTOCOL = 5
 
 # Error codes of our own, clear of Flower's.
 ERROR_CODES: dict[type, int] = {InputError: 100, DivergedError: 101}
@@ -31,6 +31,8 @@ UNEXPECTED_ERROR = 102
 MESSAGE_GONE, REPLY_GONE, UNREACHABLE, CRASHED = 3, 4, 5, 8
 # The key by which Flower's strategies weigh an update.
 WEIGHT = "num-examples"
+# Far above any loss, and within the range of a secure sum of a million clients.
+_COVER = 2.0**18
 
 
 class Facts(BaseModel):
@@ -108,12 +110,23 @@ class Request(Content):
         return None
 
 
+class Seeds(Facts):
+    """Of a run that is one seed among several: the id of them all, and how many are still to begin."""
+
+    id: str
+    later: NonNegativeInt
+
+
 class SiteRequest(Request):
     preparation: Annotated[Preparation, _parsed_once(Preparation)]
     # Of the first request that a client gets.
     protocol: int | None = None
     # Those to come, which a site with a policy may refuse at once.
     methods: list[Method] = []
+    seeds: Seeds | None = None
+
+    def prepared_by(self, preparation: Preparation) -> Self:
+        return self.model_copy(update={"preparation": preparation})
 
 
 class TaskRequest(Request):
@@ -122,6 +135,9 @@ class TaskRequest(Request):
     @property
     def preparation(self) -> Preparation:
         return self.task.preparation
+
+    def prepared_by(self, preparation: Preparation) -> Self:
+        return self.model_copy(update={"task": self.task.but(preparation=preparation)})
 
     def pretrained_model(self) -> PretrainedModel | None:
         return self.task.layout.pretrained_model
@@ -146,8 +162,9 @@ class Weighted(Summable):
     weight: float
 
     def as_term(self, request: Any) -> np.ndarray:
-        blank = np.isnan(self.values)
-        return self.weight * np.concatenate([np.where(blank, 0, self.values), blank, [1]])
+        """A number that is withheld hides its whole sum, which would otherwise be that of fewer clients."""
+        blank, cover = np.isnan(self.values), np.random.default_rng().uniform(-_COVER, _COVER, len(self.values))
+        return np.concatenate([np.where(blank, cover, np.multiply(self.weight, self.values)), blank, [self.weight]])
 
 
 class Losses(Weighted):

@@ -9,6 +9,7 @@ from pydantic import Field
 from fl_energy.evaluation.disclosure import significant
 from fl_energy.federation.protocol.messages import WEIGHT, Summable, TaskRequest
 from fl_energy.models.networks.network import VECTOR, buffers_in
+from fl_energy.models.networks.site_parts import places_of_client
 from fl_energy.storage import Arrays
 
 # In place of the weights: a change that the chain has put into another form.
@@ -38,19 +39,16 @@ class Update(Summable):
         return self.model_copy(update={"numbers": self.numbers | {"loss": significant(self.numbers["loss"], 2)}})
 
     def change(self, request: RoundRequest) -> np.ndarray:
-        if ENCODED in self.arrays:
-            return self.arrays[ENCODED]
-        change = _change(request.arrays[VECTOR], self.arrays[VECTOR])
-        # Only one site trains such a part, so a sum would show it bare.
-        change[request.task.network.places_of_sites(self.site_rows)] = 0
-        return change
+        return self.arrays[ENCODED] if ENCODED in self.arrays else _change(request.arrays[VECTOR], self.arrays[VECTOR])
 
     def as_term(self, request: RoundRequest, change: np.ndarray | None = None) -> np.ndarray:
         """How the weights and the buffers have changed, and the loss, each times the client's weight; then that."""
         buffers = [_change(old, self.arrays[name]) for name, old in sorted(buffers_in(request.arrays).items())]
         loss = 0.0 if request.task.method.privacy.on else self.numbers["loss"]
-        parts = [self.change(request) if change is None else change, *buffers, np.array([loss, 1])]
-        return self.numbers[WEIGHT] * np.concatenate(parts)
+        term = np.concatenate([self.change(request) if change is None else change, *buffers, np.array([loss, 1])])
+        # Only this client trains those, so a sum would show them bare.
+        term[places_of_client(request.task.network, tuple(self.site_rows))] = 0
+        return self.numbers[WEIGHT] * term
 
 
 def as_sent(shared: np.ndarray, change: np.ndarray) -> Arrays:

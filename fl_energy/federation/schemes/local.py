@@ -66,9 +66,11 @@ class Local(Scheme):
 def train_alone(participant: Participant, request: EpochRequest) -> Training[Losses]:
     task, sites = participant.take_on(request)
     results = yield from together(_next_epoch(participant.paths, request, name, site) for name, site in sites.items())
-    train, validation, stopped = zip(*results, strict=True)
-    told = [math.nan, math.nan, 0] if task.withholds else [fmean(train), fmean(validation), all(stopped)]
-    return Losses(values=told, weight=len(sites))
+    train, validation, stopped, rested = zip(*results, strict=True)
+    # The same losses again would cancel from the difference of two sums, and leave the others' bare.
+    silent = task.withholds or (task.method.federation.secure and all(rested))
+    losses = [math.nan, math.nan] if silent else [fmean(train), fmean(validation)]
+    return Losses(values=[*losses, all(stopped) and not task.withholds], weight=len(sites))
 
 
 @answers(KEEP_BEST)
@@ -81,6 +83,7 @@ def keep_best(participant: Participant, request: EpochRequest) -> Content:
 
 
 def _next_epoch(paths: RunPaths, request: EpochRequest, name: str, site: PreparedSite) -> Training[tuple[float, ...]]:
+    """Its two losses, whether the site has now stopped, and whether it had before."""
     task, method, epoch = request.task, request.task.method, request.epoch
     model_before = paths.of_fit(task.fit - 1).personal_model(method.label, name)
     if task.warm and method.scheme == "local" and not model_before.exists():
@@ -93,11 +96,11 @@ def _next_epoch(paths: RunPaths, request: EpochRequest, name: str, site: Prepare
         train_loss = state.required().facts["train_loss"]
     elif offered := _starts(task, paths, name, request.arrays):
         fit.start_from(fittest(task, site, offered))
-    validation_loss = fit.best.loss
-    if not fit.best.out_of_patience:
+    validation_loss, rests = fit.best.loss, fit.best.out_of_patience
+    if not rests:
         train_loss, validation_loss = yield from fit.training(epoch, derive_seed(task.seed, name, epoch))
     state.save(fit.snapshot() | Snapshot(facts={"train_loss": train_loss}))
-    return train_loss, validation_loss, fit.best.out_of_patience
+    return train_loss, validation_loss, fit.best.out_of_patience, rests
 
 
 def _starts(task: Task, paths: RunPaths, name: str, start: Arrays) -> list[Arrays]:

@@ -24,8 +24,3 @@ def encoded(values: np.ndarray, terms: int) -> np.ndarray:
 
 def decoded(total: np.ndarray) -> np.ndarray:
     return total.view(np.int64) * RESOLUTION
-
-
-def on_the_grid(values: np.ndarray) -> np.ndarray:
-    """As they count in a sum."""
-    return np.rint(values / RESOLUTION) * RESOLUTION

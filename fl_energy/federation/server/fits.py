@@ -72,6 +72,7 @@ class Fits:
     _started: bool = False
     # Of those rounds: how many another method played.
     _taken_over: int = 0
+    _latest: Scheme | None = None
 
     def __iter__(self) -> Iterator[tuple[Scheme, Task, Arrays]]:
         """Each finished fit, with its shared weights. `link` counts the traffic and the absences of all."""
@@ -81,7 +82,7 @@ class Fits:
             task, before = task_of_fit(self.vetted.task, fit), len(self.history)
             paths = fit_paths(task, self.paths)
             line = replace(self.link, tally=Tally(given_up=self.link.tally.given_up))
-            scheme = replace(self.vetted, task=task).scheme(line, paths)
+            scheme = self._latest = replace(self.vetted, task=task).scheme(line, paths)
             if task.warm:
                 scheme.go_on_from(self._start_of_update(task, shared) if task.schedule.update else shared)
             same_rounds = paths.server_checkpoint(other) if other else None
@@ -103,6 +104,11 @@ class Fits:
             self.link.tolerant = line.tolerant
             self.link.tally.add(line.tally, rounds_before=before)
             yield scheme, task, shared
+
+    def spent(self) -> dict[str, Any]:
+        """The privacy that the rounds so far have cost, even if the last of them failed."""
+        details = self._latest.details() if self._latest and self.vetted.task.method.privacy.on else {}
+        return {key: details[key] for key in ("epsilon", "delta", "privacy") if key in details}
 
     def details(self) -> dict[str, Any]:
         shared = {"method": self.vetted.task.method.rounds_of, "rounds": self._taken_over}

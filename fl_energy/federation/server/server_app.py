@@ -1,8 +1,10 @@
 """The server's side of a run: survey the sites, then train and score each method in turn."""
 
+import math
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
+from typing import Any
 
 from flwr.serverapp import Grid
 
@@ -10,6 +12,7 @@ from fl_energy.config.experiment import AS_PRETRAINED, Method, label_without_nei
 from fl_energy.errors import DivergedError, InputError
 from fl_energy.federation.neighbours.at_server import with_neighbours
 from fl_energy.federation.protocol.link import Link, Tally
+from fl_energy.federation.protocol.messages import Seeds
 from fl_energy.federation.server.fits import Fits, sharing_rounds
 from fl_energy.federation.server.method_checks import shared_label, unprotected_warnings
 from fl_energy.federation.server.scoring import hand_over, score_method
@@ -34,6 +37,8 @@ class Server:
     fingerprints: dict[str, str]
     # Finished by a release that left some rows unscored.
     outdated: Collection[str] = ()
+    # How many seeds of the same run have yet to begin.
+    later_seeds: int = 0
     _failed: set[str] = field(default_factory=set)
     _to_come: set[str] = field(default_factory=set)
 
@@ -49,7 +54,11 @@ class Server:
         to_come = [one for one in self._trained_methods() if far and one.label not in self.finished]
         layout, planned = self.record.layout, self.record.schedule if self.updated else None
         pretrained = self.experiment.pretrained if self.experiment.zero_shot() else None
-        survey = survey_sites(grid, preparation, self.fingerprints, layout, wait, to_come, planned, pretrained)
+        seeds = Seeds(id=self.record.group, later=self.later_seeds) if self.record.group else None
+        known = self.fingerprints.values() if far else ()
+        survey = survey_sites(
+            grid, preparation, self.fingerprints, layout, wait, to_come, planned, pretrained, seeds, known
+        )
         if self.record.group and not survey.sites:
             raise InputError("All sites have too few days to train, so seeds would change nothing. Drop --seeds.")
         survey = with_neighbours(grid, survey, preparation, self.paths, wait, layout)
@@ -133,7 +142,7 @@ class Server:
         members = [label for label in task.method.members if label not in self._failed]
         if not members:
             reason = f"{task.method.label}: none of its members has finished."
-            self._tell(lambda observer: observer.on_method_failed(task.method, reason))
+            self._tell(lambda observer: observer.on_method_failed(task.method, reason, {}))
             return
         # A client that lacks a member's model has no ensemble.
         link.tally.given_up = self._nodes_unscored(link, members)
@@ -158,16 +167,16 @@ class Server:
                     fitted = FittedMethod(task.with_method(label=as_shared.label), False, scheme.clusters)
                     of_shared = self._settle(replace(link, tally=aside), fitted, shared)
         except DivergedError as error:
-            reason = f"{method.label}: {error}"
+            reason, spent = f"{method.label}: {error}", self._with_earlier_account(method, fits.spent())
             if method.privacy.on:
                 reason += " If the noise is to blame, lower privacy.clip, raise the epsilon, or add clients."
+            if "epsilon" in spent:
+                reason += f" It has spent epsilon {math.ceil(100 * spent['epsilon'] - 1e-6) / 100:g} all the same."
             self._failed.add(method.label)
-            self._tell(lambda observer: observer.on_method_failed(method, reason))
+            self._tell(lambda observer: observer.on_method_failed(method, reason, spent))
             return
         assert result is not None
-        details = scheme.details() | fits.details() | result.details
-        if self.updated and method.label in self.updated.spent:
-            details = self.updated.spent[method.label].added_to(details)
+        details = self._with_earlier_account(method, scheme.details() | fits.details() | result.details)
         result = replace(result, history=fits.history, details=details)
         # The method itself is reported last: a resume skips it from then on.
         if method.capabilities.reports_shared and of_shared:
@@ -175,6 +184,10 @@ class Server:
             its = replace(result, scores=of_shared.scores, details=details | {"shared_model_of": method.label})
             self._tell(lambda observer: observer.on_method_end(as_shared, its))
         self._tell(lambda observer: observer.on_method_end(method, result))
+
+    def _with_earlier_account(self, method: Method, details: dict[str, Any]) -> dict[str, Any]:
+        earlier = self.updated.spent.get(method.label) if self.updated else None
+        return earlier.added_to(details) if earlier and details else details
 
     def _settle(self, link: Link, fitted: FittedMethod, shared: Arrays) -> MethodResult | None:
         """Stores a fit. After the last one, the method is scored."""

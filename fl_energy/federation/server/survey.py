@@ -3,7 +3,7 @@
 import shlex
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
-from typing import TypeVar, cast
+from typing import Any, TypeVar, cast
 
 from flwr.serverapp import Grid
 
@@ -19,7 +19,7 @@ from fl_energy.data.windows.young import much_shorter
 from fl_energy.errors import InputError, listing
 from fl_energy.federation.client import site_survey
 from fl_energy.federation.protocol.link import Link, messages_of
-from fl_energy.federation.protocol.messages import PROTOCOL, protocol_of, require_protocol
+from fl_energy.federation.protocol.messages import PROTOCOL, Seeds, protocol_of, require_protocol
 from fl_energy.models.pretrained.checkpoint import identify
 from fl_energy.runs.observer import Survey
 from fl_energy.runs.record import SiteRecord
@@ -40,10 +40,13 @@ def survey_sites(
     methods: Sequence[Method] = (),
     planned: Schedule | None = None,
     pretrained: PretrainedSettings | None = None,
+    seeds: Seeds | None = None,
+    known: Iterable[str] = (),
 ) -> Survey:
     """`layout` is given where a model already exists, whose inputs the sites must then provide.
 
     `methods` are those to come, which a site with a policy may refuse at once. An update has been `planned`.
+    `known` are the fingerprints that sites on their own machines have given before.
     """
     # The mean comes after the survey.
     layout = layout and layout.but(neighbours=0)
@@ -51,8 +54,9 @@ def survey_sites(
     unnamed = Link(grid, {node_id: f"node {node_id}" for node_id in grid.get_node_ids()}, wait)
     cuts = planned.cuts if planned else None
     model = layout.pretrained_model if layout else identify(pretrained.model) if pretrained else None
+    asked: dict[str, Any] = {"preparation": preparation, "known": sorted(known)}
     request = site_survey.DescribeRequest(
-        protocol=PROTOCOL, preparation=preparation, methods=list(methods), cuts=cuts, pretrained=model
+        **asked, protocol=PROTOCOL, methods=list(methods), seeds=seeds, cuts=cuts, pretrained=model
     )
     answers = {}
     for reply in unnamed.exchange(messages_of(site_survey.DESCRIBE, dict.fromkeys(unnamed.clients, request))):
@@ -73,7 +77,7 @@ def survey_sites(
     if model and pretrained and not layout.pretrained:
         layout, unseen = with_pretrained(layout, preparation, model, pretrained)
         warnings += unseen
-    preparing = site_survey.PrepareRequest(arrays=public, preparation=preparation, layout=layout, schedule=schedule)
+    preparing = site_survey.PrepareRequest(**asked, arrays=public, layout=layout, schedule=schedule)
     prepared = link.ask(site_survey.PREPARE, preparing).values()
     sites = _usable((one.sites for one in prepared), preparation)
     warnings += [

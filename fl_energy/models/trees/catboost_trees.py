@@ -1,5 +1,6 @@
 """CatBoost (Prokhorenkova et al., 2018)."""
 
+import json
 import tempfile
 from collections.abc import Callable
 from pathlib import Path
@@ -49,13 +50,7 @@ class CatBoostForecaster(TreeEnsemble):
         # The public method turns a list into an array, which the private one then takes ten times as long to read.
         getattr(pool, "_set_baseline", pool.set_baseline)(list(zip(so_far.tolist())))
         fitted.fit(pool)
-        # The metadata has a random id and the time, which would make equal models differ.
-        metadata = fitted.get_metadata()
-        for key in list(metadata):
-            del metadata[key]
-        with tempfile.TemporaryDirectory() as folder:
-            fitted.save_model(str(Path(folder) / "trees"))
-            return (Path(folder) / "trees").read_bytes()
+        return _bare(fitted)
 
     def weighted_sum(self, models: list[bytes], shares: list[float]) -> Callable[[np.ndarray], np.ndarray]:
         import catboost
@@ -66,6 +61,25 @@ class CatBoostForecaster(TreeEnsemble):
         loaded = [catboost.CatBoost().load_model(blob=model) for model, _ in grown]
         joined = catboost.sum_models(loaded, weights=[share for _, share in grown])
         return lambda features: joined.predict(features, prediction_type="RawFormulaVal", thread_count=1)
+
+
+def _bare(fitted: Any) -> bytes:
+    """Without the number of rows in each leaf, which only the JSON form lets one change."""
+    import catboost
+
+    with tempfile.TemporaryDirectory() as folder:
+        fitted.save_model(str(file := Path(folder) / "trees"), format="json")
+        content = json.loads(file.read_bytes())
+        for tree in content["oblivious_trees"]:
+            tree["leaf_weights"] = [1] * len(tree["leaf_weights"])
+        file.write_text(json.dumps(content))
+        bare = catboost.CatBoost().load_model(str(file), format="json")
+        # The metadata has the losses, and a random id and the time, which would make equal models differ.
+        metadata = bare.get_metadata()
+        for key in list(metadata):
+            del metadata[key]
+        bare.save_model(str(file))
+        return file.read_bytes()
 
 
 def _binned(rows: Rows) -> Any:

@@ -18,6 +18,7 @@ from fl_energy.models.trees.memory import remembered
 from fl_energy.models.trees.rows import Rows
 
 _END = "end of trees"
+_STATISTICS = re.compile(r"^(?:tree_sizes|split_gain|leaf_weight|leaf_count|internal_\w+)=.*\n", re.MULTILINE)
 # No setting or seed bears on the bins, so one set serves every batch and ensemble.
 _BINNING = {
     "max_bin": 127,
@@ -73,8 +74,8 @@ class LightGBMForecaster(TreeEnsemble):
             # starts again, because changing a booster's parameters would change its random draws.
             if threads > 1 and kept_waiting():
                 return self.fit_trees(rows, so_far, quantile, trees, seed)
-        text = booster.model_to_string()
-        # Each feature's range and the trailer are not needed to predict, so they do not travel.
+        # Each feature's range, the nodes' statistics and the trailer are not needed to predict, so they do not travel.
+        text = _STATISTICS.sub("", booster.model_to_string())
         ranges = "feature_infos=" + " ".join(["none"] * rows.features.shape[1])
         return re.sub(r"feature_infos=.*", ranges, text.partition(_END)[0] + _END + "\n").encode()
 

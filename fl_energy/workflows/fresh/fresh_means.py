@@ -4,11 +4,12 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from fl_energy.data.features.neighbour_means import NeighbourMean, sums_seen
+from fl_energy.data.features.neighbour_means import COARSE_STEP, NeighbourMean, sums_seen
 from fl_energy.data.features.profile import Profile
 from fl_energy.data.series.clock import microseconds
 from fl_energy.data.series.site_series import SiteSeries
 from fl_energy.federation.neighbours.at_client import term_of
+from fl_energy.federation.secure.fixed_point import RESOLUTION
 from fl_energy.runs.stored_neighbours import Region, load_mean, load_regions
 from fl_energy.workflows.fresh.saved_models import SavedModels
 
@@ -39,8 +40,10 @@ def _of_region(
     slots = region.slots
     edges = [slots.given_in(microseconds(one.times[[0, -1]]), one.findings.convention) for one, _ in read.values()]
     span = range(int(np.min(edges)), int(np.max(edges)) + 1)
-    nothing = np.full(len(span), np.nan)
-    terms = {name: term_of(*read[name], slots, span) if name in read else nothing for group in groups for name in group}
+    nothing, grid = np.full(len(span), np.nan), COARSE_STEP if region.coarse else RESOLUTION
+    terms = {
+        name: term_of(*read[name], slots, span, grid) if name in read else nothing for group in groups for name in group
+    }
     sums = {
         number: _summed({name: terms[name] for name in group}, client_of, fewest)
         for number, group in enumerate(groups)

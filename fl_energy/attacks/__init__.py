@@ -1,0 +1,1 @@
+"""What a curious coordinator can get from the messages of a run."""
