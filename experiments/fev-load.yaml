@@ -20,5 +20,12 @@ quantiles: 9
 split:
   train: 2008-01-01
   validation: 2008-04-21
+# These three were chosen on the same weeks of 2007.
+models:
+  leadwise:
+    weather_memory: [8, 36]
+training:
+  learning_rate: 0.01
+  rate_decay: 0.82
 methods:
   - leadwise:finetune

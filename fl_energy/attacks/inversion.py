@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from scipy.optimize import linear_sum_assignment
 
-from fl_energy.attacks import readings
+from fl_energy.attacks import truth
 from fl_energy.attacks.findings import Example, Finding, correlations, median_case
 from fl_energy.attacks.replay import Chosen, Replay
 from fl_energy.config.model_settings import DenseSettings, ModelSettings, TrainingSettings
@@ -47,15 +47,15 @@ def invert_updates(replay: Replay, usual_day: np.ndarray) -> Finding:
         guesses.append(_rebuilt(_first_layer(replace(replay, task=task.but(seed=seed)), windows), len(group))[:, past])
         chosen += [(replay.sites[name], one) for name, one in windows.items()]
 
-    true = np.concatenate([readings.readings_in(one) for _, one in chosen])[:, past]
-    usual = usual_day[np.concatenate([readings.minutes_in(*one) for one in chosen])][:, past]
+    true = np.concatenate([truth.readings_in(one) for _, one in chosen])[:, past]
+    usual = usual_day[np.concatenate([truth.minutes_in(*one) for one in chosen])][:, past]
     truths = np.split(true, len(guesses))
     # By the update rebuilt, and by window.
-    likeness = np.array([np.concatenate([_paired(truth, made)[0] for truth in truths]) for made in guesses])
+    likeness = np.array([np.concatenate([_paired(group, made)[0] for group in truths]) for made in guesses])
     scores, rebuilt = map(np.concatenate, zip(*map(_paired, truths, guesses), strict=True))
     chance, at = (likeness.sum(axis=0) - scores) / (len(guesses) - 1), median_case(scores)
-    site, steps = chosen[at][0], readings.steps_of(*chosen[at])[0, past]
-    example = Example(site.features.series.site.name, readings.hours_in(site, steps), true[at], rebuilt[at], usual[at])
+    site, steps = chosen[at][0], truth.steps_of(*chosen[at])[0, past]
+    example = Example(site.features.series.site.name, truth.hours_in(site, steps), true[at], rebuilt[at], usual[at])
     return Finding.of_cases("inversion", scores, chance, correlations(true, usual).diagonal(), example)
 
 
@@ -74,8 +74,8 @@ def _as_the_attacker_asks(task: Task) -> Task:
 def _telling_origins(replay: Replay, name: str) -> np.ndarray:
     """Of the windows that are not flat, as a PV plant's are at night."""
     windows = replay.sites[name].train
-    varies = readings.readings_in(windows)[:, : windows.window].std(axis=1) > 0.01
-    return np.asarray(windows.origins[varies & (windows.window >= readings.FEWEST_STEPS)])
+    varies = truth.readings_in(windows)[:, : windows.window].std(axis=1) > 0.01
+    return np.asarray(windows.origins[varies & (windows.window >= truth.FEWEST_STEPS)])
 
 
 def _first_layer(replay: Replay, windows: Chosen) -> np.ndarray:

@@ -6,8 +6,8 @@ import numpy as np
 import torch
 
 from fl_energy.attacks.findings import Finding, margin_of
-from fl_energy.attacks.readings import minutes_in, readings_in
 from fl_energy.attacks.replay import Chosen, Replay, Seen
+from fl_energy.attacks.truth import minutes_in, readings_in
 from fl_energy.data.windows.windows import Windows
 from fl_energy.storage import Arrays
 from fl_energy.training.task import Task

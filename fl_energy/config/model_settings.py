@@ -3,9 +3,9 @@
 from pathlib import Path
 from typing import Annotated, Literal
 
-from pydantic import Field, NonNegativeFloat, PositiveFloat, PositiveInt
+from pydantic import BeforeValidator, Field, NonNegativeFloat, PositiveFloat, PositiveInt
 
-from fl_energy.config.values import BelowOne, PluginSections, Section, Share, Text, Widths
+from fl_energy.config.values import BelowOne, PluginSections, Section, Share, Text, Widths, as_list
 
 Activation = Literal["relu", "tanh", "sigmoid", "gelu", "linear"]
 Depth = Annotated[int, Field(ge=1, le=16)]
@@ -32,6 +32,7 @@ class LeadwiseSettings(Section):
     members: PositiveInt = 3
     bounded: bool = True
     weather_noise: Annotated[float, Field(ge=0, le=1)] = 0.0
+    weather_memory: Annotated[list[PositiveFloat], BeforeValidator(as_list)] = []
 
 
 class ChronosSettings(Section):

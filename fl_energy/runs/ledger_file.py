@@ -34,7 +34,10 @@ _SECONDS_TO_WAIT = 60
 def transaction(file: Path) -> Iterator[sqlite3.Connection]:
     """Nothing of it is kept if the block raises."""
     witness = file.with_name(WITNESS)
-    witnessed = read_json(witness)["entries"] if witness.exists() else None
+    try:
+        witnessed = read_json(witness)["entries"] if witness.exists() else None
+    except (InputError, KeyError):
+        raise _lost(witness, "is damaged") from None
     if not file.exists():
         if witnessed is not None:
             raise _lost(file, "is gone")

@@ -29,15 +29,17 @@ def prepared_again(
     assert layout is not None
     for name in (names := list(names)):
         run.require_site(name)
-    sites, public = {site.name: site for site in find_sites(settings.data)}, stored_public(paths, layout, settings)
+    clients = {name: client for client, held in settings.data.clients.items() for name in held}
+    sites = {site.name: site.but(client=clients.get(site.name, site.client)) for site in find_sites(settings.data)}
+    public = stored_public(paths, layout, settings)
     for name in names:
         series = (
             load_series(sites[name], settings.preparation(), tick=stored_tick(paths, name)) if name in sites else None
         )
         if series is None or series.fingerprint() != run.stored.sites[name].fingerprint:
             raise InputError(
-                f"{settings.data.path} does not hold the readings of {name!r} that the run had, so its periods and "
-                "scaling would differ. Restore them, or give their folder as `data`."
+                f"{settings.data.path} does not hold the readings of {name!r} that the run had, or its weather or its "
+                "row in sites.csv has changed. Restore them, or say where they now lie."
             )
         series = with_stored_mean(series, layout, paths)
         prepared[name] = prepare_site(series, layout, settings.preparation(), run.stored.schedule, public)

@@ -9,7 +9,7 @@ from fl_energy.attacks.plan import attack, why_not
 from fl_energy.config.plugins import PluginFiles, load_plugin_files
 from fl_energy.errors import InputError
 from fl_energy.reporting.pages.audit_page import write_audit_page
-from fl_energy.reporting.verdicts.audit import print_audit
+from fl_energy.reporting.verdicts.attacks_in_words import print_audit
 from fl_energy.runs.csv_files import write_csv
 from fl_energy.runs.paths import RunPaths
 from fl_energy.runs.stored_models import FittedMethod

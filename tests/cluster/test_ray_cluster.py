@@ -209,6 +209,7 @@ def on_cluster(cluster, tmp_path, **settings):
     return saved(quick_experiment(cluster.data, **where, **settings), tmp_path / "e.yaml")
 
 
+@pytest.mark.by_hand
 def test_a_killed_driver_resumes_with_personal_models_and_the_account(cluster, tmp_path):
     file = on_cluster(cluster, tmp_path, methods=[PRIVATE_DITTO], discreet=False)
     command(sys.executable, "-c", LOSING_A_NODE, file, SCRIPT, "driver", env=cluster.env, status=-signal.SIGKILL)

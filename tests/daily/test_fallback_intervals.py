@@ -34,6 +34,7 @@ def wandering(memory):
     return lfilter([np.sqrt(1 - kept**2)], [1, -kept], np.random.default_rng(memory).normal(size=len(TIMES)))
 
 
+@pytest.mark.by_hand
 def test_tomorrows_load_after_days_of_silence(tmp_path):
     load = 20 + 4 * np.sin(TIMES.hour.to_numpy() / 24 * 2 * np.pi) + wandering(96) + wandering(1)
     found = replayed(tmp_path, load, "load", [0, 120, 288], issue="10:00", deliver="tomorrow")

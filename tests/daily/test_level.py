@@ -13,6 +13,7 @@ from fl_energy import InputError
 from fl_energy.config.loading import as_stored
 from tests.files import clock
 from tests.fleet import prepared_sites, quick_experiment, quick_run
+from tests.marks import by_hand
 
 TIMES = clock("2023-03-01", 24 * 130)
 DAYS, HOURS = np.arange(len(TIMES)) // 24, TIMES.hour.to_numpy()
@@ -169,7 +170,7 @@ def forecast_over_actual(run, data, since):
     return rows["forecast"].sum() / rows["actual"].sum()
 
 
-@pytest.mark.parametrize(("factor", "capacity"), [(4 / 3, 40 / 3), (4 / 3, 10), (0.75, 7.5)])
+@pytest.mark.parametrize(("factor", "capacity"), [(4 / 3, 40 / 3), *by_hand((4 / 3, 10), (0.75, 7.5))])
 def test_a_plant_is_followed_through_two_updates(plant, tmp_path, factor, capacity):
     whole, run = site(tmp_path / "all", PLANT, factor, 70, capacity=capacity), plant
     assert forecast_over_actual(run, whole, 80) == pytest.approx(1, abs=0.05)

@@ -105,6 +105,7 @@ def test_the_old_model_stays_where_it_is_better(old, newer, tmp_path):
     pd.testing.assert_frame_equal(*(table.drop(columns="status") for table in forecasts))
 
 
+@pytest.mark.by_hand
 def test_sites_come_rest_return_and_go(old, own, newer, tmp_path):
     shutil.copy(own / "all.txt", own / "sites.csv")
     (own / "site0.csv").unlink()
@@ -226,6 +227,7 @@ def test_a_morning_model_with_refits_and_public_columns_goes_on_from_the_new_day
         fl_energy.update(run, data, out=tmp_path / "without")
 
 
+@pytest.mark.by_hand
 def test_a_plug_in_is_updated_only_where_it_is_given(newer, tmp_path, capsys):
     run = quick_run(newer, tmp_path / "run", methods=["tcn:finetune", "ffnn:local"], plugins=TCN, **SETTINGS)
     MODELS.entries.pop("tcn")

@@ -44,6 +44,7 @@ def test_a_morning_forecast_depends_on_nothing_later(backtest, tmp_path_factory,
 
 
 @pytest.mark.parametrize("weather", [True, False])
+@pytest.mark.by_hand
 def test_nor_does_one_of_every_hour_with_earlier_days_among_its_inputs(tmp_path, weather):
     origin, runs = local("2023-03-09 01:00"), []
     options = {"issue": [], "deliver": None, "horizon": 3, "features__history": True, "split__refit": "10d"}

@@ -140,6 +140,14 @@ def test_the_leadwise_network_learns_the_power_curve(farms, tmp_path):
     assert list(run.predictions())[7:] == [f"q{level}" for level in PERCENTILES]
 
 
+def test_its_memory_of_the_weather_is_the_fading_mean_of_pandas():
+    shape = fl_energy.InputShape(2, 96, 2, 1, steps_a_day=48, key_weather=(0,), weather_width=1)
+    past, ahead = torch.zeros(1, 2, 2), torch.rand(1, 96, 1)
+    inputs = LeadwiseForecaster(shape, weather_memory=[8])._inputs(past, ahead)[0].numpy()
+    expected = pd.Series(inputs[:, 0]).ewm(alpha=1 - np.exp(-0.5 / 8)).mean()
+    np.testing.assert_allclose(inputs[:, 9], expected, atol=1e-5)
+
+
 def test_only_public_columns_leave_a_site_and_equal_weather_leaves_once(tmp_path, wiretap):
     tables = farm_tables()
     tables["west"] = tables["west"][0], tables["east"][1]

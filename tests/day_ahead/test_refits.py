@@ -11,6 +11,7 @@ from fl_energy.storage import Snapshot, read_json
 from tests.day_ahead.conftest import EVERYTHING
 from tests.day_ahead.farms import local, morning_experiment, morning_run
 from tests.fleet import assert_same_results, flat, prepared_sites
+from tests.marks import by_hand
 
 SHORT = {"split__refit": "monthly", "data__end": "2023-03-08"}
 
@@ -80,7 +81,7 @@ def test_a_refit_without_a_holdout_trains_up_to_its_day_and_fits_nothing_else_on
         morning_experiment(farms, federation__refit_holdout=False, federation__refit_rounds=None)
 
 
-@pytest.mark.parametrize("stop", [2, 4, 5, 6, 8, 10, 14])
+@pytest.mark.parametrize("stop", [5, 10, *by_hand(2, 4, 6, 8, 14)])
 def test_a_backtest_resumes_within_any_fit(farms, tmp_path_factory, tmp_path, monkeypatch, stop, unbroken):
     save, saved = Snapshot.save, []
 

@@ -60,6 +60,7 @@ def test_groups_follow_the_weather_and_their_means_are_those_of_pandas(tmp_path,
     assert sorted(region.groups) == [list(east), list(west)] and region.formed_by == "sketches"
 
     scaled = table.apply(lambda power: load_profile(paths.profile(power.name)).target.scale(power.to_numpy()))
+    scaled = (scaled * 64).round() / 64
     given = pd.concat([scaled[list(one)].where(one.count(axis=1) >= 3, axis=0) for one in (east, west)], axis=1)
     for name, own, other in (("s0e", east, west), ("s5w", west, east)):
         expected = [given[[one for one in among if one != name]].mean(axis=1) for among in (table, own, other, [])]

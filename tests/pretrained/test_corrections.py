@@ -20,6 +20,7 @@ from fl_energy.models.shape import InputShape
 from fl_energy.training.fit import new_fit
 from tests.day_ahead.farms import FARMS, local, morning_experiment, morning_run, write_farms
 from tests.fleet import statuses
+from tests.marks import by_hand
 from tests.plugins.samples import registered, shared_weights
 from tests.pretrained.tiny import with_chronos
 
@@ -39,7 +40,7 @@ def biased_windows(count, seed):
     return Windows(series, series[:, 0], np.arange(1, count - 2), 2, 2, 7)
 
 
-@pytest.mark.parametrize("name", ["ffnn", "lstm", "narx", "leadwise", "lightgbm", "catboost", "mine"])
+@pytest.mark.parametrize("name", ["leadwise", "lightgbm", "mine", *by_hand("ffnn", "lstm", "narx", "catboost")])
 def test_every_model_starts_from_the_pretrained_forecast_and_learns_what_it_lacks(name):
     registered()
     trees = {"depth": 3, "learning_rate": 0.2, "knots": 3}

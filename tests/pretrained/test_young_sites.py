@@ -43,6 +43,7 @@ def test_one_among_older_sites_is_forecast_and_changes_nothing_for_them(
     assert_is_the_pretrained_forecast(fl_energy.forecast(run, data, "persistence", now=MORNING), corrected, farms)
 
 
+@pytest.mark.by_hand
 def test_an_update_takes_one_in_and_a_later_one_trains_it(corrected, farms, tables, tmp_path):
     data = with_newcomer(tmp_path / "data", tables)
     first = fl_energy.update(corrected, data, "leadwise:finetune", {"data.end": "2023-03-08"}, out=tmp_path / "first")

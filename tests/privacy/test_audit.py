@@ -65,7 +65,10 @@ def test_copies_and_routines_are_found_where_they_are_planted(tmp_path, monkeypa
     data = write_planted_fleet(tmp_path / "data", delays=(1,), each=4, rows=900)
     for number, file in enumerate(sorted(data.iterdir())):
         edit_csv(file, lambda rows, at=number: rows.assign(power=rows["power"] + 20 * (rows["time"].dt.hour == 5 * at)))
-    run = quick_run(data, tmp_path / "run", methods=METHODS[-3::2], window=12, horizon=1, data__kind="load")
+    clients = {f"at {file.stem}": [file.stem] for file in data.iterdir()}
+    run = quick_run(
+        data, tmp_path / "run", methods=METHODS[-3::2], window=12, horizon=1, data__kind="load", data__clients=clients
+    )
     real = lambda _, windows, count, __, seed: mixture.as_blocks(windows.sample(count, seed), slice(None))  # noqa: E731
     monkeypatch.setattr(mixture, "draw_from_mixture", real)
     found = fl_energy.audit(run, data, quiet=True).set_index("attack")

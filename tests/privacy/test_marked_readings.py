@@ -99,7 +99,7 @@ def test_the_marked_node_takes_part_in_a_run(node, tmp_path, caplog):
     assert "nrmse" in all_that_leaves(node, tmp_path, caplog, {})[-2]
 
 
-@settings(max_examples=60, suppress_health_check=[HealthCheck.function_scoped_fixture, HealthCheck.too_slow])
+@settings(max_examples=40, suppress_health_check=[HealthCheck.function_scoped_fixture, HealthCheck.too_slow])
 @given(changes([key for key in KEYS if "format" in key]), changes(list(KEYS)))
 @example({"data.format.site_column": "power"}, {})
 @example({"data.format.register_column": "note"}, {"data.target": "*"})

@@ -11,7 +11,7 @@ import fl_energy
 from fl_energy import InputError
 from fl_energy.data.series.site_series import load_series
 from fl_energy.data.sites.catalog import Site
-from tests.fleet import edit_csv, quick_experiment
+from tests.fleet import edit_csv, quick_experiment, statuses
 from tests.nodes import ask, deploy
 from tests.privacy.test_policy import PLAIN, PRIVATE, home, node, task, training  # noqa: F401
 from tests.test_resume import interrupt_at_checkpoint
@@ -27,11 +27,11 @@ def test_the_owner_names_the_sites_of_a_long_file_and_the_node_forecasts_by_that
     edit_csv(node["data"], lambda table: pd.concat(table[["time", "power"]].assign(kreis=name) for name in (17, 18)))
     with pytest.raises(InputError, match=r"rule 'format'.*set format.site_column in the policy"):
         deploy([node], tmp_path / "refused", **PLAIN, data__format__site_column="kreis")
-    (home / "policy.yaml").write_text("{format: {site_column: kreis}, columns: [power]}")
+    (home / "policy.yaml").write_text("{format: {site_column: kreis, duplicates: first}, columns: [power]}")
     deploy([node], tmp_path / "run", **PLAIN, data__format__site_column="power")
     assert list(sites_of(tmp_path / "run")) == ["17", "18"]
     (folder,) = home.glob("runs/*/17-*")
-    assert set(fl_energy.forecast(folder, node["data"])["site"]) == {"17", "18"}
+    assert statuses(fl_energy.forecast(folder, node["data"])) == {"17": "ok", "18": "ok"}
 
 
 def test_settings_that_name_nothing_anew_still_work(node, tmp_path):

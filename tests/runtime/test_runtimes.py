@@ -25,6 +25,7 @@ from fl_energy.runtime import Placement, run_apps
 from fl_energy.runtime.embedded_ray import embedded_ray
 from fl_energy.runtime.flower_internals import switch_off_telemetry
 from tests.fleet import assert_same_results, methods, quick_experiment, quick_run
+from tests.marks import by_hand
 from tests.processes import command, environment, saved, wait_until
 from tests.wire import Wire
 
@@ -37,7 +38,7 @@ METHODS = {
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("runtime", METHODS)
+@pytest.mark.parametrize("runtime", ["ray", *by_hand("flower")])
 def test_runtimes_agree_with_inline(fleet, tmp_path, runtime):
     settings = {"methods": METHODS[runtime], "federation__rounds": 2, "federation__fraction": 0.7}
     runs = (quick_run(fleet, tmp_path / name, runtime=name, **settings) for name in ("inline", runtime))

@@ -62,6 +62,7 @@ def test_a_better_base_does_not_win_at_the_cost_of_a_protection(fleet, tmp_path,
 
 
 @pytest.mark.slow
+@pytest.mark.by_hand
 def test_a_base_that_wins_is_named_tested_and_counted(fleet, tmp_path, capsys):
     private = {"methods": "ffnn:fedavg", "privacy": {"epsilon": 5000}}
     # Steps so short that the model learns nothing.

@@ -58,9 +58,8 @@ def _blocks(features: SiteFeatures, origins: np.ndarray) -> np.ndarray:
     newest = timing.newest[:, None]
     wanted = newest + np.arange(1 - inputs.context, inputs.reach + 1)
     positions = wanted.clip(0, len(features.readings) - 1)
-    readings, findings = features.readings[positions], features.levels.in_force(timing.newest)
-    for finding in np.unique(findings).tolist():
-        readings[findings == finding] /= features.levels.by_step(finding)[positions[findings == finding]]
+    # One factor for the whole context, which the model does not notice. It follows a change of level itself.
+    readings = features.readings[positions] / features.level_at(origins)[:, None]
     readings = profile.target.scale(np.minimum(readings, np.inf if profile.cap is None else profile.cap))
     arrived = (wanted >= 0) & (wanted <= newest) & ~np.isnan(readings)
     columns = [np.where(arrived & ~_were_stuck(features, positions, arrived, newest), readings, np.nan)]

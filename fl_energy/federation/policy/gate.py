@@ -73,9 +73,9 @@ class Gate:
         if not self.ledger.may_give(self.run, self.sites, replace(given, objectors=sorted({*given.objectors} | own))):
             self.permissions.refuse(
                 "regroup",
-                "its readings of these times were in a sum with other members, scaling or step, and the two sums could "
-                "be differenced. That needs `regroup` in the policy of every member of both. Keep the sites and "
-                "--train as they were, or give a later data.start.",
+                "its readings of these times were in a sum with other members, target, scaling or step, and the two "
+                "sums could be differenced. That needs `regroup` in the policy of every member of both. Keep the sites "
+                "and --train as they were, or give a later data.start.",
             )
 
     def fingerprint(self, plain: str, known: Collection[str]) -> str:

@@ -38,7 +38,7 @@ class LeadwiseForecaster(BuiltInNetwork):
         super().__init__(shape)
         self.settings = settings = LeadwiseSettings(**keys)
         self.knots = _knots(shape.quantiles)
-        self._constants = _constants(shape, self.knots)
+        self._constants = _constants(shape, self.knots) | {"memories": _memories(shape, settings.weather_memory)}
         width, outputs = settings.width, 1 + len(self.knots)
         inputs = self._inputs(
             torch.zeros(1, shape.window, shape.past_width), torch.zeros(1, shape.horizon, shape.ahead_width)
@@ -124,13 +124,15 @@ class LeadwiseForecaster(BuiltInNetwork):
         """By window, lead and input, each of a size near 1. The last is a constant."""
         shape, constants = self.shape, self._constants
         known = (ahead - constants["centres"].to(past)) * constants["scales"].to(past)
-        around = known[..., list(shape.key_weather)][:, constants["around"].to(past.device)].flatten(2)
+        key_weather = known[..., list(shape.key_weather)]
+        around = key_weather[:, constants["around"].to(past.device)].flatten(2)
+        remembered = [memory @ key_weather for memory in constants["memories"].to(past)]
         readings, fades = past[:, :, 0], constants["fades"].to(past)
         summaries = [readings[:, -1], readings[:, max(shape.window - 2, 0)], readings[:, -6:].mean(1), readings.mean(1)]
         faded = (4 * torch.stack(summaries, -1)[:, None, :, None] * fades[:, None]).flatten(2)
         past_only = 4 * past[:, -1:, 1 : shape.past_width - shape.ahead_width] - 2
         of_lead = constants["of_lead"].to(past).expand(len(past), -1, -1)
-        return torch.cat([known, around, faded, past_only.expand(-1, shape.horizon, -1), of_lead], -1)
+        return torch.cat([known, around, *remembered, faded, past_only.expand(-1, shape.horizon, -1), of_lead], -1)
 
 
 def _knots(quantiles: tuple[float, ...]) -> tuple[float, ...]:
@@ -139,6 +141,14 @@ def _knots(quantiles: tuple[float, ...]) -> tuple[float, ...]:
         return quantiles
     shares = (1 - np.cos(np.linspace(0, np.pi, _KNOTS))) / 2
     return tuple((quantiles[0] + (quantiles[-1] - quantiles[0]) * shares).tolist())
+
+
+def _memories(shape: InputShape, hours: list[float]) -> Tensor:
+    """For each memory and lead: the weights of the leads up to it, which fade with their age."""
+    leads = torch.arange(shape.horizon)
+    age = (leads[:, None] - leads) * 24 / shape.steps_a_day
+    weights = (-age / torch.tensor(hours)[:, None, None]).masked_fill(age < 0, -torch.inf).softmax(-1)
+    return weights * (weights > 1e-6)
 
 
 def _constants(shape: InputShape, knots: tuple[float, ...]) -> dict[str, Tensor]:

@@ -6,7 +6,7 @@ from fl_energy.attacks.findings import Example
 from fl_energy.attacks.plan import MethodAudit
 from fl_energy.reporting.charts.figures import BLUE, GREYS, ORANGE, Figure, figure, line, rounded
 from fl_energy.reporting.pages.render import write_page
-from fl_energy.reporting.verdicts.audit import CAVEAT, sentences_on
+from fl_energy.reporting.verdicts.attacks_in_words import CAVEAT, sentences_on
 from fl_energy.runs.stored_run import StoredRun
 
 

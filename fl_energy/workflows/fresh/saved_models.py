@@ -53,7 +53,10 @@ class SavedModels:
                 raise InputError(f"{paths.root} has no finished method yet. Let the run finish.")
             errors, sites = record["methods"], dict.fromkeys(record["sites"], "")
             default = record.get("default") or min(errors, key=errors.get)
-            models = cls(ModelStore(paths), list(errors), default, sites, DataSettings(), None)
+            read = (store := ModelStore(paths)).fitted(default).task.preparation.data
+            # Its paths and choice of sites are the server's.
+            data = DataSettings().but(format=read.format, timezone=read.timezone, target=read.target)
+            models = cls(store, list(errors), default, sites, data, None)
             return replace(
                 models, makeshift=on_remote_default(models.store, record, default), pretrained=record.get("pretrained")
             )

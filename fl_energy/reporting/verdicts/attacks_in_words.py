@@ -13,6 +13,7 @@ CAVEAT = (
     "A failed attack proves nothing: a better one may succeed. Only an epsilon bounds what every attack gets from "
     "the updates, and it covers neither scores nor descriptions."
 )
+_NEIGHBOURS = "It also gets sums of the neighbours' readings, which are not attacked here."
 # From this correlation on, a rebuilt window shows when things were switched on.
 _ALL_BUT_EXACT = 0.9
 _GOALS = {
@@ -39,6 +40,8 @@ def what_is_seen(audit: MethodAudit) -> str:
 
 def what_was_learnt(audit: MethodAudit, found: Finding) -> str:
     goal = _GOALS[found.attack]
+    if found.chance + found.margin >= 1:
+        return f"The attempt to {goal} had too few cases to show anything."
     if not found.beats_chance:
         return f"The attempt to {goal} did no better than chance."
     if not found.succeeds:
@@ -59,7 +62,8 @@ def what_was_learnt(audit: MethodAudit, found: Finding) -> str:
 
 def sentences_on(audit: MethodAudit) -> list[str]:
     left_out = [f"No attempt was made to {_GOALS[name]}: {why}." for name, why in audit.left_out.items()]
-    return [what_is_seen(audit), *(what_was_learnt(audit, found) for found in audit.findings), *left_out]
+    unexamined = [_NEIGHBOURS] * bool(audit.method.fallback)
+    return [what_is_seen(audit), *unexamined, *(what_was_learnt(audit, found) for found in audit.findings), *left_out]
 
 
 def print_audit(audits: list[MethodAudit], passed_over: dict[str, str], page: Path) -> None:
