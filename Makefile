@@ -50,6 +50,7 @@ benchmark: .venv/pfl/installed
 	$(WRAP) $(BIN)/python experiments/benchmarks/tuning.py
 	$(WRAP) $(BIN)/python experiments/benchmarks/reading.py
 	$(WRAP) $(BIN)/python experiments/benchmarks/secure.py
+	$(WRAP) $(BIN)/python -m experiments.benchmarks.federation
 	$(WRAP) $(BIN)/python -m experiments.benchmarks.superlink
 
 # Pins what .venv holds, without the suffix of a local build such as +cpu.

@@ -1,6 +1,13 @@
 from .config.experiment import Experiment as Experiment
 from .config.loading import load_experiment as load_experiment
 from .data.inspection.examination import Inspection as Inspection
+from .deployment.coordinator import admit as admit
+from .deployment.coordinator import init_coordinator as init_coordinator
+from .deployment.coordinator import remove as remove
+from .deployment.coordinator import serve_coordinator as serve_coordinator
+from .deployment.node import init_node as init_node
+from .deployment.node import serve_node as serve_node
+from .deployment.status import coordinator_status as coordinator_status
 from .errors import InputError as InputError
 from .errors import RunError as RunError
 from .federation.aggregation.strategies import strategy as strategy

@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 from hypothesis import settings
 
-import fl_energy.federation.client_apps  # noqa: F401
+import fl_energy.workflows.remote.node_client  # noqa: F401
 from fl_energy import readers
 from fl_energy.config.registry import REGISTRIES
 from fl_energy.config.schemes import CAPABILITIES

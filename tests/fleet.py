@@ -96,7 +96,7 @@ def assert_same_results(one, other, **tolerance):
     pd.testing.assert_frame_equal(*histories, **tolerance)
 
 
-def assert_same_scores(one, other, rtol=1e-5):
+def assert_same_scores(one, other, rtol=1e-5, by_lead=True):
     """A site on its own machine rounds the bias of baselines, and to two digits the leads that share their times."""
 
     def compared(table):
@@ -104,6 +104,8 @@ def assert_same_scores(one, other, rtol=1e-5):
         return table
 
     pd.testing.assert_frame_equal(compared(one.site_metrics), compared(other.site_metrics), rtol=rtol)
+    if not by_lead:
+        return
     leads, columns = [compared(one.metrics), compared(other.metrics)], ["method", "site", "lead", "n", "nrmse"]
     if any("digits" in table for table in leads):
         leads, rtol = [table[columns] for table in leads], 0.05

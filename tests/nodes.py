@@ -7,8 +7,9 @@ from flwr.app import Context, Message, RecordDict
 from fl_energy.runtime.flower_internals import act_as_server
 from fl_energy.runtime.future_grid import FutureGrid
 from fl_energy.runtime.superlink.worker import LoadedCode
-from fl_energy.workflows.deploy import client_app, server_app
+from fl_energy.workflows.deploy import server_app
 from fl_energy.workflows.node_worker import LastingNode
+from fl_energy.workflows.remote.node_client import client_app
 from tests.fleet import quick_experiment
 from tests.processes import saved
 

@@ -15,7 +15,7 @@ import pandas as pd
 import fl_energy
 from fl_energy.data.sites.discovery import find_sites
 from fl_energy.forecasting.feeds import Feed, FeedReader
-from fl_energy.workflows.forecast import forecast_feeds
+from fl_energy.workflows.fresh.morning import forecast_feeds
 from fl_energy.workflows.fresh.saved_models import SavedModels
 
 SITES, SILENT_HOURS = 4, (0, 1, 4, 24, 120, 336)

@@ -17,7 +17,10 @@ from pathlib import Path
 from fl_energy.errors import InputError, RunError
 
 # A module of this package each, in the order of --help.
-COMMANDS = "demo inspect run forecast neighbours update score join tune report audit sync submit job policy ledger"
+COMMANDS = """
+    demo inspect run forecast neighbours update score join tune report audit sync submit job
+    coordinator node policy ledger
+"""
 
 
 def build_parser() -> argparse.ArgumentParser:

@@ -34,6 +34,9 @@ PLUGIN_FLAG: Flags = {
     "--plugin": ("plugins", "FILE", "a Python file of your own models or strategies; may be repeated")
 }
 
+FEDERATION_FLAG: Flags = {
+    "--federation": ("cluster.hub", "HUB", "in place of the data: the nodes that this hub has admitted")
+}
 EXPERIMENT_FLAGS = (
     DATA_FLAGS
     | PLUGIN_FLAG
@@ -84,13 +87,27 @@ def add_flags(parser: ArgumentParser, flags: Flags) -> None:
 
 def add_fresh_files(parser: ArgumentParser, which: str = "fresh") -> None:
     parser.add_argument("run", metavar="RUN", help="a run folder")
-    parser.add_argument("--data", required=True, help=f"{which} readings, laid out as for the run")
+    parser.add_argument("--data", help=f"{which} readings, laid out as for the run")
+    parser.add_argument("--federation", metavar="HUB", help="in place of --data: the run's nodes, at this hub")
+    parser.add_argument("--address", metavar="HOST:PORT", help="in place of --data: its pinned sites, on this cluster")
     parser.add_argument(
         "--weather", metavar="PATH", help=f"{which} weather: one file for all sites, or a folder with one for each"
     )
     parser.add_argument(
         "--plugin", dest="plugins", action="append", default=[], metavar="FILE", help="the file of a model of your own"
     )
+
+
+def require_flags_of_action(
+    arguments: Namespace, given: dict[str, Any], needed: dict[str, list[str]], optional: dict[str, list[str]]
+) -> None:
+    """`needed` and `optional` are by action."""
+    action, command = arguments.action, f"`{arguments.command} {arguments.action}`"
+    for flag, value in given.items():
+        if value is None and flag in needed.get(action, ()):
+            raise InputError(f"{command} needs {flag}.")
+        if value is not None and flag not in needed.get(action, []) + optional.get(action, []):
+            raise InputError(f"{flag} does nothing for {command}. Drop it.")
 
 
 def call_with_flags(function: Callable[..., T], arguments: Namespace, **instead: Any) -> T:
@@ -105,6 +122,9 @@ def overrides_from(arguments: Namespace, flags: Flags) -> dict[str, Any]:
     given = {key: value for key, _, _ in flags.values() if (value := getattr(arguments, key)) is not None}
     for key in {"features.known_ahead", "features.public"} & {*given}:
         given[key] = [name.strip() for name in given[key].split(",")]
+    hub = next((key for key in given if key.endswith("cluster.hub")), None)
+    if hub and (files := [flag for flag in ("--data", "--weather") if flags.get(flag, [None])[0] in given]):
+        raise InputError(f"With --federation each node has its own files. Drop {files[0]}, or --federation.")
     # Either flag outranks the other's key in a file.
     if ("seed" in given) != ("seeds" in given):
         given = {"seed": 0, "seeds": None} | given
@@ -113,12 +133,14 @@ def overrides_from(arguments: Namespace, flags: Flags) -> dict[str, Any]:
     return given | dict(map(parse_assignment, arguments.set))
 
 
-def experiment_from(source: str, overrides: dict[str, Any]) -> "Experiment":
+def experiment_from(source: str | None, overrides: dict[str, Any]) -> "Experiment":
     """`source` is an experiment file, or the readings."""
     from fl_energy.config.loading import load_experiment
 
-    if Path(source).suffix.lower() in (".yaml", ".yml"):
-        return load_experiment(source, overrides)
+    if source is None or Path(source).suffix.lower() in (".yaml", ".yml"):
+        return load_experiment(source or {}, overrides)
+    if "cluster.hub" in overrides:
+        raise InputError(f"With --federation each node has its own files. Drop {source}, or --federation.")
     if "data.path" in overrides:
         raise InputError(f"The readings are given twice: {source} and --data. Keep one.")
     return load_experiment({"data": {"path": source}}, overrides)

@@ -1,15 +1,16 @@
 from argparse import ArgumentParser, Namespace
 
-from fl_energy.cli.flags import DATA_FLAGS, PLUGIN_FLAG, add_flags, overrides_from
-from fl_energy.errors import InputError
+from fl_energy.cli.flags import DATA_FLAGS, FEDERATION_FLAG, PLUGIN_FLAG, add_flags, overrides_from
 
 SUMMARY = "give a new site a model from a finished run and a few days of its own readings"
 
 _FLAGS = (
     DATA_FLAGS
     | PLUGIN_FLAG
+    | FEDERATION_FLAG
     | {
         "--data": ("data.path", "DATA", "the newcomer's readings"),
+        "--address": ("cluster.address", "HOST:PORT", "the Ray cluster to which sites.csv pins the newcomer"),
         "--out": ("out", "RUN", "a new folder for the newcomer's run"),
     }
 )
@@ -23,9 +24,7 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 def execute(arguments: Namespace) -> None:
     overrides = overrides_from(arguments, _FLAGS)
-    if "data.path" not in overrides:
-        raise InputError("The newcomer has no readings. Give --data.")
 
     from fl_energy.workflows.join import join
 
-    join(arguments.run, overrides.pop("data.path"), arguments.method, overrides)
+    join(arguments.run, overrides.pop("data.path", None), arguments.method, overrides)

@@ -1,16 +1,20 @@
 from argparse import ArgumentParser, Namespace
 from typing import Any
 
-from fl_energy.cli.flags import EXPERIMENT_FLAGS, add_flags, experiment_from, overrides_from
+from fl_energy.cli.flags import EXPERIMENT_FLAGS, FEDERATION_FLAG, add_flags, experiment_from, overrides_from
 from fl_energy.errors import InputError
 
 SUMMARY = "run an experiment, or resume one"
 
-_FLAGS = EXPERIMENT_FLAGS | {
-    "--runtime": ("runtime", "ray|flower|inline", "where the clients run"),
-    "--address": ("cluster.address", "HOST:PORT", "a Ray cluster that this machine is a node of, or auto"),
-    "--out": ("out", "RUN", "a new folder for the run"),
-}
+_FLAGS = (
+    EXPERIMENT_FLAGS
+    | FEDERATION_FLAG
+    | {
+        "--runtime": ("runtime", "ray|flower|inline", "where the clients run"),
+        "--address": ("cluster.address", "HOST:PORT", "a Ray cluster that this machine is a node of, or auto"),
+        "--out": ("out", "RUN", "a new folder for the run"),
+    }
+)
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -26,8 +30,8 @@ def execute(arguments: Namespace) -> None:
     if arguments.resume:
         _resume(arguments, overrides)
         return
-    if arguments.source is None:
-        raise InputError("Nothing to run. Give a folder of readings, an experiment file, or --resume RUN.")
+    if arguments.source is None and "cluster.hub" not in overrides:
+        raise InputError("Nothing to run. Give a folder of readings, an experiment file, --federation or --resume RUN.")
     experiment = experiment_from(arguments.source, overrides)
 
     from fl_energy.workflows.run import run
@@ -37,13 +41,13 @@ def execute(arguments: Namespace) -> None:
 
 def _resume(arguments: Namespace, overrides: dict[str, Any]) -> None:
     data, runtime, address = (overrides.pop(key, None) for key in ("data.path", "runtime", "cluster.address"))
-    plugins = overrides.pop("plugins", ())
+    plugins, federation = overrides.pop("plugins", ()), overrides.pop("cluster.hub", None)
     if overrides or arguments.source:
         flags = [flag for flag, (key, _, _) in _FLAGS.items() if key in overrides and getattr(arguments, key)]
         raise InputError(
             f"A resumed run keeps its settings, so {arguments.source or [*overrides, *flags][-1]} cannot be given. "
-            "Only --data, --plugin, --runtime and --address can; for anything else start a new run."
+            "Only --data, --plugin, --runtime, --address and --federation can; for anything else start a new run."
         )
     from fl_energy.workflows.run import resume
 
-    resume(arguments.resume, data=data, runtime=runtime, address=address, plugins=plugins)
+    resume(arguments.resume, data=data, runtime=runtime, address=address, federation=federation, plugins=plugins)

@@ -19,6 +19,7 @@ def add_arguments(parser: ArgumentParser) -> None:
         metavar="PATH",
         help="score these files or folders, and replay nothing",
     )
+    parser.add_argument("--issued", action="store_true", help="remote sites score the forecasts that they have kept")
     parser.add_argument("--since", metavar="TIME", help="from this local time on (default: the run's last reading)")
     parser.add_argument("--out", type=Path, metavar="PATH", help="a folder, or a .html file (default: under scores/)")
 

@@ -1,11 +1,12 @@
 from argparse import ArgumentParser, Namespace
 
-from fl_energy.cli.flags import PLUGIN_FLAG, Flags, add_flags, overrides_from, warn
+from fl_energy.cli.flags import FEDERATION_FLAG, PLUGIN_FLAG, Flags, add_flags, overrides_from, warn
 
 SUMMARY = "search an experiment's settings; the same command again resumes"
 
 _FLAGS: Flags = {
     "--data": ("experiment.data.path", "DATA", "the readings"),
+    "--federation": ("experiment.cluster.hub", *FEDERATION_FLAG["--federation"][1:]),
     "--plugin": ("experiment.plugins", *PLUGIN_FLAG["--plugin"][1:]),
     "--trials": ("trials", "N", "the budget in trials, earlier ones included"),
     "--address": ("address", "HOST:PORT", "a Ray cluster to run the trials on"),

@@ -22,4 +22,12 @@ def execute(arguments: Namespace) -> None:
 
     from fl_energy.workflows.update import update
 
-    update(arguments.run, arguments.data, arguments.method, overrides, weather=arguments.weather)
+    update(
+        arguments.run,
+        arguments.data,
+        arguments.method,
+        overrides,
+        weather=arguments.weather,
+        federation=arguments.federation,
+        address=arguments.address,
+    )

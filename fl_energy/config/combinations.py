@@ -55,7 +55,6 @@ CONFLICTS = [
         lambda method: method.model == CHRONOS and _trains_otherwise(method),
     ),
     Conflict((Feature.UPDATE, Feature.CLUSTERING), "its clusters would be drawn anew"),
-    Conflict((Feature.UPDATE, Feature.DEPLOYMENT), "sites keep their models on their own machines, out of its reach"),
     Conflict(
         (Feature.JOIN, Feature.NEIGHBOURS),
         "it sees the neighbours' mean, and a newcomer is in no group until `fl-energy update` adds it",

@@ -1,5 +1,6 @@
 """The settings of how sites work together."""
 
+from pathlib import Path
 from typing import Annotated, Literal, Self
 
 from pydantic import (
@@ -131,9 +132,10 @@ class FaultSettings(Section):
 
 
 class ClusterSettings(Section):
-    """The Ray cluster, and what each process of clients takes of it."""
+    """The Ray cluster and what each process of clients takes of it, or the hub of a federation of nodes."""
 
     address: Text | None = None
+    hub: Path | None = None
     cpus: PositiveFloat = 1
     gpus: NonNegativeFloat = 0
     wait: NonNegativeFloat = 120

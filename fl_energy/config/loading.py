@@ -60,7 +60,7 @@ def checked(
 
 
 def with_paths_from(folder: Path, experiment: Mapping[str, Any]) -> dict[str, Any]:
-    """A file names its data, its plug-ins and its pretrained model relative to itself."""
+    """A file names its data, its plug-ins, its pretrained model and its hub relative to itself."""
 
     def placed(path: Any) -> Any:
         return folder / Path(path).expanduser() if isinstance(path, str) else path
@@ -74,6 +74,8 @@ def with_paths_from(folder: Path, experiment: Mapping[str, Any]) -> dict[str, An
         content["pretrained"] = pretrained | {
             key: str(placed(name)) for key, name in pretrained.items() if key in folders or (key == "cache" and name)
         }
+    if isinstance(cluster := experiment.get("cluster"), dict) and "hub" in cluster:
+        content["cluster"] = cluster | {"hub": placed(cluster["hub"])}
     if isinstance(plugins, list):
         content["plugins"] = list(map(placed, plugins))
     return content

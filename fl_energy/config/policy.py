@@ -41,6 +41,7 @@ class Policy(Section):
     fewest_rows: PositiveInt | None = None
     diagnostics: bool = True
     coarse_scores: bool = False
+    forecasts: bool = False
 
     @model_validator(mode="before")
     @classmethod

@@ -37,6 +37,8 @@ class Sends(StrEnum):
     SETTINGS = "settings"
     SYNTHETIC_WINDOWS = "synthetic windows"
     READINGS = "readings"
+    STATUS = "status"
+    FORECASTS = "forecasts"
 
 
 class Feature(StrEnum):

@@ -22,6 +22,8 @@ class SiteScore:
     overall: pd.DataFrame
     by_week: pd.DataFrame
     drift: list[Drift]
+    # The first and the last time that is scored.
+    span: tuple[pd.Timestamp, pd.Timestamp]
 
     @classmethod
     def of(
@@ -50,7 +52,7 @@ class SiteScore:
         by_day, promised = by_row.groupby(days).mean().assign(outside=outside), nominal_coverage(levels)
         drift = find_drift(by_day, tested and tested * profile.normaliser, promised)
         overall, by_week = (_scores(errors, by).assign(site=series.site.name) for by in ([], ["week"]))
-        return cls(scored, overall, by_week, drift)
+        return cls(scored, overall, by_week, drift, (scored["time"].min(), scored["time"].max()))
 
 
 @dataclass(frozen=True, repr=False)
@@ -66,6 +68,7 @@ class Score:
     # The share of readings that the interval is meant to hold.
     nominal_coverage: float | None
     warnings: list[str]
+    span: tuple[pd.Timestamp, pd.Timestamp]
 
     @classmethod
     def of(
@@ -89,6 +92,7 @@ class Score:
             drift=pd.DataFrame(spells, columns=["site", *(field.name for field in fields(Drift))]),
             nominal_coverage=nominal_coverage(levels),
             warnings=warnings,
+            span=(min(site.span[0] for site in sites.values()), max(site.span[1] for site in sites.values())),
         )
 
     def __repr__(self) -> str:

@@ -41,7 +41,7 @@ def _simulated_participant(
     app_id: str, clients_by_run: dict[str, list[ClientSettings]], plugins: Parcel, message: Message, context: Context
 ) -> Participant:
     plugins.open()
-    settings = _settings_of(clients_by_run, message, context)
+    settings = _settings_of(clients_by_run, message, context).in_its_update()
     caches = _caches(app_id)
     if settings.name not in caches:
         caches[settings.name] = SiteCache(settings.sites, settings.inherited)

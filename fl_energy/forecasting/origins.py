@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from datetime import datetime
+from functools import partial
 from numbers import Real
 from typing import Self
 
@@ -9,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from fl_energy.config.data_settings import Preparation
+from fl_energy.config.values import Section
 from fl_energy.data.features.history import HISTORY_SPAN
 from fl_energy.data.features.layout import Layout
 from fl_energy.data.series.clock import microseconds, steps_within
@@ -51,27 +53,56 @@ def as_instant(moment: pd.Timestamp, zone: str | None, zoned: bool, flag: str) -
     return moment.tz_convert("UTC") if zoned else moment
 
 
+class Offer(Section):
+    """What the files of some sites allow, in microseconds, so that sites on their own machines can agree."""
+
+    # The first and the last origin. Only weather without versions, and no window, gives several.
+    span: tuple[int, int] | None
+    newest_stamp: int
+    astray: bool
+
+    @classmethod
+    def of(cls, feeds: list[Feed], layout: Layout, preparation: Preparation) -> "Offer | None":
+        offers = []
+        for series in (feed.series for feed in feeds if feed.series):
+            issued = microseconds(_latest_origins(series, layout, preparation)).tolist()
+            span = (issued[0], issued[-1]) if issued else None
+            newest = int(microseconds(pd.DatetimeIndex([series.last_stamp]))[0])
+            offers.append(cls(span=span, newest_stamp=newest, astray=ends_astray(series)))
+        return cls.freshest(offers)
+
+    @classmethod
+    def freshest(cls, offers: "list[Offer]") -> "Offer | None":
+        if not (trusted := [one for one in offers if not one.astray] or offers):
+            return None
+        spans = [one.span for one in trusted if one.span]
+        span = (max(one[0] for one in spans), max(one[1] for one in spans)) if spans else None
+        return cls(span=span, newest_stamp=max(one.newest_stamp for one in trusted), astray=trusted[0].astray)
+
+
 @dataclass(frozen=True)
 class Origins:
     layout: Layout
     preparation: Preparation
     # As the user gives it.
     now: pd.Timestamp | None
-    # The first and the last that the freshest files allow. Only weather without versions, and no window, gives several.
+    # The first and the last that the freshest files allow.
     span: tuple[pd.Timestamp, pd.Timestamp] | None
     # Of any site's readings. Without `now`, it is at least that late.
     newest_stamp: pd.Timestamp | None
 
     @classmethod
-    def agreed(cls, feeds: list[Feed], layout: Layout, preparation: Preparation, now: pd.Timestamp | None) -> Self:
-        readable = [feed.series for feed in feeds if feed.series]
-        trusted = [series for series in readable if not ends_astray(series)] or readable
-        offered = [issued for series in trusted if len(issued := _latest_origins(series, layout, preparation))]
-        span = (max(one[0] for one in offered), max(one[-1] for one in offered)) if offered else None
+    def agreed(
+        cls, feeds: list[Feed], layout: Layout, preparation: Preparation, now: pd.Timestamp | None, of_all: Offer | None
+    ) -> Self:
+        """`of_all` is given where there are more sites than these."""
+        offer = of_all or Offer.of(feeds, layout, preparation)
+        stamp = partial(pd.Timestamp, unit="us", tz="UTC" if feeds[0].profile.zoned else None)
+        span = (stamp(offer.span[0]), stamp(offer.span[1])) if offer and offer.span else None
         if span is None and now is None:
             problem = feeds[0].trouble.text if feeds[0].trouble else f"{feeds[0].site.file} ends before any origin."
             raise InputError(f"{problem} No file says what time it is; with --now, the sites' usual days stand in.")
-        return cls(layout, preparation, now, span, max((series.last_stamp for series in trusted), default=None))
+        return cls(layout, preparation, now, span, offer and stamp(offer.newest_stamp))
 
     def of(self, feed: Feed) -> tuple[pd.DatetimeIndex, Timetable]:
         """The site's clock for as far around its origins as a forecast looks, and those origins on it."""

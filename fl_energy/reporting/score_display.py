@@ -18,6 +18,7 @@ from fl_energy.storage import write_json
 
 PAGE = "score.html"
 _RECORD = "score.json"
+_PREDICTIONS = "predictions.parquet"
 _ALL = "All sites"
 _MOST_PLOTTED_SITES = 60
 _MOST_PRINTED_SITES = 30
@@ -40,7 +41,10 @@ def write_score(out: Path, score: Score) -> None:
         by_week = score.by_week.assign(week=score.by_week["week"].dt.strftime("%Y-%m-%d"))
         for name, table in (("by_site", score.by_site), ("by_week", by_week), ("drift", score.drift.astype(str))):
             write_csv(out / f"{name}.csv", table)
-        write_parquet(out / "predictions.parquet", score.predictions)
+        if score.predictions.empty:
+            (out / _PREDICTIONS).unlink(missing_ok=True)
+        else:
+            write_parquet(out / _PREDICTIONS, score.predictions)
     sites = sorted(score.by_site["site"].unique(), key=lambda site: site not in score.drifted)[:_MOST_PLOTTED_SITES]
     weeks = {_ALL: score.by_week} | {f"Site {site}": score.by_week[score.by_week["site"] == site] for site in sites}
     write_page(
@@ -77,11 +81,11 @@ def _of_scored_method(score: Score, table: pd.DataFrame) -> pd.DataFrame:
 
 
 def _verdict(score: Score) -> list[str]:
-    summary, times, sites = score.summary(), score.predictions["time"], score.by_site["site"].nunique()
+    summary, (first, last), sites = score.summary(), score.span, score.by_site["site"].nunique()
     own, best = summary.loc[score.method], score.best_baseline
     lines = [
-        f"{score.method}: a mean nRMSE of {formats.score(own, 'nrmse')} from {times.min():%Y-%m-%d %H:%M} to "
-        f"{times.max():%Y-%m-%d %H:%M}{' UTC' if times.dt.tz else ''}. The best baseline, {best}, has "
+        f"{score.method}: a mean nRMSE of {formats.score(own, 'nrmse')} from {first:%Y-%m-%d %H:%M} to "
+        f"{last:%Y-%m-%d %H:%M}{' UTC' if last.tz else ''}. The best baseline, {best}, has "
         f"{formats.score(summary.loc[best], 'nrmse')}, and skill is against that."
     ]
     if score.nominal_coverage and pd.notna(own["coverage"]):

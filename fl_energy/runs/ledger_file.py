@@ -82,6 +82,8 @@ def _bring_up_to_date(book: sqlite3.Connection, file: Path) -> None:
         for statement in _ADDITIONS:
             book.execute(statement)
         book.execute("INSERT INTO secret VALUES (?)", (secrets.token_bytes(),))
+    if not book.execute("SELECT 1 FROM pragma_table_info('scored') WHERE name = 'shares'").fetchone():
+        book.execute("ALTER TABLE scored ADD COLUMN shares")
 
 
 def _lost(file: Path, problem: str) -> InputError:

@@ -98,6 +98,11 @@ class RunPaths:
         """What a remote client's folder has in place of run.json."""
         return self.root / "site.json"
 
+    @property
+    def handover(self) -> Path:
+        """In a remote client's folder of an update: the run before, the layout, and the sites that take part."""
+        return self.root / "update.json"
+
     def client_checkpoint(self, label: str, client: str, number: int) -> Path:
         return self.checkpoints(label) / f"{safe_name(client)}.client.{number % 2}.safetensors"
 

@@ -67,6 +67,8 @@ class SiteRecord(Entry):
     # The zone of its local days, and which end of its interval a stamp marks.
     zone: str | None = None
     stamps: str | None = None
+    # Of a remote site whose client sat out an update: the run in whose folder it has its models.
+    models_in: str | None = None
 
 
 class PrivacyAccount(Entry):
@@ -220,6 +222,8 @@ class RunRecord(Entry):
     plugins: list[PluginUsed] = []
     # Of one seed among several: the id of them all.
     group: str | None = None
+    # Of a run among a hub's nodes. By client: the id of its key.
+    members: dict[str, str] = {}
 
     def as_json(self) -> dict[str, Any]:
         return within_layout(super().as_json())
@@ -264,8 +268,27 @@ class RunRecord(Entry):
     @property
     def sites_with_models(self) -> dict[str, SiteRecord]:
         """In the run folder: also the young ones, and those that sat out an update."""
-        young = {name: site for name, site in self.young.items() if not site.remote}
-        return dict(sorted((self.local_sites | young | (self.updated.resting if self.updated else {})).items()))
+        return {name: site for name, site in self.every_site.items() if not site.remote}
+
+    @property
+    def every_site(self) -> dict[str, SiteRecord]:
+        return dict(sorted((self.sites | self.young | (self.updated.resting if self.updated else {})).items()))
+
+    @property
+    def far_sites(self) -> dict[str, SiteRecord]:
+        return {name: site for name, site in self.every_site.items() if site.remote}
+
+    @property
+    def active_members(self) -> dict[str, str]:
+        """Without those that sit out an update."""
+        absent = {site.client for site in self.updated.resting.values() if site.models_in} if self.updated else ()
+        return {client: key for client, key in self.members.items() if client not in absent}
+
+    @property
+    def zoned(self) -> bool:
+        """Whether its stamps have a time zone."""
+        periods = next(iter(self.every_site.values())).periods
+        return datetime.fromisoformat(next(iter(periods.values()))[0]).tzinfo is not None
 
     @property
     def is_untested(self) -> bool:

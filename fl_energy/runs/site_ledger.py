@@ -115,15 +115,26 @@ class Ledger:
             own = _charges_of(_identity(site), _charges(book))
         return own[-1].when if own else None
 
-    def stands_apart(self, run: str, site: Site, times: np.ndarray, margin: int) -> bool:
-        """Whether these target times are those of an earlier exact score, or differ from all by `margin`. If so,
-        they are noted."""
+    def stands_apart(self, run: str, site: Site, times: np.ndarray, margin: int, shares: int = 1) -> bool:
+        """Whether no earlier exact score would differ from one of these target times by a few. If so, they are noted.
+
+        Scores by lead each have one of so many `shares` of the times, and must differ by `margin` too.
+        """
+        query = f"SELECT times, shares FROM scored WHERE {_OF_SITE}"
         with transaction(self.file) as book:
-            for (stored,) in book.execute(f"SELECT times FROM scored WHERE {_OF_SITE}", _named(run, site)).fetchall():
-                if 0 < len(np.setxor1d(np.frombuffer(stored, "<i8"), times, assume_unique=True)) < margin:
+            for stored, its_shares in book.execute(query, _named(run, site)).fetchall():
+                earlier, needed = np.frombuffer(stored, "<i8"), margin * min(shares, its_shares or shares)
+                # A difference that is as large as both tells no more than they do.
+                if (
+                    0
+                    < len(np.setxor1d(earlier, times, assume_unique=True))
+                    < min(needed, max(len(earlier), len(times)))
+                ):
                     return False
             book.execute(
-                "INSERT OR IGNORE INTO scored VALUES (?,?,?)", (*_identity(site), times.astype("<i8").tobytes())
+                "INSERT INTO scored VALUES (?,?,?,?) ON CONFLICT (site, file, times)"
+                " DO UPDATE SET shares = max(shares, excluded.shares)",
+                (*_identity(site), times.astype("<i8").tobytes(), shares),
             )
         return True
 

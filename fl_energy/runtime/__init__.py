@@ -26,6 +26,8 @@ class Placement:
     cluster: ClusterSettings = field(default_factory=ClusterSettings)
     # What a cluster's node must see to run the clients without a label.
     shared_paths: list[Path] = field(default_factory=list)
+    # Whether the work goes on without a client whose node is gone.
+    tolerant: bool = False
 
     def cpus_here(self) -> int:
         """For embedded Ray, which starts a process for every CPU that it is given."""

@@ -82,6 +82,12 @@ def plan_slots(placement: Placement) -> list[ActorSlot]:
             by_label.setdefault(label, []).append(client)
 
     slots = []
+    for label in list(by_label) if placement.tolerant else ():
+        key, value = label.split("=")
+        if not (slot := ActorSlot(key, (value,), by_label[label])).nodes():
+            # Its messages fail one by one.
+            slots.append(slot)
+            del by_label[label]
     homes = {label: _node_labelled(label, placement) for label in by_label}
     for node_id in dict.fromkeys(node["NodeID"] for node in homes.values()):
         labels = [label for label, node in homes.items() if node["NodeID"] == node_id]

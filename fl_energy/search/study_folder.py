@@ -30,12 +30,17 @@ BEST = "best.yaml"
 _STORED_AS = "stored_as"
 
 
+def id_for(path: Path) -> str:
+    """That of the study in this folder, or a new one."""
+    return str(read_json(path / RECORD)["id"]) if (path / RECORD).exists() else uuid.uuid4().hex[:8]
+
+
 class StudyFolder:
     """`identity` is all that makes trials comparable. A folder is only ever continued with the same."""
 
-    def __init__(self, path: Path, settings: StudySettings, identity: dict[str, Any]) -> None:
+    def __init__(self, path: Path, settings: StudySettings, identity: dict[str, Any], study_id: str) -> None:
         self.path, self._objectives = path, settings.objective
-        self.record: dict[str, Any] = {"id": uuid.uuid4().hex[:8], "identity": identity, "seconds": 0.0, "base": None}
+        self.record: dict[str, Any] = {"id": study_id, "identity": identity, "seconds": 0.0, "base": None}
         if (path / RECORD).exists():
             self.record = read_json(path / RECORD)
             self._check_same(self.record["identity"], identity, f"{path} holds a study")

@@ -14,10 +14,7 @@ from flwr.serverapp import Grid, ServerApp
 from fl_energy.config.experiment import Experiment
 from fl_energy.config.plugin_parcel import Parcel
 from fl_energy.data.series.site_series import SiteSeries
-from fl_energy.data.sites.catalog import Site
-from fl_energy.data.sites.discovery import chosen_sites, group_by_client
-from fl_energy.errors import InputError, RunError, listing
-from fl_energy.federation.client.participant import ClientSettings
+from fl_energy.errors import InputError, RunError
 from fl_energy.federation.client_apps import build_client_app
 from fl_energy.federation.protocol.link import NamingTheRun
 from fl_energy.federation.server.server_app import Server
@@ -33,12 +30,16 @@ from fl_energy.runs.record import RECORD, SEEDS_RECORD, RunRecord, Status
 from fl_energy.runs.seed_scores import SUMMARY, seed_folder
 from fl_energy.runs.site_log import LOG, with_causes_from
 from fl_energy.runs.stored_run import REPORT
-from fl_energy.runtime import Placement, run_apps
+from fl_energy.runtime import flower_quiet, run_apps
+from fl_energy.runtime.flower_internals import act_as_server
 from fl_energy.tracking.recorder import Recorder
 from fl_energy.tracking.tracker import WandbTracker
 from fl_energy.training.networks.devices import require_gpu, wants_gpu
 from fl_energy.workflows.opened_run import Run, SeedRuns, open_run
+from fl_energy.workflows.placement import place_clients
 from fl_energy.workflows.readiness import plugins_of
+from fl_energy.workflows.remote.conclusion import conclude_at_sites
+from fl_energy.workflows.remote.far_sites import grid_of_members
 
 Launch = Callable[[ServerApp], None]
 
@@ -83,6 +84,8 @@ def carry_out_run(
                     close("interrupted")
                     raise
                 to_do.pop(0)
+            if not any(one.record.failures for one in recorders):
+                conclude_at_sites(grid, open_run(folder))
 
         try:
             if to_do:
@@ -109,36 +112,10 @@ def carry_out_run(
     return result
 
 
-def place_clients(
-    settings: Experiment, runs: dict[str, RunPaths], sites: list[Site] | None = None
-) -> tuple[dict[str, list[ClientSettings]], Placement]:
-    """The clients of each run, by its id. Without a cluster, a site's node is passed over."""
-    address = settings.cluster.address
-    if address and settings.runtime != "ray":
-        raise InputError(f"The runtime {settings.runtime!r} runs on this machine only. Drop it, or drop --address.")
-    may_pool = any(method.capabilities.pools_readings for method in settings.trained_methods())
-    clients: dict[str, list[ClientSettings]] = {run_id: [] for run_id in runs}
-    labels, needed = [], [paths.root for paths in runs.values()]
-    # Seeds share them.
-    forecasts = settings.pretrained.cache or (settings.out and RunPaths(settings.out).pretrained_forecasts)
-    for name, held in group_by_client(sites or chosen_sites(settings.data)).items():
-        label, *others = {site.node if address else None for site in held}
-        if others:
-            names = listing(site.name for site in held)
-            raise InputError(f"Client {name!r} holds {names}, which are on different nodes. Correct sites.csv.")
-        for run_id, paths in runs.items():
-            own_paths = RunPaths.of_remote_client(run_id, name) if label else paths
-            kept_in = None if label else forecasts
-            clients[run_id].append(ClientSettings(name, held, own_paths, may_pool, bool(label), forecasts=kept_in))
-        labels.append(label)
-        needed += [] if label else [site.file.parent for site in held]
-    return clients, Placement(labels, settings.cluster, list(dict.fromkeys(needed)) if address else [])
-
-
 def _launch(settings: Experiment, recorders: list[Recorder], read: Mapping[str, SiteSeries], app: ServerApp) -> None:
     record, cluster = recorders[0].record, settings.cluster
     # Otherwise Ray places the clients, and each finds out for itself.
-    is_here = settings.runtime != "ray" or not (cluster.address or cluster.gpus)
+    is_here = settings.runtime != "ray" or not (cluster.address or cluster.gpus or cluster.hub)
     if is_here and any(map(wants_gpu, settings.trained_methods())):
         require_gpu()
     # Before any process starts, so that a download happens once and shows its progress.
@@ -146,11 +123,20 @@ def _launch(settings: Experiment, recorders: list[Recorder], read: Mapping[str, 
         folder_of(model)
     elif settings.zero_shot():
         identify(settings.pretrained.model)
+    if cluster.hub:
+        with (
+            closing(grid_of_members(cluster, record.active_members, record.group or record.id)) as grid,
+            flower_quiet(),
+        ):
+            app(cast(Grid, grid), act_as_server())
+        return
     runs, sites = {one.record.id: one.paths for one in recorders}, record.updated.files if record.updated else None
     clients, placement = place_clients(settings, runs, sites)
     if record.updated and record.layout:
         inherited = Inherited(recorders[0].paths, record.layout, read if settings.runtime == "inline" else {})
-        clients[record.id] = [replace(client, inherited=inherited) for client in clients[record.id]]
+        clients[record.id] = [
+            client if client.remote else replace(client, inherited=inherited) for client in clients[record.id]
+        ]
     parcel = Parcel.of([] if settings.runtime == "inline" else plugins_of(settings))
     run_apps(settings.runtime, app, build_client_app(clients, parcel), placement)
 
@@ -184,7 +170,8 @@ def _seed_recorder(root: Path, group: RunRecord, seed: int, locks: ExitStack) ->
     settings = group.config.but(seed=seed, seeds=None, out=folder)
     if (folder / RECORD).exists():
         return Recorder(folder, RunRecord.load(folder / RECORD).but(config=settings))
-    return Recorder(folder, RunRecord.begin(settings, plugins_of(settings)).but(group=group.id))
+    members = {"members": group.members} if group.members else {}
+    return Recorder(folder, RunRecord.begin(settings, plugins_of(settings)).but(group=group.id, **members))
 
 
 def _failures(record: RunRecord) -> list[str]:

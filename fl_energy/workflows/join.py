@@ -1,6 +1,7 @@
 """A model for sites that took no part in a run, from its shared model and their own few readings."""
 
 from collections.abc import Mapping
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
@@ -23,6 +24,8 @@ from fl_energy.workflows.execution import carry_out_run
 from fl_energy.workflows.fresh.saved_models import is_unfinished
 from fl_energy.workflows.opened_run import Run, as_run
 from fl_energy.workflows.readiness import completed, plugins_of
+from fl_energy.workflows.remote.far_sites import NOT_BOTH
+from fl_energy.workflows.remote.roll_call import with_members
 
 # What chose the run's own sites and periods.
 _NOT_INHERITED: dict[str, Any] = {"simulate": None, "exclude": [], "clients": {}, "start": None, "end": None}
@@ -33,14 +36,25 @@ _RATE_FACTOR = 0.01
 
 def join(
     run: Run | str | Path,
-    data: DataSource,
+    data: DataSource | None = None,
     method: str | None = None,
     overrides: Mapping[str, Any] | None = None,
     *,
+    federation: str | Path | None = None,
+    address: str | None = None,
     quiet: bool = False,
 ) -> Run:
-    """Start a run in which the new sites adapt the shared model, and for comparison also train alone."""
-    opened = as_run(run)
+    """Start a run in which the new sites adapt the shared model, and for comparison also train alone.
+
+    In a `federation`, they are the nodes that the run lacks.
+    """
+    opened, overrides = as_run(run), dict(overrides or {})
+    address = address or overrides.pop("cluster.address", None)
+    hub = federation or overrides.pop("cluster.hub", None) or (opened.config.cluster.hub if data is None else None)
+    if hub and data is not None:
+        raise InputError(NOT_BOTH)
+    if data is None and not hub:
+        raise InputError("The newcomer has no readings. Give --data, or --federation.")
     if not method and is_unfinished(opened):
         raise InputError(f"{opened.path} is unfinished. Finish it with `fl-energy run --resume`, or give --method.")
     run = opened.first_seed
@@ -57,8 +71,8 @@ def join(
     # Other plug-ins' settings would ask for those plug-ins.
     inherited["models"] = task.method.models.model_dump(include={*ModelSettings.model_fields, model})
     inherited["data"] |= _NOT_INHERITED | {
-        "path": data if is_path(data) else FRAMES,
-        "weather": run.config.data.weather,
+        "path": None if data is None else data if is_path(data) else FRAMES,
+        "weather": None if hub else run.config.data.weather,
     }
     inherited["features"] |= inputs
     inherited["training"]["epochs"] = task.method.epochs
@@ -70,11 +84,12 @@ def join(
         "split": {"same_rows": task.preparation.split.same_rows},
         "federation": {"finetune_rate_factor": _RATE_FACTOR},
         "seed": task.seed,
-        "runtime": "inline",
+        "runtime": "ray" if hub or address else "inline",
+        "cluster": {"hub": hub, "address": address, "wait": run.config.cluster.wait},
         "tracking": run.config.tracking.model_dump(),
     }
     settings = completed(load_experiment(inherited, overrides))
-    if is_path(data):
+    if data is not None and is_path(data):
         # Of those given here: the newcomer need not use what it inherits from the run.
         unasked = {key: None for key in ("weather", "timezone") if f"data.{key}" not in (overrides or {})}
         check_flags_against_catalog(settings.data.but(**unasked))
@@ -88,13 +103,14 @@ def join(
     assert settings.out is not None
     # A pooled ensemble's trees have the names that a site gives its own.
     start = {key.replace("own-", "joined-"): array for key, array in load_weights(paths.shared_model(label)).items()}
-    with new_folder(folder := settings.out, keep_if=RECORD), as_path(data, folder / FRAMES) as path:
-        settings = settings.with_data(path=path)
+    with new_folder(folder := settings.out, keep_if=RECORD), ExitStack() as stack:
+        if data is not None:
+            settings = settings.with_data(path=stack.enter_context(as_path(data, folder / FRAMES)))
         save_weights(RunPaths(folder).checkpoints(f"{model}:join") / START, start)
         record = RunRecord.begin(settings, plugins_of(settings)).but(
             layout=task.layout, joined=JoinedFrom(run=run.stored.id, method=label)
         )
-        return carry_out_run(folder, record, quiet)
+        return carry_out_run(folder, with_members(record, but_for=run.stored.members.values()), quiet)
 
 
 def _shared_method(run: StoredRun, wanted: str | None) -> str:

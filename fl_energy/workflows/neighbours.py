@@ -17,14 +17,16 @@ from fl_energy.runs.folder_claim import sole_writer
 from fl_energy.runs.paths import RunPaths
 from fl_energy.runs.site_log import LOG, with_causes_from
 from fl_energy.runtime import run_apps
-from fl_energy.workflows.execution import place_clients
 from fl_energy.workflows.opened_run import Run, as_run
+from fl_energy.workflows.placement import place_clients
 
 
 def neighbours(run: Run | str | Path, *, address: str | None = None) -> pd.DataFrame:
     """Sum the readings since the last sum, among sites that are pinned to a cluster's nodes. A row for each region."""
     run = _with_far_neighbours(run)
     settings = run.config.at_address(address) if address else run.config
+    if run.stored.members:
+        raise InputError(f"The sites of {run.path} are a hub's nodes, so `forecast` sums their readings itself.")
     if settings.data.path is None:
         raise InputError(
             f'The sites of {run.path} are SuperNodes. Start their sum with `flwr run`, and task="neighbours".'
@@ -54,8 +56,7 @@ def sum_among(run: Run | str | Path, launch: Callable[[ServerApp], None]) -> pd.
             f"{len(problems)} group(s) have no new mean, and forecast alone: {'; '.join(problems)}."
             + f" No readings came from {listing(absent)}." * bool(absent)
         )
-    zoned = pd.Timestamp(next(iter(record.sites.values())).periods["test"][1]).tz is not None
-    return pd.DataFrame([_row(number, one, zoned) for number, one in enumerate(results)])
+    return pd.DataFrame([_row(number, one, record.zoned) for number, one in enumerate(results)])
 
 
 def _with_far_neighbours(run: Run | str | Path) -> Run:

@@ -11,14 +11,14 @@ from fl_energy.data.sites.parts import files_of
 from fl_energy.federation.client.participant import Participant, SiteCache
 from fl_energy.federation.client_apps import client_app_for
 from fl_energy.runtime.superlink.worker import LoadedCode, Worker, stamp_of
-from fl_energy.workflows.deploy import client_app, load_accepted_plugins, this_node
+from fl_energy.workflows.remote.node_client import client_app, load_accepted_plugins, this_node
 
 
 class LastingNode:
     """Sites are listed and the policy is read for every message. Windows last for a run, while their files do."""
 
-    def __init__(self, code: LoadedCode) -> None:
-        self._code = code
+    def __init__(self, code: LoadedCode, has_own_home: bool = False) -> None:
+        self._code, self._has_own_home = code, has_own_home
         self._load_plugins_once = cache(self._load_plugins)
         self._kept: tuple[object, SiteCache] | None = None
         self._clients = client_app_for(self._participant)
@@ -27,7 +27,7 @@ class LastingNode:
         return self._clients.answer_all([(message, context)])[0]
 
     def _participant(self, message: Message, context: Context) -> Participant:
-        fresh = this_node(message, context, self._load_plugins_once)
+        fresh = this_node(message, context, self._load_plugins_once, self._has_own_home)
         basis = fresh.settings, [_stamps_of(site) for site in fresh.settings.sites]
         if self._kept is None or self._kept[0] != basis:
             self._kept = basis, fresh.cache

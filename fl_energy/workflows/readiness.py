@@ -4,26 +4,31 @@ import logging
 import os
 from pathlib import Path
 
+from fl_energy.config.combinations import require_possible
 from fl_energy.config.experiment import Experiment
 from fl_energy.config.plugin_settings import storable_defaults
 from fl_energy.config.plugins import GIVE_PLUGIN, PluginFiles, load_installed_plugins, load_plugin_files
 from fl_energy.config.registry import REGISTRIES, Registered
+from fl_energy.config.schemes import Feature
 from fl_energy.config.values import PluginSections
 from fl_energy.data.sites.discovery import check_flags_against_catalog
 from fl_energy.errors import InputError
 from fl_energy.federation.server.method_checks import check_methods, plugins_named_by
 from fl_energy.runs.folder_claim import default_folder
 from fl_energy.runs.record import RunRecord
+from fl_energy.runtime.hub.folder import Hub
 
 log = logging.getLogger("fl_energy")
 
 
 def completed(settings: Experiment) -> Experiment:
     """With a name, its methods spelt out, and paths that hold from any directory."""
+    if settings.cluster.hub:
+        settings = _among_members(settings, settings.cluster.hub)
     data = settings.data
     if data.simulate and data.path:
         raise InputError("Both data.path and data.simulate are set. Keep one of them.")
-    if not data.simulate and data.path is None:
+    if not (data.simulate or data.path or settings.cluster.hub):
         raise InputError("No data is given. Give --data, or data.path in the experiment file.")
     if not data.simulate and data.target is None:
         raise InputError("No column to forecast is given. Give --target, or data.target in the experiment file.")
@@ -41,12 +46,35 @@ def completed(settings: Experiment) -> Experiment:
     )
 
 
+def _among_members(settings: Experiment, hub: Path) -> Experiment:
+    data = settings.data
+    clashes = {"--address": settings.cluster.address, "--runtime": settings.runtime != "ray"}
+    for name, given in (clashes | {"data.simulate": data.simulate, "data.clients": data.clients}).items():
+        if given:
+            raise InputError(f"With --federation, the admitted nodes are the clients. Drop {name}.")
+    if unread := [key for key in ("path", "weather") if getattr(data, key)]:
+        log.warning("With --federation each node has its own files, so data.%s is not read.", " and data.".join(unread))
+    settings = settings.but(cluster=settings.cluster.but(hub=Hub.at(hub).root))
+    return without_pooling(settings).with_data(path=None, weather=None)
+
+
+def without_pooling(settings: Experiment) -> Experiment:
+    """For nodes: the usual methods less those that pool. One that was asked for is refused."""
+    pooling = {one.label for one in settings.trained_methods() if one.capabilities.pools_readings}
+    for method in settings.trained_methods():
+        if method.label in pooling and settings.methods:
+            require_possible(method, settings, Feature.DEPLOYMENT)
+    return settings.but(methods=[entry for entry in settings.method_entries() if entry.method not in pooling])
+
+
 def with_plugins(settings: Experiment, whole: bool = True) -> Experiment:
     """For a new experiment: loads its plug-ins, checks its data flags and methods, and spells out all defaults."""
     if whole:
         check_flags_against_catalog(settings.data)
     load_plugin_files(settings.plugins)
     check_methods(settings, whole)
+    for method in settings.trained_methods() if settings.cluster.hub else ():
+        require_possible(method, settings, Feature.DEPLOYMENT)
     if whole and settings.federation.secure and not any(one.sends for one in settings.trained_methods()):
         log.warning("No method is federated, so --secure has no updates to hide.")
     for plugin in plugins_of(settings):

@@ -17,6 +17,8 @@ from fl_energy.workflows.execution import carry_out_run, first_record
 from fl_energy.workflows.fresh.site_files import site_with_newer_readings
 from fl_energy.workflows.opened_run import Run, open_run
 from fl_energy.workflows.readiness import completed, plugins_of, require_plugins, with_plugins, with_simulated_fleet
+from fl_energy.workflows.remote.far_sites import NOT_BOTH
+from fl_energy.workflows.remote.roll_call import with_members
 
 _DEMO = {
     "name": "demo",
@@ -33,13 +35,16 @@ def run(
     overrides: Mapping[str, Any] | None = None,
     *,
     data: DataSource | None = None,
+    federation: str | Path | None = None,
     quiet: bool = False,
 ) -> Run:
     """Run an experiment in a new folder.
 
     `overrides` maps dotted keys to values, as `--set` does. `data` is a path, a DataFrame, or DataFrames by site.
     """
-    settings = load_experiment(experiment, overrides)
+    settings = load_experiment(experiment, {**(overrides or {}), **({"cluster.hub": federation} if federation else {})})
+    if data is not None and settings.cluster.hub:
+        raise InputError(NOT_BOTH)
     frames = None if is_path(data) else data
     if data is not None:
         settings = settings.with_data(path=Path(str(data) if frames is None else FRAMES))
@@ -55,7 +60,7 @@ def start(settings: Experiment, frames: DataSource | None, quiet: bool, whole: b
             settings = with_simulated_fleet(settings, folder / SIMULATED_DATA)
         elif frames is not None:
             settings = settings.with_data(path=stack.enter_context(as_path(frames, folder / FRAMES)))
-        return carry_out_run(folder, RunRecord.begin(settings, plugins_of(settings)), quiet)
+        return carry_out_run(folder, with_members(RunRecord.begin(settings, plugins_of(settings))), quiet)
 
 
 def resume(
@@ -64,6 +69,7 @@ def resume(
     data: str | Path | None = None,
     runtime: str | None = None,
     address: str | None = None,
+    federation: str | Path | None = None,
     plugins: PluginFiles = (),
     quiet: bool = False,
 ) -> Run:
@@ -78,11 +84,16 @@ def resume(
             return earlier
         if data and earlier.stored.updated:
             raise InputError(f"{root} is an update, and resumes only from its own files. Drop --data, or update anew.")
+        if earlier.stored.members and (data or runtime or address):
+            raise InputError(f"{root} began among a hub's nodes, and goes on there. Only --federation can be given.")
+        if federation and not earlier.stored.members:
+            raise InputError(f"{root} did not begin among a hub's nodes. Drop --federation, or start a new run.")
         require_plugins(earlier.stored, plugins)
         changes = {
             "out": root,
             "runtime": runtime,
             "cluster.address": address,
+            "cluster.hub": federation and Path(federation).expanduser().absolute(),
             "data.path": Path(data).expanduser().resolve() if data else earlier.data_path(),
         }
         settings = load_experiment(earlier.config, {key: value for key, value in changes.items() if value})

@@ -6,10 +6,11 @@ import tempfile
 import traceback
 import uuid
 from collections.abc import Generator, Iterable, Iterator
-from contextlib import AbstractContextManager, ExitStack
+from contextlib import AbstractContextManager, ExitStack, closing
 from dataclasses import asdict, replace
 from functools import partial
 from pathlib import Path
+from typing import cast
 
 import pandas as pd
 from flwr.serverapp import Grid
@@ -21,7 +22,7 @@ from fl_energy.errors import InputError, RunError
 from fl_energy.federation.client.site_state import FORGET
 from fl_energy.federation.client_apps import build_client_app
 from fl_energy.federation.neighbours.at_server import with_neighbours
-from fl_energy.federation.protocol.link import Link, Tally
+from fl_energy.federation.protocol.link import Link, NamingTheRun, Tally
 from fl_energy.federation.protocol.messages import TaskRequest
 from fl_energy.federation.schemes.scheme import Scheme
 from fl_energy.federation.server.method_checks import check_methods
@@ -38,14 +39,17 @@ from fl_energy.runtime.inline import inline_grid
 from fl_energy.runtime.ray_actors import actor_grid
 from fl_energy.runtime.tune_trials import Report, this_node
 from fl_energy.training.task import Task
-from fl_energy.workflows.execution import place_clients
+from fl_energy.workflows.placement import place_clients
+from fl_energy.workflows.remote.far_sites import grid_of_members
+from fl_energy.workflows.remote.node_client import TRIALS
+from fl_energy.workflows.remote.roll_call import call_the_roll
 
 
 class TrialWorker:
     """Keeps its clients, and with them the sites' prepared data, from one trial to the next."""
 
-    def __init__(self, plugins: Parcel) -> None:
-        self._plugins = plugins
+    def __init__(self, plugins: Parcel, study_id: str = "") -> None:
+        self._plugins, self._study_id = plugins, study_id
         self._scratch = tempfile.TemporaryDirectory()
         self._paths = RunPaths(Path(self._scratch.name))
         self._actors = ExitStack()
@@ -66,8 +70,12 @@ class TrialWorker:
                 on_fold = experiment.but(split=experiment.split.but(fold=(fold, trial["folds"])))
                 with self.with_causes():
                     folds.append((yield from self._train(on_fold if trial["folds"] > 1 else experiment, fold)))
-            yield {"done": True, "node": this_node(), "scores": pd.DataFrame(folds).mean().to_dict()}
+            where = {} if experiment.cluster.hub else {"node": this_node()}
+            yield {"done": True, **where, "scores": pd.DataFrame(folds).mean().to_dict()}
         except (InputError, RunError) as error:
+            # A node that is gone would fail all trials to come, and they would use up the budget.
+            if isinstance(error, RunError) and trial["base"]["cluster"].get("hub"):
+                raise
             yield {"done": True, "error": str(error)} | self._spent
         except Exception:
             yield {"done": True, "error": traceback.format_exc()} | self._spent
@@ -82,7 +90,9 @@ class TrialWorker:
         grid, preparation = self._clients[1], experiment.preparation()
         pretrained = experiment.pretrained if experiment.zero_shot() else None
         if self._surveyed is None or self._surveyed[0] != (preparation, pretrained):
-            survey = survey_sites(grid, preparation, {}, pretrained=pretrained, known=known)
+            survey = survey_sites(
+                grid, preparation, {}, wait=experiment.cluster.wait, pretrained=pretrained, known=known
+            )
             if not survey.sites:
                 raise InputError("All sites have too few days to train and validate, so there is nothing to tune.")
             self._surveyed = (
@@ -105,7 +115,10 @@ class TrialWorker:
 
     def _new_grid(self, experiment: Experiment) -> Grid:
         self.close()
-        own_id = f"trials{uuid.uuid4().hex[:8]}"
+        own_id = f"{TRIALS}{uuid.uuid4().hex[:8]}"
+        if experiment.cluster.hub:
+            grid = grid_of_members(experiment.cluster, call_the_roll(experiment), self._study_id)
+            return cast(Grid, NamingTheRun(cast(Grid, self._actors.enter_context(closing(grid))), own_id))
         by_run, placement = place_clients(experiment, {own_id: self._paths})
         clients = [replace(client, scratch=True) for client in by_run[own_id]]
         if not any(placement.labels):

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import closing, contextmanager, nullcontext
 from dataclasses import dataclass
+from itertools import count
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +16,7 @@ from fl_energy.config.federation_settings import PrivacySettings
 from fl_energy.config.loading import load_experiment
 from fl_energy.config.plugin_parcel import Parcel
 from fl_energy.data.sites.discovery import check_flags_against_catalog, chosen_sites
+from fl_energy.errors import InputError
 from fl_energy.federation.server.method_checks import check_privacy_is_used, unprotected_warnings
 from fl_energy.reporting.formats import printable
 from fl_energy.reporting.verdicts.sentences import split_warnings
@@ -23,6 +25,7 @@ from fl_energy.runs.folder_claim import folder_name, new_folder, sole_writer
 from fl_energy.runs.observer import Survey
 from fl_energy.runs.record import RECORD as RUN_RECORD
 from fl_energy.runs.stored_run import REPORT
+from fl_energy.runtime import flower_quiet
 from fl_energy.runtime.embedded_ray import ray_at
 from fl_energy.runtime.tune_trials import WorkerRecipe, run_trials
 from fl_energy.search import study_folder
@@ -53,12 +56,21 @@ class Study:
     best_trial: int | None = None
 
 
-def tune(study: StudySource, overrides: Mapping[str, Any] | None = None, *, quiet: bool = False) -> Study:
+def tune(
+    study: StudySource,
+    overrides: Mapping[str, Any] | None = None,
+    *,
+    federation: str | Path | None = None,
+    quiet: bool = False,
+) -> Study:
     """Run a study, or go on with it if its folder exists. `overrides` maps dotted keys to values."""
-    settings, given = load_study(study, overrides or {})
+    among = {"experiment.cluster.hub": federation} if federation else {}
+    settings, given = load_study(study, {**(overrides or {}), **among})
     settings = settings.model_copy(update={"name": settings.name or "study"})
     path = (settings.out or Path("studies") / folder_name(str(settings.name))).expanduser().resolve()
-    given = completed(given).but(name=settings.name, out=None)
+    if given.cluster.hub and settings.address:
+        raise InputError("With --federation, the admitted nodes are the clients. Drop --address.")
+    given, study_id = completed(given).but(name=settings.name, out=None), study_folder.id_for(path)
     if address := settings.address or given.cluster.address:
         given = given.at_address(address).but(runtime="ray")
     given = study_folder.with_stored_settings(path, with_plugins(given, whole=False))
@@ -69,7 +81,7 @@ def tune(study: StudySource, overrides: Mapping[str, Any] | None = None, *, quie
     if not (path / study_folder.RECORD).exists():
         for one in space.tried if "data.weather" in settings.space else [given]:
             check_flags_against_catalog(one.data)
-    if not address and not settings.resources.gpus and wants_gpu(given.trained_methods()[0]):
+    if not (address or given.cluster.hub or settings.resources.gpus) and wants_gpu(given.trained_methods()[0]):
         require_gpu()
     if settings.searcher == "grid":
         space.grid(settings.seed)
@@ -88,23 +100,34 @@ def tune(study: StudySource, overrides: Mapping[str, Any] | None = None, *, quie
         base = with_simulated_fleet(given, path / SIMULATED_DATA) if given.data.simulate else given
         base = _keeping_forecasts(base, path) if any(one.zero_shot() for one in variants) else base
         # Here, so that a fault in the data or in a plug-in is told once and not by every trial.
-        with closing(TrialWorker(parcel)) as worker, worker.with_causes():
+        with closing(TrialWorker(parcel, study_id)) as worker, worker.with_causes():
             (_, survey), (_, vetted) = worker.survey(base, study_folder.fingerprints_in(path)), worker.vetted(base)
         unprotected = list(dict.fromkeys(text for one in variants for text in unprotected_warnings(one)))
         for warning in vetted.warnings + unprotected + split_warnings(survey.sites, [vetted.task.method.scheme]):
             say(f"Warning: {warning}")
-        folder = study_folder.StudyFolder(path, settings, _identity(settings, base, survey))
+        folder = study_folder.StudyFolder(path, settings, _identity(settings, base, survey), study_id)
         folder.require_same_plugin(vetted.task)
         with closing(WandbRuns(base.tracking, path, str(settings.name), folder.record["id"])) as runs:
             scheduler = TrialScheduler(settings, base, space, folder, runs, say)
             try:
-                if scheduler.has_work():
+                if base.cluster.hub and scheduler.has_work():
+                    with closing(TrialWorker(parcel, study_id)) as worker, flower_quiet():
+                        _run_in_turn(scheduler, worker)
+                elif scheduler.has_work():
                     cluster = base.cluster.but(**settings.resources.model_dump())
                     run_trials(scheduler, WorkerRecipe(TrialWorker, parcel), cluster)
             finally:
                 if folder.study.trials:
                     write_csv(path / study_folder.TRIALS, folder.trials_table())
             return _conclude(settings, given, space, folder, runs, say)
+
+
+def _run_in_turn(scheduler: TrialScheduler, worker: TrialWorker) -> None:
+    """A node answers one message at a time, so trials side by side would gain nothing."""
+    for key in map(str, count()):
+        if (description := scheduler.next_trial(key)) is None:
+            return
+        all(scheduler.on_report(key, report) for report in worker(description))
 
 
 def _keeping_forecasts(experiment: Experiment, study: Path) -> Experiment:
@@ -160,7 +183,7 @@ def _conclude(
         # The head need not have one.
         best_placed = best.but(cluster=best.cluster.but(gpus=best.cluster.gpus or settings.resources.gpus))
     else:
-        best_placed = best if pinned else best.at_address(None).but(runtime="inline")
+        best_placed = best if pinned or best.cluster.hub else best.at_address(None).but(runtime="inline")
     placed = (_keeping_forecasts(best_placed, folder.path) if best.zero_shot() else best_placed).but(out=out)
     best_run = resume(out, quiet=True) if (out / RUN_RECORD).exists() else start(placed, None, quiet=True, whole=False)
     test = best_run.every_score()[objective]

@@ -14,7 +14,8 @@ from fl_energy.runs.paths import RunPaths
 from fl_energy.runs.stored_models import FittedMethod
 from fl_energy.runtime.flower_internals import act_as_server
 from fl_energy.runtime.future_grid import FutureGrid
-from fl_energy.workflows.deploy import client_app, deployable, server_app
+from fl_energy.workflows.deploy import deployable, server_app
+from fl_energy.workflows.remote.node_client import client_app
 from tests.fleet import assert_same_scores, quick_experiment, quick_run, write_fleet
 from tests.plugins.samples import TCN, TRIMMED
 from tests.processes import command, environment, saved

@@ -104,6 +104,7 @@ def test_a_study_goes_on(stored):
 
 
 def test_released_flower_apps_find_their_two_names():
-    from fl_energy.workflows.deploy import client_app, server_app
+    from fl_energy.workflows.deploy import server_app
+    from fl_energy.workflows.remote.node_client import client_app
 
     assert isinstance(server_app, ServerApp) and isinstance(client_app, ClientApp)

@@ -33,6 +33,8 @@ class Clients(ClientApp):
     ) -> None:
         super().__init__()
         self._participant_for, self._log_for = participant_for, log_for
+        # Where the app is unpickled, this imports the modules that register them.
+        self._actions = list(ACTIONS.values())
         for message_type in ACTIONS:
             category, _, action = message_type.partition(".")
             getattr(self, category)(action or "default")(self._answer)

@@ -1,7 +1,7 @@
 """A client: the sites it holds, and the actions it performs on request."""
 
 from collections.abc import Callable, Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -28,11 +28,12 @@ from fl_energy.models.pretrained.forecasts import fill_in_for_training
 from fl_energy.runs.inherited import Inherited
 from fl_energy.runs.ledger_file import LEDGER
 from fl_energy.runs.paths import RunPaths, machine_home
+from fl_energy.runs.site_home import SiteHome
 from fl_energy.runs.site_ledger import Ledger
 from fl_energy.runs.site_log import LOG
 from fl_energy.runs.stored_models import fit_paths, stored_public, stored_tick
 from fl_energy.runs.stored_neighbours import with_stored_mean
-from fl_energy.storage import safe_name
+from fl_energy.storage import read_json, safe_name
 from fl_energy.training.networks.scheduling import Training
 from fl_energy.training.task import Task
 
@@ -54,6 +55,28 @@ class ClientSettings:
     policy: Path | None = None
     # Where the pretrained model's forecasts are kept, if not among its checkpoints.
     forecasts: Path | None = None
+    # Of a node: the readings and the weather as its owner names them.
+    files: tuple[Path, Path | None] | None = None
+    # No other client has the same home.
+    has_own_home: bool = False
+    # Those of its sites that sit out an update, and are not among `sites`.
+    resting: tuple[Site, ...] = ()
+
+    @property
+    def home(self) -> SiteHome:
+        return SiteHome(machine_home() if self.has_own_home else machine_home() / "clients" / safe_name(self.name))
+
+    def in_its_update(self) -> "ClientSettings":
+        """Once a remote client has been handed its old models, only the sites that take part are left."""
+        paths = RunPaths(machine_home() / self.paths.root)
+        if not (self.remote and paths.handover.exists()):
+            return self
+        stored = read_json(paths.handover)
+        sites = [site for site in self.sites if site.name in stored["sites"]]
+        inherited = Inherited(paths, Layout.model_validate(stored["layout"]))
+        return replace(
+            self, sites=sites, inherited=inherited, resting=tuple(one for one in self.sites if one not in sites)
+        )
 
     @property
     def log(self) -> Path:

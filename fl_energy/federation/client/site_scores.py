@@ -70,7 +70,7 @@ def score_sites(participant: Participant, request: ScoreRequest) -> Scored:
     task, label, levels = request.task, request.task.method.label, request.task.preparation.quantiles
     keep_fit(participant, request)
     store, client, sites = ModelStore(participant.paths), participant.settings.name, participant.prepared(task)
-    scores, seconds, windows, validations = {}, 0.0, 0, []
+    scores, seconds, windows, validations, tested = {}, 0.0, 0, [], {}
     for name, site in sites.items():
         features, origins, parts = site.features, site.test.origins, []
         fits, discretion = fit_in_force(features, task.schedule, origins), participant.discretion(task, site, site.test)
@@ -107,8 +107,9 @@ def score_sites(participant: Participant, request: ScoreRequest) -> Scored:
             update=update and _as_coarse_as(overall, update),
         )
         validations.append(validation)
+        tested[name] = {"from": site.summary()["periods"]["test"][0], "nrmse": test.overall["nrmse"]}
     if participant.settings.remote:
-        _note_for_forecasts(participant, request, validations, fmean(map(_validation_days, sites.values())))
+        _note_for_forecasts(participant, request, validations, tested, fmean(map(_validation_days, sites.values())))
     return Scored(sites=scores, numbers={"seconds": seconds, "windows": windows})
 
 
@@ -158,12 +159,15 @@ def _requested(participant: Participant, request: ScoreRequest, site: PreparedSi
     return site_predictor(task, model, site.features, store, participant.settings.name)
 
 
-def _note_for_forecasts(participant: Participant, request: ScoreRequest, validations: list[Row], days: float) -> None:
-    """A remote client chooses its default method by its own sites' validation."""
+def _note_for_forecasts(
+    participant: Participant, request: ScoreRequest, validations: list[Row], tested: dict[str, Any], days: float
+) -> None:
+    """Until it is told the run's default method, a remote client chooses one by its own sites' validation."""
     file, method, means = participant.paths.site_record, request.task.method, pd.DataFrame(validations).mean()
     earlier = read_json(file) if file.exists() else {}
     record: dict[str, Any] = {
-        "sites": list(participant.cache.sites),
+        "sites": sorted({*earlier.get("sites", ()), *participant.cache.sites}),
+        "tested": earlier.get("tested", {}) | {method.label: tested},
         "methods": earlier.get("methods", {}) | {method.label: means["nrmse"]},
         "more_to_come": request.more_to_come,
     }

@@ -145,10 +145,11 @@ def prepare_sites(participant: Participant, request: PrepareRequest) -> Prepared
     sites = _for_each_site(participant, prepare)
     if settings.remote and layout.pretrained:
         facts: dict[str, Any] = {"pretrained": str(folder_of(layout.pretrained.model))}
+        earlier = read_json(file) if (file := participant.paths.site_record).exists() else {}
         if all(map(request.schedule.is_young, sites)):
-            facts |= {"sites": list(sites), "methods": {ZERO_SHOT: None}, "default": ZERO_SHOT}
-        file = participant.paths.site_record
-        write_json(file, (read_json(file) if file.exists() else {}) | facts)
+            names = sorted({*earlier.get("sites", ()), *sites})
+            facts |= {"sites": names, "methods": {ZERO_SHOT: None}, "default": ZERO_SHOT}
+        write_json(file, earlier | facts)
     return Prepared(sites=sites, warnings=warnings)
 
 

@@ -25,8 +25,9 @@ from fl_energy.runs.site_ledger import Ledger, Round
 from fl_energy.runs.sum_terms import SumTerms
 
 # Two exact scores are of the same rows, or each lead's differ by so many.
-_ROWS_APART = 24
+ROWS_APART = 24
 _REFUSAL, _ERROR = "refusal", "error"
+_WITHOUT_A_METHOD = (Sends.NOTHING, Sends.DESCRIPTION, Sends.PUBLIC_COLUMNS, Sends.KEYS, Sends.STATUS, Sends.SCORES)
 
 
 @dataclass(frozen=True)
@@ -46,7 +47,9 @@ class Gate:
         elif isinstance(request, TaskRequest):
             self.permissions.check_method(request.task.method, sends)
             self.permissions.check_sample(request.task.method.training, request.task.shape.horizon)
-        elif sends not in (Sends.NOTHING, Sends.DESCRIPTION, Sends.PUBLIC_COLUMNS, Sends.KEYS):
+        elif sends == Sends.FORECASTS:
+            self.permissions.check_forecasts()
+        elif sends not in _WITHOUT_A_METHOD:
             self.permissions.refuse("schemes", f"a request for {sends} names no method.")
         if isinstance(request, SiteRequest):
             self._admit_plan(request.methods, seeds.later if seeds else 0)
@@ -90,7 +93,7 @@ class Gate:
             times = _fully_forecast(features, features.lead_positions(origins)[cells])
             # With issue times, each lead has only its own times of day.
             shares = max(len(times) * len(features.timetable.usual_leads) // max(int(cells.sum()), 1), 1)
-            coarse = not self.ledger.stands_apart(self.run, features.series.site, times, _ROWS_APART * shares)
+            coarse = not self.ledger.stands_apart(self.run, features.series.site, times, ROWS_APART, shares)
         return replace(
             asked,
             coarse=coarse,

@@ -4,6 +4,7 @@ import logging
 import math
 from collections.abc import Collection
 from dataclasses import dataclass
+from datetime import date
 from pathlib import Path
 from typing import NoReturn
 
@@ -78,6 +79,15 @@ class Permissions:
                 f"the run needs {model}. To accept it, the site's owner lists that model, or a folder that holds "
                 "it, under `pretrained` in its policy.",
             )
+
+    @property
+    def shares_forecasts(self) -> bool:
+        """A forecast follows from the newest readings, which are not to be used after `end`."""
+        return self.policy.forecasts and not (self.policy.end and self.policy.end < date.today())
+
+    def check_forecasts(self) -> None:
+        if not self.shares_forecasts:
+            self.refuse("forecasts", "its forecasts stay on its machine.")
 
     def check_rows(self, site: PreparedSite) -> None:
         """Losses are scores too, so this holds for every period of every fit."""

@@ -2,6 +2,7 @@
 
 import json
 from dataclasses import dataclass
+from datetime import datetime
 from functools import lru_cache
 from typing import Annotated, Any, Generic, Self, TypeVar, cast
 
@@ -22,7 +23,7 @@ from fl_energy.training.task import Task
 
 # The survey's first question and its answer name it, except in version 1.
 # Raise it when a message changes, or the default of a setting: defaults do not travel.
-PROTOCOL = 5
+PROTOCOL = 6
 
 # Error codes of our own, clear of Flower's.
 ERROR_CODES: dict[type, int] = {InputError: 100, DivergedError: 101}
@@ -69,7 +70,9 @@ class Content(Facts):
         return self
 
 
-def _as_json(part: BaseModel) -> dict[str, Any]:
+def _as_json(part: BaseModel | datetime) -> dict[str, Any] | str:
+    if isinstance(part, datetime):
+        return part.isoformat()
     # Server and clients run the same code, so the defaults of settings need not travel.
     return part.model_dump(mode="json", exclude_defaults=isinstance(part, Section))
 

@@ -3,11 +3,11 @@
 import re
 from functools import cache
 from html import unescape
+from importlib.metadata import distribution
 from pathlib import Path
 from typing import Any
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
-from plotly.offline import get_plotlyjs
 
 from fl_energy.config.schemes import capabilities_of
 from fl_energy.errors import InputError
@@ -44,7 +44,9 @@ def _templates() -> Environment:
 def write_page(path: Path, template: str, **content: Any) -> None:
     if path.suffix.lower() not in (".html", ".htm"):
         raise InputError(f"{path} is no name for a page. Give --out a name that ends in .html.")
-    write_text(path, rendered(template, plotly=get_plotlyjs(), **content))
+    # A node writes pages too, and would keep all of Plotly in memory for this one file.
+    script = distribution("plotly").locate_file("plotly/package_data/plotly.min.js").read_text(encoding="utf-8")
+    write_text(path, rendered(template, plotly=script, **content))
 
 
 def rendered(template: str, **content: Any) -> str:

@@ -28,7 +28,8 @@ def write_forecast(path: Path, table: pd.DataFrame) -> None:
         write_parquet(path, table)
     elif path.suffix.lower() == ".json":
         # pandas' own writer would turn local times into UTC, and round the numbers.
-        lines = (json.dumps(row, default=pd.Timestamp.isoformat, allow_nan=False) for row in table.to_dict("records"))
+        rows = table.astype(object).where(table.notna(), None).to_dict("records")
+        lines = (json.dumps(row, default=pd.Timestamp.isoformat, allow_nan=False) for row in rows)
         write_text(path, "[\n" + ",\n".join(lines) + "\n]\n")
     else:
         write_csv(path, table)

@@ -1,7 +1,8 @@
 """A run's models, from its folder or from the one that a remote client keeps on its own machine."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from datetime import date, datetime
 from pathlib import Path
 from typing import Any, Self
 
@@ -23,6 +24,7 @@ from fl_energy.models.baselines.usual_day import stored_levels
 from fl_energy.models.forecaster import single_threaded
 from fl_energy.models.pretrained.checkpoint import folder_of
 from fl_energy.runs.paths import RunPaths
+from fl_energy.runs.record import SiteRecord
 from fl_energy.runs.stored_models import ModelStore, load_profile, load_weights
 from fl_energy.runs.stored_run import PREDICTIONS
 from fl_energy.storage import read_json
@@ -41,8 +43,10 @@ class SavedModels:
     run: Run | None
     # Why `best_method` is not the one that the run was meant to have.
     makeshift: str | None = None
-    # In a remote client's folder: where its owner has the pretrained model.
-    pretrained: str | None = None
+    # Of a remote client's folder: site.json.
+    site_record: dict[str, Any] = field(default_factory=dict)
+    # The first and the last day that may be read.
+    days: tuple[date | None, date | None] = (None, None)
 
     @classmethod
     def of(cls, run: Run | str | Path) -> Self:
@@ -57,17 +61,19 @@ class SavedModels:
             # Its paths and choice of sites are the server's.
             data = DataSettings().but(format=read.format, timezone=read.timezone, target=read.target)
             models = cls(store, list(errors), default, sites, data, None)
-            return replace(
-                models, makeshift=on_remote_default(models.store, record, default), pretrained=record.get("pretrained")
-            )
+            return replace(models, makeshift=on_remote_default(models.store, record, default), site_record=record)
         opened = as_run(run)
-        run = opened.first_seed
-        here = {name: site.client for name, site in run.stored.sites_with_models.items()}
-        if not here:
+        if not (stored := opened.first_seed.stored).sites_with_models:
             raise InputError(
-                f"The sites of {run.path} keep their models on their own machines. Do this there, from the client's "
-                f"folder in ~/.fl-energy/runs/{run.stored.id}."
+                f"The sites of {opened.path} keep their models on their own machines. Give --federation or --address "
+                f"in place of --data, or do this there, from the client's folder in ~/.fl-energy/runs/{stored.id}."
             )
+        return cls.for_sites(opened, stored.sites_with_models)
+
+    @classmethod
+    def for_sites(cls, opened: Run, sites: dict[str, SiteRecord]) -> Self:
+        """Of remote sites, the run's folder has only the methods and the shared models."""
+        run, here = opened.first_seed, {name: site.client for name, site in sites.items()}
         store, labels = (
             ModelStore(RunPaths(run.path)),
             [ZERO_SHOT] if run.stored.is_untested else list(run.stored.finished),
@@ -78,16 +84,25 @@ class SavedModels:
     def paths(self) -> RunPaths:
         return self.store.paths
 
-    def label_of(self, method: str | None) -> str:
-        """By default the best. Files of plug-ins must have been loaded."""
+    def with_weather(self, weather: Path | None) -> Self:
+        """For the sites that have no weather file of their own."""
+        return replace(self, data=self.data.but(weather=weather))
+
+    def finished_label(self, method: str | None) -> str:
+        """By default the best."""
         if self.makeshift and not method:
             raise InputError(self.makeshift)
         label = method or self.best_method
         if label not in self.labels:
             raise InputError(f"{self.paths.root} has no finished method {label!r}. {suggestion(label, self.labels)}")
+        return label
+
+    def label_of(self, method: str | None) -> str:
+        """Of a method that can run here. Files of plug-ins must have been loaded."""
+        label = self.finished_label(method)
         self.store.fitted(label).require_plugins(self.paths)
         if model := self.inputs_of(label)[0].pretrained_model:
-            folder_of(model, self.pretrained)
+            folder_of(model, self.site_record.get("pretrained"))
         return label
 
     def is_young(self, site: str) -> bool:
@@ -97,7 +112,7 @@ class SavedModels:
     def inputs_of(self, label: str) -> tuple[Layout, Preparation]:
         task = self.store.fitted(label).task
         # data.start and data.end chose the run's readings, and would cut off fresh ones.
-        preparation = task.preparation.with_data(start=None, end=None)
+        preparation = task.preparation.with_data(start=self.days[0], end=self.days[1])
         return (task.layout, preparation) if task.method.scheme else without_inputs(task.layout, preparation)
 
     def profile(self, site: str) -> Profile:
@@ -112,7 +127,7 @@ class SavedModels:
         """An origin within the backtest has the fit that was in force then, and every later one the last."""
         site, task = features.series.site.name, self.store.fitted(label).task
         fits = fit_in_force(features, task.schedule, origins)
-        if self.is_young(site) or (self.run and site not in self.run.stored.sites):
+        if self.is_young(site) or self._sat_out(site):
             fits[:] = task.fit
         with single_threaded():
             return np.concatenate(
@@ -123,6 +138,25 @@ class SavedModels:
                     for fit in np.unique(fits).tolist()
                 ]
             )
+
+    def _sat_out(self, site: str) -> bool:
+        if self.run:
+            return site not in self.run.stored.sites
+        return "tested" in self.site_record and self.test_start(site) is None
+
+    def test_start(self, site: str) -> str | datetime | None:
+        if self.run:
+            return self.run.stored.sites[site].periods["test"][0] if site in self.run.stored.sites else None
+        if "tested" in self.site_record:
+            return self.site_record["tested"].get("persistence", {}).get(site, {}).get("from")
+        cuts = self.store.fitted("persistence").task.schedule.cuts
+        return cuts.test if cuts else None
+
+    def tested_nrmse(self, label: str) -> dict[str, float]:
+        """By site, on the run's test period."""
+        if self.run and self.run.stored.sites:
+            return dict(self.run.site_metrics.query("method == @label").set_index("site")["nrmse"])
+        return {site: one["nrmse"] for site, one in self.site_record.get("tested", {}).get(label, {}).items()}
 
     def tested_readings(self, site: str) -> pd.Series:
         """Those of the run's test period, where the folder has them."""

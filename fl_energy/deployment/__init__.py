@@ -1,4 +1,4 @@
-"""Where Flower apps find the two apps. docs/operators/deployment.md says how to run them."""
+"""The coordinator and the node. Flower apps for a stock SuperLink find the two apps' names here too."""
 
 from typing import TYPE_CHECKING, Any
 

@@ -1,0 +1,98 @@
+"""Making a node's home, and serving it."""
+
+import os
+from collections.abc import Sequence
+from contextlib import closing
+from importlib import import_module
+from pathlib import Path
+from unittest import mock
+
+from fl_energy.config.policy import POLICY, load_policy
+from fl_energy.data.sites.parts import site_name
+from fl_energy.deployment.credentials import Invitation, new_key, save_key
+from fl_energy.deployment.service_files import make_private_folder, sole_server, write_unit
+from fl_energy.errors import InputError
+from fl_energy.runs.site_home import NodeSettings, SiteHome
+from fl_energy.runtime import flower_quiet
+from fl_energy.runtime.hub.folder import INVITATION, Member
+from fl_energy.storage import copy_file, write_text
+
+_CAREFUL_POLICY = Path(__file__).parent / "templates" / POLICY
+
+
+def init_node(
+    home: str | Path,
+    invitation: str | Path,
+    data: str | Path,
+    *,
+    weather: str | Path | None = None,
+    policy: str | Path | None = None,
+    plugins: Sequence[str | Path] = (),
+    quiet: bool = False,
+) -> Path:
+    """Make a node's home and its key. Returns the public key's file, which the coordinator is to admit."""
+    made, invited = SiteHome(Path(home).expanduser().absolute()), Invitation.load(Path(invitation).expanduser())
+    if made.is_of_a_node:
+        raise InputError(f"{home} is a node's home already. Edit its node.json or {POLICY}, or choose a new folder.")
+    rules = _existing(policy, "--policy") if policy else _CAREFUL_POLICY
+    if (own := made.root / POLICY).exists() and not (policy and own.samefile(rules)):
+        raise InputError(f"{own} exists, and would be overwritten. Give it as --policy, or move it.")
+    load_policy(rules)
+    settings = NodeSettings(
+        data=_existing(data, "--data"),
+        weather=_existing(weather, "--weather") if weather else None,
+        plugins=[str(_existing(one, "--plugin") if str(one).endswith(".py") else one) for one in plugins],
+    )
+    if made.root.resolve().is_relative_to(settings.data.resolve()):
+        raise InputError(
+            f"{home} lies within {data}, so its forecasts would be read as readings. Choose another folder."
+        )
+    if any(os.pathsep in name for name in settings.plugins):
+        raise InputError(f"A plug-in's path cannot have {os.pathsep!r} in it. Move the file.")
+    make_private_folder(made.root)
+    save_key(made.private_key, key := new_key())
+    member = Member.of_key(key.public_key(), site_name(settings.data))
+    write_text(public := made.root / "node.pub", member.as_line())
+    invited.save(made.root / INVITATION)
+    copy_file(rules, own)
+    unit = write_unit(made.root, "node")
+    made.save_node_settings(settings)
+    if not quiet:
+        print(
+            f"Send {public} to the coordinator. Its id is {member.id}.\n"
+            f"Read {own}: it says what may leave this machine.\n"
+            f"The coordinator's certificate expires on {invited.expires:%Y-%m-%d}.\nFor systemd: {unit}"
+        )
+    return public
+
+
+def serve_node(home: str | Path, *, quiet: bool = False) -> None:
+    """Until it is interrupted. Its warnings go to the logger `fl_energy`."""
+    own = SiteHome(Path(home).expanduser().resolve())
+    own.node_settings()
+    with sole_server(own.root), flower_quiet(), mock.patch.dict(os.environ, FL_ENERGY_HOME=str(own.root)):
+        _import_torchmetrics_lean()
+        from fl_energy.deployment.node_service import Node
+
+        with closing(Node(own, quiet)) as node:
+            while True:
+                node.take_a_turn()
+
+
+def _import_torchmetrics_lean() -> None:
+    """Lightning imports it, and it imports the optional packages that it finds: over 100 MB for text and plots."""
+    from lightning_utilities.core.imports import RequirementCache
+
+    is_met = RequirementCache.__bool__
+
+    def is_wanted(cache: RequirementCache) -> bool:
+        return not str(cache.requirement).startswith(("transformers", "matplotlib")) and is_met(cache)
+
+    with mock.patch.object(RequirementCache, "__bool__", is_wanted):
+        import_module("torchmetrics")
+
+
+def _existing(path: str | Path, flag: str) -> Path:
+    if not (found := Path(path).expanduser().absolute()).exists():
+        raise InputError(f"{path} does not exist. Check {flag}.")
+    return found
