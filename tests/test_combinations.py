@@ -151,7 +151,11 @@ def test_every_scheme(farms, tmp_path, feature):
     Case(farms, tmp_path, {feature}).check(SCHEMES)
 
 
-@pytest.mark.parametrize("pair", list(combinations(Feature, 2)), ids=" with ".join)
+# An update among nodes needs a hub, and so is tried in tests/deployment.
+PAIRS = [pair for pair in combinations(Feature, 2) if {*pair} != {Feature.UPDATE, Feature.DEPLOYMENT}]
+
+
+@pytest.mark.parametrize("pair", PAIRS, ids=" with ".join)
 def test_every_pair(farms, tmp_path, pair):
     Case(farms, tmp_path, set(pair)).check(["finetune"])
 

@@ -4,7 +4,7 @@ import numpy as np
 
 from fl_energy.attacks import truth
 from fl_energy.attacks.findings import Example, Finding, correlations, median_case
-from fl_energy.attacks.replay import Chosen, Replay, Seen
+from fl_energy.attacks.resending import Chosen, Replay, Seen
 
 _PROBES = 2000
 # Each must stand out against at least two others.

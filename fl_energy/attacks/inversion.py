@@ -13,7 +13,7 @@ from scipy.optimize import linear_sum_assignment
 
 from fl_energy.attacks import truth
 from fl_energy.attacks.findings import Example, Finding, correlations, median_case
-from fl_energy.attacks.replay import Chosen, Replay
+from fl_energy.attacks.resending import Chosen, Replay
 from fl_energy.config.model_settings import DenseSettings, ModelSettings, TrainingSettings
 from fl_energy.errors import InputError
 from fl_energy.models.networks.network import VECTOR

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 
 from fl_energy.attacks.findings import Finding, margin_of
-from fl_energy.attacks.replay import Chosen, Replay, Seen
+from fl_energy.attacks.resending import Chosen, Replay, Seen
 from fl_energy.attacks.truth import minutes_in, readings_in
 from fl_energy.data.windows.windows import Windows
 from fl_energy.storage import Arrays

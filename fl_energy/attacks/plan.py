@@ -9,7 +9,7 @@ from fl_energy.attacks import giveaways
 from fl_energy.attacks.findings import Finding
 from fl_energy.attacks.inversion import invert_updates
 from fl_energy.attacks.membership import infer_membership
-from fl_energy.attacks.replay import Replay
+from fl_energy.attacks.resending import Replay
 from fl_energy.attacks.truth import FEWEST_STEPS, usual_day_of
 from fl_energy.config.experiment import Method
 from fl_energy.config.federation_settings import ClusteringSettings, FaultSettings

@@ -85,11 +85,15 @@ def add_flags(parser: ArgumentParser, flags: Flags) -> None:
     parser.add_argument("--set", action="append", default=[], metavar="KEY=VALUE", help="set any key; may be repeated")
 
 
-def add_fresh_files(parser: ArgumentParser, which: str = "fresh") -> None:
-    parser.add_argument("run", metavar="RUN", help="a run folder")
-    parser.add_argument("--data", help=f"{which} readings, laid out as for the run")
+def add_fresh_files(parser: ArgumentParser) -> None:
+    add_run_and_files(parser, "fresh", required=False)
     parser.add_argument("--federation", metavar="HUB", help="in place of --data: the run's nodes, at this hub")
     parser.add_argument("--address", metavar="HOST:PORT", help="in place of --data: its pinned sites, on this cluster")
+
+
+def add_run_and_files(parser: ArgumentParser, which: str, required: bool) -> None:
+    parser.add_argument("run", metavar="RUN", help="a run folder")
+    parser.add_argument("--data", required=required, help=f"{which} readings, laid out as for the run")
     parser.add_argument(
         "--weather", metavar="PATH", help=f"{which} weather: one file for all sites, or a folder with one for each"
     )

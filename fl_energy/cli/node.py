@@ -1,3 +1,4 @@
+import os
 from argparse import ArgumentParser, Namespace
 from contextlib import suppress
 
@@ -21,6 +22,8 @@ def add_arguments(parser: ArgumentParser) -> None:
 def execute(arguments: Namespace) -> None:
     given = {f"--{name}": getattr(arguments, name) for name in ("invitation", "data", "weather", "policy", "plugin")}
     require_flags_of_action(arguments, given, {"init": ["--invitation", "--data"]}, optional={"init": list(given)})
+    # Arrow reads this as it loads. Its own allocator would keep all that a run has freed.
+    os.environ.setdefault("ARROW_DEFAULT_MEMORY_POOL", "system")
     from fl_energy.deployment.node import init_node, serve_node
 
     if arguments.action == "init":

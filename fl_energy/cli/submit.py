@@ -5,7 +5,7 @@ from pathlib import Path
 
 from fl_energy.cli.flags import EXPERIMENT_FLAGS, add_flags, experiment_from, overrides_from, warn
 from fl_energy.cli.job import add_job_flags, fetch, print_logs, results_folder
-from fl_energy.errors import RunError
+from fl_energy.errors import InputError, RunError
 
 SUMMARY = "run an experiment or a study as a job on a Ray cluster, and fetch its results"
 
@@ -35,6 +35,8 @@ def execute(arguments: Namespace) -> None:
         study, experiment = load_study(source, flags | own)
     else:
         experiment = experiment_from(arguments.source, overrides)
+    if experiment.cluster.hub:
+        raise InputError("A federation's commands are given on its hub's machine, with `run` or `tune`. Drop the hub.")
     experiment = with_plugins(completed(experiment))
     job_id = uuid.uuid4().hex[:8]
     if arguments.out or not arguments.detach:

@@ -52,7 +52,7 @@ class Feature(StrEnum):
     PRETRAINED = "pretrained"
     UPDATE = "update"
     JOIN = "join"
-    DEPLOYMENT = "SuperNodes"
+    DEPLOYMENT = "nodes"
 
 
 @dataclass(frozen=True)

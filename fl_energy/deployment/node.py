@@ -3,7 +3,6 @@
 import os
 from collections.abc import Sequence
 from contextlib import closing
-from importlib import import_module
 from pathlib import Path
 from unittest import mock
 
@@ -11,6 +10,7 @@ from fl_energy.config.policy import POLICY, load_policy
 from fl_energy.data.sites.parts import site_name
 from fl_energy.deployment.credentials import Invitation, new_key, save_key
 from fl_energy.deployment.service_files import make_private_folder, sole_server, write_unit
+from fl_energy.deployment.small_footprint import import_without_extras, return_freed_memory
 from fl_energy.errors import InputError
 from fl_energy.runs.site_home import NodeSettings, SiteHome
 from fl_energy.runtime import flower_quiet
@@ -71,25 +71,13 @@ def serve_node(home: str | Path, *, quiet: bool = False) -> None:
     own = SiteHome(Path(home).expanduser().resolve())
     own.node_settings()
     with sole_server(own.root), flower_quiet(), mock.patch.dict(os.environ, FL_ENERGY_HOME=str(own.root)):
-        _import_torchmetrics_lean()
+        import_without_extras()
         from fl_energy.deployment.node_service import Node
 
         with closing(Node(own, quiet)) as node:
             while True:
                 node.take_a_turn()
-
-
-def _import_torchmetrics_lean() -> None:
-    """Lightning imports it, and it imports the optional packages that it finds: over 100 MB for text and plots."""
-    from lightning_utilities.core.imports import RequirementCache
-
-    is_met = RequirementCache.__bool__
-
-    def is_wanted(cache: RequirementCache) -> bool:
-        return not str(cache.requirement).startswith(("transformers", "matplotlib")) and is_met(cache)
-
-    with mock.patch.object(RequirementCache, "__bool__", is_wanted):
-        import_module("torchmetrics")
+                return_freed_memory()
 
 
 def _existing(path: str | Path, flag: str) -> Path:

@@ -40,8 +40,8 @@ def report_of(home: SiteHome, clock_ahead: float) -> NodeReport:
     with reading("policy"):
         policy = load_policy(home.root / POLICY)
         with reading("ledger"):
-            spent = total_epsilon(Ledger(home.root / LEDGER).spent(policy.delta).values(), policy.delta)
-            facts["budget_left"] = policy.budget and max(policy.budget - spent, 0)
+            trainings = Ledger(home.root / LEDGER).spent(policy.delta).values()
+            facts["budget_left"] = policy.budget and max(policy.budget - total_epsilon(trainings, policy.delta), 0)
         with reading("readings"):
             facts |= _of_readings(home, policy)
     with reading("forecast"):

@@ -13,7 +13,7 @@ from fl_energy.deployment.node_report import STATUS, NodeReport
 from fl_energy.errors import RunError
 from fl_energy.federation.protocol.messages import PROTOCOL
 from fl_energy.runtime.hub.folder import Hub, Member
-from fl_energy.runtime.hub.grid import HubGrid
+from fl_energy.runtime.hub.hub_grid import HubGrid
 
 # A node that is training answers only afterwards, so its last answer stands in.
 _SECONDS_TO_ANSWER = 15.0

@@ -33,11 +33,13 @@ class Release:
 
 def epsilon_of(releases: Iterable[Release], delta: float) -> float:
     """Gaussian noise composes exactly. The epsilons of the other kinds are added."""
+    if not (counted := Counter(releases)):
+        return 0.0
     # dp-accounting takes a second to import.
     from fl_energy.privacy.accounting import Accountant
 
     precision, total = 0.0, 0.0
-    for release, count in Counter(releases).items():
+    for release, count in counted.items():
         if not release.noise > 0:
             return math.inf
         settings = PrivacySettings.model_construct(mode=release.mode, delta=delta, sample_rate=release.sample_rate)

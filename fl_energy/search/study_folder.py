@@ -38,9 +38,14 @@ def id_for(path: Path) -> str:
 class StudyFolder:
     """`identity` is all that makes trials comparable. A folder is only ever continued with the same."""
 
-    def __init__(self, path: Path, settings: StudySettings, identity: dict[str, Any], study_id: str) -> None:
+    def __init__(self, path: Path, settings: StudySettings, identity: dict[str, Any], study_id: str = "") -> None:
         self.path, self._objectives = path, settings.objective
-        self.record: dict[str, Any] = {"id": study_id, "identity": identity, "seconds": 0.0, "base": None}
+        self.record: dict[str, Any] = {
+            "id": study_id or id_for(path),
+            "identity": identity,
+            "seconds": 0.0,
+            "base": None,
+        }
         if (path / RECORD).exists():
             self.record = read_json(path / RECORD)
             self._check_same(self.record["identity"], identity, f"{path} holds a study")

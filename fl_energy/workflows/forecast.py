@@ -13,7 +13,7 @@ from fl_energy.forecasting.origins import parse_moment
 from fl_energy.forecasting.totals import OK, with_total
 from fl_energy.workflows.fresh.morning import FreshFiles, in_local_time
 from fl_energy.workflows.fresh.site_files import opened_files
-from fl_energy.workflows.fresh.sources import Sources
+from fl_energy.workflows.fresh.whereabouts import Sources
 from fl_energy.workflows.opened_run import Run
 
 log = logging.getLogger("fl_energy")
@@ -45,7 +45,7 @@ def forecast(
     makeshift = None if method else models.makeshift
     if sources.data is None:
         # Flower takes a second to import.
-        from fl_energy.workflows.remote.forecasts import forecast_at_sites
+        from fl_energy.workflows.remote.far_forecasts import forecast_at_sites
 
         label, (opened, settings, parcel) = models.finished_label(method or models.best_method), sources.far()
         morning = forecast_at_sites(opened, settings, models, label, moment, local_time, parcel)

@@ -12,7 +12,7 @@ from fl_energy.reporting.score_display import require_free, write_score
 from fl_energy.workflows.fresh.issued import Forecasts
 from fl_energy.workflows.fresh.replay import ISSUED, Replay
 from fl_energy.workflows.fresh.site_files import opened_files
-from fl_energy.workflows.fresh.sources import Sources
+from fl_energy.workflows.fresh.whereabouts import Sources
 from fl_energy.workflows.opened_run import Run
 
 
@@ -45,7 +45,7 @@ def score(
     moment = None if since is None else parse_moment(since, "--since")
     if sources.data is None:
         # Flower takes a second to import.
-        from fl_energy.workflows.remote.scores import score_at_sites
+        from fl_energy.workflows.remote.far_scores import score_at_sites
 
         if forecasts is not None:
             raise InputError("Sites on their own machines keep their forecasts. Give --issued in place of --forecasts.")

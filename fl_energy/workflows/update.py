@@ -22,15 +22,15 @@ from fl_energy.workflows.execution import carry_out_run
 from fl_energy.workflows.fresh.handover import Handover
 from fl_energy.workflows.fresh.saved_models import SavedModels, is_unfinished
 from fl_energy.workflows.fresh.site_files import SiteFiles, opened_files
-from fl_energy.workflows.fresh.sources import Sources
 from fl_energy.workflows.fresh.update_plan import UpdatePlan
 from fl_energy.workflows.fresh.update_settings import settings_of_update
 from fl_energy.workflows.fresh.update_sites import SitesHere
+from fl_energy.workflows.fresh.whereabouts import Sources
 from fl_energy.workflows.opened_run import Run, as_run
 from fl_energy.workflows.readiness import plugins_of
 from fl_energy.workflows.remote.far_sites import far_sites
+from fl_energy.workflows.remote.far_updates import SitesThere
 from fl_energy.workflows.remote.roll_call import call_the_roll
-from fl_energy.workflows.remote.updates import SitesThere
 
 
 def update(

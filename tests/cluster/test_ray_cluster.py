@@ -20,7 +20,8 @@ from fl_energy.federation.client import participant
 from fl_energy.federation.schemes.ditto import TRAIN_BOTH
 from fl_energy.runs.paths import RunPaths
 from tests.cluster.bad_line import BadLine
-from tests.fleet import assert_same_scores, quick_experiment, quick_run, write_fleet
+from tests.deployment.hub import SETTINGS, day, write_home
+from tests.fleet import assert_same_scores, quick_experiment, quick_run, statuses, write_fleet
 from tests.plugins.samples import TCN, TRIMMED
 from tests.processes import CLUSTER_FILES, command, environment, saved, wait_until
 from tests.reporting.wandb_files import offline_runs
@@ -90,6 +91,48 @@ def test_a_job_trains_each_site_on_its_node_and_matches_one_machine(cluster, tmp
         for label in chosen:
             forecasts = [fl_energy.forecast(run, cluster.data / f"site{number}.csv", label) for run in (own, here)]
             pd.testing.assert_frame_equal(*forecasts, rtol=1e-4)
+
+
+@pytest.mark.by_hand
+def test_pinned_sites_forecast_score_update_and_join_as_on_one_machine(cluster, tmp_path):
+    def catalog(folder, nodes):
+        (tmp_path / folder).mkdir()
+        rows = [f"{name},{tmp_path}/{name}.csv,{node}\n" for name, node in nodes.items()]
+        (tmp_path / folder / "sites.csv").write_text("site,file,node\n" + "".join(rows))
+        return tmp_path / folder
+
+    def advance(until):
+        for name in (*NODES, "cedar"):
+            write_home(tmp_path / f"{name}.csv", until)
+
+    def on_the_cluster(*words):
+        return command("fl-energy", *words, "--address", cluster.env["RAY_ADDRESS"], env=cluster.env, cwd=tmp_path)
+
+    data, newcomer, file = catalog("data", NODES), catalog("new", {"cedar": "north"}), tmp_path / "e.yaml"
+    file.write_text(json.dumps(SETTINGS))
+    advance(40)
+    on_the_cluster("run", file, "--data", data, "--out", "first")
+    here = fl_energy.run(SETTINGS, {"runtime": "inline", "out": tmp_path / "here"}, data=data, quiet=True)
+    advance(54)
+    on_the_cluster("forecast", "first", "--now", day(54), "--out", "told.csv")
+    assert statuses(pd.read_csv(tmp_path / "told.csv")) == dict.fromkeys(NODES, "ok")
+    kept = pd.concat(map(pd.read_csv, sorted(cluster.folder.glob("*th/clients/*/forecast.csv"))))
+    assert list(kept["forecast"]) == pytest.approx(list(fl_energy.forecast(here, data)["forecast"]), rel=1e-4)
+
+    on_the_cluster("score", "first", "--out", "score")
+    told = pd.read_csv(tmp_path / "score" / "by_site.csv")
+    pd.testing.assert_frame_equal(told, fl_energy.score(here, data).by_site, check_dtype=False, rtol=1e-4)
+
+    on_the_cluster("update", "first", "--out", "second")
+    updated = fl_energy.update(here, data, out=tmp_path / "updated", quiet=True)
+    assert_same_scores(fl_energy.open_run(tmp_path / "second"), updated, by_lead=False)
+
+    on_the_cluster("join", "first", "--data", newcomer, "--out", "third")
+    joined = fl_energy.join(here, newcomer, overrides={"out": tmp_path / "joined"}, quiet=True)
+    third = fl_energy.open_run(tmp_path / "third")
+    # The ledger of its node has another site's scores of nearly these days, so it tells two digits.
+    assert list(third.site_metrics["nrmse"]) == pytest.approx(list(joined.site_metrics["nrmse"]), rel=0.05)
+    assert third.stored.far_sites
 
 
 def test_the_jobs_api_wants_the_token(cluster, tmp_path):

@@ -45,7 +45,7 @@ def write_home(file, until, since=0):
     return file
 
 
-class _NodeInAThread(Node):
+class NodeInAThread(Node):
     def __init__(self, home):
         super().__init__(SiteHome(home), quiet=True)
         self.stopped = threading.Event()
@@ -96,7 +96,7 @@ class Federation:
         self.switch_on(name, wait=admitted)
 
     def switch_on(self, name, wait=True):
-        node = self.nodes[name] = _NodeInAThread(self.home(name))
+        node = self.nodes[name] = NodeInAThread(self.home(name))
         wait_until(lambda: node._cause is None or not wait)
 
     def switch_off(self, name):

@@ -1,6 +1,7 @@
 """Every command among a hub's nodes, beside the same command on the pooled files."""
 
 import json
+import re
 
 import pandas as pd
 import pytest
@@ -9,10 +10,13 @@ import fl_energy
 from fl_energy import InputError, RunError
 from fl_energy.cli import main
 from fl_energy.deployment.alone import Alone
+from fl_energy.deployment.node_service import Node
+from fl_energy.federation.client.participant import ACTIONS
 from fl_energy.runs.site_home import SiteHome
 from fl_energy.tracking.recorder import Recorder
 from tests.deployment.hub import SETTINGS, day, federation, write_home
 from tests.fleet import assert_same_scores, statuses
+from tests.wire import Wire
 
 pytestmark = pytest.mark.slow
 NAMES = ["ash", "box", "elm"]
@@ -184,6 +188,28 @@ def test_an_update_takes_in_a_newcomer_and_keeps_the_models_of_a_site_that_is_of
     assert_same(kept(fed, "ash", "box", "fir"), fl_energy.forecast(expected, fed.data, now=day(62)))
 
 
+def test_no_reply_after_a_run_holds_a_reading_or_a_path(fed, monkeypatch):
+    heard, answer = {}, Node.answer
+
+    def overheard(self, message, header):
+        reply = answer(self, message, header)
+        heard.setdefault(message.metadata.message_type, []).append(json.dumps(Wire.of(reply).facts))
+        return reply
+
+    monkeypatch.setattr(Node, "answer", overheard)
+    fed.allow("ash", forecasts=True)
+    fed.advance(52)
+    fl_energy.forecast(fed.real)
+    fl_energy.score(fed.real)
+    fl_energy.coordinator_status(fed.hub)
+    fl_energy.update(fed.real, method="ffnn:local", out=fed.folder / "overheard", quiet=True)
+    remote = {name for name, action in ACTIONS.items() if ".workflows." in action.__module__}
+    assert heard.keys() >= remote - {"query.roll"}
+    told = " ".join(text for texts in heard.values() for text in texts)
+    readings = {str(one) for file in fed.data.iterdir() for one in pd.read_csv(file)["load"] if len(str(one)) == 6}
+    assert len(readings) > 1000 and not readings & {*re.findall(r"\d+\.\d+", told)} and str(fed.folder) not in told
+
+
 def test_only_the_nodes_that_a_run_lacks_join_it(fed):
     with pytest.raises(InputError, match="no node that the run lacks"):
         fl_energy.join(fed.real, federation=fed.hub, overrides={"out": fed.folder / "j"})
@@ -264,6 +290,7 @@ def test_the_morning_sums_the_neighbours_first(fed):
         ("run --federation HUB --target load --methods ffnn:pooled", "would take readings off their nodes"),
         ("run --federation HUB --target load --exclude ahs", "no site 'ahs'"),
         ("run --federation DATA --target load", "is no hub"),
+        ("submit DATA --target load --set cluster.hub=hub", "on its hub's machine"),
         ("forecast REAL --federation HUB --data DATA", "Drop --data"),
         ("forecast REAL --data DATA", "Give --federation"),
         ("forecast REAL --address auto", "by --federation alone"),

@@ -6,6 +6,7 @@ import ssl
 import subprocess
 import sys
 import time
+import tomllib
 from contextlib import closing
 from types import SimpleNamespace
 
@@ -18,12 +19,13 @@ from flwr.superlink.main import create_app
 
 import fl_energy
 from fl_energy.deployment.credentials import Invitation, load_key, new_key
-from fl_energy.runtime.hub import fleet_line, grid
+from fl_energy.runtime.hub import fleet_line
 from fl_energy.runtime.hub.fleet_line import FOREIGN_APP, FleetLine, LineDown
 from fl_energy.runtime.hub.folder import Hub, Member
-from fl_energy.runtime.hub.grid import HubGrid
-from tests.deployment.hub import federation
-from tests.processes import wait_until
+from fl_energy.runtime.hub.hub_grid import HubGrid
+from tests.deployment.hub import NodeInAThread, federation, write_home
+from tests.processes import command, environment, wait_until
+from tests.superlink import NEEDS_KEYS, superlink, write_app
 
 pytestmark = pytest.mark.slow
 ODD_PATHS = """
@@ -142,10 +144,48 @@ def test_no_site_can_answer_for_another_and_a_lost_reply_is_noticed(fed, member)
 
 
 def test_a_message_of_another_app_is_refused(fed, monkeypatch):
-    monkeypatch.setattr(grid, "HEADER", "another app")
+    monkeypatch.setattr("fl_energy.runtime.hub.hub_grid.HEADER", "another app")
     with closing(HubGrid(Hub.at(fed.hub), 0)) as hub_grid:
         (reply,) = hub_grid.send_and_receive([Message(RecordDict(), hub_grid.get_node_ids()[0], "train")])
     assert reply.error.reason == FOREIGN_APP
+
+
+FOREIGN = """
+import time
+from pathlib import Path
+from flwr.app import Message, RecordDict
+from flwr.clientapp import ClientApp
+from flwr.serverapp import ServerApp
+
+server_app, client_app = ServerApp(), ClientApp()
+
+@client_app.train()
+def train(message, context):
+    return Message(RecordDict(), reply_to=message)
+
+@server_app.main()
+def main(grid, context):
+    while not (nodes := list(grid.get_node_ids())):
+        time.sleep(0.5)
+    (reply,) = grid.send_and_receive([Message(RecordDict(), nodes[0], "train")], timeout=60)
+    Path(context.run_config["out"]).write_text(reply.error.reason if reply.has_error() else "It ran.")
+"""
+
+
+@pytest.mark.by_hand
+@NEEDS_KEYS
+def test_flowers_own_superlink_gets_no_app_run_on_a_node(tmp_path):
+    with superlink(tmp_path, []) as (_, run_app):
+        link = tomllib.loads((tmp_path / "link" / "config.toml").read_text())["superlink"]["own"]
+        host, port = link["address"].split(":")
+        invited = {"host": host, "port": int(port), "certificate": (tmp_path / "link" / "ca.crt").read_text()}
+        (invitation := tmp_path / "invitation.json").write_text(json.dumps(invited))
+        key = fl_energy.init_node(tmp_path / "home", invitation, write_home(tmp_path / "ash.csv", 40), quiet=True)
+        quiet = environment(FLWR_HOME=tmp_path / "link", FLWR_TELEMETRY_ENABLED=0, FLWR_DISABLE_UPDATE_CHECK=1)
+        command("flwr", "supernode", "register", key, env=quiet)
+        with closing(NodeInAThread(tmp_path / "home")):
+            run_app("", tmp_path / "heard", 1, app=write_app(tmp_path / "foreign", FOREIGN))
+    assert (tmp_path / "heard").read_text() == FOREIGN_APP
 
 
 def test_a_node_that_was_not_admitted_keeps_trying_and_says_why(fed, caplog):

@@ -133,8 +133,9 @@ def test_no_reply_of_any_action_holds_a_reading_or_isolates_one(marked, tmp_path
     assert {kind for kind, *_ in replies} == set(ACTIONS) and leaks(replies, marked) == set()
     answered = {kind for kind, _, reply in replies if "error" not in reply.facts}
     unasked = (Sends.READINGS, Sends.PUBLIC_COLUMNS)
-    # Shares are revealed only after a dropout.
-    assert answered >= {name for name, kind in MESSAGE_TYPES.items() if kind.sends not in unasked} - {REVEAL.name}
+    # Shares are revealed only after a dropout. What only remote sites answer is searched in tests/deployment.
+    elsewhere = {REVEAL.name} | {name for name, action in ACTIONS.items() if ".workflows." in action.__module__}
+    assert answered >= {name for name, kind in MESSAGE_TYPES.items() if kind.sends not in unasked} - elsewhere
 
 
 def test_the_same_searches_do_find_pooled_readings_and_leads_on_their_own_rows(marked, tmp_path, replies):

@@ -96,7 +96,7 @@ def all_that_leaves(node, folder, caplog, drawn):
 
 
 def test_the_marked_node_takes_part_in_a_run(node, tmp_path, caplog):
-    assert "nrmse" in all_that_leaves(node, tmp_path, caplog, {})[-2]
+    assert "nrmse" in all_that_leaves(node, tmp_path, caplog, {})[-3]
 
 
 @settings(max_examples=40, suppress_health_check=[HealthCheck.function_scoped_fixture, HealthCheck.too_slow])

@@ -45,7 +45,7 @@ def write_page(path: Path, template: str, **content: Any) -> None:
     if path.suffix.lower() not in (".html", ".htm"):
         raise InputError(f"{path} is no name for a page. Give --out a name that ends in .html.")
     # A node writes pages too, and would keep all of Plotly in memory for this one file.
-    script = distribution("plotly").locate_file("plotly/package_data/plotly.min.js").read_text(encoding="utf-8")
+    script = Path(str(distribution("plotly").locate_file("plotly/package_data/plotly.min.js"))).read_text("utf-8")
     write_text(path, rendered(template, plotly=script, **content))
 
 

@@ -20,7 +20,7 @@ from fl_energy.federation.protocol.link import NamingTheRun, messages_of
 from fl_energy.federation.protocol.messages import MESSAGE_GONE, REPLY_GONE, UNREACHABLE, MessageType, ReplyT, RequestT
 from fl_energy.runs.paths import RunPaths
 from fl_energy.runtime.hub.folder import Hub
-from fl_energy.runtime.hub.grid import HubGrid
+from fl_energy.runtime.hub.hub_grid import HubGrid
 from fl_energy.workflows.opened_run import Run
 from fl_energy.workflows.placement import place_clients
 

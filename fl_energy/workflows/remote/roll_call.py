@@ -16,7 +16,7 @@ from fl_energy.federation.protocol.link import NamingTheRun
 from fl_energy.federation.protocol.messages import PROTOCOL, Content, MessageType, SiteRequest
 from fl_energy.runs.record import RunRecord
 from fl_energy.runtime.hub.folder import Hub, Member
-from fl_energy.runtime.hub.grid import HubGrid
+from fl_energy.runtime.hub.hub_grid import HubGrid
 from fl_energy.workflows.remote.far_sites import Failure, FarSites
 
 log = logging.getLogger("fl_energy")
