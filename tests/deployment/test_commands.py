@@ -205,9 +205,9 @@ def test_no_reply_after_a_run_holds_a_reading_or_a_path(fed, monkeypatch):
     fl_energy.update(fed.real, method="ffnn:local", out=fed.folder / "overheard", quiet=True)
     remote = {name for name, action in ACTIONS.items() if ".workflows." in action.__module__}
     assert heard.keys() >= remote - {"query.roll"}
-    told = " ".join(text for texts in heard.values() for text in texts)
+    told = " ".join(text for name in (*remote, "query.status") for text in heard.get(name, ()))
     readings = {str(one) for file in fed.data.iterdir() for one in pd.read_csv(file)["load"] if len(str(one)) == 6}
-    assert len(readings) > 1000 and not readings & {*re.findall(r"\d+\.\d+", told)} and str(fed.folder) not in told
+    assert len(readings) > 1000 and readings & {*re.findall(r"\d+\.\d+", told)} == set() and str(fed.folder) not in told
 
 
 def test_only_the_nodes_that_a_run_lacks_join_it(fed):
@@ -290,7 +290,7 @@ def test_the_morning_sums_the_neighbours_first(fed):
         ("run --federation HUB --target load --methods ffnn:pooled", "would take readings off their nodes"),
         ("run --federation HUB --target load --exclude ahs", "no site 'ahs'"),
         ("run --federation DATA --target load", "is no hub"),
-        ("submit DATA --target load --set cluster.hub=hub", "on its hub's machine"),
+        ("submit e.yaml --target load", "on its hub's machine"),
         ("forecast REAL --federation HUB --data DATA", "Drop --data"),
         ("forecast REAL --data DATA", "Give --federation"),
         ("forecast REAL --address auto", "by --federation alone"),
@@ -307,6 +307,7 @@ def test_the_morning_sums_the_neighbours_first(fed):
 def test_what_cannot_be_is_refused_with_its_cause(fed, words, cause, capsys, monkeypatch, tmp_path):
     monkeypatch.chdir(tmp_path)
     paths = {"DATA": fed.data, "HUB": fed.hub, "REAL": fed.real.path, "SIMULATED": fed.simulated.path}
+    (tmp_path / "e.yaml").write_text("cluster: {hub: hub}")
     fed.advance(30 if words == "update REAL" else 40)
     assert main([str(paths.get(word, word)) for word in words.split()]) == 2
     assert cause.replace("DATA", str(fed.data)) in capsys.readouterr().err

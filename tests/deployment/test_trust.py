@@ -157,7 +157,8 @@ from flwr.app import Message, RecordDict
 from flwr.clientapp import ClientApp
 from flwr.serverapp import ServerApp
 
-server_app, client_app = ServerApp(), ClientApp()
+server_app = ServerApp()
+client_app = ClientApp()
 
 @client_app.train()
 def train(message, context):
@@ -178,7 +179,12 @@ def test_flowers_own_superlink_gets_no_app_run_on_a_node(tmp_path):
     with superlink(tmp_path, []) as (_, run_app):
         link = tomllib.loads((tmp_path / "link" / "config.toml").read_text())["superlink"]["own"]
         host, port = link["address"].split(":")
-        invited = {"host": host, "port": int(port), "certificate": (tmp_path / "link" / "ca.crt").read_text()}
+        invited = {
+            "format_version": 1,
+            "host": host,
+            "port": int(port),
+            "certificate": (tmp_path / "link" / "ca.crt").read_text(),
+        }
         (invitation := tmp_path / "invitation.json").write_text(json.dumps(invited))
         key = fl_energy.init_node(tmp_path / "home", invitation, write_home(tmp_path / "ash.csv", 40), quiet=True)
         quiet = environment(FLWR_HOME=tmp_path / "link", FLWR_TELEMETRY_ENABLED=0, FLWR_DISABLE_UPDATE_CHECK=1)
