@@ -19,8 +19,12 @@ Flags = dict[str, tuple[str, str, str]]
 
 DATA_FLAGS: Flags = {
     "--data": ("data.path", "DATA", "the readings, for an experiment file"),
-    "--target": ("data.target", "COL", "the column to forecast, or a unique start of it; with *, a column per site"),
-    "--kind": ("data.kind", "pv|wind|load", "what is measured"),
+    "--target": (
+        "data.target",
+        "COL",
+        "the column to forecast, a sum such as 'load - pv', or with * a column per site",
+    ),
+    "--kind": ("data.kind", "pv|wind|load|net", "what is measured"),
     "--timezone": ("data.timezone", "TZ", "the zone of the readings' stamps, such as Europe/Lisbon"),
     "--stamps": ("data.stamps", "start|end", "which end of its interval a stamp marks"),
     "--resample": ("data.resample", "1h", "a longer step: energy is summed and power averaged"),
@@ -55,6 +59,7 @@ EXPERIMENT_FLAGS = (
         "--secure": ("federation.secure", "", "let the server learn only sums of the clients' updates and losses"),
         "--neighbours": ("features.neighbours", "", "let models see the mean of the other sites' newest readings"),
         "--pretrained": ("features.pretrained", "", "let every model start from a pretrained model's forecast"),
+        "--total": ("total", "", "also forecast the sum of all sites, and with prices its bid"),
         "--rounds": ("federation.rounds", "N", "federated rounds, and by default epochs of other training"),
         "--seed": ("seed", "N", "the seed of every random stream"),
         "--seeds": ("seeds", "0,1,2", "a run for each of these seeds, and their mean and deviation"),

@@ -14,7 +14,9 @@ def add_arguments(parser: ArgumentParser) -> None:
     )
     parser.add_argument("--method", metavar="M", help="a method's label (default: the best on validation)")
     parser.add_argument("--strict", action="store_true", help="exit with 2 where a site's status would not be ok")
-    parser.add_argument("--total", action="store_true", help="add the sum of all sites, as the site 'total'")
+    parser.add_argument(
+        "--total", action="store_true", help="in a run without a total: add the sum of all sites, as the site 'total'"
+    )
     parser.add_argument(
         "--local-time",
         nargs="?",

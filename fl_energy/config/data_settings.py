@@ -1,5 +1,6 @@
 """The settings of how files become windows."""
 
+import re
 from datetime import date, timedelta
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
@@ -75,6 +76,13 @@ class Derived(Section):
     subtract: Names = []
 
 
+def as_formula(target: str) -> Derived | None:
+    """Of a target such as `load - pv`. The signs need spaces round them, as many a heading has a hyphen."""
+    first, *rest = re.split(r"\s+([+-])\s+", target.strip())
+    terms = {sign: [name for own, name in zip(rest[::2], rest[1::2], strict=True) if own == sign] for sign in "+-"}
+    return Derived(add=[first, *terms["+"]], subtract=terms["-"]) if rest else None
+
+
 class DataSettings(Section):
     path: Path | None = None
     weather: Path | None = None
@@ -82,7 +90,7 @@ class DataSettings(Section):
     exclude: Names = []
     clients: dict[Text, Names] = {}
     target: Text | None = None
-    kind: Literal["pv", "wind", "load"] | None = None
+    kind: Literal["pv", "wind", "load", "net"] | None = None
     timezone: Zone | None = None
     weather_timezone: Zone | None = None
     stamps: Convention | None = None
@@ -97,6 +105,10 @@ class DataSettings(Section):
     derived: dict[Text, Derived] = {}
     format: FileFormat = FileFormat()
     weather_format: FileFormat = FileFormat()
+
+    @property
+    def follows_the_sun(self) -> bool:
+        return self.kind in ("pv", "net")
 
 
 class CleaningSettings(Section):
@@ -148,6 +160,22 @@ class FeatureSettings(Section):
     site: bool | None = None
 
 
+class PriceSettings(Section):
+    short: float | None = None
+    long: float | None = None
+    file: Path | None = None
+
+    @model_validator(mode="after")
+    def _come_in_pairs(self) -> Self:
+        if (self.short is None) != (self.long is None):
+            raise ValueError("a bid weighs prices.short against prices.long; give both")
+        return self
+
+    @property
+    def are_given(self) -> bool:
+        return self.short is not None or self.file is not None
+
+
 class Preparation(Section):
     """What turns a site's files into windows. All methods share it, and so are scored on the same rows."""
 
@@ -161,6 +189,7 @@ class Preparation(Section):
     deliver: Literal["tomorrow"] | None = None
     delay: Annotated[Delay, _WITHIN_A_YEAR] = None
     quantiles: Quantiles = []
+    total: bool = False
     # None follows privacy. Clients are sent the outcome.
     discreet: bool | None = None
 

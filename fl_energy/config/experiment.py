@@ -6,7 +6,7 @@ from typing import Annotated, Any, Literal, Self, TypeVar
 
 from pydantic import BeforeValidator, Field, NonNegativeInt, field_serializer, field_validator, model_validator
 
-from fl_energy.config.data_settings import FAR_HORIZON, Preparation
+from fl_energy.config.data_settings import FAR_HORIZON, Preparation, PriceSettings
 from fl_energy.config.federation_settings import (
     ClusteringSettings,
     ClusterSettings,
@@ -48,6 +48,7 @@ _PRIVATE_METHODS = ("ffnn:local", "ffnn:fedavg", "ffnn:finetune")
 _SECURE_DAILY_METHODS = ("leadwise:local", "leadwise:finetune", "lightgbm:local", ENSEMBLE)
 _PRETRAINED_METHODS = ("leadwise:local", "leadwise:finetune", ENSEMBLE)
 _PRIVATE_ROUNDS = 100
+_QUANTILES_OF_A_TOTAL = [0.1, 0.5, 0.9]
 _SECTION_OF = {Feature.CLUSTERING: "clustering", Feature.PRIVACY: "privacy", Feature.FAULTS: "faults"}
 _SENT_TO_CLUSTER = {"updates": {Sends.WEIGHTS}, "hyperparameters": {Sends.SETTINGS}, None: set()}
 
@@ -164,6 +165,7 @@ class Experiment(Tunable, Preparation):
     climatology: bool | None = None
     model: Text | None = None
     pretrained: PretrainedSettings = PretrainedSettings()
+    prices: PriceSettings = PriceSettings()
     plugins: Annotated[list[Path], BeforeValidator(as_list)] = []
     seed: NonNegativeInt = 0
     seeds: Seeds | None = None
@@ -201,6 +203,11 @@ class Experiment(Tunable, Preparation):
             content = _filled_in(content, _DAILY_BATCH if private else _DAILY_DEFAULTS)
         elif (is_far or features.get("pretrained")) and is_usual:
             content = _filled_in(_filled_in(content, _FAR_DEFAULTS), _DAILY_DEFAULTS)
+        if content.get("total") is True and not content.get("quantiles"):
+            content = content | {"quantiles": _QUANTILES_OF_A_TOTAL}
+        if data.get("kind") == "net":
+            # A net load near zero has no level to speak of.
+            content = _filled_in(content, {"features": {"level": False}})
         if privacy.get("epsilon") and privacy.get("mode", "site") == "site":
             # One budget over many small steps leaves less of the noise in the model, and less to luck.
             content = _filled_in(content, {"federation": {"rounds": _PRIVATE_ROUNDS}})
@@ -228,6 +235,14 @@ class Experiment(Tunable, Preparation):
     def _pretrained_sees_readings(self) -> Self:
         if self.zero_shot() and self.window == 0:
             raise ValueError("a window of 0 uses no readings, and a pretrained model needs them; raise it")
+        return self
+
+    @model_validator(mode="after")
+    def _total_has_what_it_needs(self) -> Self:
+        if self.prices.are_given and not self.total:
+            raise ValueError("prices give the total its bid; add --total, or drop them")
+        if self.total and len(self.quantiles) < 2:
+            raise ValueError("a total is calibrated from the sites' intervals; give two --quantiles or more")
         return self
 
     def at_address(self, address: str | None) -> Self:

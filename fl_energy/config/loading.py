@@ -60,7 +60,7 @@ def checked(
 
 
 def with_paths_from(folder: Path, experiment: Mapping[str, Any]) -> dict[str, Any]:
-    """A file names its data, its plug-ins, its pretrained model and its hub relative to itself."""
+    """A file names its data, its plug-ins, its pretrained model, its hub and its prices relative to itself."""
 
     def placed(path: Any) -> Any:
         return folder / Path(path).expanduser() if isinstance(path, str) else path
@@ -76,6 +76,8 @@ def with_paths_from(folder: Path, experiment: Mapping[str, Any]) -> dict[str, An
         }
     if isinstance(cluster := experiment.get("cluster"), dict) and "hub" in cluster:
         content["cluster"] = cluster | {"hub": placed(cluster["hub"])}
+    if isinstance(prices := experiment.get("prices"), dict) and "file" in prices:
+        content["prices"] = prices | {"file": placed(prices["file"])}
     if isinstance(plugins, list):
         content["plugins"] = list(map(placed, plugins))
     return content

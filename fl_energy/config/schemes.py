@@ -28,6 +28,8 @@ class Sends(StrEnum):
     SKETCH = "sketch of changes"
     COUNTS = "counts in a secure sum"
     FOR_NEIGHBOURS = "readings in a secure sum"
+    EARLIER_SUMS = "times and members of earlier sums"
+    FOR_TOTAL = "readings and forecasts in a secure sum"
     SCORES = "scores"
     # Withheld in a discreet run.
     OWN_LOSSES = "own losses"

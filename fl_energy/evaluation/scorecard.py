@@ -1,8 +1,8 @@
 """Forecasts since a run, beside the baselines: by site, by week, and the sites that have drifted."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass, fields
-from typing import Self
+from dataclasses import asdict, dataclass, field, fields, replace
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -69,6 +69,8 @@ class Score:
     nominal_coverage: float | None
     warnings: list[str]
     span: tuple[pd.Timestamp, pd.Timestamp]
+    # Of a run with a total: its scores and costs, by method and series. The other tables have its rows too.
+    total: pd.DataFrame = field(default_factory=pd.DataFrame)
 
     @classmethod
     def of(
@@ -89,11 +91,32 @@ class Score:
             predictions=joined("predictions", []),
             by_site=by_site,
             by_week=by_week,
-            drift=pd.DataFrame(spells, columns=["site", *(field.name for field in fields(Drift))]),
+            drift=pd.DataFrame(spells, columns=["site", *(one.name for one in fields(Drift))]),
             nominal_coverage=nominal_coverage(levels),
             warnings=warnings,
             span=(min(site.span[0] for site in sites.values()), max(site.span[1] for site in sites.values())),
         )
+
+    def with_total(self, scores: pd.DataFrame, by_week: pd.DataFrame, predictions: pd.DataFrame) -> Self:
+        def added(own: pd.DataFrame, more: pd.DataFrame, keys: list[str]) -> pd.DataFrame:
+            more = more.assign(**{BASELINE_SKILL: skill_over(more, self.best_baseline, keys)})
+            return pd.concat([own, more.reindex(columns=own.columns)], ignore_index=True)
+
+        return replace(
+            self,
+            total=scores,
+            by_site=added(self.by_site, scores, ["site"]),
+            by_week=added(self.by_week, by_week, ["site", "week"]),
+            predictions=pd.concat([one for one in (self.predictions, predictions) if len(one)], ignore_index=True),
+        )
+
+    def of_sites(self) -> Self:
+        """Without the total's rows."""
+        if self.total.empty:
+            return self
+        tables = {name: getattr(self, name) for name in ("by_site", "by_week", "predictions")}
+        own: dict[str, Any] = {name: one[~one["site"].isin(self.total["site"])] for name, one in tables.items()}
+        return replace(self, **own, total=pd.DataFrame())
 
     def __repr__(self) -> str:
         return f"Score({self.method!r} of {self.run!r}, {len(self.drifted)} drifted)"
@@ -105,11 +128,11 @@ class Score:
 
     @property
     def best_baseline(self) -> str:
-        return _best_baseline(self.by_site, self.method)
+        return _best_baseline(self.of_sites().by_site, self.method)
 
     def summary(self) -> pd.DataFrame:
         """A row per method: means over sites."""
-        return self.by_site.drop(columns=["site", "n"]).groupby("method", sort=False).mean()
+        return self.of_sites().by_site.drop(columns=["site", "n"]).groupby("method", sort=False).mean()
 
 
 def nominal_coverage(levels: Sequence[float]) -> float | None:

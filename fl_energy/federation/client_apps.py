@@ -12,6 +12,7 @@ from fl_energy.federation.client import site_scores, site_state, site_survey  # 
 from fl_energy.federation.client.client_app import Clients
 from fl_energy.federation.client.participant import ClientSettings, Participant, SiteCache
 from fl_energy.federation.neighbours import at_client  # noqa: F401
+from fl_energy.federation.total import giving  # noqa: F401
 from fl_energy.runs.paths import machine_home
 from fl_energy.runs.site_log import LOG
 

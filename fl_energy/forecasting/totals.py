@@ -8,8 +8,8 @@ import pandas as pd
 from fl_energy.errors import InputError
 from fl_energy.runs.run_tables import read_parquet
 from fl_energy.runs.stored_run import SUMMED, StoredRun
+from fl_energy.runs.total_names import TOTAL
 
-TOTAL = "total"
 OK = "ok"
 _ROWS_AT_ONCE = 1_000_000
 # What is not summed.

@@ -25,7 +25,7 @@ class InputShape:
     ahead_width: int
     quantiles: tuple[float, ...] = ()
     steps_a_day: int = 24
-    # The last three columns known ahead are the sun's, clear-sky irradiance first.
+    # The target follows the sun, and the last three columns known ahead are the sun's, clear-sky irradiance first.
     solar: bool = False
     # The steps between the window's last and the first lead, as late readings or a delivery tomorrow leave them.
     gap: int = 0
@@ -52,7 +52,7 @@ class InputShape:
             ahead_width=layout.ahead_width,
             quantiles=tuple(preparation.quantiles),
             steps_a_day=max(round(86400 / layout.step_seconds), 1),
-            solar=layout.solar,
+            solar=layout.solar and preparation.data.kind != "net",
             gap=gap_of(preparation, pd.Timedelta(seconds=layout.step_seconds)),
             daily=bool(preparation.issue),
             tree_leads=layout.tree_leads,

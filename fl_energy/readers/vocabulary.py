@@ -104,6 +104,10 @@ VALID = _words("valid validity validtime target delivery")
 BESIDE_TIME = _words("forecast fcst fc model nwp prediction at of on for gmt local z iso interval period hour dt")
 
 
+def units_in(name: str) -> set[str]:
+    return {word for word in words_of(name) if re.fullmatch(r"[kmg]?wh?", word)}
+
+
 def words_of(heading: str) -> set[str]:
     """Lower case, without accents, split at punctuation and at camel case."""
     plain = unicodedata.normalize("NFKD", re.sub(r"(?<=[a-z]{2})(?=[A-Z])", " ", heading))

@@ -12,8 +12,9 @@ from fl_energy.reporting import formats
 from fl_energy.reporting.charts.figures import BLUE, GREYS, Figure, figure, line, rounded
 from fl_energy.reporting.console import print_lines, print_table
 from fl_energy.reporting.pages.render import write_page
+from fl_energy.reporting.total_display import print_total, total_content
 from fl_energy.runs.csv_files import write_csv
-from fl_energy.runs.run_tables import write_parquet
+from fl_energy.runs.run_tables import TOTAL_METRICS, write_parquet
 from fl_energy.storage import write_json
 
 PAGE = "score.html"
@@ -45,6 +46,10 @@ def write_score(out: Path, score: Score) -> None:
             (out / _PREDICTIONS).unlink(missing_ok=True)
         else:
             write_parquet(out / _PREDICTIONS, score.predictions)
+        (out / TOTAL_METRICS).unlink(missing_ok=True)
+        if len(score.total):
+            write_csv(out / TOTAL_METRICS, score.total)
+    total, score = total_content(score.total, score.method, score.nominal_coverage), score.of_sites()
     sites = sorted(score.by_site["site"].unique(), key=lambda site: site not in score.drifted)[:_MOST_PLOTTED_SITES]
     weeks = {_ALL: score.by_week} | {f"Site {site}": score.by_week[score.by_week["site"] == site] for site in sites}
     write_page(
@@ -59,10 +64,12 @@ def write_score(out: Path, score: Score) -> None:
         weekly={name: _by_week(rows, "nrmse", "nRMSE") for name, rows in weeks.items()},
         coverage=_by_week(score.by_week, "coverage", "Coverage") if score.nominal_coverage else None,
         window=WINDOW_DAYS,
+        total=total,
     )
 
 
 def print_score(score: Score, out: Path) -> None:
+    total, score = total_content(score.total, score.method, score.nominal_coverage), score.of_sites()
     sites = _of_scored_method(score, score.by_site).set_index("site")
     weekly = _of_scored_method(score, score.by_week).drop(columns=["method", "site"]).groupby("week").mean()
     parts = {"Method": score.summary(), "Week of": weekly.set_axis(weekly.index.strftime("%Y-%m-%d"))}
@@ -73,6 +80,7 @@ def print_score(score: Score, out: Path) -> None:
             if name in rows
         }
         print_table({heading: rows.index} | cells, compact=False)
+    print_total(total)
     print_lines(*_verdict(score), *_drift_periods(score), f"Page: {page_of(out)}")
 
 
@@ -90,7 +98,7 @@ def _verdict(score: Score) -> list[str]:
     ]
     if score.nominal_coverage and pd.notna(own["coverage"]):
         lines.append(f"The {score.nominal_coverage:.0%} interval holds {own['coverage']:.1%} of the readings.")
-    if "status" in score.predictions:
+    if "status" in score.predictions and len(score.predictions):
         lines.append(
             f"{(score.predictions['status'].dropna() != 'ok').mean():.1%} of the rows had another status than ok."
         )

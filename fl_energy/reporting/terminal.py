@@ -11,12 +11,14 @@ from rich.progress import BarColumn, MofNCompleteColumn, Progress, TaskID, TextC
 from fl_energy.config.experiment import Method
 from fl_energy.errors import listing
 from fl_energy.evaluation.metrics import BASELINE_SKILL
+from fl_energy.evaluation.scorecard import nominal_coverage
 from fl_energy.reporting import formats
 from fl_energy.reporting.console import print_lines, print_table
+from fl_energy.reporting.total_display import print_total, total_content
 from fl_energy.reporting.verdicts import sentences
 from fl_energy.reporting.verdicts.neighbour_gain import verdict_on_neighbours
 from fl_energy.reporting.verdicts.pretrained import verdict_on_pretrained
-from fl_energy.runs.observer import MethodResult, Observer, RoundRecord, Survey
+from fl_energy.runs.observer import MethodResult, Observer, RoundRecord, Survey, TotalResult
 from fl_energy.runs.stored_run import REPORT, StoredRun
 
 
@@ -79,6 +81,10 @@ class ProgressBars(Observer):
             if result.details.get("clustering", {}).get("stable") is False:
                 self._say(f"{method.label}: found no stable groups, so all clients stay together.")
 
+    def on_total(self, result: TotalResult) -> None:
+        for warning in result.warnings:
+            self._say(f"Warning: {warning}")
+
     def on_method_failed(self, method: Method, reason: str, spent: dict[str, Any]) -> None:
         if method.label in self._bars:
             self._progress.update(self._bars[method.label], note="failed")
@@ -124,4 +130,5 @@ def print_results(run: StoredRun, seeds: list[StoredRun]) -> None:
         f"Report: {run.path / REPORT}",
     ]
     print_table({"Method": summary.index} | cells, caption=caption)
+    print_total(total_content(run.total, run.best_method, nominal_coverage(run.config.quantiles)))
     print_lines(*lines)

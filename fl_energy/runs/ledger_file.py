@@ -26,7 +26,12 @@ _ADDITIONS = (
     "CREATE TABLE seeds (run PRIMARY KEY, of_run)",
     "CREATE TABLE secret (key)",
 )
-_ENTRIES = "SELECT (SELECT count(*) FROM releases) + (SELECT count(*) FROM scored) + (SELECT count(*) FROM given)"
+_OF_TOTALS = (
+    "CREATE TABLE IF NOT EXISTS totals (site, file, members, first, end)",
+    "CREATE TABLE IF NOT EXISTS totalled (site, quantity, first, last, ticks, terms)",
+)
+_COUNTED = ("releases", "scored", "given", "totals", "totalled")
+_ENTRIES = "SELECT " + " + ".join(f"(SELECT count(*) FROM {table})" for table in _COUNTED)
 _SECONDS_TO_WAIT = 60
 
 
@@ -84,6 +89,8 @@ def _bring_up_to_date(book: sqlite3.Connection, file: Path) -> None:
         book.execute("INSERT INTO secret VALUES (?)", (secrets.token_bytes(),))
     if not book.execute("SELECT 1 FROM pragma_table_info('scored') WHERE name = 'shares'").fetchone():
         book.execute("ALTER TABLE scored ADD COLUMN shares")
+    for statement in _OF_TOTALS:
+        book.execute(statement)
 
 
 def _lost(file: Path, problem: str) -> InputError:

@@ -3,6 +3,8 @@
 from dataclasses import dataclass, field
 from typing import Any
 
+import pandas as pd
+
 from fl_energy.config.experiment import Method
 from fl_energy.data.features.layout import Layout
 from fl_energy.data.windows.schedule import Schedule
@@ -71,6 +73,16 @@ class MethodResult:
         } | {f"validation_{name}": value for name, value in self.scores.validation.items()}
 
 
+@dataclass(frozen=True)
+class TotalResult:
+    # Of the validation and test periods, from which later mornings go on.
+    sums: pd.DataFrame
+    predictions: pd.DataFrame
+    scores: pd.DataFrame
+    by_lead: pd.DataFrame
+    warnings: list[str]
+
+
 class Observer:
     """Override the events of interest."""
 
@@ -85,6 +97,9 @@ class Observer:
 
     def on_method_end(self, method: Method, result: MethodResult) -> None:
         pass
+
+    def on_total(self, result: TotalResult) -> None:
+        """Once all methods have been scored."""
 
     def on_rescored(self, label: str, scores: Scores) -> None:
         """Of a method that an earlier release finished."""

@@ -112,6 +112,44 @@ class RunPaths:
     def exact_scores(self, label: str, site: str) -> Path:
         return self.site_predictions(label, site).with_suffix(".safetensors")
 
+    def total_forecasts(self, label: str, site: str) -> Path:
+        """Of the validation and test periods, whether measured or not."""
+        return self.site_predictions(label, site).with_suffix(".all.parquet")
+
+    def total_readings(self, site: str) -> Path:
+        return self.all_checkpoints / "total" / f"{safe_name(site)}.parquet"
+
+    def total_terms(self, client: str) -> Path:
+        return self.all_checkpoints / "total" / f"{safe_name(client)}.safetensors"
+
+    @property
+    def total_sums(self) -> Path:
+        return self.root / "total" / "sums.parquet"
+
+    @property
+    def total_before(self) -> Path:
+        """Of an update: the sums of the run that it goes on from."""
+        return self.root / "total" / "before.parquet"
+
+    @property
+    def total_since(self) -> Path:
+        """At a coordinator: the sums since the run."""
+        return self.root / "total" / "since.parquet"
+
+    @property
+    def total_issued(self) -> Path:
+        return self.root / "total" / "issued.parquet"
+
+    @property
+    def total_morning(self) -> Path:
+        """At a remote client: its last forecast."""
+        return self.root / "total" / "morning.parquet"
+
+    @property
+    def total_given(self) -> Path:
+        """At a remote client: its forecasts as they went into sums."""
+        return self.root / "total" / "given.parquet"
+
     def _within(self, folder: Path) -> Path:
         if self.fit is None:
             return folder

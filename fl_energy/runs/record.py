@@ -69,6 +69,7 @@ class SiteRecord(Entry):
     stamps: str | None = None
     # Of a remote site whose client sat out an update: the run in whose folder it has its models.
     models_in: str | None = None
+    group: str | None = None
 
 
 class PrivacyAccount(Entry):

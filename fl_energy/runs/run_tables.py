@@ -16,6 +16,7 @@ from fl_energy.storage import explaining_damage, replacing
 
 METRICS = "metrics.csv"
 SITE_METRICS = "site_metrics.csv"
+TOTAL_METRICS = "total.csv"
 HISTORY = "history.csv"
 
 

@@ -19,7 +19,7 @@ from fl_energy.runs.ledger_file import transaction
 from fl_energy.runs.sum_terms import SumTerms
 
 # Names and files change, so an entry is a site's own unless it is of another that began this run beside it.
-_OF_SITE = """(site = :site OR file = :file OR NOT (
+OF_SITE = """(site = :site OR file = :file OR NOT (
     :site IN (SELECT site FROM enrolled WHERE run = :run) AND site IN (SELECT site FROM enrolled WHERE run = :run)
 ))"""
 
@@ -120,9 +120,9 @@ class Ledger:
 
         Scores by lead each have one of so many `shares` of the times, and must differ by `margin` too.
         """
-        query = f"SELECT times, shares FROM scored WHERE {_OF_SITE}"
+        query = f"SELECT times, shares FROM scored WHERE {OF_SITE}"
         with transaction(self.file) as book:
-            for stored, its_shares in book.execute(query, _named(run, site)).fetchall():
+            for stored, its_shares in book.execute(query, named(run, site)).fetchall():
                 earlier, needed = np.frombuffer(stored, "<i8"), margin * min(shares, its_shares or shares)
                 # A difference that is as large as both tells no more than they do.
                 if (
@@ -141,13 +141,13 @@ class Ledger:
     def may_give(self, run: str, sites: Sequence[Site], given: SumTerms) -> bool:
         """Whether these terms may follow all earlier ones. If so, they are noted."""
         span = {"first": int(given.ticks[0]), "last": int(given.ticks[-1])}
-        query = f"SELECT rowid, site, members, step, ticks, terms FROM given WHERE {_OF_SITE}"
+        query = f"SELECT rowid, site, members, step, ticks, terms FROM given WHERE {OF_SITE}"
         with transaction(self.file) as book:
             earlier = {
                 (row, name): SumTerms.stored(*stored)
                 for site in sites
                 for row, name, *stored in book.execute(
-                    f"{query} AND first <= :last AND last >= :first", _named(run, site) | span
+                    f"{query} AND first <= :last AND last >= :first", named(run, site) | span
                 )
             }
             if not all(given.may_follow(one, len(sites)) for one in earlier.values()):
@@ -216,7 +216,7 @@ def _identity(site: Site) -> tuple[str, str]:
     return site.name, str(site.file.resolve())
 
 
-def _named(run: str, site: Site) -> dict[str, object]:
+def named(run: str, site: Site) -> dict[str, object]:
     return dict(zip(("run", "site", "file"), (run, *_identity(site)), strict=True))
 
 

@@ -17,6 +17,7 @@ from fl_energy.evaluation.disclosure import DIGITS
 from fl_energy.evaluation.metrics import BASELINE_SKILL, skill_over
 from fl_energy.runs import run_tables
 from fl_energy.runs.record import FinishedMethod, RunRecord
+from fl_energy.runs.total_names import TOTAL
 
 PREDICTIONS = "predictions.parquet"
 SUMMED = "summed.parquet"
@@ -77,6 +78,18 @@ class StoredRun:
         return run_tables.read_scores(self.path / run_tables.METRICS, self.stored, self._require_methods())
 
     @property
+    def lead_scores(self) -> pd.DataFrame:
+        """The sites' rows of `metrics`."""
+        table = self.metrics
+        return table[table["site"].isin(self.stored.sites)] if self.config.total else table
+
+    @property
+    def total(self) -> pd.DataFrame:
+        """Without rows unless the run has a total, and has got that far."""
+        file = self.path / run_tables.TOTAL_METRICS
+        return run_tables.read_table(file, self.stored.finished) if file.exists() else pd.DataFrame()
+
+    @property
     def site_metrics(self) -> pd.DataFrame:
         return self._site_metrics.copy()
 
@@ -122,6 +135,8 @@ class StoredRun:
         sites[BASELINE_SKILL] = skill_over(sites, self.best_baseline, ["site"])
         methods = sites.drop(columns=["site", "n"]).groupby("method", sort=False)
         table = methods.mean().assign(**({DIGITS: methods[DIGITS].min()} if DIGITS in sites else {}))
+        if "cost" in (total := self.total):
+            table["cost"] = total[total["site"] == TOTAL].set_index("method")["cost"]
         return table.join(self._facts())
 
     @property
@@ -151,7 +166,7 @@ class StoredRun:
         return facts
 
     def require_predictions(self) -> None:
-        if not self.stored.local_sites:
+        if not (self.stored.local_sites or len(self.total)):
             raise InputError(f"The sites of {self.path} keep their predictions on their own machines.")
         self.require_concluded()
 
@@ -207,7 +222,9 @@ def comparable(run: StoredRun, scores: pd.DataFrame) -> pd.DataFrame:
 def scored_on_the_same_rows(runs: Sequence[StoredRun]) -> bool:
     """Persistence depends on the scored rows alone, so it differs exactly where they do."""
     first, *others = (
-        run.metrics.query("method == 'persistence'")[["site", "lead", "n", "nrmse"]].drop_duplicates(ignore_index=True)
+        run.lead_scores.query("method == 'persistence'")[["site", "lead", "n", "nrmse"]].drop_duplicates(
+            ignore_index=True
+        )
         for run in runs
     )
     return all(other.equals(first) for other in others)

@@ -23,7 +23,20 @@ from fl_energy.errors import InputError, listing
 StudySource = Mapping[str, Any] | str | Path
 
 Objective = Literal[
-    "nrmse", "nmae", "nmse", "rmse", "mae", "mse", "maape", "r2", "skill", "nquantile_loss", "ncrps", "bytes", "seconds"
+    "nrmse",
+    "nmae",
+    "nmse",
+    "rmse",
+    "mae",
+    "mse",
+    "maape",
+    "r2",
+    "skill",
+    "nquantile_loss",
+    "ncrps",
+    "cost",
+    "bytes",
+    "seconds",
 ]
 COSTS = ("bytes", "seconds")
 MAXIMISED = ("r2", "skill")
@@ -110,6 +123,10 @@ def load_study(source: StudySource, overrides: Mapping[str, Any]) -> tuple[Study
         raise InputError(f"{place}a trial is one run, so a study takes no seeds. Run its best.yaml with --seeds.")
     if {"nquantile_loss", "ncrps"} & {*study.objective} and not base.quantiles:
         raise InputError(f"{place}the objective needs quantiles. Set them in the experiment.")
+    if "cost" in study.objective and not base.prices.are_given:
+        raise InputError(
+            f"{place}the objective is the cost of the total's bid. Set `total` and `prices` in the experiment."
+        )
     return study, _with_one_method(base, place)
 
 

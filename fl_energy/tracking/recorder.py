@@ -8,15 +8,24 @@ from pathlib import Path
 from typing import Any
 
 import pandas as pd
+import pyarrow as pa
 import pyarrow.parquet as pq
 
 from fl_energy.config.experiment import Method
 from fl_energy.forecasting.totals import total_of
 from fl_energy.runs.csv_files import write_csv
-from fl_energy.runs.observer import MethodResult, Observer, RoundRecord, Scores, Survey
+from fl_energy.runs.observer import MethodResult, Observer, RoundRecord, Scores, Survey, TotalResult
 from fl_energy.runs.paths import RunPaths
 from fl_energy.runs.record import RECORD, FailedMethod, FinishedMethod, RunRecord, Status
-from fl_energy.runs.run_tables import HISTORY, METRICS, SITE_METRICS, predictions_in, read_table, write_parquet
+from fl_energy.runs.run_tables import (
+    HISTORY,
+    METRICS,
+    SITE_METRICS,
+    TOTAL_METRICS,
+    predictions_in,
+    read_table,
+    write_parquet,
+)
 from fl_energy.runs.stored_run import PREDICTIONS, SUMMED, StoredRun
 from fl_energy.storage import replacing
 
@@ -29,6 +38,7 @@ class Recorder(Observer):
     def __init__(self, folder: Path, record: RunRecord) -> None:
         self.record = record
         self.paths = RunPaths(folder)
+        self._of_the_total = pd.DataFrame()
 
     @property
     def run(self) -> StoredRun:
@@ -57,6 +67,14 @@ class Recorder(Observer):
         self._put(METRICS, label, pd.DataFrame(scores.metrics))
         self._put(SITE_METRICS, label, pd.DataFrame(scores.site_metrics))
 
+    def on_total(self, result: TotalResult) -> None:
+        write_parquet(self.paths.total_sums, result.sums)
+        write_csv(self.paths.root / TOTAL_METRICS, result.scores)
+        by_lead = [self.run.lead_scores, *[result.by_lead] * bool(len(result.by_lead))]
+        write_csv(self.paths.root / METRICS, pd.concat(by_lead))
+        self._of_the_total = result.predictions
+        self._save(warnings=self.record.warnings + result.warnings)
+
     def on_method_failed(self, method: Method, reason: str, spent: dict[str, Any]) -> None:
         self._note(
             method, FailedMethod(model=method.model, scheme=method.scheme, status="failed", error=reason, **spent)
@@ -70,22 +88,31 @@ class Recorder(Observer):
             for label in self.record.finished
         }
         first = next((part for files in parts.values() for part in files), None)
-        if first is None:
+        totals, sums = self._of_the_total, []
+        if first is None and totals.empty:
             return
-        sums = []
+        schema = (
+            next(predictions_in(first))[-1] if first else pa.Table.from_pandas(totals, preserve_index=False)
+        ).schema
+        lacks_bid = "bid" in totals and "bid" not in schema.names
+        schema = schema.append(pa.field("bid", pa.float64())).remove_metadata() if lacks_bid else schema
         with (
             replacing(self.run.path / PREDICTIONS) as scratch,
-            pq.ParquetWriter(scratch, next(predictions_in(first))[-1].schema, compression="zstd") as writer,
+            pq.ParquetWriter(scratch, schema, compression="zstd") as writer,
         ):
 
             def copied(files: list[Path]) -> Iterator[pd.DataFrame]:
                 for *_, rows in chain.from_iterable(map(predictions_in, files)):
-                    writer.write_table(rows)
+                    writer.write_table(
+                        rows.append_column("bid", pa.nulls(len(rows), pa.float64())) if lacks_bid else rows
+                    )
                     yield rows.select(_OF_A_TOTAL).to_pandas(use_threads=False)
 
             for files in filter(None, parts.values()):
                 total = total_of(copied(files), ["time", "lead"], ["actual", "forecast"], len(sites))
                 sums += [total[_OF_A_TOTAL]] * (len(sites) > 1)
+            for _, rows in totals.groupby(["method", "site"], sort=False) if len(totals) else ():
+                writer.write_table(pa.Table.from_pandas(rows, schema, preserve_index=False))
         if any(map(len, sums)):
             write_parquet(self.run.path / SUMMED, pd.concat(sums))
 

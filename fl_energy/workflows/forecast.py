@@ -1,6 +1,7 @@
 """Forecasts from a saved run and fresh readings."""
 
 import logging
+from dataclasses import replace
 from datetime import datetime
 from pathlib import Path
 
@@ -11,6 +12,7 @@ from fl_energy.data.sites.frames import DataSource
 from fl_energy.errors import InputError, listing
 from fl_energy.forecasting.origins import parse_moment
 from fl_energy.forecasting.totals import OK, with_total
+from fl_energy.workflows.fresh.fresh_total import FreshTotal, summing_files
 from fl_energy.workflows.fresh.morning import FreshFiles, in_local_time
 from fl_energy.workflows.fresh.site_files import opened_files
 from fl_energy.workflows.fresh.whereabouts import Sources
@@ -43,16 +45,28 @@ def forecast(
     models, moment = sources.models, None if now is None else parse_moment(now, "--now")
     load_plugin_files(sources.plugins)
     makeshift = None if method else models.makeshift
+    has_total, of_total, totals = bool(models.run and models.run.config.total), list[str](), None
     if sources.data is None:
         # Flower takes a second to import.
         from fl_energy.workflows.remote.far_forecasts import forecast_at_sites
+        from fl_energy.workflows.remote.far_total import keep_issued, summing_at_sites
 
         label, (opened, settings, parcel) = models.finished_label(method or models.best_method), sources.far()
         morning = forecast_at_sites(opened, settings, models, label, moment, local_time, parcel)
+        if has_total:
+            summing = summing_at_sites(opened, settings, parcel, of_total)
+            totals = FreshTotal(models, summing, of_total).of_morning(label, morning.table["origin"].dropna())
+            keep_issued(opened, totals)
     else:
         label = models.label_of(method or models.best_method)
         with opened_files(models, sources.data, sources.weather) as files:
             morning = FreshFiles(models, label, files).forecast(moment)
+            if has_total:
+                summing = summing_files(models, files, morning.table)
+                totals = FreshTotal(models, summing, of_total).of_morning(label, morning.table["origin"])
+    if totals is not None:
+        total, table = False, pd.concat([morning.table, totals], ignore_index=True)[totals.columns]
+        morning = replace(morning, table=table, troubles=morning.troubles + of_total)
     table, troubles = morning.table, [makeshift] if makeshift else []
     lacking = morning.left_out + list(table["site"][table["forecast"].isna()].unique())
     if total and lacking:

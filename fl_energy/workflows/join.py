@@ -84,6 +84,8 @@ def join(
         "split": {"same_rows": task.preparation.split.same_rows},
         "federation": {"finetune_rate_factor": _RATE_FACTOR},
         "seed": task.seed,
+        # Newcomers enter the community's with its next update.
+        "total": False,
         "runtime": "ray" if hub or address else "inline",
         "cluster": {"hub": hub, "address": address, "wait": run.config.cluster.wait},
         "tracking": run.config.tracking.model_dump(),

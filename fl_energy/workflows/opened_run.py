@@ -56,7 +56,8 @@ class Run(StoredRun):
 
         run, label = self.first_seed, method or self.best_method
         run.require_method(label)
-        run.require_site(site)
+        if not (len(run.total) and site in set(run.total["site"])):
+            run.require_site(site)
         run.require_predictions()
         return Figure(RunCharts(run).forecast_at(site, label))
 
@@ -119,6 +120,10 @@ class SeedRuns(Run):
     @property
     def site_metrics(self) -> pd.DataFrame:
         return self._of_all(lambda run: run.site_metrics)
+
+    @property
+    def total(self) -> pd.DataFrame:
+        return self._of_all(lambda run: run.total)
 
     @property
     def history(self) -> pd.DataFrame:

@@ -41,8 +41,9 @@ def completed(settings: Experiment) -> Experiment:
         model=str(Path(model).absolute()) if os.path.isdir(model) else model,  # noqa: PTH112
         cache=cache and cache.expanduser().absolute(),
     )
+    prices = settings.prices.but(file=settings.prices.file and settings.prices.file.expanduser().absolute())
     return settings.with_data(path=path, weather=weather).but(
-        methods=settings.method_entries(), name=name, out=out, plugins=plugins, pretrained=pretrained
+        methods=settings.method_entries(), name=name, out=out, plugins=plugins, pretrained=pretrained, prices=prices
     )
 
 

@@ -30,9 +30,12 @@ from fl_energy.federation.server.rounds import RoundLoop
 from fl_energy.federation.server.scoring import validate_method
 from fl_energy.federation.server.survey import survey_sites
 from fl_energy.federation.server.vetting import VettedTask, vet
+from fl_energy.federation.total.tested_total import TotalOfSites
+from fl_energy.forecasting.community.membership import Community
 from fl_energy.models.forecaster import single_threaded
 from fl_energy.runs.observer import Survey
 from fl_energy.runs.paths import RunPaths
+from fl_energy.runs.record import RunRecord
 from fl_energy.runs.site_log import LOG, with_causes_from
 from fl_energy.runs.stored_models import FittedMethod
 from fl_energy.runtime.inline import inline_grid
@@ -148,6 +151,12 @@ class TrialWorker:
         scores = validate_method(
             link, FittedMethod(task, scheme.personal, scheme.clusters), scheme.finish(), self._paths
         )
+        if experiment.prices.are_given:
+            survey = self.survey(experiment)[1]
+            stored = RunRecord.begin(experiment, []).but(layout=survey.layout, sites=survey.sites, young=survey.young)
+            (community := Community.of(stored)).require_room_to_hide()
+            total = TotalOfSites(replace(link, tally=Tally()), community, self._paths)
+            scores["cost"] = total.cost_on_validation(label)
         return scores | {
             "bytes": link.tally.bytes_up + link.tally.bytes_down,
             "seconds": sum(one.seconds for one in loop.history),

@@ -12,12 +12,16 @@ from fl_energy.data.sites.frames import DataSource
 from fl_energy.data.weather.public import packed
 from fl_energy.data.windows.schedule import Schedule
 from fl_energy.errors import InputError, suggestion
+from fl_energy.forecasting.community.membership import merged
+from fl_energy.forecasting.community.recent_errors import MEMORY
 from fl_energy.runs.folder_claim import new_folder
 from fl_energy.runs.inherited import Inherited
 from fl_energy.runs.paths import RunPaths
 from fl_energy.runs.record import RECORD, RunRecord, SiteRecord, Spent, UpdatedFrom
+from fl_energy.runs.run_tables import read_parquet, write_parquet
 from fl_energy.runs.stored_models import save_weights
 from fl_energy.runtime.hub.folder import Hub
+from fl_energy.storage import copy_file
 from fl_energy.workflows.execution import carry_out_run
 from fl_energy.workflows.fresh.handover import Handover
 from fl_energy.workflows.fresh.saved_models import SavedModels, is_unfinished
@@ -66,6 +70,7 @@ def update(
             f"{settings.out} lies within the run that is updated, which stays as it is. Choose another --out."
         )
     with new_folder(folder := settings.out, keep_if=RECORD):
+        _hand_on_the_total(RunPaths(before.path), RunPaths(folder))
         if data is None:
             return carry_out_run(folder, _planned_at_sites(sources.models, settings, notes), quiet)
         with opened_files(sources.models, data, weather, folder) as files:
@@ -77,6 +82,15 @@ def update(
                 sources.models, settings.with_data(path=path, weather=weather_file), files, notes
             )
             return carry_out_run(folder, record, quiet, read=read)
+
+
+def _hand_on_the_total(before: RunPaths, paths: RunPaths) -> None:
+    """Its errors go on calibrating it, and a coordinator may not be able to sum them again."""
+    kept = [read_parquet(file) for file in (before.total_sums, before.total_since) if file.exists()]
+    if len(sums := merged(*kept)):
+        write_parquet(paths.total_before, sums[sums["time"] > sums["time"].max() - MEMORY])
+    if before.total_issued.exists():
+        copy_file(before.total_issued, paths.total_issued)
 
 
 def _require_updatable(run: Run) -> None:

@@ -106,8 +106,8 @@ def agree_on_layout(sites: dict[str, SiteDescription], preparation: Preparation)
             notes.append(f"Not every site has {listing(partial)}, so none uses it. {_how_to_keep(partial, sites)}")
 
     unlocated = [name for name, site in sites.items() if not site.located]
-    wants_sun = preparation.data.kind == "pv" and not unlocated
-    if preparation.data.kind == "pv" and 0 < len(unlocated) < len(sites):
+    wants_sun = preparation.data.follows_the_sun and not unlocated
+    if preparation.data.follows_the_sun and 0 < len(unlocated) < len(sites):
         notes.append(f"No coordinates for {listing(unlocated)}, so there are no solar features or clear-sky baseline.")
     if wants_sun and not first.zoned:
         raise InputError(
@@ -195,7 +195,7 @@ def _usual_calendar(preparation: Preparation, has_a_year: bool, has_weather: boo
 
 def _with_weather_inputs(layout: Layout, preparation: Preparation, has_a_year: bool) -> Layout:
     columns, kind = [name for name in layout.known_ahead if name not in layout.angles], preparation.data.kind
-    radiation = radiation_columns(columns) if kind == "pv" and (layout.solar or has_a_year) else []
+    radiation = radiation_columns(columns) if preparation.data.follows_the_sun and (layout.solar or has_a_year) else []
     derived = derived_inputs(dict.fromkeys(columns, np.ones(1)), dict.fromkeys(radiation, np.ones(1)))
     enveloped = [] if layout.solar else radiation
     return layout.but(derived=list(derived), enveloped=enveloped, key_weather=key_weather(columns, kind))

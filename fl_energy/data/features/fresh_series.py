@@ -8,10 +8,10 @@ from fl_energy.data.features.profile import Profile
 from fl_energy.data.features.site_features import SiteFeatures, site_features
 from fl_energy.data.quality.screening import screened
 from fl_energy.data.series.clock import describe_step
-from fl_energy.data.series.quantities import units_in
 from fl_energy.data.series.site_series import SiteSeries, load_series, weather_series
 from fl_energy.data.sites.catalog import Site
 from fl_energy.errors import InputError
+from fl_energy.readers.vocabulary import units_in
 
 
 def as_profiled(site: Site, profile: Profile) -> Site:

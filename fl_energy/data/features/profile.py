@@ -12,13 +12,13 @@ from fl_energy.data.features.layout import Layout
 from fl_energy.data.level.factors import Level
 from fl_energy.data.quality.cleaning import idle_minutes, minutes_of_day
 from fl_energy.data.quality.limits import Bound, Night, Record, broken_at, doubted_at
-from fl_energy.data.series.quantities import units_in
 from fl_energy.data.series.site_series import SiteSeries
 from fl_energy.data.series.sources import Findings
 from fl_energy.data.weather.public import PublicWeather
 from fl_energy.data.weather.solar import Sun, fit_envelope, in_the_dark
 from fl_energy.data.weather.view import Envelopes, WeatherView
 from fl_energy.errors import InputError
+from fl_energy.readers.vocabulary import units_in
 
 _CENTRE_OF = {"start": 1, "end": -1}
 _NIGHT_SHARE_OF_PEAK = 0.005
@@ -178,9 +178,12 @@ def fit_profile(
             )
         covariates[name] = Scaler.fit(values)
     peak = np.nanmax(np.abs(capped if cleaning.score_capped else target))
-    dark = sun is not None and _idle_at_night(target, sun, peak)
+    is_net = preparation.data.kind == "net"
+    dark = sun is not None and not is_net and _idle_at_night(target, sun, peak)
     has_nights = cleaning.skip_nights or preparation.data.kind == "pv"
-    darkness = {name: in_the_dark(one, series.times[: train.stop], series.step) for name, one in envelopes.items()}
+    darkness = {
+        name: in_the_dark(one, series.times[: train.stop], series.step) for name, one in envelopes.items() if not is_net
+    }
     idle_under = (
         name for name, steps in darkness.items() if _mean_size(target[steps]) < _ENVELOPE_SHARE_OF_PEAK * peak
     )
@@ -200,7 +203,7 @@ def fit_profile(
         target=scaler,
         covariates=covariates,
         normaliser=site.capacity or (np.nanquantile(later, 0.999, method="lower") if outgrown else peak),
-        never_negative=preparation.data.kind == "pv" or scaler.low >= 0,
+        never_negative=preparation.data.kind == "pv" or (scaler.low >= 0 and not is_net),
         cap=cap,
         zero_in_the_dark=dark,
         idle_minutes=idle,

@@ -124,7 +124,7 @@ class SiteFeatures:
 
 def sun_over(series: SiteSeries, preparation: Preparation) -> Sun | None:
     site = series.site
-    if preparation.data.kind != "pv" or site.latitude is None or site.longitude is None or not series.times.tz:
+    if not preparation.data.follows_the_sun or site.latitude is None or site.longitude is None or not series.times.tz:
         return None
     return _sun(site.latitude, site.longitude, series.times[0], series.step, len(series.times))
 

@@ -67,7 +67,7 @@ def _on_training(features: SiteFeatures, training_steps: int) -> list[str]:
             f"has a reading far above all others on {series.local_days()[np.nanargmax(training)].date()}. "
             "That sets its scale and flatters its nRMSE. If it is a fault, list it in data.format.missing or remove it."
         )
-    if features.clear_sky is not None and not (profile.zero_in_the_dark or profile.outgrown):
+    if features.clear_sky is not None and profile.never_negative and not (profile.zero_in_the_dark or profile.outgrown):
         by_time = pd.Series(training).groupby(minutes_of_day(series)[:training_steps] // 60).mean()
         found.append(
             "reads much the same by night as by day in training. Check its meter, and --kind."

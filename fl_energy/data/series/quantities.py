@@ -35,10 +35,6 @@ _JUMP = 10
 _MOST_JUMPS = 10
 
 
-def units_in(name: str) -> set[str]:
-    return {word for word in words_of(name) if re.fullmatch(r"[kmg]?wh?", word)}
-
-
 class Quantities:
     """Each column's quantity: as set, else as found before, else as its training period shows."""
 

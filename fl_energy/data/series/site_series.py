@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 import pandas as pd
 
-from fl_energy.config.data_settings import Preparation
+from fl_energy.config.data_settings import Preparation, as_formula
 from fl_energy.config.values import parse_day, parse_duration
 from fl_energy.data.features.neighbour_means import MOST_MEANS, NeighbourMean
 from fl_energy.data.series.alignment import TargetClock
@@ -23,7 +23,7 @@ from fl_energy.errors import InputError
 from fl_energy.readers.columns import match_column
 from fl_energy.readers.table import Table
 
-_PLACES = {"file", "parts", "weather", "node"}
+_PLACES = {"file", "parts", "weather", "node", "group"}
 
 
 @dataclass(frozen=True)
@@ -137,7 +137,7 @@ def weather_series(
     data, tables = preparation.data, _read_tables(site, preparation, earlier)
     first, last = min(one.values.index.min() for one in tables), max(one.values.index.max() for one in tables)
     own, wanted = tables[0].values, site.target or data.target or ""
-    terms = [term for formula in data.derived.values() for term in formula.add]
+    terms = [term for formula in filter(None, [*data.derived.values(), as_formula(wanted)]) for term in formula.add]
     columns = [name for term in (wanted, *terms) for name in tables[0].matching(term)]
     read = own[columns].dropna(how="all").index
     convention = data.stamps or earlier.convention

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from pydantic import Field
 
-from fl_energy.config.data_settings import DataSettings
+from fl_energy.config.data_settings import DataSettings, as_formula
 from fl_energy.config.values import Convention, Quantity, Section
 from fl_energy.data.series.clock import check_span
 from fl_energy.data.sites.catalog import Site
@@ -16,6 +16,7 @@ from fl_energy.readers import open_file
 from fl_energy.readers.columns import canonical
 from fl_energy.readers.options import Dialect, ReadOptions
 from fl_energy.readers.table import Table
+from fl_energy.readers.vocabulary import units_in
 
 # Of the rarer column's values: those that may share a row with the other's, as when a tariff changes within a step.
 _SHARED_BY_TURNS = 0.25
@@ -101,9 +102,15 @@ def read_weather(site: Site, data: DataSettings, earlier: Findings, readings: Ta
 
 def find_target(table: Table, site: Site, data: DataSettings) -> Target:
     wanted = site.target or data.target or ""
-    for name, formula in data.derived.items():
+    formulas = [(name, one, f"data.derived.{name}") for name, one in data.derived.items()]
+    if not table.matching(wanted) and (written := as_formula(wanted)):
+        formulas.append((wanted, written, "--target"))
+    for name, formula, setting in formulas:
         if canonical(name) == canonical(wanted):
             signed = [(1, term) for term in formula.add] + [(-1, term) for term in formula.subtract]
-            return Target(name, [(sign, table.column(term, f"data.derived.{name}").name) for sign, term in signed])
+            terms = [(sign, table.column(term, setting).name) for sign, term in signed]
+            if len({frozenset(units) for _, column in terms if (units := units_in(column))}) > 1:
+                raise InputError(f"{table.path}: {name!r} would add up different units. Choose columns in one.")
+            return Target(name, terms)
     name = table.column(wanted, "--target").name
     return Target(name, [(1, name)])

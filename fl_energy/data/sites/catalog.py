@@ -50,6 +50,8 @@ class Site(Section):
     capacity: PositiveFloat | None = None
     timezone: Zone | None = None
     client: Text | None = None
+    # It has a subtotal with the others of its group.
+    group: Text | None = None
     # The label of the cluster's node that holds its files.
     node: Annotated[str, AfterValidator(_node_label)] | None = None
 
@@ -59,8 +61,8 @@ class Site(Section):
 
 
 _COLUMNS = [name for name in Site.model_fields if name != "parts"]
-# Without `node`, which a column of notes would be taken for.
-_OFTEN_MISSPELT = [name for name in _COLUMNS if name != "node"]
+# Without those that a column of notes, or of something else, would be taken for.
+_OFTEN_MISSPELT = [name for name in _COLUMNS if name not in ("node", "group")]
 
 
 def catalog_in(folder: Path) -> Path | None:

@@ -53,7 +53,9 @@ def key_weather(names: list[str], kind: str | None) -> list[str]:
     pairs = wind_pairs(names)
     speeds = [_speed_name(*pairs[-1])] if pairs else _named(_SPEED, names)
     sky = radiation_columns(names)[:1] + _named(_CLOUD, names)[:1]
-    return {"wind": speeds, "pv": sky}.get(str(kind), []) or names[:_MOST_KEY_COLUMNS]
+    return {"wind": speeds, "pv": sky, "net": sky and list(dict.fromkeys(sky + names))[:_MOST_KEY_COLUMNS]}.get(
+        str(kind), []
+    ) or names[:_MOST_KEY_COLUMNS]
 
 
 def radiation_columns(names: list[str]) -> list[str]:

@@ -2,9 +2,10 @@
 # `fl-energy policy FILE` checks this file, and `fl-energy ledger HOME` shows what has been sent.
 
 # The ways of training that this node takes part in. These send a model's weights or trees.
+# `total` adds your readings and forecasts to the community's, in a secure sum of three sites or more.
 # Add `neighbours` to give your readings to a secure sum, `one-shot` to send windows made from them,
 # and `clustering` or `param-averaging` to be compared with other sites.
-schemes: [local, join, fedavg, finetune, fedprox, fedadam, fedyogi, fedmedian, fault-tolerant, ditto, boosting]
+schemes: [local, join, fedavg, finetune, fedprox, fedadam, fedyogi, fedmedian, fault-tolerant, ditto, boosting, total]
 
 # Your forecasts stay on this machine, and the coordinator gets only their status. They follow your
 # newest readings closely, so whoever may have them can learn those too.
@@ -21,7 +22,7 @@ pretrained: []
 # largest_epsilon: 8
 # budget: 40
 
-# Weights leave only within a secure sum of at least so many sites.
+# Weights and the total leave only within a secure sum of at least so many sites.
 # smallest_group: 5
 
 # Scores have two digits. Exact ones reveal your largest reading, unless sites.csv has your capacity.

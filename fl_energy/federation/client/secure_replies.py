@@ -12,7 +12,7 @@ from fl_energy.federation.secure import handshake
 from fl_energy.federation.secure.fixed_point import OutOfRangeError
 from fl_energy.training.networks.scheduling import Training
 
-_ALWAYS_MASKED = (Sends.COUNTS, Sends.FOR_NEIGHBOURS)
+_ALWAYS_MASKED = (Sends.COUNTS, Sends.FOR_NEIGHBOURS, Sends.FOR_TOTAL)
 # All that a secure method may send in the clear. Only a client that was started for a pooled yardstick sends readings.
 _IN_THE_CLEAR = (Sends.NOTHING, Sends.DESCRIPTION, Sends.SCORES, Sends.READINGS)
 

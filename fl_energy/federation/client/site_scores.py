@@ -82,6 +82,7 @@ def score_sites(participant: Participant, request: ScoreRequest) -> Scored:
             validated = predictor.calibrate(site.of_fit(fit))
             # Later fits validate on days of the test period, which must not choose a method.
             if fit == 0:
+                first_validated = validated
                 validation, told_validation = _on_validation(participant, task, site, validated)
                 insight = _insight(task, site, predictor) if discretion.diagnostics else {}
             started = time.perf_counter()
@@ -90,6 +91,8 @@ def score_sites(participant: Participant, request: ScoreRequest) -> Scored:
         forecasts, windows = np.concatenate(parts), windows + len(origins)
         table = prediction_table(label, features, origins, forecasts, levels, scored_cells(features, origins))
         write_parquet(participant.paths.site_predictions(label, name), table)
+        both = np.concatenate([site.validation.origins, origins]), np.concatenate([first_validated, forecasts])
+        _keep_for_the_total(participant, task, site, *both)
         if discretion.diagnostics:
             kind = task.preparation.data.kind
             insight = describe_errors(features, origins, forecasts, levels, kind, discretion.fewest_rows) | insight
@@ -118,10 +121,22 @@ def score_validation(participant: Participant, request: ScoreRequest) -> Scored:
     task, scores = request.task, {}
     for name, site in participant.prepared(task).items():
         validated = _requested(participant, request, site, ModelStore(participant.paths)).calibrate(site)
+        _keep_for_the_total(participant, task, site, site.validation.origins, validated)
         exact, told = _on_validation(participant, task, site, validated)
         _leave_in_the_run_folder(participant, task.method.label, name, SiteScores(validation=exact))
         scores[name] = SiteScores(validation=told)
     return Scored(sites=scores)
+
+
+def _keep_for_the_total(
+    participant: Participant, task: Task, site: PreparedSite, origins: np.ndarray, forecasts: np.ndarray
+) -> None:
+    if task.preparation.total:
+        series, label, paths = site.features.series, task.method.label, participant.paths
+        table = prediction_table(label, site.features, origins, forecasts, task.preparation.quantiles)
+        write_parquet(paths.total_forecasts(label, series.site.name), table.drop(columns=["site", "lead", "actual"]))
+        readings = pd.DataFrame({"time": series.times, "actual": series.measured})
+        write_parquet(paths.total_readings(series.site.name), readings)
 
 
 def _on_validation(participant: Participant, task: Task, site: PreparedSite, forecasts: np.ndarray) -> tuple[Row, Row]:

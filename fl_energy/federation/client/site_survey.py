@@ -134,6 +134,7 @@ def prepare_sites(participant: Participant, request: PrepareRequest) -> Prepared
             discreet = bool(preparation.discreet)
             warnings[name] = site_warnings(site.features, site.split.train.stop, bool(inherited), discreet)
         summary: dict[str, Any] = site.summary() | ({} if tells_all else {"read_as": [], "counts": {}})
+        summary |= {"group": read.site.group} if preparation.total and read.site.group else {}
         return SiteRecord(
             **summary,
             client=settings.name,

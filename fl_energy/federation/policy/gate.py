@@ -44,6 +44,8 @@ class Gate:
         self.permissions.check_preparation(request.preparation)
         if sends in (Sends.PLACE, Sends.SKETCH, Sends.COUNTS, Sends.FOR_NEIGHBOURS):
             self.permissions.check_neighbours(request.preparation)
+        elif sends in (Sends.EARLIER_SUMS, Sends.FOR_TOTAL):
+            self.permissions.check_total()
         elif isinstance(request, TaskRequest):
             self.permissions.check_method(request.task.method, sends)
             self.permissions.check_sample(request.task.method.training, request.task.shape.horizon)
@@ -52,6 +54,8 @@ class Gate:
         elif sends not in _WITHOUT_A_METHOD:
             self.permissions.refuse("schemes", f"a request for {sends} names no method.")
         if isinstance(request, SiteRequest):
+            if request.methods and request.preparation.total:
+                self.permissions.check_total()
             self._admit_plan(request.methods, seeds.later if seeds else 0)
         if model := request.pretrained_model():
             self.permissions.check_pretrained(model)

@@ -24,6 +24,7 @@ from fl_energy.models.pretrained.checkpoint import is_named_by
 from fl_energy.privacy.spending import Release, epsilon_of, total_epsilon
 from fl_energy.runs.paths import machine_home
 from fl_energy.runs.site_ledger import Trainings
+from fl_energy.runs.total_names import TOTAL
 
 # In `schemes`, it allows the signals by which clients are clustered.
 CLUSTERING = "clustering"
@@ -64,6 +65,16 @@ class Permissions:
         if policy.schemes is not None and NEIGHBOURS not in policy.schemes:
             self.refuse("schemes", f"the run uses {NEIGHBOURS!r}. It allows {listing(policy.schemes) or 'none'}.")
         self.check_group(preparation.features.fewest_neighbours)
+
+    def check_total(self, last_day: date | None = None) -> None:
+        policy = self.policy
+        if policy.privacy_rule:
+            self.refuse(policy.privacy_rule, "the total's sums take no noise. Drop --total.")
+        if policy.schemes is not None and TOTAL not in policy.schemes:
+            self.refuse("schemes", f"the run uses {TOTAL!r}. It allows {listing(policy.schemes) or 'none'}.")
+        # A day's last stamp may be the next midnight.
+        if policy.end and last_day and (last_day - policy.end).days > 1:
+            self.refuse("end", f"the total runs to {last_day}, and it allows days up to {policy.end}.")
 
     def check_group(self, fewest: int) -> None:
         if fewest < (self.policy.smallest_group or 0):

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import NoReturn
 
-from fl_energy.config.data_settings import DataSettings, FileFormat, Preparation
+from fl_energy.config.data_settings import DataSettings, FileFormat, Preparation, as_formula
 from fl_energy.config.policy import Policy
 from fl_energy.data.features.layout import Layout
 from fl_energy.data.series.site_series import SiteSeries
@@ -49,6 +49,8 @@ def check_asked(allowed: Permissions, preparation: Preparation, sites: list[Site
     asked = [*(features.covariates or ()), *features.known_ahead, *features.public]
     for target in {site.target or data.target or "" for site in sites}:
         formulas = [one for name, one in data.derived.items() if canonical(name) == canonical(target)]
+        if not (formulas or _is_listed(policy, target)) and (written := as_formula(target)):
+            formulas = [written]
         asked += [*formulas[0].add, *formulas[0].subtract] if formulas else [target]
     for key, value in _servers_naming(policy, data).items():
         if value and key.endswith(_COLUMN_KEYS):

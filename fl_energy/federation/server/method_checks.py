@@ -31,6 +31,7 @@ def unprotected_warnings(experiment: Experiment) -> list[str]:
         "their losses and diagnostics. No epsilon covers that."
     )
     is_frank = experiment.is_private and experiment.split.same_rows and not experiment.is_discreet
+    outside += ["No epsilon covers the total: its sums take no noise."] * (experiment.total and experiment.is_private)
     return outside + [warning] * bool(bare and experiment.is_private) + [frank] * is_frank
 
 

@@ -18,6 +18,8 @@ from fl_energy.federation.server.method_checks import shared_label, unprotected_
 from fl_energy.federation.server.scoring import hand_over, score_method
 from fl_energy.federation.server.survey import survey_sites
 from fl_energy.federation.server.vetting import VettedTask, vet
+from fl_energy.federation.total.tested_total import TotalOfSites
+from fl_energy.forecasting.community.membership import Community
 from fl_energy.models.forecaster import single_threaded
 from fl_energy.runs.observer import MethodResult, Observer, Survey
 from fl_energy.runs.paths import RunPaths
@@ -62,6 +64,7 @@ class Server:
         if self.record.group and not survey.sites:
             raise InputError("All sites have too few days to train, so seeds would change nothing. Drop --seeds.")
         survey = with_neighbours(grid, survey, preparation, self.paths, wait, layout)
+        community = self._community(survey) if self.experiment.total else None
         tasks = [task for task in self._tasks(survey) if survey.sites and task.method.label not in self.finished]
         vetted = [self._vet(Link(grid, survey.clients, wait), task) for task in tasks if task.method.is_trained]
         notes = (self.updated.notes if self.updated else []) + unprotected_warnings(self.experiment)
@@ -81,6 +84,21 @@ class Server:
             for task in tasks:
                 if task.method.members:
                     self._run_ensemble(Link(grid, survey.clients, wait), task)
+        if community:
+            gone = {client for clients in self.unscored.values() for client in clients}
+            link = Link(grid, survey.clients, wait).subset({*survey.clients.values()} - gone)
+            total = TotalOfSites(link, community, self.paths).on_the_test(list(self.unscored))
+            self._tell(lambda observer: observer.on_total(total))
+
+    def _community(self, survey: Survey) -> Community:
+        """What would keep the sites from being added up is found before any training."""
+        community = Community.of(self.record.but(layout=survey.layout, sites=survey.sites, young=survey.young))
+        community.require_room_to_hide()
+        if not community.is_in("test", community.rows_within("validation", "test")).any():
+            raise InputError(
+                "The sites' test periods have no time in common. Give readings that overlap, or drop --total."
+            )
+        return community
 
     def _trained_methods(self) -> list[Method]:
         return sharing_rounds(self.experiment.trained_methods(), self.paths.of_fit(BEFORE) if self.updated else None)

@@ -58,6 +58,10 @@ def climatology(table: np.ndarray, features: SiteFeatures, origins: np.ndarray, 
 
 def day_places(series: SiteSeries, kind: str | None) -> tuple[np.ndarray, np.ndarray, int]:
     """Each step's month and step of the day, and how many steps a day has."""
-    times = (series.times if kind in ("pv", "wind") else series.local_times()).tz_localize(None)
-    slots = ((times - times.normalize()) // series.step).to_numpy()
-    return times.month.to_numpy() - 1, slots, -(-pd.Timedelta(days=1) // series.step)
+    times = series.times if kind in ("pv", "wind") else series.local_times()
+    return *places_in_the_year(times, series.step), -(-pd.Timedelta(days=1) // series.step)
+
+
+def places_in_the_year(times: pd.DatetimeIndex, step: pd.Timedelta) -> tuple[np.ndarray, np.ndarray]:
+    wall = times.tz_localize(None)
+    return wall.month.to_numpy() - 1, ((wall - wall.normalize()) // step).to_numpy()

@@ -103,7 +103,8 @@ class RunCharts:
 
     @cached_property
     def _plotted(self) -> dict[str, dict[str, pd.DataFrame]]:
-        sites = list(self.run.stored.local_sites)[:_MAX_PLOTTED_SITES]
+        totals = self.run.total.get("site", pd.Series()).unique() if (self.run.path / PREDICTIONS).exists() else []
+        sites = [*totals, *self.run.stored.local_sites][:_MAX_PLOTTED_SITES]
         return {site: self._last_lead(site, _MAX_PLOTTED_STEPS) for site in sites}
 
     def _last_lead(self, site: str, steps: int | None) -> dict[str, pd.DataFrame]:
@@ -122,7 +123,9 @@ class RunCharts:
         return rows[rows["lead"] == rows["lead"].max()]
 
     def _over_time(self, site: str, rows: pd.DataFrame, traces: list[Trace]) -> Figure:
-        times, clock = rows.index, self._clocks[site]
+        # A total has its sites' clock and unit.
+        like = site if site in self._clocks else next(iter(self._clocks))
+        times, clock = rows.index, self._clocks[like]
         line = {"x": clock.wall_times(times), "mode": "lines"}
         measured = {"name": "actual", "y": rounded(rows["actual"]), "line": {"color": "#111111", "width": 2}}
         end = min(times[-1], times[0] + pd.Timedelta(days=_DAYS_IN_VIEW))
@@ -132,7 +135,7 @@ class RunCharts:
             "range": clock.wall_times(pd.DatetimeIndex([times[0], end])),
             "rangeslider": {"visible": True, "thickness": 0.08},
         }
-        y = {"title": escaped(self.run.stored.sites[site].target)}
+        y = {"title": escaped(self.run.stored.sites[like].target)}
         margin = {"l": 10, "r": 10, "t": 30, "b": 130}
         return figure([line | trace for trace in (measured, *traces)], x, y, height=480, margin=margin)
 

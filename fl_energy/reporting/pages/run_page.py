@@ -10,6 +10,7 @@ import yaml
 from fl_energy.data.series.clock import describe_step
 from fl_energy.evaluation.comparison import BLOCK_DAYS, RESAMPLES
 from fl_energy.evaluation.disclosure import DIGITS
+from fl_energy.evaluation.scorecard import nominal_coverage
 from fl_energy.reporting.charts.error_charts import ErrorCharts
 from fl_energy.reporting.charts.federation_charts import FederationCharts
 from fl_energy.reporting.charts.figures import escaped, figure, markers, rounded
@@ -17,6 +18,7 @@ from fl_energy.reporting.charts.gain_charts import GainCharts
 from fl_energy.reporting.formats import digits_of
 from fl_energy.reporting.local_time import local_periods
 from fl_energy.reporting.pages.render import rendered, write_page
+from fl_energy.reporting.total_display import total_content
 from fl_energy.reporting.verdicts import sentences
 from fl_energy.reporting.verdicts.gains import gains_over
 from fl_energy.reporting.verdicts.neighbour_gain import verdict_on_neighbours
@@ -48,6 +50,7 @@ def common_content(run: StoredRun, first_seed: StoredRun, summary: pd.DataFrame)
         "on_default": sentences.on_pooled_default(first_seed, run.best_method),
         "on_pretrained": verdict_on_pretrained(run, first_seed),
         "baseline": run.best_baseline,
+        "total": total_content(run.total, run.best_method, nominal_coverage(run.config.quantiles)),
         "verdict_warnings": sentences.verdict_warnings(first_seed),
     }
 

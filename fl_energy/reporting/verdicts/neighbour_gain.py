@@ -39,7 +39,7 @@ def _gain(runs: list[StoredRun]) -> list[str]:
     label = min(local or seeing, key=summary["validation_nrmse"].get)
     gain = (gains_over_seeds(runs)[1] if len(runs) > 1 else gains_over(runs[0], reference))[label]
     sites = pd.concat(comparable(run, run.site_metrics) for run in runs).pivot_table("nrmse", "site", "method")
-    leads = pd.concat(comparable(run, run.metrics) for run in runs).pivot_table("nrmse", "lead", "method")
+    leads = pd.concat(comparable(run, run.lead_scores) for run in runs).pivot_table("nrmse", "lead", "method")
     by_site, by_lead = ((1 - table[label] / table[reference]).dropna() for table in (sites, leads))
     percent = partial(formats.percent, digits=formats.digits_of(summary.loc[label]))
     interval = " (95% interval {} to {})".format(*map(percent, gain.interval)) if gain.interval else ""

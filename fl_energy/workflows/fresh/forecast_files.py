@@ -13,7 +13,7 @@ from fl_energy.storage import names_another_format, write_text
 
 ENDINGS = (".csv", ".json", ".parquet")
 # A stored forecast may have no status.
-_HEADER = re.compile(r"method,site,origin,time,lead,forecast(,q[\d.e-]+)*(,status)?")
+_HEADER = re.compile(r"method,site,origin,time,lead,forecast(,q[\d.e-]+)*(,bid)?(,status)?")
 
 
 def require_writable(path: Path) -> None:

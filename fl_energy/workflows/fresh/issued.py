@@ -86,6 +86,8 @@ def _checked(table: pd.DataFrame, place: str, zoned: bool, first_row: int = 2) -
             expected = f"a time {'with' if zoned else 'without'} an offset" if column in KEYS else "a value"
             row, cell = faulty[0] + first_row, table[column].iloc[faulty[0]]
             raise InputError(f"{place}, row {row}: {column} is {str(cell)!r}, and must be {expected}. {_AS_WRITTEN}")
+    # Only a total has one.
+    read |= {"bid": pd.to_numeric(table["bid"], errors="coerce")} if "bid" in table else {}
     return table.filter(items=["method", "status"]).assign(**read)
 
 

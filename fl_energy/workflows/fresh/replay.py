@@ -1,5 +1,6 @@
 """The scores, since a run, of the sites whose files and models are on this machine."""
 
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -18,8 +19,10 @@ from fl_energy.data.windows.prepared import fit_in_force
 from fl_energy.errors import InputError, listing
 from fl_energy.evaluation.predictions import prediction_table
 from fl_energy.evaluation.scorecard import SiteScore
+from fl_energy.forecasting.community.terms import SitePast
 from fl_energy.forecasting.origins import as_instant
-from fl_energy.forecasting.totals import TOTAL
+from fl_energy.runs.stored_models import load_weights
+from fl_energy.runs.total_names import TOTAL
 from fl_energy.workflows.fresh.fresh_means import neighbour_means
 from fl_energy.workflows.fresh.issued import KEYS, Forecasts, read_issued
 from fl_energy.workflows.fresh.saved_models import SavedModels
@@ -45,6 +48,7 @@ class Replay:
         self._tested = self.models.tested_nrmse(self.models.best_method if self.label == ISSUED else self.label)
         # Whether a site here has.
         self.has_newer = False
+        self.issued: pd.DataFrame | None = None
 
     def of(self, files: SiteFiles, forecasts: Forecasts | None, method: str | None) -> dict[str, SiteScore]:
         """`method` chooses among the `forecasts`. Afterwards, `notes` say why a site is not scored."""
@@ -63,6 +67,25 @@ class Replay:
             map(files.in_users_words, [*notes, *files.on_unknown(self.models), *files.notes, *self.notes])
         )
         return sites
+
+    def from_origins(
+        self, files: SiteFiles, origins: pd.Series, baselines: Sequence[str]
+    ) -> Iterator[tuple[SiteSeries, list[pd.DataFrame]]]:
+        """For each site that can be read: the forecasts from those of the origins that it can replay."""
+        layout, preparation = self._layout, self._preparation
+        series = self._read([site for site in files.known if site.name not in files.absent], {})
+        public = public_among(series.values(), layout, preparation.features.public)
+        read = {name: (one, self._profiles[name]) for name, one in series.items()}
+        means = {} if self.label == ISSUED else neighbour_means(self.models, self.label, read, list(series))
+        for name, (one, profile) in read.items():
+            features = site_features(replace(one, neighbours=means.get(name)), profile, layout, preparation, public)
+            by_label = dict.fromkeys(baselines, every_origin(features, preparation)) if baselines else {}
+            tables = []
+            for label, own in (by_label | ({} if self.label == ISSUED else {self.label: features})).items():
+                chosen = own.windows.origins[own.timetable.issued.isin(origins)]
+                chosen = self._with_weather(own, chosen) if own is features and chosen.size else chosen
+                tables += [self._table(label, own, chosen)] if chosen.size else []
+            yield features.series, tables
 
     def _read(self, sites: list[Site], problems: dict[str, str]) -> dict[str, SiteSeries]:
         found = {}
@@ -110,10 +133,14 @@ class Replay:
         self, series: dict[str, SiteSeries], forecasts: Forecasts, method: str | None
     ) -> dict[str, SiteScore]:
         zoned = next(iter(series.values())).times.tz is not None
-        issued, scores = read_issued(forecasts, method, zoned, self.notes), {}
-        if unknown := sorted(set(issued["site"]) - {*self.models.client_of, TOTAL}):
+        self.issued, scores = read_issued(forecasts, method, zoned, self.notes), {}
+        others = sorted(set(self.issued["site"]) - {*self.models.client_of})
+        totals = [name for name in others if name.partition(":")[0] == TOTAL]
+        if unknown := [name for name in others if name not in totals]:
             self.notes.append(f"The forecasts of {listing(unknown)} are of no site of the run.")
-        for name, rows in issued.groupby("site"):
+        if totals and not (self.models.run and self.models.run.config.total):
+            self.notes.append(f"The forecasts of {listing(totals)} are not scored. That needs a run with --total.")
+        for name, rows in self.issued.drop(columns="bid", errors="ignore").groupby("site"):
             if name in series:
                 since = self._since(series[name])
                 features = site_features(series[name], self._profiles[name], self._layout, self._preparation, {})
@@ -183,3 +210,22 @@ class Replay:
 
     def _since(self, series: SiteSeries) -> pd.Timestamp | None:
         return self.since and as_instant(self.since, series.zone, series.times.tz is not None, "--since")
+
+
+def pasts_for_total(
+    models: SavedModels, files: SiteFiles, labels: Sequence[str], origins: pd.Series, given: pd.DataFrame | None
+) -> Iterator[tuple[str, SitePast]]:
+    """`labels` are a method and any baselines. Forecasts that are `given` come before those of a replay."""
+    (label, *baselines), replayed = labels, {}
+    given = pd.DataFrame(columns=["method", "site", *KEYS]) if given is None else given
+    to_replay = origins if baselines else origins[~origins.isin(given["origin"][given["method"] == label])]
+    # Where the weather is what cannot be read, the readings still count.
+    for one in dict.fromkeys([label, ISSUED]):
+        left = replace(files, known=[site for site in files.known if site.name not in replayed])
+        for series, tables in Replay(models, one, None).from_origins(left, to_replay, baselines) if left.known else ():
+            replayed[series.site.name] = pd.Series(series.measured, series.times), tables
+    for site in files.known:
+        readings, tables = replayed.get(site.name, (pd.Series(dtype=float), []))
+        own = [one for one in (given[given["site"] == site.name], *tables) if len(one)] or [given[:0]]
+        usual, zone = load_weights(models.paths.usual_days(site.name))["table"], models.profile(site.name).timezone
+        yield site.name, SitePast(readings, pd.concat(own, ignore_index=True), usual, zone)

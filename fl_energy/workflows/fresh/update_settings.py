@@ -15,7 +15,7 @@ from fl_energy.workflows.fresh.saved_models import SavedModels
 from fl_energy.workflows.opened_run import Run
 from fl_energy.workflows.readiness import completed
 
-_OF_THE_RUN = ("out", "name", "runtime", "cluster", "plugins", "tracking", "data.exclude", "data.end")
+_OF_THE_RUN = ("out", "name", "runtime", "cluster", "plugins", "tracking", "data.exclude", "data.end", "prices")
 _OF_TRAINING = ("federation.refit_rounds", "federation.refit_rate_factor", "privacy.epsilon", "training.accelerator")
 _OPEN_KEYS = _OF_THE_RUN + _OF_TRAINING
 

@@ -19,6 +19,7 @@ from fl_energy.forecasting.origins import Offer, as_instant, parse_moment
 from fl_energy.forecasting.totals import OK
 from fl_energy.runs.folder_claim import sole_writer
 from fl_energy.runs.paths import RunPaths
+from fl_energy.runs.run_tables import write_parquet
 from fl_energy.storage import write_json
 from fl_energy.workflows.fresh.morning import FreshFiles, Morning, named_zone
 from fl_energy.workflows.fresh.saved_models import SavedModels
@@ -89,6 +90,8 @@ def forecast_and_send(participant: Participant, request: ForecastRequest) -> Iss
     now, home = None if request.now is None else parse_moment(request.now, "--now"), participant.settings.home
     morning = files.forecast(now, request.of_all)
     keep_forecast(home, morning, request.local_time)
+    if request.preparation.total:
+        write_parquet(models.paths.total_morning, morning.table)
     if request.default:
         note_default(models.paths, request.name, request.default)
         home.make_current(models.paths.root)

@@ -18,7 +18,7 @@ from fl_energy.federation.policy.reading import own_sites
 from fl_energy.federation.protocol.messages import preparation_of
 from fl_energy.runs.paths import RunPaths, machine_home
 from fl_energy.runs.site_home import SiteHome
-from fl_energy.workflows.remote import conclusion, far_forecasts, far_scores, far_updates, roll_call  # noqa: F401
+from fl_energy.workflows.remote import conclusion, far_forecasts, far_scores, far_total, far_updates, roll_call  # noqa: F401
 from fl_energy.workflows.remote.copied_readings import as_first_seen
 
 # How the id of a study's trials begins.

@@ -1,0 +1,1 @@
+"""The secure sums behind a community's total."""
