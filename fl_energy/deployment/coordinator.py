@@ -61,7 +61,7 @@ def admit(hub: str | Path, key: str | Path) -> str:
 
 
 def remove(hub: str | Path, key: str | Path) -> str:
-    """`key` is a node's public key, or else its id, its name or one of its sites. Returns the key's id."""
+    """`key` is a node's public key, or else its id, its name or its only site. Returns the key's id."""
     of_hub, file = Hub.at(hub), Path(key).expanduser()
     wanted = Member.read(file).id if file.is_file() else str(key)
     members = of_hub.members()
@@ -69,5 +69,11 @@ def remove(hub: str | Path, key: str | Path) -> str:
     if len(found) != 1:
         problem = "fits several nodes" if found else f"is not admitted to {hub}"
         raise InputError(f"{str(key)!r} {problem}. Give a key's file, or its id as `coordinator status` shows it.")
+    sites = of_hub.heard_of(found[0].id).get("sites", ())
+    if wanted in sites and len(sites) > 1:
+        raise InputError(
+            f"That node has the sites {listing(sites)}. To shut all of them out, give its id, {found[0].id}. "
+            "To retire one, give `update` --exclude."
+        )
     of_hub.forget(found[0].id)
     return found[0].id

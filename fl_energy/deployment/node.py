@@ -6,7 +6,9 @@ from contextlib import closing
 from pathlib import Path
 from unittest import mock
 
+from fl_energy.config.data_settings import DataSettings
 from fl_energy.config.policy import POLICY, load_policy
+from fl_energy.data.sites.discovery import check_flags_against_catalog
 from fl_energy.data.sites.parts import site_name
 from fl_energy.deployment.credentials import Invitation, new_key, save_key
 from fl_energy.deployment.service_files import make_private_folder, sole_server, write_unit
@@ -43,6 +45,8 @@ def init_node(
         weather=_existing(weather, "--weather") if weather else None,
         plugins=[str(_existing(one, "--plugin") if str(one).endswith(".py") else one) for one in plugins],
     )
+    if settings.weather:
+        check_flags_against_catalog(DataSettings(path=settings.data, weather=settings.weather))
     if made.root.resolve().is_relative_to(settings.data.resolve()):
         raise InputError(
             f"{home} lies within {data}, so its forecasts would be read as readings. Choose another folder."

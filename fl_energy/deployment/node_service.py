@@ -21,13 +21,16 @@ from fl_energy.runs.site_ledger import Ledger
 from fl_energy.runtime.hub.fleet_line import FleetLine, LineDown
 from fl_energy.runtime.hub.folder import INVITATION
 from fl_energy.runtime.superlink.worker import LoadedCode
+from fl_energy.storage import write_text
 from fl_energy.workflows.node_worker import LastingNode
+from fl_energy.workflows.remote.far_forecasts import FORECAST, FORECAST_AND_SEND, OFFER
 
 log = logging.getLogger("fl_energy")
 _LONGEST_PAUSE = 5.0
 # A hub that restarts is back sooner.
 _SECONDS_UNTIL_ALONE = 10.0
 _NOTABLE_SECONDS = 5.0
+_OF_A_MORNING = (OFFER.name, FORECAST.name, FORECAST_AND_SEND.name)
 
 
 class Node:
@@ -78,7 +81,10 @@ class Node:
         if message.metadata.message_type != STATUS:
             of_run = {key: str(value) for key, value in header.items()}
             context = Context(0, message.metadata.dst_node_id, {**self._config}, RecordDict(), {**of_run})
-            return self._clients.answer(message, context)
+            reply = self._clients.answer(message, context)
+            if reply.has_error() and message.metadata.message_type in _OF_A_MORNING:
+                write_text(self._home.warnings, f"The forecast here is an earlier one. {reply.error.reason}\n")
+            return reply
         report = report_of(self._home, self._line.seconds_ahead)
         reply, client = Message(report.to_records(), reply_to=message), next(iter(report.sites), "")
         # The report says so if the ledger cannot be used.

@@ -1,5 +1,6 @@
 """How a hub's nodes are doing."""
 
+from collections import Counter
 from contextlib import closing, suppress
 from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
@@ -48,6 +49,8 @@ def coordinator_status(hub: str | Path) -> Status:
     problems = ["The coordinator is not running."] * (not running)
     if expires - datetime.now(UTC) < _NOTICE_OF_EXPIRY:
         problems.append(f"The hub's certificate expires on {expires:%Y-%m-%d}.")
+    names = Counter(name for one in of_hub.members() for name in of_hub.heard_of(one.id).get("sites", ()))
+    problems += [f"Several nodes have a site named {name!r}." for name, count in names.items() if count > 1]
     problems += [f"{row['site']}: {text}." for row in rows for text in row["problems"] if running]
     return Status(running, expires.isoformat(), rows, problems)
 
@@ -59,15 +62,17 @@ def _row(member: Member, heard: dict[str, Any]) -> dict[str, Any]:
         "it is not connected" if heard.get("last_seen") else "it has never connected": not online,
         "its fl_energy speaks another protocol": report.get("protocol", PROTOCOL) != PROTOCOL,
         "its privacy budget is used up": report.get("budget_left") is not None and report["budget_left"] < 1e-3,
+        "it has failed to forecast": heard.get("has_failed", False),
         f"its last forecast is {report.get('forecast_status')}": report.get("forecast_status") not in (None, "ok"),
     }
-    told = ("version", "run", "newest_reading", "budget_left", "forecast_origin", "forecast_status", "clock_ahead")
+    told = ("version", "run", "newest_reading", "budget_left", "forecast_origin", "clock_ahead")
     return {
         "site": ", ".join(heard.get("sites") or [member.name]),
         "key": member.id,
         "online": online,
         "last_seen": heard.get("last_seen"),
         **{key: report.get(key) for key in told},
+        "forecast_status": "failed" if heard.get("has_failed") else report.get("forecast_status"),
         "reading_age_seconds": newest and round((datetime.now(newest.tzinfo) - newest).total_seconds()),
         "last_trouble": heard.get("last_trouble"),
         "last_trouble_at": heard.get("last_trouble_at"),

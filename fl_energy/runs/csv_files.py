@@ -31,10 +31,11 @@ def _as_cells(column: pd.Series) -> pa.Array:
         return pc.if_else(pc.match_substring_regex(text, r'[",;\t\r\n]'), quoted, text)
     if pd.api.types.is_datetime64_any_dtype(column):
         plain = column.dt.tz_localize(None)
-        text = _as_text(plain.dt.as_unit("s" if (plain == plain.dt.floor("s")).all() else "us"))
-        return pc.binary_join_element_wise(
+        text = _as_text(plain.dt.as_unit("us" if (plain > plain.dt.floor("s")).any() else "s"))
+        stamps = pc.binary_join_element_wise(
             pc.replace_substring(text, " ", "T"), _offsets(column) if column.dt.tz else "", ""
         )
+        return pc.if_else(pa.array(column.isna()), "", stamps)
     text = _as_text(column)
     if not pd.api.types.is_float_dtype(column):
         return text

@@ -115,6 +115,35 @@ def test_a_site_that_is_off_is_named_and_one_that_has_left_is_out(fed, capsys):
     assert not (fed.folder / "without-ash").exists()
 
 
+def test_no_reading_from_before_a_policys_start_leaves_in_a_forecast(fed):
+    fed.allow("ash", forecasts=True, start=day(39)[:10])
+    told = fl_energy.forecast(fed.real, method="seasonal-naive", now=day(39, "10:00")).query("site == 'ash'")
+    before = pd.read_csv(fed.data / "ash.csv")["load"][: 39 * 24]
+    assert len(told) == 24 and not set(told["forecast"].round(4)) & set(before[-14:])
+
+
+def test_a_failed_forecast_shows_in_the_status_and_at_the_site_until_the_next(fed, tmp_path):
+    fed.allow("ash", columns=["other"])
+    assert main(["forecast", str(fed.real.path), "--now", day(40), "--out", str(tmp_path / "told.csv")]) == 0
+    told = pd.read_csv(tmp_path / "told.csv")
+    assert told["time"].isna().all() and list(told["origin"].isna()) == [True, False, False]
+    assert fl_energy.coordinator_status(fed.hub).problems == ["ash: it has failed to forecast."]
+    assert "an earlier one" in (fed.home("ash") / "forecast.txt").read_text()
+    fed.allow("ash", columns=["load"])
+    fl_energy.forecast(fed.real, now=day(40))
+    assert not fl_energy.coordinator_status(fed.hub).problems
+
+
+def test_a_replay_leaves_what_was_issued_that_morning(fed):
+    issued = fed.home("ash") / "issued"
+    fl_energy.forecast(fed.real, now=day(37))
+    fl_energy.forecast(fed.real, now=day(38))
+    fl_energy.forecast(fed.real, method="persistence", now=day(37))
+    assert set(pd.read_csv(min(issued.iterdir()))["method"]) == {fed.real.best_method}
+    for file in issued.iterdir():
+        file.unlink()
+
+
 def test_a_site_forecasts_alone_from_its_home(fed):
     fl_energy.forecast(fed.real, now=day(40))
     fed.advance(43)
@@ -204,7 +233,7 @@ def test_no_reply_after_a_run_holds_a_reading_or_a_path(fed, monkeypatch):
     fl_energy.coordinator_status(fed.hub)
     fl_energy.update(fed.real, method="ffnn:local", out=fed.folder / "overheard", quiet=True)
     remote = {name for name, action in ACTIONS.items() if ".workflows." in action.__module__}
-    assert heard.keys() >= remote - {"query.roll"}
+    assert heard.keys() >= remote - {"query.roll", "query.total_fresh"}
     told = " ".join(text for name in (*remote, "query.status") for text in heard.get(name, ()))
     readings = {str(one) for file in fed.data.iterdir() for one in pd.read_csv(file)["load"] if len(str(one)) == 6}
     assert len(readings) > 1000 and readings & {*re.findall(r"\d+\.\d+", told)} == set() and str(fed.folder) not in told

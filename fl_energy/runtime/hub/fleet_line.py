@@ -156,7 +156,7 @@ def _cause(error: Exception) -> str:
     if isinstance(error, httpx.HTTPStatusError):
         if error.response.status_code == httpx.codes.FORBIDDEN:
             return "it has not admitted this node's key, or has removed it. Send node.pub to its operator"
-        return f"it answers with status {error.response.status_code}, as one does that has just restarted"
+        return f"it answers with status {error.response.status_code}"
     if "CERTIFICATE_VERIFY_FAILED" in str(error):
         return f"its certificate does not pass ({error}). Check this machine's date, or ask for a new invitation"
     return str(error).rstrip(".") or type(error).__name__

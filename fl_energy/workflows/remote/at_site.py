@@ -33,9 +33,11 @@ def models_at(participant: Participant, held_in: str) -> SavedModels:
         raise Refusal(f"Client {name!r} has no models of run {held_in}. Restore its home, or start a new run.")
     models = SavedModels.of(paths.root)
     model = models.store.fitted(models.best_method).task.layout.pretrained_model
-    if model and participant.gate:
+    assert participant.gate is not None
+    if model:
         participant.gate.permissions.check_pretrained(model)
-    return models
+    # After its policy's end, a site still forecasts for itself.
+    return replace(models, days=(participant.gate.permissions.policy.start, None))
 
 
 def files_at(participant: Participant, models: SavedModels) -> SiteFiles:

@@ -159,7 +159,9 @@ def forecast_at_sites(
                 tables.append(table.assign(method=method)[["method", *table]])
                 if status := next((one for one in table["status"] if one != OK), None):
                     troubles.append(f"Site {name!r} is {status}: {why}")
-                    far.note_trouble(site.client, troubles[-1])
+                    far.note(site.client, troubles[-1])
+        for client, answer in told.items():
+            far.note(client, has_failed=isinstance(answer, Failure) and not answer.unreachable)
     if not any(isinstance(one, Issued) for one in told.values()):
         raise RunError(f"No site has forecast. {troubles[0] if troubles else 'All have left the federation.'}")
     left = [name for name, site in sites.items() if site.client not in told]

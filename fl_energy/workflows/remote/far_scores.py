@@ -27,6 +27,7 @@ from fl_energy.workflows.remote.at_site import ModelsRequest, asking_about, file
 from fl_energy.workflows.remote.far_sites import Failure, far_sites
 
 _AT_THE_SITE = "score/score.html on its machine"
+_CAUSES_SHOWN = 5
 
 
 class RecentRequest(ModelsRequest):
@@ -125,7 +126,8 @@ def score_at_sites(
         as_instant(since, None, record.zoned, "--since")
     order: dict[str, Any] = {"label": label, "by": by, "since": since and since.isoformat()}
     with far_sites(settings, record.id, record.members, plugins=plugins) as far:
-        asked: dict[str, Any] = asking_about(run)
+        grown = {site.client for name, site in record.far_sites.items() if name not in record.young}
+        asked: dict[str, Any] = {name: one for name, one in asking_about(run).items() if name in grown}
         for any_newer in (True, False):
             requests = {name: RecentRequest(**one, **order, any_newer=any_newer) for name, one in asked.items()}
             told = far.ask(SCORE_RECENT, requests)
@@ -136,7 +138,10 @@ def score_at_sites(
             notes.append("No reading is newer than the run, so this is the score of its own test period.")
     sites, coarse = {}, []
     for name, site in record.far_sites.items():
-        if isinstance(reply := told.get(site.client), Failure):
+        reply = told.get(site.client)
+        if name in record.young:
+            notes.append(f"Site {name!r} is not scored: it had too few days. Repeat the `update` or `join` first.")
+        elif isinstance(reply, Failure):
             notes.append(f"Site {name!r} is not scored: {reply.reason}")
         elif reply and (own := reply.sites.get(name)) and _is_sound(own, label, record.zoned):
             sites[name] = _as_score(name, own)
@@ -148,7 +153,7 @@ def score_at_sites(
         kind = (
             InputError if replies or not all(getattr(one, "unreachable", True) for one in told.values()) else RunError
         )
-        raise kind(f"Nothing can be scored. {' '.join(notes[-2:])}")
+        raise kind(f"Nothing can be scored. {' '.join(notes[:_CAUSES_SHOWN])}")
     if coarse:
         notes.append(f"The scores of {listing(coarse)} have two digits. Each has the exact ones in {_AT_THE_SITE}.")
     if local := record.sites_with_models:

@@ -69,11 +69,13 @@ class FarSites:
             waiting = lost
         return {self.clients[node]: answer for node, answer in answers.items()}
 
-    def note_trouble(self, client: str, text: str) -> None:
+    def note(self, client: str, trouble: str | None = None, **facts: object) -> None:
         """For `coordinator status`."""
         for node, name in self.clients.items():
-            if self.hub and name == client:
-                self.hub.hub.note_trouble(self.hub.members[node].id, text)
+            if self.hub and name == client and trouble:
+                self.hub.hub.note_trouble(self.hub.members[node].id, trouble)
+            if self.hub and name == client and facts:
+                self.hub.hub.note(self.hub.members[node].id, **facts)
 
 
 def grid_of_members(cluster: ClusterSettings, members: Mapping[str, str], readings: str) -> HubGrid:

@@ -98,7 +98,8 @@ def keep_issued(run: Run, table: pd.DataFrame) -> None:
     """For `score --issued`."""
     file = RunPaths(run.first_seed.path).total_issued
     rows = pd.concat([read_parquet(file), table] if file.exists() else [table]).dropna(subset="forecast")
-    write_parquet(file, rows.drop_duplicates(["site", *ROW], keep="last"))
+    is_replay = table["origin"].max() < rows["origin"].max()
+    write_parquet(file, rows.drop_duplicates(["site", *ROW], keep="first" if is_replay else "last"))
 
 
 def issued_totals(run: Run, method: str | None) -> pd.DataFrame:

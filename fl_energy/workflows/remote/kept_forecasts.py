@@ -16,7 +16,10 @@ def keep_forecast(home: SiteHome, morning: Morning, local_time: bool | str) -> N
     if local_time and origin.tz and (local_time is not True or (len(morning.zones) == 1 and None not in morning.zones)):
         table = in_local_time(table, local_time, morning.zones)
     warnings = list(dict.fromkeys(morning.troubles + morning.notes))
-    write_forecast(home.issued / f"{origin:%Y%m%d-%H%M}.csv", table)
+    issued = home.issued / f"{origin:%Y%m%d-%H%M}.csv"
+    # The replay of an earlier morning must not improve on what was issued then.
+    if not issued.exists() or issued == max(home.issued.glob("*.csv")):
+        write_forecast(issued, table)
     write_text(home.warnings, "".join(f"{text}\n" for text in warnings))
     for file in home.forecasts:
         write_forecast(file, table)
