@@ -102,21 +102,22 @@ def test_pinned_sites_forecast_score_update_and_join_as_on_one_machine(cluster, 
         return tmp_path / folder
 
     def advance(until):
-        for name in (*NODES, "cedar"):
+        for name in (*nodes, "cedar"):
             write_home(tmp_path / f"{name}.csv", until)
 
     def on_the_cluster(*words):
         return command("fl-energy", *words, "--address", cluster.env["RAY_ADDRESS"], env=cluster.env, cwd=tmp_path)
 
-    data, newcomer, file = catalog("data", NODES), catalog("new", {"cedar": "north"}), tmp_path / "e.yaml"
-    file.write_text(json.dumps(SETTINGS))
+    nodes, settings = NODES | {"beech": "south"}, SETTINGS | {"total": True}
+    data, newcomer, file = catalog("data", nodes), catalog("new", {"cedar": "north"}), tmp_path / "e.yaml"
+    file.write_text(json.dumps(settings))
     advance(40)
     on_the_cluster("run", file, "--data", data, "--out", "first")
-    here = fl_energy.run(SETTINGS, {"runtime": "inline", "out": tmp_path / "here"}, data=data, quiet=True)
+    here = fl_energy.run(settings, {"runtime": "inline", "out": tmp_path / "here"}, data=data, quiet=True)
     advance(54)
     on_the_cluster("forecast", "first", "--now", day(54), "--out", "told.csv")
-    assert statuses(pd.read_csv(tmp_path / "told.csv")) == dict.fromkeys(NODES, "ok")
-    kept = pd.concat(map(pd.read_csv, sorted(cluster.folder.glob("*th/clients/*/forecast.csv"))))
+    assert statuses(told := pd.read_csv(tmp_path / "told.csv")) == dict.fromkeys([*nodes, "total"], "ok")
+    kept = pd.concat([*map(pd.read_csv, sorted(cluster.folder.glob("*th/clients/*/forecast.csv"))), told.dropna()])
     assert list(kept["forecast"]) == pytest.approx(list(fl_energy.forecast(here, data)["forecast"]), rel=1e-4)
 
     on_the_cluster("score", "first", "--out", "score")

@@ -11,7 +11,7 @@ from fl_energy import InputError
 from fl_energy.cli import main
 from fl_energy.config.policy import load_policy
 from fl_energy.deployment.credentials import new_key
-from fl_energy.runtime.hub.folder import Member
+from fl_energy.runtime.hub.folder import Hub, Member
 
 KEY = new_key().public_key()
 
@@ -80,13 +80,29 @@ def test_a_hub_gets_a_new_certificate_and_keeps_its_members(made, capsys):
         ("node init new --invitation hub/invitation.json --data nothing.csv", "Check --data"),
         ("node init new --invitation hub/invitation.json --data .", "would be read as readings"),
         ("node init new --invitation hub/invitation.json --data roof.csv --policy home/node.json", "home/node.json: "),
+        ("node init new --invitation hub/invitation.json --data site --weather roof.csv", "would not be read"),
         ("node serve hub", "is no node's home"),
         ("forecast home", "has had no run yet"),
     ],
 )
 def test_a_slip_is_refused_and_leaves_nothing(made, words, cause, capsys):
+    (made / "site").mkdir()
+    (made / "site" / "sites.csv").write_text("site,file,weather\nroof,../roof.csv,own.csv\n")
     assert main(words.split()) == 2
     assert cause in capsys.readouterr().err and not (made / "new").exists()
+
+
+def test_the_name_of_one_site_does_not_remove_a_node_of_several(made):
+    key = fl_energy.admit("hub", "home/node.pub")
+    Hub.at("hub").note(key, sites=["shed", "barn"])
+    with pytest.raises(fl_energy.InputError, match="has the sites"):
+        fl_energy.remove("hub", "shed")
+    assert fl_energy.remove("hub", key) == key
+
+
+def test_a_key_file_may_end_in_blank_lines(made):
+    (made / "sent.pub").write_text((made / "home" / "node.pub").read_text() + " \n\n")
+    assert Member.read(made / "sent.pub") == Member.read(made / "home" / "node.pub")
 
 
 @given(st.text(), st.binary(max_size=8), st.integers(0, 200))

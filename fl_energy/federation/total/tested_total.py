@@ -5,10 +5,11 @@ from dataclasses import dataclass
 
 import pandas as pd
 
+from fl_energy.errors import listing
 from fl_energy.federation.protocol.link import Link
 from fl_energy.federation.total.gathering import tested_sums
 from fl_energy.forecasting.community.membership import Community, merged
-from fl_energy.forecasting.community.total_clock import ROW
+from fl_energy.forecasting.community.total_clock import ROW, stamp_of
 from fl_energy.forecasting.community.total_scores import as_predictions, scored_rows, total_scores
 from fl_energy.runs.observer import TotalResult
 from fl_energy.runs.paths import RunPaths
@@ -40,6 +41,9 @@ class TotalOfSites:
             * any(one.remote for one in community.sites.values())
         )
         by_lead = total_scores(community, table, ["lead"]).filter(regex="^(?!cost|n_priced)")
+        end = community.end_of("test")
+        if ended := [name for name, site in community.tested.items() if stamp_of(site.periods["test"][1]) < end]:
+            why += f". The readings of {listing(ended)} end early; if it has left, give --exclude"
         warnings = [f"{why}."] * (scored < 0.9 * len(test))
         return TotalResult(sums, as_predictions(table), total_scores(community, table), by_lead, warnings)
 

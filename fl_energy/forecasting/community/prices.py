@@ -63,6 +63,8 @@ class Prices:
         clock, file = self.clock, self.settings.file
         assert file is not None
         table = open_file(file, ReadOptions(FileFormat(), clock.zone)).table(file.stem)
+        if lacking := [side for side in _SIDES if len(table.matching(side)) != 1]:
+            raise InputError(f"{file} needs one column {lacking[0]!r}. Its headings are to be time, short and long.")
         prices = pd.DataFrame({side: table.column(side, "prices.file") for side in _SIDES})
         if len(prices) < 2 or (prices.index.tz is None) != (clock.tick.tz is None):
             raise InputError(f"{file} needs two rows or more, with a time zone only if the readings have one.")

@@ -35,7 +35,7 @@ class Member:
         """A line as OpenSSH writes it, whose comment is the name."""
         try:
             with file.open("rb") as opened:
-                words = opened.read(_LONGEST_KEY_FILE).decode("utf-8-sig", "replace").split(maxsplit=2)
+                words = opened.read(_LONGEST_KEY_FILE).decode("utf-8-sig", "replace").strip().split(maxsplit=2)
             key = serialization.load_ssh_public_key(" ".join(words[:2]).encode())
         except OSError as error:
             raise InputError(f"{file} cannot be read: {error.strerror}. Give a node's node.pub.") from None
