@@ -27,7 +27,7 @@ _ADDITIONS = (
     "CREATE TABLE secret (key)",
 )
 _OF_TOTALS = (
-    "CREATE TABLE IF NOT EXISTS totals (site, file, members, first, end)",
+    "CREATE TABLE IF NOT EXISTS totals (site, file, members, clock, first, end)",
     "CREATE TABLE IF NOT EXISTS totalled (site, quantity, first, last, ticks, terms)",
 )
 _COUNTED = ("releases", "scored", "given", "totals", "totalled")

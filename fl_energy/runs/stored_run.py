@@ -203,6 +203,9 @@ def chosen_on_validation(runs: Sequence[StoredRun]) -> str:
     """Of a run, or of its seeds: among the methods that finished under all."""
     first, entries = runs[0], [run.stored.finished for run in runs]
     labels = [label for label in entries[0] if all(label in one for one in entries)]
+    if first.config.total:
+        # Remote sites give it no baseline, and a simulation is to choose as they do.
+        labels = [label for label in labels if entries[0][label].scheme] or labels
     if first.config.split.selection == "mean-over-leads":
         return min(labels, key=lambda label: fmean(one[label].validation_nrmse for one in entries))
     candidates = {

@@ -1,7 +1,8 @@
 """What a home has given to totals. Each time is summed with one set of sites, and each reading with one value."""
 
 import json
-from collections.abc import Sequence
+import sqlite3
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -13,19 +14,22 @@ from fl_energy.runs.site_ledger import OF_SITE, named
 
 # The sites of a sum, and its spans of time: microseconds from a first stamp to a step after the last.
 EarlierSum = tuple[list[str], list[tuple[int, int]]]
+# Another zone or step moves a reading by less than these microseconds.
+_OTHER_CLOCK = 2 * 86_400 * 10**6
 
 
 @dataclass(frozen=True)
 class TotalLedger:
     file: Path
     run: str
+    # The settings that decide which time a reading has.
+    clock: str
 
     def sums_of(self, site: Site, first: int, end: int) -> list[EarlierSum]:
-        query = f"SELECT members, first, end FROM totals WHERE {OF_SITE} AND first < :end AND end > :first"
         found: dict[str, list[tuple[int, int]]] = {}
         with transaction(self.file) as book:
-            for members, *span in book.execute(query, named(self.run, site) | {"first": first, "end": end}):
-                found.setdefault(members, []).append((span[0], span[1]))
+            for members, span, _ in self._earlier(book, site, first, end):
+                found.setdefault(members, []).append(span)
         return [(json.loads(members), spans) for members, spans in found.items()]
 
     def may_join(self, site: Site, members: Sequence[str], times: np.ndarray, step: int) -> bool:
@@ -33,25 +37,31 @@ class TotalLedger:
         own, times = json.dumps(sorted(members)), np.unique(times)
         with transaction(self.file) as book:
             is_new = np.ones(len(times), bool)
-            query = f"SELECT members, first, end, site FROM totals WHERE {OF_SITE} AND first < :end AND end > :first"
-            span = {"first": int(times[0]), "end": int(times[-1]) + step}
-            for others, first, end, name in book.execute(query, named(self.run, site) | span).fetchall():
-                if others != own and overlapping(times, step, [(first, end)]).any():
+            for others, span, is_own in self._earlier(book, site, int(times[0]), int(times[-1]) + step):
+                if others != own and overlapping(times, step, [span]).any():
                     return False
-                is_new &= (name != site.name) | (times < first) | (times + step > end)
+                is_new &= ~(is_own & overlapping(times, step, [span]))
             stretches = np.split(times[is_new], np.flatnonzero(np.diff(times[is_new]) > step) + 1)
-            rows = [
-                (site.name, str(site.file.resolve()), own, int(one[0]), int(one[-1]) + step)
-                for one in stretches
-                if one.size
-            ]
-            book.executemany("INSERT INTO totals VALUES (?,?,?,?,?)", rows)
+            whose = site.name, str(site.file.resolve()), own, self.clock
+            rows = [(*whose, int(one[0]), int(one[-1]) + step) for one in stretches if one.size]
+            book.executemany("INSERT INTO totals VALUES (?,?,?,?,?,?)", rows)
         return True
+
+    def _earlier(
+        self, book: sqlite3.Connection, site: Site, first: int, end: int
+    ) -> Iterator[tuple[str, tuple[int, int], bool]]:
+        """Each sum's members and span, and whether it is this site's on this clock."""
+        query = f"SELECT members, site, clock, first, end FROM totals WHERE {OF_SITE} AND first < :end AND end > :first"
+        near = {"first": first - _OTHER_CLOCK, "end": end + _OTHER_CLOCK}
+        for members, name, clock, start, stop in book.execute(query, named(self.run, site) | near).fetchall():
+            margin = _OTHER_CLOCK * (clock != self.clock)
+            yield members, (start - margin, stop + margin), name == site.name and not margin
 
     def as_first_given(self, site: Site, quantity: str, times: np.ndarray, values: np.ndarray) -> np.ndarray:
         """`values` has a row for each time. A reading that came late would be the difference of two sums."""
         if not times.size:
             return values
+        quantity = f"{quantity} {self.clock}"
         ticks, firsts, places = np.unique(times, return_index=True, return_inverse=True)
         given, is_new = values[firsts].astype("<f8"), np.ones(len(ticks), bool)
         query = "SELECT ticks, terms FROM totalled WHERE site = ? AND quantity = ? AND first <= ? AND last >= ?"

@@ -56,17 +56,18 @@ def forecast(
         if has_total:
             summing = summing_at_sites(opened, settings, parcel, of_total)
             totals = FreshTotal(models, summing, of_total).of_morning(label, morning.table["origin"].dropna())
-            keep_issued(opened, totals)
+            if totals is not None:
+                keep_issued(opened, totals)
     else:
         label = models.label_of(method or models.best_method)
         with opened_files(models, sources.data, sources.weather) as files:
             morning = FreshFiles(models, label, files).forecast(moment)
             if has_total:
-                summing = summing_files(models, files, morning.table)
+                summing = summing_files(models, files, morning.table, of_total)
                 totals = FreshTotal(models, summing, of_total).of_morning(label, morning.table["origin"])
     if totals is not None:
-        total, table = False, pd.concat([morning.table, totals], ignore_index=True)[totals.columns]
-        morning = replace(morning, table=table, troubles=morning.troubles + of_total)
+        morning = replace(morning, table=pd.concat([morning.table, totals], ignore_index=True)[totals.columns])
+    total, morning = total and not has_total, replace(morning, troubles=morning.troubles + of_total)
     table, troubles = morning.table, [makeshift] if makeshift else []
     lacking = morning.left_out + list(table["site"][table["forecast"].isna()].unique())
     if total and lacking:

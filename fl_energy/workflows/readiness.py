@@ -76,7 +76,8 @@ def with_plugins(settings: Experiment, whole: bool = True) -> Experiment:
     check_methods(settings, whole)
     for method in settings.trained_methods() if settings.cluster.hub else ():
         require_possible(method, settings, Feature.DEPLOYMENT)
-    if whole and settings.federation.secure and not any(one.sends for one in settings.trained_methods()):
+    has_sums = settings.total or any(one.sends for one in settings.trained_methods())
+    if whole and settings.federation.secure and not has_sums:
         log.warning("No method is federated, so --secure has no updates to hide.")
     for plugin in plugins_of(settings):
         key = REGISTRIES[plugin.kind].section

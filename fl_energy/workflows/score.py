@@ -70,7 +70,7 @@ def score(
             result = Score.of(str(models.paths.root), replay.label, sites, replay.levels, replay.notes)
             if has_total:
                 given = None if replay.issued is None else replay.issued.assign(method=ISSUED)
-                total = FreshTotal(models, summing_files(models, files, given), of_total)
+                total = FreshTotal(models, summing_files(models, files, given, of_total), of_total)
                 result = total.added_to(result, replay.label, moment, replay.issued)
     if place:
         write_score(place, result)

@@ -192,7 +192,7 @@ def _conclude(
     folder.save(winner=outcome | {"test": float(test[label])})
     account = privacy_cost(folder, best_run, label)
     write_study_page(
-        folder.path / REPORT, settings, folder, winner, test.drop(label), bool(given.data.simulate), account
+        folder.path / REPORT, settings, folder, winner, test.drop(label).dropna(), bool(given.data.simulate), account
     )
     tracked = settings.model_dump(mode="json", exclude={"experiment", "set", "storage", "address", "out"})
     runs.open("summary", "summary", {"study": tracked})
@@ -205,7 +205,8 @@ def _conclude(
         say(f"{'Chosen' if winner.is_behind_base else 'Best'}: trial {winner.trial}, with {chosen}")
     say(f"Validation {objective}: {winner.validation:.5g}. {winner.comparison}")
     baseline = best_run.best_baseline
-    say(f"Test {objective}: {test[label]:.5g} (the best baseline, {baseline}: {test[baseline]:.5g})")
+    beside = f" (the best baseline, {baseline}: {test[baseline]:.5g})" * bool(pd.notna(test[baseline]))
+    say(f"Test {objective}: {test[label]:.5g}{beside}")
     if account:
         say(account)
     say(f"Settings: {folder.path / study_folder.BEST}\nReport: {folder.path / REPORT}")

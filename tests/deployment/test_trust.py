@@ -205,3 +205,14 @@ def test_a_node_imports_nothing_that_only_a_coordinator_needs():
     code = "import sys, fl_energy.deployment.node_service; print(*sys.modules)"
     loaded = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout.split()
     assert "torch" in loaded and not {"ray", "wandb", "optuna", "plotly", "fastapi"} & {*loaded}
+
+
+def test_a_hub_that_is_told_to_stop_does_so_quietly_with_a_node_on_the_line(fed):
+    fed.kill()
+    words = [sys.executable, "-m", "fl_energy", "coordinator", "serve", fed.hub]
+    hub = subprocess.Popen(words, env=environment(), stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True)
+    assert "Serving" in hub.stdout.readline()
+    wait_until(lambda: any(one["online"] for one in fl_energy.coordinator_status(fed.hub).sites))
+    hub.terminate()
+    assert (hub.communicate(timeout=30)[1], hub.returncode) == ("", 0)
+    fed.start()

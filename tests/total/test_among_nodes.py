@@ -36,8 +36,8 @@ def test_a_fortnight_with_a_dropout_a_late_meter_and_a_leaver(tmp_path, monkeypa
     monkeypatch.setattr(Community, "as_sums", overheard)
     with federation(tmp_path, NAMES, until=45) as fed:
         real, simulated = fed.run("real", **WITH_TOTAL), fed.simulate("simulated", **WITH_TOTAL)
-        assert_same_total(real.predictions(), simulated.predictions())
-        pd.testing.assert_frame_equal(real.total, simulated.total, atol=1e-3)
+        assert_same_total(real.predictions(), simulated.predictions("lightgbm:local"))
+        pd.testing.assert_frame_equal(real.total, simulated.total.tail(1).reset_index(drop=True), atol=1e-3)
         assert set(real.predictions()["site"]) == {"total"}
 
         fed.advance(48)
@@ -68,6 +68,8 @@ def test_a_fortnight_with_a_dropout_a_late_meter_and_a_leaver(tmp_path, monkeypa
         fl_energy.remove(fed.hub, "ash")
         updated = fl_energy.update(real, out=tmp_path / "updated", quiet=True)
         assert "one sum that those times may have" in " ".join(updated.record["warnings"])
+        assert statuses(fl_energy.forecast(updated, now=day(48)))["total"] == "no-quorum-usual-day"
+        assert "total" not in statuses(fl_energy.forecast(updated, method="seasonal-naive"))
         fed.advance(60)
         assert statuses(fl_energy.forecast(updated, now=day(60)))["total"] == "ok"
         assert "readings and forecasts in a secure sum" in set(fl_energy.ledger(fed.home("box")).messages["kind"])
@@ -77,19 +79,22 @@ def test_a_fortnight_with_a_dropout_a_late_meter_and_a_leaver(tmp_path, monkeypa
             fed.run("refused", **WITH_TOTAL)
 
     sums = pd.concat(learnt)
+    assert set(sums["method"]) == {"lightgbm:local"}
     assert sums["members"].nunique() == 3 and sums.groupby("time")["members"].nunique().max() == 1
     assert sums.groupby("time")["actual"].nunique().max() == 1
     assert sums.groupby(["method", "origin", "time"])["forecast"].nunique().max() == 1
 
 
 def test_a_ledger_lets_a_time_into_one_set_of_sites_and_a_reading_have_one_value(tmp_path):
-    ledger, site = TotalLedger(tmp_path / "ledger.sqlite", "run"), Site(site="ash", file=tmp_path / "ash.csv")
+    ledger, site = TotalLedger(tmp_path / "ledger.sqlite", "run", "UTC"), Site(site="ash", file=tmp_path / "ash.csv")
     first, *others = (list(one) for one in combinations(NAMES, 3))
     assert ledger.may_join(site, first, np.array([0, 10, 30]), 10) and ledger.may_join(site, first, np.array([0]), 10)
     assert ledger.sums_of(site, 0, 100) == [(first, [(0, 20), (30, 40)])]
-    renamed = TotalLedger(ledger.file, "another"), site.but(site="new", file=tmp_path / "new.csv")
+    renamed = TotalLedger(ledger.file, "another", "UTC"), site.but(site="new", file=tmp_path / "new.csv")
     assert not renamed[0].may_join(renamed[1], others[0], np.array([15]), 5)
     assert ledger.may_join(site, others[0], np.array([20]), 10)
+    shifted, hour = TotalLedger(ledger.file, "run", "Australia/Brisbane"), 3600 * 10**6
+    assert [shifted.may_join(site, others[1], np.array([hours * hour]), hour) for hours in (-10, -50)] == [False, True]
     ledger.as_first_given(site, "load", np.array([0, 10]), np.array([[1.0, 0], [2, 1]]))
     again = ledger.as_first_given(site, "load", np.array([10, 20, 10]), np.array([[5.0, 0], [6, 0], [5, 0]]))
     assert again.tolist() == [[2, 1], [6, 0], [2, 1]]

@@ -153,7 +153,20 @@ def test_an_update_keeps_the_errors_when_a_home_leaves(run, later, tmp_path):
     assert set(told["status"]) == {"ok"} and "yew" not in statuses(told)
     assert of(told, "total")["forecast"].sum() == pytest.approx(told[told["site"].isin(GROUPS)]["forecast"].sum())
     assert pd.read_parquet(updated.path / "total" / "sums.parquet")["origin"].nunique() > 35
-    assert updated.total["n"].min() > 24
+    assert {*updated.total["n"]} == {*updated.site_metrics["n"]}
+
+
+def test_new_groups_wait_for_an_update_and_say_so(run, tmp_path, caplog):
+    fl_energy.forecast(run, write_community(tmp_path, 61, GROUPS | {"ash": "west"}))
+    assert "gives 'ash' another group" in caplog.text
+
+
+def test_plants_quantiles_stay_near_their_best_so_far(run, tmp_path):
+    rows = run_on(run.config.data.path, tmp_path, quantiles=[0.001, 0.999], **{"data.kind": "wind"}).predictions(
+        site="total"
+    )
+    best = sum(pd.read_csv(run.config.data.path / f"{name}.csv")["load"] for name in GROUPS).max()
+    assert rows["q0.999"].max() <= 1.15 * best and rows["q0.001"].min() >= 0
 
 
 def test_a_bid_rests_on_earlier_prices_alone_and_a_morning_goes_on_without_them(run, tmp_path, later, caplog):
@@ -177,7 +190,7 @@ def test_a_study_minimises_the_cost(run, tmp_path):
     experiment = run.config.model_dump(mode="json", exclude={"out"})
     study = {"experiment": experiment, "space": {"window": [4, 24]}, "searcher": "grid", "objective": "cost"}
     found = fl_energy.tune(study | {"out": tmp_path}, quiet=True)
-    assert found.trials["cost"].nunique() == 2 and len(found.best_run.total)
+    assert found.trials["value"].nunique() == 2 and len(found.best_run.total)
 
 
 @pytest.mark.parametrize(

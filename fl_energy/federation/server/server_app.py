@@ -94,6 +94,8 @@ class Server:
         """What would keep the sites from being added up is found before any training."""
         community = Community.of(self.record.but(layout=survey.layout, sites=survey.sites, young=survey.young))
         community.require_room_to_hide()
+        if not community.to_sum([task.method.label for task in self._tasks(survey)]):
+            raise InputError("Remote sites give no baseline to the total. Add a trained method, or drop --total.")
         if not community.is_in("test", community.rows_within("validation", "test")).any():
             raise InputError(
                 "The sites' test periods have no time in common. Give readings that overlap, or drop --total."

@@ -8,16 +8,17 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from fl_energy.config.experiment import BASELINE_LABELS
 from fl_energy.config.schemes import Sends
 from fl_energy.data.series.clock import microseconds
 from fl_energy.errors import Refusal
 from fl_energy.federation.client.participant import Participant, answers
+from fl_energy.federation.policy.gate import Gate
 from fl_energy.federation.protocol.messages import Content, MessageType, SiteRequest, Summable
 from fl_energy.forecasting.community.membership import FEWEST_CLIENTS
 from fl_energy.forecasting.community.prices import PRICED
 from fl_energy.forecasting.community.terms import OF_A_METHOD, SitePast, SiteTerms
 from fl_energy.forecasting.community.total_clock import ROW
-from fl_energy.readers.columns import canonical
 from fl_energy.runs.run_tables import read_parquet, write_parquet
 from fl_energy.runs.stored_models import load_profile, load_weights
 from fl_energy.runs.total_ledger import EarlierSum, TotalLedger
@@ -93,12 +94,21 @@ def made_ready(
     newest = {name: one.newest for name, one in terms.items()}
     if gate is None:
         return Ready(newest=newest)
+    if {*request.labels} & {*BASELINE_LABELS}:
+        raise Refusal("A baseline repeats readings of other times, whose sum had other sites. Choose a trained method.")
     gate.permissions.check_total(rows["time"].max().date())
-    times, ledger = request.arrays["time"], TotalLedger(gate.ledger.file, gate.run)
+    times, ledger = request.arrays["time"], _ledger_of(gate, request)
     span = int(times.min()), int(times.max()) + round(request.step_seconds * 1e6)
     earlier = {name: ledger.sums_of(site, *span) for name, site in participant.sites.items() if name in terms}
     return Ready(
         newest=newest, earlier=earlier, fewest=max(gate.permissions.policy.smallest_group or 0, FEWEST_CLIENTS)
+    )
+
+
+def _ledger_of(gate: Gate, request: SiteRequest) -> TotalLedger:
+    keys = {"timezone", "stamps", "step", "snap", "resample", "format"}
+    return TotalLedger(
+        gate.ledger.file, gate.run, request.preparation.data.model_dump_json(include=keys, exclude_defaults=True)
     )
 
 
@@ -129,11 +139,12 @@ def _as_before(
     """Whatever was summed once is summed with the same sites and values again, or two sums would differ by a site."""
     gate, site, facts = participant.gate, participant.sites[name], pending.facts
     assert gate is not None
-    ledger, times = TotalLedger(gate.ledger.file, gate.run), microseconds(pd.DatetimeIndex(rows["time"]))
-    if not ledger.may_join(site, request.members, times, step := round(facts["step_seconds"] * 1e6)):
+    ledger, times = _ledger_of(gate, request), microseconds(pd.DatetimeIndex(rows["time"]))
+    if not ledger.may_join(site, request.members, times, round(facts["step_seconds"] * 1e6)):
         raise Refusal(f"Site {name!r} was in a total of other sites at these times, and joins no second one.")
     due, readings = (rows["time"] <= request.until).to_numpy(), terms.readings.copy()
-    quantity = f"{canonical(site.target or request.preparation.data.target or '')} {step}"
+    data = request.preparation.data
+    quantity = f"{site.target or data.target} {data.model_dump_json(include={'derived', 'quantities'})}"
     readings[due] = ledger.as_first_given(site, quantity, times[due], readings[due])
     if not facts["given"]:
         return replace(terms, readings=readings)

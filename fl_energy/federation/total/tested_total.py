@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import pandas as pd
 
-from fl_energy.errors import listing
+from fl_energy.errors import InputError, listing
 from fl_energy.federation.protocol.link import Link
 from fl_energy.federation.total.gathering import tested_sums
 from fl_energy.forecasting.community.membership import Community, merged
@@ -26,11 +26,13 @@ class TotalOfSites:
     def on_the_test(self, labels: Sequence[str]) -> TotalResult:
         """An update goes on from the errors of the run before, up to its own test."""
         community, rows, before = self.community, self.community.rows_within("validation", "test"), None
+        if not (labels := community.to_sum(labels)):
+            raise InputError("No trained method has finished, and remote sites give no baseline to the total.")
         if self.paths.total_before.exists():
             before = read_parquet(self.paths.total_before)
             before = before[before["method"].isin(labels) & ~community.is_in("test", before)]
             # A part that has been renamed since must not count twice.
-            before = before[before["part"].isin(community.parts)]
+            before = before[before["part"].isin(community.parts)].assign(inherited=True)
         sums = merged(before, tested_sums(self.link, community, labels, rows, self.paths))
         test = rows[community.is_in("test", rows)].reset_index(drop=True)
         table = scored_rows(community, sums, labels, test)

@@ -8,7 +8,7 @@ from typing import Self
 import numpy as np
 import pandas as pd
 
-from fl_energy.config.experiment import Experiment
+from fl_energy.config.experiment import BASELINE_LABELS, Experiment
 from fl_energy.errors import InputError, listing
 from fl_energy.forecasting.community.prices import Prices
 from fl_energy.forecasting.community.terms import OF_A_METHOD, OF_READINGS, SiteTerms
@@ -71,6 +71,11 @@ class Community:
     def is_private(self) -> bool:
         return self.settings.federation.secure or any(site.remote for site in self.sites.values())
 
+    def to_sum(self, labels: Sequence[str]) -> list[str]:
+        """Remote sites give no baselines: those repeat readings, and two sums could then differ by a site."""
+        is_far = any(site.remote for site in self.sites.values())
+        return [label for label in labels if not (is_far and label in BASELINE_LABELS)]
+
     @cached_property
     def prices(self) -> Prices:
         return Prices(self.settings.prices, self.clock)
@@ -103,7 +108,9 @@ class Community:
             sums = dict(zip(OF_READINGS + OF_A_METHOD, np.hstack([readings, own]).T, strict=True))
             sums["actual"] = np.where(due, sums["actual"], np.nan)
             sums["alone"] = np.where(due & rows[["above", "below"]].notna().all(axis=1), sums["alone"], np.nan)
-            tables.append(rows[[*ROW, "lead", "newest"]].assign(method=label, part=part, **sums, **counts))
+            tables.append(
+                rows[[*ROW, "lead", "newest"]].assign(method=label, part=part, inherited=False, **sums, **counts)
+            )
         return pd.concat(tables, ignore_index=True)
 
     def added_up(
@@ -123,6 +130,6 @@ def merged(*tables: pd.DataFrame | None) -> pd.DataFrame:
     found = [one for one in tables if one is not None and len(one)]
     if not found:
         return pd.DataFrame(
-            columns=[*SUM_OF, "lead", "newest", *OF_READINGS, *OF_A_METHOD, "present", "sites", "everyone"]
+            columns=[*SUM_OF, "lead", "newest", *OF_READINGS, *OF_A_METHOD, "present", "sites", "everyone", "inherited"]
         )
     return pd.concat(found, ignore_index=True).drop_duplicates(SUM_OF, keep="last", ignore_index=True)

@@ -23,6 +23,8 @@ _MOST_MISSING = 0.2
 _UNLIKENESS = 0.5
 # Of an origin's mean deviation: the least that one of its rows has, as at dawn.
 _LEAST_DEVIATION = 0.1
+# How far plants may outdo their best so far.
+_HEADROOM = 1.15
 _FOR_BIDS = np.linspace(OUTERMOST, 1 - OUTERMOST, 19)
 _SCALED = ["forecast", "actual", "deviation"]
 
@@ -30,7 +32,7 @@ _SCALED = ["forecast", "actual", "deviation"]
 def outlook(community: Community, sums: pd.DataFrame, label: str, wanted: pd.DataFrame) -> pd.DataFrame:
     """The total and its subtotals at the `wanted` rows, which have their prices.
 
-    `actual` is NaN unless all sites have a reading. `last_week` and `alone` are for comparing costs.
+    `actual` is NaN unless all sites have a reading. `unchanged`, `last_week` and `alone` are for comparing scores.
     """
     own, tables = sums[(sums["method"] == label) & (sums["origin"] <= wanted["origin"].max())], []
     for name, part in community.series.items():
@@ -100,10 +102,7 @@ def _forecast(community: Community, rows: pd.DataFrame, size: int, wanted: pd.Da
         own = (rows["origin"] == origin).to_numpy() & ~heard
         known = readings[readings["time"] <= settled(rows["newest"][own]).iloc[0]]
         outputs[own] = _usual_day(known, wall[own], clock.step, levels)
-    if settings.data.kind in ("pv", "load"):
-        first_below = readings["time"][readings["value"] < 0].min() if settings.data.kind == "load" else pd.NaT
-        floored = ~(first_below <= settled(rows["newest"])).to_numpy() & (outputs[:, 0] >= 0)
-        outputs[floored] = np.maximum(outputs[floored], 0)
+    outputs = _within_bounds(outputs, readings.sort_values("time"), settled(rows["newest"]), settings.data.kind)
 
     table = wanted.assign(actual=rows["actual"].where(rows["missing"] == 0).to_numpy(), forecast=outputs[:, 0])
     table[list(map(quantile_column, settings.quantiles))] = outputs[:, 1 + np.searchsorted(levels, settings.quantiles)]
@@ -120,9 +119,26 @@ def _forecast(community: Community, rows: pd.DataFrame, size: int, wanted: pd.Da
     return table.assign(
         status=np.select([np.asarray(one) for one in conditions.values()], list(conditions), OK),
         silent=rows["silent"].to_numpy(),
+        is_summed=(rows["silent"] < rows["sites"]).to_numpy(),
+        unchanged=readings.set_index("time")["value"].reindex(wanted["newest"]).to_numpy(),
         alone=rows["alone"].to_numpy(),
         last_week=before["value"].where((wanted["time"] - wanted["newest"] <= 7 * DAY).to_numpy()).to_numpy(),
     )
+
+
+def _within_bounds(outputs: np.ndarray, readings: pd.DataFrame, until: pd.Series, kind: str | None) -> np.ndarray:
+    """By the readings known at each origin. The sum of the capacities is not asked for, as it would show a leaver's."""
+    known, point = (
+        pd.DatetimeIndex(readings["time"]).searchsorted(until, "right") if len(readings) else 0,
+        outputs[:, 0],
+    )
+    lowest, highest = (
+        np.append(np.nan, extreme.accumulate(readings["value"].to_numpy()))[known]
+        for extreme in (np.minimum, np.maximum)
+    )
+    floor = np.where(((kind == "pv") | (kind != "net") & (lowest >= 0)) & (point >= 0), 0, -np.inf)
+    ceiling = np.where((kind in ("pv", "wind")) & (highest > 0), _HEADROOM * np.fmax(highest, point), np.inf)
+    return np.asarray(np.clip(outputs, floor[:, None], np.broadcast_to(ceiling, point.shape)[:, None]))
 
 
 def _usual_day(readings: pd.DataFrame, wall: pd.DatetimeIndex, step: pd.Timedelta, levels: np.ndarray) -> np.ndarray:

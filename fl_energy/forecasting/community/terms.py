@@ -49,6 +49,9 @@ class SiteTerms:
         local = times.tz_convert(past.zone) if past.zone and preparation.data.kind not in ("pv", "wind") else times
         usual = past.usual[places_in_the_year(local, step)].astype(float)
         stand_in, is_silent = _summarised(usual, stored_levels(levels), rows), _is_silent(readings, rows)
+        days_back = np.ceil((rows["time"] - rows["newest"]) / DAY).to_numpy()
+        stand_in[0], share = _drawn(readings, times, days_back, usual[:, 0])
+        stand_in[1] *= 1 + share
         forecasts = []
         for label in labels:
             given = past.forecasts[past.forecasts["method"] == label].drop_duplicates(ROW)
@@ -60,7 +63,10 @@ class SiteTerms:
             silent = lacking | status.str.endswith("usual-day").to_numpy(bool) | (doubtful & is_silent)
             forecasts.append(np.column_stack([point, variance, doubtful, silent, bid]))
         newest = readings.index[-1] if len(readings) else None
-        return cls(_with_stand_ins(readings, times, usual[:, 0]), np.stack(forecasts), newest)
+        actual = readings.reindex(times).to_numpy(float, copy=True) if len(readings) else np.full(len(times), np.nan)
+        missing = np.isnan(actual)
+        actual[missing] = _drawn(readings, times[missing], np.ones(missing.sum()), usual[missing, 0])[0]
+        return cls(np.column_stack([actual, missing]), np.stack(forecasts), newest)
 
     def take(self, picks: np.ndarray) -> Self:
         return type(self)(self.readings[picks], self.forecasts[:, picks], self.newest)
@@ -97,18 +103,15 @@ def _is_silent(readings: pd.Series, rows: pd.DataFrame) -> np.ndarray:
     return np.asarray(before == since)
 
 
-def _with_stand_ins(readings: pd.Series, times: pd.DatetimeIndex, usual: np.ndarray) -> np.ndarray:
-    """A missing reading is drawn from the days before, by a number that only the site knows.
+def _drawn(readings: pd.Series, times: pd.DatetimeIndex, days_back: np.ndarray, usual: np.ndarray) -> np.ndarray:
+    """For each time: a reading of that time of day, at least so many days before, and a number from 0 to 1.
 
-    A value that others could guess would leave the sum with one site fewer to hide among.
+    Only the site knows which. A value that others could guess would leave the sum with one site fewer to hide among.
     """
     if readings.empty:
-        return np.column_stack([usual, np.ones(len(times))])
-    values = readings.reindex(times).to_numpy(float, copy=True)
-    missing = np.isnan(values)
-    days = range(1, _DAYS_TO_DRAW_FROM + 1)
-    earlier = np.sort([readings.reindex(times[missing] - back * DAY).to_numpy(float) for back in days], axis=0)
-    secret = np.rint(np.abs(np.nansum(earlier, axis=0)) * 1e3).astype(np.int64) + times[missing].day_of_year.to_numpy()
-    drawn = earlier[secret % np.maximum((~np.isnan(earlier)).sum(axis=0), 1), np.arange(missing.sum())]
-    values[missing] = np.where(np.isnan(drawn), usual[missing], drawn)
-    return np.column_stack([values, missing])
+        return np.array([usual, np.full(len(times), 0.5)])
+    spans = (pd.to_timedelta(days_back + more, "D") for more in range(_DAYS_TO_DRAW_FROM))
+    earlier = np.sort([readings.reindex(times - span).to_numpy(float) for span in spans], axis=0)
+    secret = np.rint(np.abs(np.nansum(earlier, axis=0)) * 1e3).astype(np.int64) + times.day_of_year.to_numpy()
+    drawn = earlier[secret % np.maximum((~np.isnan(earlier)).sum(axis=0), 1), np.arange(len(times))]
+    return np.array([np.where(np.isnan(drawn), usual, drawn), secret % 101 / 100])

@@ -16,10 +16,12 @@ from fl_energy.forecasting.community.total_clock import ROW
 _DARK = 0.005
 
 
-def scored_rows(community: Community, sums: pd.DataFrame, labels: Sequence[str], rows: pd.DataFrame) -> pd.DataFrame:
-    """The outlook of each method, where every site has a reading."""
+def scored_rows(
+    community: Community, sums: pd.DataFrame, labels: Sequence[str], rows: pd.DataFrame, issued: bool = False
+) -> pd.DataFrame:
+    """The outlook of each method, where every site has a reading. Unless it was `issued`, some site has a forecast."""
     table = pd.concat([outlook(community, sums, label, rows) for label in labels], ignore_index=True)
-    return table.dropna(subset=["actual", "forecast"], ignore_index=True)
+    return table[table["is_summed"] | issued].dropna(subset=["actual", "forecast"], ignore_index=True)
 
 
 def as_predictions(table: pd.DataFrame) -> pd.DataFrame:
@@ -30,17 +32,17 @@ def as_predictions(table: pd.DataFrame) -> pd.DataFrame:
 def total_scores(community: Community, table: pd.DataFrame, by: Sequence[str] = ()) -> pd.DataFrame:
     """By method, series and `by`. Errors are normalised by the series' largest reading among these rows."""
     levels, keys, found = community.settings.quantiles, ["method", "site", *by], []
-    unchanged = table[table["method"] == "persistence"][["site", *ROW, "forecast"]].rename(
-        columns={"forecast": "before"}
-    )
-    table = table.merge(unchanged, "left", ["site", *ROW])
+    table = table.copy()
     table["size"] = table["actual"].abs().groupby(table["site"]).transform("max")
     by_hour = table.groupby(["site", community.clock.wall(table["time"]).hour])["actual"].transform("mean")
     table["daylight"] = (by_hour > _DARK * table["size"]) | (community.settings.data.kind != "pv")
     for key, rows in table.groupby(keys, sort=False):
         actual, forecast, size = rows["actual"].to_numpy(), rows["forecast"].to_numpy(), rows["size"].iloc[0] or 1.0
         quantiles = rows[list(map(quantile_column, levels))].to_numpy()
-        row = score(actual, forecast, rows["before"].to_numpy(), size)
+        row = score(actual, forecast, rows["unchanged"].to_numpy(), size)
+        if len(known := rows.dropna(subset="unchanged")) < len(rows):
+            readings, forecasts, unchanged = known[["actual", "forecast", "unchanged"]].to_numpy().T
+            row["skill"] = score(readings, forecasts, unchanged, size)["skill"]
         row |= score_quantiles(actual, quantiles, levels, rows["daylight"].to_numpy(), size)
         found.append(dict(zip(keys, key, strict=True)) | row | (_costs(rows) if "bid" in rows else {}))
     return pd.DataFrame(found, columns=None if found else [*keys, "n"])

@@ -30,7 +30,12 @@ def serve_hub(hub: Hub, port: int, on_ready: Callable[[], None]) -> None:
         hub.control.chmod(0o600)
         try:
             on_ready()
-            asyncio.run(_serve(hub, public, control, token))
+            with asyncio.Runner() as runner:
+                try:
+                    runner.run(_serve(hub, public, control, token))
+                finally:
+                    # The questions that are held end as they are cancelled, and that is no news.
+                    runner.get_loop().set_exception_handler(lambda *_: None)
         finally:
             hub.control.unlink(missing_ok=True)
 

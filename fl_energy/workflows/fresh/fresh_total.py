@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import pandas as pd
 
-from fl_energy.errors import InputError
+from fl_energy.errors import InputError, listing
 from fl_energy.evaluation.scorecard import Score
 from fl_energy.forecasting.community import outlook
 from fl_energy.forecasting.community.membership import Community, merged
@@ -24,6 +24,7 @@ from fl_energy.workflows.fresh.site_files import SiteFiles
 Summing = Callable[[Community, Sequence[str], pd.DataFrame, pd.Timestamp, pd.DataFrame], pd.DataFrame]
 
 _DAYS_REPLAYED = 28
+_NO_BASELINE = "There is no total, as remote sites give it no baseline. Choose a trained method."
 _TROUBLES = {
     outlook.NO_QUORUM: "Under half of its sites are heard from, so its own usual day stands in.",
     outlook.STOOD_IN: "{silent} silent site(s) are stood in for, and its interval is wider.",
@@ -33,12 +34,14 @@ _TROUBLES = {
 }
 
 
-def summing_files(models: SavedModels, files: SiteFiles, given: pd.DataFrame | None) -> Summing:
+def summing_files(models: SavedModels, files: SiteFiles, given: pd.DataFrame | None, notes: list[str]) -> Summing:
     """`given` are forecasts that need no replay."""
 
     def sums(
         community: Community, labels: Sequence[str], rows: pd.DataFrame, until: pd.Timestamp, _: pd.DataFrame
     ) -> pd.DataFrame:
+        if moved := [one.name for one in files.known if one.group not in (None, community.sites[one.name].group)]:
+            notes.append(f"sites.csv gives {listing(moved)} another group, which counts only after an `update`.")
         clock, pasts = community.clock, pasts_for_total(models, files, labels, rows["origin"], given)
         terms = {name: SiteTerms.of(past, rows, labels, clock.preparation, clock.step) for name, past in pasts}
         newest = [one.newest for one in terms.values() if one.newest]
@@ -65,17 +68,22 @@ class FreshTotal:
             raise InputError(f"{self.models.paths.root} has no total yet. Finish it with `fl-energy run --resume`.")
         self._tested = read_parquet(file)
 
-    def of_morning(self, label: str, origins: pd.Series) -> pd.DataFrame:
+    def of_morning(self, label: str, origins: pd.Series) -> pd.DataFrame | None:
         """Rows like the sites'. The origins since the run are summed too, for their errors."""
         community, first, last = self.community, origins.min(), origins.max()
+        if not community.to_sum([label]):
+            self.troubles.append(_NO_BASELINE)
+            return None
         rows = community.clock.rows(first - _DAYS_REPLAYED * DAY, last)
         today, newer = rows["origin"].isin(origins), rows["time"] > community.end_of("test")
         if self.models.inputs_of(label)[0].pretrained:
             newer &= rows["origin"].isin(rows["origin"].unique()[-_DAYS_REPLAYED:])
         rows = self._priced(rows[today | newer])
         wanted = rows[rows["origin"].isin(origins)].reset_index(drop=True)
-        sums = self.summing(community, [label], rows, settled(wanted["newest"]).max(), self._tested)
-        table = outlook.outlook(community, merged(self._tested, sums), label, wanted)
+        # What the run before has summed is of other models, and perhaps of other sites.
+        tested = self._tested[~(self._tested["inherited"] & self._tested["origin"].isin(origins))]
+        sums = self.summing(community, [label], rows, settled(wanted["newest"]).max(), tested)
+        table = outlook.outlook(community, merged(tested, sums), label, wanted)
         for (name, status), own in table[table["status"] != "ok"].groupby(["site", "status"], sort=False):
             self.troubles.append(f"{name!r} is {status}: {_TROUBLES[status].format(silent=int(own['silent'].max()))}")
         return as_predictions(table).drop(columns="actual").assign(status=table["status"])
@@ -86,6 +94,8 @@ class FreshTotal:
         """`label` is the method whose terms are summed. The total's rows among those `issued` take their place."""
         community, clock, end = self.community, self.community.clock, self.community.end_of("test")
         labels = [label, *(one for one in score.by_site["method"].unique() if one not in (label, score.method))]
+        if label not in (labels := community.to_sum(labels)):
+            return replace(score, warnings=[*score.warnings, _NO_BASELINE])
         rows = clock.rows(community.start_of("test") - DAY - clock.step, score.span[1])
         rows = self._priced(rows[community.is_in("test", rows) & (rows["time"] <= score.span[1])])
         newer = rows[rows["time"] > end].reset_index(drop=True)
@@ -97,7 +107,9 @@ class FreshTotal:
             wanted = rows["origin"].isin(issued["origin"]) & (wanted | (since is None))
         table = pd.DataFrame()
         if wanted.any():
-            table = scored_rows(community, merged(self._tested, sums), labels, rows[wanted].reset_index(drop=True))
+            table = scored_rows(
+                community, merged(self._tested, sums), labels, rows[wanted].reset_index(drop=True), issued is not None
+            )
         if issued is not None and len(table):
             table = _as_issued(table, label, issued[issued["site"].isin(community.series)])
         warnings = score.warnings + self.troubles
