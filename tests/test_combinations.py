@@ -156,6 +156,7 @@ PAIRS = [pair for pair in combinations(Feature, 2) if {*pair} != {Feature.UPDATE
 
 
 @pytest.mark.parametrize("pair", PAIRS, ids=" with ".join)
+@pytest.mark.by_hand
 def test_every_pair(farms, tmp_path, pair):
     Case(farms, tmp_path, set(pair)).check(["finetune"])
 

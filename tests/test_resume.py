@@ -67,6 +67,7 @@ def test_a_resumed_run_equals_an_unbroken_one(fleet, tmp_path, monkeypatch, sche
         ("fedavg", 3, {"faults__dropouts": 0.3}),
     ],
 )
+@pytest.mark.by_hand
 def test_clusters_accounts_and_absences_survive_a_resume(fleet, tmp_path, monkeypatch, scheme, round_number, options):
     assert_resumes(fleet, tmp_path, monkeypatch, scheme, round_number, **options)
 

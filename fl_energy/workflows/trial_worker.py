@@ -31,7 +31,7 @@ from fl_energy.federation.server.scoring import validate_method
 from fl_energy.federation.server.survey import survey_sites
 from fl_energy.federation.server.vetting import VettedTask, vet
 from fl_energy.federation.total.tested_total import TotalOfSites
-from fl_energy.forecasting.community.membership import Community
+from fl_energy.forecasting.community.roster import Community
 from fl_energy.models.forecaster import single_threaded
 from fl_energy.runs.observer import Survey
 from fl_energy.runs.paths import RunPaths

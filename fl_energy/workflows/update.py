@@ -12,8 +12,8 @@ from fl_energy.data.sites.frames import DataSource
 from fl_energy.data.weather.public import packed
 from fl_energy.data.windows.schedule import Schedule
 from fl_energy.errors import InputError, suggestion
-from fl_energy.forecasting.community.membership import merged
 from fl_energy.forecasting.community.recent_errors import MEMORY
+from fl_energy.forecasting.community.roster import merged
 from fl_energy.runs.folder_claim import new_folder
 from fl_energy.runs.inherited import Inherited
 from fl_energy.runs.paths import RunPaths

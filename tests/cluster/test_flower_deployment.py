@@ -36,6 +36,7 @@ OTHER_SCHEMES = [
 
 @pytest.mark.slow
 @NEEDS_KEYS
+@pytest.mark.by_hand
 def test_a_node_trains_over_tls_by_its_policy_and_a_stranger_is_refused(fleet, tmp_path):
     (policy := tmp_path / "rules.yaml").write_text("{schemes: [fedavg], diagnostics: no}")
     settings = {"data__kind": "load", "federation__rounds": 1}

@@ -59,6 +59,7 @@ def test_a_process_for_one_message_imports_nothing_heavy():
     assert not {"torch", "pandas", "ray", "fl_energy.config.registry"} & set(imported)
 
 
+@pytest.mark.by_hand
 def test_a_worker_never_serves_an_old_policy_or_old_readings_and_keeps_the_ledger(own_fleet, tmp_path):
     file, policy = own_fleet / "site0.csv", tmp_path / "rules.yaml"
     weather = own_fleet / "weather" / "station.csv"

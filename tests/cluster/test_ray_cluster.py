@@ -26,7 +26,11 @@ from tests.plugins.samples import TCN, TRIMMED
 from tests.processes import CLUSTER_FILES, command, environment, saved, wait_until
 from tests.reporting.wandb_files import offline_runs
 
-pytestmark = [pytest.mark.slow, pytest.mark.skipif(sys.platform != "linux", reason="the script is for Linux")]
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.by_hand,
+    pytest.mark.skipif(sys.platform != "linux", reason="the script is for Linux"),
+]
 
 SCRIPT = CLUSTER_FILES / "local-cluster.sh"
 NODES = {"alder": "north", "birch": "south"}
@@ -93,7 +97,6 @@ def test_a_job_trains_each_site_on_its_node_and_matches_one_machine(cluster, tmp
             pd.testing.assert_frame_equal(*forecasts, rtol=1e-4)
 
 
-@pytest.mark.by_hand
 def test_pinned_sites_forecast_score_update_and_join_as_on_one_machine(cluster, tmp_path):
     def catalog(folder, nodes):
         (tmp_path / folder).mkdir()
@@ -145,7 +148,6 @@ def test_the_jobs_api_wants_the_token(cluster, tmp_path):
     assert "has no job 0123abcd" in command("fl-energy", "job", "status", "0123abcd", env=cluster.env, status=2)
 
 
-@pytest.mark.by_hand
 def test_a_fetch_is_private_on_the_head_and_one_that_breaks_leaves_nothing(cluster, tmp_path):
     out = cluster.folder / "head" / "jobs" / "0000beef" / "out"
     fetch = ["fl-energy", "job", "fetch", "0000beef", "--out", tmp_path / "fetched"]
@@ -165,7 +167,6 @@ def test_a_fetch_is_private_on_the_head_and_one_that_breaks_leaves_nothing(clust
     assert_no_results_are_left_about(cluster)
 
 
-@pytest.mark.by_hand
 def test_a_label_that_no_node_has(cluster, tmp_path):
     (tmp_path / "sites.csv").write_text("site,file,node\na,/only/there.csv,east\n")
     flags = ["--target", "power", "--address", "auto", "--out", tmp_path / "run"]
@@ -173,7 +174,6 @@ def test_a_label_that_no_node_has(cluster, tmp_path):
     assert "No node is labelled site=east; the cluster has 'site=north', 'site=south'" in output
 
 
-@pytest.mark.by_hand
 def test_a_job_on_a_shared_disk_is_stopped_resumed_and_fetched(cluster, fleet, tmp_path):
     slow = {"faults": {"stragglers": 0.9, "delay": 3}, "federation__rounds": 8}
     own = {
@@ -194,7 +194,6 @@ def test_a_job_on_a_shared_disk_is_stopped_resumed_and_fetched(cluster, fleet, t
     pd.testing.assert_frame_equal(fl_energy.open_run(tmp_path / "fetched").predictions(), here.predictions(), rtol=1e-5)
 
 
-@pytest.mark.by_hand
 @pytest.mark.parametrize("pinned", [False, True])
 def test_a_study_spreads_its_trials_over_the_nodes(cluster, fleet, tmp_path, pinned):
     base = json.loads(
@@ -255,7 +254,6 @@ def on_cluster(cluster, tmp_path, **settings):
     return saved(quick_experiment(cluster.data, **where, **settings), tmp_path / "e.yaml")
 
 
-@pytest.mark.by_hand
 def test_a_killed_driver_resumes_with_personal_models_and_the_account(cluster, tmp_path):
     file = on_cluster(cluster, tmp_path, methods=[PRIVATE_DITTO], discreet=False)
     command(sys.executable, "-c", LOSING_A_NODE, file, SCRIPT, "driver", env=cluster.env, status=-signal.SIGKILL)
@@ -268,7 +266,6 @@ def test_a_killed_driver_resumes_with_personal_models_and_the_account(cluster, t
     assert resumed.methods["lstm:ditto"]["privacy"] == unbroken.methods["lstm:ditto"]["privacy"]
 
 
-@pytest.mark.by_hand
 def test_a_killed_worker_misses_rounds_and_rejoins_with_its_state(cluster, tmp_path, monkeypatch):
     chosen = ["lstm:fault-tolerant", PRIVATE_DITTO | {"federation": {"tolerate": True}}]
     settings = {"methods": chosen, "federation__rounds": 5}

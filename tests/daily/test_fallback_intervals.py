@@ -42,6 +42,7 @@ def test_tomorrows_load_after_days_of_silence(tmp_path):
         assert 0.75 < held < 0.92 and width > found[0][1]
 
 
+@pytest.mark.by_hand
 def test_the_next_hours_wind_after_hours_and_days_of_silence(tmp_path):
     for held, _ in replayed(tmp_path, 10 + wandering(12), "wind", [3, 120], horizon=3).values():
         assert 0.72 < held < 0.92

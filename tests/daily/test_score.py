@@ -77,7 +77,8 @@ def test_issued_files_are_scored_as_scikit_learn_would(run, data, tmp_path):
         assert main(["forecast", str(run.path), "--data", str(data), *flags, *["--local-time"] * (day == 13)]) == 0
     score = fl_energy.score(run, data, forecasts=tmp_path)
     rows = score.predictions.query("site == 'east'")
-    assert len(rows) == 72 and not score.warnings and set(rows["status"]) == {"ok"}
+    assert len(rows) == 72 and set(rows["status"]) == {"ok"}
+    assert score.warnings == ["The forecasts of 'total' are not scored. That needs a run with --total."]
     assert rows["actual"].tolist() == farm_tables()["east"][0].set_index("time")["power"][rows["time"]].tolist()
     week = score.by_week.query("method == 'issued' and site == 'east'").squeeze()
     assert week["week"] == pd.Timestamp("2023-03-13") and week["n"] == 72

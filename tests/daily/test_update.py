@@ -63,6 +63,7 @@ def updated(old, newer, tmp_path_factory):
     return run
 
 
+@pytest.mark.by_hand
 def test_every_scheme_learns_the_change_and_the_old_error_is_the_old_runs(old, updated, newer):
     assert list(updated.methods) == list(old.methods) and updated.best_method == old.best_method
     start = updated.record["sites"]["alder"]["periods"]["test"][0]

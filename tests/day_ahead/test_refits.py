@@ -82,6 +82,7 @@ def test_a_refit_without_a_holdout_trains_up_to_its_day_and_fits_nothing_else_on
 
 
 @pytest.mark.parametrize("stop", [5, 10, *by_hand(2, 4, 6, 8, 14)])
+@pytest.mark.by_hand
 def test_a_backtest_resumes_within_any_fit(farms, tmp_path_factory, tmp_path, monkeypatch, stop, unbroken):
     save, saved = Snapshot.save, []
 

@@ -24,6 +24,7 @@ def planted(tmp_path_factory):
         ("lightgbm:boosting", {"by": "updates"}),
     ],
 )
+@pytest.mark.by_hand
 def test_planted_groups_are_found_and_trained_apart(planted, tmp_path, method, clustering):
     chosen = [{"method": method, "label": "clustered", "clustering": clustering}]
     run = quick_run(planted, tmp_path / "all", methods=chosen, **PLANTED)

@@ -123,6 +123,8 @@ def test_no_reply_of_any_action_holds_a_reading_or_isolates_one(marked, tmp_path
         sites[columns].to_csv(folder / "sites.csv", index=False)
         quick_run(folder, tmp_path / f"among{number}", **QUICK | among)
 
+    quick_run(folder, tmp_path / "total", methods=["lightgbm:local"], total=True, federation__secure=True, **QUICK)
+
     # Every action then gets every kind of request, so that one which no scheme above uses is covered too.
     ((client, _),) = place_clients(experiment, {"again": RunPaths(tmp_path / "run")})[0].values()
     app = build_client_app({"again": [replace(client, scratch=True)]}, Parcel.of([]))

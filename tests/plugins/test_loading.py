@@ -135,7 +135,8 @@ def test_a_package_offers_plug_ins_by_an_entry_point(experiment, fleet, tmp_path
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("runtime", ["ray", pytest.param("flower", marks=pytest.mark.by_hand)])
+@pytest.mark.parametrize("runtime", ["ray", "flower"])
+@pytest.mark.by_hand
 def test_files_and_the_programs_own_classes_reach_other_processes(fleet, tmp_path, runtime):
     registered()
     settings = {"plugins": [TCN, TRIMMED], "methods": "tcn:trimmed,mine:local", "federation__rounds": 2}

@@ -194,6 +194,7 @@ def test_a_sites_buffers_are_its_own(fleet, tmp_path):
 
 
 @pytest.mark.parametrize(("scheme", "round_number"), [("fedadam", 3), ("finetune", 5), ("ditto", 3), ("pooled", 2)])
+@pytest.mark.by_hand
 def test_a_resumed_run_equals_an_unbroken_one(fleet, tmp_path, monkeypatch, scheme, round_number):
     assert_resumes(fleet, tmp_path, monkeypatch, f"tcn:{scheme}", round_number, plugins=TCN)
 

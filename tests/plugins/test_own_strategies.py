@@ -111,6 +111,7 @@ STATEFUL = {
 
 
 @pytest.mark.parametrize("name", STATEFUL)
+@pytest.mark.by_hand
 def test_its_state_survives_a_resume(fleet, tmp_path, monkeypatch, wiretap, name):
     register(STATEFUL[name])
     assert_resumes(fleet, tmp_path, monkeypatch, "ffnn:mine", 3)

@@ -10,7 +10,7 @@ import pytest
 import fl_energy
 from fl_energy import InputError
 from fl_energy.data.sites.catalog import Site
-from fl_energy.forecasting.community.membership import Community
+from fl_energy.forecasting.community.roster import Community
 from fl_energy.runs.total_ledger import TotalLedger
 from tests.deployment.hub import day, federation, write_home
 from tests.fleet import statuses

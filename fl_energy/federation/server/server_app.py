@@ -19,7 +19,7 @@ from fl_energy.federation.server.scoring import hand_over, score_method
 from fl_energy.federation.server.survey import survey_sites
 from fl_energy.federation.server.vetting import VettedTask, vet
 from fl_energy.federation.total.tested_total import TotalOfSites
-from fl_energy.forecasting.community.membership import Community
+from fl_energy.forecasting.community.roster import Community
 from fl_energy.models.forecaster import single_threaded
 from fl_energy.runs.observer import MethodResult, Observer, Survey
 from fl_energy.runs.paths import RunPaths

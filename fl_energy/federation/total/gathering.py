@@ -10,7 +10,7 @@ from fl_energy.data.series.clock import microseconds
 from fl_energy.federation.protocol.link import Link, messages_of
 from fl_energy.federation.secure.sums import SecureSums
 from fl_energy.federation.total.giving import GIVE, TESTED_TERMS, GiveRequest, Ready, TermsRequest, as_arrays, terms_in
-from fl_energy.forecasting.community.membership import Community, merged
+from fl_energy.forecasting.community.roster import Community, merged
 from fl_energy.runs.paths import RunPaths
 from fl_energy.runs.total_ledger import overlapping
 from fl_energy.storage import Snapshot

@@ -15,8 +15,8 @@ from fl_energy.errors import Refusal
 from fl_energy.federation.client.participant import Participant, answers
 from fl_energy.federation.policy.gate import Gate
 from fl_energy.federation.protocol.messages import Content, MessageType, SiteRequest, Summable
-from fl_energy.forecasting.community.membership import FEWEST_CLIENTS
 from fl_energy.forecasting.community.prices import PRICED
+from fl_energy.forecasting.community.roster import FEWEST_CLIENTS
 from fl_energy.forecasting.community.terms import OF_A_METHOD, SitePast, SiteTerms
 from fl_energy.forecasting.community.total_clock import ROW
 from fl_energy.runs.run_tables import read_parquet, write_parquet

@@ -8,7 +8,7 @@ import pandas as pd
 from fl_energy.errors import InputError, listing
 from fl_energy.federation.protocol.link import Link
 from fl_energy.federation.total.gathering import tested_sums
-from fl_energy.forecasting.community.membership import Community, merged
+from fl_energy.forecasting.community.roster import Community, merged
 from fl_energy.forecasting.community.total_clock import ROW, stamp_of
 from fl_energy.forecasting.community.total_scores import as_predictions, scored_rows, total_scores
 from fl_energy.runs.observer import TotalResult

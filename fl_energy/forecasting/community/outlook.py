@@ -4,9 +4,9 @@ import numpy as np
 import pandas as pd
 
 from fl_energy.evaluation.predictions import quantile_column
-from fl_energy.forecasting.community.membership import Community
 from fl_energy.forecasting.community.prices import OUTERMOST
 from fl_energy.forecasting.community.recent_errors import error_quantiles
+from fl_energy.forecasting.community.roster import Community
 from fl_energy.forecasting.community.terms import quantile_at
 from fl_energy.forecasting.community.total_clock import DAY, ROW, settled
 from fl_energy.forecasting.totals import OK

@@ -7,9 +7,9 @@ import pandas as pd
 
 from fl_energy.evaluation.metrics import score, score_quantiles
 from fl_energy.evaluation.predictions import quantile_column
-from fl_energy.forecasting.community.membership import Community
 from fl_energy.forecasting.community.outlook import outlook
 from fl_energy.forecasting.community.prices import cost_of
+from fl_energy.forecasting.community.roster import Community
 from fl_energy.forecasting.community.total_clock import ROW
 
 # Of a plant's largest output: an hour of the day with less on average is night.

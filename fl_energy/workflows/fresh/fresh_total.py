@@ -8,8 +8,8 @@ import pandas as pd
 from fl_energy.errors import InputError, listing
 from fl_energy.evaluation.scorecard import Score
 from fl_energy.forecasting.community import outlook
-from fl_energy.forecasting.community.membership import Community, merged
 from fl_energy.forecasting.community.prices import Prices
+from fl_energy.forecasting.community.roster import Community, merged
 from fl_energy.forecasting.community.terms import SiteTerms
 from fl_energy.forecasting.community.total_clock import DAY, ROW, read_until, settled
 from fl_energy.forecasting.community.total_scores import as_predictions, scored_rows, total_scores

@@ -14,7 +14,7 @@ from fl_energy.federation.protocol.link import Link
 from fl_energy.federation.protocol.messages import MessageType
 from fl_energy.federation.total.gathering import asking_for, secure_sums
 from fl_energy.federation.total.giving import Ready, TermsRequest, made_ready
-from fl_energy.forecasting.community.membership import Community, merged
+from fl_energy.forecasting.community.roster import Community, merged
 from fl_energy.forecasting.community.total_clock import DAY, ROW, stamp_of
 from fl_energy.runs.folder_claim import sole_writer
 from fl_energy.runs.paths import RunPaths
