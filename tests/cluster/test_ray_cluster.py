@@ -108,8 +108,10 @@ def test_pinned_sites_forecast_score_update_and_join_as_on_one_machine(cluster, 
         for name in (*nodes, "cedar"):
             write_home(tmp_path / f"{name}.csv", until)
 
-    def on_the_cluster(*words):
-        return command("fl-energy", *words, "--address", cluster.env["RAY_ADDRESS"], env=cluster.env, cwd=tmp_path)
+    def on_the_cluster(*words, status=0):
+        return command(
+            "fl-energy", *words, "--address", cluster.env["RAY_ADDRESS"], env=cluster.env, cwd=tmp_path, status=status
+        )
 
     nodes, settings = NODES | {"beech": "south"}, SETTINGS | {"total": True}
     data, newcomer, file = catalog("data", nodes), catalog("new", {"cedar": "north"}), tmp_path / "e.yaml"
@@ -124,9 +126,10 @@ def test_pinned_sites_forecast_score_update_and_join_as_on_one_machine(cluster, 
     kept = pd.concat([*map(pd.read_csv, sorted(cluster.folder.glob("*th/clients/*/forecast.csv"))), told.dropna()])
     assert list(kept["forecast"]) == pytest.approx(list(fl_energy.forecast(here, data)["forecast"]), rel=1e-4)
 
-    on_the_cluster("score", "first", "--out", "score")
+    scored = fl_energy.score(here, data)
+    on_the_cluster("score", "first", "--out", "score", status=3 * bool(scored.drifted))
     told = pd.read_csv(tmp_path / "score" / "by_site.csv")
-    expected = fl_energy.score(here, data).by_site.merge(told[["method", "site"]])
+    expected = scored.by_site.merge(told[["method", "site"]])
     pd.testing.assert_frame_equal(told.filter(regex="^n"), expected.filter(regex="^n"), check_dtype=False, rtol=1e-4)
 
     on_the_cluster("update", "first", "--out", "second")
