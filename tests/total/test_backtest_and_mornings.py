@@ -10,7 +10,7 @@ import fl_energy
 from fl_energy import InputError
 from fl_energy.cli import main
 from tests.deployment.hub import SETTINGS, day, write_home
-from tests.fleet import edit_csv, statuses
+from tests.fleet import assert_same_results, edit_csv, statuses
 
 GROUPS = {"ash": "east", "box": "east", "elm": "east", "fir": "west", "oak": "west", "yew": "west"}
 TOTALS = ["total", "total:east", "total:west"]
@@ -218,3 +218,23 @@ def test_sites_in_other_units_are_not_added_up(tmp_path):
         edit_csv(data / f"{name}.csv", lambda table, unit=unit: table.rename(columns={"load": f"load ({unit})"}))
     with pytest.raises(InputError, match="different units"):
         run_on(data, tmp_path / "run")
+
+
+def test_a_run_that_stops_while_it_sums_resumes_to_the_same_total(run, tmp_path, monkeypatch):
+    def stop(*_):
+        raise KeyboardInterrupt
+
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr("fl_energy.tracking.recorder.Recorder.gather_predictions", stop)
+        run_on(run.config.data.path, tmp_path)
+    assert_same_results(fl_energy.resume(tmp_path, quiet=True), run)
+
+
+@pytest.mark.by_hand
+@pytest.mark.parametrize("others", [{"features.neighbours": True}, {"privacy.epsilon": 8, "methods": ["ffnn:fedavg"]}])
+def test_it_adds_up_beside_neighbours_and_privacy(run, later, tmp_path, others):
+    beside = run_on(run.config.data.path, tmp_path / "run", **others)
+    told = fl_energy.forecast(beside, later)
+    assert of(told, "total")["forecast"].sum() == pytest.approx(told[told["site"].isin(GROUPS)]["forecast"].sum())
+    assert statuses(told)["total"] == "ok" and len(fl_energy.score(beside, later).total)
+    assert any("No epsilon covers the total" in one for one in beside.record["warnings"]) == beside.config.is_private
