@@ -45,7 +45,7 @@ def forecast(
     models, moment = sources.models, None if now is None else parse_moment(now, "--now")
     load_plugin_files(sources.plugins)
     makeshift = None if method else models.makeshift
-    has_total, of_total, totals = bool(models.run and models.run.config.total), list[str](), None
+    of_total, totals = list[str](), None
     if sources.data is None:
         # Flower takes a second to import.
         from fl_energy.workflows.remote.far_forecasts import forecast_at_sites
@@ -53,7 +53,7 @@ def forecast(
 
         label, (opened, settings, parcel) = models.finished_label(method or models.best_method), sources.far()
         morning = forecast_at_sites(opened, settings, models, label, moment, local_time, parcel)
-        if has_total:
+        if models.has_total:
             summing = summing_at_sites(opened, settings, parcel, of_total)
             totals = FreshTotal(models, summing, of_total).of_morning(label, morning.table["origin"].dropna())
             if totals is not None:
@@ -62,12 +62,12 @@ def forecast(
         label = models.label_of(method or models.best_method)
         with opened_files(models, sources.data, sources.weather) as files:
             morning = FreshFiles(models, label, files).forecast(moment)
-            if has_total:
+            if models.has_total:
                 summing = summing_files(models, files, morning.table, of_total)
                 totals = FreshTotal(models, summing, of_total).of_morning(label, morning.table["origin"])
     if totals is not None:
         morning = replace(morning, table=pd.concat([morning.table, totals], ignore_index=True)[totals.columns])
-    total, morning = total and not has_total, replace(morning, troubles=morning.troubles + of_total)
+    total, morning = total and not models.has_total, replace(morning, troubles=morning.troubles + of_total)
     table, troubles = morning.table, [makeshift] if makeshift else []
     lacking = morning.left_out + list(table["site"][table["forecast"].isna()].unique())
     if total and lacking:

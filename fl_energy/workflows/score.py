@@ -44,7 +44,7 @@ def score(
         raise InputError("Forecasts that were issued have had their weather. Drop --weather, or --forecasts.")
     load_plugin_files(sources.plugins)
     moment = None if since is None else parse_moment(since, "--since")
-    has_total, of_total = bool(models.run and models.run.config.total), list[str]()
+    of_total = list[str]()
     if sources.data is None:
         # Flower takes a second to import.
         from fl_energy.workflows.remote.far_scores import score_at_sites
@@ -54,7 +54,7 @@ def score(
             raise InputError("Sites on their own machines keep their forecasts. Give --issued in place of --forecasts.")
         label, (opened, settings, parcel) = ISSUED if issued else models.finished_label(method), sources.far()
         result = score_at_sites(opened, settings, label, method, moment, parcel)
-        if has_total:
+        if models.has_total:
             total = FreshTotal(models, summing_at_sites(opened, settings, parcel, of_total), of_total)
             kept = issued_totals(opened, method) if issued else None
             result = total.added_to(result, models.finished_label(method), moment, kept)
@@ -68,7 +68,7 @@ def score(
                 why = " ".join(replay.notes[-2:])
                 raise InputError(f"Nothing can be scored. {why} Give newer readings, or another --since.")
             result = Score.of(str(models.paths.root), replay.label, sites, replay.levels, replay.notes)
-            if has_total:
+            if models.has_total:
                 given = None if replay.issued is None else replay.issued.assign(method=ISSUED)
                 total = FreshTotal(models, summing_files(models, files, given, of_total), of_total)
                 result = total.added_to(result, replay.label, moment, replay.issued)

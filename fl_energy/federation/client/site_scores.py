@@ -91,8 +91,7 @@ def score_sites(participant: Participant, request: ScoreRequest) -> Scored:
         forecasts, windows = np.concatenate(parts), windows + len(origins)
         table = prediction_table(label, features, origins, forecasts, levels, scored_cells(features, origins))
         write_parquet(participant.paths.site_predictions(label, name), table)
-        both = np.concatenate([site.validation.origins, origins]), np.concatenate([first_validated, forecasts])
-        _keep_for_the_total(participant, task, site, *both)
+        _keep_for_the_total(participant, task, site, [site.validation.origins, origins], [first_validated, forecasts])
         if discretion.diagnostics:
             kind = task.preparation.data.kind
             insight = describe_errors(features, origins, forecasts, levels, kind, discretion.fewest_rows) | insight
@@ -121,7 +120,7 @@ def score_validation(participant: Participant, request: ScoreRequest) -> Scored:
     task, scores = request.task, {}
     for name, site in participant.prepared(task).items():
         validated = _requested(participant, request, site, ModelStore(participant.paths)).calibrate(site)
-        _keep_for_the_total(participant, task, site, site.validation.origins, validated)
+        _keep_for_the_total(participant, task, site, [site.validation.origins], [validated])
         exact, told = _on_validation(participant, task, site, validated)
         _leave_in_the_run_folder(participant, task.method.label, name, SiteScores(validation=exact))
         scores[name] = SiteScores(validation=told)
@@ -129,11 +128,12 @@ def score_validation(participant: Participant, request: ScoreRequest) -> Scored:
 
 
 def _keep_for_the_total(
-    participant: Participant, task: Task, site: PreparedSite, origins: np.ndarray, forecasts: np.ndarray
+    participant: Participant, task: Task, site: PreparedSite, origins: list[np.ndarray], forecasts: list[np.ndarray]
 ) -> None:
     if task.preparation.total:
         series, label, paths = site.features.series, task.method.label, participant.paths
-        table = prediction_table(label, site.features, origins, forecasts, task.preparation.quantiles)
+        levels = task.preparation.quantiles
+        table = prediction_table(label, site.features, np.concatenate(origins), np.concatenate(forecasts), levels)
         write_parquet(paths.total_forecasts(label, series.site.name), table.drop(columns=["site", "lead", "actual"]))
         readings = pd.DataFrame({"time": series.times, "actual": series.measured})
         write_parquet(paths.total_readings(series.site.name), readings)

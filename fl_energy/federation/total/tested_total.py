@@ -39,8 +39,7 @@ class TotalOfSites:
         scored = len(table[table["site"] == TOTAL].drop_duplicates(ROW))
         why = (
             f"The total is scored on {scored:,} of its {len(test):,} test rows. In the others a site has no reading"
-            + ", or was not in the one sum that those times may have"
-            * any(one.remote for one in community.sites.values())
+            + ", or was not in the one sum that those times may have" * community.is_remote
         )
         by_lead = total_scores(community, table, ["lead"]).filter(regex="^(?!cost|n_priced)")
         end = community.end_of("test")

@@ -10,7 +10,7 @@ from fl_energy.forecasting.community.roster import Community
 from fl_energy.forecasting.community.terms import quantile_at
 from fl_energy.forecasting.community.total_clock import DAY, ROW, settled
 from fl_energy.forecasting.totals import OK
-from fl_energy.models.baselines.climatology import means_and_quantiles
+from fl_energy.models.baselines.climatology import means_and_quantiles, places_in_the_year
 from fl_energy.models.baselines.usual_day import RECENT
 
 NO_QUORUM, STOOD_IN, NOT_OK = "no-quorum-usual-day", "silent-stood-in", "sites-not-ok"
@@ -144,6 +144,6 @@ def _within_bounds(outputs: np.ndarray, readings: pd.DataFrame, until: pd.Series
 def _usual_day(readings: pd.DataFrame, wall: pd.DatetimeIndex, step: pd.Timedelta, levels: np.ndarray) -> np.ndarray:
     """The mean and quantiles by time of day, of the last weeks that are known."""
     recent = readings[readings["wall"] > readings["wall"].max() - RECENT]
-    slots, wanted = (np.asarray((one - one.normalize()) // step) for one in (pd.DatetimeIndex(recent["wall"]), wall))
+    slots, wanted = (places_in_the_year(one, step)[1] for one in (pd.DatetimeIndex(recent["wall"]), wall))
     table, counts = means_and_quantiles(recent["value"].to_numpy(), slots, -(-DAY // step), levels.tolist(), True)
     return np.where(counts[wanted, None] > 0, table[wanted], np.nan)

@@ -68,13 +68,16 @@ class Community:
         return {TOTAL: None} | {subtotal_name(part): part for part in self.parts if part}
 
     @property
+    def is_remote(self) -> bool:
+        return any(site.remote for site in self.sites.values())
+
+    @property
     def is_private(self) -> bool:
-        return self.settings.federation.secure or any(site.remote for site in self.sites.values())
+        return self.settings.federation.secure or self.is_remote
 
     def to_sum(self, labels: Sequence[str]) -> list[str]:
         """Remote sites give no baselines: those repeat readings, and two sums could then differ by a site."""
-        is_far = any(site.remote for site in self.sites.values())
-        return [label for label in labels if not (is_far and label in BASELINE_LABELS)]
+        return [label for label in labels if not (self.is_remote and label in BASELINE_LABELS)]
 
     @cached_property
     def prices(self) -> Prices:

@@ -138,7 +138,7 @@ class Replay:
         totals = [name for name in others if name.partition(":")[0] == TOTAL]
         if unknown := [name for name in others if name not in totals]:
             self.notes.append(f"The forecasts of {listing(unknown)} are of no site of the run.")
-        if totals and not (self.models.run and self.models.run.config.total):
+        if totals and not self.models.has_total:
             self.notes.append(f"The forecasts of {listing(totals)} are not scored. That needs a run with --total.")
         for name, rows in self.issued.drop(columns="bid", errors="ignore").groupby("site"):
             if name in series:

@@ -84,6 +84,11 @@ class SavedModels:
     def paths(self) -> RunPaths:
         return self.store.paths
 
+    @property
+    def has_total(self) -> bool:
+        """A remote client's folder never has."""
+        return bool(self.run and self.run.config.total)
+
     def with_weather(self, weather: Path | None) -> Self:
         """For the sites that have no weather file of their own."""
         return replace(self, data=self.data.but(weather=weather))
