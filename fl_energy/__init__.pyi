@@ -34,3 +34,4 @@ from .workflows.sync import sync as sync
 from .workflows.tune import Study as Study
 from .workflows.tune import tune as tune
 from .workflows.update import update as update
+from .workflows.weather import weather as weather

@@ -18,7 +18,7 @@ from fl_energy.errors import InputError, RunError
 
 # A module of this package each, in the order of --help.
 COMMANDS = """
-    demo inspect run forecast neighbours update score join tune report audit sync submit job
+    demo inspect weather run forecast neighbours update score join tune report audit sync submit job
     coordinator node policy ledger
 """
 

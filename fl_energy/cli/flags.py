@@ -28,7 +28,11 @@ DATA_FLAGS: Flags = {
     "--timezone": ("data.timezone", "TZ", "the zone of the readings' stamps, such as Europe/Lisbon"),
     "--stamps": ("data.stamps", "start|end", "which end of its interval a stamp marks"),
     "--resample": ("data.resample", "1h", "a longer step: energy is summed and power averaged"),
-    "--weather": ("data.weather", "FILE", "covariates for sites that have no weather file of their own"),
+    "--weather": (
+        "data.weather",
+        "PATH",
+        "weather for sites that sites.csv gives none: a file, or a folder with one for each",
+    ),
     "--weather-timezone": ("data.weather_timezone", "TZ", "the zone of the weather's stamps, if it differs"),
     "--train": ("split.train", "0.7|365d|2013-01-01", "the leading part that trains, or the day before which it ends"),
     "--exclude": ("data.exclude", "SITE", "leave this site out; may be repeated"),

@@ -61,10 +61,11 @@ def _require_replaceable(out: Path, experiment: "Experiment") -> None:
     """A site's own file may well have the columns of an earlier output."""
     from fl_energy.data.sites.discovery import find_sites
     from fl_energy.data.sites.parts import files_of
+    from fl_energy.data.sites.weather_files import files_of_weather
 
     if not out.exists():
         return
-    inputs = {file for site in find_sites(experiment.data) for file in (*files_of(site), site.weather) if file}
+    inputs = {file for site in find_sites(experiment.data) for file in (*files_of(site), *files_of_weather(site))}
     if any(file.exists() and file.samefile(out) for file in inputs):
         raise InputError(f"{out} is one of the files that are read, so it is left alone. Choose another --out.")
     if not out.is_file() or out.read_bytes().partition(b"\n")[0] not in (b"", b"time,value", b"site,time,value"):

@@ -12,7 +12,11 @@ def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("home", metavar="HOME", help="the node's folder")
     parser.add_argument("--invitation", metavar="FILE", help="init: the coordinator's invitation.json")
     parser.add_argument("--data", metavar="PATH", help="init: the file or folder that has this site's readings")
-    parser.add_argument("--weather", metavar="FILE", help="init: its weather, if sites.csv names none")
+    parser.add_argument("--weather", metavar="PATH", help="init: its weather, if sites.csv names none")
+    parser.add_argument(
+        "--weather-from", metavar="DAY", help="init: have it fetch its weather from Open-Meteo, from this day on"
+    )
+    parser.add_argument("--weather-url", metavar="URL", help="init: another address of that service")
     parser.add_argument("--policy", metavar="FILE", help="init: its policy (default: a careful one)")
     parser.add_argument(
         "--plugin", action="append", metavar="FILE", help="init: a plug-in that it may run; may be repeated"
@@ -20,7 +24,8 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def execute(arguments: Namespace) -> None:
-    given = {f"--{name}": getattr(arguments, name) for name in ("invitation", "data", "weather", "policy", "plugin")}
+    names = ("invitation", "data", "weather", "weather_from", "weather_url", "policy", "plugin")
+    given = {f"--{name.replace('_', '-')}": getattr(arguments, name) for name in names}
     require_flags_of_action(arguments, given, {"init": ["--invitation", "--data"]}, optional={"init": list(given)})
     # Arrow reads this as it loads. Its own allocator would keep all that a run has freed.
     os.environ.setdefault("ARROW_DEFAULT_MEMORY_POOL", "system")
@@ -32,6 +37,8 @@ def execute(arguments: Namespace) -> None:
             arguments.invitation,
             arguments.data,
             weather=arguments.weather,
+            weather_from=arguments.weather_from,
+            weather_url=arguments.weather_url,
             policy=arguments.policy,
             plugins=arguments.plugin or (),
         )

@@ -7,6 +7,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, Field, NonNegativeInt, PositiveFloat, PositiveInt, model_validator
 
+from fl_energy.config.periods import ColumnsOrPeriods
 from fl_energy.config.values import (
     MONTHLY,
     Cadence,
@@ -98,6 +99,7 @@ class DataSettings(Section):
     weather_delay: Annotated[Delay, _WITHIN_A_YEAR] = None
     start: date | None = None
     end: date | None = None
+    ignore: ColumnsOrPeriods = []
     step: Annotated[Duration | None, _WITHIN_A_YEAR] = None
     snap: Annotated[float, Field(ge=0, le=0.5)] = 0.2
     resample: Annotated[Duration | None, _WITHIN_A_YEAR] = None

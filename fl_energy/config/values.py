@@ -162,7 +162,7 @@ TimesOfDay = Annotated[
 Encoding = Annotated[str, AfterValidator(_known_encoding)]
 Separator = Annotated[str, BeforeValidator(_separator)]
 Convention = Literal["start", "end"]
-Quantity = Literal["counter", "energy", "power", "angle"]
+Quantity = Literal["counter", "energy", "power", "angle", "running-mean"]
 Seeds = Annotated[list[NonNegativeInt], BeforeValidator(_split_on_commas), Field(min_length=1)]
 Quantiles = Annotated[
     list[Annotated[float, Field(gt=0, lt=1)]],

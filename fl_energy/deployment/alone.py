@@ -7,6 +7,7 @@ import pandas as pd
 
 from fl_energy.config.plugins import load_plugin_files
 from fl_energy.data.sites.parts import files_of
+from fl_energy.data.sites.weather_files import files_of_weather
 from fl_energy.deployment.self_check import last_forecast
 from fl_energy.errors import InputError
 from fl_energy.forecasting.totals import OK
@@ -36,7 +37,7 @@ class Alone:
         node, models = home.node_settings(), SavedModels.of(current)
         order = read_json(home.last_order) if home.last_order.exists() else {}
         files, by_the_clock = files_of_node(models, node.data, node.weather), order.get("by_the_clock", False)
-        stamps = [stamp_of(file) for site in files.known for file in (*files_of(site), site.weather) if file]
+        stamps = [stamp_of(file) for site in files.known for file in (*files_of(site), *files_of_weather(site))]
         seen = current, stamps, by_the_clock and time.time() // _SECONDS_BETWEEN_FORECASTS
         if seen == self._seen:
             return

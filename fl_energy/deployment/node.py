@@ -1,16 +1,20 @@
 """Making a node's home, and serving it."""
 
 import os
+import threading
 from collections.abc import Sequence
-from contextlib import closing
+from contextlib import ExitStack, closing
+from datetime import date
 from pathlib import Path
 from unittest import mock
 
 from fl_energy.config.data_settings import DataSettings
 from fl_energy.config.policy import POLICY, load_policy
+from fl_energy.data.open_meteo.single_runs import checked_url
 from fl_energy.data.sites.discovery import check_flags_against_catalog
 from fl_energy.data.sites.parts import site_name
 from fl_energy.deployment.credentials import Invitation, new_key, save_key
+from fl_energy.deployment.own_weather import keep_weather_fresh
 from fl_energy.deployment.service_files import make_private_folder, sole_server, write_unit
 from fl_energy.deployment.small_footprint import import_without_extras, return_freed_memory
 from fl_energy.errors import InputError
@@ -18,6 +22,7 @@ from fl_energy.runs.site_home import NodeSettings, SiteHome
 from fl_energy.runtime import flower_quiet
 from fl_energy.runtime.hub.folder import INVITATION, Member
 from fl_energy.storage import copy_file, write_text
+from fl_energy.workflows.weather import as_day, places_of
 
 _CAREFUL_POLICY = Path(__file__).parent / "templates" / POLICY
 
@@ -28,6 +33,8 @@ def init_node(
     data: str | Path,
     *,
     weather: str | Path | None = None,
+    weather_from: date | str | None = None,
+    weather_url: str | None = None,
     policy: str | Path | None = None,
     plugins: Sequence[str | Path] = (),
     quiet: bool = False,
@@ -45,6 +52,17 @@ def init_node(
         weather=_existing(weather, "--weather") if weather else None,
         plugins=[str(_existing(one, "--plugin") if str(one).endswith(".py") else one) for one in plugins],
     )
+    if weather_url and not weather_from:
+        raise InputError("--weather-url says where the node fetches its weather. Give --weather-from too.")
+    if weather_from:
+        places_of(settings.data)
+        settings = settings.but(
+            weather=settings.weather or made.root / "weather",
+            weather_from=as_day(weather_from, "--weather-from"),
+            weather_url=weather_url and checked_url(weather_url),
+        )
+        if weather and not Path(weather).expanduser().is_dir():
+            raise InputError(f"{weather} is a file, and --weather-from fills a folder. Drop one of the two flags.")
     if settings.weather:
         check_flags_against_catalog(DataSettings(path=settings.data, weather=settings.weather))
     if made.root.resolve().is_relative_to(settings.data.resolve()):
@@ -73,12 +91,15 @@ def init_node(
 def serve_node(home: str | Path, *, quiet: bool = False) -> None:
     """Until it is interrupted. Its warnings go to the logger `fl_energy`."""
     own = SiteHome(Path(home).expanduser().resolve())
-    own.node_settings()
+    settings, stop = own.node_settings(), threading.Event()
     with sole_server(own.root), flower_quiet(), mock.patch.dict(os.environ, FL_ENERGY_HOME=str(own.root)):
         import_without_extras()
         from fl_energy.deployment.node_service import Node
 
-        with closing(Node(own, quiet)) as node:
+        with closing(Node(own, quiet)) as node, ExitStack() as at_the_end:
+            at_the_end.callback(stop.set)
+            if settings.weather_from:
+                threading.Thread(target=keep_weather_fresh, args=(settings, stop, quiet), daemon=True).start()
             while True:
                 node.take_a_turn()
                 return_freed_memory()

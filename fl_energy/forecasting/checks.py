@@ -27,6 +27,7 @@ _ENOUGH_PAST_WEATHER = 0.8
 _DAY = pd.Timedelta(days=1)
 # With less, a pretrained model has not seen one day differ from another.
 _ENOUGH_PAST = 2 * _DAY
+_RECENT_WEATHER = 5 * _DAY
 
 
 @dataclass(frozen=True)
@@ -104,6 +105,25 @@ class Checks:
             *found,
             Trouble("out-of-range", f"It reads {outside[np.abs(outside).argmax()]:g}, and {known}. Run `update`."),
         ]
+
+    def of_weathers_range(self) -> list[Trouble]:
+        series, layout, found = self.features.series, self.features.weather.layout, []
+        recent = np.arange(max(self.leads[-1] + 1 - steps_within(_RECENT_WEATHER, series.step), 0), self.leads[-1] + 1)
+        columns = {name: series.covariates[name][recent[recent <= self.newest]] for name in layout.past_only}
+        columns |= {name: values for name, values in self._weather_at(recent).items() if name in layout.known_ahead}
+        for name, values in columns.items():
+            if not (known := self.features.profile.ranges.get(name)):
+                continue
+            used = slice(-len(self.leads) if name in layout.known_ahead else -max(self.window, 1), None)
+            foreign = known.in_another_unit(name, values, series.step, name in series.stated_units)[used].any()
+            if foreign or known.far_outside(values[used]).any():
+                text = (
+                    f"{name!r} goes from {np.nanmin(values):.4g} to {np.nanmax(values):.4g}, and the model knows "
+                    f"{known.low:.4g} to {known.high:.4g}. "
+                )
+                cure = "It seems to be in another unit." if foreign else "Check its unit, or run `update`."
+                found.append(Trouble("out-of-range", text + cure))
+        return found
 
     def lacking_weather(self) -> dict[str, np.ndarray]:
         """By the site's own column: the steps for which the model needs a value and has none."""

@@ -159,7 +159,8 @@ def _is_for_the_next(possible: Timetable, latest: int, clock: pd.DatetimeIndex, 
 
 
 def ends_astray(series: SiteSeries) -> bool:
-    stamps, today = series.times[~np.isnan(series.measured)][-_STRAY_READINGS - 1 :], pd.Timestamp.now(series.times.tz)
+    read = ~np.isnan(series.measured) | ~np.isnan(series.readings.as_they_came)
+    stamps, today = series.times[read][-_STRAY_READINGS - 1 :], pd.Timestamp.now(series.times.tz)
     return bool(series.last_stamp > today + _DAY or (stamps[1:] - stamps[:-1] > max(2 * _DAY, 2 * series.step)).any())
 
 

@@ -4,18 +4,24 @@ import re
 from collections.abc import Sequence
 
 from fl_energy.errors import InputError, choose, listing
+from fl_energy.readers.units import split_unit
 
 
 def canonical(name: str) -> str:
     return " ".join(name.casefold().split())
 
 
+def bare_name(heading: str) -> str:
+    return canonical(split_unit(heading)[0])
+
+
 def matching_columns(wanted: str, names: Sequence[str]) -> list[str]:
-    """The name itself, else those equal but for case and spacing, else those that start with it."""
+    """The name itself, else those equal but for case and spacing, or but for a unit, else those that start with it."""
     if wanted in names:
         return [wanted]
     key = canonical(wanted)
     equal = [name for name in names if canonical(name) == key]
+    equal = equal or [name for name in names if name.endswith((")", "]")) and bare_name(name) == key]
     return equal or [name for name in names if canonical(name).startswith(key)]
 
 

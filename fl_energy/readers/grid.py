@@ -11,6 +11,8 @@ MAX_DOCUMENT_BYTES = 2**26
 MAX_DEPTH = 32
 MAX_RECORDS = 2_000_000
 REGISTER = "register"
+# A format that marks estimated readings has such a column.
+QUALITY, ESTIMATED = "quality", "estimated"
 _ROWS_OF_READINGS = 20
 
 
@@ -28,6 +30,12 @@ class Grid:
     has_registers: bool = False
     # The zone of the stamps, where the format fixes it.
     zone: str | None = None
+    # The site's own, where the format names it beside stamps in UTC.
+    local_zone: str | None = None
+    # By heading, where the format has them elsewhere than in the header.
+    units: dict[str, str] = field(default_factory=dict)
+    # Of nested fields: the whole heading by its last part.
+    aliases: dict[str, str] = field(default_factory=dict)
 
 
 def as_cells(rows: list[list[str]]) -> pd.DataFrame:

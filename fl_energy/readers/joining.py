@@ -23,6 +23,8 @@ def side_by_side(parts: list[Table]) -> Table:
         units={name: unit for part in parts for name, unit in part.units.items()},
         has_row={name: rows.index.isin(_stamps_of(part, name)) for part in parts for name in part.values},
         duplicates=sum(part.duplicates for part in parts),
+        estimates={name: values for part in parts for name, values in part.estimates.items()},
+        switches=frozenset().union(*(part.switches for part in parts)),
     )
 
 
@@ -64,6 +66,11 @@ def in_sequence(parts: list[Table], options: ReadOptions, if_apart: str) -> Tabl
         complaints=complaints,
         units=units,
         has_row=has_row,
+        estimates={
+            name: pd.concat([part.estimates.get(name) for part in parts]).groupby(level=0).last()
+            for name in {name for part in parts for name in part.estimates}
+        },
+        switches=frozenset().union(*(part.switches for part in parts)),
         aliases={name: column for part in parts for name, column in part.aliases.items()},
         convention=next((part.convention for part in parts if part.convention), None),
         duplicates=sum(part.duplicates for part in parts) + len(values) - len(merged),

@@ -12,6 +12,7 @@ from fl_energy.readers.joining import in_sequence, side_by_side
 from fl_energy.readers.options import FormatError, ReadOptions
 from fl_energy.readers.parsed_sheet import ParsedSheet, parse_sheet
 from fl_energy.readers.sheets.sheet import find_sheets
+from fl_energy.readers.sheets.stamp_headings import with_stamps_down
 from fl_energy.readers.table import Table
 
 
@@ -47,7 +48,7 @@ def parse_file(path: Path, options: ReadOptions) -> ParsedFile:
             options = replace(options, format=options.format.but(register_column=REGISTER))
         if grid.zone and options.format.stated_zone:
             options = replace(options, timezone=grid.zone)
-        sheets = find_sheets(grid.cells, options)
+        sheets = find_sheets(with_stamps_down(grid.cells), options)
         # The grid of a large file is much of the peak memory.
         grid = replace(grid, cells=grid.cells.iloc[:0, :0])
         return ParsedFile(path, [(sheet.label, parse_sheet(path, sheet, grid, options)) for sheet in sheets])

@@ -1,6 +1,6 @@
 """One table of a file, with its stamps and numbers read."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
@@ -21,11 +21,12 @@ from fl_energy.readers.sheets.keys import (
     names_a_meter,
 )
 from fl_energy.readers.sheets.numbers import Numbers, parse_numbers
+from fl_energy.readers.sheets.quality import quality_column
 from fl_energy.readers.sheets.sheet import Sheet
 from fl_energy.readers.sheets.total_rows import marked_totals, summing_row
 from fl_energy.readers.table import Table, disagreements, in_time_order
 from fl_energy.readers.times.stamps import Stamps
-from fl_energy.readers.times.stated_zones import in_zone_of_file
+from fl_energy.readers.times.stated_zones import in_zone_of_file, offsets_by_place
 from fl_energy.readers.times.time_columns import read_time
 from fl_energy.readers.times.zones import to_instants
 from fl_energy.readers.weather_issues import guards
@@ -53,6 +54,10 @@ class ParsedSheet:
     decimal: str | None
     notes: list[str]
     issues: Issues | None = None
+    # By row.
+    estimated: np.ndarray | None = None
+    aliases: dict[str, str] = field(default_factory=dict)
+    local_zone: str | None = None
 
     def table(self, site: str | None) -> Table:
         positions = self.sites[site] if site and self.sites else np.arange(len(self.stamps.rows))
@@ -78,6 +83,10 @@ class ParsedSheet:
         else:
             instants = to_instants(stamps, self.options, empty=values.isna().all(axis=1).to_numpy())
         values, rows = values.set_axis(instants.times), stamps.rows
+        estimates = {}
+        if self.estimated is not None and (estimated := self.estimated[positions]).any():
+            estimates = {name: column[estimated].dropna().groupby(level=0).last() for name, column in values.items()}
+            values = values.mask(np.broadcast_to(estimated[:, None], values.shape))
         complaints = self._settle_moved(values, rows, instants.moved)
         if not self.issues and instants.times.hasnans:
             values, rows = values[instants.times.notna()], rows[instants.times.notna()]
@@ -106,6 +115,10 @@ class ParsedSheet:
             dialect=Dialect(stamps.date_order, self.decimal),
             duplicates=len(values) - len(ordered),
             notes=[*self.notes, instants.note],
+            aliases=self.aliases,
+            estimates=estimates,
+            switches=frozenset(name for name in names if self.columns[name].is_switch),
+            local_zone=self.local_zone,
         )
 
     def _settle_moved(self, values: pd.DataFrame, rows: np.ndarray, moved: tuple[int, ...]) -> dict[str, str]:
@@ -126,7 +139,7 @@ class ParsedSheet:
             raise FormatError(
                 f"there are over {MAX_REGISTERS} registers. If they are sites, set {self.options.key('site_column')}."
             )
-        numeric = [name for name, column in self.columns.items() if np.isfinite(column.values).any()]
+        numeric = [name for name, one in self.columns.items() if np.isfinite(one.values).any() and not one.is_switch]
         # A meter's number repeats on every row, and is no reading.
         varied = [
             name for name in numeric if np.nanmin(self.columns[name].values) < np.nanmax(self.columns[name].values)
@@ -135,7 +148,8 @@ class ParsedSheet:
         names = {
             label: {name: label if len(measures) == 1 else f"{label} {name}" for name in measures} for label in groups
         }
-        table = side_by_side([self._part(positions[groups[label]], measures).renamed(names[label]) for label in groups])
+        parts = [self._part(positions[groups[label]], measures).renamed(names[label]) for label in groups]
+        table = replace(side_by_side(parts), aliases={})
         main = [label for label in groups if label in self.main_registers]
         return replace(table, aliases=names[main[0]]) if len(main) == 1 else table
 
@@ -163,20 +177,29 @@ def parse_sheet(path: Path, sheet: Sheet, grid: Grid, options: ReadOptions) -> P
     source = issues.note if issues else f"time from {listing(time_columns)}"
     notes.append(source + (f", {_ORDER_NAMES[stamps.date_order]}" if stamps.date_order else ""))
 
-    site_key, register_keys = find_keys(cells, issues.pairs() if issues else stamps, options)
+    quality, estimated = (None if options.weather else quality_column(cells)) or (None, None)
+    labels = cells.drop(columns=[quality] if quality and quality != options.format.register_column else [])
+    site_key, register_keys = find_keys(labels, issues.pairs() if issues else stamps, options)
     keys = [site_key, *register_keys] if site_key else register_keys
     if not (issues or headings or keys) and len(totals := marked_totals(sheet.cells, stamps, options)):
         kept = np.flatnonzero(~np.isin(stamps.rows, totals))
-        stamps, cells = stamps.take(kept), cells.iloc[kept]
+        stamps, cells, estimated = (
+            stamps.take(kept),
+            cells.iloc[kept],
+            None if estimated is None else estimated.iloc[kept],
+        )
         notes.append(f"{len(totals)} rows of totals skipped")
     if options.weather and not issues:
         guards.refuse_leads_as_times(time_columns, bool(headings), options)
         if not headings:
             guards.refuse_unnamed_issues(cells, stamps, time_columns[0], keys, options)
     sites = _positions_by_label(labels_of(cells, [site_key])) if site_key else {}
+    if not issues and (offsets := offsets_by_place(sheet.above, cells, options)) is not None:
+        stamps = replace(stamps, offsets=np.where(np.isnan(stamps.offsets), offsets, stamps.offsets))
+        notes = [note for note in notes if note not in on_zone] + ["each place has its own offset from UTC"]
     registers = labels_of(cells, register_keys) if register_keys else None
     unit_key = next((name for name in cells if {" ".join(vocabulary.words_of(name))} <= vocabulary.UNIT_COLUMN), None)
-    others = [name for name in cells if name not in (unit_key, *keys)]
+    others = [name for name in cells if name not in (unit_key, quality, *keys)]
     main: set[str] = set(registers.unique()) if registers is not None and grid.has_registers else set()
     if registers is not None and (medium := media_column(cells[register_keys])):
         electric = [label for label in cells[medium].unique() if is_electricity(label)]
@@ -193,8 +216,14 @@ def parse_sheet(path: Path, sheet: Sheet, grid: Grid, options: ReadOptions) -> P
         if one.sentinels
     ]
     row_units = cells[unit_key] if unit_key else None
-    return ParsedSheet(
-        path, options, stamps, columns, sheet.units, sites, registers, main, row_units, decimal, notes, issues
+    units = grid.units | {name: unit for name, unit in sheet.units.items() if unit}
+    parsed = ParsedSheet(path, options, stamps, columns, units, sites, registers, main, row_units, decimal, notes)
+    return replace(
+        parsed,
+        issues=issues,
+        estimated=None if estimated is None or quality in keys else estimated.to_numpy(),
+        aliases={own: name for own, name in grid.aliases.items() if name in columns},
+        local_zone=grid.local_zone if options.format.stated_zone is True else None,
     )
 
 

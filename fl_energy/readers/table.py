@@ -1,5 +1,6 @@
 """One site's readings from one file, in time order."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
@@ -8,8 +9,12 @@ import pandas as pd
 
 from fl_energy.config.values import Convention
 from fl_energy.errors import InputError
-from fl_energy.readers.columns import match_column, matching_columns
+from fl_energy.readers.columns import bare_name, match_column, matching_columns
 from fl_energy.readers.options import Dialect, FormatError, ReadOptions
+from fl_energy.readers.units import Unit, split_unit, unit_named
+
+# Of a column that had no unit before it got a heading with one.
+_UNSTATED = "?"
 
 
 @dataclass(frozen=True)
@@ -38,6 +43,12 @@ class Table:
     aliases: dict[str, str] = field(default_factory=dict)
     # Of a site in several files: the one behind each instant.
     files: pd.Series | None = None
+    # By column: what the file calls estimated. `values` is blank there, unless another row has it measured.
+    estimates: dict[str, pd.Series] = field(default_factory=dict)
+    # The columns that say yes or no, and are read as 1 and 0.
+    switches: frozenset[str] = frozenset()
+    # The site's zone, where the file names it beside stamps in UTC.
+    local_zone: str | None = None
 
     def place(self, position: int) -> str:
         file = self.path if self.files is None else self.files[self.values.index[position]]
@@ -50,7 +61,42 @@ class Table:
             complaints={names[name]: text for name, text in self.complaints.items()},
             units={names[name]: unit for name, unit in self.units.items()},
             has_row={names[name]: rows for name, rows in self.has_row.items()},
+            estimates={names[name]: values for name, values in self.estimates.items()},
+            switches=frozenset(names[name] for name in self.switches),
         )
+
+    def with_estimates(self) -> "Table":
+        """As the file has it."""
+        return replace(self, values=self.values.fillna(self.estimates), estimates={})
+
+    def unit_of(self, name: str) -> Unit | None:
+        stated = self.units.get(name, "")
+        return None if stated == _UNSTATED else unit_named(stated) or split_unit(name)[1]
+
+    def in_units(self, known: Mapping[str, str | None]) -> "Table":
+        """With the headings and units that its columns had before. `known` has the unit's symbol by heading."""
+        table = self
+        for heading, symbol in known.items():
+            alike = [name for name in table.values if name not in known and bare_name(name) == bare_name(heading)]
+            name = heading if heading in table.values else alike[0] if len(alike) == 1 else None
+            if name is None:
+                continue
+            now, then = table.unit_of(name), unit_named(symbol or "")
+            if name != heading:
+                table = table.renamed({one: heading if one == name else one for one in table.values})
+                table = replace(table, units=table.units | {heading: now.symbol if now else _UNSTATED})
+            if now and then and now != then:
+                table = table._converted(heading, now, then)
+        return table
+
+    def _converted(self, name: str, now: Unit, then: Unit) -> "Table":
+        if now.measure != then.measure:
+            complaint = f"is in {now.symbol}, and was in {then.symbol} before. Give it as before."
+            return replace(self, complaints=self.complaints | {name: complaint})
+        values = self.values.copy(deep=False)
+        values[name] = now.convert(values[name], then)
+        note = f"{name!r} is converted from {now.symbol} to {then.symbol}"
+        return replace(self, values=values, units=self.units | {name: then.symbol}, notes=[*self.notes, note])
 
     def matching(self, wanted: str) -> list[str]:
         by_alias = [self.aliases[name] for name in matching_columns(wanted, list(self.aliases))]
@@ -65,7 +111,7 @@ class Table:
 
     def numeric_columns(self) -> list[str]:
         """Words, such as a weather description, are left out. A stray word among numbers is not."""
-        counts = self.values.count()
+        counts = self.values.count().drop(list(self.switches))
         return [
             name for name, count in counts.items() if count > (len(self.values) / 2 if name in self.complaints else 0)
         ]

@@ -98,7 +98,11 @@ MAYBE_ISSUE = _words(
 )
 MAYBE_LEAD = _words("step steps timestep horizon horizont horizonte tau")
 # When a row was stored, which need not be when it was issued.
-RECORDED = _words("created creation updated modified fetched retrieved downloaded generated received version")
+RECORDED = _words(
+    "created creation updated modified fetched retrieved downloaded generated received version revision revised"
+)
+# When a forecast was made or came to hand. These count only in a file that names no issue.
+AT_HAND = _words("calc calculated calculation belief fetch fetched retrieved retrieval downloaded")
 LEAD = _words("lead leads leadtime ahead hors fhr fhour fxx vorlauf vorlaufzeit echeance")
 VALID = _words("valid validity validtime target delivery")
 BESIDE_TIME = _words("forecast fcst fc model nwp prediction at of on for gmt local z iso interval period hour dt")
@@ -114,10 +118,9 @@ def words_of(heading: str) -> set[str]:
     return set(re.findall(r"[a-z]+", plain.encode("ascii", "ignore").decode().lower()))
 
 
-def names_issue(heading: str) -> bool:
-    words = words_of(heading)
-    core = words - TIME - HOUR - BESIDE_TIME
-    return bool(core) and core <= ISSUE | MAYBE_ISSUE
+def names_issue(heading: str, issue_words: frozenset[str] = ISSUE | MAYBE_ISSUE) -> bool:
+    core = words_of(heading) - TIME - HOUR - BESIDE_TIME
+    return bool(core) and core <= issue_words
 
 
 def matches(cells: pd.Series | pa.Array | list[str], pattern: str) -> np.ndarray:

@@ -60,8 +60,8 @@ def _read_alike(inspection: Inspection) -> list[tuple[list[str], tuple[str, ...]
     for one in inspection.examined:
         moved = [
             f"{count:,} {key.replace('_', ' ')}"
-            for key in ("stamps_snapped", "counter_resets", "counter_jumps")
-            if (count := one.facts[key])
+            for key in ("stamps_snapped", "counter_resets", "counter_jumps", "ignored")
+            if (count := one.facts.get(key))
         ]
         groups.setdefault((*one.read_as, *moved, f"target: {one.facts['target']}"), []).append(one.name)
     return [(sites, notes) for notes, sites in groups.items()]

@@ -2,10 +2,14 @@
 
 import shutil
 from dataclasses import dataclass
+from datetime import date
 from pathlib import Path
+from typing import Self
+
+from pydantic import model_validator
 
 from fl_energy.config.values import Section
-from fl_energy.errors import InputError, broken_file
+from fl_energy.errors import InputError, broken_file, listing
 from fl_energy.storage import read_json, write_json
 
 NODE = "node.json"
@@ -14,8 +18,17 @@ NODE = "node.json"
 class NodeSettings(Section):
     data: Path
     weather: Path | None = None
+    # The node fetches its weather itself, from this day on.
+    weather_from: date | None = None
+    weather_url: str | None = None
     # Files, and names of installed entry points.
     plugins: list[str] = []
+
+    @model_validator(mode="after")
+    def _has_a_folder_to_fill(self) -> Self:
+        if self.weather_from and not self.weather:
+            raise ValueError("weather_from needs a folder in weather")
+        return self
 
 
 @dataclass(frozen=True)
@@ -62,7 +75,9 @@ class SiteHome:
         try:
             return NodeSettings.model_validate(read_json(self.root / NODE))
         except ValueError:
-            raise broken_file(self.root / NODE, "may hold only data, weather and plugins") from None
+            raise broken_file(
+                self.root / NODE, f"may hold only {listing(NodeSettings.model_fields)}, and weather_from needs weather"
+            ) from None
 
     def save_node_settings(self, settings: NodeSettings) -> None:
         write_json(self.root / NODE, settings.model_dump(mode="json"))

@@ -57,7 +57,7 @@ def readings(
         for site in sites:
             table = read_readings(site, settings.data, Findings())
             target = find_target(table, _with_target(site, settings, must_be_sure=True), settings.data)
-            tables[site.name] = target.as_read(table).rename("value").rename_axis("time")
+            tables[site.name] = target.as_read(table.with_estimates()).rename("value").rename_axis("time")
     if len({series.index.tz is None for series in tables.values()}) > 1:
         raise InputError("Some sites have a time zone and others have none. Give --timezone.")
     if len(tables) == 1:

@@ -8,6 +8,7 @@ from flwr.app import Context, Message
 
 from fl_energy.data.sites.catalog import Site
 from fl_energy.data.sites.parts import files_of
+from fl_energy.data.sites.weather_files import files_of_weather
 from fl_energy.federation.client.participant import Participant, SiteCache
 from fl_energy.federation.client_apps import client_app_for
 from fl_energy.runtime.superlink.worker import LoadedCode, Worker, stamp_of
@@ -40,7 +41,7 @@ class LastingNode:
 
 
 def _stamps_of(site: Site) -> dict[object, object]:
-    return {file: stamp_of(file) for file in (*files_of(site), site.weather) if file}
+    return {file: stamp_of(file) for file in (*files_of(site), *files_of_weather(site))}
 
 
 def answer(message: Message, context: Context) -> Message:

@@ -77,7 +77,7 @@ def update(
             (_, path), (_, given) = files.sources
             if files.problem:
                 raise InputError(files.problem)
-            weather_file = given if given and given.is_file() else settings.data.weather
+            weather_file = given if given and (given.is_file() or settings.data.weather) else settings.data.weather
             record, read = _planned_here(
                 sources.models, settings.with_data(path=path, weather=weather_file), files, notes
             )

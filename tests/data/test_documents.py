@@ -125,7 +125,7 @@ DAMAGED = {
     "nested over 32 deep": '{"a":' * 40 + "1" + "}" * 40,
     "no Green Button file": '<?xml version="1.0"?><plant><day>1</day></plant>',
     "a web page": "<!DOCTYPE html><html>Log in</html>",
-    "no list of stamped records": '{"error": "quota"}',
+    "reply that says .quota": '{"error": "quota"}',
     "the limit for JSON": "[" + "[]," * 2_000_000 + "[]]",
     "over 1,000 fields": json.dumps([{"at": "2024-01-30", str(number): 1} for number in range(2000)]),
     "96 stamps and 95 of 'sun": WHOLE["arrays"].replace("[0.0, ", "["),

@@ -66,7 +66,7 @@ def describe_site(
         covariates=[
             name
             for name, values in series.covariates.items()
-            if preparation.discreet or _informative(values[: train.stop], target)
+            if preparation.discreet or _informative(values[: train.stop], target, name in series.versioned)
         ],
     )
 
@@ -78,13 +78,13 @@ def _angles_by_name(series: SiteSeries, preparation: Preparation) -> list[str]:
     return [name for name in names if quantities[name] == "angle"]
 
 
-def _informative(covariate: np.ndarray, target: np.ndarray) -> bool:
-    """Mostly there, not constant, and not the target in another unit."""
+def _informative(covariate: np.ndarray, target: np.ndarray, is_forecast: bool) -> bool:
+    """Mostly there, not constant, and not the target in another unit, which no forecast with issue times is."""
     measured = ~np.isnan(target)
     both = measured & ~np.isnan(covariate)
     if both.sum() <= _MIN_COVERAGE * measured.sum() or np.ptp(covariate[both]) == 0 or np.ptp(target[both]) == 0:
         return False
-    return abs(np.corrcoef(covariate[both], target[both])[0, 1]) < _COPY_OF_TARGET
+    return is_forecast or abs(np.corrcoef(covariate[both], target[both])[0, 1]) < _COPY_OF_TARGET
 
 
 def agree_on_layout(sites: dict[str, SiteDescription], preparation: Preparation) -> tuple[Layout, list[str]]:

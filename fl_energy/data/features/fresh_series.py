@@ -21,6 +21,7 @@ def as_profiled(site: Site, profile: Profile) -> Site:
         timezone=site.timezone or profile.timezone,
         target=site.target or profile.target_column,
         capacity=site.capacity or profile.capacity,
+        ignore=site.ignore or profile.ignore,
     )
 
 
@@ -57,7 +58,7 @@ def read_as_before(
     site, preparation = as_profiled(site, profile), asking_for(layout, preparation)
     step = pd.Timedelta(seconds=layout.step_seconds)
     if needs_readings:
-        series = load_series(site, preparation, profile.findings, until, profile.tick)
+        series = load_series(site, preparation, profile.findings, until, profile.tick, step)
     else:
         series = weather_series(site, preparation, profile.findings, step, profile.tick)
     require_clock(series, layout, profile.zoned)

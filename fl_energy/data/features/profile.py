@@ -12,6 +12,7 @@ from fl_energy.data.features.layout import Layout
 from fl_energy.data.level.factors import Level
 from fl_energy.data.quality.cleaning import idle_minutes, minutes_of_day
 from fl_energy.data.quality.limits import Bound, Night, Record, broken_at, doubted_at
+from fl_energy.data.quality.weather_ranges import WeatherRange
 from fl_energy.data.series.site_series import SiteSeries
 from fl_energy.data.series.sources import Findings
 from fl_energy.data.weather.public import PublicWeather
@@ -89,6 +90,10 @@ class Profile(Section):
     level: Level | None = None
     # As the target's name states them.
     units: list[str] = []
+    # Of the covariates, over all days that the run had.
+    ranges: dict[str, WeatherRange] = {}
+    # As sites.csv had it.
+    ignore: list[str] = []
 
     @property
     def seen(self) -> Record:
@@ -140,6 +145,8 @@ class Profile(Section):
         checked = self.checked_against(series, kind)
         return checked.but(
             record=self.seen.widened_to(series.measured),
+            ranges=_widened(self.ranges, series),
+            ignore=series.site.ignore,
             last_stamp=series.last_stamp.to_pydatetime(),
             level=checked.level and checked.level.renewed(series.last_stamp),
         )
@@ -199,6 +206,8 @@ def fit_profile(
     has_later = not np.isnan(later).all()
     outgrown = has_later and bool(np.nanquantile(later, 0.99, method="lower") > _OUTGROWN * np.nanmax(np.abs(target)))
     arrivals = [np.diff(series.archives[name].available) for name in layout.known_ahead if name in series.versioned]
+    plain = [name for name in layout.past_only + layout.known_ahead if name not in layout.angles]
+    ranges = {name: WeatherRange.of(name, series.covariates[name][: train.stop], series.step) for name in plain}
     return Profile(
         target=scaler,
         covariates=covariates,
@@ -224,11 +233,21 @@ def fit_profile(
         last_stamp=series.last_stamp.to_pydatetime(),
         capacity=site.capacity,
         patchy=patchy,
+        ranges=_widened({name: known for name, known in ranges.items() if known}, series),
+        ignore=site.ignore,
         units=sorted(units_in(series.target_name)),
         level=Level.of(series, train.stop, preparation.data.kind, preparation.window > 0)
         if preparation.features.level
         else None,
     )
+
+
+def _widened(ranges: dict[str, WeatherRange], series: SiteSeries) -> dict[str, WeatherRange]:
+    return ranges | {
+        name: known.widened_to(name, series.covariates[name], series.step, name in series.stated_units)
+        for name, known in ranges.items()
+        if name in series.covariates
+    }
 
 
 def _idle_at_night(target: np.ndarray, sun: Sun, peak: float) -> bool:

@@ -15,6 +15,7 @@ from fl_energy.data.series.clock import describe_step
 from fl_energy.data.series.site_series import SiteSeries, load_series
 from fl_energy.data.series.sources import Findings, read_readings, read_weather
 from fl_energy.data.sites.catalog import Site
+from fl_energy.data.weather.derived import measure_of
 from fl_energy.data.windows.split import Extent
 from fl_energy.readers.table import Table
 
@@ -93,6 +94,8 @@ def examine_site(site: Site, preparation: Preparation) -> SiteExamination:
         findings += _suspected_codes(weather, "data.weather_format.missing")
     if leak := leak_warning(series, preparation.features.known_ahead, len(training)):
         findings.append(leak)
+    if estimated := series.counts["estimated"]:
+        findings.append(f"Estimated readings: {estimated:,}. They count as missing.")
     local = series.local_times()[: series.length]
     stretches = np.arange(series.length) // -(-series.length // _PLOTTED_POINTS)
     outline = values.groupby(stretches).agg(["min", "mean", "max"])
@@ -117,6 +120,15 @@ def _suspected_codes(table: Table, setting: str) -> list[str]:
     ]
 
 
+def _as_if_known_ahead(series: SiteSeries, preparation: Preparation) -> SiteSeries:
+    """A past-only covariate waits until it is known, and so is late whatever its clock."""
+    ahead = preparation.features.known_ahead
+    if not (past := [name for name in series.covariates if measure_of(name) and name not in ahead + series.versioned]):
+        return series
+    features = preparation.features.but(known_ahead=ahead + past)
+    return load_series(series.site, preparation.but(features=features), series.findings)
+
+
 def _findings(series: SiteSeries, gaps: list[suspects.Stretch], preparation: Preparation) -> list[str]:
     long_gaps = [gap for gap in gaps if gap.length > preparation.cleaning.max_gap * series.step]
     findings = [
@@ -131,10 +143,12 @@ def _findings(series: SiteSeries, gaps: list[suspects.Stretch], preparation: Pre
     if shifts := suspects.clock_shifts(series, preparation.data.kind):
         listed = [f"{hours:+g} h around {day:%Y-%m-%d}" for day, hours in shifts[:6]] + ["more"] * (len(shifts) > 6)
         findings.append(f"Suspected clock shifts: {', '.join(listed)}. Summer time looks like this: check --timezone.")
-    if lag := suspects.covariate_lag(series):
+    if lag := suspects.covariate_lag(_as_if_known_ahead(series, preparation), preparation.data.kind):
         name, hours = lag
         findings.append(
             f"Suspected clock offset: {name!r} follows the target best {abs(hours):g} h "
-            f"{'later' if hours > 0 else 'earlier'}. Check the time zones and --stamps."
+            f"{'later' if hours > 0 else 'earlier'}. Check the time zones, --stamps and data.weather_stamps."
+            + " Panels that face east or west look like this too."
+            * (preparation.data.kind == "pv")
         )
     return findings

@@ -7,6 +7,7 @@ import pandas as pd
 from scipy.ndimage import gaussian_filter1d
 
 from fl_energy.data.series.site_series import SiteSeries
+from fl_energy.data.weather.derived import measure_of
 
 _DAY = pd.Timedelta(days=1)
 _IDLE_SHARE_OF_PEAK = 0.002
@@ -16,6 +17,11 @@ _DAYS_COMPARED = 14
 _LEAST_SHIFT = pd.Timedelta(minutes=45)
 _MAX_COMPARED_STEPS = 40_000
 _MOST_LAG = pd.Timedelta(hours=14)
+# The sun's course times a day sharply.
+_LEAST_SHIFT_OF_THE_SUN = pd.Timedelta(minutes=20)
+_DRIVEN_BY = {"pv": "irradiance", "wind": "speed"}
+# Correlations.
+_CLOSE, _CLOSE_DRIVER = 0.85, 0.6
 _MOST_CODES = 3
 _DISTINCT_READINGS = 10
 # Readings as a share of the site's own 99th percentile.
@@ -85,10 +91,10 @@ def clock_shifts(series: SiteSeries, kind: str | None) -> list[tuple[pd.Timestam
     return [(day, hours) for day, hours in shifts if any(abs(day - other) < _DAYS_COMPARED * _DAY for other in local)]
 
 
-def covariate_lag(series: SiteSeries) -> tuple[str, float] | None:
+def covariate_lag(series: SiteSeries, kind: str | None) -> tuple[str, float] | None:
     """The covariate that follows the target most closely, if it does so best some hours later or earlier."""
-    # Half-hourly means are fine enough, and a long series shows no more than its start does.
-    stride = max(pd.Timedelta(minutes=30) // series.step, 1)
+    # Quarter-hourly means are fine enough, and a long series shows no more than its start does.
+    stride = max(pd.Timedelta(minutes=15) // series.step, 1)
     step, count = stride * series.step, min(series.length, stride * _MAX_COMPARED_STEPS)
     target, *columns = (
         pd.Series(values[:count]).groupby(np.arange(count) // stride).mean()
@@ -103,13 +109,19 @@ def covariate_lag(series: SiteSeries) -> tuple[str, float] | None:
             if len(target) > 100
             for lag in lags
         }
-    fits = {key: fit for key, fit in fits.items() if fit > 0.85}
-    if not fits:
+    drivers = {name for name in others if measure_of(name) == _DRIVEN_BY.get(kind or "", "")}
+    close = [key for key, fit in fits.items() if fit > (_CLOSE_DRIVER if key[0] in drivers else _CLOSE)]
+    if not close:
         return None
-    name, lag = max(fits, key=fits.__getitem__)
-    if abs(lag * step) < _LEAST_SHIFT or fits[name, lag] - fits.get((name, 0), 0) < 0.01:
-        return None
-    return name, lag * step / pd.Timedelta(hours=1)
+    name, lag = max(close, key=lambda key: (key[0] in drivers, fits[key]))
+    before, best, after = (fits.get((name, lag + by), np.nan) for by in (-1, 0, 1))
+    # The top of the parabola through those three.
+    shift = (lag + np.nan_to_num((after - before) / (4 * best - 2 * before - 2 * after or 1))) * step
+    if kind == "pv" and name in drivers:
+        suspect = abs(shift) >= _LEAST_SHIFT_OF_THE_SUN
+    else:
+        suspect = abs(lag * step) >= _LEAST_SHIFT and best - np.nan_to_num(fits[name, 0]) >= 0.01
+    return (name, round(shift / pd.Timedelta(minutes=15)) / 4) if suspect else None
 
 
 def _values(series: SiteSeries) -> np.ndarray:

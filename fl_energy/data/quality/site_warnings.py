@@ -14,6 +14,7 @@ _NOTABLE_MISSING_SHARE = 0.05
 # Times the 99.5th percentile.
 _SPIKE = 20
 _FAULTS = {
+    "estimated": "readings that the file calls estimated",
     "counter_jumps": "jumps of its counter, as at a meter swap",
     "impossible": "impossible readings",
     "flat_line": "readings on a flat line",
@@ -33,7 +34,8 @@ def site_warnings(
     """With a profile that is `inherited`, the training period has decided nothing."""
     series = features.series
     found = [] if inherited else _on_training(features, training_steps)
-    found += level_warnings(features, discreet) + patchy_covariates(features)
+    found += level_warnings(features, discreet) + patchy_covariates(features) + covariates_in_another_unit(features)
+    found += ["logs its output as negative. It is read and forecast as positive."] * series.findings.negated
     leak = leak_warning(series, features.weather.layout.known_ahead, training_steps)
     return on_faults(series) + [f"Site {series.site.name!r} {text}" for text in found] + ([leak] if leak else [])
 
@@ -43,6 +45,16 @@ def patchy_covariates(features: SiteFeatures, start: int = 0) -> list[str]:
     patchy = [name for name, values in covariates if values.size and np.isnan(values).mean() > _NOTABLE_MISSING_SHARE]
     lacks = f"lacks {listing(patchy)} for over {_NOTABLE_MISSING_SHARE:.0%} of its steps; the training mean stands in."
     return [lacks] * bool(patchy)
+
+
+def covariates_in_another_unit(features: SiteFeatures, start: int = 0) -> list[str]:
+    series, found = features.series, []
+    for name, known in features.profile.ranges.items():
+        values = series.covariates.get(name, np.zeros(0))[start:]
+        if (change := known.change_of_unit(name, values, series.step, name in series.stated_units)) is not None:
+            day = series.local_days()[start + change].date()
+            found.append(f"seems to have {name!r} in another unit from about {day} on. If so, convert it.")
+    return found
 
 
 def on_faults(series: SiteSeries) -> list[str]:

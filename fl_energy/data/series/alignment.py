@@ -9,6 +9,7 @@ from fl_energy.config.values import Convention
 from fl_energy.data.series.clock import grid_offsets, usual_step
 
 _FOR_EVER = pd.Timedelta(days=36_500)
+_TO_MIDDLE = {"start": 0.5, "end": -0.5, None: 0.0}
 
 
 @dataclass(frozen=True)
@@ -35,7 +36,8 @@ class TargetClock:
         step = max(own_step, self.step)
         lifetime = step * (min(self.max_gap, _FOR_EVER // step) + 1) - pd.Timedelta(1, "us")
         latest = known.reindex(self.times, method="ffill", tolerance=lifetime).to_numpy()
-        if ahead and own_step > self.step:
+        between_ticks = bool(convention and self.convention and ((known.index - self.times[0]) % self.step).any())
+        if ahead and (own_step > self.step or between_ticks):
             return np.where(
                 np.isnan(latest), np.nan, np.interp(self._seconds(self.times), self._seconds(known.index), known)
             )
@@ -44,12 +46,11 @@ class TargetClock:
     def shift(self, own_step: pd.Timedelta, convention: Convention | None, ahead: bool) -> pd.Timedelta:
         """From a covariate's stamp to the stamp of the target's interval that it belongs to."""
         none = pd.Timedelta(0)
+        if ahead and convention and own_step > self.step:
+            # Interpolation runs between the middles of the intervals.
+            return own_step * _TO_MIDDLE[convention] - self.step * _TO_MIDDLE[self.convention]
         if ahead and not (convention and self.convention):
             return none
-        if ahead and own_step > self.step:
-            # Interpolation runs between the middles of the intervals.
-            to_middle = {"start": 0.5, "end": -0.5}
-            return own_step * to_middle[str(convention)] - self.step * to_middle[str(self.convention)]
         # A value stamped at the start of its interval is known only at the end.
         own_delay = own_step if convention == "start" else none
         return own_delay - (self.step if self.convention == "start" and (ahead or convention == "start") else none)

@@ -9,8 +9,10 @@ from fl_energy.config.data_settings import Preparation
 from fl_energy.config.values import Quantity
 from fl_energy.data.series.sources import Findings
 from fl_energy.data.weather.accumulation import adds_up_within_issues, daily_restart
-from fl_energy.readers.columns import canonical
+from fl_energy.data.weather.running_means import head_start_of
+from fl_energy.readers.columns import bare_name, canonical
 from fl_energy.readers.table import Table
+from fl_energy.readers.units import split_unit, unit_named
 from fl_energy.readers.vocabulary import words_of
 
 _ENERGY_UNIT = re.compile(r"[kmg]?wh")
@@ -28,7 +30,13 @@ _ANGLE_WORDS = {
     "direccion",
     "azimuth",
     "yaw",
+    "bearing",
+    "winddeg",
+    "windbearing",
 }
+# Also the heading of a day of the month.
+_DIRECTION_IN_SYNOPS = re.compile(r"dd?d(?:_?\d+m?)?")
+_LAST_DAY = 31
 _RISES_OF_A_COUNTER = 20
 # Times the largest sound rise.
 _JUMP = 10
@@ -41,6 +49,7 @@ class Quantities:
     def __init__(self, earlier: Findings, preparation: Preparation, training_end: pd.Timestamp) -> None:
         self.earlier, self.preparation, self.training_end = earlier, preparation, training_end
         self.found, self.restarts, self.rises = dict(earlier.quantities), dict(earlier.restarts), dict(earlier.rises)
+        self.head_starts = dict(earlier.head_starts)
 
     def without_jumps(self, name: str, rises: pd.Series) -> tuple[pd.Series, int]:
         """A counter's rises, and how many were jumps: a new meter's first reading is no consumption."""
@@ -57,11 +66,16 @@ class Quantities:
         column = table.values[name][training]
         for wanted, quantity in self.preparation.data.quantities.items():
             if name in table.matching(wanted):
-                self.found[key], is_new = quantity, is_new and quantity == "counter"
+                self.found[key], is_new = quantity, is_new and quantity in ("counter", "running-mean")
         if key not in self.found:
             self.found[key] = guess_quantity(name, table.units.get(name, ""), column.to_numpy())
+        elif self.found[key] is None and (unit := table.unit_of(name)) and unit.measure in ("energy", "power"):
+            self.found[key] = "energy" if unit.measure == "energy" else "power"
         if is_new and table.issued is not None:
-            if adds_up_within_issues(column.to_numpy(), table.issued[training]):
+            head_start = head_start_of(column.to_numpy(), table.issued[training], column.index)
+            if head_start is not None or self.found[key] == "running-mean":
+                self.found[key], self.head_starts[key] = "running-mean", head_start or 0
+            elif adds_up_within_issues(column.to_numpy(), table.issued[training]):
                 self.found[key] = "counter"
         elif is_new and ahead and self.preparation.wants("weather") and (minute := daily_restart(column)) is not None:
             self.found[key], self.restarts[key] = "counter", minute
@@ -72,7 +86,7 @@ def guess_quantity(name: str, unit: str, values: np.ndarray) -> Quantity | None:
     """A counter is told by its values; the others by their unit, and failing that by their name."""
     values = values[~np.isnan(values)]
     words = words_of(f"{name} {unit}") | set(re.findall(r"[a-z]+", f"{name} {unit}".lower()))
-    if words & _ANGLE_WORDS and values.size and 7 < np.abs(values).max() <= 360:
+    if values.size and _is_angle(name, unit, words, values):
         return "angle"
     if _counts_up(values):
         return "counter"
@@ -81,6 +95,17 @@ def guess_quantity(name: str, unit: str, values: np.ndarray) -> Quantity | None:
     if any(map(_POWER_UNIT.fullmatch, words)) or words & _POWER_WORDS:
         return "power"
     return "energy" if words & _ENERGY_WORDS else None
+
+
+def _is_angle(name: str, unit: str, words: set[str], values: np.ndarray) -> bool:
+    """Stations write 990 for a wind that turns."""
+    largest = np.abs(values[values != 990]).max(initial=0)
+    stated = unit_named(unit) or split_unit(name)[1]
+    # Temperatures are in degrees too.
+    in_degrees = "wind" in words and (words & {"deg", "degree", "degrees"} or (stated and stated.symbol == "°"))
+    if _DIRECTION_IN_SYNOPS.fullmatch(bare_name(name)):
+        return bool(_LAST_DAY < largest <= 360)
+    return bool(words & _ANGLE_WORDS or (in_degrees and not words & {"chill", "temp"})) and bool(7 < largest <= 360)
 
 
 def _counts_up(values: np.ndarray) -> bool:

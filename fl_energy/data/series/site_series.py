@@ -10,11 +10,13 @@ from fl_energy.config.data_settings import Preparation, as_formula
 from fl_energy.config.values import parse_day, parse_duration
 from fl_energy.data.features.neighbour_means import MOST_MEANS, NeighbourMean
 from fl_energy.data.series.alignment import TargetClock
+from fl_energy.data.series.as_the_run import at_the_runs_step, has_finer_steps, with_output_positive
 from fl_energy.data.series.clock import coarser_stamps, grid_offsets, start_of_day, steps_within, tick_of
 from fl_energy.data.series.covariates import join_covariates
+from fl_energy.data.series.left_out import switch_columns, without_ignored
 from fl_energy.data.series.quantities import Quantities
 from fl_energy.data.series.readings import Readings
-from fl_energy.data.series.sources import Findings, find_target, read_readings, read_weather, zone_of
+from fl_energy.data.series.sources import Column, Findings, find_target, read_readings, read_weather, zone_of
 from fl_energy.data.series.target import ClockedTarget, clock_target
 from fl_energy.data.series.timetable import reach_of
 from fl_energy.data.sites.catalog import Site
@@ -23,7 +25,7 @@ from fl_energy.errors import InputError
 from fl_energy.readers.columns import match_column
 from fl_energy.readers.table import Table
 
-_PLACES = {"file", "parts", "weather", "node", "group"}
+_PLACES = {"file", "parts", "weather", "node", "group", "ignore"}
 
 
 @dataclass(frozen=True)
@@ -52,6 +54,8 @@ class SiteSeries:
     # The file's own names for the columns that were read.
     target_headings: list[str] = field(default_factory=list)
     covariate_headings: dict[str, str] = field(default_factory=dict)
+    # The covariates whose unit is stated, and was when the run read them.
+    stated_units: list[str] = field(default_factory=list)
 
     @property
     def measured(self) -> np.ndarray:
@@ -115,19 +119,27 @@ def load_series(
     earlier: Findings | None = None,
     until: pd.Timestamp | None = None,
     tick: pd.Timestamp | None = None,
+    step: pd.Timedelta | None = None,
 ) -> SiteSeries:
-    """With `until`, the clock goes on as if there were readings up to then. `tick` is one of a run's clock."""
+    """With `until`, the clock goes on as if there were readings up to then. `tick` and `step` are a run's."""
     data, earlier = preparation.data, earlier or Findings()
     tables = _read_tables(site, preparation, earlier)
     table = tables[0]
+    site = site.but(timezone=table.local_zone) if table.local_zone else site
     target, zone = find_target(table, site, data), zone_of(site, data)
     training_end = _training_end(target.as_read(table), preparation, zone)
     quantities = Quantities(earlier, preparation, training_end)
     convention = data.stamps or earlier.convention or table.convention
-    series = _series_of(
-        site, tables, clock_target(table, target, quantities, convention, zone, tick), quantities, until
-    )
-    return replace(series, target_headings=[heading for _, heading in target.terms])
+    if step and not data.resample and has_finer_steps(target.as_read(table).dropna().index, step):
+        clocked = at_the_runs_step(table, target, quantities, convention, zone, tick, step)
+    else:
+        clocked = clock_target(table, target, quantities, convention, zone, tick, data)
+    clocked = with_output_positive(clocked, table, data.kind, earlier)
+    clocked = without_ignored(clocked, table, data.ignore + site.ignore, zone)
+    series = _series_of(site, tables, clocked, quantities, until)
+    headings = [heading for _, heading in target.terms]
+    columns = {heading: Column.of(table, heading) for heading in headings} | series.findings.columns
+    return replace(series, target_headings=headings, findings=series.findings.but(columns=columns))
 
 
 def weather_series(
@@ -147,6 +159,8 @@ def weather_series(
         anchor = coarser_stamps(anchor, step, convention, zone_of(site, data))
     elif step > pd.Timedelta(hours=1):
         anchor -= grid_offsets(anchor, tick_of(anchor, step, data.snap, None, tick), step)
+    elif tick is not None and (tick.tz is None) == (anchor.tz is None):
+        anchor -= grid_offsets(anchor, tick, step)
     steps_back = steps_within(anchor[0] - first + pd.Timedelta(days=2), step) + reach_of(preparation, step)
     start = anchor[0] - steps_back * step
     blank = pd.Series(np.nan, pd.date_range(start, anchor[0] if len(read) else start, freq=step))
@@ -167,7 +181,7 @@ def _read_tables(site: Site, preparation: Preparation, earlier: Findings) -> lis
     """The readings, and the weather if the site has any."""
     data = preparation.data
     table = read_readings(site, data, earlier)
-    weather = read_weather(site, data, earlier, table)
+    weather = read_weather(site.but(timezone=site.timezone or table.local_zone), data, earlier, table)
     tables = [table, weather] if weather else [table]
     for wanted in data.quantities:
         columns = [name for source in tables for name in source.values.columns]
@@ -190,7 +204,8 @@ def _series_of(
     times = pd.date_range(start, periods=steps + reach_of(preparation, step), freq=step)
     clock = TargetClock(times, step, clocked.convention, preparation.cleaning.max_gap)
     own_stamps = data.stamps or earlier.convention or table.convention
-    covariates = join_covariates(tables, clocked.name, clock, own_stamps, quantities)
+    switches = switch_columns(table, data.ignore + site.ignore) if clocked.values.notna().any() else []
+    covariates = join_covariates(tables, [clocked.name, *switches], clock, own_stamps, quantities)
     notes = table.notes + clocked.notes + covariates.notes
     notes += [f"stamps mark the {clocked.convention} of their interval"] if clocked.convention else []
     provisional = None if clocked.provisional is None else clocked.provisional.reindex(times).to_numpy()
@@ -211,6 +226,11 @@ def _series_of(
             quantities=quantities.found,
             restarts=quantities.restarts,
             rises=quantities.rises,
+            head_starts=quantities.head_starts,
+            columns=covariates.columns,
+            weather_columns=covariates.weather_columns,
+            hold=clocked.hold,
+            negated=clocked.negated,
         ),
         notes=notes + [f"weather: {'; '.join(one.notes)}" for one in weather],
         counts={"duplicates": table.duplicates} | clocked.counts,
@@ -218,6 +238,7 @@ def _series_of(
         archives=covariates.archives,
         reach=covariates.reach,
         covariate_headings=covariates.headings,
+        stated_units=covariates.stated,
     )
 
 

@@ -11,15 +11,28 @@ from fl_energy.config.values import Convention, Quantity, Section
 from fl_energy.data.series.clock import check_span
 from fl_energy.data.sites.catalog import Site
 from fl_energy.data.sites.parts import read_parts
+from fl_energy.data.sites.weather_files import files_of_weather
 from fl_energy.errors import InputError
 from fl_energy.readers import open_file
 from fl_energy.readers.columns import canonical
 from fl_energy.readers.options import Dialect, ReadOptions
 from fl_energy.readers.table import Table
 from fl_energy.readers.vocabulary import units_in
+from fl_energy.readers.weather_issues.issue_files import as_one_archive
 
 # Of the rarer column's values: those that may share a row with the other's, as when a tariff changes within a step.
 _SHARED_BY_TURNS = 0.25
+
+
+class Column(Section):
+    unit: str | None = None
+    # Of a covariate.
+    stamps: Convention | None = None
+    step_seconds: float | None = None
+
+    @classmethod
+    def of(cls, table: Table, name: str) -> "Column":
+        return cls(unit=unit.symbol if (unit := table.unit_of(name)) else None)
 
 
 class Findings(Section):
@@ -34,6 +47,19 @@ class Findings(Section):
     restarts: dict[str, int] = Field(default_factory=dict)
     # Of counters: the largest sound rise in a step.
     rises: dict[str, float | None] = Field(default_factory=dict)
+    # Of means since a forecast's start: the hours from then to its issue.
+    head_starts: dict[str, int] = Field(default_factory=dict)
+    # By heading. An earlier release noted none.
+    columns: dict[str, Column] = Field(default_factory=dict)
+    weather_columns: dict[str, Column] = Field(default_factory=dict)
+    # Of power that is logged when it changes: the seconds for which a value holds at most.
+    hold: float | None = None
+    # A plant's output is logged as negative.
+    negated: bool = False
+
+    @property
+    def are_of_a_run(self) -> bool:
+        return bool(self.quantities)
 
 
 @dataclass(frozen=True)
@@ -76,10 +102,14 @@ def zone_of(site: Site, data: DataSettings) -> str | None:
 
 def read_readings(site: Site, data: DataSettings, earlier: Findings) -> Table:
     zone = zone_of(site, data)
-    table = read_parts(site, ReadOptions(data.format, zone, earlier.readings))
+    table = _as_before(read_parts(site, ReadOptions(data.format, zone, earlier.readings)), earlier.columns)
+    # An earlier release's run counts its days in UTC.
+    table = replace(table, local_zone=None) if zone or earlier.are_of_a_run else table
     if data.start or data.end:
         times = table.values.index
-        days = (times.tz_convert(zone or "UTC").tz_localize(None) if times.tz else times).normalize()
+        days = (
+            times.tz_convert(zone or table.local_zone or "UTC").tz_localize(None) if times.tz else times
+        ).normalize()
         keep = (days >= pd.Timestamp(data.start or days[0])) & (days <= pd.Timestamp(data.end or days[-1]))
         if not keep.any():
             raise InputError(f"{site.file} runs from {times[0]} to {times[-1]}, outside data.start to data.end.")
@@ -93,11 +123,18 @@ def read_weather(site: Site, data: DataSettings, earlier: Findings, readings: Ta
     if site.weather is None:
         return None
     options = ReadOptions(data.weather_format, data.weather_timezone or zone_of(site, data), earlier.weather, True)
-    weather = open_file(site.weather, options).table(site.name)
+    if not (tables := [open_file(file, options).table(site.name) for file in files_of_weather(site)]):
+        raise InputError(f"{site.weather} holds no files of weather. Put a file for each site or issue in it.")
+    weather = as_one_archive(site.weather, tables, options) if site.weather.is_dir() else tables[0]
+    weather = _as_before(weather, earlier.weather_columns)
     for table, other, flag in ((readings, weather, "--timezone"), (weather, readings, "--weather-timezone")):
         if table.values.index.tz is None and other.values.index.tz is not None:
             raise InputError(f"{table.path} has no time zone, so it cannot be lined up with {other.path}. Give {flag}.")
     return weather
+
+
+def _as_before(table: Table, columns: dict[str, Column]) -> Table:
+    return table.in_units({heading: column.unit for heading, column in columns.items()})
 
 
 def find_target(table: Table, site: Site, data: DataSettings) -> Target:

@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 
 import pandas as pd
 
+from fl_energy.config.data_settings import DataSettings
 from fl_energy.config.values import Convention, Quantity, parse_duration
 from fl_energy.data.series.clock import (
     IrregularError,
@@ -15,6 +16,7 @@ from fl_energy.data.series.clock import (
     tick_of,
     usual_step,
 )
+from fl_energy.data.series.on_change import held_means, longest_hold
 from fl_energy.data.series.quantities import Quantities, counter_steps
 from fl_energy.data.series.sources import Target
 from fl_energy.data.series.spreading import lengths_of, spread_energy, spread_rises
@@ -36,6 +38,9 @@ class ClockedTarget:
     notes: list[str] = field(default_factory=list)
     # As each step's value stood when it ended, if that may be another.
     provisional: pd.Series | None = None
+    # As in `Findings`.
+    hold: float | None = None
+    negated: bool = False
 
 
 def clock_target(
@@ -45,18 +50,20 @@ def clock_target(
     convention: Convention | None,
     zone: str | None,
     tick: pd.Timestamp | None,
+    data: DataSettings,
 ) -> ClockedTarget:
-    data, names = quantities.preparation.data, [name for _, name in target.terms]
-    terms = table.values[list(dict.fromkeys(names))].dropna(how="all")
+    names = [name for _, name in target.terms]
+    terms, estimated = table.values[list(dict.fromkeys(names))].dropna(how="all"), _estimated(table, names)
     if len(terms) < 2:
-        raise InputError(f"{table.path}: {target.name!r} has {len(terms)} values, too few. Check --target.")
+        beside = f" beside {estimated:,} estimates" * bool(estimated)
+        raise InputError(f"{table.path}: {target.name!r} has {len(terms)} values{beside}, too few. Check --target.")
     kinds = {name: quantities.of(table, name) for name in terms}
     quantity = _common_quantity(kinds, table, target)
     if counters := [name for name, kind in kinds.items() if kind == "counter"]:
         convention = "end"
     step = pd.Timedelta(parse_duration(data.step)) if data.step else usual_step(terms.index)
     coarse = pd.Timedelta(parse_duration(data.resample)) if data.resample else step
-    counts = {"stamps_snapped": 0, "counter_resets": 0, "counter_jumps": 0}
+    counts = {"stamps_snapped": 0, "counter_resets": 0, "counter_jumps": 0, "estimated": estimated}
 
     def rises_of(name: str, counter: pd.Series) -> pd.Series:
         rises, resets = counter_steps(counter)
@@ -76,6 +83,10 @@ def clock_target(
         if not data.resample:
             raise InputError(f"{error} {_cure(terms.index, quantity, bool(counters))}") from None
         regular = False
+    hold = quantities.earlier.hold
+    if quantity == "power" and data.resample and not (hold or quantities.earlier.columns):
+        hold = longest_hold(terms[: quantities.training_end].index, regular)
+    regular = regular and not hold
     if coarse != step or not regular:
         if why := _obstacle_to_resampling(target.name, quantity, convention, step if regular else coarse, coarse):
             raise InputError(f"{table.path} cannot be resampled: {why}")
@@ -83,7 +94,10 @@ def clock_target(
     if regular:
         terms, counts["stamps_snapped"] = clocked, snapped
     provisional = None
-    if not regular and quantity == "energy" and convention:
+    if hold and convention:
+        held = _held(table, target, hold, coarse, convention, zone)
+        values, provisional = held["final"], held["provisional"]
+    elif not regular and quantity == "energy" and convention:
         rises = {name: rises_of(name, terms[name].dropna()) for name in counters}
         spread = _spread(table, target, terms, rises, coarse, convention, zone)
         values, provisional = spread["final"], spread["provisional"]
@@ -100,7 +114,32 @@ def clock_target(
         )
     values = values.loc[values.first_valid_index() : values.last_valid_index()]
     notes = [f"{name!r} is a cumulative counter, read as its rise per step" for name in names if name in counters]
-    return ClockedTarget(target.name, values, coarse, convention, counts, notes, provisional)
+    notes += [f"{target.name!r} is logged when it changes, so each value counts by how long it held"] * bool(hold)
+    return ClockedTarget(target.name, values, coarse, convention, counts, notes, provisional, hold)
+
+
+def _estimated(table: Table, names: list[str]) -> int:
+    """The rows at which a term has only an estimate."""
+    if not table.estimates:
+        return 0
+    return int((table.values[names].isna() & table.with_estimates().values[names].notna()).any(axis=1).sum())
+
+
+def _held(
+    table: Table, target: Target, hold: float, step: pd.Timedelta, convention: Convention, zone: str | None
+) -> pd.DataFrame:
+    all_blank = table.values.isna().all(axis=1).to_numpy()
+
+    def log_of(name: str) -> pd.Series:
+        """A blank beside another column's value only says that this one has not changed."""
+        return table.values[name][table.has_row.get(name, table.values[name].notna().to_numpy() | all_blank)]
+
+    logs = {name: log_of(name) for _, name in target.terms}
+    ends = pd.DatetimeIndex([pick(pick(log.index) for log in logs.values()) for pick in (min, max)])
+    first, last = coarser_stamps(ends, step, "start", zone)
+    ticks = pd.date_range(first, last + step * int(ends[-1] > last), freq=step)
+    means: pd.DataFrame = sum(sign * held_means(logs[name], ticks, hold) for sign, name in target.terms)
+    return means.set_axis(ticks[:-1] if convention == "start" else ticks[1:])
 
 
 def _is_patchy(readings: pd.DataFrame) -> bool:

@@ -9,6 +9,7 @@ import pandas as pd
 from pydantic import AfterValidator, Field, PositiveFloat, ValidationError
 
 from fl_energy.config.data_settings import FileFormat
+from fl_energy.config.periods import ColumnsOrPeriods
 from fl_energy.config.values import Section, Text, Zone
 from fl_energy.readers.files import explained
 from fl_energy.readers.formats.any_format import read_grid
@@ -49,6 +50,8 @@ class Site(Section):
     longitude: Annotated[float, Field(ge=-180, le=180)] | None = None
     capacity: PositiveFloat | None = None
     timezone: Zone | None = None
+    # Beside data.ignore.
+    ignore: ColumnsOrPeriods = []
     client: Text | None = None
     # It has a subtotal with the others of its group.
     group: Text | None = None
@@ -62,7 +65,7 @@ class Site(Section):
 
 _COLUMNS = [name for name in Site.model_fields if name != "parts"]
 # Without those that a column of notes, or of something else, would be taken for.
-_OFTEN_MISSPELT = [name for name in _COLUMNS if name not in ("node", "group")]
+_OFTEN_MISSPELT = [name for name in _COLUMNS if name not in ("node", "group", "ignore")]
 
 
 def catalog_in(folder: Path) -> Path | None:
@@ -75,11 +78,12 @@ def is_catalog(path: Path) -> bool:
     return path.name.lower() == CATALOG
 
 
-def read_catalog(catalog: Path) -> list[Site]:
+def read_catalog(catalog: Path, needs_files: bool = True) -> list[Site]:
     with explained(catalog):
         sites: dict[str, Site] = {}
-        for row, entry in _with_numbers(*_catalog_cells(catalog)).iterrows():
-            site = _read_entry(entry[entry != ""].dropna().to_dict(), catalog.parent, row)
+        for row, entry in _with_numbers(*_catalog_cells(catalog, needs_files)).iterrows():
+            stated = entry[entry != ""].dropna().to_dict()
+            site = _read_entry(stated if needs_files else {"file": f"row {row}"} | stated, catalog.parent, row)
             sites[site.name] = _with_more_files(sites[site.name], site, row) if site.name in sites else site
         if not sites:
             raise FormatError("no site is listed. Add a row per site.")
@@ -87,19 +91,19 @@ def read_catalog(catalog: Path) -> list[Site]:
 
 
 def _with_more_files(site: Site, more: Site, row: int) -> Site:
-    files, stated = site.parts or [site.file], more.model_dump(exclude={"file", "parts"}, exclude_none=True)
-    differing = [key for key, value in stated.items() if getattr(site, key) not in (None, value)]
+    files, stated = site.parts or [site.file], more.model_dump(exclude={"file", "parts"}, exclude_defaults=True)
+    differing = [key for key, value in stated.items() if getattr(site, key) not in (None, [], value)]
     if differing or more.file in files:
         what = f"another {differing[0]}" if differing else "the same file"
         raise FormatError(f"site {site.name!r} is listed twice, with {what}. Rename one, or correct the row.", row)
     return site.but(parts=(*files, more.file), **stated)
 
 
-def _catalog_cells(catalog: Path) -> tuple[pd.DataFrame, bool]:
+def _catalog_cells(catalog: Path, needs_files: bool) -> tuple[pd.DataFrame, bool]:
     for separator in ",;\t|":
         grid = read_grid(catalog, ReadOptions(FileFormat(separator=separator)))
         lowered = grid.cells.apply(lambda column: column.str.lower())
-        is_header = (lowered == "site").any(axis=1) & (lowered == "file").any(axis=1)
+        is_header = (lowered == "site").any(axis=1) & ((lowered == "file").any(axis=1) | (not needs_files))
         if is_header.any():
             break
     else:

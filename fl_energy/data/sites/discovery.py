@@ -7,8 +7,9 @@ from pathlib import Path
 
 from fl_energy.config.data_settings import DataSettings
 from fl_energy.data.sites.catalog import CATALOG, Site, catalog_in, is_catalog, read_catalog
-from fl_energy.data.sites.folders import files_by_name, name_of_lone_file, sites_in_folder
+from fl_energy.data.sites.folders import name_of_lone_file, sites_in_folder
 from fl_energy.data.sites.parts import files_of, site_name
+from fl_energy.data.sites.weather_files import file_named_after, weather_by_site
 from fl_energy.errors import InputError, listing, suggestion
 from fl_energy.readers import open_file
 from fl_energy.readers.columns import fits_pattern
@@ -34,8 +35,18 @@ def find_sites(data: DataSettings, dialect: Dialect | None = None, known: Collec
         if path.is_dir()
         else _sites_within(path, data, options, known)
     )
-    sites = [site.but(weather=data.weather) if data.weather and not site.weather else site for site in sites]
-    return sorted(sites, key=lambda site: site.name)
+    return sorted(with_default_weather(sites, data.weather), key=lambda site: site.name)
+
+
+def with_default_weather(sites: list[Site], weather: Path | None) -> list[Site]:
+    """For those that sites.csv gives none. A site that a folder has nothing for gets a file that is missing."""
+    if weather is None or not weather.is_dir():
+        return [site.but(weather=weather) if weather and not site.weather else site for site in sites]
+    files = weather_by_site(weather, [site.name for site in sites])
+    return [
+        site.but(weather=site.weather or files.get(site.name) or weather / file_named_after(site.name))
+        for site in sites
+    ]
 
 
 def chosen_sites(data: DataSettings) -> list[Site]:
@@ -82,11 +93,12 @@ def with_weather(sites: list[Site], weather: Path) -> list[Site]:
         named = {site.weather for site in sites}
         if len(named) > 1 and weather not in named:
             raise InputError(
-                f"{CATALOG} gives these sites different weather files, so {weather.name} cannot stand for all. "
+                f"These sites have different weather files, so {weather.name} cannot stand for all. "
                 "Give --weather a folder, with files named like those or after the sites."
             )
         return sites if len(named) > 1 else [site.but(weather=weather) for site in sites]
-    files = _weather_files(weather)
+    if not (files := weather_by_site(weather, [site.name for site in sites])):
+        raise InputError(f"{weather} holds no files of readings. Put a weather file per site in it.")
     former = {site.weather for site in sites if site.weather}
     # Files of one name in several folders, such as a/weather.csv and b/weather.csv, are told apart by site alone.
     names = Counter(map(site_name, former))
@@ -106,12 +118,6 @@ def group_by_client(sites: list[Site]) -> dict[str, list[Site]]:
     for site in sites:
         clients.setdefault(site.client or site.name, []).append(site)
     return clients
-
-
-def _weather_files(folder: Path) -> dict[str, Path]:
-    if files := {site.name: site.file for site in _listed_sites(folder)} or files_by_name(folder):
-        return files
-    raise InputError(f"{folder} holds no files of readings. Put a weather file per site in it.")
 
 
 def _listed_sites(path: Path) -> list[Site]:

@@ -78,7 +78,8 @@ def _subfolders(folder: Path, weather: Path | None) -> list[Site]:
     sites = [
         Site(site=one.name, file=one)
         for one in folders
-        if any(is_data_file(file) and file.resolve() != own_weather for file in one.rglob("*"))
+        if one.resolve() != own_weather
+        and any(is_data_file(file) and file.resolve() != own_weather for file in one.rglob("*"))
     ]
     if len(sites) > 1 and not any(_stem(site.name) for site in sites):
         raise InputError(

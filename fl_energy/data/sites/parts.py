@@ -13,7 +13,8 @@ from fl_energy.readers.options import Dialect, ReadOptions
 from fl_energy.readers.table import Table
 
 _DATA_SUFFIX = re.compile(
-    r"(?:\.(?:csv|tsv|txt|dat|xlsx|xlsm|xls|ods|parquet|jsonl?|xml|nem12))?(?:\.(?:gz|bz2|xz|zip))?$", re.IGNORECASE
+    r"(?:\.(?:csv|tsv|txt|dat|xlsx|xlsm|xls|ods|parquet|jsonl?|xml|kml|nem12))?(?:\.(?:gz|bz2|xz|zip|kmz))?$",
+    re.IGNORECASE,
 )
 _IF_APART = f"If they are different sites, list each in {CATALOG} under a name of its own."
 

@@ -8,12 +8,19 @@ _LEAST_RESTARTS = 5
 # Of the range. Packed weather files round their totals, which then slip a little.
 _SLIP = 1e-3
 _STRAY_FALLS = 0.02
+_FALLS_OF_NO_TOTAL = 0.25
 
 
 def adds_up_within_issues(values: np.ndarray, issued: pd.DatetimeIndex) -> bool:
     changes = np.diff(values)[issued[1:] == issued[:-1]]
     rises = int((changes > 0).sum())
     return rises >= _LEAST_RISES and (changes < -_SLIP * _range(values)).sum() <= _STRAY_FALLS * rises
+
+
+def falls_within_issues(values: np.ndarray, issued: pd.DatetimeIndex) -> bool:
+    """Too often for a total."""
+    changes = np.diff(values)[issued[1:] == issued[:-1]]
+    return bool((changes < -_SLIP * _range(values)).sum() > max(_FALLS_OF_NO_TOTAL * (changes > 0).sum(), 2))
 
 
 def daily_restart(column: pd.Series) -> int | None:

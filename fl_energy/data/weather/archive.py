@@ -105,7 +105,7 @@ class IssueGrid:
         between = (low <= wanted) & (wanted <= places[after]) & (self._version[before] == self._version[after])
         close = span <= max(self._own_step, _WIDEST_INTERPOLATION) / clock.step
         joined = np.where(between & close, blend, np.nan)
-        if convention and clock.convention and self._own_step > clock.step:
+        if convention and self._own_step > clock.step:
             # An interval's value also holds for the steps between its middle and its edge.
             for edge in (before, after):
                 inside = np.abs(wanted - places[edge]) < self._own_step / clock.step / 2

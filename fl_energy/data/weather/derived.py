@@ -10,9 +10,15 @@ from fl_energy.readers.columns import canonical
 
 _COMPONENTS = {r"(?<![a-z])u(?![a-z])": "v", "ugrd": "vgrd", "^uas": "vas", "eastward": "northward"}
 _SPEED = re.compile(r"(?<![a-z])(?:ws|wspd|ff)(?![a-z])|speed|geschwindigkeit")
-_RADIATION = re.compile(r"(?<![a-z])(?:ssrd?|tsr|ghi|dni|dhi|dswrf|rsds|poa)(?![a-z])|irradia|radiation|strahlung")
+_RADIATION = re.compile(
+    r"(?<![a-z])(?:ssrd?|tsr|ghi|dni|dhi|dswrf|rsds|poa|rad1h|aswdi[rf]d?)(?![a-z])|irradia|radiation|strahlung"
+)
 _CLOUD = re.compile(r"(?<![a-z])(?:tcc|tcdc|clct)(?![a-z])|cloud|bewölkung")
 _WATER = re.compile(r"(?<![a-z])(?:tp|tclw|tciw|apcp|rain)(?![a-z])|precip|rainfall|niederschlag")
+_TEMPERATURE = re.compile(r"(?<![a-z])(?:t2m?|2t|t_2m|ttt|temp|tair)(?![a-z])|temperat|dew_?point")
+_PRESSURE = re.compile(r"(?<![a-z])(?:sp|msl|pppp)(?![a-z])|pressure|luftdruck")
+_MEASURES = {"speed": _SPEED, "irradiance": _RADIATION, "temperature": _TEMPERATURE, "pressure": _PRESSURE}
+_PART_OF_RADIATION = re.compile(r"(?<![a-z])(?:direct|diffuse)(?![a-z])")
 _MOST_KEY_COLUMNS = 4
 # In m/s. Calm air has no direction and no shear.
 _CALM = 0.5
@@ -52,7 +58,10 @@ def key_weather(names: list[str], kind: str | None) -> list[str]:
     """Of weather columns and what follows from them, the few that say most about the output."""
     pairs = wind_pairs(names)
     speeds = [_speed_name(*pairs[-1])] if pairs else _named(_SPEED, names)
-    sky = radiation_columns(names)[:1] + _named(_CLOUD, names)[:1]
+    sky = (
+        sorted(radiation_columns(names), key=lambda name: bool(_PART_OF_RADIATION.search(name)))[:1]
+        + _named(_CLOUD, names)[:1]
+    )
     return {"wind": speeds, "pv": sky, "net": sky and list(dict.fromkeys(sky + names))[:_MOST_KEY_COLUMNS]}.get(
         str(kind), []
     ) or names[:_MOST_KEY_COLUMNS]
@@ -60,6 +69,14 @@ def key_weather(names: list[str], kind: str | None) -> list[str]:
 
 def radiation_columns(names: list[str]) -> list[str]:
     return _named(_RADIATION, names)
+
+
+def is_water(name: str) -> bool:
+    return bool(_named(_WATER, [name])) or "snow" in canonical(name)
+
+
+def measure_of(name: str) -> str | None:
+    return next((measure for measure, pattern in _MEASURES.items() if _named(pattern, [name])), None)
 
 
 def _speed_name(east: str, north: str) -> str:

@@ -12,7 +12,7 @@ from fl_energy.data.series.site_series import SiteSeries
 from fl_energy.data.series.sources import Findings, read_readings, read_weather
 from fl_energy.data.sites.catalog import Site
 from fl_energy.data.sites.discovery import find_sites
-from fl_energy.errors import InputError, listing
+from fl_energy.errors import InputError, Refusal, listing
 from fl_energy.federation.policy.permissions import Permissions
 from fl_energy.readers.columns import canonical
 from fl_energy.readers.vocabulary import UNIT_IN_BRACKETS
@@ -46,6 +46,11 @@ def own_sites(allowed: Permissions, data: DataSettings) -> list[Site]:
 def check_asked(allowed: Permissions, preparation: Preparation, sites: list[Site]) -> None:
     """Before any file is opened."""
     policy, data, features = allowed.policy, preparation.data, preparation.features
+    if data.ignore:
+        raise Refusal(
+            f"Client {allowed.client!r} refuses data.ignore, by which a server could single out readings. Its owner "
+            "can leave them out in the column `ignore` of its own sites.csv."
+        )
     asked = [*(features.covariates or ()), *features.known_ahead, *features.public]
     for target in {site.target or data.target or "" for site in sites}:
         formulas = [one for name, one in data.derived.items() if canonical(name) == canonical(target)]

@@ -23,7 +23,7 @@ from fl_energy.training.task import Task
 
 # The survey's first question and its answer name it, except in version 1.
 # Raise it when a message changes, or the default of a setting: defaults do not travel.
-PROTOCOL = 6
+PROTOCOL = 7
 
 # Error codes of our own, clear of Flower's.
 ERROR_CODES: dict[type, int] = {InputError: 100, DivergedError: 101}

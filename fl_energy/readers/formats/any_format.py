@@ -2,17 +2,27 @@
 
 from dataclasses import replace
 from pathlib import Path
+from typing import Protocol
 
 from fl_energy.readers.files import WORKBOOK_STARTS, read_bytes
-from fl_energy.readers.formats import green_button, json_tables, nem12
+from fl_energy.readers.formats import fronius, green_button, json_tables, mosmix, nem12
 from fl_energy.readers.formats.decoding import to_utf8
 from fl_energy.readers.formats.delimited import read_delimited
 from fl_energy.readers.formats.typed_files import read_parquet, read_workbook
 from fl_energy.readers.grid import Grid
 from fl_energy.readers.options import FormatError, ReadOptions
 
-# Each has `fits(content)` and `read(content, options)`. Any other text is separated values.
-_TEXT_FORMATS = (nem12, green_button, json_tables)
+
+class NamedFormat(Protocol):
+    """A module that knows one form of text. `content` is in UTF-8."""
+
+    def fits(self, content: bytes) -> bool: ...
+
+    def read(self, content: bytes, options: ReadOptions) -> Grid: ...
+
+
+# The first that fits reads the file. Any other text is separated values.
+_TEXT_FORMATS: tuple[NamedFormat, ...] = (nem12, mosmix, green_button, fronius, json_tables)
 
 
 def read_grid(path: Path, options: ReadOptions) -> Grid:

@@ -23,10 +23,13 @@ _SAMPLE_BYTES = 2**19
 _SAMPLE_LINES = 300
 _BLOCK_BYTES = 2**24
 _CELLS_OF_A_LONE_LINE = 120
+_NO_BREAK_IN_STAMPS = re.compile(rb"\xc2\xa0(?:\d\d?:\d\d|to\b(?:\xc2\xa0)?|[AP]M)")
 
 
 def read_delimited(content: bytes, encoding: str, options: ReadOptions) -> Grid:
     """`content` is in UTF-8 by now, and `encoding` what it was in."""
+    if "\u00a0".encode() in content[:_SAMPLE_BYTES]:
+        content = _NO_BREAK_IN_STAMPS.sub(lambda found: found[0].replace("\u00a0".encode(), b" "), content)
     lines = _first_lines(content)
     if not any(line.strip() for line in lines):
         return Grid(pd.DataFrame(), "empty")
@@ -56,7 +59,9 @@ def _line_ends(content: bytes) -> int:
 
 
 def _first_lines(content: bytes) -> list[str]:
-    return [line.decode(errors="ignore") for line in content[:_SAMPLE_BYTES].splitlines()[:_SAMPLE_LINES]]
+    """Without comments, whose prose would outvote a short table."""
+    lines = [line.decode(errors="ignore") for line in content[:_SAMPLE_BYTES].splitlines()[: 2 * _SAMPLE_LINES]]
+    return ([line for line in lines if not line.startswith(("#", '"#'))] or lines)[:_SAMPLE_LINES]
 
 
 def _split(line: str, separator: str) -> list[str]:

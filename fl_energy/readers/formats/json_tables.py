@@ -20,6 +20,8 @@ _MAX_TABLES = 1000
 _MAX_COLUMNS = 1000
 _NAMING = vocabulary.REGISTER | vocabulary.SITE | {"name", "label"}
 _ZONE_KEY = re.compile(r"utc_offset_seconds|time_?zone", re.IGNORECASE)
+_COMPLAINT = re.compile(r"(?:.* )?(?:reason|error|(?:error_?)?message|message text|detail)", re.IGNORECASE)
+_DEPTH_OF_FACTS = 3
 
 
 @dataclass(frozen=True)
@@ -42,10 +44,19 @@ def fits(content: bytes) -> bool:
 def read(content: bytes, options: ReadOptions) -> Grid:
     check_document_size(content, "JSON", content.count(b"{") + content.count(b"["))
     by_path: dict[str, list[_Found]] = {}
-    for count, table in enumerate(_tables(_parse(content.decode()), (), {}, "")):
+    document = parse_json(content)
+    for count, table in enumerate(_tables(document, (), {}, "")):
         if count >= _MAX_TABLES:
             raise FormatError(f"this JSON holds over {_MAX_TABLES:,} tables, the limit. Export the readings as CSV.")
         by_path.setdefault(".".join(table.path) or "top", []).append(table)
+    facts = _facts(document)
+    if not by_path:
+        said = next((text for key, text in facts.items() if _COMPLAINT.fullmatch(key) and text.strip()), None)
+        raise FormatError(
+            f"this is no table but a service's reply that says {said[:300]!r}. Download it again."
+            if said
+            else "this is JSON, but with no list of stamped records or of stamps. Export the readings as CSV."
+        )
     name = _chosen(by_path, options)
     tables = by_path[name]
     names = list(dict.fromkeys(name for table in tables for name in table.columns))
@@ -62,12 +73,25 @@ def read(content: bytes, options: ReadOptions) -> Grid:
     zones = {f"# {key}: {text}" for table in tables for key, text in table.context.items() if _ZONE_KEY.fullmatch(key)}
     if len({line.partition(":")[0] for line in zones}) < len(zones):
         raise FormatError("this JSON holds tables in different time zones. Export each by itself.")
+    zones = zones or {f"# timezone: {text}" for key, text in facts.items() if key.endswith("info timezone")}
     cells = as_cells([*([line] for line in sorted(zones)), header, *rows])
-    return Grid(cells, f"JSON, table {name!r}", has_registers=labelled)
+    fields = {heading: heading.rpartition(" ")[2] for heading in names if " " in heading and "(" not in heading}
+    aliases = {own: heading for heading, own in fields.items() if [*fields.values(), *names].count(own) == 1}
+    stated = {key.rpartition(" ")[2]: text for key, text in facts.items() if key.split(" ")[-2:-1] == ["units"]}
+    units = {heading: stated[own] for heading in names if (own := fields.get(heading, heading)) in stated}
+    return Grid(cells, f"JSON, table {name!r}", has_registers=labelled, units=units, aliases=aliases)
 
 
-def _parse(text: str) -> Any:
+def _facts(node: Any, depth: int = 0) -> dict[str, str]:
+    """The texts near the top of a document, by their path."""
+    if not isinstance(node, dict) or depth > _DEPTH_OF_FACTS or len(node) > _MAX_COLUMNS:
+        return {"": _text(node)} if isinstance(node, str) else {}
+    return {f"{key} {path}".strip(): text for key, one in node.items() for path, text in _facts(one, depth + 1).items()}
+
+
+def parse_json(content: bytes) -> Any:
     """One document, or one on each line. Numbers stay text, as in every other format."""
+    text = content.decode()
     decoder, documents, position = json.JSONDecoder(parse_int=str, parse_float=str, parse_constant=str), [], 0
     try:
         while start := re.compile(r"\S").search(text, position):
@@ -81,8 +105,6 @@ def _parse(text: str) -> Any:
 
 
 def _chosen(by_path: dict[str, list[_Found]], options: ReadOptions) -> str:
-    if not by_path:
-        raise FormatError("this is JSON, but with no list of stamped records or of stamps. Export the readings as CSV.")
     wanted = options.format.sheet
     likely = largest_tables({name: sum(map(len, by_path[name])) for name in by_path if not wanted or name == wanted})
     if len(likely) != 1:
@@ -144,6 +166,8 @@ def _with_units(arrays: Any, units: Any) -> Any:
 def _by_stamp(node: dict[str, Any]) -> dict[str, list[str]] | None:
     """Values or records by stamp, or several such columns by name."""
     if all(isinstance(one, dict) and one and all(map(_is_stamp, one)) for one in node.values()):
+        # Days' totals beside the times of day are not values at midnight.
+        node = {name: one for name, one in node.items() if ":" in next(iter(one))} or node
         stamps = list(dict.fromkeys(stamp for one in node.values() for stamp in one))
         _check_size(len(stamps), len(node))
         node = {stamp: {name: one.get(stamp) for name, one in node.items()} for stamp in stamps}

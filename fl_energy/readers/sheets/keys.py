@@ -1,6 +1,7 @@
 """Columns that say whose reading a row is, or of which register."""
 
 import re
+from itertools import islice
 
 import numpy as np
 import pandas as pd
@@ -9,7 +10,7 @@ from fl_energy.readers import vocabulary
 from fl_energy.readers.options import FormatError, ReadOptions
 from fl_energy.readers.times.stamps import Stamps
 from fl_energy.readers.times.time_columns import column_named
-from fl_energy.readers.vocabulary import NUMBER, TOTAL, looks_like, mostly, words_of
+from fl_energy.readers.vocabulary import CLOCK, NUMBER, STAMP, TOTAL, looks_like, mostly, words_of
 
 MAX_REGISTERS = 200
 
@@ -21,6 +22,7 @@ _ELECTRICITY = re.compile(r"ele[ckt]+ri\w*|elec|strom|stroom|kwh")
 _OTHER = re.compile(r"(?:aard|erd)?ga[sz]|water|wasser|eau|agua|acqua|heat|(?:fern)?warme|warmte|therms?|m")
 _BESIDE = {"usage", "use", "consumption", "meter", "natural", "verbruik", "verbrauch", "hot", "cold", "district"}
 _MOST_MEDIA = 5
+_HOUR = 3_600_000_000
 
 
 def find_keys(cells: pd.DataFrame, times: Stamps | np.ndarray, options: ReadOptions) -> tuple[str | None, list[str]]:
@@ -72,7 +74,11 @@ def find_keys(cells: pd.DataFrame, times: Stamps | np.ndarray, options: ReadOpti
         if not (site and not names_a_meter(site) and _determines(cells, [site], medium)):
             registers = registers if registers and _determines(cells, registers, medium) else [medium, *registers]
     elif settings.register_column is None and settings.duplicates == "refuse" and not registers:
-        registers = [name for name in cells.columns.drop(keys) if _has_small_register(cells, name, keys, instants)][:1]
+        any_repeat = isinstance(times, Stamps) and repeated(*keys) > 0
+        small = (
+            name for name in cells.columns.drop(keys) if _has_small_register(cells, name, keys, instants, any_repeat)
+        )
+        registers = list(islice(small, 1))
     return site, registers
 
 
@@ -85,10 +91,14 @@ def _determines(cells: pd.DataFrame, keys: list[str], other: str) -> bool:
     return bool((cells.groupby(keys)[other].nunique() == 1).all())
 
 
-def _has_small_register(cells: pd.DataFrame, name: str, keys: list[str], instants: np.ndarray) -> bool:
+def _has_small_register(
+    cells: pd.DataFrame, name: str, keys: list[str], instants: np.ndarray, any_repeat: bool
+) -> bool:
     """Its few rows lie on the stamps of another register, or are those of another entity amid them."""
     words = words_of(name)
-    if not words & vocabulary.REGISTER or mostly(cells[name], NUMBER) or (keys and _determines(cells, keys, name)):
+    if not (hinted := bool(words & vocabulary.REGISTER)) and (not any_repeat or mostly(cells[name], NUMBER)):
+        return False
+    if mostly(cells[name], rf"{STAMP}|{CLOCK}|-?\d*[.,]\d+") or (keys and _determines(cells, keys, name)):
         return False
     counts = cells[name].value_counts()
     if not 1 < len(counts) <= MAX_REGISTERS or "" in counts or looks_like(cells[name], TOTAL).any():
@@ -99,7 +109,11 @@ def _has_small_register(cells: pd.DataFrame, name: str, keys: list[str], instant
     stamped = cells.assign(**{"": instants})
     shared = stamped.duplicated(["", *keys], keep=False) & ~stamped.duplicated(["", *keys, name], keep=False)
     differs = ~stamped.drop(columns=name).duplicated(keep=False)
-    return bool((shared & differs).to_numpy()[few].mean() > 0.5)
+    if not (shared & differs).to_numpy()[few].mean() > 0.5:
+        return False
+    # A flag for the hour that autumn repeats marks one hour a year.
+    years, hours = np.ptp(instants) / (365 * 24 * _HOUR), len(np.unique(instants[few] // _HOUR))
+    return bool((hinted and not mostly(cells[name], NUMBER)) or hours > 2 * (years + 1))
 
 
 def _on_shared_ticks(instants: np.ndarray, cells: pd.DataFrame) -> np.ndarray:

@@ -19,8 +19,11 @@ _SENTINELS: tuple[float, ...] = (-999.0, -999.9, -999.99, -9999.0, -9999.9, -999
 # Of NSRDB and TMY3, of Campbell's loggers, and of NOAA.
 _SENTINELS += (-9900.0, -7999.0, -6999.0, -7777.0, -8888.0)
 _UNIT_SUFFIX = r"\s?(?:[kKM]?[wW]h?|%|°C?|m/s|V|A)$"
+_YES = "true|yes|y|on|x|ja|wahr|oui|vrai|s[ií]|sim|curtailed|islanded"
+_NO = "false|no|n|off|nein|nee|falsch|non|faux|n[aã]o|normal"
 # A writer of decimals that drops zeros would show a short fraction within this many values.
 _GROUPED_VALUES_TO_TRUST = 60
+_MOST_WORDS_OF_A_SWITCH = 6
 
 
 def _spelling(decimal: str, thousands: str) -> str:
@@ -40,6 +43,7 @@ class Numbers:
     cure: str
     unit: str = ""
     sentinels: int = 0
+    is_switch: bool = False
 
 
 @dataclass(frozen=True)
@@ -105,6 +109,10 @@ def _by_default(column: _Distinct, points_may_group: bool) -> str | None:
 
 def _convert(cells: pd.Series, column: _Distinct, decimal: str | None, options: ReadOptions) -> Numbers:
     readable = column.fits[decimal] if decimal else column.fits["."] & ~column.two_ways()
+    if not readable.any() and 0 < (~column.missing).sum() <= _MOST_WORDS_OF_A_SWITCH:
+        yes, no = (looks_like(column.texts, words).to_numpy() for words in (_YES, _NO))
+        if (yes | no | column.missing).all():
+            return Numbers(np.where(column.missing, np.nan, yes)[column.codes], cells[:0], "", is_switch=True)
     plain = column.texts[readable]
     if plain.str.contains(r"[^-+.\deE]" if decimal != "," else r"[^-+\deE]").any():
         plain = plain.str.replace(rf"\{_OTHER_MARK[decimal or '.']}|{DIGIT_GROUPING}", "", regex=True)

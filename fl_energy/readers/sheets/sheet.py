@@ -1,5 +1,6 @@
 """Finding the table within a grid: its header, and its rows among titles, comments and footers."""
 
+import re
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from itertools import groupby
@@ -187,10 +188,25 @@ def _body_start(head: pd.DataFrame, anchor: int, dated: np.ndarray, commented: n
     for earlier in reversed(runs[: runs.index(chosen)]):
         between = head.iloc[earlier[-1] + 1 : chosen[0]].iloc[-1]
         repeats_header = earlier[0] > 0 and between.equals(head.iloc[earlier[0] - 1])
-        if not repeats_header and not looks_like(between.drop(anchor), NUMBER).any():
+        if not (repeats_header or looks_like(between.drop(anchor), NUMBER).any() or _is_a_block(head, anchor, earlier)):
+            break
+        if repeats_header and len(earlier) == 1 and _is_later(*head[anchor].iloc[[earlier[0], chosen[0]]]):
+            # The weather of the moment, above its forecast.
             break
         chosen = earlier
     return int(chosen[0])
+
+
+def _is_a_block(head: pd.DataFrame, anchor: int, run: list[int]) -> bool:
+    """However short: readings of periods, under a header of their own."""
+    if not run[0] or not words_of(head[anchor].iloc[run[0] - 1]) & {"period", "interval"}:
+        return False
+    first = head.iloc[run[0]]
+    return " to " in first[anchor] and bool(looks_like(first.drop(anchor), NUMBER).any())
+
+
+def _is_later(stamp: str, other: str) -> bool:
+    return bool(re.match(r"\d{4}-.*T", stamp)) and stamp > other
 
 
 def _header_rows(above: pd.DataFrame, commented: np.ndarray, used: np.ndarray, options: ReadOptions) -> pd.DataFrame:

@@ -7,6 +7,7 @@ from datetime import timedelta
 from functools import cache
 from zoneinfo import available_timezones
 
+import numpy as np
 import pandas as pd
 
 from fl_energy.readers.options import FormatError, ReadOptions
@@ -49,6 +50,7 @@ _HINT = re.compile(
     r"[emp]st\b|[A-Z]{2}[TZ]|[_(\[][a-z]{2,3}[tz]\b|[a-z]/[A-Z]|(?i:(?:ern|dard|ral|tain|fic|sal|pean) time)"
 )
 _MAX_OFFSET = 14 * 3600
+_OFFSET_SECONDS = "utc_offset_seconds"
 _zones = cache(available_timezones)
 
 
@@ -61,6 +63,18 @@ def in_zone_of_file(sheet: Sheet, options: ReadOptions) -> tuple[ReadOptions, li
             stated = replace(options, timezone=zone, zone_is_stated=zone != options.timezone)
             return stated, [f"the file names the zone {text[:60]!r}"]
     return options, []
+
+
+def offsets_by_place(above: list[list[str]], cells: pd.DataFrame, options: ReadOptions) -> np.ndarray | None:
+    """Seconds ahead of UTC for each row, where a table above the header gives them by one of its columns."""
+    for number, row in enumerate(above if options.format.stated_zone is True else []):
+        if row[0] in cells and _OFFSET_SECONDS in row:
+            seconds = {one[0]: one[row.index(_OFFSET_SECONDS)] for one in above[number + 1 :][::-1]}
+            offsets = pd.to_numeric(cells[row[0]].map(seconds), errors="coerce")
+            if not (sound := offsets.abs() <= _MAX_OFFSET).all():
+                raise FormatError(f"no {_OFFSET_SECONDS} above the header is this {row[0]}'s. Add it.", sound.idxmin())
+            return offsets.to_numpy(float)
+    return None
 
 
 def _statements(sheet: Sheet, options: ReadOptions) -> Iterator[str]:

@@ -18,6 +18,8 @@ from fl_energy.readers.vocabulary import CLOCK, DAY_ZERO, STAMP, YEAR_NUMBER, lo
 
 _PERIODS_A_DAY = (24, 48, 96)
 _TIME_OF_DAY = vocabulary.HOUR | {"time", "period", "uhrzeit", "zeit", "tid", "tijd", "hhmm", "hrmn"}
+_OF_THE_STAMP = _TIME_OF_DAY | vocabulary.TIME | vocabulary.START | vocabulary.END | vocabulary.BESIDE_TIME
+_OF_THE_STAMP |= {"column", "reading", "read", "usage", "meter", "clock", *ZONE_HOURS}
 # A date's form in a heading, in English, German, Dutch, French, Spanish or Italian.
 _SPELT_ORDERS: dict[DateOrder, str] = {
     "dmy": r"(?:dd?|tt|jj|gg)\W?mm?\W?(?:yy|jj|aa)",
@@ -128,7 +130,7 @@ def _convention(heading: str) -> Convention | None:
 
 
 def _date_column(sheet: Sheet) -> str:
-    """Of several: the one that varies, has times of day, states its zone, and starts the interval."""
+    """Of several: one that is no revision's, varies, has times of day, states its zone, and starts the interval."""
     candidates = [
         name
         for name, column in sheet.cells.items()
@@ -140,6 +142,7 @@ def _date_column(sheet: Sheet) -> str:
         zoned = utc_offset(name) is not None or mostly(column, r".*:\d\d(?:\.\d+)?\s?(?:z|[+-]\d\d:?\d\d)")
         timely = bool(heading & (vocabulary.TIME | vocabulary.START | vocabulary.END))
         return (
+            not heading & vocabulary.RECORDED,
             (column != column.iloc[0]).any(),
             timely,
             mostly(column, r".*\d:\d\d.*"),
@@ -164,6 +167,9 @@ def _hour_column(cells: pd.DataFrame) -> str | None:
 
 def _time_of_day_columns(others: pd.DataFrame, date_column: str, dates: Stamps) -> list[str]:
     clocks = [name for name, column in others.items() if mostly(column, CLOCK)]
+    if dates.wall.is_unique:
+        # Beside a row for each day, such a time is that of some event: the peak, or sunrise.
+        clocks = [name for name in clocks if words_of(name) <= _OF_THE_STAMP or others[name].nunique() == 1]
     if clocks:
         wanted = _convention(date_column) or "start"
         return [max(clocks, key=lambda name: (others[name].nunique() > 1, _convention(name) == wanted))]

@@ -71,7 +71,8 @@ def _interval_starts(texts: Sequence[str]) -> np.ndarray | None:
         start_hour, start_minute, end_hour, end_minute = map(int, match.groups("0"))
         spans.append((start_hour * 3600 + start_minute * 60, end_hour * 3600 + end_minute * 60))
     commonest = Counter((end - start) % DAY_SECONDS for start, end in spans).most_common(1)[0][1]
-    return np.array([start for start, _ in spans], dtype=float) if commonest > max(len(spans) / 2, 1) else None
+    is_plain = commonest > max(len(spans) / 2, 1) or all("to" in text for text in texts)
+    return np.array([start for start, _ in spans], dtype=float) if is_plain else None
 
 
 def _read_clock(text: str, row: int) -> tuple[float, float]:

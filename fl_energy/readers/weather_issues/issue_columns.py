@@ -17,7 +17,7 @@ _ZONE_WORDS = {"utc", "gmt", "local", "z"}
 _NOT_VALID = vocabulary.RECORDED | {"sunrise", "sunset"}
 _VALID_WORDS = (
     vocabulary.VALID | vocabulary.TIME | vocabulary.YEAR | vocabulary.START | vocabulary.END | vocabulary.BESIDE_TIME
-)
+) | {"event"}
 
 
 @dataclass(frozen=True)
@@ -93,6 +93,8 @@ def _issue(cells: pd.DataFrame, timed: list[str], options: ReadOptions) -> list[
     if isinstance(given, list):
         return [column_named(name, cells, key) for name in given]
     found = [column_named(given, cells, key)] if given else [name for name in timed if names_issue(name)]
+    if not found and options.weather:
+        found = [name for name in timed if names_issue(name, vocabulary.AT_HAND)][:1]
     if not found:
         return []
     if len({frozenset(words_of(name) - _ZONE_WORDS) for name in found}) > 1:

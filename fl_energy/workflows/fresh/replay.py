@@ -10,7 +10,7 @@ from fl_energy.data.features.fresh_series import every_origin, read_as_before
 from fl_energy.data.features.profile import Profile
 from fl_energy.data.features.site_features import SiteFeatures, site_features
 from fl_energy.data.level.notes import level_warnings
-from fl_energy.data.quality.site_warnings import on_broken_bounds, patchy_covariates
+from fl_energy.data.quality.site_warnings import covariates_in_another_unit, on_broken_bounds, patchy_covariates
 from fl_energy.data.series.clock import microseconds
 from fl_energy.data.series.site_series import SiteSeries
 from fl_energy.data.sites.catalog import Site
@@ -125,6 +125,7 @@ class Replay:
                 start = int(features.timing(origins).first[0])
                 told = level_warnings(features, discreet=False) if self.label not in self._baselines else []
                 told += on_broken_bounds(features, self._last_stamp(one) + one.step)
+                told += covariates_in_another_unit(features, start)
                 self.notes += [f"Site {name!r} {text}" for text in told + patchy_covariates(features, start)]
                 scores[name] = self._beside_baselines(features, rows.drop(columns=["method", "lead", "actual"]))
         return {name: one for name, one in scores.items() if one}

@@ -10,7 +10,7 @@ import numpy as np
 
 from fl_energy.data.features.fresh_series import read_as_before
 from fl_energy.data.sites.catalog import CATALOG, Site, catalog_in, is_catalog
-from fl_energy.data.sites.discovery import find_sites, takes_part, with_weather
+from fl_energy.data.sites.discovery import find_sites, takes_part, with_default_weather, with_weather
 from fl_energy.data.sites.frames import FRAMES, DataSource, as_path, is_path, naming_frames
 from fl_energy.data.sites.parts import site_name
 from fl_energy.errors import InputError, listing
@@ -67,7 +67,8 @@ def opened_files(
 
 def match_files(models: SavedModels, path: Path, weather: Path | None, named: bool = True) -> SiteFiles:
     """`named` is false for a lone frame, whose file's name is not the user's."""
-    shared = weather if weather and not weather.is_dir() else models.data.weather
+    by_site = bool(models.data.weather and models.data.weather.is_dir())
+    shared = weather if weather and not weather.is_dir() and not by_site else models.data.weather
     data, names = models.data.but(path=path, weather=shared, start=None, end=None), list(models.client_of)
     try:
         found, problem = find_sites(data, models.profile(names[0]).findings.readings, names), None
@@ -85,7 +86,9 @@ def match_files(models: SavedModels, path: Path, weather: Path | None, named: bo
                 "readings under its name, or give this one a model with `fl-energy join`."
             )
         files.notes += [f"{sites[0].file} is taken to be site {names[0]!r}, the run's only one."] * named
-        sites = [sites[0].but(site=names[0])]
+        sites = with_default_weather(
+            [sites[0].but(site=names[0], weather=None if by_site else sites[0].weather)], shared
+        )
     files.known = [site for site in sites if site.name in names]
     files.unknown = [site for site in sites if site.name not in names]
     files.left_out = sorted(set(names) - {site.name for site in sites})
@@ -93,7 +96,7 @@ def match_files(models: SavedModels, path: Path, weather: Path | None, named: bo
     if problem or (files.known and not listed and (path.is_dir() or len(found) > 1)):
         expected = [site_name(path)] if problem and site_name(path) in names else files.left_out
         files.absent = dict.fromkeys(expected, problem or f"{path} has no readings of it.")
-        files.known += [Site(site=name, file=path, weather=shared) for name in expected]
+        files.known += with_default_weather([Site(site=name, file=path) for name in expected], shared)
         files.left_out = [name for name in files.left_out if name not in expected]
     layouts = (models.store.fitted(label).task.layout for label in models.labels)
     if weather and not any(layout.past_only + layout.known_ahead for layout in layouts):

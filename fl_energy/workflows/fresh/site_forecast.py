@@ -106,7 +106,7 @@ class SiteForecast:
         unread = [lost] if lost and self.feed.series is None else []
         holes, doubts = (
             unread + of_readings + of_weather,
-            checks.of_context() + checks.of_weathers_age() + checks.of_range(),
+            checks.of_context() + checks.of_weathers_age() + checks.of_range() + checks.of_weathers_range(),
         )
         if old:
             issue = local_text(self.series, checks.timing.issued[0])

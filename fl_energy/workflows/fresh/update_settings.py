@@ -15,9 +15,10 @@ from fl_energy.workflows.fresh.saved_models import SavedModels
 from fl_energy.workflows.opened_run import Run
 from fl_energy.workflows.readiness import completed
 
-_OF_THE_RUN = ("out", "name", "runtime", "cluster", "plugins", "tracking", "data.exclude", "data.end", "prices")
+_OF_THE_RUN = ("out", "name", "runtime", "cluster", "plugins", "tracking", "prices")
+_OF_THE_DATA = ("data.exclude", "data.end", "data.ignore")
 _OF_TRAINING = ("federation.refit_rounds", "federation.refit_rate_factor", "privacy.epsilon", "training.accelerator")
-_OPEN_KEYS = _OF_THE_RUN + _OF_TRAINING
+_OPEN_KEYS = _OF_THE_RUN + _OF_THE_DATA + _OF_TRAINING
 
 
 def settings_of_update(
@@ -47,7 +48,10 @@ def settings_of_update(
         simulate=None, start=None, end=None, exclude=[]
     )
     settings = load_experiment(_without_other_plugins(kept), overrides)
-    settings = completed(settings.with_data(exclude=list(dict.fromkeys(old.data.exclude + settings.data.exclude))))
+    lasting = {
+        key: list(dict.fromkeys(getattr(old.data, key) + getattr(settings.data, key))) for key in ("exclude", "ignore")
+    }
+    settings = completed(settings.with_data(**lasting))
     load_plugin_files(settings.plugins)
     for one in settings.trained_methods():
         models.label_of(one.label)

@@ -7,6 +7,7 @@ from pathlib import Path
 from fl_energy.config.data_settings import DataSettings
 from fl_energy.data.sites.catalog import Site
 from fl_energy.data.sites.parts import files_of
+from fl_energy.data.sites.weather_files import files_of_weather
 from fl_energy.runs.site_home import SiteHome
 from fl_energy.storage import read_json, replacing, safe_name, write_json
 
@@ -23,13 +24,20 @@ def as_first_seen(home: SiteHome, key: str, data: DataSettings, find: Callable[[
         sites = [
             site.but(
                 parts=tuple(_copy(file, folder) for file in files_of(site)),
-                weather=site.weather and _copy(site.weather, folder),
+                weather=_copy_of_weather(site, folder),
             )
             for site in find()
         ]
         write_json(listed, {"sites": [site.model_dump(mode="json") for site in sites]})
         home.drop_copies(keep=_COPIES_KEPT)
     return [Site.model_validate(site) for site in read_json(listed)["sites"]]
+
+
+def _copy_of_weather(site: Site, folder: Path) -> Path | None:
+    copies = [_copy(file, folder) for file in files_of_weather(site)]
+    if not (copies and site.weather):
+        return site.weather
+    return copies[0].parent if site.weather.is_dir() else copies[0]
 
 
 def _copy(file: Path, folder: Path) -> Path:
