@@ -122,7 +122,7 @@ def _for_the_head(experiment: Experiment, folder: Path) -> dict[str, Any]:
     catalog = path and (path if path.name == CATALOG else path / CATALOG)
     sites = read_catalog(catalog) if catalog and catalog.is_file() else []
     if sites and all(site.node for site in sites):
-        rows = [site.model_dump(mode="json") for site in sites]
+        rows = [site.model_dump(mode="json") | {"ignore": ";".join(site.ignore)} for site in sites]
         pd.DataFrame(rows).to_csv(folder / CATALOG, index=False)
         content["data"]["path"] = CATALOG
     return content

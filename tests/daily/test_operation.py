@@ -4,6 +4,7 @@ import os
 import re
 import subprocess
 import sys
+from contextlib import ExitStack
 from pathlib import Path
 
 import numpy as np
@@ -12,6 +13,7 @@ import pytest
 
 import fl_energy
 from tests.fleet import statuses, write_fleet
+from tests.weather.stand_in import open_meteo, write_sites
 
 DAY, HOUR = pd.Timedelta(days=1), pd.Timedelta(hours=1)
 PLANTS, FIRST = ("pv1", "pv3", "pv6"), pd.Timestamp("2021-03-01", tz="Europe/Lisbon")
@@ -98,15 +100,20 @@ def test_sixty_mornings_on_real_plants(real_data, tmp_path):
 
 @pytest.mark.slow
 @pytest.mark.by_hand
-def test_the_recipe_runs(tmp_path):
+def test_the_recipe_runs(tmp_path, request):
     source, readings = write_fleet(tmp_path / "source", days=45), tmp_path / "readings"
     once, *routine = re.findall(
         r"```sh\n(.*?)```", (Path(__file__).parents[2] / "docs" / "operators" / "daily.md").read_text(), re.DOTALL
     )
     flags = "--runtime inline --rounds 2 --set tracking.mode=disabled"
-    quick = f'fl-energy() {{ command fl-energy "$@" $([ $1 = run ] && echo {flags}); }}'
+    request.addfinalizer((stack := ExitStack()).close)
+    fetching = f"--url {stack.enter_context(open_meteo()).url} --from 2023-03-05 --to $today"
+    quick = (
+        f'fl-energy() {{ command fl-energy "$@" $(case $1 in run) echo {flags};; weather) echo {fetching};; esac); }}'
+    )
     environment = os.environ | {"PATH": f"{Path(sys.executable).parent}:{os.environ['PATH']}", "today": "2023-04-15"}
     readings.mkdir()
+    write_sites(readings, {"plant0": (40, 0), "plant1": (40.2, 0)})
     for days, script in ((34, once), (45, "".join(routine))):
         for number in range(2):
             table = pd.read_csv(source / f"site{number}.csv").head(24 * days).set_axis(["time", "energy"], axis=1)

@@ -188,7 +188,11 @@ def _body_start(head: pd.DataFrame, anchor: int, dated: np.ndarray, commented: n
     for earlier in reversed(runs[: runs.index(chosen)]):
         between = head.iloc[earlier[-1] + 1 : chosen[0]].iloc[-1]
         repeats_header = earlier[0] > 0 and between.equals(head.iloc[earlier[0] - 1])
-        if not (repeats_header or looks_like(between.drop(anchor), NUMBER).any() or _is_a_block(head, anchor, earlier)):
+        if not (
+            repeats_header
+            or looks_like(between.drop(anchor), NUMBER).any()
+            or _is_a_block(head, anchor, int(earlier[0]))
+        ):
             break
         if repeats_header and len(earlier) == 1 and _is_later(*head[anchor].iloc[[earlier[0], chosen[0]]]):
             # The weather of the moment, above its forecast.
@@ -197,11 +201,11 @@ def _body_start(head: pd.DataFrame, anchor: int, dated: np.ndarray, commented: n
     return int(chosen[0])
 
 
-def _is_a_block(head: pd.DataFrame, anchor: int, run: list[int]) -> bool:
+def _is_a_block(head: pd.DataFrame, anchor: int, start: int) -> bool:
     """However short: readings of periods, under a header of their own."""
-    if not run[0] or not words_of(head[anchor].iloc[run[0] - 1]) & {"period", "interval"}:
+    if not start or not words_of(head[anchor].iloc[start - 1]) & {"period", "interval"}:
         return False
-    first = head.iloc[run[0]]
+    first = head.iloc[start]
     return " to " in first[anchor] and bool(looks_like(first.drop(anchor), NUMBER).any())
 
 
