@@ -127,12 +127,14 @@ def test_no_later_stamp_decides_whether_a_spacing_was_a_gap():
         pd.testing.assert_series_equal(then["provisional"][:origin], whole["provisional"][:origin])
 
 
-def test_one_site_may_have_an_impossible_reading_and_none_may_change_its_unit(tmp_path):
+def test_one_site_may_have_an_impossible_reading_and_one_may_change_its_unit(tmp_path):
     frames = {
         name: pd.DataFrame({"power (kW)": load}, TIMES.rename("time"))
         for name, load in (("sound", LOAD), ("spoilt", np.where(np.arange(HOURS) == HOURS - 99, 65535, LOAD)))
     }
     run = fl_energy.run(quick_experiment("frames", out=tmp_path, **SETTINGS), data=frames, quiet=True)
     assert "<th>Impossible</th>" in (run.path / "report.html").read_text()
+    expected = fl_energy.forecast(run, frames)
     frames["sound"] = frames["sound"].rename(columns={"power (kW)": "power (MW)"}) / 1000
-    assert statuses(fl_energy.forecast(run, frames)) == {"sound": "unreadable-usual-day", "spoilt": "ok"}
+    pd.testing.assert_frame_equal(fl_energy.forecast(run, frames), expected, rtol=1e-4)
+    assert statuses(expected) == {"sound": "ok", "spoilt": "ok"}

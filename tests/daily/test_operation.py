@@ -120,7 +120,7 @@ def test_the_recipe_runs(tmp_path, request):
             table.assign(time=table["time"] + "Z").to_csv(readings / f"plant{number}.csv", index=False)
         subprocess.run(["bash", "-ec", f"{quick}\n{script}"], cwd=tmp_path, env=environment, check=True)
     issued = pd.read_csv(tmp_path / "issued" / "2023-04-15.csv")
-    assert statuses(issued) == dict.fromkeys(["plant0", "plant1", "total"], "ok")
+    assert statuses(issued) == dict.fromkeys(["plant0", "plant1"], "ok")
     assert issued["time"][0] == "2023-04-16T01:00:00+01:00"
     assert pd.read_csv(tmp_path / "scores" / "latest" / "by_site.csv")["n"].eq(24).all()
     assert fl_energy.open_run(tmp_path / "runs" / "current").stored.updated

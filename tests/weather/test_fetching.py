@@ -1,6 +1,7 @@
 """`fl-energy weather` against a stand-in for Open-Meteo."""
 
 import json
+import shutil
 import signal
 import subprocess
 import sys
@@ -256,4 +257,4 @@ def test_three_commands_lead_to_tomorrows_forecast_and_an_update_has_its_weather
     assert main(["update", run, "--data", data, "--out", f"{run}2"]) == 0
     check_forecast(f"{run}2", "2025-06-11")
     with pytest.raises(InputError, match="cannot stand for all"):
-        fl_energy.forecast(run, data, weather=f"{folder}/mill.csv")
+        fl_energy.forecast(run, data, weather=shutil.copy(f"{folder}/mill.csv", tmp_path))

@@ -74,7 +74,7 @@ def test_a_score_says_when_the_unit_seems_to_have_changed(turbine, tmp_path):
     run, readings, _ = turbine
     weather = saved(tmp_path, open_meteos(np.where(HOURS >= "2023-02-22", 3.6, 1) * WIND, ""), "later.json")
     score = fl_energy.score(run, saved(tmp_path, readings), weather=weather, method="lightgbm:local")
-    assert "'wind_speed_100m' in another unit from about 2023-02-2" in " ".join(score.notes)
+    assert "'wind_speed_100m' in another unit from about 2023-02-2" in " ".join(score.warnings)
 
 
 @pytest.mark.parametrize(

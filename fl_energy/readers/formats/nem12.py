@@ -8,7 +8,8 @@ from fl_energy.readers.grid import ESTIMATED, QUALITY, REGISTER, Grid, as_cells,
 from fl_energy.readers.options import FormatError, ReadOptions
 
 _START = re.compile(
-    rb'\s*"?(?:100"?([,;\t]) ?"?NEM1[23]|200"?([,;\t])(?:"?\w{10,11}"?\2"?[A-Z]\w|[^\r\n]*[\s,;]+"?300"?\2 ?"?\d{8}))',
+    rb'(?:sep=.)?\s*"?(?:100"?([,;\t]) ?"?NEM1[23]'
+    rb'|200"?([,;\t])(?:"?\w{10,11}"?\2"?[A-Z]\w|[^\r\n]*[\s,;]+"?300"?\2 ?"?\d{8}))',
     re.IGNORECASE,
 )
 _VALUE = re.compile(r"(?:-?\d*[.,]?\d+(?:[eE][-+]?\d+)?)?", re.ASCII)
@@ -45,7 +46,7 @@ def read(content: bytes, options: ReadOptions) -> Grid:
     start = _START.match(content)
     separator = (start[1] or start[2]).decode() if start else ","
     check_document_size(content, "NEM12", max(content.count(separator.encode()), content.count(b"\n")))
-    days = _days(content.decode().replace('"', "").splitlines(), separator)
+    days = _days(re.sub("^sep=.", "", content.decode()).replace('"', "").splitlines(), separator)
     clocks = {
         minutes: [f" {at // 60:02}:{at % 60:02}" for at in range(0, _MINUTES_A_DAY, minutes)]
         for minutes in {day.register.minutes for day in days}

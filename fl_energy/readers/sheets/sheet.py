@@ -1,6 +1,7 @@
 """Finding the table within a grid: its header, and its rows among titles, comments and footers."""
 
 import re
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from itertools import groupby
@@ -210,7 +211,12 @@ def _is_a_block(head: pd.DataFrame, anchor: int, start: int) -> bool:
 
 
 def _is_later(stamp: str, other: str) -> bool:
-    return bool(re.match(r"\d{4}-.*T", stamp)) and stamp > other
+    """Only where no doubt about the order of day and month can matter."""
+    if all(re.fullmatch(r"\d{5,}(?:\.\d+)?", text) for text in (stamp, other)):
+        return float(stamp) > float(other)
+    with warnings.catch_warnings(action="ignore"):
+        one, another = (pd.to_datetime(text, errors="coerce", utc=True) for text in (stamp, other))
+    return bool(re.match(r"\d{4}", stamp) or stamp[:8] == other[:8]) and one > another
 
 
 def _header_rows(above: pd.DataFrame, commented: np.ndarray, used: np.ndarray, options: ReadOptions) -> pd.DataFrame:

@@ -68,11 +68,14 @@ def in_zone_of_file(sheet: Sheet, options: ReadOptions) -> tuple[ReadOptions, li
 def offsets_by_place(above: list[list[str]], cells: pd.DataFrame, options: ReadOptions) -> np.ndarray | None:
     """Seconds ahead of UTC for each row, where a table above the header gives them by one of its columns."""
     for number, row in enumerate(above if options.format.stated_zone is True else []):
-        if row[0] in cells and _OFFSET_SECONDS in row:
-            seconds = {one[0]: one[row.index(_OFFSET_SECONDS)] for one in above[number + 1 :][::-1]}
-            offsets = pd.to_numeric(cells[row[0]].map(seconds), errors="coerce")
-            if not (sound := offsets.abs() <= _MAX_OFFSET).all():
-                raise FormatError(f"no {_OFFSET_SECONDS} above the header is this {row[0]}'s. Add it.", sound.idxmin())
+        names = list(map(words_of, row))
+        key = next((name for name in cells if words_of(name) in names and "id" in words_of(name)), None)
+        if key and (offset := words_of(_OFFSET_SECONDS)) in names:
+            place, value = names.index(words_of(key)), names.index(offset)
+            seconds = {one[place]: one[value] for one in above[number + 1 :][::-1]}
+            offsets = pd.to_numeric(cells[key].map(seconds), errors="coerce")
+            if not (sound := (offsets.abs() <= _MAX_OFFSET) & (offsets % 60 == 0)).all():
+                raise FormatError(f"no {_OFFSET_SECONDS} above the header is this {key}'s. Add it.", sound.idxmin())
             return offsets.to_numpy(float)
     return None
 
@@ -133,7 +136,7 @@ def _with_number_as_offset(key: str, value: str, options: ReadOptions) -> str:
     if len(whole) == 4 and whole[0] in "01" and "seconds" not in key.lower():
         whole, minutes = whole[:2], whole[2:]
     seconds = float(f"{whole}.{fraction}") * (1 if "seconds" in key.lower() else 3600) + int(minutes or 0) * 60
-    if seconds > _MAX_OFFSET:
+    if seconds > _MAX_OFFSET or round(seconds) % 60:
         raise FormatError(
             f"{key} {value[:20]} above the header is no offset from UTC. "
             f"Set {options.key('stated_zone')} to false, and give {options.zone_flag}."
