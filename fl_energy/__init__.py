@@ -8,4 +8,11 @@ from fl_energy.openmp import avoid_clashing_threads
 avoid_clashing_threads()
 
 # The names in __init__.pyi are imported on first use: importing Lightning takes seconds, and `--help` should not.
-__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
+_imported, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
+
+
+def __getattr__(name: str) -> object:
+    from fl_energy.cli.python_errors import naming_keys
+
+    globals()[name] = found = naming_keys(_imported(name))
+    return found

@@ -13,8 +13,11 @@ from .errors import RunError as RunError
 from .federation.aggregation.strategies import strategy as strategy
 from .models.model_decorator import model as model
 from .models.shape import InputShape as InputShape
+from .reporting.long_frames import long_format as long_format
 from .search.pso_sampler import PSOSampler as PSOSampler
+from .training.networks.callbacks import callback as callback
 from .workflows.audit import audit as audit
+from .workflows.dashboard import dashboard as dashboard
 from .workflows.forecast import forecast as forecast
 from .workflows.inspect import inspect as inspect
 from .workflows.inspect import readings as readings
@@ -23,6 +26,7 @@ from .workflows.ledger import ledger as ledger
 from .workflows.neighbours import neighbours as neighbours
 from .workflows.opened_run import Run as Run
 from .workflows.opened_run import open_run as open_run
+from .workflows.report import figure as figure
 from .workflows.report import report as report
 from .workflows.report import table as table
 from .workflows.run import demo as demo

@@ -35,6 +35,12 @@ def safe_name(text: str) -> str:
     return f"{readable}-{hashlib.sha256(text.encode()).hexdigest()[:8]}".lstrip("-")
 
 
+def readable_name(text: str) -> str:
+    """As `safe_name`, for a folder that people look for in a list."""
+    readable = re.sub(r"[^A-Za-z0-9=._]+", "-", text).strip("-.")[:150]
+    return f"{readable}-{hashlib.sha256(text.encode()).hexdigest()[:6]}".lstrip("-")
+
+
 def names_another_format(path: Path, own_endings: Collection[str]) -> bool:
     """An ending that names no format, such as .txt or a date, fits any."""
     return path.suffix.lower() not in own_endings and bool(_FORMATS.fullmatch(path.suffix.lower()))
@@ -45,18 +51,25 @@ def replacing(path: Path) -> Iterator[Path]:
     """Yield a scratch path that takes the place of `path` only once it is completely on disk."""
     scratch = path.with_name(f".{uuid.uuid4().hex}.partial")
     try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        yield scratch
-        with scratch.open("r+b") as written:
-            os.fsync(written.fileno())
-        scratch.replace(path)
+        with explaining_a_full_disk(path):
+            path.parent.mkdir(parents=True, exist_ok=True)
+            yield scratch
+            with scratch.open("r+b") as written:
+                os.fsync(written.fileno())
+            scratch.replace(path)
+    finally:
+        with suppress(FileNotFoundError, NotADirectoryError):
+            scratch.unlink()
+
+
+@contextmanager
+def explaining_a_full_disk(path: Path) -> Iterator[None]:
+    try:
+        yield
     except OSError as error:
         if error.errno not in (errno.ENOSPC, errno.EDQUOT):
             raise
         raise RunError(f"The disk is full, so {path} was not written. Make room.") from None
-    finally:
-        with suppress(FileNotFoundError, NotADirectoryError):
-            scratch.unlink()
 
 
 def make_durable(path: Path) -> None:

@@ -18,7 +18,7 @@ from fl_energy.errors import InputError, RunError
 
 # A module of this package each, in the order of --help.
 COMMANDS = """
-    demo inspect weather run forecast neighbours update score join tune report audit sync submit job
+    demo inspect weather run forecast neighbours update score join tune report dashboard audit sync submit job
     coordinator node policy ledger
 """
 
@@ -76,7 +76,7 @@ def _execute(arguments: argparse.Namespace) -> int:
 
 def _how_to_go_on(arguments: argparse.Namespace) -> str:
     again = "To go on, give the same command again."
-    if arguments.command not in ("demo", "run", "join", "update"):
+    if arguments.command not in ("demo", "run", "join", "update") or getattr(arguments, "grid", None):
         return again
     folder = getattr(arguments, "resume", None) or arguments.out
     if folder is None:

@@ -94,6 +94,11 @@ def add_flags(parser: ArgumentParser, flags: Flags) -> None:
     parser.add_argument("--set", action="append", default=[], metavar="KEY=VALUE", help="set any key; may be repeated")
 
 
+def add_grid_flag(parser: ArgumentParser) -> None:
+    explanation = "run each of these values with all methods and seeds; may be repeated, to cross keys [grid]"
+    parser.add_argument("--grid", action="append", default=[], metavar="KEY=V1,V2", help=explanation)
+
+
 def add_fresh_files(parser: ArgumentParser) -> None:
     add_run_and_files(parser, "fresh", required=False)
     parser.add_argument("--federation", metavar="HUB", help="in place of --data: the run's nodes, at this hub")
@@ -130,7 +135,7 @@ def call_with_flags(function: Callable[..., T], arguments: Namespace, **instead:
 
 
 def overrides_from(arguments: Namespace, flags: Flags) -> dict[str, Any]:
-    from fl_energy.config.loading import parse_assignment
+    from fl_energy.config.loading import parse_assignment, parse_axis
 
     given = {key: value for key, _, _ in flags.values() if (value := getattr(arguments, key)) is not None}
     for key in {"features.known_ahead", "features.public"} & {*given}:
@@ -143,7 +148,12 @@ def overrides_from(arguments: Namespace, flags: Flags) -> dict[str, Any]:
         given = {"seed": 0, "seeds": None} | given
     elif "seed" in given:
         raise InputError("Both --seed and --seeds are given. Keep one.")
-    return given | dict(map(parse_assignment, arguments.set))
+    given |= dict(map(parse_assignment, arguments.set))
+    for key, values in map(parse_axis, getattr(arguments, "grid", ())):
+        if key in given or f"grid.{key}" in given:
+            raise InputError(f"{key} is given twice, once by --grid. Keep one.")
+        given[f"grid.{key}"] = values
+    return given
 
 
 def experiment_from(source: str | None, overrides: dict[str, Any]) -> "Experiment":

@@ -14,17 +14,21 @@ SUMMARY = "look after a submitted job"
 def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument(
         "action",
-        choices=["status", "logs", "stop", "resume", "fetch"],
-        help="show its state, print its output, end it, go on with it, or download its results",
+        choices=["list", "status", "logs", "stop", "resume", "fetch"],
+        help="list all jobs; or show one's state, print its output, end it, go on with it, or download its results",
     )
-    parser.add_argument("id", metavar="ID", help="as printed by submit")
+    parser.add_argument("id", nargs="?", metavar="ID", help="as printed by submit")
     parser.add_argument("--follow", action="store_true", help="logs: go on until the job ends")
     add_job_flags(parser)
 
 
-def add_job_flags(parser: ArgumentParser) -> None:
+def add_address_flag(parser: ArgumentParser) -> None:
     default = os.environ.get("RAY_API_SERVER_ADDRESS", "http://127.0.0.1:8265")
     parser.add_argument("--address", default=default, metavar="URL", help="the head's dashboard (default: %(default)s)")
+
+
+def add_job_flags(parser: ArgumentParser) -> None:
+    add_address_flag(parser)
     parser.add_argument("--out", type=Path, metavar="DIR", help="a new folder for the results (default: runs/job-ID)")
 
 
@@ -33,8 +37,16 @@ def execute(arguments: Namespace) -> None:
         if getattr(arguments, flag) and arguments.action != action:
             raise InputError(f"--{flag} is for `job {action}`, and does nothing for `job {arguments.action}`. Drop it.")
 
-    from fl_energy.workflows.jobs import Job
+    if (arguments.id is None) != (arguments.action == "list"):
+        raise InputError("`job list` takes no id, and every other action needs one.")
 
+    from fl_energy.reporting.formats import printable
+    from fl_energy.workflows.jobs import Job, list_jobs
+
+    if arguments.action == "list":
+        jobs = list_jobs(arguments.address)
+        print(printable(jobs.to_string(index=False)) if len(jobs) else "The cluster has no jobs.")
+        return
     job = Job(arguments.address, arguments.id)
     if arguments.action == "logs":
         print_logs(job, arguments.follow)
@@ -44,6 +56,8 @@ def execute(arguments: Namespace) -> None:
         if arguments.action != "status":
             getattr(job, arguments.action)()
         print(job.status())
+        if arguments.action == "status" and (progress := job.progress()):
+            print(printable(progress))
 
 
 def print_logs(job: "Job", follow: bool) -> None:

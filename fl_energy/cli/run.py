@@ -1,7 +1,14 @@
 from argparse import ArgumentParser, Namespace
 from typing import Any
 
-from fl_energy.cli.flags import EXPERIMENT_FLAGS, FEDERATION_FLAG, add_flags, experiment_from, overrides_from
+from fl_energy.cli.flags import (
+    EXPERIMENT_FLAGS,
+    FEDERATION_FLAG,
+    add_flags,
+    add_grid_flag,
+    experiment_from,
+    overrides_from,
+)
 from fl_energy.errors import InputError
 
 SUMMARY = "run an experiment, or resume one"
@@ -22,6 +29,7 @@ def add_arguments(parser: ArgumentParser) -> None:
         "source", nargs="?", metavar="DATA|EXPERIMENT.yaml", help="a file or folder of readings, or an experiment file"
     )
     add_flags(parser, _FLAGS)
+    add_grid_flag(parser)
     parser.add_argument("--resume", metavar="RUN", help="go on with an unfinished run")
 
 

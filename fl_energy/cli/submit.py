@@ -3,11 +3,11 @@ import uuid
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
-from fl_energy.cli.flags import EXPERIMENT_FLAGS, add_flags, experiment_from, overrides_from, warn
+from fl_energy.cli.flags import EXPERIMENT_FLAGS, add_flags, add_grid_flag, experiment_from, overrides_from, warn
 from fl_energy.cli.job import add_job_flags, fetch, print_logs, results_folder
 from fl_energy.errors import InputError, RunError
 
-SUMMARY = "run an experiment or a study as a job on a Ray cluster, and fetch its results"
+SUMMARY = "run an experiment, a grid or a study as a job on a Ray cluster, and fetch its results"
 
 _SET_BY_THE_JOB = {"out", "runtime", "address", "cluster.address"}
 
@@ -15,6 +15,7 @@ _SET_BY_THE_JOB = {"out", "runtime", "address", "cluster.address"}
 def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("source", metavar="DATA|EXPERIMENT.yaml|STUDY.yaml", help="as for run or tune")
     add_flags(parser, EXPERIMENT_FLAGS)
+    add_grid_flag(parser)
     add_job_flags(parser)
     parser.add_argument("--detach", action="store_true", help="print the job's id and return at once")
 
@@ -37,7 +38,11 @@ def execute(arguments: Namespace) -> None:
         experiment = experiment_from(arguments.source, overrides)
     if experiment.cluster.hub:
         raise InputError("A federation's commands are given on its hub's machine, with `run` or `tune`. Drop the hub.")
-    experiment = with_plugins(completed(experiment))
+    if experiment.grid:
+        from fl_energy.workflows.grids.points import points_of
+
+        points_of(experiment)
+    experiment = completed(experiment) if experiment.grid else with_plugins(completed(experiment))
     job_id = uuid.uuid4().hex[:8]
     if arguments.out or not arguments.detach:
         require_room_for_results(results_folder(job_id, arguments.out))
@@ -51,5 +56,8 @@ def execute(arguments: Namespace) -> None:
     if not arguments.detach:
         print_logs(job, follow=True)
         if job.status() != "succeeded":
-            raise RunError(f"Job {job.id} has {job.status()}. To go on with it: fl-energy job resume {job.id}")
+            raise RunError(
+                f"Job {job.id} has {job.status()}. To go on with it: fl-energy job resume {job.id}. "
+                f"For what did finish: fl-energy job fetch {job.id}"
+            )
         fetch(job, arguments.out)

@@ -4,8 +4,17 @@ import re
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self, TypeVar
 
-from pydantic import BeforeValidator, Field, NonNegativeInt, field_serializer, field_validator, model_validator
+from pydantic import (
+    BeforeValidator,
+    Field,
+    NonNegativeInt,
+    PrivateAttr,
+    field_serializer,
+    field_validator,
+    model_validator,
+)
 
+from fl_energy.config.axes import Axes
 from fl_energy.config.data_settings import FAR_HORIZON, Preparation, PriceSettings
 from fl_energy.config.federation_settings import (
     ClusteringSettings,
@@ -17,6 +26,7 @@ from fl_energy.config.federation_settings import (
 )
 from fl_energy.config.model_settings import ModelSettings, PretrainedSettings, TrainingSettings
 from fl_energy.config.schemes import CHRONOS, ENSEMBLE, ZERO_SHOT, Capabilities, Feature, Sends, capabilities_of
+from fl_energy.config.tracking_settings import TrackingSettings
 from fl_energy.config.values import Names, PluginSections, Section, Seeds, Text, as_list
 from fl_energy.errors import listing
 
@@ -53,17 +63,12 @@ _SECTION_OF = {Feature.CLUSTERING: "clustering", Feature.PRIVACY: "privacy", Fea
 _SENT_TO_CLUSTER = {"updates": {Sends.WEIGHTS}, "hyperparameters": {Sends.SETTINGS}, None: set()}
 
 
-class TrackingSettings(Section):
-    mode: Literal["offline", "online", "disabled"] = "offline"
-    project: Text = "fl-energy"
-    entity: Text | None = None
-
-
 class Tunable(Section):
     """The sections that a method may override."""
 
     models: ModelSettings = ModelSettings()
     strategies: PluginSections = PluginSections()
+    callbacks: PluginSections = PluginSections()
     training: TrainingSettings = TrainingSettings()
     federation: FederationSettings = FederationSettings()
     clustering: ClusteringSettings = ClusteringSettings()
@@ -169,10 +174,13 @@ class Experiment(Tunable, Preparation):
     plugins: Annotated[list[Path], BeforeValidator(as_list)] = []
     seed: NonNegativeInt = 0
     seeds: Seeds | None = None
+    grid: Axes = {}
     runtime: Literal["ray", "flower", "inline"] = "ray"
     cluster: ClusterSettings = ClusterSettings()
     tracking: TrackingSettings = TrackingSettings()
     out: Path | None = None
+    # With a grid, the fields are those of its first point, and these are the keys as the user gave them.
+    _as_given: dict[str, Any] | None = PrivateAttr(None)
 
     @field_validator("methods", mode="before")
     @classmethod

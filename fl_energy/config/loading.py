@@ -2,15 +2,18 @@
 
 import copy
 import os
+import re
 from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, get_args
 
 import yaml
 from pydantic import BaseModel, ValidationError
 
+from fl_energy.config.axes import Axes
 from fl_energy.config.experiment import Experiment, SectionT
-from fl_energy.config.values import as_list
+from fl_energy.config.values import Section, as_list
 from fl_energy.errors import InputError, suggestion
 
 ExperimentSource = Experiment | Mapping[str, Any] | str | Path
@@ -40,23 +43,60 @@ _LEGACY_DEFAULTS: dict[str, Any] = {
 def load_experiment(source: ExperimentSource, overrides: Mapping[str, Any] | None = None) -> Experiment:
     """Check an experiment given as a YAML file or a mapping. `overrides` maps dotted keys to values."""
     if isinstance(source, Experiment):
-        source = source.model_dump()
+        source = source._as_given or source.model_dump()
     if isinstance(source, Mapping):
-        return checked(Experiment, source, overrides or {})
+        return _experiment(source, overrides or {})
+    if not isinstance(source, str | Path):
+        raise InputError(f"An experiment cannot be a {type(source).__name__}. Give a YAML file, or a mapping of keys.")
     path = Path(source).expanduser()
-    return checked(Experiment, with_paths_from(path.parent, read_yaml(path)), overrides or {}, f"{source}: ")
+    return _experiment(with_paths_from(path.parent, read_yaml(path)), overrides or {}, f"{source}: ")
+
+
+def _experiment(content: Mapping[str, Any], overrides: Mapping[str, Any], place: str = "") -> Experiment:
+    content = _with_overrides(content, overrides)
+    if not content.get("grid"):
+        return checked(Experiment, content | {"grid": {}}, {}, place)
+    axes = checked(_Gridded, {"grid": content["grid"]}, {}, place).grid
+    first = checked(Experiment, content, {key: values[0] for key, values in axes.items()}, place)
+    first._as_given = content
+    return first
+
+
+class _Gridded(Section):
+    grid: Axes
+
+
+def at_point(settings: Experiment, values: Mapping[str, Any]) -> Experiment:
+    """Defaults that follow other settings follow these values too."""
+    return load_experiment(settings, {"grid": {}, **values})
+
+
+def as_given(settings: Experiment) -> dict[str, Any]:
+    """Of a grid: only the keys that the user gave."""
+    return _copied(settings._as_given or {})
 
 
 def checked(
     schema: type[SectionT], content: Mapping[str, Any], overrides: Mapping[str, Any], place: str = ""
 ) -> SectionT:
-    content = copy.deepcopy(dict(content))
-    for key, value in overrides.items():
-        _assign(content, key, value)
     try:
-        return schema.model_validate(content)
+        return schema.model_validate(_with_overrides(content, overrides))
     except ValidationError as error:
         raise InputError(place + _explain(error, schema)) from None
+
+
+def _with_overrides(content: Mapping[str, Any], overrides: Mapping[str, Any]) -> dict[str, Any]:
+    changed = _copied(dict(content))
+    for key, value in overrides.items():
+        _assign(changed, key, _copied(value))
+    return changed
+
+
+def _copied(content: Any) -> Any:
+    """Only the containers: a logger must stay the user's own object."""
+    if isinstance(content, dict):
+        return {key: _copied(value) for key, value in content.items()}
+    return list(map(_copied, content)) if isinstance(content, list) else content
 
 
 def with_paths_from(folder: Path, experiment: Mapping[str, Any]) -> dict[str, Any]:
@@ -78,6 +118,9 @@ def with_paths_from(folder: Path, experiment: Mapping[str, Any]) -> dict[str, An
         content["cluster"] = cluster | {"hub": placed(cluster["hub"])}
     if isinstance(prices := experiment.get("prices"), dict) and "file" in prices:
         content["prices"] = prices | {"file": placed(prices["file"])}
+    if isinstance(grid := experiment.get("grid"), dict):
+        varied = [key for key in ("data.path", "data.weather") if isinstance(grid.get(key), list)]
+        content["grid"] = grid | {key: list(map(placed, grid[key])) for key in varied}
     if isinstance(plugins, list):
         content["plugins"] = list(map(placed, plugins))
     return content
@@ -92,6 +135,15 @@ def parse_assignment(text: str) -> tuple[str, Any]:
         return key.strip(), yaml.load(value, _StrictLoader)
     except (yaml.YAMLError, ValueError):
         return key.strip(), value
+
+
+def parse_axis(text: str) -> tuple[str, list[Any]]:
+    """Split `key.path=1,2`. The values are read as a YAML list, so that one may be a list itself."""
+    key, equals, values = text.partition("=")
+    if equals and key.strip() and values.strip():
+        with suppress(yaml.YAMLError, ValueError):
+            return key.strip(), yaml.load(f"[{values}]", _StrictLoader)
+    raise InputError(f"--grid {text!r}: expected key.path=value,value, such as federation.local_epochs=1,2.")
 
 
 class _StrictLoader(yaml.SafeLoader):
@@ -110,6 +162,8 @@ class _StrictLoader(yaml.SafeLoader):
         return str(node.value) if ":" in node.value else self.construct_yaml_int(node)
 
 
+# YAML 1.1 would leave 1e-3 a text, which a table could not sort or draw.
+_StrictLoader.add_implicit_resolver("tag:yaml.org,2002:float", re.compile(r"^\d(?:\.\d+)?[eE]-\d{1,2}$"), "0123456789")
 _StrictLoader.add_constructor("tag:yaml.org,2002:int", _StrictLoader.whole_number_or_time)
 
 
@@ -131,7 +185,8 @@ def read_yaml(path: Path) -> dict[str, Any]:
 
 
 def _assign(content: dict[str, Any], dotted_key: str, value: Any) -> None:
-    *parents, last = dotted_key.split(".")
+    # The keys of a grid have dots of their own.
+    *parents, last = dotted_key.split(".", 1 if dotted_key.startswith("grid.") else -1)
     node: Any = content
     for part in parents:
         slot = _slot(node, part, dotted_key)

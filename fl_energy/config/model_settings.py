@@ -1,7 +1,8 @@
 """The settings of the models, and of how they are trained."""
 
+import math
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator, Field, NonNegativeFloat, PositiveFloat, PositiveInt
 
@@ -10,6 +11,7 @@ from fl_energy.config.values import BelowOne, PluginSections, Section, Share, Te
 Activation = Literal["relu", "tanh", "sigmoid", "gelu", "linear"]
 Depth = Annotated[int, Field(ge=1, le=16)]
 Leaves = Annotated[int, Field(ge=2, le=4096)]
+_ADAMW_DECAY = 0.01
 
 
 class DenseSettings(Section):
@@ -114,19 +116,51 @@ class SwarmSettings(Section):
     sample: PositiveInt | None = 2048
 
 
+def _precision(value: Any) -> str:
+    return {"32-true": "32", "16": "16-mixed", "bf16": "bf16-mixed"}.get(str(value), str(value))
+
+
+def _named_callbacks(value: Any) -> Any:
+    if isinstance(value, str) or (isinstance(value, list | tuple) and all(isinstance(one, str) for one in value)):
+        return as_list(value)
+    raise ValueError('expected names; register a Callback\'s class with @fl_energy.callback("mine"), and give [mine]')
+
+
 class TrainingSettings(Section):
-    loss: Literal["mse", "mae"] = "mse"
-    optimizer: Literal["adam", "sgd", "pso"] = "adam"
+    loss: Literal["mse", "mae", "huber"] = "mse"
+    huber_delta: PositiveFloat = 0.1
+    optimizer: Literal["adam", "adamw", "sgd", "pso"] = "adam"
     learning_rate: PositiveFloat = 0.006
+    schedule: Literal["exponential", "cosine", "linear", "constant"] = "exponential"
     rate_decay: Share = 0.95
+    weight_decay: NonNegativeFloat | None = None
+    gradient_clip: PositiveFloat | None = None
+    precision: Annotated[Literal["32", "bf16-mixed", "16-mixed"], BeforeValidator(_precision)] = "32"
+    callbacks: Annotated[list[Text], BeforeValidator(_named_callbacks)] = []
     batch_size: PositiveInt = 128
     epochs: PositiveInt | None = None
     windows: PositiveInt | None = None
     patience: PositiveInt | None = 10
     engine: Literal["auto", "loop", "trainer"] = "auto"
-    accelerator: Literal["cpu", "gpu", "auto"] = "cpu"
+    accelerator: Literal["cpu", "gpu", "mps", "auto"] = "cpu"
     pso: SwarmSettings = SwarmSettings()
+
+    @property
+    def on_gpu(self) -> bool:
+        return self.accelerator in ("gpu", "mps")
+
+    @property
+    def decay_of_weights(self) -> float:
+        """AdamW without any would be Adam."""
+        return _ADAMW_DECAY * (self.optimizer == "adamw") if self.weight_decay is None else self.weight_decay
+
+    def share_of_rate(self, done: int, planned: int) -> float:
+        """After `done` epochs."""
+        progress = min(done / max(planned, 1), 1)
+        if self.schedule == "exponential":
+            return self.rate_decay**done
+        return {"cosine": (1 + math.cos(math.pi * progress)) / 2, "linear": 1 - progress, "constant": 1}[self.schedule]
 
 
 # The keys of `training` that a model with an optimiser of its own does not use.
-OPTIMIZER_KEYS = ("optimizer", "learning_rate", "rate_decay")
+OPTIMIZER_KEYS = ("optimizer", "learning_rate", "schedule", "rate_decay", "weight_decay")

@@ -1,4 +1,4 @@
-"""Models and strategies by name. Those that are built in register as plug-ins do."""
+"""Plug-ins by kind and name. Those that are built in register as plug-ins do."""
 
 import re
 import sys
@@ -79,4 +79,5 @@ class Registry:
 
 MODELS = Registry("model", "models")
 STRATEGIES = Registry("strategy", "strategies")
-REGISTRIES = {registry.kind: registry for registry in (MODELS, STRATEGIES)}
+CALLBACKS = Registry("callback", "callbacks")
+REGISTRIES = {registry.kind: registry for registry in (MODELS, STRATEGIES, CALLBACKS)}

@@ -22,9 +22,12 @@ def client_app_for(participant_for: Callable[[Message, Context], Participant]) -
     return Clients(participant_for, lambda *_: machine_home() / LOG)
 
 
-def build_client_app(clients_by_run: dict[str, list[ClientSettings]], plugins: Parcel) -> Clients:
-    """One app for all simulated clients. A node's `partition-id` says which of them it is, and a message which run."""
-    participant_for = partial(_simulated_participant, uuid.uuid4().hex, clients_by_run, plugins)
+def build_client_app(clients_by_run: dict[str, list[ClientSettings]], plugins: Parcel, app_id: str = "") -> Clients:
+    """One app for all simulated clients. A node's `partition-id` says which of them it is, and a message which run.
+
+    Apps of one `app_id` share what they have read.
+    """
+    participant_for = partial(_simulated_participant, app_id or uuid.uuid4().hex, clients_by_run, plugins)
     return Clients(participant_for, lambda *delivery: _settings_of(clients_by_run, *delivery).log)
 
 

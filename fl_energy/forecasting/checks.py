@@ -184,7 +184,7 @@ class Checks:
         own = [series.archives[name] for name in weather.layout.known_ahead if name in series.versioned]
         archives: list[WeatherArchive] = own + [one for source in weather.public.values() for one in source.values()]
         origin = int(microseconds(self.timing.issued)[0])
-        arrivals = [one.available[one.available <= origin] for one in archives if one.has_versions]
+        arrivals = [one.arrivals[one.arrivals <= origin] for one in archives if one.has_versions]
         age = max(((origin - int(one[-1])) / 1e6 for one in arrivals if one.size), default=0)
         if not usual or age < usual:
             return []

@@ -1,11 +1,13 @@
 """The forecast of all sites together: the sum of theirs, wherever every site has one."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 
 import numpy as np
 import pandas as pd
 
 from fl_energy.errors import InputError
+from fl_energy.readers.vocabulary import units_in
+from fl_energy.runs.record import SiteRecord
 from fl_energy.runs.run_tables import read_parquet
 from fl_energy.runs.stored_run import SUMMED, StoredRun
 from fl_energy.runs.total_names import TOTAL
@@ -31,10 +33,19 @@ def total_of(tables: Iterable[pd.DataFrame], keys: list[str], columns: list[str]
     return total[total.pop("sites") == sites]
 
 
+def clash_of_units(sites: Mapping[str, SiteRecord]) -> str | None:
+    """Why their readings cannot be added up, if their targets state different units."""
+    by_unit = {frozenset(units): name for name, site in reversed([*sites.items()]) if (units := units_in(site.target))}
+    named = " and ".join(f"{sites[name].target!r} of {name!r}" for name in sorted(by_unit.values())[:2])
+    return f"{named} are in different units, and cannot be added up. Convert one." if len(by_unit) > 1 else None
+
+
 def with_total(table: pd.DataFrame, sites: list[str], run: StoredRun | None) -> pd.DataFrame:
     """A forecast's rows, and after them the total's. `sites` are all that the run has."""
     if TOTAL in sites:
         raise InputError(f"The run has a site named {TOTAL!r}, so the sum cannot be. Drop --total.")
+    if run and (clash := clash_of_units(run.stored.every_site)):
+        raise InputError(clash)
     given, outputs = table["site"].nunique(), list(table.columns[table.columns.get_loc("forecast") : -1])
     turn = -table.groupby("site")["origin"].rank(method="dense", ascending=False)
     total = total_of([table.assign(turn=turn, ok=table["status"] == OK)], ["turn", "time"], outputs, given)

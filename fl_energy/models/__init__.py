@@ -55,4 +55,4 @@ def build_model(
             return Booster(module, shape, method.training)
         if not method.capabilities.trains:
             module.requires_grad_(False)
-        return Network(module, shape, method.training, rate_factor, constants)
+        return Network(module, shape, method.training, rate_factor, constants, method.callbacks.of_plugins)

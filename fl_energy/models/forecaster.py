@@ -23,7 +23,7 @@ class Forecaster(ABC):
         self.module = module
         self.shape = shape
         self.settings = settings
-        self.loss = Loss(settings.loss, shape.quantiles)
+        self.loss = Loss.of(settings, shape.quantiles)
 
     @abstractmethod
     def weights(self) -> Arrays: ...

@@ -2,14 +2,17 @@
 
 import inspect
 from collections.abc import Callable
+from contextlib import suppress
 from functools import lru_cache
 from typing import Any, Self
 
 import torch
 from pytorch_lightning import LightningModule
 from torch import Tensor, nn
+from torch.optim.lr_scheduler import ExponentialLR, LambdaLR
 
 from fl_energy.config.model_settings import TrainingSettings
+from fl_energy.journal import OF_MODEL, current_journal, note
 from fl_energy.models.loss import Loss
 from fl_energy.models.networks.layers import training_loss
 from fl_energy.models.shape import InputShape
@@ -17,6 +20,7 @@ from fl_energy.models.shape import InputShape
 # The past, what is known ahead, and the targets by window and lead: NaN where nothing was measured.
 Batch = tuple[Tensor, Tensor, Tensor]
 VALIDATION_LOSS = "val_loss"
+OPTIMIZERS: dict[str, Any] = {"sgd": torch.optim.SGD, "adam": torch.optim.Adam, "adamw": torch.optim.AdamW}
 _CHECKPOINT_KEY = "fl_energy_training"
 # So that the gate can open within the few steps of a young fleet.
 _GATE_SPEED = 4.0
@@ -64,8 +68,13 @@ class ForecastSteps(LightningModule):
     def configure_optimizers(self) -> Any:
         if defines(self, "configure_optimizers"):
             return super().configure_optimizers()
-        optimizer = default_optimizer(self, self.__training)
-        return [optimizer], [torch.optim.lr_scheduler.ExponentialLR(optimizer, self.__training.rate_decay)]
+        settings, planned = self.__training, self._trainer.max_epochs if self._trainer else None
+        optimizer = default_optimizer(self, settings)
+        if settings.schedule == "exponential":
+            return [optimizer], [ExponentialLR(optimizer, settings.rate_decay)]
+        if not (planned and planned > 0):
+            raise ValueError(f"the schedule {settings.schedule!r} needs a Trainer with max_epochs")
+        return [optimizer], [LambdaLR(optimizer, lambda done: settings.share_of_rate(done, planned))]
 
     def on_fit_start(self) -> None:
         # A trained model is handed out ready to forecast, and Lightning leaves that mode alone.
@@ -73,9 +82,14 @@ class ForecastSteps(LightningModule):
             self.train()
         super().on_fit_start()
 
-    def log(self, name: str, *positional: Any, **named: Any) -> None:
+    def log(self, name: str, value: Any, *positional: Any, **named: Any) -> None:
         self.__logged |= {name}
-        super().log(name, *positional, **named)
+        if self._trainer:
+            super().log(name, value, *positional, **named)
+        elif self.training:
+            # From `forward`. Under torch.func, a value is no single number.
+            with suppress(RuntimeError, TypeError):
+                note({name: value.detach() if isinstance(value, Tensor) else value}, OF_MODEL)
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint.pop(self.CHECKPOINT_HYPER_PARAMS_NAME, None)
@@ -98,10 +112,11 @@ class ForecastSteps(LightningModule):
 
     def __loss(self, metric: str, batch: Batch) -> Tensor:
         past, ahead, targets = batch
-        kind = Loss(self.__training.loss, self.__arguments["shape"].quantiles)
+        kind = Loss.of(self.__training, self.__arguments["shape"].quantiles)
         loss = training_loss(self, *batch, kind) if self.training else kind.mean(self(past, ahead), targets)
         # Weighted by the measured targets, so that an epoch's mean does not hang on the batch size.
-        self.log(metric, loss, batch_size=int((~targets.isnan()).sum()))
+        # A run's history has it already.
+        self.log(metric, loss, batch_size=int((~targets.isnan()).sum()), logger=False if current_journal() else None)
         return loss
 
 
@@ -137,8 +152,11 @@ def overrides(model_class: Any, hook: str) -> bool:
 
 
 def default_optimizer(module: nn.Module, settings: TrainingSettings) -> torch.optim.Optimizer:
-    kind = torch.optim.SGD if settings.optimizer == "sgd" else torch.optim.Adam
-    return kind([one for one in module.parameters() if one.requires_grad], lr=settings.learning_rate, fused=True)
+    kind = OPTIMIZERS.get(settings.optimizer, torch.optim.Adam)
+    trainable = [one for one in module.parameters() if one.requires_grad]
+    # Under mixed precision, Lightning cannot clip the gradients of a fused one.
+    fused = settings.precision == "32"
+    return kind(trainable, lr=settings.learning_rate, weight_decay=settings.decay_of_weights, fused=fused)
 
 
 def has_batch_norm(module: nn.Module) -> bool:

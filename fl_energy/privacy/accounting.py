@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import lru_cache
 
 import dp_accounting
 import numpy as np
@@ -44,19 +45,15 @@ class Accountant:
             orders, shift = np.array(_ORDERS), clipping.STEPS
             each = clipping.divergences(orders, (noise * shift) ** 2, shift, shift**2)
             return float(rdp.compute_epsilon(orders, releases * each, self.delta)[0])
-        count, gaussian = releases * self.steps, dp_accounting.GaussianDpEvent(noise)
+        count = releases * self.steps
         # Exact without sampling, and a valid bound with it.
         with np.errstate(divide="ignore"):
             plain = float(dp_accounting.get_epsilon_gaussian(noise / math.sqrt(count), self.delta))
-        if self.settings.mode == "record":
-            accountant = rdp.RdpAccountant(_ORDERS)
-            accountant.compose(dp_accounting.PoissonSampledDpEvent(self.settings.sample_rate, gaussian), count)
-        elif self.drawn:
-            accountant = rdp.RdpAccountant(_ORDERS[:-2], dp_accounting.NeighboringRelation.REPLACE_ONE)
-            accountant.compose(dp_accounting.SampledWithoutReplacementDpEvent(*self.drawn[::-1], gaussian), count)
-        else:
+        if not (self.settings.mode == "record" or self.drawn):
             return plain
-        return min(plain, float(accountant.get_epsilon(self.delta)))
+        rate = self.settings.sample_rate if self.settings.mode == "record" else None
+        orders, each = _divergences_of_a_step(noise, rate, self.drawn)
+        return min(plain, float(rdp.compute_epsilon(orders, count * each, self.delta)[0]))
 
     def noise_for(self, releases: int) -> float:
         """What the settings ask for, given that this many releases are planned."""
@@ -77,6 +74,21 @@ class Accountant:
         per_step = logsumexp(binom.logpmf(sampled, windows, self.settings.sample_rate) + exponents, axis=1)
         divergences = releases * self.steps * per_step / (_GROUP_ORDERS - 1)
         return float(rdp.compute_epsilon(_GROUP_ORDERS, divergences, self.delta)[0])
+
+
+@lru_cache(maxsize=8)
+def _divergences_of_a_step(
+    noise: float, sample_rate: float | None, drawn: tuple[int, int] | None
+) -> tuple[np.ndarray, np.ndarray]:
+    """By order. They add up over steps, and take far longer than a small round to compute."""
+    gaussian = dp_accounting.GaussianDpEvent(noise)
+    if sample_rate or not drawn:
+        accountant = rdp.RdpAccountant(_ORDERS)
+        accountant.compose(dp_accounting.PoissonSampledDpEvent(sample_rate or 1, gaussian))
+    else:
+        accountant = rdp.RdpAccountant(_ORDERS[:-2], dp_accounting.NeighboringRelation.REPLACE_ONE)
+        accountant.compose(dp_accounting.SampledWithoutReplacementDpEvent(*drawn[::-1], gaussian))
+    return accountant.orders, accountant.rdp
 
 
 def _least_noise(suffices: Callable[[float], bool]) -> float:

@@ -15,12 +15,26 @@ def open_file(path: Path, options: ReadOptions) -> ParsedFile:
     status = path.stat()
     version = (status.st_ino, status.st_ctime_ns, status.st_size)
     return _parse_once(
-        path, version, options.format.model_dump_json(), options.timezone, options.dialect, options.weather
+        path,
+        version,
+        options.format.model_dump_json(),
+        options.timezone,
+        options.dialect,
+        options.weather,
+        options.is_long,
     )
 
 
 @lru_cache(maxsize=2)
 def _parse_once(
-    path: Path, version: tuple[int, ...], settings: str, timezone: str | None, dialect: Dialect, weather: bool
+    path: Path,
+    version: tuple[int, ...],
+    settings: str,
+    timezone: str | None,
+    dialect: Dialect,
+    weather: bool,
+    is_long: bool,
 ) -> ParsedFile:
-    return parse_file(path, ReadOptions(FileFormat.model_validate_json(settings), timezone, dialect, weather))
+    return parse_file(
+        path, ReadOptions(FileFormat.model_validate_json(settings), timezone, dialect, weather, is_long=is_long)
+    )

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field, replace
 
-from fl_energy.config.data_settings import FileFormat
+from fl_energy.config.data_settings import DataSettings, FileFormat
 from fl_energy.config.values import DateOrder
 
 
@@ -22,6 +22,12 @@ class ReadOptions:
     weather: bool = False
     # `timezone` is the file's own word, and not the user's.
     zone_is_stated: bool = False
+    # The target is `y`, so that a column `unique_id` names sites, and not the columns to choose from.
+    is_long: bool = False
+
+    @classmethod
+    def of_readings(cls, data: DataSettings, zone: str | None, dialect: Dialect) -> "ReadOptions":
+        return cls(data.format, zone, dialect, is_long=data.target == "y")
 
     def key(self, name: str) -> str:
         """The experiment key behind a format setting, for messages."""

@@ -78,6 +78,8 @@ MINUTE = _words("minute minutes min mn minuto minuut")
 TIME = DAY | _words("time timestamp datetime date ts t epoch unix unixtime utc zeit zeitstempel datum fecha data tijd")
 START = _words("start starting from begin beginning von beginn debut inicio inizio desde van vanaf ab dal inici")
 END = _words("end ending until to bis ende fin fim fine hasta tot he")
+# The site, the time and the target, as Nixtla's libraries name them.
+LONG_FORMAT = ("unique_id", "ds", "y")
 SITE = _words(
     "site plant park station turbine wtg customer client household house home building prosumer meter device "
     "inverter system location asset id lclid nmi mpan ean cups pod prm cpe anlage standort zahlpunkt"

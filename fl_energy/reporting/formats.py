@@ -51,6 +51,13 @@ def duration(seconds: float) -> str:
     return "0 s"
 
 
+def setting(value: object) -> str:
+    """A grid's value, as a table holds it."""
+    if isinstance(value, float):
+        return "none" if math.isnan(value) else f"{value:.12g}"
+    return str(value).lower() if isinstance(value, bool) else str(value)
+
+
 def printable(text: object) -> str:
     """Control characters in a name would otherwise steer the terminal."""
     return re.sub("[\0-\x09\x0b-\x1f\x7f-\x9f]", lambda match: ascii(match[0])[1:-1], str(text))

@@ -6,9 +6,11 @@ from collections.abc import Callable, Sequence
 
 import pandas as pd
 
+from fl_energy.errors import InputError, suggestion
 from fl_energy.evaluation.disclosure import DIGITS
 from fl_energy.evaluation.metrics import BASELINE_SKILL
 from fl_energy.reporting import formats
+from fl_energy.reporting.table_rows import DIFFERENCE, IDLE, P_VALUE, POINT, keys_of, rows_of
 from fl_energy.runs.csv_files import write_csv_to
 from fl_energy.runs.seed_scores import DEVIATION
 from fl_energy.runs.stored_run import StoredRun, scored_on_the_same_rows
@@ -23,6 +25,9 @@ _HEADINGS = {
     "ncrps": "CRPS",
     "coverage": "Coverage",
 }
+_OTHER_HEADINGS = {"rmse": "RMSE", "mae": "MAE", "validation_nrmse": "Validation nRMSE", P_VALUE: "p"}
+_OTHER_HEADINGS |= {"bytes": "Traffic", "seconds": "Training"}
+_LEVEL = 0.05
 # Coverage has no best: it should be what the levels promise.
 _BEST_OF = dict.fromkeys(("nrmse", "nmae", "nquantile_loss", "ncrps"), "min") | dict.fromkeys(
     ("r2", "skill", BASELINE_SKILL), "max"
@@ -36,38 +41,99 @@ _LATEX_WORDS = {
     "|": r"\textbar{}",
     "±": r"$\pm$",
     "²": "$^2$",
+    "†": r"$^\dagger$",
+    "‡": r"$^\ddagger$",
+    "µ": r"$\mu$",
     **{sign: "\\" + sign for sign in "&%$#_{}"},
     # At the start of a row, these would belong to the line break before it.
     **{sign: f"{{{sign}}}" for sign in "[]*"},
 }
 
 
-def paper_table(runs: Sequence[StoredRun], form: str) -> str:
-    scores = _scores(runs)
+def paper_table(runs: Sequence[StoredRun], form: str, columns: Sequence[str] = (), against: str | None = None) -> str:
+    """The grid's keys and the method come first, whatever the `columns`."""
+    scores, keys = rows_of(runs, against), keys_of(runs)
+    names = ["run"] * (len(runs) > 1) + ["method", *keys]
+    shown = _shown(scores, columns, names)
     if form == "csv":
-        write_csv_to(text := io.StringIO(), scores)
+        write_csv_to(text := io.StringIO(), _as_csv(scores, names, shown))
         return text.getvalue()
-    names = [name for name in ("run", "method") if name in scores]
-    shown = [name for name in _HEADINGS if name in scores]
-    # Errors on different rows cannot be compared, so each run then has its own best.
-    rivals = scores.groupby(lambda _: 0) if scored_on_the_same_rows(runs) else scores.groupby("run")
+    # Errors on different rows cannot be compared, so each set of rows has its own best.
+    rivals = scores.groupby(_same_rows(scores))
     bests = {name: rivals[name].transform(best) for name, best in _BEST_OF.items() if name in shown}
     escaped, bold, lay_out = _FORMS[form]
-    rows = [[escaped(_HEADINGS.get(name, name.capitalize())) for name in names + shown]]
+    rows = [[escaped(name if name in keys else heading_of(name)) for name in names + shown]]
     for position, row in scores.iterrows():
-        cells = [escaped(formats.printable(row[name]).replace("\n", " ")) for name in names]
-        for name in shown:
-            cell = escaped(formats.score(row, name))
-            cells.append(bold(cell) if name in bests and row[name] == bests[name][position] else cell)
+        cells = [escaped(formats.printable(cell_of(row, name)).replace("\n", " ")) for name in names + shown]
+        for at, name in enumerate(shown, len(names)):
+            cells[at] = bold(cells[at]) if name in bests and row[name] == bests[name][position] else cells[at]
+        if row.get(P_VALUE, 1) < _LEVEL:
+            marked = len(names) + shown.index("nrmse") if "nrmse" in shown else names.index("method")
+            cells[marked] += escaped("†" if row[DIFFERENCE] < 0 else "‡")
         rows.append(cells)
-    coarse = [f"Some sites sent coarse scores, of {scores[DIGITS].min():.0f} digits."] if DIGITS in scores else []
-    return "\n".join([*lay_out(rows, len(names)), *(f"\n{note}" for note in coarse)]) + "\n"
+    notes = _notes(runs, scores, against)
+    return "\n".join([*lay_out(rows, len(names)), *(f"\n{escaped(note)}" for note in notes)]) + "\n"
 
 
-def _scores(runs: Sequence[StoredRun]) -> pd.DataFrame:
-    tables = [run.summary().rename_axis("method").reset_index().assign(run=str(run.path)) for run in runs]
-    wanted = ["run"] * (len(runs) > 1) + ["method"] + [name + end for name in _HEADINGS for end in ("", DEVIATION)]
-    return pd.concat(tables, ignore_index=True).filter([*wanted, DIGITS]).dropna(axis=1, how="all")
+def heading_of(name: str) -> str:
+    return (_HEADINGS | _OTHER_HEADINGS).get(name, name.replace("_", " ").capitalize())
+
+
+def cell_of(row: pd.Series, name: str) -> str:
+    value = row[name]
+    if name in row[IDLE] or (name not in row[POINT].values and name in ("epsilon", P_VALUE) and pd.isna(value)):
+        return "-"
+    if name in row[POINT].values or isinstance(value, str):
+        return formats.setting(row[POINT].values.get(name, value) if name != "model" else value)
+    if pd.isna(value):
+        return "n/a"
+    by_start = {
+        "bytes": formats.size,
+        "seconds": formats.duration,
+        "epsilon": formats.epsilon,
+        "rounds": "{:.0f}".format,
+    }
+    plain = by_start.get(name.partition("_")[0]) or {P_VALUE: "{:.2g}".format}.get(name)
+    return plain(value) if plain else formats.score(row, name)
+
+
+def _shown(scores: pd.DataFrame, columns: Sequence[str], names: list[str]) -> list[str]:
+    known = [name for name in scores if not (name.endswith(DEVIATION) or name in (POINT, IDLE, DIGITS, "run"))]
+    for name in columns:
+        if name not in known:
+            raise InputError(f"--columns: there is no column {name!r}. {suggestion(name, known)}")
+    usual = [name for name in _HEADINGS if name in scores and scores[name].notna().any()]
+    return [name for name in dict.fromkeys(columns or usual) if name not in names]
+
+
+def _as_csv(scores: pd.DataFrame, names: list[str], shown: list[str]) -> pd.DataFrame:
+    keys = {
+        key: scores.apply(cell_of, axis=1, name=key).replace("-", "") for key in names if key not in ("run", "method")
+    }
+    spreads = [name + end for name in shown for end in ("", DEVIATION)]
+    table = scores.assign(**keys).filter(list(dict.fromkeys([*names, *spreads, DIFFERENCE, P_VALUE, DIGITS])))
+    return table.drop(columns=[name for name in table if name not in shown and table[name].isna().all()])
+
+
+def _same_rows(scores: pd.DataFrame) -> pd.Series:
+    firsts = {id(point): point.runs[0] for point in scores[POINT]}
+    groups: dict[int, StoredRun] = {}
+    group_of = {}
+    for key, run in firsts.items():
+        group_of[key] = next((at for at, one in groups.items() if scored_on_the_same_rows([one, run])), key)
+        groups.setdefault(group_of[key], run)
+    return scores[POINT].map(id).map(group_of)
+
+
+def _notes(runs: Sequence[StoredRun], scores: pd.DataFrame, against: str | None) -> list[str]:
+    notes = [f"Some sites sent coarse scores, of {scores[DIGITS].min():.0f} digits."] if DIGITS in scores else []
+    notes += [f"Methods that failed in {run.path.name} are left out." for run in runs if run.status == "failed"]
+    if against:
+        notes.append(
+            f"† Lower and ‡ higher nRMSE than {against}{' with the same settings' * bool(keys_of(runs))}, at the 5% "
+            f"level: Diebold-Mariano test on daily errors, Holm's correction for {scores[P_VALUE].count()} tests."
+        )
+    return notes
 
 
 def _markdown(rows: list[list[str]], names: int) -> list[str]:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from statistics import median
 from typing import Any, Self
 
 import pandas as pd
@@ -14,6 +15,7 @@ from fl_energy.evaluation.metrics import BASELINE_SKILL
 from fl_energy.evaluation.scorecard import nominal_coverage
 from fl_energy.reporting import formats
 from fl_energy.reporting.console import print_lines, print_table
+from fl_energy.reporting.progress_lines import Heartbeat, round_in_words, time_left
 from fl_energy.reporting.total_display import print_total, total_content
 from fl_energy.reporting.verdicts import sentences
 from fl_energy.reporting.verdicts.neighbour_gain import verdict_on_neighbours
@@ -23,7 +25,7 @@ from fl_energy.runs.stored_run import REPORT, StoredRun
 
 
 class ProgressBars(Observer):
-    """On standard error. Where that is no terminal, as in a job's log, a line per method instead."""
+    """On standard error. Where that is no terminal, as in a job's log, a line every few seconds instead."""
 
     def __init__(self, seed: int | None = None, pretrained: bool = False) -> None:
         """`seed` is named where there are several."""
@@ -42,14 +44,15 @@ class ProgressBars(Observer):
             "Reading the sites" + ", and running the pretrained model" * pretrained, total=None, note=""
         )
         self._bars: dict[str, TaskID] = {}
+        self._display = self._progress if self._console.is_terminal else Heartbeat(self._say, lambda: self._state)
+        self._state, self._planned, self._seconds = "reading the sites", 0, list[float]()
 
     def __enter__(self) -> Self:
-        self._progress.start()
+        self._display.__enter__()
         return self
 
     def __exit__(self, *exception: object) -> None:
-        if self._console.is_terminal:
-            self._progress.stop()
+        self._display.__exit__(None, None, None)
 
     def on_survey(self, survey: Survey) -> None:
         self._progress.remove_task(self._reading)
@@ -59,6 +62,7 @@ class ProgressBars(Observer):
             self._say(f"Warning: {warning}")
 
     def on_method_start(self, method: Method, max_rounds: int, history: list[RoundRecord]) -> None:
+        self._state, self._planned, self._seconds = self._name(method), max_rounds, []
         if max_rounds or method.is_zero_shot:
             self._bars[method.label] = self._progress.add_task(
                 method.label, total=max_rounds or None, completed=len(history), note=""
@@ -67,6 +71,10 @@ class ProgressBars(Observer):
     def on_round(self, method: Method, record: RoundRecord) -> None:
         note = "" if math.isnan(record.validation_loss) else f"validation loss {record.validation_loss:.5f}"
         self._progress.update(self._bars[method.label], completed=record.round, note=note)
+        self._seconds.append(record.seconds)
+        left = time_left(median(self._seconds[-9:]) * (self._planned - record.round))
+        where = round_in_words(self._name(method), record.round, self._planned, record.validation_loss)
+        self._state = f"{where}, {left} for this method"
 
     def on_method_end(self, method: Method, result: MethodResult) -> None:
         if method.label in self._bars:
@@ -89,6 +97,9 @@ class ProgressBars(Observer):
         if method.label in self._bars:
             self._progress.update(self._bars[method.label], note="failed")
             self._progress.stop_task(self._bars[method.label])
+
+    def _name(self, method: Method) -> str:
+        return method.label + ("" if self._seed is None else f" (seed {self._seed})")
 
     def _say(self, text: str) -> None:
         print_lines(text, console=self._console)

@@ -1,5 +1,8 @@
 """CSV in which a name stays a name, in a spreadsheet and when read back."""
 
+import math
+from functools import cache
+from io import BytesIO
 from pathlib import Path
 from typing import IO
 
@@ -8,7 +11,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from fl_energy.errors import broken_file
-from fl_energy.storage import replacing
+from fl_energy.storage import explaining_a_full_disk, replacing
 
 _ROWS_AT_ONCE = 200_000
 _TEXT_COLUMNS = ("method", "site")
@@ -60,9 +63,22 @@ def write_csv(path: Path, table: pd.DataFrame) -> None:
         write_csv_to(stream, table)
 
 
-def read_csv(path: Path) -> pd.DataFrame:
+def append_row(path: Path, row: list[str | float]) -> None:
+    """Many times quicker than writing the table again."""
+    cells = (_as_cell(one) if isinstance(one, str) else "" if math.isnan(one) else str(one) for one in row)
+    with explaining_a_full_disk(path), path.open("a", encoding="utf-8", newline="") as stream:
+        stream.write(",".join(cells) + "\n")
+
+
+@cache
+def _as_cell(text: str) -> str:
+    return _as_cells(pd.Series([text], dtype=str))[0].as_py()
+
+
+def read_csv(path: Path, whole_lines: bool = False) -> pd.DataFrame:
     try:
-        table = pd.read_csv(path, dtype=dict.fromkeys(_TEXT_COLUMNS, str), keep_default_na=False, na_values=[""])
+        source = BytesIO(b"".join(path.read_bytes().rpartition(b"\n")[:2])) if whole_lines else path
+        table = pd.read_csv(source, dtype=dict.fromkeys(_TEXT_COLUMNS, str), keep_default_na=False, na_values=[""])
     except (OSError, ValueError) as error:
         raise broken_file(path, f"cannot be read ({error})") from None
     return table.assign(**{name: table[name].str.removeprefix("'") for name in _TEXT_COLUMNS if name in table})

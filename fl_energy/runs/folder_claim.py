@@ -17,7 +17,8 @@ _LOCK = ".lock"
 _CLAIMED = ".claimed"
 # All that a run, an update, a study or a job's download writes before it has a record.
 _BEFORE_A_RECORD = re.compile(
-    r"models|checkpoints|pretrained|frames(-of-weather)?|simulated-data|log|wandb|study\.db(-journal)?|\.arriving|\.\w+\.partial"
+    r"models|checkpoints|pretrained|frames(-of-weather)?|simulated-data|log|wandb|tensorboard|cells|csv|mlflow\.db"
+    r"|study\.db(-journal)?|\.arriving|\.\w+\.partial"
 )
 
 

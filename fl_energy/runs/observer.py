@@ -8,6 +8,7 @@ import pandas as pd
 from fl_energy.config.experiment import Method
 from fl_energy.data.features.layout import Layout
 from fl_energy.data.windows.schedule import Schedule
+from fl_energy.journal import OF_CLIENT
 from fl_energy.runs.record import SiteRecord
 
 
@@ -50,6 +51,12 @@ class RoundRecord:
     seconds: float
     bytes_up: int
     bytes_down: int
+    # The epsilon so far, each client's validation loss, and what plug-ins have logged.
+    logged: dict[str, float] = field(default_factory=dict)
+
+    def values(self, of_clients: bool = False) -> dict[str, float]:
+        logged = {name: one for name, one in self.logged.items() if of_clients or not name.startswith(OF_CLIENT)}
+        return {name: one for name, one in vars(self).items() if name != "logged"} | logged
 
 
 @dataclass(frozen=True)

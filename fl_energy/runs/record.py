@@ -4,12 +4,13 @@ import platform
 import uuid
 from collections.abc import Sequence
 from datetime import UTC, datetime
+from functools import cache
 from importlib.metadata import version
 from pathlib import Path
 from statistics import fmean
 from typing import Any, Literal, Self
 
-from pydantic import BaseModel, ConfigDict, ValidationError, field_serializer, model_validator
+from pydantic import BaseModel, ConfigDict, ValidationError, field_serializer, field_validator, model_validator
 
 from fl_energy.config.experiment import Experiment
 from fl_energy.config.loading import as_stored
@@ -24,6 +25,8 @@ RECORD = "run.json"
 # A folder of several seeds has a record of this name, without sites and methods.
 SEEDS_RECORD = "seeds.json"
 _PACKAGES = ("fl-energy", "flwr", "ray", "torch", "pytorch-lightning", "numpy", "pandas", "pvlib", "wandb")
+
+_version = cache(version)
 
 Status = Literal["running", "interrupted", "failed", "complete"]
 
@@ -203,7 +206,30 @@ class PluginUsed(Entry):
     origin: str
 
 
-class RunRecord(Entry):
+class CellOf(Entry):
+    grid: str
+    name: str
+    # The one method that runs here. None for the baselines.
+    label: str | None
+    # What else its result depends on: digests of plug-ins, and the paths that the grid varies.
+    beside: dict[str, str]
+
+
+class WithSettings(BaseModel):
+    config: Experiment
+
+    @field_validator("config", mode="before")
+    @classmethod
+    def _as_they_began(cls, config: Any) -> Any:
+        return as_stored(config) if isinstance(config, dict) else config
+
+    @field_serializer("config")
+    def _every_setting(self, config: Experiment) -> dict[str, Any]:
+        """Defaults too: a run keeps the settings that it began with."""
+        return config.model_dump(mode="json")
+
+
+class RunRecord(Entry, WithSettings):
     id: str
     status: Status
     started: str
@@ -225,6 +251,7 @@ class RunRecord(Entry):
     group: str | None = None
     # Of a run among a hub's nodes. By client: the id of its key.
     members: dict[str, str] = {}
+    cell: CellOf | None = None
 
     def as_json(self) -> dict[str, Any]:
         return within_layout(super().as_json())
@@ -232,22 +259,17 @@ class RunRecord(Entry):
     @model_validator(mode="before")
     @classmethod
     def _as_it_began(cls, stored: dict[str, Any]) -> dict[str, Any]:
-        config = stored.get("config")
-        return beside_layout(stored) | {"config": as_stored(config)} if isinstance(config, dict) else stored
-
-    @field_serializer("config")
-    def _every_setting(self, config: Experiment) -> dict[str, Any]:
-        """Defaults too: a run keeps the settings that it began with."""
-        return config.model_dump(mode="json")
+        return beside_layout(stored) if isinstance(stored.get("config"), dict) else stored
 
     @classmethod
-    def begin(cls, experiment: Experiment, plugins: Sequence[Registered]) -> Self:
+    def begin(cls, experiment: Experiment, plugins: Sequence[Registered], **more: Any) -> Self:
         return cls(
+            **more,
             id=uuid.uuid4().hex[:8],
             status="running",
             started=datetime.now(UTC).isoformat(timespec="seconds"),
             config=experiment,
-            versions={"python": platform.python_version()} | {name: version(name) for name in _PACKAGES},
+            versions={"python": platform.python_version()} | {name: _version(name) for name in _PACKAGES},
             sites={},
             methods={},
             plugins=[PluginUsed(kind=one.kind, name=one.name, origin=str(one.origin)) for one in plugins],
@@ -256,6 +278,11 @@ class RunRecord(Entry):
     @property
     def finished(self) -> dict[str, FinishedMethod]:
         return {label: entry for label, entry in self.methods.items() if isinstance(entry, FinishedMethod)}
+
+    @property
+    def family(self) -> str:
+        """The id of all that see one copy of a node's readings."""
+        return self.cell.grid if self.cell else self.group or self.id
 
     @property
     def failures(self) -> list[str]:

@@ -20,12 +20,12 @@ TOTAL_METRICS = "total.csv"
 HISTORY = "history.csv"
 
 
-def read_table(path: Path, labels: Collection[str]) -> pd.DataFrame:
-    """The rows of these methods."""
-    table = read_csv(path)
+def read_table(path: Path, labels: Collection[str], growing: bool = False) -> pd.DataFrame:
+    """The rows of these methods. A `growing` file may end within a row of another."""
+    table = read_csv(path, whole_lines=growing)
     if "method" not in table:
         raise broken_file(path, "is damaged: it has no column 'method'")
-    if not path.read_bytes().endswith((b"\n", b"\r")):
+    if not (growing or path.read_bytes().endswith((b"\n", b"\r"))):
         raise broken_file(path, "is damaged: it ends within a line")
     return table[table["method"].isin(labels)].reset_index(drop=True)
 
@@ -42,7 +42,7 @@ def read_scores(path: Path, record: RunRecord, labels: Collection[str]) -> pd.Da
 
 
 def read_history(path: Path, record: RunRecord) -> pd.DataFrame:
-    table = read_table(path, record.finished)
+    table = read_table(path, record.finished, growing=record.status != "complete")
     counts = table["method"].value_counts()
     if lacking := [label for label, entry in record.finished.items() if counts.get(label, 0) < entry.rounds]:
         raise broken_file(path, f"is damaged: it lacks rounds of {lacking[0]}")

@@ -27,6 +27,19 @@ _SUMMARY_METRICS = ["nrmse", "nmae", "r2", "skill", BASELINE_SKILL, "nquantile_l
 _COSTS = ["rounds", "seconds", "bytes_up", "bytes_down"]
 _VALIDATION = ["validation_nrmse", "validation_nquantile_loss"]
 _SUMMARY_FACTS = [*_VALIDATION, "rounds", "seconds", "seconds_per_prediction", "bytes_up", "bytes_down"]
+_SUMMARY_FACTS += ["bytes", "epsilon"]
+
+
+@dataclass(frozen=True)
+class Point:
+    """One value for each key of a grid, with the run of each seed. A run without a grid is one point."""
+
+    values: dict[str, Any]
+    runs: list["StoredRun"]
+
+    def with_keys(self, table: pd.DataFrame, **more: Any) -> pd.DataFrame:
+        first = {key: value for key, value in (self.values | more).items() if key not in table}
+        return table.assign(**first)[[*first, *table.columns]]
 
 
 @dataclass(frozen=True, repr=False)
@@ -128,11 +141,24 @@ class StoredRun:
     def summary(self) -> pd.DataFrame:
         """A row per method, lowest test nRMSE first. Scores are means over sites."""
         table = self.every_score().filter([*_SUMMARY_METRICS, *_SUMMARY_FACTS, DIGITS])
-        return table.sort_values("nrmse", kind="stable")
+        return described(table.sort_values("nrmse", kind="stable"), self)
+
+    @property
+    def points(self) -> list[Point]:
+        return [Point({}, [self])]
+
+    def idle_keys(self, label: str) -> set[str]:
+        """Those of a grid that do not bear on this method."""
+        return set()
+
+    @property
+    def prediction_files(self) -> list[Path]:
+        return [self.path / PREDICTIONS]
 
     def every_score(self) -> pd.DataFrame:
         sites = comparable(self, self.site_metrics)
-        sites[BASELINE_SKILL] = skill_over(sites, self.best_baseline, ["site"])
+        if not self.stored.cell:
+            sites[BASELINE_SKILL] = skill_over(sites, self.best_baseline, ["site"])
         methods = sites.drop(columns=["site", "n"]).groupby("method", sort=False)
         table = methods.mean().assign(**({DIGITS: methods[DIGITS].min()} if DIGITS in sites else {}))
         if "cost" in (total := self.total):
@@ -163,7 +189,7 @@ class StoredRun:
                     own, played = (self.history[self.history["method"] == one] for one in (member, shared.method))
                     twice = own[own["seconds"].isin(played["seconds"])].assign(rounds=1)
                     facts.loc[label, _COSTS] = [facts.loc[label, cost] - twice[cost].sum() for cost in _COSTS]
-        return facts
+        return facts.assign(bytes=facts["bytes_up"] + facts["bytes_down"], epsilon=facts.pop("epsilon").astype(float))
 
     def require_predictions(self) -> None:
         if not (self.stored.local_sites or len(self.total)):
@@ -197,6 +223,12 @@ class StoredRun:
         if not self.stored.finished:
             raise InputError(f"No method of {self.path} has finished. Finish it with `fl-energy run --resume`.")
         return self.stored.finished
+
+
+def described(scores: pd.DataFrame, run: StoredRun) -> pd.DataFrame:
+    """With each method's model and scheme. A baseline has no scheme."""
+    entries = [run.stored.finished[label] for label in scores.index]
+    return scores.assign(model=[one.model for one in entries], scheme=[one.scheme or "" for one in entries])
 
 
 def chosen_on_validation(runs: Sequence[StoredRun]) -> str:

@@ -34,9 +34,13 @@ trap 'rm -rf "$link" "$private"' EXIT
 trap exit TERM
 {{ {command}; }} > "$private/file" && ln -s "$private/file" "$link" || exit 1
 echo '{ready}'
-sleep 600 &
+{then} &
 wait
 """
+# Each copy is whole before it takes the place of the last.
+_AGAIN = """for turn in $(seq 400); do
+  sleep 1.5; {{ {command}; }} > "$private/next" && mv "$private/next" "$private/file" || break
+done"""
 
 
 class _PatientClient(JobSubmissionClient):
@@ -106,11 +110,11 @@ class RayJobs:
                 runtime_env={"working_dir": str(files)} if files else None,
             )
 
-    def latest(self, key: str, value: str) -> Any:
-        """The details of the newest submission with this tag, or None."""
+    def latest_by(self, tag: str) -> dict[str, Any]:
+        """For each value of the tag, the details of its newest submission."""
         with self._explained():
-            tagged = [job for job in self._client.list_jobs() if (job.metadata or {}).get(key) == value]
-        return max(tagged, key=lambda job: job.start_time or 0, default=None)
+            jobs = sorted(self._client.list_jobs(), key=lambda job: job.start_time or 0)
+        return {job.metadata[tag]: job for job in jobs if job.metadata and tag in job.metadata}
 
     def logs(self, submission: str) -> str:
         with self._explained():
@@ -130,9 +134,28 @@ class RayJobs:
     @contextmanager
     def output_of(self, folder: str, command: str) -> Iterator[IO[bytes]]:
         """What a command prints in a folder of the head, both given as shell. None of it enters a log, or stays."""
+        with self._offering(folder, command, "sleep 600") as (_, download), download() as answer:
+            yield answer.raw
+
+    def outputs_of(self, folder: str, command: str) -> Iterator[bytes]:
+        """As `output_of`, again and again for ten minutes."""
+        with self._offering(folder, command, _AGAIN.format(command=command)) as (submission, download):
+            while not self._has_ended(submission):
+                with self._explained(), download() as answer:
+                    content = answer.content
+                yield content
+                time.sleep(_SECONDS_BETWEEN_LOOKS)
+
+    @contextmanager
+    def _offering(self, folder: str, command: str, then: str) -> Iterator[tuple[str, Callable[[], requests.Response]]]:
         name, said = f"fl-energy-{uuid.uuid4().hex}", ""
+
+        def download() -> requests.Response:
+            with self._explained():
+                return self._client.open_log_file(self._client.get_job_info(submission).driver_node_id or "", name)
+
         with tempfile.TemporaryDirectory() as scratch:
-            script = _OFFER.format(name=name, folder=folder, command=command, ready=_READY)
+            script = _OFFER.format(name=name, folder=folder, command=command, ready=_READY, then=then)
             (Path(scratch) / "offer.sh").write_text(script, newline="\n")
             submission = self.submit("exec sh offer.sh", {}, Path(scratch))
         try:
@@ -143,10 +166,7 @@ class RayJobs:
                 # Ray's own lines name the submission.
                 causes = [line for line in said.splitlines() if submission not in line]
                 raise ChildProcessError(causes[-1] if causes else "it gave no reason")
-            with self._explained():
-                answer = self._client.open_log_file(self._client.get_job_info(submission).driver_node_id or "", name)
-            with answer:
-                yield answer.raw
+            yield submission, download
         finally:
             # If the head is out of reach, the script ends by itself. A job that is deleted comes back as a failed one.
             with suppress(InputError), mock.patch.object(self._client, "has_answered", False):

@@ -54,12 +54,14 @@ class WorkerRecipe:
     argument: Hashable
 
 
-def run_trials(source: TrialSource, worker: WorkerRecipe, cluster: ClusterSettings) -> None:
-    """The CPUs and GPUs of `cluster` are those of one trial."""
+def run_trials(
+    source: TrialSource, worker: WorkerRecipe, cluster: ClusterSettings, noun: str = "trial", key: str = "resources"
+) -> None:
+    """The CPUs and GPUs of `cluster` are those of one trial. The user knows it as `noun`, and sets them by `key`."""
     cpus, gpus = cluster.cpus, cluster.gpus
     with ray_at(cluster.address), mock.patch.dict(os.environ, _QUIET), tempfile.TemporaryDirectory() as scratch:
         # One is enough: the trials that Tune queues make an autoscaler add more.
-        _require_room(Placement([None], cluster))
+        _require_room(Placement([None], cluster), noun, key)
         # Tune kills a worker that falls idle while no trial is queued, and a new one takes seconds to start.
         os.environ["TUNE_MAX_PENDING_TRIALS_PG"] = str(max(int(ray.cluster_resources()["CPU"] // cpus), 1))
         tune.Tuner(
@@ -76,14 +78,14 @@ def run_trials(source: TrialSource, worker: WorkerRecipe, cluster: ClusterSettin
         ).fit()
 
 
-def _require_room(trial: Placement) -> None:
+def _require_room(trial: Placement, noun: str, key: str) -> None:
     if await_workers(trial):
         return
     lack = f"{trial.cluster.cpus:g} CPUs and {trial.cluster.gpus:g} GPUs, and no node has both"
     for name, wanted in (("GPU", trial.cluster.gpus), ("CPU", trial.cluster.cpus)):
         if wanted > (most := max(node["Resources"].get(name, 0) for node in ray.nodes())):
             lack = f"{wanted:g} {name}s, and no node has over {most:g}"
-    raise InputError(f"A trial asks for {lack}. Lower resources.{waiting_advice(trial)}")
+    raise InputError(f"A {noun} asks for {lack}. Lower {key}.{waiting_advice(trial)}")
 
 
 def this_node() -> str:

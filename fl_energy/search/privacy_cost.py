@@ -15,7 +15,7 @@ def privacy_cost(folder: StudyFolder, best_run: StoredRun, label: str) -> str | 
         return None
     if not best_run.config.split.same_rows:
         return "The study began before its trials' epsilons were counted. They add up."
-    for record in folder.path.glob(f"trial-*/{RECORD}"):
+    for record in folder.path.glob(f"trial-*/**/{RECORD}"):
         spent.update(_spent_by(RunRecord.load(record)))
     total, unbounded = {key: spent[key] for key in ("epsilon", "delta")}, int(spent["unbounded"])
     folder.save(privacy=total | {"unbounded": unbounded})

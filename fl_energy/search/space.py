@@ -21,7 +21,7 @@ from fl_energy.models import has_own_optimizer
 
 MAX_GRID_POINTS = 1_000_000
 
-_WITHOUT_EFFECT = ("name", "out", "runtime", "tracking", "plugins")
+_WITHOUT_EFFECT = ("name", "out", "runtime", "tracking", "plugins", "grid")
 
 
 class Range(Section):

@@ -89,7 +89,7 @@ class StudySettings(Section):
             raise ValueError("the objective is an error, and may have a second one beside it, such as [nrmse, bytes]")
         if not (self.trials or self.time or self.searcher == "grid"):
             raise ValueError("the study has no budget; give --trials, or set trials or time")
-        if self.prunes and (clash := {"training.loss", "quantiles"} & {*self.space}):
+        if self.prunes and (clash := {"training.loss", "training.huber_delta", "quantiles"} & {*self.space}):
             raise ValueError(f"losses cannot be compared across {listing(sorted(clash))}; set early_stopping: false")
         return self
 
@@ -119,8 +119,10 @@ def load_study(source: StudySource, overrides: Mapping[str, Any]) -> tuple[Study
         )
     else:
         raise InputError(f"{place}experiment is {study.experiment!r}: expected an experiment file, or its keys.")
-    if base.seeds or "seeds" in study.space:
-        raise InputError(f"{place}a trial is one run, so a study takes no seeds. Run its best.yaml with --seeds.")
+    if "seeds" in study.space:
+        raise InputError(f"{place}every trial has the same seeds. Set them in the experiment, and not in the space.")
+    if base.grid:
+        raise InputError(f"{place}a study has its `space` in place of a grid. Move the grid's keys there.")
     if {"nquantile_loss", "ncrps"} & {*study.objective} and not base.quantiles:
         raise InputError(f"{place}the objective needs quantiles. Set them in the experiment.")
     if "cost" in study.objective and not base.prices.are_given:

@@ -15,12 +15,13 @@ from fl_energy.config.experiment import Experiment
 from fl_energy.config.loading import load_experiment
 from fl_energy.config.values import parse_duration
 from fl_energy.errors import InputError
+from fl_energy.reporting.progress_lines import round_in_words, time_left
 from fl_energy.runtime.tune_trials import Report
 from fl_energy.search.space import Space
 from fl_energy.search.study_folder import StudyFolder
 from fl_energy.search.study_settings import StudySettings, loss_sign
 from fl_energy.tracking.tracker import tracked_config
-from fl_energy.tracking.wandb_runs import WandbRuns
+from fl_energy.tracking.trackers import Outcome, Trackers
 
 BASE = "base"
 
@@ -46,7 +47,7 @@ class TrialScheduler:
         base: Experiment,
         space: Space,
         folder: StudyFolder,
-        runs: WandbRuns,
+        runs: Trackers,
         say: Callable[[str], None],
     ) -> None:
         self._settings, self._base, self._space, self._folder = settings, base, space, folder
@@ -54,6 +55,17 @@ class TrialScheduler:
         self._running: dict[str, _Running] = {}
         self._began = time.monotonic() - folder.record["seconds"]
         self._to_run = self._trials()
+        self._latest, self._ended, self._started = "starting the first trial", 0, time.monotonic()
+        self._to_end = settings.trials and settings.trials - sum(one.state.is_finished() for one in folder.study.trials)
+        self._to_end = len(self._grid_points_left() or ()) if self._to_end is None else self._to_end
+
+    def state(self) -> str:
+        """Another thread asks, so the storage is left alone."""
+        now, limit = time.monotonic(), self._settings.time
+        ends = [parse_duration(limit).total_seconds() - (now - self._began)] if limit else []
+        if self._ended and self._to_end:
+            ends.append((now - self._started) / self._ended * (self._to_end - self._ended))
+        return self._latest + (f", {time_left(max(min(ends), 0))}" if ends else "")
 
     def has_work(self) -> bool:
         unfinished = self._folder.record[BASE] is None or self._folder.has_unfinished_trials()
@@ -90,7 +102,8 @@ class TrialScheduler:
         running.rounds += 1
         running.seconds += report["seconds"]
         self._runs.log(running.name, running.rounds, report)
-        # Later folds start at other steps in different trials, so only the first is compared.
+        self._latest = round_in_words(running.name, report["round"], None, report["validation_loss"])
+        # Later folds and seeds start at other steps in different trials, so only the first is compared.
         if running.trial is None or report["fold"] > 1 or len(self._settings.objective) > 1:
             return True
         # Private rounds, among others, have no validation loss to judge by.
@@ -103,7 +116,9 @@ class TrialScheduler:
             warnings.filterwarnings("ignore", message=".*already reported")
             running.trial.report(sign * running.lowest_loss, running.rounds)
         # After its last round, stopping a trial would save next to nothing.
-        if running.trial.should_prune() and not (report["last"] and self._settings.folds == 1):
+        if running.trial.should_prune() and not (
+            report["last"] and self._settings.folds == len(self._base.seeds or [0]) == 1
+        ):
             self._end(key, None, None)
             return False
         return True
@@ -128,14 +143,12 @@ class TrialScheduler:
         finite = {name: value for name, value in (scores or {}).items() if math.isfinite(value)}
         facts = {"rounds": running.rounds, "seconds": running.seconds} | finite | ({"error": error} if error else {})
         # Tracked first: a trial that the storage calls finished is never taken up again.
-        self._runs.finish(
-            running.name,
-            {"state": state.name} | {f"validation/{name}": facts[name] for name in facts},
-            failed=bool(error),
-        )
+        summary = {"state": state.name} | {f"validation/{name}": facts[name] for name in facts}
+        self._runs.finish(running.name, Outcome(summary, failed=bool(error)))
         if running.trial is None:
             self._folder.record[BASE] = facts
         else:
+            self._ended += 1
             running.trial.set_user_attr("result", facts)
             self._folder.study.tell(running.trial, [scores[name] for name in objectives] if scores else None, state)
         self._folder.save(seconds=time.monotonic() - self._began)

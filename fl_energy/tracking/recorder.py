@@ -1,8 +1,9 @@
 """Writes the run folder as the run goes."""
 
+import math
 import shutil
 from collections.abc import Iterator
-from dataclasses import asdict, fields
+from dataclasses import fields
 from itertools import chain
 from pathlib import Path
 from typing import Any
@@ -12,8 +13,8 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from fl_energy.config.experiment import Method
-from fl_energy.forecasting.totals import total_of
-from fl_energy.runs.csv_files import write_csv
+from fl_energy.forecasting.totals import clash_of_units, total_of
+from fl_energy.runs.csv_files import append_row, write_csv
 from fl_energy.runs.observer import MethodResult, Observer, RoundRecord, Scores, Survey, TotalResult
 from fl_energy.runs.paths import RunPaths
 from fl_energy.runs.record import RECORD, FailedMethod, FinishedMethod, RunRecord, Status
@@ -29,6 +30,7 @@ from fl_energy.runs.run_tables import (
 from fl_energy.runs.stored_run import PREDICTIONS, SUMMED, StoredRun
 from fl_energy.storage import replacing
 
+_OF_A_ROUND = [field.name for field in fields(RoundRecord) if field.name != "logged"]
 _OF_A_TOTAL = ["method", "origin", "time", "lead", "actual", "forecast"]
 
 
@@ -39,6 +41,9 @@ class Recorder(Observer):
         self.record = record
         self.paths = RunPaths(folder)
         self._of_the_total = pd.DataFrame()
+        # Of the method at hand: its rounds, and the columns of history.csv once that has them.
+        self._rounds: list[RoundRecord] = []
+        self._columns: list[str] = []
 
     @property
     def run(self) -> StoredRun:
@@ -55,9 +60,19 @@ class Recorder(Observer):
             **({"young": survey.young} if survey.young else {}),
         )
 
+    def on_method_start(self, method: Method, max_rounds: int, history: list[RoundRecord]) -> None:
+        self._rounds, self._columns = list(history), []
+
+    def on_round(self, method: Method, record: RoundRecord) -> None:
+        self._rounds.append(record)
+        row = {"method": method.label} | record.values()
+        if row.keys() <= {*self._columns}:
+            append_row(self.paths.root / HISTORY, [row.get(name, math.nan) for name in self._columns])
+        else:
+            self._columns = self._put_history(method.label, self._rounds)
+
     def on_method_end(self, method: Method, result: MethodResult) -> None:
-        history = pd.DataFrame(map(asdict, result.history), columns=[field.name for field in fields(RoundRecord)])
-        self._put(HISTORY, method.label, history)
+        self._put_history(method.label, result.history)
         self.on_rescored(method.label, result.scores)
         facts: dict[str, Any] = result.summary() | result.details | {"diagnostics": result.scores.diagnostics}
         facts |= {"update": result.scores.update} if result.scores.update else {}
@@ -110,7 +125,7 @@ class Recorder(Observer):
 
             for files in filter(None, parts.values()):
                 total = total_of(copied(files), ["time", "lead"], ["actual", "forecast"], len(sites))
-                sums += [total[_OF_A_TOTAL]] * (len(sites) > 1)
+                sums += [total[_OF_A_TOTAL]] * (len(sites) > 1 and not clash_of_units(sites))
             for _, rows in totals.groupby(["method", "site"], sort=False) if len(totals) else ():
                 writer.write_table(pa.Table.from_pandas(rows, schema, preserve_index=False))
         if any(map(len, sums)):
@@ -123,13 +138,21 @@ class Recorder(Observer):
         if status == "complete":
             shutil.rmtree(self.paths.all_checkpoints, ignore_errors=True)
 
-    def _put(self, name: str, label: str, rows: pd.DataFrame) -> None:
-        """In place of any that the method has: a shared model's come again after a resume."""
+    def _put_history(self, label: str, rounds: list[RoundRecord]) -> list[str]:
+        rows = pd.DataFrame([one.values() for one in rounds]) if rounds else pd.DataFrame(columns=_OF_A_ROUND)
+        return self._put(HISTORY, label, rows)
+
+    def _put(self, name: str, label: str, rows: pd.DataFrame) -> list[str]:
+        """In place of any that the method has: a shared model's come again after a resume. Returns the columns."""
         file, labels = self.paths.root / name, [*self.record.finished, label]
         rows.insert(0, "method", label)
-        before = read_table(file, set(labels) - {label}) if self.record.finished and file.exists() else rows[:0]
+        others = set(labels) - {label}
+        before = (
+            read_table(file, others, growing=name == HISTORY) if self.record.finished and file.exists() else rows[:0]
+        )
         table = pd.concat([one for one in (before, rows) if len(one)] or [rows])
         write_csv(file, table.sort_values("method", key=lambda names: names.map(labels.index), kind="stable"))
+        return list(table.columns)
 
     def _note(self, method: Method, entry: FinishedMethod | FailedMethod) -> None:
         self._save(methods=self.record.methods | {method.label: entry})

@@ -12,7 +12,7 @@ from typing import Any
 
 import pandas as pd
 
-from fl_energy.config.experiment import TrackingSettings
+from fl_energy.config.tracking_settings import TrackingSettings
 from fl_energy.storage import safe_name
 from fl_energy.tracking.wandb_calls import Ending, Mode, begin_run, end_run, log_step, stored_settings, without_folders
 from fl_energy.tracking.wandb_live import LiveCopy

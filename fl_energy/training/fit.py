@@ -7,6 +7,7 @@ from statistics import fmean
 import numpy as np
 
 from fl_energy.data.windows.windows import Windows
+from fl_energy.journal import writing_to
 from fl_energy.models.forecaster import Forecaster
 from fl_energy.models.networks.network import VECTOR, Network, buffers_in
 from fl_energy.models.trees.booster import Booster
@@ -14,6 +15,7 @@ from fl_energy.models.trees.ensemble import START
 from fl_energy.storage import Arrays, Snapshot
 from fl_energy.training.early_stopping import BestSoFar
 from fl_energy.training.networks.learner import Epoch, Learner, require_finite
+from fl_energy.training.networks.own_validation import validation_loss
 from fl_energy.training.networks.scheduling import Training, carry_out, trained
 from fl_energy.training.stored_state import restored, stored
 from fl_energy.training.trees.cached_ensemble import CachedEnsemble
@@ -64,13 +66,15 @@ class NetworkFit(Fit):
     def start_from(self, weights: Arrays) -> None:
         self.model.load_weights(weights)
         self.learner.read_from_model()
-        self._validate()
+        # What it logged would be taken for the first epoch's.
+        with writing_to(None):
+            self._validate()
 
     def training(self, epoch: int, seed: int) -> Training[tuple[float, float]]:
         training_loss = yield from trained(Epoch(self.learner, epoch, seed))
-        validation_loss = self._validate()
-        self.learner.validation_losses = [*(self.learner.validation_losses or ()), validation_loss]
-        return training_loss, validation_loss
+        validated = self._validate()
+        self.learner.validation_losses = [*(self.learner.validation_losses or ()), validated]
+        return training_loss, validated
 
     def snapshot(self) -> Snapshot:
         learner = self.learner
@@ -89,7 +93,7 @@ class NetworkFit(Fit):
             learner.own_optimizers, learner.validation_losses = restored(snapshot.part(_OWN_OPTIMIZERS))
 
     def _validate(self) -> float:
-        losses = [self.learner.load_into_model().loss_on(windows) for windows in self._validation]
+        losses = [validation_loss(self.learner.load_into_model(), windows) for windows in self._validation]
         return self._observe(losses, self.learner.state)
 
 

@@ -13,14 +13,16 @@ from fl_energy.config.plugins import blaming
 from fl_energy.config.registry import MODELS
 from fl_energy.config.schemes import Sends
 from fl_energy.errors import InputError, listing
+from fl_energy.journal import Journal, writing_to
 from fl_energy.models.forecaster import seeded_torch
-from fl_energy.models.lightning_steps import has_batch_norm
+from fl_energy.models.lightning_steps import defines, has_batch_norm
 from fl_energy.models.networks.network import VECTOR, Network, batch_of
 from fl_energy.models.networks.site_parts import places_of_client
 from fl_energy.models.shape import dummy_windows
 from fl_energy.privacy.noise import Noise
 from fl_energy.training.networks.epochs import train_epoch
 from fl_energy.training.networks.learner import Epoch, Learner
+from fl_energy.training.networks.own_validation import run_validation_step
 from fl_energy.training.stored_state import stored
 from fl_energy.training.synthesis.unrolled import distil
 from fl_energy.training.task import Task
@@ -31,9 +33,9 @@ _PLANNED_EPOCHS = 997
 
 def rehearse_model(task: Task) -> tuple[list[str], list[str]]:
     """Returns warnings, and the frozen parameters that training leaves alone."""
-    if task.method.training.accelerator == "gpu":
+    if task.method.training.on_gpu:
         # The server need not have its clients' GPU.
-        task = task.with_method(training=task.method.training.but(accelerator="cpu", engine="trainer"))
+        task = task.with_method(training=task.method.training.but(accelerator="cpu", engine="trainer", precision="32"))
     subject, model = f"{task.method.label}: the {MODELS.entries[task.method.model]}", cast(Network, task.new_model())
     with blaming(f"{subject} fails on made-up windows"):
         _check_state(model, subject)
@@ -45,7 +47,7 @@ def rehearse_model(task: Task) -> tuple[list[str], list[str]]:
         with seeded_torch(0):
             model.module.train()(*batch_of(dummy_windows(model.shape, 4), slice(None))[:2])
     _check_combination(task.method, model, subject)
-    with blaming(f"{subject} cannot be trained{_manner(task.method)}"):
+    with blaming(f"{subject} cannot be trained{_manner(task.method)}"), writing_to(journal := Journal()):
         learner = _trained_briefly(task.method, model)
     for name, buffer in learner.buffers.items():
         if buffer.shape != model.initial_buffers[name].shape:
@@ -60,7 +62,29 @@ def rehearse_model(task: Task) -> tuple[list[str], list[str]]:
     # Any other hook may unfreeze them in a later epoch.
     stay = {*model.own_hooks} <= {"configure_optimizers", "training_step"}
     warnings = [warning] * bool(model.has_own_optimizer and ignored) + _on_site_parts(task, model, subject)
-    return warnings, sorted(frozen) if stay else []
+    return warnings + _on_logging(task, model, subject, journal), sorted(frozen) if stay else []
+
+
+def rehearse_callbacks(task: Task) -> None:
+    settings = task.method.training.but(accelerator="cpu", precision="32")
+    with blaming(f"{task.method.label}: a callback fails on made-up windows"), writing_to(None):
+        _trained_briefly(task.method, cast(Network, task.with_method(training=settings).new_model()))
+
+
+def _on_logging(task: Task, model: Network, subject: str, journal: Journal) -> list[str]:
+    validates = defines(model.module, "validation_step")
+    if task.withholds or task.method.federation.secure:
+        why = f"{subject}: in a private or secure run, sites send nothing that it logs, and run no validation_step."
+        return [why] * bool(validates or journal.means())
+    if validates and task.method.capabilities.sends and Sends.LOSSES not in task.method.sends:
+        return [f"{subject}: {task.method.scheme} does not validate, so its validation_step is not run."]
+    try:
+        with blaming(f"{subject} fails in its validation_step, and will train without it"), writing_to(None):
+            if validates:
+                run_validation_step(model, dummy_windows(model.shape, 4))
+    except InputError as error:
+        return [str(error)]
+    return []
 
 
 def _on_site_parts(task: Task, model: Network, subject: str) -> list[str]:

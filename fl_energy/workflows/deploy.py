@@ -63,6 +63,10 @@ def _sum_neighbours(task: str, folder: Path, grid: Grid, context: Context) -> No
 def deployable(file: Path, out: Path) -> Experiment:
     """Without a list of methods, the usual ones less those that pool."""
     given = without_pooling(with_plugins(load_experiment(file)))
+    if given.grid:
+        raise InputError(
+            f"{file}: a SuperLink serves one run at a time. Drop the grid, or use a hub with --federation."
+        )
     for method in given.trained_methods():
         require_possible(method, given, Feature.DEPLOYMENT)
     if given.data.target is None or given.data.clients or given.data.exclude:

@@ -13,6 +13,7 @@ from flwr.serverapp import Grid, ServerApp
 
 from fl_energy.config.experiment import Experiment
 from fl_energy.config.plugin_parcel import Parcel
+from fl_energy.config.registry import Registered
 from fl_energy.data.series.site_series import SiteSeries
 from fl_energy.errors import InputError, RunError
 from fl_energy.federation.client_apps import build_client_app
@@ -33,7 +34,8 @@ from fl_energy.runs.stored_run import REPORT
 from fl_energy.runtime import flower_quiet, run_apps
 from fl_energy.runtime.flower_internals import act_as_server
 from fl_energy.tracking.recorder import Recorder
-from fl_energy.tracking.tracker import WandbTracker
+from fl_energy.tracking.tracker import MethodTracker
+from fl_energy.tracking.trackers import Trackers
 from fl_energy.training.networks.devices import require_gpu, wants_gpu
 from fl_energy.workflows.opened_run import Run, SeedRuns, open_run
 from fl_energy.workflows.placement import place_clients
@@ -89,7 +91,7 @@ def carry_out_run(
 
         try:
             if to_do:
-                (launch or partial(_launch, record.config, list(to_do), read or {}))(app)
+                (launch or partial(launch_clients, record.config, list(to_do), read or {}))(app)
             failures = [failure for recorder in recorders for failure in _failures(recorder.record)]
             if record.config.seeds:
                 _conclude_seeds(SeedRuns(folder, record))
@@ -112,12 +114,19 @@ def carry_out_run(
     return result
 
 
-def _launch(settings: Experiment, recorders: list[Recorder], read: Mapping[str, SiteSeries], app: ServerApp) -> None:
+def launch_clients(
+    settings: Experiment,
+    recorders: list[Recorder],
+    read: Mapping[str, SiteSeries],
+    app: ServerApp,
+    plugins: list[Registered] | None = None,
+) -> None:
+    """For all these runs. By default the clients get the plug-ins that the settings name."""
     record, cluster = recorders[0].record, settings.cluster
     # Otherwise Ray places the clients, and each finds out for itself.
     is_here = settings.runtime != "ray" or not (cluster.address or cluster.gpus or cluster.hub)
-    if is_here and any(map(wants_gpu, settings.trained_methods())):
-        require_gpu()
+    for method in filter(wants_gpu, settings.trained_methods() if is_here else []):
+        require_gpu(method.training.accelerator)
     # Before any process starts, so that a download happens once and shows its progress.
     if model := record.layout and record.layout.pretrained_model:
         folder_of(model)
@@ -125,7 +134,7 @@ def _launch(settings: Experiment, recorders: list[Recorder], read: Mapping[str, 
         identify(settings.pretrained.model)
     if cluster.hub:
         with (
-            closing(grid_of_members(cluster, record.active_members, record.group or record.id)) as grid,
+            closing(grid_of_members(cluster, record.active_members, record.family)) as grid,
             flower_quiet(),
         ):
             app(cast(Grid, grid), act_as_server())
@@ -137,7 +146,7 @@ def _launch(settings: Experiment, recorders: list[Recorder], read: Mapping[str, 
         clients[record.id] = [
             client if client.remote else replace(client, inherited=inherited) for client in clients[record.id]
         ]
-    parcel = Parcel.of([] if settings.runtime == "inline" else plugins_of(settings))
+    parcel = Parcel.of([] if settings.runtime == "inline" else plugins or plugins_of(settings))
     run_apps(settings.runtime, app, build_client_app(clients, parcel), placement)
 
 
@@ -147,10 +156,10 @@ def _serve_run(
     record, settings = recorder.record, recorder.record.config
     with ExitStack() as stack:
         # Closing waits for W&B's server, which the next seed should not.
-        tracker = at_end.enter_context(closing(WandbTracker(record, recorder.paths.root)))
-        stack.callback(tracker.release)
+        trackers = Trackers(settings.tracking, recorder.paths.root, str(settings.name), record.id, record.group)
+        stack.callback(at_end.enter_context(closing(trackers)).release)
         # The recorder comes last: once it has noted a method as finished, a resume skips that method.
-        observers: list[Observer] = [tracker, recorder]
+        observers: list[Observer] = [MethodTracker(trackers, settings, recorder.paths.root), recorder]
         if not quiet:
             bars = ProgressBars(settings.seed if record.group else None, bool(settings.zero_shot()))
             observers.insert(0, stack.enter_context(bars))
@@ -158,6 +167,8 @@ def _serve_run(
         with with_causes_from(recorder.paths.root / LOG):
             server.serve(cast(Grid, NamingTheRun(grid, record.id)))
     recorder.gather_predictions()
+    if not record.group and not recorder.record.is_untested:
+        write_csv(recorder.paths.root / SUMMARY, recorder.run.summary().reset_index())
     write_run_page(recorder.paths.root / REPORT, recorder.run)
     failures = recorder.record.failures
     recorder.close("failed" if failures else "complete", failures[0] if failures else None)

@@ -13,7 +13,7 @@ from fl_energy.data.inspection.examination import Inspection, examine_site
 from fl_energy.data.series.sources import Findings, find_target, read_readings
 from fl_energy.data.sites.catalog import Site
 from fl_energy.data.sites.discovery import check_flags_against_catalog, chosen_sites
-from fl_energy.data.sites.frames import DataSource, as_path, naming_frames
+from fl_energy.data.sites.frames import DataSource, as_path, naming_frames, settings_for
 from fl_energy.errors import InputError, choose
 from fl_energy.readers.table import Table
 from fl_energy.reporting.inspection_display import write_inspection_page
@@ -72,6 +72,7 @@ def _opened(
     settings = load_experiment(experiment or {}, overrides)
     with ExitStack() as stack:
         if data is not None:
+            settings = load_experiment(settings, settings_for(data, settings.data))
             settings = settings.with_data(path=stack.enter_context(as_path(data)))
         check_flags_against_catalog(settings.data)
         yield settings, chosen_sites(settings.data)

@@ -6,18 +6,22 @@ import shutil
 import tarfile
 import tempfile
 import zlib
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
 from contextlib import contextmanager
+from io import BytesIO
 from pathlib import Path
 from typing import IO, Any
 
 import pandas as pd
 import yaml
+from pydantic_core import to_jsonable_python
 from urllib3.exceptions import HTTPError
 
 from fl_energy.config.experiment import Experiment
+from fl_energy.config.loading import as_given
 from fl_energy.data.sites.catalog import CATALOG, read_catalog
 from fl_energy.errors import InputError, RunError
+from fl_energy.reporting.progress_lines import latest_progress
 from fl_energy.runs.folder_claim import new_folder
 from fl_energy.runs.record import RECORD, SEEDS_RECORD
 from fl_energy.runtime.ray_jobs import RayJobs
@@ -28,7 +32,9 @@ from fl_energy.tracking.wandb_runs import allowed_mode
 _TAG = "fl-energy-job"
 _FILE = "job.yaml"
 _PLUGINS = "plugins"
-# The second attempt at a job finds a run to resume. A study resumes by the same command.
+_OF_THE_JOB = ("name", "runtime", "cluster", "tracking", "plugins")
+_PATHS = {"data": ("path", "weather"), "pretrained": ("model", "cache"), "prices": ("file",)}
+# The second attempt at a job finds a run to resume. A study or a grid resumes by the same command.
 _COMMANDS = {
     "run": (
         f'set --; for file in {_PLUGINS}/*/*; do [ -f "$file" ] && set -- "$@" --plugin "$file"; done; '
@@ -39,6 +45,7 @@ _COMMANDS = {
 }
 # Status 1 says that a file changed meanwhile, as those of a running job do.
 _PACK = "cd out && { tar -czf - --exclude=checkpoints --exclude=.lock . || [ $? = 1 ]; }"
+_PACK_EVENTS = "find . -name 'events.out.tfevents.*' {age} -print0 | {{ tar -czf - --null -T - || [ $? = 1 ]; }}"
 _ARRIVING, _WHOLE = ".arriving", ".whole"
 
 
@@ -53,6 +60,7 @@ class Job:
         self._folder = f'"${{FL_ENERGY_HOME:-$HOME/.fl-energy}}/jobs/{job_id}"'
 
     def start(self, experiment: Experiment, study: StudySettings | None) -> None:
+        """The experiment's paths are absolute."""
         with tempfile.TemporaryDirectory() as scratch:
             content = _for_the_head(experiment, Path(scratch))
             if study:
@@ -61,18 +69,22 @@ class Job:
                     "address": "auto",
                 }
             (Path(scratch) / _FILE).write_text(yaml.safe_dump(content, sort_keys=False), encoding="utf-8")
-            self._submit(
-                "tune" if study else "run", f"mkdir -p {self._folder} && cp -R ./* {self._folder} && ", Path(scratch)
-            )
+            tags = {"command": "tune" if study else "run", "name": str(study.name if study else experiment.name)}
+            self._submit(tags, f"mkdir -p {self._folder} && cp -R ./* {self._folder} && ", Path(scratch))
 
     def resume(self) -> None:
         latest = self._latest()
         if not latest.status.is_terminal():
             raise InputError(f"Job {self.id} is still running. Wait for it, or stop it.")
-        self._submit("tune" if latest.metadata["command"] == "tune" else "run")
+        self._submit(latest.metadata)
 
     def status(self) -> str:
         return str(self._latest().status).lower()
+
+    def progress(self) -> str | None:
+        """Of a job that is running: its method, round, loss and time left."""
+        latest = self._latest()
+        return None if latest.status.is_terminal() else latest_progress(self._jobs.logs(latest.submission_id))
 
     def logs(self, follow: bool) -> Iterator[str]:
         submission = self._latest().submission_id
@@ -95,14 +107,44 @@ class Job:
                 f"The results did not arrive whole ({error}). To try again: fl-energy job fetch {self.id}"
             ) from None
 
-    def _submit(self, command: str, before: str = "", files: Path | None = None) -> None:
-        line = f"{before}cd {self._folder} && {{ {_COMMANDS[command]}; }}"
-        self._jobs.submit(line, {_TAG: self.id, "command": command}, files)
+    def mirror(self, out: Path) -> Generator[None, None, None]:
+        """Keeps a copy of its TensorBoard files up to date for some minutes, and yields after each look."""
+        self._latest()
+        with self._jobs.output_of(self._folder, _PACK_EVENTS.format(age="")) as packed:
+            _update_from(packed, out)
+        yield
+        for content in self._jobs.outputs_of(self._folder, _PACK_EVENTS.format(age="-mmin -2")):
+            _update_from(BytesIO(content), out)
+            yield
+
+    def _submit(self, tags: dict[str, str], before: str = "", files: Path | None = None) -> None:
+        line = f"{before}cd {self._folder} && {{ {_COMMANDS['tune' if tags['command'] == 'tune' else 'run']}; }}"
+        self._jobs.submit(line, tags | {_TAG: self.id}, files)
 
     def _latest(self) -> Any:
-        if latest := self._jobs.latest(_TAG, self.id):
+        if latest := self._jobs.latest_by(_TAG).get(self.id):
             return latest
         raise InputError(f"The cluster has no job {self.id}. Check the id and --address.")
+
+
+def list_jobs(address: str) -> pd.DataFrame:
+    """The newest last."""
+    rows = [
+        (job_id, str(job.status).lower(), job.metadata["command"], job.metadata.get("name", ""), job.start_time)
+        for job_id, job in RayJobs(address).latest_by(_TAG).items()
+    ]
+    table = pd.DataFrame(rows, columns=["id", "status", "command", "name", "started"]).sort_values("started")
+    return table.assign(started=pd.to_datetime(table["started"], unit="ms", utc=True).dt.floor("s"))
+
+
+def _update_from(packed: IO[bytes], out: Path) -> None:
+    """A dashboard reads on from where it was in each file."""
+    with tempfile.TemporaryDirectory() as scratch:
+        unpack(packed, Path(scratch))
+        for new in filter(Path.is_file, Path(scratch).rglob("*")):
+            (old := out / new.relative_to(scratch)).parent.mkdir(parents=True, exist_ok=True)
+            with old.open("ab") as stream:
+                stream.write(new.read_bytes()[stream.tell() :])
 
 
 def _for_the_head(experiment: Experiment, folder: Path) -> dict[str, Any]:
@@ -110,7 +152,7 @@ def _for_the_head(experiment: Experiment, folder: Path) -> dict[str, Any]:
     content = experiment.model_dump(mode="json", exclude={"out"})
     content["runtime"], content["cluster"]["address"] = "ray", "auto"
     # The head does not see this machine's WANDB_MODE.
-    content["tracking"]["mode"] = allowed_mode(experiment.tracking.mode)
+    content["tracking"] |= {"mode": allowed_mode(experiment.tracking.mode), "loggers": experiment.tracking.chosen}
     content["plugins"] = []
     for number, file in enumerate(experiment.plugins):
         # A folder each, because two may have one name. Ray would leave out a file that starts with a dot.
@@ -125,7 +167,18 @@ def _for_the_head(experiment: Experiment, folder: Path) -> dict[str, Any]:
         rows = [site.model_dump(mode="json") | {"ignore": ";".join(site.ignore)} for site in sites]
         pd.DataFrame(rows).to_csv(folder / CATALOG, index=False)
         content["data"]["path"] = CATALOG
-    return content
+    return _of_a_grid(experiment, content) if experiment.grid else content
+
+
+def _of_a_grid(experiment: Experiment, first_point: dict[str, Any]) -> dict[str, Any]:
+    """Only the keys that were given, as the other points may have other defaults."""
+    content = to_jsonable_python(as_given(experiment)) | {key: first_point[key] for key in _OF_THE_JOB}
+    for section, keys in _PATHS.items():
+        placed = {key: first_point[section][key] for key in keys if first_point[section][key]}
+        content[section] = content.get(section, {}) | placed
+    for key in {"data.path", "data.weather"} & content["grid"].keys():
+        content["grid"][key] = [one and str(Path(one).expanduser().absolute()) for one in content["grid"][key]]
+    return content | {"out": None}
 
 
 def require_room_for_results(out: Path) -> None:

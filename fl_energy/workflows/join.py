@@ -67,7 +67,7 @@ def join(
         if key.split(".")[0] in (*_FIXED_INPUTS, "models", "model", "methods", "pretrained"):
             raise InputError(f"{key} is fixed by the model of {run.path}. Drop it.")
     model, inputs = task.method.model, {"covariates": task.layout.past_only, "known_ahead": task.layout.known_ahead}
-    inherited = task.preparation.model_dump() | task.method.model_dump(include={"training"})
+    inherited = task.preparation.model_dump() | task.method.model_dump(include={"training", "callbacks"})
     # Other plug-ins' settings would ask for those plug-ins.
     inherited["models"] = task.method.models.model_dump(include={*ModelSettings.model_fields, model})
     inherited["data"] |= _NOT_INHERITED | {
@@ -95,6 +95,8 @@ def join(
         # Of those given here: the newcomer need not use what it inherits from the run.
         unasked = {key: None for key in ("weather", "timezone") if f"data.{key}" not in (overrides or {})}
         check_flags_against_catalog(settings.data.but(**unasked))
+    if settings.grid:
+        raise InputError("join takes no grid. Drop it.")
     if settings.seeds:
         raise InputError("A newcomer starts from one seed's model, so join takes no seeds. Join each seed's folder.")
     load_plugin_files(settings.plugins)

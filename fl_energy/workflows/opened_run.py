@@ -11,7 +11,8 @@ from fl_energy.config.schemes import ENSEMBLE
 from fl_energy.errors import InputError
 from fl_energy.runs.record import RECORD, SEEDS_RECORD, RunRecord
 from fl_energy.runs.seed_scores import scores_by_seed, seed_folder, summary_over_seeds
-from fl_energy.runs.stored_run import StoredRun, chosen_on_validation
+from fl_energy.runs.stored_grid import GRID_RECORD, GridRecord
+from fl_energy.runs.stored_run import Point, StoredRun, chosen_on_validation, described
 
 if TYPE_CHECKING:
     from plotly.graph_objects import Figure
@@ -76,7 +77,7 @@ class Run(StoredRun):
         from fl_energy.reporting.pages.run_page import summary_html
 
         try:
-            return summary_html(self, self.first_seed)
+            return self.summary().to_html() if self.stored.cell else summary_html(self, self.first_seed)
         except InputError:
             return None
 
@@ -133,7 +134,14 @@ class SeedRuns(Run):
         return self._of_all(lambda run: run.predictions(method, site))
 
     def summary(self) -> pd.DataFrame:
-        return summary_over_seeds(scores_by_seed(self._runs.values()))
+        return described(summary_over_seeds(scores_by_seed(self._runs.values())), self.first_seed)
+
+    def every_score(self) -> pd.DataFrame:
+        return scores_by_seed(self._runs.values()).groupby("method", sort=False).mean()
+
+    @property
+    def points(self) -> list[Point]:
+        return [Point({}, [*self._runs.values()])]
 
     def require_concluded(self) -> None:
         for run in self._runs.values():
@@ -155,6 +163,10 @@ def holds_run(folder: Path) -> bool:
 
 def open_run(path: str | Path) -> Run:
     folder = Path(path).expanduser()
+    if (folder / GRID_RECORD).is_file():
+        from fl_energy.workflows.grids.opened_grid import GridRuns
+
+        return GridRuns(folder, GridRecord.load(folder / GRID_RECORD))
     if not holds_run(folder):
         raise InputError(
             f"{folder} is not a run folder: it has no {RECORD}. Give the folder that a run wrote. "
@@ -164,5 +176,11 @@ def open_run(path: str | Path) -> Run:
     return kind(folder, RunRecord.load(folder / file))
 
 
-def as_run(run: Run | str | Path) -> Run:
-    return run if isinstance(run, Run) else open_run(run)
+def as_run(run: Run | str | Path, or_grid: bool = False) -> Run:
+    opened = run if isinstance(run, Run) else open_run(run)
+    if opened.stored.cell or (opened.config.grid and not or_grid):
+        raise InputError(
+            f"{opened.path} is {'a cell of ' * bool(opened.stored.cell)}a grid, which is for comparing. To work with "
+            "one of its points, run that alone, with its values in place of the grid."
+        )
+    return opened

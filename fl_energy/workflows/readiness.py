@@ -2,6 +2,7 @@
 
 import logging
 import os
+from importlib.util import find_spec
 from pathlib import Path
 
 from fl_energy.config.combinations import require_possible
@@ -19,12 +20,15 @@ from fl_energy.runs.record import RunRecord
 from fl_energy.runtime.hub.folder import Hub
 
 log = logging.getLogger("fl_energy")
+SIMULATED_DATA = "simulated-data"
 
 
 def completed(settings: Experiment) -> Experiment:
     """With a name, its methods spelt out, and paths that hold from any directory."""
     if settings.cluster.hub:
         settings = _among_members(settings, settings.cluster.hub)
+    if "mlflow" in settings.tracking.chosen and not find_spec("mlflow"):
+        raise InputError("tracking.loggers has mlflow, which is not installed. Install fl-energy[mlflow], or drop it.")
     data = settings.data
     if data.simulate and data.path:
         raise InputError("Both data.path and data.simulate are set. Keep one of them.")

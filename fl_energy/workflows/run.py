@@ -4,19 +4,27 @@ import shlex
 from collections.abc import Mapping
 from contextlib import ExitStack
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 from fl_energy.config.experiment import Experiment
 from fl_energy.config.loading import ExperimentSource, load_experiment
 from fl_energy.config.plugins import PluginFiles
-from fl_energy.data.sites.frames import FRAMES, DataSource, as_path, is_path
+from fl_energy.data.sites.frames import FRAMES, DataSource, Frame, are_frames, as_path, is_path, settings_for
 from fl_energy.errors import InputError
 from fl_energy.runs.folder_claim import new_folder, sole_writer
 from fl_energy.runs.record import RunRecord
+from fl_energy.runs.stored_grid import GridRecord
 from fl_energy.workflows.execution import carry_out_run, first_record
 from fl_energy.workflows.fresh.site_files import site_with_newer_readings
 from fl_energy.workflows.opened_run import Run, open_run
-from fl_energy.workflows.readiness import completed, plugins_of, require_plugins, with_plugins, with_simulated_fleet
+from fl_energy.workflows.readiness import (
+    SIMULATED_DATA,
+    completed,
+    plugins_of,
+    require_plugins,
+    with_plugins,
+    with_simulated_fleet,
+)
 from fl_energy.workflows.remote.far_sites import NOT_BOTH
 from fl_energy.workflows.remote.roll_call import with_members
 
@@ -27,11 +35,10 @@ _DEMO = {
     "methods": "lstm:local,lstm:pooled,lstm:fedavg,lstm:finetune",
     "federation": {"rounds": 8, "finetune_epochs": 3},
 }
-SIMULATED_DATA = "simulated-data"
 
 
 def run(
-    experiment: ExperimentSource,
+    experiment: ExperimentSource | Frame,
     overrides: Mapping[str, Any] | None = None,
     *,
     data: DataSource | None = None,
@@ -41,13 +48,25 @@ def run(
     """Run an experiment in a new folder.
 
     `overrides` maps dotted keys to values, as `--set` does. `data` is a path, a DataFrame, or DataFrames by site.
+    Frames may also stand in place of the experiment.
     """
+    if are_frames(experiment):
+        if data is not None:
+            raise InputError("The readings are given twice: in place of the experiment, and as data. Keep one.")
+        experiment, data = {}, cast(DataSource, experiment)
     settings = load_experiment(experiment, {**(overrides or {}), **({"cluster.hub": federation} if federation else {})})
     if data is not None and settings.cluster.hub:
         raise InputError(NOT_BOTH)
     frames = None if is_path(data) else data
     if data is not None:
-        settings = settings.with_data(path=Path(str(data) if frames is None else FRAMES))
+        if "data.path" in settings.grid:
+            raise InputError("The readings are given twice: in the grid, and as data. Keep one.")
+        given = {"data.path": Path(str(data) if frames is None else FRAMES)}
+        settings = load_experiment(settings, given | settings_for(data, settings.data))
+    if settings.grid:
+        from fl_energy.workflows.grids.running import run_grid
+
+        return run_grid(settings, frames, quiet)
     return start(settings, frames, quiet)
 
 
@@ -77,8 +96,11 @@ def resume(
     root = open_run(folder).path.resolve()
     with sole_writer(root):
         earlier = open_run(root)
+        if earlier.stored.cell:
+            raise InputError(f"{root} is a cell of a grid. Resume {root.parents[1]}.")
         if earlier.status == "complete":
-            _require_nothing_newer(earlier, Path(data).expanduser() if data else earlier.data_path())
+            if not earlier.config.grid:
+                _require_nothing_newer(earlier, Path(data).expanduser() if data else earlier.data_path())
             if not quiet:
                 earlier.print_results()
             return earlier
@@ -94,9 +116,14 @@ def resume(
             "runtime": runtime,
             "cluster.address": address,
             "cluster.hub": federation and Path(federation).expanduser().absolute(),
-            "data.path": Path(data).expanduser().resolve() if data else earlier.data_path(),
+            "data.path": data and Path(data).expanduser().resolve(),
         }
-        settings = load_experiment(earlier.config, {key: value for key, value in changes.items() if value})
+        changes = {key: value for key, value in changes.items() if value}
+        if isinstance(earlier.stored, GridRecord):
+            from fl_energy.workflows.grids.running import resume_grid
+
+            return resume_grid(root, earlier.stored, changes, quiet)
+        settings = load_experiment(earlier.config, {"data.path": earlier.data_path()} | changes)
         if settings.runtime != "ray" and not address:
             settings = settings.at_address(None)
         return carry_out_run(root, earlier.stored.but(config=settings), quiet)

@@ -7,8 +7,9 @@ import traceback
 import uuid
 from collections.abc import Generator, Iterable, Iterator
 from contextlib import AbstractContextManager, ExitStack, closing
-from dataclasses import asdict, replace
+from dataclasses import replace
 from functools import partial
+from itertools import product
 from pathlib import Path
 from typing import cast
 
@@ -68,11 +69,12 @@ class TrialWorker:
             self._plugins.open()
             experiment = load_experiment(trial["base"], trial["settings"])
             check_methods(experiment, whole=False)
-            folds = []
-            for fold in range(1, trial["folds"] + 1):
-                on_fold = experiment.but(split=experiment.split.but(fold=(fold, trial["folds"])))
+            folds: list[dict[str, float]] = []
+            for fold, seed in product(range(1, trial["folds"] + 1), experiment.seeds or [experiment.seed]):
+                split = experiment.split.but(fold=(fold, trial["folds"])) if trial["folds"] > 1 else experiment.split
                 with self.with_causes():
-                    folds.append((yield from self._train(on_fold if trial["folds"] > 1 else experiment, fold)))
+                    one = experiment.but(split=split, seed=seed, seeds=None)
+                    folds.append((yield from self._train(one, len(folds) + 1)))
             where = {} if experiment.cluster.hub else {"node": this_node()}
             yield {"done": True, **where, "scores": pd.DataFrame(folds).mean().to_dict()}
         except (InputError, RunError) as error:
@@ -136,6 +138,7 @@ class TrialWorker:
         return self._actors.enter_context(actor_grid(build_client_app({"": clients}, self._plugins), placement))
 
     def _train(self, experiment: Experiment, fold: int) -> Generator[Report, None, dict[str, float]]:
+        """Under several seeds, each of a fold counts as a fold."""
         link, vetted = self.vetted(experiment)
         task, label = vetted.task, vetted.task.method.label
         shutil.rmtree(self._paths.checkpoints(label), ignore_errors=True)
@@ -145,7 +148,7 @@ class TrialWorker:
         try:
             with single_threaded():
                 for record in loop.play():
-                    yield {"fold": fold, "last": loop.finished} | asdict(record) | _spent(scheme)
+                    yield {"fold": fold, "last": loop.finished} | record.values(of_clients=True) | _spent(scheme)
         finally:
             self._spent = {"fold": fold} | _spent(scheme)
         scores = validate_method(

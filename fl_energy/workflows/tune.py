@@ -1,5 +1,6 @@
 """Running a study: from its file to a winner that is tested once."""
 
+import sys
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import closing, contextmanager, nullcontext
 from dataclasses import dataclass
@@ -19,11 +20,11 @@ from fl_energy.data.sites.discovery import check_flags_against_catalog, chosen_s
 from fl_energy.errors import InputError
 from fl_energy.federation.server.method_checks import check_privacy_is_used, unprotected_warnings
 from fl_energy.reporting.formats import printable
+from fl_energy.reporting.progress_lines import Heartbeat
 from fl_energy.reporting.verdicts.sentences import split_warnings
 from fl_energy.runs.csv_files import write_csv
 from fl_energy.runs.folder_claim import folder_name, new_folder, sole_writer
 from fl_energy.runs.observer import Survey
-from fl_energy.runs.record import RECORD as RUN_RECORD
 from fl_energy.runs.stored_run import REPORT
 from fl_energy.runtime import flower_quiet
 from fl_energy.runtime.embedded_ray import ray_at
@@ -36,11 +37,11 @@ from fl_energy.search.study_settings import StudySettings, StudySource, load_stu
 from fl_energy.search.trial_scheduler import TrialScheduler
 from fl_energy.search.winner import choose_winner
 from fl_energy.storage import write_text
-from fl_energy.tracking.wandb_runs import WandbRuns
+from fl_energy.tracking.trackers import Outcome, Trackers
 from fl_energy.training.networks.devices import require_gpu, wants_gpu
-from fl_energy.workflows.opened_run import Run
-from fl_energy.workflows.readiness import completed, plugins_of, with_plugins, with_simulated_fleet
-from fl_energy.workflows.run import SIMULATED_DATA, resume, start
+from fl_energy.workflows.opened_run import Run, holds_run
+from fl_energy.workflows.readiness import SIMULATED_DATA, completed, plugins_of, with_plugins, with_simulated_fleet
+from fl_energy.workflows.run import resume, start
 from fl_energy.workflows.trial_worker import TrialWorker
 
 _PRETRAINED_FORECASTS = "pretrained"
@@ -82,7 +83,7 @@ def tune(
         for one in space.tried if "data.weather" in settings.space else [given]:
             check_flags_against_catalog(one.data)
     if not (address or given.cluster.hub or settings.resources.gpus) and wants_gpu(given.trained_methods()[0]):
-        require_gpu()
+        require_gpu(given.training.accelerator)
     if settings.searcher == "grid":
         space.grid(settings.seed)
     parcel = Parcel.of(plugin for one in variants for plugin in plugins_of(one))
@@ -107,15 +108,16 @@ def tune(
             say(f"Warning: {warning}")
         folder = study_folder.StudyFolder(path, settings, _identity(settings, base, survey), study_id)
         folder.require_same_plugin(vetted.task)
-        with closing(WandbRuns(base.tracking, path, str(settings.name), folder.record["id"])) as runs:
+        with closing(Trackers(base.tracking, path, str(settings.name), folder.record["id"])) as runs:
             scheduler = TrialScheduler(settings, base, space, folder, runs, say)
             try:
-                if base.cluster.hub and scheduler.has_work():
-                    with closing(TrialWorker(parcel, study_id)) as worker, flower_quiet():
-                        _run_in_turn(scheduler, worker)
-                elif scheduler.has_work():
-                    cluster = base.cluster.but(**settings.resources.model_dump())
-                    run_trials(scheduler, WorkerRecipe(TrialWorker, parcel), cluster)
+                with nullcontext() if sys.stdout.isatty() else Heartbeat(say, scheduler.state):
+                    if base.cluster.hub and scheduler.has_work():
+                        with closing(TrialWorker(parcel, study_id)) as worker, flower_quiet():
+                            _run_in_turn(scheduler, worker)
+                    elif scheduler.has_work():
+                        cluster = base.cluster.but(**settings.resources.model_dump())
+                        run_trials(scheduler, WorkerRecipe(TrialWorker, parcel), cluster)
             finally:
                 if folder.study.trials:
                     write_csv(path / study_folder.TRIALS, folder.trials_table())
@@ -166,7 +168,7 @@ def _conclude(
     given: Experiment,
     space: Space,
     folder: study_folder.StudyFolder,
-    runs: WandbRuns,
+    runs: Trackers,
     say: Callable[[str], None],
 ) -> Study:
     winner = choose_winner(folder, space, given, settings.objective)
@@ -185,18 +187,18 @@ def _conclude(
     else:
         best_placed = best if pinned or best.cluster.hub else best.at_address(None).but(runtime="inline")
     placed = (_keeping_forecasts(best_placed, folder.path) if best.zero_shot() else best_placed).but(out=out)
-    best_run = resume(out, quiet=True) if (out / RUN_RECORD).exists() else start(placed, None, quiet=True, whole=False)
+    best_run = resume(out, quiet=True) if holds_run(out) else start(placed, None, quiet=True, whole=False)
     test = best_run.every_score()[objective]
     label = best.trained_methods()[0].label
     outcome = {"trial": winner.trial, "settings": winner.settings, "validation": winner.validation}
     folder.save(winner=outcome | {"test": float(test[label])})
-    account = privacy_cost(folder, best_run, label)
+    account = privacy_cost(folder, best_run.first_seed, label)
     write_study_page(
         folder.path / REPORT, settings, folder, winner, test.drop(label).dropna(), bool(given.data.simulate), account
     )
     tracked = settings.model_dump(mode="json", exclude={"experiment", "set", "storage", "address", "out"})
     runs.open("summary", "summary", {"study": tracked})
-    runs.finish("summary", folder.record["winner"], {"trials": trials})
+    runs.finish("summary", Outcome(folder.record["winner"], tables={"trials": trials}))
 
     if winner.trial is None:
         say("Best: the base experiment, as it is")

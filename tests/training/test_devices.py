@@ -45,7 +45,7 @@ def test_a_run_and_a_study_without_a_gpu_are_refused_before_they_begin(fleet, tm
 @pytest.mark.parametrize("method", ["ffnn:fault-tolerant", "tcn:local"])
 def test_a_client_without_one_says_so_and_the_server_needs_none(fleet, tmp_path, monkeypatch, method):
     # As on a cluster.
-    monkeypatch.setattr(execution, "require_gpu", lambda: None)
+    monkeypatch.setattr(execution, "require_gpu", lambda _: None)
     with pytest.raises(InputError, match=r"^training\.accelerator is gpu, but torch finds no GPU"):
         quick_run(fleet / "site0.csv", tmp_path, methods=[method], plugins=TCN, **GPU)
     assert "persistence" in fl_energy.open_run(tmp_path).methods
@@ -60,7 +60,7 @@ def pretend_gpu(monkeypatch):
         return Trainer(accelerator="cpu", **options)
 
     for module in (execution, trainer):
-        monkeypatch.setattr(module, "require_gpu", lambda: None, raising=False)
+        monkeypatch.setattr(module, "require_gpu", lambda _: None, raising=False)
     monkeypatch.setattr(trainer, "Trainer", on_the_cpu)
     return asked
 

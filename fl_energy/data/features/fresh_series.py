@@ -13,6 +13,9 @@ from fl_energy.data.sites.catalog import Site
 from fl_energy.errors import InputError
 from fl_energy.readers.vocabulary import units_in
 
+# Of a plant's largest output: more than it ever draws.
+_CLEARLY = 0.2
+
 
 def as_profiled(site: Site, profile: Profile) -> Site:
     return site.but(
@@ -64,7 +67,23 @@ def read_as_before(
     require_clock(series, layout, profile.zoned)
     if profile.units and (units := units_in(series.target_name)) and units != {*profile.units}:
         raise InputError(f"{site.file}: the model knows {series.target_name!r} in {profile.units[0]}. Convert it.")
+    if preparation.data.kind in ("pv", "wind"):
+        _require_sign(series, profile)
     return screened(series, profile, preparation.data.kind)
+
+
+def _require_sign(series: SiteSeries, profile: Profile) -> None:
+    """A stray reading below zero is left to the screening."""
+    clear, readings = _CLEARLY * profile.seen.high, series.measured
+    mirrored = (readings < -clear) & (readings > -2 * profile.seen.high)
+    days = pd.DataFrame({"below": mirrored, "above": readings > clear}).groupby(series.local_days()).sum()
+    turned = (days["below"] > 2 + days["above"])[(days["below"] > 2) | (days["above"] > 0)]
+    if profile.seen.low > -clear and len(turned) and (turned.iloc[-1] or turned.mean() > _CLEARLY / 2):
+        day, was = f"{turned.idxmax():%Y-%m-%d}", "negative" if profile.findings.negated else "positive"
+        raise InputError(
+            f"{series.site.file}: {series.target_name!r} has the opposite sign on {day}, and the run knows its output "
+            f"as {was}. Give it so throughout, or start a new run on the days since it changed."
+        )
 
 
 def require_clock(series: SiteSeries, layout: Layout, zoned: bool) -> None:

@@ -156,6 +156,9 @@ def fit_profile(
     series: SiteSeries, train: range, layout: Layout, preparation: Preparation, sun: Sun | None, public: PublicWeather
 ) -> Profile:
     site, target = series.site, series.measured[: train.stop]
+    if np.isnan(target).all():
+        cause = "data.ignore leaves" if series.counts.get("ignored") else "it has"
+        raise InputError(f"Site {site.name!r} cannot learn: {cause} no reading in the training period. Check --train.")
     cleaning = preparation.cleaning
     cap = np.nanmean(target) + cleaning.cap_sd * np.nanstd(target) if cleaning.cap_sd else None
     capped = target if cap is None else np.minimum(target, cap)
@@ -205,7 +208,7 @@ def fit_profile(
     later = np.abs(series.measured[train.stop :])
     has_later = not np.isnan(later).all()
     outgrown = has_later and bool(np.nanquantile(later, 0.99, method="lower") > _OUTGROWN * np.nanmax(np.abs(target)))
-    arrivals = [np.diff(series.archives[name].available) for name in layout.known_ahead if name in series.versioned]
+    arrivals = [np.diff(series.archives[name].arrivals) for name in layout.known_ahead if name in series.versioned]
     plain = [name for name in layout.past_only + layout.known_ahead if name not in layout.angles]
     ranges = {name: WeatherRange.of(name, series.covariates[name][: train.stop], series.step) for name in plain}
     return Profile(
@@ -229,7 +232,7 @@ def fit_profile(
         night=night if guesses_night else None,
         record=Record.of(target),
         outgrown=outgrown,
-        issue_seconds=np.quantile(arrivals[0], 0.9, method="lower") / 1e6 if arrivals and arrivals[0].size else None,
+        issue_seconds=max((np.quantile(one, 0.9, method="lower") / 1e6 for one in arrivals if one.size), default=None),
         last_stamp=series.last_stamp.to_pydatetime(),
         capacity=site.capacity,
         patchy=patchy,

@@ -7,6 +7,7 @@ import pandas as pd
 
 from fl_energy.config.periods import parse_period
 from fl_energy.data.series.target import ClockedTarget
+from fl_energy.errors import InputError, listing
 from fl_energy.readers.table import Table
 
 # So far back, the same time of an earlier day stands in among the inputs.
@@ -16,7 +17,13 @@ _INSTANT = pd.Timedelta(1, "us")
 
 
 def switch_columns(table: Table, ignore: list[str]) -> list[str]:
-    return [table.column(entry, "data.ignore").name for entry in ignore if not parse_period(entry)]
+    names = [entry for entry in ignore if not parse_period(entry)]
+    if lacking := [name for name in names if not table.matching(name)]:
+        raise InputError(
+            f"{table.path} has no column {lacking[0]!r}, which data.ignore names. Its columns are "
+            f"{listing(table.values)}. Add it, with 0 for the rows that count."
+        )
+    return [table.column(name, "data.ignore").name for name in names]
 
 
 def without_ignored(clocked: ClockedTarget, table: Table, ignore: list[str], zone: str | None) -> ClockedTarget:

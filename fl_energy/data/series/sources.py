@@ -102,7 +102,7 @@ def zone_of(site: Site, data: DataSettings) -> str | None:
 
 def read_readings(site: Site, data: DataSettings, earlier: Findings) -> Table:
     zone = zone_of(site, data)
-    table = _as_before(read_parts(site, ReadOptions(data.format, zone, earlier.readings)), earlier.columns)
+    table = _as_before(read_parts(site, ReadOptions.of_readings(data, zone, earlier.readings)), earlier.columns)
     # An earlier release's run counts its days in UTC.
     table = replace(table, local_zone=None) if zone or earlier.are_of_a_run else table
     if data.start or data.end:

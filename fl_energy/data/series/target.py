@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field
 
+import numpy as np
 import pandas as pd
 
 from fl_energy.config.data_settings import DataSettings
@@ -25,6 +26,7 @@ from fl_energy.readers.table import Table
 
 # The share of a counter's readings that a gap may follow.
 _PATCHY = 0.1
+_RECENT = pd.Timedelta(days=2)
 
 
 @dataclass(frozen=True)
@@ -86,6 +88,8 @@ def clock_target(
     hold = quantities.earlier.hold
     if quantity == "power" and data.resample and not (hold or quantities.earlier.columns):
         hold = longest_hold(terms[: quantities.training_end].index, regular)
+    elif quantity == "power" and not (regular or hold):
+        _require_no_log_of_changes(table, target)
     regular = regular and not hold
     if coarse != step or not regular:
         if why := _obstacle_to_resampling(target.name, quantity, convention, step if regular else coarse, coarse):
@@ -116,6 +120,19 @@ def clock_target(
     notes = [f"{name!r} is a cumulative counter, read as its rise per step" for name in names if name in counters]
     notes += [f"{target.name!r} is logged when it changes, so each value counts by how long it held"] * bool(hold)
     return ClockedTarget(target.name, values, coarse, convention, counts, notes, provisional, hold)
+
+
+def _require_no_log_of_changes(table: Table, target: Target) -> None:
+    """In files after a run that had none. Where it began, the stamps change their meaning."""
+    power = target.as_read(table).dropna()
+    power = power[power.index >= power.index[-1] - _RECENT]
+    if longest_hold(power.index, on_a_clock=False):
+        by_time = np.average(power[:-1], weights=np.diff(power.index.asi8))
+        if abs(power.mean() - by_time) > _PATCHY * power.abs().mean():
+            raise InputError(
+                f"{table.path}: {target.name!r} is now logged when it changes, and the run knows it at regular times. "
+                "Export it as before, or start a new run on the days since it changed."
+            )
 
 
 def _estimated(table: Table, names: list[str]) -> int:

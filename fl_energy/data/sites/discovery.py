@@ -29,7 +29,7 @@ def find_sites(data: DataSettings, dialect: Dialect | None = None, known: Collec
         raise InputError("No data is given. Give --data, or data.path in the experiment file.")
     if not path.exists():
         raise InputError(f"{path} does not exist. Give a file of readings, or a folder with a file per site.")
-    options = ReadOptions(data.format, data.timezone, dialect or Dialect())
+    options = ReadOptions.of_readings(data, data.timezone, dialect or Dialect())
     sites = _listed_sites(path) or (
         sites_in_folder(path, data.weather, options, known)
         if path.is_dir()
@@ -140,4 +140,6 @@ def _sites_within(file: Path, data: DataSettings, options: ReadOptions, known: C
                     f"{file}: no column fits {data.target!r}. Its columns are {listing(table.values, 30)}."
                 )
             return [Site(site=name, file=file, target=name) for name in columns]
-    return [Site(site=name, file=file) for name in parsed.sites or [name_of_lone_file(file, known)]]
+    # Earlier releases named the one site of a long frame after its file.
+    by_file = options.is_long and len(parsed.sites) == 1 and {*known} == {site_name(file)}
+    return [Site(site=name, file=file) for name in parsed.sites * (not by_file) or [name_of_lone_file(file, known)]]

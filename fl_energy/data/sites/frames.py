@@ -8,8 +8,10 @@ from typing import Any, TypeAlias
 
 import pandas as pd
 
+from fl_energy.config.data_settings import DataSettings
 from fl_energy.data.sites.catalog import CATALOG
 from fl_energy.errors import InputError
+from fl_energy.readers.vocabulary import LONG_FORMAT
 from fl_energy.storage import safe_name
 
 # Within a run folder.
@@ -21,6 +23,34 @@ DataSource: TypeAlias = str | Path | Frame | Mapping[str, Frame]
 
 def is_path(data: object) -> bool:
     return isinstance(data, str | Path)
+
+
+def are_frames(data: object) -> bool:
+    return isinstance(data, Frame) or (
+        isinstance(data, Mapping) and any(isinstance(one, Frame) for one in data.values())
+    )
+
+
+def settings_for(data: DataSource, settings: DataSettings) -> dict[str, Any]:
+    """What a frame says of itself: the target, where there is no choice."""
+    frames = list(data.values()) if isinstance(data, Mapping) else [data]
+    targets = {_evident_target(frame) for frame in frames}
+    return {"data.target": targets.pop()} if settings.target is None and len(targets) == 1 else {}
+
+
+def _evident_target(frame: Any) -> str | None:
+    if isinstance(frame, pd.Series):
+        return "value" if frame.name is None else str(frame.name)
+    if not isinstance(frame, pd.DataFrame):
+        return None
+    numeric = frame.select_dtypes("number").columns
+    return (
+        "y"
+        if {*LONG_FORMAT} <= {*frame.columns, *frame.index.names}
+        else str(numeric[0])
+        if len(numeric) == 1
+        else None
+    )
 
 
 @contextmanager

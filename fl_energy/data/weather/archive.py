@@ -39,6 +39,11 @@ class WeatherArchive:
     def has_versions(self) -> bool:
         return bool(self.available[0] != _ALWAYS)
 
+    @property
+    def arrivals(self) -> np.ndarray:
+        """Of the versions that have any value."""
+        return self.available[~np.isnan(self.values).all(axis=1)]
+
     def known(self, origins: np.ndarray, stamps: np.ndarray) -> np.ndarray:
         """For each stamp, from the newest version that has a value and had arrived by its origin."""
         table, shape = self.values, stamps.shape

@@ -1,11 +1,11 @@
 """Between our rounds and a Flower strategy."""
 
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from statistics import fmean
-from typing import cast
+from typing import Any, cast
 
 import numpy as np
 import torch
@@ -18,6 +18,7 @@ from fl_energy.errors import InputError
 from fl_energy.federation.aggregation.strategies import build_strategy
 from fl_energy.federation.protocol.messages import WEIGHT, from_array_record, to_array_record
 from fl_energy.federation.protocol.updates import RoundRequest, Update
+from fl_energy.journal import OF_STRATEGY, note
 from fl_energy.models.forecaster import seeded_torch
 from fl_energy.models.networks.network import VECTOR, buffers_in, same_arrays
 from fl_energy.seeding import derive_seed, seeded_globally
@@ -99,7 +100,8 @@ class NamedAggregator(Aggregator):
         counts = [update.numbers[WEIGHT] for update in updates]
         loss = fmean([update.numbers["loss"] for update in updates], counts)
         with self._guarded("aggregate_train", number):
-            record, _ = self.strategy.aggregate_train(number, list(map(self._as_stock_reply, replies, updates)))
+            record, metrics = self.strategy.aggregate_train(number, list(map(self._as_stock_reply, replies, updates)))
+            note(_own_metrics(metrics or {}), OF_STRATEGY)
             if record is None:
                 return None, loss
             merged = self._as_state(record, shared)
@@ -164,6 +166,15 @@ def first_shared(task: Task) -> Arrays:
 
 def state_is_lost(what: str) -> str:
     return f"has state that a checkpoint cannot hold ({what})"
+
+
+def _own_metrics(metrics: Mapping[str, Any]) -> dict[str, float]:
+    """Not the means of what the replies held. A list has a name for each place."""
+    own = {name: value for name, value in metrics.items() if name not in (WEIGHT, "loss", "train_loss")}
+    lists = {
+        f"{name}/{at}": one for name, value in own.items() if isinstance(value, list) for at, one in enumerate(value)
+    }
+    return {name: value for name, value in own.items() if not isinstance(value, list)} | lists
 
 
 def _statistics_in(state: Arrays) -> Arrays:

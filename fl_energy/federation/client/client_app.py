@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 from flwr.app import Context, Error, Message
 from flwr.clientapp import ClientApp
@@ -13,6 +14,7 @@ from fl_energy.federation.client.participant import ACTIONS, MESSAGE_TYPES, Part
 from fl_energy.federation.client.secure_replies import masked_where_due
 from fl_energy.federation.client.site_survey import DESCRIBE
 from fl_energy.federation.protocol import messages
+from fl_energy.journal import Journal, writing_to
 from fl_energy.models.forecaster import single_threaded
 from fl_energy.runs.site_log import log_and_redact
 from fl_energy.training.networks.scheduling import Training, carry_out, together
@@ -43,7 +45,8 @@ class Clients(ClientApp):
         # Most requests go to every client, and are unpacked once.
         requests: dict[int, messages.SiteRequest | messages.TaskRequest] = {}
         replies = []
-        with single_threaded():
+        # An inline client runs within the server's round.
+        with single_threaded(), writing_to(None):
             for start in range(0, len(deliveries), _CLIENTS_AT_ONCE):
                 group = deliveries[start : start + _CLIENTS_AT_ONCE]
                 try:
@@ -72,8 +75,10 @@ class Clients(ClientApp):
             kind = MESSAGE_TYPES[name]
             requests[key] = requests.get(key) or kind.request.of(message)
             request = participant.admit(requests[key], kind.sends)
-            content = yield from masked_where_due(participant, kind, request, partial(_act, participant, name, request))
-            reply = Message(content.to_records(), reply_to=message)
+            journal = Journal() if participant.may_send_logs(request) else None
+            work = masked_where_due(participant, kind, request, partial(_act, participant, name, request))
+            content = yield from _journaled(work, journal)
+            reply = Message(messages.with_logged(content.to_records(), journal), reply_to=message)
             if participant.gate:
                 participant.gate.note(request, name, kind.sends, messages.payload_bytes(reply))
             return reply
@@ -94,6 +99,18 @@ class Clients(ClientApp):
             messages.UNEXPECTED_ERROR,
         )
         return Message(Error(code, reason), reply_to=message)
+
+
+def _journaled(work: Training[messages.Content], journal: Journal | None) -> Training[messages.Content]:
+    """Other clients have their turns in between."""
+    losses: Any = None
+    while True:
+        try:
+            with writing_to(journal):
+                epochs = work.send(losses)
+        except StopIteration as end:
+            return end.value
+        losses = yield epochs
 
 
 def _act(

@@ -191,6 +191,13 @@ class Participant:
         asked = Discretion(coarse=bool(task.preparation.discreet), diagnostics=not task.withholds)
         return self.gate.discretion(asked, site.features, windows.origins) if self.gate else asked
 
+    def may_send_logs(self, request: SiteRequest | TaskRequest) -> bool:
+        """What a plug-in logs could be anything, and takes neither noise nor masks."""
+        if not isinstance(request, TaskRequest) or request.task.withholds or request.task.method.federation.secure:
+            return False
+        policy = self.gate.permissions.policy if self.gate else None
+        return policy is None or (policy.diagnostics and not policy.coarse_scores)
+
     def summand(self) -> Summand:
         """It is read from disk once for each message."""
         self._summand = self._summand or Summand(self.paths.sum_secrets(self.settings.name), self.settings.remote)

@@ -15,14 +15,19 @@ from fl_energy.federation.protocol.messages import (
     MESSAGE_GONE,
     REPLY_GONE,
     UNREACHABLE,
+    Losses,
     MessageType,
     ReplyT,
     RequestT,
     payload_bytes,
+    take_logged,
 )
+from fl_energy.journal import OF_CLIENT, note
 
 LATE = "too late"
 
+# Beyond so many clients, a curve for each would drown a dashboard.
+_MOST_CURVES = 50
 _SECONDS_BETWEEN_TRIES = 1.0
 # A SuperLink rejects a message that has expired on its way there, and with an expired one deletes its reply.
 _SECONDS_OF_GRACE = 2.0
@@ -74,7 +79,10 @@ class Link:
         """Replies by client, to one request for all or to one for each node."""
         requests = request if isinstance(request, Mapping) else dict.fromkeys(self.clients, request)
         replies = self.exchange(messages_of(kind, requests), optional=optional, deadline=deadline)
-        return {self.clients[reply.metadata.src_node_id]: self.read(kind, reply) for reply in replies}
+        told = {self.clients[reply.metadata.src_node_id]: self.read(kind, reply) for reply in replies}
+        if len(self.clients) <= _MOST_CURVES:
+            note({name: one.on_validation for name, one in told.items() if isinstance(one, Losses)}, OF_CLIENT)
+        return told
 
     def read(self, kind: MessageType[RequestT, ReplyT], reply: Message) -> ReplyT:
         try:
@@ -103,6 +111,8 @@ class Link:
         for node in self.clients:
             if node in asked and not (node in replies and replies[node].has_content()):
                 self._judge_failure(node, replies.get(node), optional, others_answered=bool(answered))
+        for reply in answered:
+            note(take_logged(reply))
         return answered
 
     def note_missing(self, node: int, reason: str) -> None:

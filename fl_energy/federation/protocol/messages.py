@@ -18,6 +18,7 @@ from fl_energy.config.values import Section
 from fl_energy.data.features.layout import PretrainedModel
 from fl_energy.errors import DivergedError, InputError, Refusal
 from fl_energy.evaluation.disclosure import significant
+from fl_energy.journal import Journal
 from fl_energy.storage import Arrays
 from fl_energy.training.task import Task
 
@@ -34,6 +35,7 @@ MESSAGE_GONE, REPLY_GONE, UNREACHABLE, CRASHED = 3, 4, 5, 8
 WEIGHT = "num-examples"
 # Far above any loss, and within the range of a secure sum of a million clients.
 _COVER = 2.0**18
+_LOGGED = "logged"
 
 
 class Facts(BaseModel):
@@ -81,6 +83,18 @@ def facts_of(message: Message) -> dict[str, Any]:
     """Unchecked. A strategy or a secure sum adds its own beside ours."""
     config = dict(message.content.config_records["config"])
     return dict(json.loads(cast(str, config.pop("facts"))) | config)
+
+
+def with_logged(records: RecordDict, journal: Journal | None) -> RecordDict:
+    if journal and (means := journal.means()):
+        records[_LOGGED] = ConfigRecord({**means})
+    return records
+
+
+def take_logged(reply: Message) -> dict[str, float]:
+    """Out of the reply, as Flower's strategies expect no further record."""
+    logged = reply.content.pop(_LOGGED, None)
+    return {name: one for name, one in (logged or {}).items() if isinstance(one, float)}
 
 
 @lru_cache(maxsize=8)
@@ -171,6 +185,12 @@ class Weighted(Summable):
 
 
 class Losses(Weighted):
+    """The validation loss, after the training loss if there is one."""
+
+    @property
+    def on_validation(self) -> float:
+        return self.values[:2][-1]
+
     def coarse(self) -> Self:
         return self.model_copy(update={"values": [significant(one, 2) for one in self.values]})
 

@@ -12,6 +12,7 @@ from fl_energy.federation.protocol.messages import Content, Losses, MessageType,
 from fl_energy.federation.schemes.finetune import Finetune
 from fl_energy.federation.schemes.scheme import RoundOutcome, Scheme, scheme
 from fl_energy.federation.secure.sums import means_over
+from fl_energy.journal import current_journal, writing_to
 from fl_energy.models.trees.booster import Booster
 from fl_energy.models.trees.ensemble import START, renamed
 from fl_energy.runs.stored_models import load_weights, save_weights
@@ -82,7 +83,9 @@ class SharedTrees(Scheme):
     def _extend(self, number: int, weights: Arrays) -> tuple[float, float]:
         save_weights(self._file(number), weights)
         request = TreeRequest(arrays=weights, task=self.task, round=number, best=self._best_round())
-        train, validation = means_over(self.link, self.sums, EXTEND, request)
+        # The start's losses are no round's.
+        with writing_to(current_journal() if number else None):
+            train, validation = means_over(self.link, self.sums, EXTEND, request)
         return train, validation
 
     def _best_round(self) -> int:

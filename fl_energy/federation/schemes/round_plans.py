@@ -17,6 +17,7 @@ from fl_energy.models.networks.network import VECTOR
 from fl_energy.storage import Arrays, Snapshot
 from fl_energy.training.early_stopping import BestSoFar
 from fl_energy.training.networks.learner import require_finite
+from fl_energy.training.networks.own_validation import validation_loss
 from fl_energy.training.task import Task
 
 VALIDATE = MessageType("evaluate", TaskRequest, Losses, Sends.LOSSES)
@@ -118,8 +119,9 @@ def validate_shared_model(participant: Participant, request: TaskRequest) -> Los
     task, sites = participant.take_on(request)
 
     def loss_of(weights: Arrays) -> float:
-        model = task.scratch_model().load_weights(weights)
-        return fmean(model.loss_on(site.validation) for site in sites.values())
+        return fmean(
+            validation_loss(task.scratch_model().load_weights(weights), one.validation) for one in sites.values()
+        )
 
     best = {name.removeprefix(_BEST): one for name, one in request.arrays.items() if name.startswith(_BEST)}
     loss = loss_of({name: one for name, one in request.arrays.items() if not name.startswith(_BEST)})

@@ -5,13 +5,13 @@ from fl_energy.config.experiment import Experiment, Method
 from fl_energy.config.loading import checked
 from fl_energy.config.plugin_settings import arguments_for
 from fl_energy.config.plugins import load_installed_plugins
-from fl_energy.config.registry import MODELS, REGISTRIES, STRATEGIES, Registry
+from fl_energy.config.registry import CALLBACKS, MODELS, REGISTRIES, STRATEGIES, Registry
 from fl_energy.config.schemes import Feature, capabilities_of
 from fl_energy.errors import InputError, listing, suggestion
 from fl_energy.federation.schemes import scheme_names
 from fl_energy.federation.schemes.scheme import SCHEMES
 from fl_energy.models import family_of
-from fl_energy.training.networks.devices import check_gpu_is_used
+from fl_energy.training.applicability import check_training_applies
 
 
 def shared_label(label: str) -> str:
@@ -57,7 +57,7 @@ def check_methods(experiment: Experiment, whole: bool = True) -> None:
             raise InputError(
                 f"methods: the label {shared_label(method.label)!r} is taken by {method.label}. Change it."
             )
-    check_gpu_is_used(methods, whole)
+    check_training_applies(methods, whole)
 
 
 def check_privacy_is_used(experiments: list[Experiment]) -> None:
@@ -74,11 +74,14 @@ def plugins_named_by(method: Method) -> list[tuple[Registry, str]]:
     """Those that it is made of, whether or not they are loaded."""
     model = [] if MODELS.is_built_in(method.model) else [(MODELS, method.model)]
     built_in = method.scheme in SCHEMES or STRATEGIES.is_built_in(str(method.scheme))
-    return model + ([] if built_in else [(STRATEGIES, str(method.scheme))])
+    # Trees may stand beside the networks that these are meant for.
+    has_trees = MODELS.is_built_in(method.model) and family_of(method.model) == "trees"
+    callbacks = [(CALLBACKS, name) for name in method.training.callbacks if not has_trees]
+    return model + ([] if built_in else [(STRATEGIES, str(method.scheme))]) + callbacks
 
 
 def _check_names(method: Method) -> None:
-    if plugins_named_by(method) or method.models.of_plugins or method.strategies.of_plugins:
+    if plugins_named_by(method) or any(getattr(method, one.section).of_plugins for one in REGISTRIES.values()):
         load_installed_plugins()
     schemes = scheme_names()
     for kind, name, known in (("model", method.model, MODELS.entries), ("scheme", str(method.scheme), schemes)):
@@ -98,6 +101,8 @@ def _check_plugin_settings(method: Method) -> None:
         sections = getattr(method, registry.section).of_plugins
         used = [name for its_registry, name in plugins_named_by(method) if its_registry is registry]
         for name in [*used, *sections]:
+            if name in used and name not in registry.entries:
+                raise InputError(f"There is no {registry.kind} {name!r}. Give its file with --plugin.")
             if name not in registry.entries:
                 raise InputError(f"Unknown key '{registry.section}.{name}'. {suggestion(name, registry.entries)}")
             if registry.is_built_in(name):

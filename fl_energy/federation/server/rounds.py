@@ -8,6 +8,7 @@ from typing import Any
 
 from fl_energy.federation.schemes.finetune import take_over_rounds
 from fl_energy.federation.schemes.scheme import Scheme
+from fl_energy.journal import Journal, writing_to
 from fl_energy.runs.observer import RoundRecord
 from fl_energy.storage import Snapshot, make_durable
 
@@ -45,13 +46,17 @@ class RoundLoop:
         while not self.finished:
             number, started = len(self.history) + 1, time.perf_counter()
             tally.round, bytes_up, bytes_down = number, tally.bytes_up, tally.bytes_down
-            outcome = scheme.play_round(number)
+            with writing_to(journal := Journal()):
+                outcome = scheme.play_round(number)
+            if scheme.task.method.privacy.on and "epsilon" in (details := scheme.details()):
+                journal.add({"epsilon": details["epsilon"]})
             record = RoundRecord(
                 round=number,
                 **asdict(outcome),
                 seconds=time.perf_counter() - started,
                 bytes_up=tally.bytes_up - bytes_up,
                 bytes_down=tally.bytes_down - bytes_down,
+                logged=journal.means(),
             )
             self.history.append(record)
             state = scheme.snapshot()

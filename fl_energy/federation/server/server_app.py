@@ -49,7 +49,7 @@ class Server:
         # By method: the clients that were gone when it was scored.
         self.unscored = {label: entry.unscored for label, entry in self.finished.items()}
 
-    def serve(self, grid: Grid) -> None:
+    def survey(self, grid: Grid) -> Survey:
         preparation, wait = self.experiment.preparation(), self.experiment.cluster.wait
         # Only a site on its own machine has a policy to hold the methods against.
         far = self.experiment.cluster.address or self.experiment.data.path is None
@@ -63,7 +63,11 @@ class Server:
         )
         if self.record.group and not survey.sites:
             raise InputError("All sites have too few days to train, so seeds would change nothing. Drop --seeds.")
-        survey = with_neighbours(grid, survey, preparation, self.paths, wait, layout)
+        return survey
+
+    def serve(self, grid: Grid) -> None:
+        preparation, wait = self.experiment.preparation(), self.experiment.cluster.wait
+        survey = with_neighbours(grid, self.survey(grid), preparation, self.paths, wait, self.record.layout)
         community = self._community(survey) if self.experiment.total else None
         tasks = [task for task in self._tasks(survey) if survey.sites and task.method.label not in self.finished]
         vetted = [self._vet(Link(grid, survey.clients, wait), task) for task in tasks if task.method.is_trained]
@@ -84,7 +88,7 @@ class Server:
             for task in tasks:
                 if task.method.members:
                     self._run_ensemble(Link(grid, survey.clients, wait), task)
-        if community:
+        if community and (not self.record.cell or community.to_sum(list(self.unscored))):
             gone = {client for clients in self.unscored.values() for client in clients}
             link = Link(grid, survey.clients, wait).subset({*survey.clients.values()} - gone)
             total = TotalOfSites(link, community, self.paths).on_the_test(list(self.unscored))
@@ -94,7 +98,7 @@ class Server:
         """What would keep the sites from being added up is found before any training."""
         community = Community.of(self.record.but(layout=survey.layout, sites=survey.sites, young=survey.young))
         community.require_room_to_hide()
-        if not community.to_sum([task.method.label for task in self._tasks(survey)]):
+        if not self.record.cell and not community.to_sum([task.method.label for task in self._tasks(survey)]):
             raise InputError("Remote sites give no baseline to the total. Add a trained method, or drop --total.")
         if not community.is_in("test", community.rows_within("validation", "test")).any():
             raise InputError(
@@ -103,7 +107,12 @@ class Server:
         return community
 
     def _trained_methods(self) -> list[Method]:
-        return sharing_rounds(self.experiment.trained_methods(), self.paths.of_fit(BEFORE) if self.updated else None)
+        methods = list(filter(self._is_asked, self.experiment.trained_methods()))
+        return sharing_rounds(methods, self.paths.of_fit(BEFORE) if self.updated else None)
+
+    def _is_asked(self, method: Method) -> bool:
+        cell = self.record.cell
+        return cell is None or cell.label == (method.label if method.scheme else None)
 
     def _tasks(self, survey: Survey) -> list[Task]:
         """Those that do not see the neighbours come first, as the others fall back on them."""
@@ -116,8 +125,8 @@ class Server:
             for one in self._trained_methods()
         ]
         return [
-            *(task(layout=layout.but(neighbours=0), method=one) for one in alone),
-            *(task(layout=layout, method=one) for one in trained + experiment.ensembles()),
+            *(task(layout=layout.but(neighbours=0), method=one) for one in alone if self._is_asked(one)),
+            *(task(layout=layout, method=one) for one in trained + experiment.ensembles() if self._is_asked(one)),
         ]
 
     def _as_before(self, alone: Method) -> Method:

@@ -145,7 +145,7 @@ def _check_unchanged(described: dict[str, SiteDescription], earlier: dict[str, s
     if earlier and changed:
         raise InputError(
             f"The data of {listing(changed)} has changed since the run began, so it cannot be resumed. "
-            "Restore the data, or start a new run."
+            "Restore its readings and weather, or start a new run in another folder."
         )
 
 

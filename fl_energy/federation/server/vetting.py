@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from fl_energy.config.registry import MODELS, STRATEGIES
+from fl_energy.config.registry import CALLBACKS, MODELS, STRATEGIES
 from fl_energy.config.schemes import CHRONOS, Sends
 from fl_energy.errors import InputError
 from fl_energy.federation.aggregation.strategy_rehearsal import rehearse_strategy
@@ -14,7 +14,7 @@ from fl_energy.federation.schemes.scheme import Scheme
 from fl_energy.federation.server.method_checks import plugins_named_by
 from fl_energy.models.forecaster import single_threaded
 from fl_energy.runs.paths import RunPaths
-from fl_energy.training.rehearsal import rehearse_model
+from fl_energy.training.rehearsal import rehearse_callbacks, rehearse_model
 from fl_energy.training.task import Task
 
 
@@ -48,6 +48,8 @@ def vet(link: Link, task: Task, earlier: Task | None = None) -> VettedTask:
             warnings, constants = rehearse_model(task)
             task = task.stamped(earlier.constants if earlier else constants)
             link.ask(CHECK_PLUGIN, TaskRequest(task=task))
+        if CALLBACKS in registries and MODELS not in registries:
+            rehearse_callbacks(task)
         if STRATEGIES in registries:
             of_strategy, resumable = rehearse_strategy(task, list(link.clients))
             warnings += of_strategy

@@ -11,7 +11,7 @@ from fl_energy.config.data_settings import Preparation
 from fl_energy.config.values import Convention
 from fl_energy.data.series.timetable import build_timetable, reach_of
 from fl_energy.errors import InputError
-from fl_energy.readers.vocabulary import units_in
+from fl_energy.forecasting.totals import clash_of_units
 from fl_energy.runs.record import SiteRecord
 
 ROW = ["origin", "time"]
@@ -32,7 +32,6 @@ class TotalClock:
     @classmethod
     def of(cls, sites: Mapping[str, SiteRecord], step: pd.Timedelta, preparation: Preparation) -> Self:
         (name, first), tick = next(iter(sites.items())), stamp_of(next(iter(sites.values())).periods["test"][0])
-        units = {other: stated for other, site in sites.items() if (stated := units_in(site.target))}
         for other, site in sites.items():
             differences = {
                 "steps that do not begin together. Give --resample": (stamp_of(site.periods["test"][0]) - tick) % step,
@@ -41,9 +40,8 @@ class TotalClock:
             }
             if found := [text for text, holds in differences.items() if holds]:
                 raise InputError(f"Sites {name!r} and {other!r} cannot be added up: they have {found[0]}.")
-            if other in units and units[other] != units[stating := next(iter(units))]:
-                named = f"{sites[stating].target!r} of {stating!r} and {site.target!r} of {other!r}"
-                raise InputError(f"{named} are in different units, and cannot be added up. Convert one.")
+        if clash := clash_of_units(sites):
+            raise InputError(clash)
         return cls(tick, step, first.zone, cast(Convention | None, first.stamps), preparation)
 
     def rows(self, first: pd.Timestamp, last: pd.Timestamp) -> pd.DataFrame:

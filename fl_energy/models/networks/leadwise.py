@@ -1,5 +1,6 @@
 """One small network for all leads. Each lead sees its own weather and a blur of the leads around it."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -71,7 +72,7 @@ class LeadwiseForecaster(BuiltInNetwork):
         if self.shape.pretrained:
             to_knots = torch.from_numpy(keeping_the_point(self.shape.quantiles, self.knots)).to(past)
             forecasts = forecasts + self.shape.pretrained_forecast(ahead) @ to_knots
-        losses = Loss(loss.kind, self.knots, _POINT_WEIGHT).each(forecasts, targets.nan_to_num())
+        losses = replace(loss, quantiles=self.knots, point_weight=_POINT_WEIGHT).each(forecasts, targets.nan_to_num())
         return (losses.mean(0) * measured).sum() / measured.sum()
 
     def _with_weather_noise(self, ahead: Tensor) -> Tensor:

@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from functools import cached_property
 from itertools import chain
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 import torch
@@ -46,13 +46,14 @@ class Network(Forecaster):
         settings: TrainingSettings,
         rate_factor: float,
         constants: Sequence[str],
+        callback_settings: dict[str, dict[str, Any]],
     ) -> None:
         """`rate_factor` scales the steps of an optimiser of the model's own, which the settings do not reach.
 
         `constants` are frozen parameters that every party builds alike, and that therefore never travel.
         """
         super().__init__(module, shape, settings)
-        self.rate_factor = rate_factor
+        self.rate_factor, self.callback_settings = rate_factor, callback_settings
         self.own_hooks = [hook for hook in _TRAINING_HOOKS if defines(module, hook)]
         if any(map(nn.parameter.is_lazy, chain(module.parameters(), module.buffers()))):
             self.predict_inputs(*dummy_windows(shape, 2).inputs(slice(None)))

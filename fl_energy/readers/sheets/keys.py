@@ -45,6 +45,8 @@ def find_keys(cells: pd.DataFrame, times: Stamps | np.ndarray, options: ReadOpti
     site, medium = None, media_column(cells) if settings.register_column is None else None
     if settings.site_column:
         site = column_named(settings.site_column, cells, options.key("site_column"))
+    elif settings.site_column is None and options.is_long and {vocabulary.LONG_FORMAT[0], "y"} <= {*cells}:
+        site = vocabulary.LONG_FORMAT[0]
     elif settings.site_column is None:
         for name in cells.columns.drop(registers):
             words = words_of(name)

@@ -41,12 +41,12 @@ def _templates() -> Environment:
     return environment
 
 
-def write_page(path: Path, template: str, **content: Any) -> None:
+def write_page(path: Path, template: str, interactive: bool = True, **content: Any) -> None:
     if path.suffix.lower() not in (".html", ".htm"):
         raise InputError(f"{path} is no name for a page. Give --out a name that ends in .html.")
     # A node writes pages too, and would keep all of Plotly in memory for this one file.
-    script = Path(str(distribution("plotly").locate_file("plotly/package_data/plotly.min.js"))).read_text("utf-8")
-    write_text(path, rendered(template, plotly=script, **content))
+    script = Path(str(distribution("plotly").locate_file("plotly/package_data/plotly.min.js")))
+    write_text(path, rendered(template, plotly=script.read_text("utf-8") if interactive else "", **content))
 
 
 def rendered(template: str, **content: Any) -> str:

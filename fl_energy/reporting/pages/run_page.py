@@ -45,7 +45,7 @@ def common_content(run: StoredRun, first_seed: StoredRun, summary: pd.DataFrame)
         "record": first_seed.stored,
         "methods": first_seed.stored.finished,
         "summary": summary,
-        "digits": digits_of(summary.min()),
+        "digits": digits_of(summary.min(numeric_only=True)),
         "best": run.best_method,
         "on_default": sentences.on_pooled_default(first_seed, run.best_method),
         "on_pretrained": verdict_on_pretrained(run, first_seed),

@@ -1,5 +1,7 @@
 """Each method's gain over training alone."""
 
+from itertools import chain
+
 import numpy as np
 import pandas as pd
 
@@ -7,7 +9,7 @@ from fl_energy.config.schemes import ZERO_SHOT
 from fl_energy.evaluation.comparison import Gain, SeedGain, bootstrap_gain, gain_over_seeds
 from fl_energy.runs.run_tables import predictions_in
 from fl_energy.runs.seed_scores import scores_by_seed, summary_over_seeds
-from fl_energy.runs.stored_run import PREDICTIONS, StoredRun, comparable
+from fl_energy.runs.stored_run import StoredRun, comparable
 
 
 def reference_method(run: StoredRun, summary: pd.DataFrame) -> str:
@@ -52,7 +54,7 @@ def gains_over(run: StoredRun, reference: str) -> dict[str, Gain]:
         return {
             label: Gain(float(gain), None) for label, gain in (1 - errors / errors[reference]).drop(reference).items()
         }
-    daily = _daily_errors(run)
+    daily = daily_errors(run)
     theirs, counts = daily[reference]
     return {
         label: bootstrap_gain(squared, theirs, counts, run.config.seed)
@@ -61,12 +63,12 @@ def gains_over(run: StoredRun, reference: str) -> dict[str, Gain]:
     }
 
 
-def _daily_errors(run: StoredRun) -> dict[str, np.ndarray]:
+def daily_errors(run: StoredRun) -> dict[str, np.ndarray]:
     """By method: the sums and the counts of squared normalised errors, a row per day and a column per site."""
     metrics = comparable(run, run.site_metrics)
     normalisers = (metrics["rmse"] / metrics["nrmse"]).groupby(metrics["site"]).median().fillna(1.0)
     parts: dict[str, list[tuple[str, np.ndarray, np.ndarray]]] = {}
-    for label, site, rows in predictions_in(run.path / PREDICTIONS):
+    for label, site, rows in chain.from_iterable(map(predictions_in, run.prediction_files)):
         if site in normalisers:
             days, day_of_row = np.unique(rows["time"].to_numpy().astype("datetime64[D]"), return_inverse=True)
             squared = np.square((rows["forecast"].to_numpy() - rows["actual"].to_numpy()) / normalisers[site])

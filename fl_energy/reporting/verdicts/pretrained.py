@@ -21,7 +21,7 @@ def verdict_on_pretrained(run: StoredRun, first_seed: StoredRun) -> list[str]:
     told = [f"The pretrained model is {layout.pretrained.model}.", *on_young_sites(first_seed)]
     if ZERO_SHOT not in first_seed.stored.finished:
         return told
-    summary, default = run.summary(), run.best_method
+    summary, default = run.summary().select_dtypes("number"), run.best_method
     alone = reference_method(first_seed, summary)
 
     def gain_over(label: str) -> str:

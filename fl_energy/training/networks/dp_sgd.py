@@ -8,6 +8,7 @@ from opacus.optimizers import DPOptimizer
 from torch import Tensor
 
 from fl_energy.models.forecaster import seeded_torch
+from fl_energy.models.lightning_steps import OPTIMIZERS
 from fl_energy.models.networks.network import Network, batch_of
 from fl_energy.models.networks.stacked import Weights
 from fl_energy.privacy.noise import Noise
@@ -73,7 +74,8 @@ def train_privately(
 
 def _optimizer_for(model: Network) -> torch.optim.Optimizer:
     if not model.has_own_optimizer:
-        return (torch.optim.Adam if model.settings.optimizer == "adam" else torch.optim.SGD)(model.ordered.values())
+        kind = OPTIMIZERS[model.settings.optimizer]
+        return kind(model.ordered.values(), weight_decay=model.settings.decay_of_weights)
     optimizer = model.module.configure_optimizers()
     # Any parameter that it left out would get no noise.
     stepped = [

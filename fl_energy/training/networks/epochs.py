@@ -4,6 +4,7 @@ import numpy as np
 from torch import nn
 
 from fl_energy.errors import InputError
+from fl_energy.journal import writing_to
 from fl_energy.models.forecaster import seeded_torch
 from fl_energy.models.lightning_steps import smallest_batch
 from fl_energy.models.networks.layers import training_loss
@@ -23,7 +24,7 @@ def train_epoch(epoch: Epoch) -> float:
         _require_a_batch(epoch.learner)
         model.module.train()
         run = run_with_trainer if needs_trainer(model.settings) or model.own_hooks else _run_plain_loop
-        with seeded_torch(epoch.seed), seeded_globally(epoch.seed):
+        with seeded_torch(epoch.seed), seeded_globally(epoch.seed), writing_to(epoch.journal):
             loss = run(epoch)
     model.require_constants()
     epoch.learner.read_from_model()
@@ -54,6 +55,8 @@ def _run_plain_loop(epoch: Epoch) -> float:
             loss = error + learner.penalty(nn.utils.parameters_to_vector(model.ordered.values()))
         optimizer.zero_grad()
         loss.backward()
+        if model.settings.gradient_clip:
+            nn.utils.clip_grad_norm_(model.ordered.values(), model.settings.gradient_clip)
         optimizer.step()
         total, windows = total + error.item() * len(targets), windows + len(targets)
     keep_optimizer_state(learner, [optimizer])

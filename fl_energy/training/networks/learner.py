@@ -12,6 +12,7 @@ from torch.optim import Optimizer
 
 from fl_energy.data.windows.windows import Windows
 from fl_energy.errors import DivergedError
+from fl_energy.journal import Journal, current_journal
 from fl_energy.models.lightning_steps import Batch
 from fl_energy.models.networks.network import VECTOR, Network, batch_of
 from fl_energy.storage import Arrays
@@ -68,10 +69,12 @@ class Epoch:
     learner: Learner
     number: int
     seed: int
+    # Of the client that asks for it. Many clients' epochs run together.
+    journal: Journal | None = field(default_factory=current_journal)
 
     @property
     def decay(self) -> float:
-        return self.learner.model.settings.rate_decay ** (self.number - 1)
+        return self.learner.model.settings.share_of_rate(self.number - 1, self.learner.epochs)
 
     @property
     def learning_rate(self) -> float:
@@ -111,7 +114,7 @@ def keep_optimizer_state(learner: Learner, optimizers: Sequence[Optimizer]) -> N
     model = learner.model
     if model.has_own_optimizer:
         learner.own_optimizers = [optimizer.state_dict() for optimizer in optimizers]
-    elif model.settings.optimizer == "adam":
+    elif model.settings.optimizer != "sgd":
         # A parameter that no forecast depends on has no state.
         states = [
             optimizers[0].state.get(parameter) or dict.fromkeys(_MOMENTS, torch.zeros_like(parameter))

@@ -63,9 +63,9 @@ def carry_out(training: Training[T]) -> T:
 
 
 def _train_all(epochs: Sequence[Epoch]) -> list[float]:
-    alike: dict[tuple[Network, int], list[Epoch]] = {}
+    alike: dict[tuple[Network, float], list[Epoch]] = {}
     for epoch in epochs:
-        alike.setdefault((epoch.learner.model, epoch.number), []).append(epoch)
+        alike.setdefault((epoch.learner.model, epoch.learning_rate), []).append(epoch)
     losses: dict[Epoch, float] = {}
     for (model, _), group in alike.items():
         settings = model.settings

@@ -42,10 +42,16 @@ def train_stack(epochs: Sequence[Epoch]) -> list[float]:
         totals[:active].addcmul_(losses.detach(), windows)
         if pulled:
             gradient.addcmul_(current - anchors[:active], pulls[:active])
-        if model.settings.optimizer == "adam":
-            _adam_step(rows, counters, rate)
-        else:
+        if bound := model.settings.gradient_clip:
+            gradient.mul_((bound / (gradient.norm(dim=1, keepdim=True) + 1e-6)).clamp(max=1))
+        if (decay := model.settings.decay_of_weights) and model.settings.optimizer == "adamw":
+            current.mul_(1 - rate * decay)
+        elif decay:
+            gradient.add_(current, alpha=decay)
+        if model.settings.optimizer == "sgd":
             current.sub_(gradient, alpha=rate)
+        else:
+            _adam_step(rows, counters, rate)
 
     for row, learner in enumerate(learners):
         learner.weights, learner.moments = weights[row].numpy().copy(), moments[:, row].numpy().copy()

@@ -5,16 +5,22 @@ import math
 import signal
 import threading
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from itertools import product
 from typing import Any
 
 import torch
 from pytorch_lightning import Callback, LightningModule, Trainer
+from pytorch_lightning.loggers import Logger
 from pytorch_lightning.plugins.environments import LightningEnvironment
+from pytorch_lightning.utilities.exceptions import SIGTERMException
 from pytorch_lightning.utilities.types import LRSchedulerConfig
 from torch.optim import Optimizer
 
+from fl_energy.journal import OF_MODEL, note
 from fl_energy.models.lightning_steps import VALIDATION_LOSS, Batch
+from fl_energy.training.networks.callbacks import new_callbacks
 from fl_energy.training.networks.devices import require_gpu
 from fl_energy.training.networks.learner import Batches, Epoch, keep_optimizer_state, load_optimizer_state
 
@@ -24,7 +30,7 @@ class _OneEpoch(Callback):
 
     def __init__(self, epoch: Epoch, batches: int) -> None:
         self._epoch, self._learner, self._batches = epoch, epoch.learner, batches
-        self.total, self.windows, self.interrupted = 0.0, 0, False
+        self.total, self.windows = 0.0, 0
 
     def on_train_start(self, trainer: Trainer, module: LightningModule) -> None:
         replay_schedulers(trainer, self._epoch, self._batches)
@@ -54,49 +60,73 @@ class _OneEpoch(Callback):
         keep_optimizer_state(self._learner, trainer.optimizers)
         trainer.should_stop = True
 
-    def on_exception(self, trainer: Trainer, module: LightningModule, exception: BaseException) -> None:
-        self.interrupted = isinstance(exception, KeyboardInterrupt | SystemExit)
+
+class _ToJournal(Logger):
+    name, version = "journal", 0
+
+    def log_metrics(self, metrics: dict[str, float], step: int | None = None) -> None:
+        note({name: value for name, value in metrics.items() if name != "epoch"}, OF_MODEL)
+
+    def log_hyperparams(self, *_: Any, **__: Any) -> None:
+        """The run has the settings."""
 
 
-def run_with_trainer(epoch: Epoch) -> float:
-    """Returns the mean loss."""
-    # Otherwise every epoch of every client prints the Trainer's banner.
+def new_trainer(**options: Any) -> Trainer:
+    return Trainer(
+        devices=1,
+        # Left to itself, it would take a SLURM or MPI allocation for distributed training.
+        plugins=[LightningEnvironment()],
+        logger=_ToJournal(),
+        log_every_n_steps=1,
+        enable_checkpointing=False,
+        enable_progress_bar=False,
+        enable_model_summary=False,
+        **options,
+    )
+
+
+@contextmanager
+def quietly(module: LightningModule) -> Iterator[None]:
+    """For a Trainer's work on the module. Otherwise every epoch of every client prints its banner."""
     for name in ("pytorch_lightning", "pytorch_lightning.utilities.rank_zero", "lightning_fabric.utilities.rank_zero"):
         logging.getLogger(name).setLevel(logging.WARNING)
-    model, batches = epoch.learner.model, Batches(epoch)
-    if model.settings.accelerator == "gpu":
-        require_gpu()
-    progress, on_interrupt = _OneEpoch(epoch, len(batches)), signal.getsignal(signal.SIGINT)
+    on_interrupt = signal.getsignal(signal.SIGINT)
     try:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", module="pytorch_lightning|lightning_fabric|torch.optim")
-            _trainer_at(epoch, len(batches), progress).fit(model.module, batches)
-    except SystemExit:
-        if not progress.interrupted:
+            yield
+    except SystemExit as ending:
+        if not isinstance(ending.__context__, KeyboardInterrupt) and type(ending) is not SIGTERMException:
             raise
         # Lightning answers Ctrl-C by exiting with status 1, and ignores it from then on.
         if threading.current_thread() is threading.main_thread():
             signal.signal(signal.SIGINT, on_interrupt)
         raise KeyboardInterrupt from None
     finally:
-        model.module.trainer = None
+        module.trainer = None
+
+
+def run_with_trainer(epoch: Epoch) -> float:
+    """Returns the mean loss."""
+    model, batches = epoch.learner.model, Batches(epoch)
+    if model.settings.on_gpu:
+        require_gpu(model.settings.accelerator)
+    progress = _OneEpoch(epoch, len(batches))
+    with quietly(model.module):
+        _trainer_at(epoch, len(batches), progress).fit(model.module, batches)
     # Under manual optimisation a step need not return its loss.
     return progress.total / progress.windows if progress.windows else model.loss_on(epoch.learner.windows)
 
 
 def _trainer_at(epoch: Epoch, batches: int, callback: Callback) -> Trainer:
-    trainer = Trainer(
+    model = epoch.learner.model
+    trainer = new_trainer(
         max_epochs=max(epoch.learner.epochs, epoch.number),
-        accelerator=epoch.learner.model.settings.accelerator,
-        devices=1,
-        # Left to itself, it would take a SLURM or MPI allocation for distributed training.
-        plugins=[LightningEnvironment()],
-        callbacks=[callback],
+        accelerator=model.settings.accelerator,
+        precision=model.settings.precision,
+        gradient_clip_val=model.settings.gradient_clip,
+        callbacks=[callback, *new_callbacks(model)],
         limit_val_batches=0,
-        logger=False,
-        enable_checkpointing=False,
-        enable_progress_bar=False,
-        enable_model_summary=False,
     )
     # `current_epoch` and `global_step`, for a model that warms up by them.
     epochs, loop, done = trainer.fit_loop.epoch_progress.current, trainer.fit_loop.epoch_loop, epoch.number - 1

@@ -1,0 +1,94 @@
+"""Which settings bear on a method's result. A setting counts unless it is known to have no effect."""
+
+import hashlib
+import inspect
+import json
+from typing import Any
+
+from fl_energy.config.experiment import Experiment, Method, label_without_neighbours
+from fl_energy.config.registry import Registered
+from fl_energy.config.schemes import Sends
+from fl_energy.federation.server.method_checks import plugins_named_by
+from fl_energy.models import family_of
+
+_ONE_SHOT = {"one-shot", "pooled-sample"}
+_FINE_TUNING = {"finetune", "boosting", *_ONE_SHOT}
+# By key of `federation`: the only schemes that read it.
+_READ_BY = {"mu": {"fedprox"}, "ditto_lambda": {"ditto"}, "local_finish": {"boosting"}}
+_READ_BY |= dict.fromkeys(("beta_1", "beta_2", "tau"), {"fedadam", "fedyogi"})  # noqa: RUF024
+_READ_BY |= dict.fromkeys(("finetune_epochs", "finetune_rate_factor"), _FINE_TUNING)
+_OF_REFITS = ("local_epochs", "refit_rounds", "refit_rate_factor", "refit_holdout")
+_OF_TREES = ("loss", "epochs", "windows", "patience")
+
+
+def methods_of(settings: Experiment) -> dict[str, Method]:
+    """By label, each after those that it needs. The baselines are not among them."""
+    methods = settings.zero_shot() + settings.without_neighbours() + settings.trained_methods() + settings.ensembles()
+    return {method.label: method for method in methods}
+
+
+def labels_needed(settings: Experiment, method: Method) -> list[str]:
+    """Of the methods whose models it forecasts with."""
+    fallback = label_without_neighbours(method.model)
+    falls_back = settings.features.neighbours and method.is_trained and method.label != fallback
+    return method.members + [fallback] * falls_back
+
+
+def identity(settings: Experiment, label: str | None, beside: dict[str, str]) -> str:
+    """Equal for two cells that give the same result. The baselines have no `label`."""
+    shared = settings.preparation().model_dump(mode="json") | {"clients": settings.data.clients, "beside": beside}
+    shared["pretrained"] = settings.zero_shot() and settings.pretrained.model_dump(exclude={"cache"})
+    shared["prices"] = settings.prices.model_dump(mode="json")
+    own = _with_needs(settings, label) if label else [method.label for method in settings.baselines([])]
+    return json.dumps([shared, own], sort_keys=True)
+
+
+def code_of(settings: Experiment, label: str) -> dict[str, str]:
+    """A digest of each plug-in that the method is made of."""
+    method = methods_of(settings)[label]
+    entries = [registry.entries[name] for registry, name in plugins_named_by(method)] if method.is_trained else []
+    own = {f"{one.kind} {one.name}": hashlib.sha256(_code(one)).hexdigest()[:16] for one in entries}
+    return own | {
+        key: one for other in labels_needed(settings, method) for key, one in code_of(settings, other).items()
+    }
+
+
+def _code(plugin: Registered) -> bytes:
+    """Of a program's or a notebook's class, only its own functions: the rest changes with every edit of the grid."""
+    if plugin.origin.code is not None:
+        return plugin.origin.code
+    parts = [one for kind in getattr(plugin.factory, "__mro__", ()) for one in vars(kind).values()] or [plugin.factory]
+    functions = [one for one in parts if inspect.isfunction(one) and one.__module__ == plugin.factory.__module__]
+    return repr([_steps(one.__code__) for one in functions]).encode()
+
+
+def _steps(code: Any) -> Any:
+    if isinstance(code, frozenset):
+        return sorted(map(repr, code))
+    return (code.co_code, code.co_names, list(map(_steps, code.co_consts))) if inspect.iscode(code) else code
+
+
+def _with_needs(settings: Experiment, label: str) -> Any:
+    method = methods_of(settings)[label]
+    own = _bearing_on(method, bool(settings.split.refit)) | {"seed": settings.seed} if method.is_trained else {}
+    return [label, own, [_with_needs(settings, other) for other in labels_needed(settings, method)]]
+
+
+def _bearing_on(method: Method, refits: bool) -> dict[str, Any]:
+    kept = method.model_dump(mode="json")
+    training, federation = kept["training"], kept["federation"]
+    kept["models"], kept["strategies"] = kept["models"].get(method.model), kept["strategies"].get(method.scheme)
+    kept["callbacks"] = [kept["callbacks"].get(name) for name in method.training.callbacks]
+    in_use = {"clustering": method.clustering.by, "privacy": method.privacy.on, "faults": method.faults.on}
+    for section, used in (in_use | {"one_shot": method.scheme in _ONE_SHOT}).items():
+        kept[section] = kept[section] if used else None
+    if method.training.optimizer != "pso":
+        del training["pso"]
+    if method.scheme in ("local", "pooled") and not method.clustering.by:
+        training["epochs"] = method.epochs
+        hides_losses = Sends.READINGS not in method.sends and method.federation.secure
+        federation = {"secure": hides_losses} | {key: federation[key] for key in _OF_REFITS if refits}
+    if family_of(method.model) == "trees":
+        training, kept["callbacks"] = {key: training[key] for key in _OF_TREES}, None
+    federation = {key: one for key, one in federation.items() if method.scheme in _READ_BY.get(key, [method.scheme])}
+    return kept | {"training": training, "federation": federation}

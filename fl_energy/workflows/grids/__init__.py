@@ -1,0 +1,1 @@
+"""Grids: settings crossed with methods and seeds."""
