@@ -46,6 +46,7 @@ benchmark-day-ahead: .venv/mlforecast/installed
 
 benchmark: .venv/pfl/installed
 	$(WRAP) $(BIN)/python experiments/benchmarks/rounds.py .venv/pfl/bin/python
+	$(WRAP) $(BIN)/python experiments/benchmarks/tracking.py
 	$(WRAP) $(BIN)/python experiments/benchmarks/scale.py
 	$(WRAP) $(BIN)/python experiments/benchmarks/tuning.py
 	$(WRAP) $(BIN)/python experiments/benchmarks/reading.py

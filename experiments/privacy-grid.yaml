@@ -4,7 +4,7 @@
 #   fl-energy report runs/grid --table latex --columns nrmse,epsilon,bytes --against ffnn:local --out table.tex
 #   fl-energy report runs/grid --figure nrmse:privacy.epsilon --out error.pdf
 name: privacy-grid
-data: {target: pv_kwh, kind: pv, resample: 1h, stamps: start, start: 2012-07-01, end: 2013-01-01}
+data: {target: pv_kwh, kind: pv, resample: 1h, stamps: end, start: 2012-07-01, end: 2013-01-01}
 window: 6
 models: {ffnn: {dense: [16]}}
 federation: {rounds: 20}

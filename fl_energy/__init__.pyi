@@ -15,6 +15,8 @@ from .models.model_decorator import model as model
 from .models.shape import InputShape as InputShape
 from .reporting.long_frames import long_format as long_format
 from .search.pso_sampler import PSOSampler as PSOSampler
+from .training.algorithms.interface import Algorithm as Algorithm
+from .training.algorithms.interface import algorithm as algorithm
 from .training.networks.callbacks import callback as callback
 from .workflows.audit import audit as audit
 from .workflows.dashboard import dashboard as dashboard

@@ -17,6 +17,10 @@ class Refusal(InputError):
     """A client will not do what it is asked. The text has nothing of its files, and so may go to the server."""
 
 
+class NotHeldError(Refusal):
+    """A client lacks the weights that a request only names. The server then sends them."""
+
+
 class RunError(Exception):
     """A client or the disk failed, for a reason other than the input. A run that has begun can be resumed."""
 

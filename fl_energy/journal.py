@@ -7,7 +7,7 @@ from contextvars import ContextVar
 from typing import Any
 
 # What a name begins with says who logged it.
-OF_MODEL, OF_STRATEGY, OF_CLIENT = "model/", "strategy/", "clients/"
+OF_MODEL, OF_STRATEGY, OF_ALGORITHM, OF_CLIENT = "model/", "strategy/", "algorithm/", "clients/"
 
 
 class Journal:

@@ -13,6 +13,7 @@ from fl_energy.config.schemes import Feature, capabilities_of
 from fl_energy.federation.schemes import scheme_names
 from tests.day_ahead.farms import FARMS, ZONE, farm_tables, write_farms
 from tests.fleet import quick_experiment, quick_run
+from tests.marks import by_hand
 from tests.nodes import deploy
 from tests.plugins.samples import plugin_file
 
@@ -56,8 +57,21 @@ IN_EFFECT = {
     Feature.PRETRAINED: lambda run, entry: run.record["layout"]["pretrained"]["columns"],
     Feature.DEPLOYMENT: lambda run, entry: all(site["remote"] for site in run.record["sites"].values()),
 }
+REFUSED_ONCE_TRIED = {"scaffold": "only the update is clipped", "fedbn": "buffers"}
 # `join` is a command's.
 SCHEMES = [name for name in scheme_names() if name != "join"]
+# These differ from another only in how the server weighs, or in what a site keeps.
+VARIANTS = [
+    "fault-tolerant",
+    "fedprox",
+    "fedyogi",
+    "krum",
+    "multi-krum",
+    "trimmed-mean",
+    "fedbn",
+    "scaffold",
+    "fedbuff",
+]
 
 
 @pytest.fixture(scope="module")
@@ -67,7 +81,7 @@ def farms(tmp_path_factory, tiny_chronos):
         for name, both in farm_tables().items()
     }
     folder = write_farms(tmp_path_factory.mktemp("farms"), tables)
-    plugin_file(folder / "weather", "fl_energy.model('mine')(type('Mine', (Plain,), {}))")
+    plugin_file(folder / "weather", "fl_energy.model('mine')(type('Mine', (Normed,), {}))")
     (folder / "weather" / "chronos").symlink_to(tiny_chronos)
     (folder / "weather" / "policy.yaml").write_text(f"pretrained: {tiny_chronos}")
     return folder
@@ -81,6 +95,7 @@ class Case:
         own = {key: value for one in self.features for key, value in OF_A_METHOD.get(one, {}).items()}
         models = {"networks": "ffnn", "trees": "lightgbm", "plug-ins": "mine"}
         methods = [{"method": f"{models[capabilities_of(one).models[0]]}:{one}"} | own for one in schemes]
+        methods = [one | {"method": "mine:fedbn"} if one["method"] == "ffnn:fedbn" else one for one in methods]
         of_the_run = {key: value for one in self.features for key, value in OF_THE_RUN.get(one, {}).items()}
         if Feature.PRETRAINED in self.features:
             of_the_run["pretrained__model"] = str(self.farms / "weather" / "chronos")
@@ -91,6 +106,8 @@ class Case:
         (method,) = experiment.trained_methods()
         if method.federation.secure and method.capabilities.pools_readings:
             return method.capabilities.why_not[Feature.SECURE]
+        if method.privacy.on and scheme in REFUSED_ONCE_TRIED:
+            return REFUSED_ONCE_TRIED[scheme]
         found = obstacle(method, experiment, *features & self.features)
         return found and found[1]
 
@@ -147,8 +164,9 @@ def test_every_feature_is_tried():
 
 
 @pytest.mark.parametrize("feature", Feature, ids=str)
-def test_every_scheme(farms, tmp_path, feature):
-    Case(farms, tmp_path, {feature}).check(SCHEMES)
+@pytest.mark.parametrize("variants", [False, *by_hand(True)])
+def test_every_scheme(farms, tmp_path, feature, variants):
+    Case(farms, tmp_path, {feature}).check([one for one in SCHEMES if (one in VARIANTS) == variants])
 
 
 # An update among nodes needs a hub, and so is tried in tests/deployment.

@@ -57,12 +57,17 @@ def experiment_on(folder: Path, rows: int) -> dict:
     }
 
 
+def timed_run(experiment: dict) -> tuple[fl_energy.Run, list[float]]:
+    """And when each round ended."""
+    ends, record = [], Recorder.on_round
+    with mock.patch.object(Recorder, "on_round", lambda *all: (record(*all), ends.append(time.perf_counter()))):
+        return fl_energy.run(experiment, quiet=True), ends
+
+
 def with_fl_energy(folder: Path, sites: int, rows: int) -> dict:
     """The whole product: checkpoints and offline tracking are on. Also saves the windows for the others."""
     write_fleet(folder / "data", sites, rows)
-    ends = []
-    with mock.patch.object(Recorder, "on_round", lambda *_: ends.append(time.perf_counter())):
-        run = fl_energy.run(experiment_on(folder, rows), quiet=True)
+    run, ends = timed_run(experiment_on(folder, rows))
     task = FittedMethod.load(RunPaths(run.path), "lstm:fedavg").task
     np.savez(folder / "initial.npz", **task.new_model().weights())
     for number, site in enumerate(find_sites(run.config.data)):

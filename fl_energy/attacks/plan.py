@@ -54,6 +54,8 @@ def why_not(method: Method) -> str | None:
         return "it sends the readings themselves"
     if not _ROUNDS.keys() & method.capabilities.sends:
         return "it sends no weights, trees or synthetic windows"
+    if method.algorithm:
+        return "the attacks replay FedAvg, and would miss what its algorithm keeps or adds"
     return "attacks on adapters would take hours" if method.model == CHRONOS else None
 
 
@@ -107,6 +109,8 @@ def _replayed(task: Task, sends: Sends, account: PrivacyAccount | None) -> Task:
     rounds = 1 if account else min(method.federation.rounds, _ROUNDS[sends])
     budget = {"epsilon": account.nominal_epsilon, "clip": account.clip, "repeatable": True} if account else {}
     federation = {"fraction": 1.0, "keep": "last", "tolerate": False, "deadline": None, "server_rate": None}
+    # The attacker is given whole updates, which show at least as much as compressed ones.
+    federation |= {"compression": None, "norm_bound": None}
     return task.but(schedule=task.schedule.but(refits=[])).with_method(
         scheme="fedavg" if sends == Sends.WEIGHTS else method.scheme,
         federation=method.federation.but(rounds=rounds, **federation),

@@ -31,6 +31,31 @@ CONFLICTS = [
         lambda method: method.federation.min_replies < 0.5,
     ),
     Conflict(
+        (Feature.SECURE,),
+        "masks fill every number of an update, which leaves federation.compression nothing to save",
+        lambda method: bool(method.federation.compression) and Sends.WEIGHTS in method.sends,
+    ),
+    Conflict(
+        (Feature.SECURE,),
+        "federation.norm_bound needs the single updates",
+        lambda method: bool(method.federation.norm_bound) and Sends.WEIGHTS in method.sends,
+    ),
+    Conflict(
+        (Feature.PRIVACY,),
+        "it clips by privacy.clip, and federation.norm_bound would change what was accounted for",
+        lambda method: bool(method.federation.norm_bound),
+    ),
+    Conflict(
+        (Feature.DEPLOYMENT, Feature.FAULTS),
+        "a site on a machine of its own plays no attacker",
+        lambda method: bool(method.faults.attack),
+    ),
+    Conflict(
+        (Feature.PRETRAINED, Feature.FAULTS),
+        "readings are not falsified in the contexts that adapters train on",
+        lambda method: method.model == CHRONOS and method.faults.attack in ("readings", "backdoor"),
+    ),
+    Conflict(
         (Feature.PRIVACY, Feature.CLUSTERING),
         "clustering by updates reads clean updates",
         lambda method: method.clustering.by == "updates",

@@ -19,6 +19,7 @@ from fl_energy.config.data_settings import FAR_HORIZON, Preparation, PriceSettin
 from fl_energy.config.federation_settings import (
     ClusteringSettings,
     ClusterSettings,
+    DeviceSettings,
     FaultSettings,
     FederationSettings,
     OneShotSettings,
@@ -68,6 +69,7 @@ class Tunable(Section):
 
     models: ModelSettings = ModelSettings()
     strategies: PluginSections = PluginSections()
+    algorithms: PluginSections = PluginSections()
     callbacks: PluginSections = PluginSections()
     training: TrainingSettings = TrainingSettings()
     federation: FederationSettings = FederationSettings()
@@ -75,6 +77,7 @@ class Tunable(Section):
     one_shot: OneShotSettings = OneShotSettings()
     privacy: PrivacySettings = PrivacySettings()
     faults: FaultSettings = FaultSettings()
+    devices: DeviceSettings = DeviceSettings()
 
 
 class MethodEntry(Tunable):
@@ -125,6 +128,8 @@ class Method(Tunable):
     members: list[str] = []
     # In a run with neighbours: the label of the method that forecasts where their mean is lacking.
     fallback: str | None = None
+    # Its scheme names an algorithm, and not a strategy, of which the clients know nothing.
+    algorithm: bool = False
 
     @property
     def is_trained(self) -> bool:

@@ -16,6 +16,9 @@ from pydantic import (
 from fl_energy.config.values import BelowOne, Names, Section, Share, Text, as_list
 
 PrivacyMode = Literal["site", "client-gaussian", "client-laplace", "record", "gan", "gan-published"]
+Hour = Annotated[int, Field(ge=0, le=23)]
+Spread = Annotated[float, Field(ge=1)]
+AwayShare = Annotated[float, Field(ge=0, le=0.99)]
 
 
 class FederationSettings(Section):
@@ -29,6 +32,11 @@ class FederationSettings(Section):
     tolerate: bool = False
     deadline: PositiveFloat | None = None
     min_replies: Share = 0.5
+    compression: Literal["int8", "top-k"] | None = None
+    top_k: Share = 0.1
+    buffer: PositiveInt | None = None
+    suspects: Annotated[float, Field(ge=0, lt=0.5)] = 0.2
+    norm_bound: PositiveFloat | Literal["median"] | None = None
     mu: NonNegativeFloat = 0.01
     beta_1: BelowOne = 0.9
     beta_2: BelowOne = 0.99
@@ -125,10 +133,37 @@ class FaultSettings(Section):
     delay: PositiveFloat = 1.0
     garbage: Names = []
     garbage_scale: PositiveFloat = 1.0
+    attackers: Annotated[
+        Annotated[float, Field(gt=0, lt=1, strict=True)] | Names, Field(union_mode="left_to_right")
+    ] = []
+    attack: Literal["sign-flip", "scale", "readings", "backdoor"] | None = None
+    attack_factor: PositiveFloat = 5.0
+    falsified: BelowOne = 0.5
+    backdoor_hours: Annotated[list[Hour], BeforeValidator(as_list), Field(min_length=1)] = [11, 12, 13]
 
     @property
     def on(self) -> bool:
-        return bool(self.dropouts or self.stragglers or self.garbage)
+        return bool(self.dropouts or self.stragglers or self.garbage or self.attackers or self.attack)
+
+    @property
+    def named_attackers(self) -> list[str]:
+        """The server draws a share of the clients before any of them trains."""
+        return self.attackers if isinstance(self.attackers, list) else []
+
+
+class DeviceSettings(Section):
+    """The clients' devices and links, for a simulated clock."""
+
+    speed: PositiveFloat | None = None
+    speed_spread: Spread = 1.0
+    bandwidth: PositiveFloat | None = None
+    bandwidth_spread: Spread = 1.0
+    away: AwayShare = 0.0
+    away_for: PositiveFloat = 600.0
+
+    @property
+    def on(self) -> bool:
+        return bool(self.speed or self.bandwidth or self.away)
 
 
 class ClusterSettings(Section):

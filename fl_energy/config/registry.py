@@ -80,4 +80,5 @@ class Registry:
 MODELS = Registry("model", "models")
 STRATEGIES = Registry("strategy", "strategies")
 CALLBACKS = Registry("callback", "callbacks")
-REGISTRIES = {registry.kind: registry for registry in (MODELS, STRATEGIES, CALLBACKS)}
+ALGORITHMS = Registry("algorithm", "algorithms")
+REGISTRIES = {registry.kind: registry for registry in (MODELS, STRATEGIES, CALLBACKS, ALGORITHMS)}

@@ -8,11 +8,16 @@ from dataclasses import dataclass, field, replace
 from enum import StrEnum
 from typing import Literal
 
+from fl_energy.config.registry import STRATEGIES
+
 ENSEMBLE = "ensemble"
 CHRONOS = "chronos"
 # The label of the pretrained model as it is.
 ZERO_SHOT = f"{CHRONOS}:zero-shot"
 
+ROBUST_SCHEMES = ("krum", "multi-krum", "trimmed-mean")
+# Users could give their strategies these names before the built-in ones came, and theirs still count.
+YIELDING = (*ROBUST_SCHEMES, "fedbuff", "scaffold", "fedper", "fedbn")
 ModelFamily = Literal["networks", "trees", "plug-ins"]
 
 
@@ -108,6 +113,15 @@ _MEDIAN = {
     Feature.SECURE: "a median needs every single update",
     Feature.PRIVACY: "the noise is sized for a mean, and one site can move a median much further",
 }
+_ROBUST = {
+    Feature.SECURE: "it compares the single updates",
+    Feature.PRIVACY: "the noise is sized for a mean, and one site can move its result much further",
+}
+_UNAWAITED = {
+    Feature.SECURE: "a secure sum needs all its clients at one time",
+    Feature.PRIVACY: "privacy is accounted for rounds that all their clients begin together",
+    Feature.CLUSTERING: "its clusters would have to wait for each other",
+}
 _SHARED_TREES = _NO_AVERAGE | {
     Feature.SECURE: "it appends each client's own trees",
     Feature.PRIVACY: "shared trees hold thresholds and leaves straight from the readings",
@@ -132,6 +146,10 @@ CAPABILITIES: dict[str, Capabilities] = {
     "pooled": replace(_all_but(_POOLED, _ANY, Sends.READINGS, Sends.LOSSES, warm_starts=True), exempt_from=_OF_POOLING),
     "fault-tolerant": replace(AVERAGING, tolerates_failures=True),
     "fedmedian": _all_but(_MEDIAN, ["networks"], Sends.WEIGHTS, Sends.LOSSES, warm_starts=True),
+    **dict.fromkeys(ROBUST_SCHEMES, _all_but(_ROBUST, ["networks"], Sends.WEIGHTS, Sends.LOSSES, warm_starts=True)),
+    "fedbuff": replace(
+        _all_but(_UNAWAITED, ["networks"], Sends.WEIGHTS, Sends.LOSSES, warm_starts=True), tolerates_failures=True
+    ),
     "finetune": AVERAGING,
     "ditto": replace(AVERAGING, reports_shared=True),
     "boosting": _all_but(_SHARED_TREES, ["trees"], Sends.TREES, Sends.LOSSES),
@@ -145,4 +163,6 @@ CAPABILITIES: dict[str, Capabilities] = {
 
 def capabilities_of(scheme: str | None) -> Capabilities:
     """Any other name is a strategy's, which a site or a stored run need not have loaded."""
+    if scheme in YIELDING and scheme in STRATEGIES.entries:
+        return AVERAGING
     return _UNTRAINED if scheme in (None, ENSEMBLE) else CAPABILITIES.get(str(scheme), AVERAGING)

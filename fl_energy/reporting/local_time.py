@@ -22,6 +22,11 @@ class LocalClock:
         day: date = (start.tz_convert(self.zone) if self.zone and start.tz else start).date()
         return day
 
+    def hours(self, times: pd.DatetimeIndex) -> pd.Index:
+        """The hour of the day that each reading's interval lies in."""
+        within = times - self.step / 2 * int(self.stamps == "end")
+        return (within.tz_convert(self.zone) if self.zone and within.tz else within).hour
+
     def wall_times(self, times: pd.DatetimeIndex) -> list[str]:
         """As text, because Plotly knows no zones."""
         return list((times.tz_convert(self.zone) if self.zone and times.tz else times).strftime("%Y-%m-%d %H:%M:%S"))

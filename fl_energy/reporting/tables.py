@@ -26,7 +26,12 @@ _HEADINGS = {
     "coverage": "Coverage",
 }
 _OTHER_HEADINGS = {"rmse": "RMSE", "mae": "MAE", "validation_nrmse": "Validation nRMSE", P_VALUE: "p"}
-_OTHER_HEADINGS |= {"bytes": "Traffic", "seconds": "Training"}
+_OTHER_HEADINGS |= {
+    "bytes": "Traffic",
+    "seconds": "Training",
+    "simulated_seconds": "Simulated time",
+    "honest_nrmse": "Honest sites' nRMSE",
+}
 _LEVEL = 0.05
 # Coverage has no best: it should be what the levels promise.
 _BEST_OF = dict.fromkeys(("nrmse", "nmae", "nquantile_loss", "ncrps"), "min") | dict.fromkeys(
@@ -90,6 +95,7 @@ def cell_of(row: pd.Series, name: str) -> str:
     by_start = {
         "bytes": formats.size,
         "seconds": formats.duration,
+        "simulated": formats.duration,
         "epsilon": formats.epsilon,
         "rounds": "{:.0f}".format,
     }

@@ -11,6 +11,8 @@ from fl_energy.data.windows.schedule import Schedule
 from fl_energy.journal import OF_CLIENT
 from fl_energy.runs.record import SiteRecord
 
+SIMULATED = "simulated_seconds"
+
 
 @dataclass(frozen=True)
 class Scores:
@@ -69,7 +71,9 @@ class MethodResult:
     details: dict[str, Any]
 
     def summary(self) -> dict[str, Any]:
+        simulated = [record.logged[SIMULATED] for record in self.history if SIMULATED in record.logged]
         return {
+            **({SIMULATED: sum(simulated)} if simulated else {}),
             "seconds": sum(record.seconds for record in self.history),
             "rounds": len(self.history),
             "bytes_up": self.bytes_up,

@@ -78,6 +78,9 @@ class RunPaths:
     def checkpoints(self, label: str) -> Path:
         return self._within(self.all_checkpoints / safe_name(label))
 
+    def held_weights(self, label: str) -> Path:
+        return self.checkpoints(label) / "held"
+
     def server_checkpoint(self, label: str) -> Path:
         return self.checkpoints(label) / "server.safetensors"
 

@@ -73,6 +73,8 @@ class SiteRecord(Entry):
     # Of a remote site whose client sat out an update: the run in whose folder it has its models.
     models_in: str | None = None
     group: str | None = None
+    # As sites.csv describes it, for a simulated clock.
+    device: dict[str, float] = {}
 
 
 class PrivacyAccount(Entry):
@@ -159,6 +161,10 @@ class FinishedMethod(Entry):
     missed: dict[str, dict[str, list[int]]] = {}
     unscored: list[str] = []
     diverged_in_round: int | None = None
+    simulated_seconds: float | None = None
+    attackers: list[str] = []
+    # By client: its update's distance from the median one, over the usual distance; the mean over rounds.
+    outliers: dict[str, float] = {}
     shared_model_of: str | None = None
     shared_rounds: SharedRounds | None = None
     diagnostics: dict[str, Any]

@@ -27,7 +27,8 @@ _SUMMARY_METRICS = ["nrmse", "nmae", "r2", "skill", BASELINE_SKILL, "nquantile_l
 _COSTS = ["rounds", "seconds", "bytes_up", "bytes_down"]
 _VALIDATION = ["validation_nrmse", "validation_nquantile_loss"]
 _SUMMARY_FACTS = [*_VALIDATION, "rounds", "seconds", "seconds_per_prediction", "bytes_up", "bytes_down"]
-_SUMMARY_FACTS += ["bytes", "epsilon"]
+_SUMMARY_FACTS += ["bytes", "epsilon", "simulated_seconds"]
+HONEST = "honest_nrmse"
 
 
 @dataclass(frozen=True)
@@ -140,7 +141,7 @@ class StoredRun:
 
     def summary(self) -> pd.DataFrame:
         """A row per method, lowest test nRMSE first. Scores are means over sites."""
-        table = self.every_score().filter([*_SUMMARY_METRICS, *_SUMMARY_FACTS, DIGITS])
+        table = self.every_score().filter([*_SUMMARY_METRICS, HONEST, *_SUMMARY_FACTS, DIGITS])
         return described(table.sort_values("nrmse", kind="stable"), self)
 
     @property
@@ -161,6 +162,9 @@ class StoredRun:
             sites[BASELINE_SKILL] = skill_over(sites, self.best_baseline, ["site"])
         methods = sites.drop(columns=["site", "n"]).groupby("method", sort=False)
         table = methods.mean().assign(**({DIGITS: methods[DIGITS].min()} if DIGITS in sites else {}))
+        if attackers := {name for entry in self.stored.finished.values() for name in entry.attackers}:
+            honest = [name for name, site in self.stored.sites.items() if site.client not in attackers]
+            table[HONEST] = sites[sites["site"].isin(honest)].groupby("method")["nrmse"].mean()
         if "cost" in (total := self.total):
             table["cost"] = total[total["site"] == TOTAL].set_index("method")["cost"]
         return table.join(self._facts())

@@ -7,14 +7,20 @@ from typing import Any
 
 from fl_energy.config.experiment import Experiment, Method, label_without_neighbours
 from fl_energy.config.registry import Registered
-from fl_energy.config.schemes import Sends
+from fl_energy.config.schemes import ROBUST_SCHEMES, Sends
 from fl_energy.federation.server.method_checks import plugins_named_by
 from fl_energy.models import family_of
 
 _ONE_SHOT = {"one-shot", "pooled-sample"}
 _FINE_TUNING = {"finetune", "boosting", *_ONE_SHOT}
 # By key of `federation`: the only schemes that read it.
-_READ_BY = {"mu": {"fedprox"}, "ditto_lambda": {"ditto"}, "local_finish": {"boosting"}}
+_READ_BY = {
+    "mu": {"fedprox"},
+    "ditto_lambda": {"ditto"},
+    "local_finish": {"boosting"},
+    "buffer": {"fedbuff"},
+    "suspects": {*ROBUST_SCHEMES},
+}
 _READ_BY |= dict.fromkeys(("beta_1", "beta_2", "tau"), {"fedadam", "fedyogi"})  # noqa: RUF024
 _READ_BY |= dict.fromkeys(("finetune_epochs", "finetune_rate_factor"), _FINE_TUNING)
 _OF_REFITS = ("local_epochs", "refit_rounds", "refit_rate_factor", "refit_holdout")
@@ -78,6 +84,8 @@ def _bearing_on(method: Method, refits: bool) -> dict[str, Any]:
     kept = method.model_dump(mode="json")
     training, federation = kept["training"], kept["federation"]
     kept["models"], kept["strategies"] = kept["models"].get(method.model), kept["strategies"].get(method.scheme)
+    kept["algorithms"] = kept["algorithms"].get(method.scheme)
+    federation["top_k"] = method.federation.top_k if method.federation.compression == "top-k" else None
     kept["callbacks"] = [kept["callbacks"].get(name) for name in method.training.callbacks]
     in_use = {"clustering": method.clustering.by, "privacy": method.privacy.on, "faults": method.faults.on}
     for section, used in (in_use | {"one_shot": method.scheme in _ONE_SHOT}).items():

@@ -28,7 +28,10 @@ class Outcome:
 
 
 class Trackers:
-    """Runs go by name. Opening a name again replaces its earlier run. Nothing that goes wrong reaches the caller."""
+    """Runs go by name. One that is opened again goes on if it is still open, and is else replaced.
+
+    Nothing that goes wrong reaches the caller.
+    """
 
     def __init__(
         self, settings: TrackingSettings, folder: Path, name: str, own_id: str, group_id: str | None = None
@@ -37,18 +40,27 @@ class Trackers:
         for_wandb = settings if "wandb" in settings.chosen else settings.but(mode="disabled")
         self._wandb = WandbRuns(for_wandb, folder, name, own_id, group_id)
         self._others = [LightningRuns(one, folder, settings.project) for one in settings.chosen if one != "wandb"]
+        # By open run: its latest step.
+        self._steps: dict[str, int] = {}
 
     def open(self, name: str, kind: str, config: dict[str, Any]) -> None:
+        if name in self._steps:
+            return
+        self._steps[name] = -1
         self._wandb.open(name, kind, config)
         for runs in self._others:
             runs.open(name, config)
 
     def log(self, name: str, step: int, values: dict[str, Any]) -> None:
+        if step <= self._steps.get(name, step):
+            return
+        self._steps[name] = step
         self._wandb.log(name, step, {key: one for key, one in values.items() if not key.startswith(OF_CLIENT)})
         for runs in self._others:
             runs.log(name, step, values)
 
     def finish(self, name: str, outcome: Outcome) -> None:
+        self._steps.pop(name, None)
         self._wandb.finish(name, outcome.summary, outcome.tables, outcome.model_files, outcome.failed)
         for runs in self._others:
             runs.finish(name, outcome.summary, outcome.failed, outcome.picture)

@@ -28,7 +28,7 @@ from fl_energy.training.synthesis.unrolled import distil
 from fl_energy.training.task import Task
 
 # A schedule may not fit into the few steps that these windows would give.
-_PLANNED_EPOCHS = 997
+PLANNED_EPOCHS = 997
 
 
 def rehearse_model(task: Task) -> tuple[list[str], list[str]]:
@@ -153,7 +153,7 @@ def _trained_briefly(method: Method, model: Network) -> Learner:
     windows = dummy_windows(model.shape, 4)
     losses: list[float] | None = None if method.privacy.on else []
     learner = Learner(
-        model, windows, model.initial, 0.0, model.initial, epochs=_PLANNED_EPOCHS, validation_losses=losses
+        model, windows, model.initial, 0.0, model.initial, epochs=PLANNED_EPOCHS, validation_losses=losses
     )
     if method.privacy.dp_sgd:
         # Opacus takes a second to import.

@@ -12,12 +12,15 @@ from fl_energy.config.schemes import CHRONOS
 from fl_energy.config.values import Section
 from fl_energy.data.features.layout import Layout
 from fl_energy.data.windows.schedule import Schedule
-from fl_energy.errors import InputError
+from fl_energy.errors import InputError, Refusal
 from fl_energy.models import build_model, family_of, has_own_optimizer
 from fl_energy.models.forecaster import Forecaster
 from fl_energy.models.networks.network import Network
+from fl_energy.models.networks.partition import Partition
 from fl_energy.models.networks.signature import same_signature, signature_of
 from fl_energy.models.shape import InputShape
+from fl_energy.storage import Arrays
+from fl_energy.training.algorithms.calls import Calls
 
 # Of an update: the fit that stands for the models it goes on from.
 BEFORE = -1
@@ -46,6 +49,8 @@ class Task(Section):
     # In a rolling backtest or an update: 0 for the first, and whether it goes on from the one before.
     fit: int = 0
     warm: bool = False
+    # By name: the shapes of the tensors that its algorithm sends beside the update.
+    sent: dict[str, list[int]] = {}
 
     @property
     def fits(self) -> int:
@@ -104,6 +109,25 @@ class Task(Section):
     def network(self) -> Network:
         """Scratch space: load weights before every use."""
         return cast(Network, self.new_model())
+
+    def calls(self) -> Calls:
+        """Of a new instance of its algorithm."""
+        return Calls(self.method, self.network, self.seed)
+
+    @cached_property
+    def partition(self) -> Partition:
+        calls, names = (
+            self.calls() if self.method.algorithm else None,
+            [*self.network.ordered, *self.network.initial_buffers],
+        )
+        return Partition(self.network, [name for name in names if calls and calls.call("stays", name)])
+
+    def require_sent(self, sent: Arrays) -> None:
+        if {name: list(one.shape) for name, one in sent.items()} != self.sent:
+            raise Refusal(
+                f"{self.calls().subject} breaks a rule: on_round_end must return the same names and shapes at every "
+                "site and in every round, so that they can be summed."
+            )
 
     def stamped(self, constants: list[str]) -> Self:
         origin, signature = str(MODELS.entries[self.method.model].origin), signature_of(cast(Network, self.new_model()))

@@ -113,7 +113,7 @@ class TrialWorker:
         task = basis(method=method, seed=experiment.seed)
         link = Link(grid, survey.clients, experiment.cluster.wait)
         # On a link of its own, so that its bytes are not the trial's.
-        return link, vet(replace(link, tally=Tally()), task)
+        return link, vet(replace(link, tally=Tally()), task, survey.sites)
 
     def close(self) -> None:
         self._actors.close()

@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import shlex
 import shutil
 import signal
@@ -214,6 +215,21 @@ def test_a_study_spreads_its_trials_over_the_nodes(cluster, fleet, tmp_path, pin
         base["data"]["path"], tmp_path / "here", methods=["tcn:ditto"], plugins=TCN, models__tcn__rate=rate
     )
     assert trials[-1].value == pytest.approx(here.methods["tcn:ditto"]["validation_nrmse"], rel=1e-5)
+
+
+def test_a_grid_is_watched_as_a_job_and_survives_a_killed_node(cluster, fleet, tmp_path):
+    settings = {"methods": ["lstm:fedprox"], "federation__rounds": 300, "grid": {"federation.mu": [0.01, 0.1, 1]}}
+    file = saved(quick_experiment(fleet, runtime="ray", tracking__mode="offline", **settings), tmp_path / "grid.yaml")
+    job = re.search(r"\b[0-9a-f]{8}\b", command("fl-energy", "submit", file, "--detach", env=cluster.env))[0]
+    wait_until(lambda: " of 300" in command("fl-energy", "job", "status", job, env=cluster.env))
+    command(SCRIPT, "kill", "south", env=cluster.env)
+    command(SCRIPT, "add", "south", env=cluster.env)
+    assert job in command("fl-energy", "job", "list", env=cluster.env)
+    logs = command("fl-energy", "job", "logs", job, "--follow", env=cluster.env)
+    assert "goes on from its last round" in logs and "without tracking" not in logs
+    command("fl-energy", "job", "fetch", job, "--out", tmp_path / "fetched", env=cluster.env)
+    fetched, here = fl_energy.open_run(tmp_path / "fetched"), quick_run(fleet, tmp_path / "here", **settings)
+    assert fetched.summary()["nrmse"].tolist() == pytest.approx(here.summary()["nrmse"].tolist(), rel=1e-5)
 
 
 LOSING_A_NODE = """

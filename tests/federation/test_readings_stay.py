@@ -30,8 +30,8 @@ from tests.wire import Wire
 METHODS = [
     f"{'ffnn' if 'networks' in capabilities_of(name).models else 'lightgbm'}:{name}"
     for name in scheme_names()
-    # A newcomer trains as `local` does.
-    if not capabilities_of(name).pools_readings and name not in ("join", "zero-shot")
+    # A newcomer trains as `local` does, and `fedbn` as `fedper`.
+    if not capabilities_of(name).pools_readings and name not in ("join", "zero-shot", "fedbn")
 ] + [
     {"method": "narx:fedavg", "clustering": {"by": "hyperparameters", "trials": 2, "epochs": 1}},
     {"method": "narx:one-shot", "one_shot": {"synthesis": "unrolled", "steps": 2, "iterations": 3}},

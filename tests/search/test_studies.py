@@ -68,7 +68,6 @@ def test_the_key_decides_between_whole_and_real_numbers(fleet):
         ({"space": {"window": {"low": -1, "high": 4}}}, "space, window: window is -1"),
         ({"space": {"window": {"low": 9, "high": 4}}}, "space, window: .*low <= high"),
         ({"space": {"window": {"from": 1, "high": 4}}}, "Unknown key 'from'"),
-        ({"set": {"seeds": [0, 1]}}, "a study takes no seeds"),
         ({"space": {"window": 4}}, "expected a list of choices"),
         ({"space": {"methods": ["lstm:boosting"]}}, "cannot train 'lstm'"),
         ({"space": {"runtime": ["ray"]}}, "no effect"),
@@ -221,3 +220,14 @@ def test_two_objectives_on_a_cluster_with_a_database_and_a_time_budget(fleet, tm
         assert trial.pareto == (not dominated)
     assert len(optuna.load_study(study_name="s", storage=keys["storage"]).trials) == len(trials) > 0
     assert "Pareto front" in (tmp_path / "study" / "report.html").read_text()
+
+
+@pytest.mark.slow
+@pytest.mark.by_hand
+def test_with_seeds_a_trial_scores_their_mean(fleet, tmp_path):
+    fl_energy.tune(study_of(fleet, tmp_path / "study", experiment={"seeds": [0, 1]}, trials=1), quiet=True)
+    (trial,) = stored(tmp_path / "study").trials
+    rate = trial.params["training.learning_rate"]
+    runs = [quick_run(fleet, tmp_path / str(seed), seed=seed, training__learning_rate=rate) for seed in (0, 1)]
+    first, second = (run.methods["lstm:fedavg"]["validation_nrmse"] for run in runs)
+    assert first != second and trial.value == pytest.approx((first + second) / 2, rel=1e-5)

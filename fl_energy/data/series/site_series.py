@@ -26,6 +26,7 @@ from fl_energy.readers.columns import match_column
 from fl_energy.readers.table import Table
 
 _PLACES = {"file", "parts", "weather", "node", "group", "ignore"}
+_DEVICE = {"device_speed", "device_bandwidth", "device_away"}
 
 
 @dataclass(frozen=True)
@@ -104,7 +105,9 @@ class SiteSeries:
     def fingerprint(self) -> str:
         """Changes with anything that a result depends on, but not with how or where the files are saved."""
         names = sorted(self.covariates)
-        digest = hashlib.sha256(f"{self.site.model_dump_json(exclude=_PLACES)}{names}".encode())
+        digest = hashlib.sha256(
+            f"{self.site.model_dump_json(exclude=_PLACES | _DEVICE)}{names}{self.site.device or ''}".encode()
+        )
         parts = [self.times.asi8, self.measured, *(self.covariates[name] for name in names)]
         for archive in map(self.archives.__getitem__, sorted(self.archives)):
             parts += [archive.available, archive.first, archive.values]

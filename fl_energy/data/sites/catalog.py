@@ -9,6 +9,7 @@ import pandas as pd
 from pydantic import AfterValidator, Field, PositiveFloat, ValidationError
 
 from fl_energy.config.data_settings import FileFormat
+from fl_energy.config.federation_settings import AwayShare
 from fl_energy.config.periods import ColumnsOrPeriods
 from fl_energy.config.values import Section, Text, Zone
 from fl_energy.readers.files import explained
@@ -26,7 +27,7 @@ _SHORT_NAMES = {
     "tz": "timezone",
     "nodes": "node",
 }
-_NUMBER_COLUMNS = ("latitude", "longitude", "capacity")
+_NUMBER_COLUMNS = ("latitude", "longitude", "capacity", "device_speed", "device_bandwidth", "device_away")
 
 
 def _node_label(text: str) -> str:
@@ -57,6 +58,15 @@ class Site(Section):
     group: Text | None = None
     # The label of the cluster's node that holds its files.
     node: Annotated[str, AfterValidator(_node_label)] | None = None
+    # For a simulated clock, as in `devices`.
+    device_speed: PositiveFloat | None = None
+    device_bandwidth: PositiveFloat | None = None
+    device_away: AwayShare | None = None
+
+    @property
+    def device(self) -> dict[str, float]:
+        stated = {"speed": self.device_speed, "bandwidth": self.device_bandwidth, "away": self.device_away}
+        return {key: value for key, value in stated.items() if value is not None}
 
     @property
     def name(self) -> str:
@@ -65,7 +75,7 @@ class Site(Section):
 
 _COLUMNS = [name for name in Site.model_fields if name != "parts"]
 # Without those that a column of notes, or of something else, would be taken for.
-_OFTEN_MISSPELT = [name for name in _COLUMNS if name not in ("node", "group", "ignore")]
+_OFTEN_MISSPELT = [name for name in _COLUMNS if name not in ("node", "group", "ignore") and "device" not in name]
 
 
 def catalog_in(folder: Path) -> Path | None:

@@ -5,7 +5,8 @@
 # `total` adds your readings and forecasts to the community's, in a secure sum of three sites or more.
 # Add `neighbours` to give your readings to a secure sum, `one-shot` to send windows made from them,
 # and `clustering` or `param-averaging` to be compared with other sites.
-schemes: [local, join, fedavg, finetune, fedprox, fedadam, fedyogi, fedmedian, fault-tolerant, ditto, boosting, total]
+schemes: [local, join, fedavg, finetune, fedprox, fedadam, fedyogi, fedmedian, fault-tolerant, ditto, boosting, total,
+  fedbuff, scaffold, fedper, fedbn, krum, multi-krum, trimmed-mean]
 
 # Your forecasts stay on this machine, and the coordinator gets only their status. They follow your
 # newest readings closely, so whoever may have them can learn those too.

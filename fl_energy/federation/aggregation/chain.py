@@ -5,8 +5,10 @@ from dataclasses import dataclass
 from functools import partial, reduce
 
 import numpy as np
-from flwr.app import Message
+from flwr.app import Array, Message
 
+from fl_energy.federation.aggregation.algorithm_adapter import AlgorithmAggregator
+from fl_energy.federation.aggregation.defences import Guard
 from fl_energy.federation.aggregation.faults import collect_updates
 from fl_energy.federation.aggregation.steps import RoundState, steps_of
 from fl_energy.federation.aggregation.strategy_adapter import build_aggregator
@@ -31,7 +33,10 @@ class Aggregate:
 class Chain:
     def __init__(self, link: Link, task: Task, sums: SecureSums | None) -> None:
         self._link, self._task, self._sums, self._steps = link, task, sums, steps_of(task.method)
-        self.aggregator = build_aggregator(task, list(link.clients))
+        nodes, self.guard = list(link.clients), Guard(task.method)
+        self.aggregator = (
+            AlgorithmAggregator(task, len(nodes)) if task.method.algorithm else build_aggregator(task, nodes)
+        )
 
     def play(self, kind: MessageType[RoundRequest, Update], request: RoundRequest, cohort: list[int]) -> Aggregate:
         messages = self.aggregator.requests(request, cohort)
@@ -40,7 +45,7 @@ class Chain:
         # Clusters have a server each, and must not share their noise.
         this = RoundState(request, ("server", next(iter(self._link.clients.values()))), asked=len(messages))
         size = reduce(lambda size, step: step.size_sent(size), self._steps, len(request.arrays[VECTOR]))
-        expected = buffers_in(request.arrays) | as_sent(request.arrays[VECTOR], np.zeros(size))
+        expected = buffers_in(request.start) | as_sent(request.arrays[VECTOR], np.zeros(size))
         collect = partial(collect_updates, self._link, self._task, shared=expected)
         if self._sums:
             if not (summed := self._sums.of(messages, turn_of(self._task, "train", request.round), send=collect)):
@@ -54,20 +59,31 @@ class Chain:
                 return Aggregate(answered, *self._of_single_updates(request, replies))
             total = np.sum([self._term_of(Update.of(reply), this) for reply in replies], axis=0)
         mean = Message(self._mean_of(total, this).to_records(), reply_to=messages[0])
-        return Aggregate(answered, *self.aggregator.merge(request.round, request.arrays, [mean]), this.next_clip)
+        return Aggregate(
+            answered, *self.aggregator.merge(request.round, request.arrays, [mean], answered), this.next_clip
+        )
 
     def _of_single_updates(self, request: RoundRequest, replies: list[Message]) -> tuple[Arrays | None, float]:
         """With nothing in between, the strategy sees each. A part that one site alone trains is taken from it."""
         network = self._task.network
+        if self.guard.is_on:
+            self._pass_the_guard(request.arrays[VECTOR], replies)
         # Read first, because some of Flower's strategies empty the replies.
         updates = list(map(Update.of, replies)) if network.places_of_sites([0]).size else []
         merged, loss = self.aggregator.merge(request.round, request.arrays, replies)
         if merged and updates:
             merged[VECTOR] = merged[VECTOR].copy()
             for update in updates:
-                places = network.places_of_sites(update.site_rows)
+                places = self._task.partition.places(network.places_of_sites(update.site_rows))
                 merged[VECTOR][places] = update.arrays[VECTOR][places]
         return merged, loss
+
+    def _pass_the_guard(self, shared: np.ndarray, replies: list[Message]) -> None:
+        records = [reply.content.array_records["arrays"] for reply in replies]
+        clients = [self._link.clients[reply.metadata.src_node_id] for reply in replies]
+        changes = self.guard.bounded([one[VECTOR].numpy() - shared for one in records], clients)
+        for record, change in zip(records, changes, strict=True) if self._task.method.federation.norm_bound else ():
+            record[VECTOR] = Array((shared + change).astype(np.float32))
 
     def _term_of(self, update: Update, this: RoundState) -> np.ndarray:
         change = update.change(this.request)
@@ -77,7 +93,7 @@ class Chain:
 
     def _mean_of(self, total: np.ndarray, this: RoundState) -> Update:
         """As if one client had trained on all windows, so that a strategy sees nothing else."""
-        shared, privacy = this.request.arrays, this.privacy
+        shared, privacy = this.request.start, this.privacy
         buffers = dict(sorted(buffers_in(shared).items()))
         sizes = [one.size for one in buffers.values()]
         change, *of_buffers, (loss, weight) = np.split(total, len(total) - 2 - sum(sizes) + np.cumsum([0, *sizes]))

@@ -8,8 +8,8 @@ from flwr.serverapp.strategy import FedAdam, FedAvg, FedAvgM, FedMedian, FedProx
 from fl_energy.config.experiment import Method
 from fl_energy.config.plugin_settings import arguments_for, parameters_of
 from fl_energy.config.plugins import blaming
-from fl_energy.config.registry import STRATEGIES, Origin, Registered
-from fl_energy.config.schemes import CAPABILITIES, ENSEMBLE
+from fl_energy.config.registry import ALGORITHMS, STRATEGIES, Origin, Registered
+from fl_energy.config.schemes import CAPABILITIES, ENSEMBLE, YIELDING
 from fl_energy.errors import InputError
 
 Factory = TypeVar("Factory", bound=Callable[..., Strategy])
@@ -24,8 +24,8 @@ def strategy(name: str) -> Callable[[Factory], Factory]:
     STRATEGIES.check_name(name)
     origin = Origin.of_caller()
     subject = f"The strategy {name!r} of {origin}"
-    if name in (*CAPABILITIES, ENSEMBLE) and not origin.built_in:
-        raise InputError(f"{subject} has the name of a built-in scheme. Rename it.")
+    if name in (*CAPABILITIES, ENSEMBLE, *ALGORITHMS.entries) and name not in YIELDING and not origin.built_in:
+        raise InputError(f"{subject} has the name of a built-in scheme or an algorithm. Rename it.")
 
     def register(factory: Factory) -> Factory:
         if not callable(factory):

@@ -15,6 +15,7 @@ from flwr.serverapp import Grid
 from fl_energy.config.plugins import blaming
 from fl_energy.config.registry import STRATEGIES, Registered
 from fl_energy.errors import InputError
+from fl_energy.federation.aggregation.defences import ROBUST
 from fl_energy.federation.aggregation.strategies import build_strategy
 from fl_energy.federation.protocol.messages import WEIGHT, from_array_record, to_array_record
 from fl_energy.federation.protocol.updates import RoundRequest, Update
@@ -26,6 +27,7 @@ from fl_energy.storage import Arrays, Snapshot
 from fl_energy.training.stored_state import restored, stored
 from fl_energy.training.task import Task
 
+_FOR_MORE = "A strategy deals in whole models; to keep layers at the sites or send more, write an fl_energy.Algorithm"
 _SECONDS_WAITING_FOR_NODES = 3
 # Flower keeps lower ids for itself.
 _FIRST_STEADY_ID = 2
@@ -59,8 +61,13 @@ class Aggregator:
         arrays, config = records.array_records["arrays"], records.config_records["config"]
         return list(self.strategy.configure_train(request.round, arrays, config, cast(Grid, _Cohort(cohort))))
 
-    def merge(self, number: int, shared: Arrays, replies: Sequence[Message]) -> tuple[Arrays | None, float]:
-        """The new weights, unless the strategy declines the round, and the clients' mean loss."""
+    def merge(
+        self, number: int, shared: Arrays, replies: Sequence[Message], answered: int = 0
+    ) -> tuple[Arrays | None, float]:
+        """The new weights, unless the strategy declines the round, and the clients' mean loss.
+
+        One reply may stand for the mean of all that have `answered`.
+        """
         merged, metrics = self.strategy.aggregate_train(number, replies)
         assert merged is not None and metrics is not None
         # FedAdam hands back float64, which would double the bytes.
@@ -95,7 +102,9 @@ class NamedAggregator(Aggregator):
                 raise ValueError("privacy is accounted for all of a round's clients; sample by federation.fraction")
         return [Message(content, nodes[steady], "train") for steady, content in asked.items()]
 
-    def merge(self, number: int, shared: Arrays, replies: Sequence[Message]) -> tuple[Arrays | None, float]:
+    def merge(
+        self, number: int, shared: Arrays, replies: Sequence[Message], answered: int = 0
+    ) -> tuple[Arrays | None, float]:
         updates = [Update.of(reply) for reply in replies]
         counts = [update.numbers[WEIGHT] for update in updates]
         loss = fmean([update.numbers["loss"] for update in updates], counts)
@@ -108,7 +117,7 @@ class NamedAggregator(Aggregator):
         statistics = _statistics_in(shared)
         for name in buffers_in(shared):
             values = np.stack([update.arrays[name] for update in updates])
-            merged[name] = _merged_buffer(values, counts, merged[name] if name in statistics else None)
+            merged[name] = merged_buffer(values, counts, merged[name] if name in statistics else None)
         return merged, loss
 
     @contextmanager
@@ -131,11 +140,15 @@ class NamedAggregator(Aggregator):
         statistics = _statistics_in(shared)
         for name, shape in (shapes | {name: buffer.shape for name, buffer in statistics.items()}).items():
             if name not in arrays or arrays[name].shape != shape:
-                raise ValueError(f"its arrays have no {name!r} of the shape {list(shape)}")
+                raise ValueError(f"its arrays have no {name!r} of the shape {list(shape)}. {_FOR_MORE}")
         vector = np.concatenate([arrays[name].ravel() for name in shapes]).astype(np.float32)
         return shared | {VECTOR: vector} | {name: arrays[name].astype(one.dtype) for name, one in statistics.items()}
 
     def _for_clients(self, content: RecordDict, request: RoundRequest) -> RecordDict:
+        if len(content.array_records) != 1:
+            raise ValueError(
+                f"a message must hold one ArrayRecord, and this has {len(content.array_records)}. {_FOR_MORE}"
+            )
         (arrays,), shared = content.array_records.values(), request.arrays
         state = self._as_state(arrays, shared)
         if (self._task.method.privacy.on or self._task.method.federation.secure) and not same_arrays(state, shared):
@@ -154,14 +167,16 @@ class NamedAggregator(Aggregator):
 
 def build_aggregator(task: Task, nodes: Sequence[int]) -> Aggregator:
     """Naming the layers takes longer than a small model's round, so it is done only where it can matter."""
-    entry = STRATEGIES.entries.get(str(task.method.scheme)) or STRATEGIES.entries["fedavg"]
+    entry = (ROBUST | STRATEGIES.entries).get(str(task.method.scheme)) or STRATEGIES.entries["fedavg"]
     plain = entry.origin.built_in and not task.network.initial_buffers
     return Aggregator(entry, task) if plain else NamedAggregator(entry, task, nodes)
 
 
 def first_shared(task: Task) -> Arrays:
     """Buffers take no noise, so under privacy they never travel."""
-    return {VECTOR: task.network.initial} | ({} if task.method.privacy.on else task.network.initial_buffers)
+    return task.partition.shared(
+        {VECTOR: task.network.initial} | ({} if task.method.privacy.on else task.network.initial_buffers)
+    )
 
 
 def state_is_lost(what: str) -> str:
@@ -182,7 +197,7 @@ def _statistics_in(state: Arrays) -> Arrays:
     return {name: one for name, one in buffers_in(state).items() if one.dtype.kind == "f" and np.isfinite(one).all()}
 
 
-def _merged_buffer(values: np.ndarray, counts: Sequence[float], proposed: np.ndarray | None) -> np.ndarray:
+def merged_buffer(values: np.ndarray, counts: Sequence[float], proposed: np.ndarray | None) -> np.ndarray:
     """`values` is by client. A server's optimiser may step beyond them all, and make a variance negative."""
     low, high = values.min(axis=0), values.max(axis=0)
     if proposed is not None and ((low <= proposed) & (proposed <= high)).all():

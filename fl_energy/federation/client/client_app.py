@@ -14,8 +14,10 @@ from fl_energy.federation.client.participant import ACTIONS, MESSAGE_TYPES, Part
 from fl_energy.federation.client.secure_replies import masked_where_due
 from fl_energy.federation.client.site_survey import DESCRIBE
 from fl_energy.federation.protocol import messages
+from fl_energy.federation.protocol.held_weights import held_vector, keep_vector, lacks_weights
 from fl_energy.journal import Journal, writing_to
 from fl_energy.models.forecaster import single_threaded
+from fl_energy.models.networks.network import VECTOR
 from fl_energy.runs.site_log import log_and_redact
 from fl_energy.training.networks.scheduling import Training, carry_out, together
 
@@ -75,6 +77,8 @@ class Clients(ClientApp):
             kind = MESSAGE_TYPES[name]
             requests[key] = requests.get(key) or kind.request.of(message)
             request = participant.admit(requests[key], kind.sends)
+            if isinstance(request, messages.TaskRequest):
+                _hold_weights(message, request, participant.paths.held_weights(request.task.method.label))
             journal = Journal() if participant.may_send_logs(request) else None
             work = masked_where_due(participant, kind, request, partial(_act, participant, name, request))
             content = yield from _journaled(work, journal)
@@ -99,6 +103,13 @@ class Clients(ClientApp):
             messages.UNEXPECTED_ERROR,
         )
         return Message(Error(code, reason), reply_to=message)
+
+
+def _hold_weights(message: Message, request: messages.TaskRequest, folder: Path) -> None:
+    if not lacks_weights(message):
+        keep_vector(message, folder)
+    elif VECTOR not in request.arrays:
+        request.arrays[VECTOR] = held_vector(message, folder).numpy()
 
 
 def _journaled(work: Training[messages.Content], journal: Journal | None) -> Training[messages.Content]:

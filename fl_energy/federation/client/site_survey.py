@@ -135,6 +135,7 @@ def prepare_sites(participant: Participant, request: PrepareRequest) -> Prepared
             warnings[name] = site_warnings(site.features, site.split.train.stop, bool(inherited), discreet)
         summary: dict[str, Any] = site.summary() | ({} if tells_all else {"read_as": [], "counts": {}})
         summary |= {"group": read.site.group} if preparation.total and read.site.group else {}
+        summary |= {"device": read.site.device} if read.site.device else {}
         return SiteRecord(
             **summary,
             client=settings.name,
@@ -177,6 +178,8 @@ def check_plugin(participant: Participant, request: TaskRequest) -> Content:
     cure = cure if participant.settings.remote else "Its forecasts must follow from the seed and its weights alone."
     try:
         request.task.require_plugin(cure)
+        if request.task.method.algorithm:
+            request.task.calls()
     except InputError as error:
         # Any other error is the plug-in's own, and may name the site's paths.
         raise Refusal(str(error)) if str(error).endswith(cure) else error from None

@@ -14,7 +14,7 @@ from fl_energy.config.data_settings import Preparation
 from fl_energy.config.experiment import Method
 from fl_energy.config.model_settings import TrainingSettings
 from fl_energy.config.policy import Policy, load_policy, policy_file
-from fl_energy.config.registry import MODELS
+from fl_energy.config.registry import ALGORITHMS, MODELS
 from fl_energy.config.schemes import Feature, Sends
 from fl_energy.data.features.layout import PretrainedModel
 from fl_energy.data.windows.prepared import PreparedSite
@@ -133,6 +133,10 @@ class Permissions:
             )
         if policy.plugins is not None and not MODELS.is_built_in(method.model) and method.model not in policy.plugins:
             self.refuse("plugins", f"the model {method.model!r} is not among those that it allows.")
+        own = [str(method.scheme)] * (method.algorithm and not ALGORITHMS.is_built_in(str(method.scheme)))
+        for name in [*own, *method.training.callbacks] if policy.plugins is not None else ():
+            if name not in (policy.plugins or ()):
+                self.refuse("plugins", f"the plug-in {name!r} is not among those that it allows.")
         if not (policy.privacy_rule and sent):
             return
         settings = method.privacy

@@ -12,11 +12,11 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, Json, NonNegativeIn
 
 from fl_energy.config.data_settings import Preparation
 from fl_energy.config.experiment import Method
-from fl_energy.config.registry import MODELS
+from fl_energy.config.registry import ALGORITHMS, MODELS
 from fl_energy.config.schemes import Sends
 from fl_energy.config.values import Section
 from fl_energy.data.features.layout import PretrainedModel
-from fl_energy.errors import DivergedError, InputError, Refusal
+from fl_energy.errors import DivergedError, InputError, NotHeldError, Refusal
 from fl_energy.evaluation.disclosure import significant
 from fl_energy.journal import Journal
 from fl_energy.storage import Arrays
@@ -27,7 +27,7 @@ from fl_energy.training.task import Task
 PROTOCOL = 7
 
 # Error codes of our own, clear of Flower's.
-ERROR_CODES: dict[type, int] = {InputError: 100, DivergedError: 101}
+ERROR_CODES: dict[type, int] = {InputError: 100, DivergedError: 101, NotHeldError: 103}
 UNEXPECTED_ERROR = 102
 # Flower's own codes: for a message and a reply that are gone, a node that is offline, and a ClientApp that died.
 MESSAGE_GONE, REPLY_GONE, UNREACHABLE, CRASHED = 3, 4, 5, 8
@@ -98,8 +98,8 @@ def take_logged(reply: Message) -> dict[str, float]:
 
 
 @lru_cache(maxsize=8)
-def _parsed(kind: type[BaseModel], text: str, _model: object) -> BaseModel:
-    """A task keeps its network, which is stale once the model's name stands for another class."""
+def _parsed(kind: type[BaseModel], text: str, _plugins: object) -> BaseModel:
+    """A task keeps its network, which is stale once a plug-in's name stands for another class."""
     return kind.model_validate_json(text)
 
 
@@ -107,7 +107,9 @@ def _parsed_once(kind: type[BaseModel]) -> BeforeValidator:
     def parse(value: Any) -> Any:
         if not isinstance(value, dict):
             return value
-        return _parsed(kind, json.dumps(value), MODELS.entries.get(value.get("method", {}).get("model")))
+        method = value.get("method", {})
+        plugins = MODELS.entries.get(method.get("model")), ALGORITHMS.entries.get(method.get("scheme"))
+        return _parsed(kind, json.dumps(value), plugins)
 
     return BeforeValidator(parse)
 

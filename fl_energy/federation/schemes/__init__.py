@@ -4,8 +4,8 @@ import pkgutil
 from importlib import import_module
 from pathlib import Path
 
-from fl_energy.config.registry import STRATEGIES
-from fl_energy.errors import InputError, suggestion
+from fl_energy.config.registry import ALGORITHMS, STRATEGIES
+from fl_energy.config.schemes import ROBUST_SCHEMES
 from fl_energy.federation.protocol.link import Link
 from fl_energy.federation.schemes.averaging import Averaging
 from fl_energy.federation.schemes.clustered import Clustered
@@ -17,15 +17,12 @@ for _module in pkgutil.iter_modules(__path__):
 
 
 def scheme_names() -> list[str]:
-    return sorted(SCHEMES.keys() | STRATEGIES.entries.keys())
+    return sorted({*SCHEMES, *STRATEGIES.entries, *ALGORITHMS.entries, *ROBUST_SCHEMES})
 
 
 def build_scheme(link: Link, task: Task, checkpoints: Path) -> Scheme:
     method, faults, federation = task.method, task.method.faults, task.method.federation
     tolerates = method.capabilities.tolerates_failures or federation.tolerate or federation.deadline
     link.tolerant = bool(tolerates or faults.dropouts or faults.stragglers)
-    for name in faults.garbage:
-        if name not in link.clients.values():
-            raise InputError(f"faults.garbage: there is no client {name!r}. {suggestion(name, link.clients.values())}")
-    kind = SCHEMES.get(str(method.scheme), Averaging)
+    kind = Averaging if method.scheme in STRATEGIES.entries else SCHEMES.get(str(method.scheme), Averaging)
     return Clustered(link, task, checkpoints, kind) if method.clustering.by else kind(link, task, checkpoints)

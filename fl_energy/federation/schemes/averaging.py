@@ -5,29 +5,29 @@ import math
 from typing import Any
 
 from fl_energy.config.schemes import Sends
-from fl_energy.data.windows.windows import join_windows
 from fl_energy.errors import DivergedError, InputError, RunError
 from fl_energy.federation.aggregation.chain import Chain
 from fl_energy.federation.aggregation.client_side import trained_update
+from fl_energy.federation.aggregation.local_round import LocalRound, whole_weights
 from fl_energy.federation.aggregation.strategy_adapter import first_shared, state_is_lost
 from fl_energy.federation.client.participant import Participant, answers
-from fl_energy.federation.protocol.messages import MessageType
+from fl_energy.federation.protocol.messages import Content, MessageType
 from fl_energy.federation.protocol.updates import RoundRequest, Update
-from fl_energy.federation.schemes.round_plans import PrivateRounds, ValidatedRounds
+from fl_energy.federation.schemes.round_plans import PrivateRounds, ValidatedRounds, ValidationRequest
 from fl_energy.federation.schemes.scheme import RoundOutcome, Scheme, scheme
-from fl_energy.models.networks.network import VECTOR, buffers_in
-from fl_energy.seeding import derive_seed
+from fl_energy.models.networks.network import VECTOR
+from fl_energy.runs.stored_models import save_weights
 from fl_energy.storage import Arrays, Snapshot
-from fl_energy.training.networks.learner import Epoch, Learner
 from fl_energy.training.networks.scheduling import Training
 from fl_energy.training.stored_state import UnstorableError
 
 TRAIN = MessageType("train", RoundRequest, Update, Sends.WEIGHTS)
+KEEP_OWN = MessageType("train.keep_own", ValidationRequest, Content, Sends.NOTHING)
 
 
 @scheme("fault-tolerant")
 class Averaging(Scheme):
-    """Every registered strategy is this scheme too."""
+    """Every strategy and every algorithm is this scheme too."""
 
     train_type = TRAIN
 
@@ -37,7 +37,7 @@ class Averaging(Scheme):
         self.plan = (
             PrivateRounds(link, task, self.cohort) if private else ValidatedRounds(link, task, self.cohort, self.sums)
         )
-        self.max_rounds = self.plan.max_rounds
+        self.max_rounds, self.personal = self.plan.max_rounds, self.personal or bool(task.partition.staying)
         self._ruined_in: int | None = None
 
     @property
@@ -46,7 +46,8 @@ class Averaging(Scheme):
 
     def go_on_from(self, shared: Arrays) -> None:
         network = self.task.network.load_weights(shared)
-        self._shared = {name: network.buffers().get(name, network.vector()) for name in self._shared}
+        whole = self.task.partition.shared({VECTOR: network.vector()} | network.buffers())
+        self._shared = {name: whole[name] for name in self._shared}
 
     def play_round(self, number: int) -> RoundOutcome:
         try:
@@ -56,8 +57,9 @@ class Averaging(Scheme):
             self._shared = aggregate.weights
             return RoundOutcome(aggregate.loss, self.plan.end(number, self._shared, aggregate), aggregate.answered)
         except DivergedError:
-            # Where garbage was asked for, the damage is the result.
-            if not (self.task.method.faults.garbage and self.plan.best.weights):
+            # Where harm was asked for, the damage is the result.
+            faults = self.task.method.faults
+            if not ((faults.garbage or faults.attack) and self.plan.best.weights):
                 raise
             self._ruined_in = number
             return RoundOutcome(math.nan, math.nan, 0)
@@ -68,19 +70,27 @@ class Averaging(Scheme):
                 f"{self.task.method.label}: no round had enough replies. "
                 "Check the clients, or lower federation.min_replies."
             )
-        return self.task.network.load_weights(self.plan.best.weights).weights()
+        best, partition = self.plan.best.weights, self.task.partition
+        if partition.staying:
+            self.link.ask(KEEP_OWN, ValidationRequest(arrays=best, task=self.task, round=self.plan.best_round))
+        return self.task.network.load_weights(partition.joined(best, {})).weights()
 
     def details(self) -> dict[str, Any]:
-        return ({"diverged_in_round": self._ruined_in} if self._ruined_in else {}) | self.plan.details()
+        return (
+            ({"diverged_in_round": self._ruined_in} if self._ruined_in else {})
+            | self.plan.details()
+            | self._chain.guard.details()
+        )
 
     def snapshot(self) -> Snapshot:
-        own = Snapshot({"weights": self._shared}, {"ruined_in": self._ruined_in})
+        own = Snapshot({"weights": self._shared}, {"ruined_in": self._ruined_in, "apart": self._chain.guard.distances})
         return own | self.plan.snapshot() | self._strategy_state()
 
     def restore(self, snapshot: Snapshot) -> None:
         self._shared = {name: snapshot.groups["weights"][name] for name in self._shared}
         self._ruined_in = snapshot.facts["ruined_in"]
         self.plan.restore(snapshot)
+        self._chain.guard.distances = snapshot.facts.get("apart", {})
         if "strategy" in snapshot.facts:
             self._chain.aggregator.restore(snapshot.part("strategy"))
         elif "first_moment" in snapshot.groups:
@@ -102,18 +112,13 @@ class Averaging(Scheme):
 
 @answers(TRAIN)
 def train_shared_model(participant: Participant, request: RoundRequest) -> Training[Update]:
-    task, sites = participant.take_on(request)
-    shared, per_round = request.arrays[VECTOR], task.method.federation.local_epochs
-    learner = Learner(
-        task.network,
-        join_windows([site.train for site in sites.values()]),
-        shared,
-        pull=request.proximal_mu,
-        anchor=shared,
-        buffers=buffers_in(request.arrays),
-        epochs=task.method.federation.rounds * per_round,
-        validation_losses=request.validation_losses,
-    )
-    numbers = range((request.round - 1) * per_round + 1, request.round * per_round + 1)
-    epochs = [Epoch(learner, number, derive_seed(task.seed, participant.settings.name, number)) for number in numbers]
-    return trained_update(participant, request, epochs)
+    return trained_update(participant, LocalRound(participant, request))
+
+
+@answers(KEEP_OWN)
+def keep_own_weights(participant: Participant, request: ValidationRequest) -> Content:
+    task = request.task
+    weights = task.network.load_weights(whole_weights(participant, task, request.arrays, request.round)).weights()
+    for name in participant.sites:
+        save_weights(participant.paths.personal_model(task.method.label, name), weights)
+    return Content()

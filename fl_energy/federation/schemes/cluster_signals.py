@@ -35,8 +35,11 @@ _LOG_SPAN = 30
 def by_updates(link: Link, task: Task) -> dict[str, np.ndarray]:
     """Where each client pulls a briefly shared model, apart from where all pull it. Trees use an FFNN as a probe."""
     probe = task.with_method(
-        privacy=PrivacySettings(), model=task.method.model if family_of(task.method.model) == "networks" else "ffnn"
-    )
+        privacy=PrivacySettings(),
+        model=task.method.model if family_of(task.method.model) == "networks" else "ffnn",
+        federation=task.method.federation.but(compression=None),
+        algorithm=False,
+    ).but(sent={})
     shared = probe.network.initial
     for number in range(1, task.method.clustering.warm_up + 1):
         replies = link.ask(TRAIN, RoundRequest(arrays={VECTOR: shared}, task=probe, round=number))

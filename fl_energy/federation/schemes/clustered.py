@@ -1,6 +1,7 @@
 """Any scheme, run apart in each cluster of clients. The first round finds the clusters."""
 
 import math
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
 
@@ -35,10 +36,11 @@ class Clustered(Scheme):
         if number == 1:
             self._find_clusters()
             return RoundOutcome(math.nan, math.nan, len(self.link.clients))
-        answered = 0
+        answered, clock = 0, self.link.tally.clock
         for cluster, part in enumerate(self._parts):
             if not self._has_ended(part):
-                outcome = part.play_round(number - 1)
+                with clock.alongside(first=not answered) if clock else nullcontext():
+                    outcome = part.play_round(number - 1)
                 answered += outcome.clients
                 self._latest[str(cluster)] = [outcome.train_loss, outcome.validation_loss]
         self._played = number - 1

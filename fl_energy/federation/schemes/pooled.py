@@ -35,6 +35,8 @@ class Pooled(Scheme):
         if number == 1 and self.start:
             self._fit.start_from(self.start)
         losses = self._fit.run_epoch(number, derive_seed(self.task.seed, "pooled", number))
+        if clock := self.link.tally.clock:
+            clock.train_at_server(sum(clock.devices[name].windows for name in self.link.clients.values()))
         return RoundOutcome(*losses, clients=len(self.link.clients))
 
     def finish(self) -> Arrays:

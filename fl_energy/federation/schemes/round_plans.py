@@ -7,6 +7,7 @@ from typing import Any
 
 from fl_energy.config.schemes import Sends
 from fl_energy.federation.aggregation.chain import Aggregate
+from fl_energy.federation.aggregation.local_round import whole_weights
 from fl_energy.federation.aggregation.privacy_account import PrivacyAccountant
 from fl_energy.federation.client.participant import Participant, answers
 from fl_energy.federation.protocol.link import Link
@@ -20,7 +21,14 @@ from fl_energy.training.networks.learner import require_finite
 from fl_energy.training.networks.own_validation import validation_loss
 from fl_energy.training.task import Task
 
-VALIDATE = MessageType("evaluate", TaskRequest, Losses, Sends.LOSSES)
+
+class ValidationRequest(TaskRequest):
+    # Where weights stay at the clients: the round whose own go with those sent, and with the best ones.
+    round: int = 0
+    best: int = 0
+
+
+VALIDATE = MessageType("evaluate", ValidationRequest, Losses, Sends.LOSSES)
 
 _BEST = "best so far:"
 # A private model is the mean over this last share of the rounds.
@@ -34,7 +42,7 @@ class ValidatedRounds:
         self._link, self._task, self._cohort, self._sums = link, task, cohort, sums
         self._settings = task.method.federation
         self.best = BestSoFar(self._settings.patience, keeps_last=self._settings.keep == "last")
-        self.max_rounds = self._settings.rounds
+        self.max_rounds, self.best_round = self._settings.rounds, 0
         # By round, for a scheduler of the model's own.
         self._losses: dict[int, float] = {}
         # By client: its latest validation loss, and its number of sites.
@@ -46,14 +54,21 @@ class ValidatedRounds:
             by_epoch = [math.nan] * ((number - 1) * epochs)
             for past, loss in self._losses.items():
                 by_epoch[past * epochs - 1] = loss
-        request = RoundRequest(arrays=shared, task=self._task, round=number, validation_losses=by_epoch)
+        request = RoundRequest(
+            arrays=shared,
+            task=self._task,
+            round=number,
+            validation_losses=by_epoch,
+            **self._rounds(best=self.best_round),
+        )
         return request, self._cohort(number)
 
     def end(self, number: int, shared: Arrays, aggregate: Aggregate) -> float:
         """Returns the validation loss."""
-        loss = self._validate_in_a_sum(number, shared) if self._sums else self._validate(shared)
+        loss = self._validate_in_a_sum(number, shared) if self._sums else self._validate(number, shared)
         if loss is not None:
             self.best.observe(require_finite(loss), shared)
+            self.best_round = number if self.best.weights is shared else self.best_round
         self._losses[number] = math.nan if loss is None else loss
         return self._losses[number]
 
@@ -61,14 +76,21 @@ class ValidatedRounds:
         return {}
 
     def snapshot(self) -> Snapshot:
-        return self.best.snapshot() | Snapshot(facts={"validated": self._validated, "losses": [*self._losses.items()]})
+        return self.best.snapshot() | Snapshot(
+            facts={"validated": self._validated, "losses": [*self._losses.items()], "best_round": self.best_round}
+        )
 
     def restore(self, snapshot: Snapshot) -> None:
         self._validated, self._losses = snapshot.facts["validated"], dict(snapshot.facts.get("losses", ()))
+        self.best_round = snapshot.facts.get("best_round", 0)
         self.best.restore(snapshot)
 
-    def _validate(self, shared: Arrays) -> float | None:
-        request = TaskRequest(arrays=shared, task=self._task)
+    def _rounds(self, **numbers: int) -> dict[str, Any]:
+        """Only a client that has weights of its own needs them."""
+        return numbers if self._task.partition.staying else {}
+
+    def _validate(self, number: int, shared: Arrays) -> float | None:
+        request = ValidationRequest(arrays=shared, task=self._task, **self._rounds(round=number))
         replies = self._link.ask(VALIDATE, request, optional=True, deadline=self._settings.deadline)
         if len(replies) / len(self._link.clients) < self._settings.min_replies:
             return None
@@ -79,7 +101,8 @@ class ValidatedRounds:
     def _validate_in_a_sum(self, number: int, shared: Arrays) -> float | None:
         """Where clients may be missing, each tells how far it is from the best model, so that no absence can help."""
         best = self.best.weights if self._link.tolerant else {}
-        request = TaskRequest(arrays=shared | {_BEST + name: one for name, one in best.items()}, task=self._task)
+        both = shared | {_BEST + name: one for name, one in best.items()}
+        request = ValidationRequest(arrays=both, task=self._task, **self._rounds(round=number, best=self.best_round))
         means = means_over(self._link, self._sums, VALIDATE, request, number, optional=True)
         return means[0] + (self.best.loss if best else 0) if means else None
 
@@ -90,6 +113,7 @@ class PrivateRounds:
     def __init__(self, link: Link, task: Task, cohort: Callable[[int], list[int]]) -> None:
         self._task, self._account, self._smoothed = task, PrivacyAccountant(link, task, cohort), 0
         self.best, self.max_rounds, self.details = BestSoFar(None), self._account.max_rounds, self._account.details
+        self.best_round = self.max_rounds
 
     def begin(self, number: int, shared: Arrays) -> tuple[RoundRequest, list[int]]:
         noise, clip, steps = self._account.noise, self._account.clip, self._account.steps
@@ -115,19 +139,22 @@ class PrivateRounds:
 
 
 @answers(VALIDATE)
-def validate_shared_model(participant: Participant, request: TaskRequest) -> Losses:
+def validate_shared_model(participant: Participant, request: ValidationRequest) -> Losses:
     task, sites = participant.take_on(request)
 
-    def loss_of(weights: Arrays) -> float:
+    def loss_of(weights: Arrays, number: int) -> float:
+        weights = whole_weights(participant, task, weights, number) if number else weights
         return fmean(
             validation_loss(task.scratch_model().load_weights(weights), one.validation) for one in sites.values()
         )
 
     best = {name.removeprefix(_BEST): one for name, one in request.arrays.items() if name.startswith(_BEST)}
-    loss = loss_of({name: one for name, one in request.arrays.items() if not name.startswith(_BEST)})
-    return Losses(values=[loss - loss_of(best) if best else loss], weight=len(sites))
+    loss = loss_of({name: one for name, one in request.arrays.items() if not name.startswith(_BEST)}, request.round)
+    return Losses(values=[loss - loss_of(best, request.best) if best else loss], weight=len(sites))
 
 
 def mean_loss(link: Link, task: Task, shared: Arrays, turn: str) -> float:
     """On validation, over all sites. `turn` tells the model from others of the same fit."""
-    return means_over(link, SecureSums.if_secure(link, task), VALIDATE, TaskRequest(arrays=shared, task=task), turn)[0]
+    return means_over(
+        link, SecureSums.if_secure(link, task), VALIDATE, ValidationRequest(arrays=shared, task=task), turn
+    )[0]

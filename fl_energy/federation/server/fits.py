@@ -121,8 +121,12 @@ class Fits:
             return {}
         old = load_weights(file)
         loss = partial(mean_loss, self.link, task)
-        # Under privacy no loss may leave a site.
-        if task.fit and (task.method.privacy.on or loss(tested, "tested") <= loss(old, "old")):
+        # Under privacy no loss may leave a site. Weights that stay belong to the latest shared ones.
+        if task.fit and (
+            task.method.privacy.on
+            or (task.method.algorithm and task.partition.staying)
+            or loss(tested, "tested") <= loss(old, "old")
+        ):
             return to_go_on_from(task, tested)
         return to_go_on_from(task, old)
 

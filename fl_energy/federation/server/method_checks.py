@@ -5,8 +5,8 @@ from fl_energy.config.experiment import Experiment, Method
 from fl_energy.config.loading import checked
 from fl_energy.config.plugin_settings import arguments_for
 from fl_energy.config.plugins import load_installed_plugins
-from fl_energy.config.registry import CALLBACKS, MODELS, REGISTRIES, STRATEGIES, Registry
-from fl_energy.config.schemes import Feature, capabilities_of
+from fl_energy.config.registry import ALGORITHMS, CALLBACKS, MODELS, REGISTRIES, STRATEGIES, Registry
+from fl_energy.config.schemes import ROBUST_SCHEMES, Feature, Sends, capabilities_of
 from fl_energy.errors import InputError, listing, suggestion
 from fl_energy.federation.schemes import scheme_names
 from fl_energy.federation.schemes.scheme import SCHEMES
@@ -43,6 +43,7 @@ def check_methods(experiment: Experiment, whole: bool = True) -> None:
         check_privacy_is_used([experiment])
         if (keys := experiment.pretrained.model_dump(exclude_defaults=True)) and not experiment.zero_shot():
             raise InputError(f"pretrained.{min(keys)} is set, but no method would use it. Give --pretrained too.")
+        _check_weights_are_averaged(methods)
         if methods and all(map(_pools_though_secure, methods)):
             require_possible(methods[0], experiment, Feature.SECURE)
         if experiment.is_private and not experiment.split.same_rows:
@@ -51,6 +52,7 @@ def check_methods(experiment: Experiment, whole: bool = True) -> None:
         _check_names(method)
         _check_plugin_settings(method)
         _check_lags(method, max(experiment.window, 1))
+        _check_simulations(method)
         _check_clustering_space(method, experiment.window)
         require_possible(method, experiment)
         if method.capabilities.reports_shared and shared_label(method.label) in (one.label for one in methods):
@@ -73,11 +75,13 @@ def check_privacy_is_used(experiments: list[Experiment]) -> None:
 def plugins_named_by(method: Method) -> list[tuple[Registry, str]]:
     """Those that it is made of, whether or not they are loaded."""
     model = [] if MODELS.is_built_in(method.model) else [(MODELS, method.model)]
-    built_in = method.scheme in SCHEMES or STRATEGIES.is_built_in(str(method.scheme))
+    name = str(method.scheme)
+    registry = ALGORITHMS if name in ALGORITHMS.entries and name not in STRATEGIES.entries else STRATEGIES
+    built_in = registry.is_built_in(name) or (name not in STRATEGIES.entries and name in (*SCHEMES, *ROBUST_SCHEMES))
     # Trees may stand beside the networks that these are meant for.
     has_trees = MODELS.is_built_in(method.model) and family_of(method.model) == "trees"
     callbacks = [(CALLBACKS, name) for name in method.training.callbacks if not has_trees]
-    return model + ([] if built_in else [(STRATEGIES, str(method.scheme))]) + callbacks
+    return model + ([] if built_in else [(registry, name)]) + callbacks
 
 
 def _check_names(method: Method) -> None:
@@ -105,9 +109,28 @@ def _check_plugin_settings(method: Method) -> None:
                 raise InputError(f"There is no {registry.kind} {name!r}. Give its file with --plugin.")
             if name not in registry.entries:
                 raise InputError(f"Unknown key '{registry.section}.{name}'. {suggestion(name, registry.entries)}")
-            if registry.is_built_in(name):
+            if registry.is_built_in(name) and registry is not ALGORITHMS:
                 raise InputError(f"{registry.section}.{name}: its settings are under `federation`. Move them there.")
             arguments_for(registry.entries[name], sections.get(name, {}), complete=name in used)
+
+
+def _check_simulations(method: Method) -> None:
+    devices, faults = method.devices, method.faults
+    if faults.attack and not faults.attackers:
+        raise InputError(f"{method.label}: faults.attack needs faults.attackers, as names or a share such as 0.2.")
+    for key in ("speed", "bandwidth"):
+        if getattr(devices, f"{key}_spread") > 1 and not getattr(devices, key):
+            raise InputError(f"{method.label}: devices.{key}_spread needs devices.{key}, its middle. Set that too.")
+
+
+def _check_weights_are_averaged(methods: list[Method]) -> None:
+    """Others may stand beside the methods that these keys are for."""
+    for key in ("compression", "norm_bound"):
+        asking = [method for method in methods if getattr(method.federation, key)]
+        if asking and not any(Sends.WEIGHTS in method.capabilities.sends for method in asking):
+            raise InputError(
+                f"federation.{key} is for methods that send weights, and {asking[0].label} sends none. Drop it."
+            )
 
 
 def _check_lags(method: Method, window: int) -> None:

@@ -9,7 +9,7 @@ from typing import Any
 from fl_energy.federation.schemes.finetune import take_over_rounds
 from fl_energy.federation.schemes.scheme import Scheme
 from fl_energy.journal import Journal, writing_to
-from fl_energy.runs.observer import RoundRecord
+from fl_energy.runs.observer import SIMULATED, RoundRecord
 from fl_energy.storage import Snapshot, make_durable
 
 
@@ -26,6 +26,7 @@ class RoundLoop:
                 scheme.restore(own)
                 self.taken_over = own.facts.get("taken_over", 0)
                 self._recall(own, len(own.facts["history"]))
+                scheme.link.tally.holdings.by_client = own.facts.get("held", {})
         # An unfinished one may have released a noisy round that its checkpoint lacks.
         elif same_rounds and same_rounds.exists() and (other := Snapshot.load(same_rounds)).facts.get("finished"):
             self.taken_over = take_over_rounds(scheme, other, len(other.facts["history"]))
@@ -35,7 +36,10 @@ class RoundLoop:
 
     def _recall(self, snapshot: Snapshot, rounds: int) -> None:
         self.history = [RoundRecord(**record) for record in snapshot.facts["history"][:rounds]]
-        self._scheme.link.tally.missed = snapshot.facts["missed"]
+        tally = self._scheme.link.tally
+        tally.missed = snapshot.facts["missed"]
+        if tally.clock:
+            tally.clock.now = snapshot.facts.get("now", 0.0)
 
     @property
     def finished(self) -> bool:
@@ -46,8 +50,11 @@ class RoundLoop:
         while not self.finished:
             number, started = len(self.history) + 1, time.perf_counter()
             tally.round, bytes_up, bytes_down = number, tally.bytes_up, tally.bytes_down
+            began = tally.clock.now if tally.clock else 0.0
             with writing_to(journal := Journal()):
                 outcome = scheme.play_round(number)
+            if tally.clock:
+                journal.add({SIMULATED: tally.clock.now - began})
             if scheme.task.method.privacy.on and "epsilon" in (details := scheme.details()):
                 journal.add({"epsilon": details["epsilon"]})
             record = RoundRecord(
@@ -61,7 +68,8 @@ class RoundLoop:
             self.history.append(record)
             state = scheme.snapshot()
             played: dict[str, Any] = {"history": [vars(past) for past in self.history], "missed": tally.missed}
-            played |= {"taken_over": self.taken_over, "finished": self.finished}
+            played |= {"taken_over": self.taken_over, "finished": self.finished, "held": tally.holdings.by_client}
+            played |= {"now": tally.clock.now} if tally.clock else {}
             (state | Snapshot(facts=played | {"resumable": scheme.resumable})).save(self._checkpoint)
             # A noisy model leaves the server only after this, so a round that is played again was never seen.
             if scheme.task.method.privacy.on:

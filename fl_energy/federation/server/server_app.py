@@ -70,7 +70,7 @@ class Server:
         survey = with_neighbours(grid, self.survey(grid), preparation, self.paths, wait, self.record.layout)
         community = self._community(survey) if self.experiment.total else None
         tasks = [task for task in self._tasks(survey) if survey.sites and task.method.label not in self.finished]
-        vetted = [self._vet(Link(grid, survey.clients, wait), task) for task in tasks if task.method.is_trained]
+        vetted = [self._vet(Link(grid, survey.clients, wait), task, survey) for task in tasks if task.method.is_trained]
         notes = (self.updated.notes if self.updated else []) + unprotected_warnings(self.experiment)
         survey = replace(
             survey, warnings=[*notes, *survey.warnings, *(text for one in vetted for text in one.warnings)]
@@ -135,13 +135,13 @@ class Server:
             return alone
         return alone.but(models=FittedMethod.load(self.paths.of_fit(BEFORE), alone.label).task.method.models)
 
-    def _vet(self, link: Link, task: Task) -> VettedTask:
+    def _vet(self, link: Link, task: Task, survey: Survey) -> VettedTask:
         """A plug-in's model.json is written first, so that a resume can tell whether the model is still the same."""
         paths, label = fit_paths(task, self.paths), task.method.label
         earlier = FittedMethod.load(paths, label).task if paths.model_file(label).exists() else None
         if earlier:
             earlier.require_plugin("Give that plug-in, or start a new run.")
-        vetted = vet(link, task, earlier)
+        vetted = vet(link, task, survey.sites, earlier)
         if vetted.task.plugin:
             FittedMethod(vetted.task).save(self.paths, {})
         return vetted
@@ -206,6 +206,7 @@ class Server:
             return
         assert result is not None
         details = self._with_earlier_account(method, scheme.details() | fits.details() | result.details)
+        details |= {"attackers": attackers} if (attackers := method.faults.named_attackers) else {}
         result = replace(result, history=fits.history, details=details)
         # The method itself is reported last: a resume skips it from then on.
         if method.capabilities.reports_shared and of_shared:

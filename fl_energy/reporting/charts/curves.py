@@ -14,7 +14,10 @@ from fl_energy.runs.stored_grid import short_names
 from fl_energy.runs.stored_run import StoredRun
 
 # Of the history: those that add up over the rounds.
-_SO_FAR = {"bytes": ["bytes_up", "bytes_down"], **{name: [name] for name in ("seconds", "bytes_up", "bytes_down")}}
+_SO_FAR = {
+    "bytes": ["bytes_up", "bytes_down"],
+    **{name: [name] for name in ("seconds", "simulated_seconds", "bytes_up", "bytes_down")},
+}
 
 
 @dataclass(frozen=True)

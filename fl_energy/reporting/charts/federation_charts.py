@@ -8,6 +8,7 @@ import pandas as pd
 from fl_energy.reporting.charts.figures import Figure, escaped, figure, rounded
 from fl_energy.reporting.charts.run_charts import RunCharts
 from fl_energy.reporting.local_time import LocalClock
+from fl_energy.runs.observer import SIMULATED
 from fl_energy.runs.record import FinishedMethod
 from fl_energy.runs.run_tables import read_parquet
 from fl_energy.runs.stored_run import SUMMED
@@ -48,6 +49,15 @@ class FederationCharts(RunCharts):
         ]
         x = {"type": "date", "title": clock.axis_title(stamps)}
         return figure([times | line for line in lines], x, {"title": "Sum over sites"})
+
+    def against_simulated_time(self) -> Figure | None:
+        lines = [
+            self.trace(label, x=rounded(rounds[SIMULATED].cumsum()), y=rounded(rounds["validation_loss"]))
+            for label, rounds in self.run.history.groupby("method", sort=False)
+            if self.methods[label].simulated_seconds
+        ]
+        y = {"title": "Validation loss", "type": "log"}
+        return figure(lines, {"title": "Simulated seconds"}, y, showlegend=True) if lines else None
 
     def silhouettes(self) -> Figure | None:
         lines = [

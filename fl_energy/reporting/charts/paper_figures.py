@@ -36,6 +36,7 @@ _METADATA: dict[str, dict[str, Any]] = {
 _AXES = {
     "bytes": "Traffic",
     "seconds": "Training time (s)",
+    "simulated_seconds": "Simulated time (s)",
     "epsilon": "Privacy spent, ε",
     "privacy.epsilon": "Privacy budget, ε",
 }

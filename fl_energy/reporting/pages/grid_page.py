@@ -15,14 +15,15 @@ from fl_energy.reporting.tables import cell_of, heading_of
 from fl_energy.runs.stored_grid import StoredGrid, short_names
 from fl_energy.runs.stored_run import REPORT, scored_on_the_same_rows
 
-_SCORES = ["nrmse", "nmae", "baseline_skill", "nquantile_loss", "coverage", "validation_nrmse"]
+_SCORES = ["nrmse", "honest_nrmse", "nmae", "baseline_skill", "nquantile_loss", "coverage", "validation_nrmse"]
+_BY_ROUND = ["validation_loss:round", "validation_loss:simulated_seconds"]
 _ROWS_PRINTED = 30
 _CHOOSING = "To choose among them, go by the validation nRMSE: the best test score of many is partly luck."
 
 
 def write_grid_page(path: Path, grid: StoredGrid) -> None:
     figures = {}
-    for wanted in [*(f"nrmse:{key}" for key in [*grid.keys, "epsilon", "bytes"]), "validation_loss:round"]:
+    for wanted in [*(f"nrmse:{key}" for key in [*grid.keys, "epsilon", "bytes"]), *_BY_ROUND]:
         with suppress(InputError):
             if wanted != "nrmse:epsilon" or "privacy.epsilon" not in grid.keys:
                 figures[wanted] = b64encode(as_bytes(draw([grid], wanted), "svg")).decode()
@@ -33,7 +34,7 @@ def write_grid_page(path: Path, grid: StoredGrid) -> None:
         interactive=False,
         config=grid.config,
         seeds=len(grid.points[0].runs),
-        table=_table(grid, [*_SCORES, "epsilon", "bytes", "seconds"]),
+        table=_table(grid, [*_SCORES, "epsilon", "bytes", "seconds", "simulated_seconds"]),
         text_columns=1 + len(keys_of([grid])),
         choosing=_CHOOSING,
         figures=figures,

@@ -21,6 +21,7 @@ from fl_energy.reporting.pages.render import rendered, write_page
 from fl_energy.reporting.total_display import total_content
 from fl_energy.reporting.verdicts import sentences
 from fl_energy.reporting.verdicts.gains import gains_over
+from fl_energy.reporting.verdicts.harm import STANDS_OUT, harm_of
 from fl_energy.reporting.verdicts.neighbour_gain import verdict_on_neighbours
 from fl_energy.reporting.verdicts.pretrained import verdict_on_pretrained
 from fl_energy.reporting.verdicts.typical_error import typical_error
@@ -91,6 +92,9 @@ def write_run_page(path: Path, run: StoredRun) -> None:
         "silhouettes": federation.silhouettes(),
         "distances": federation.distances(),
         "against_epsilon": federation.accuracy_against_epsilon(),
+        "simulated_time": federation.against_simulated_time(),
+        "harm": harm_of(run, summary),
+        "stands_out": STANDS_OUT,
         "methods_with": federation.methods_with,
         "guarantee": sentences.guarantee,
         "convergence": charts.convergence(),

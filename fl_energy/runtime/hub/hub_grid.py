@@ -20,6 +20,7 @@ from fl_energy.runtime.hub.folder import Hub, Member
 from fl_energy.storage import read_json
 
 _SECONDS_BETWEEN_TRIES = 0.5
+_SECONDS_OF_A_LOOK = 0.2
 _LONGEST_REASON = 2000
 
 
@@ -30,6 +31,7 @@ class HubGrid:
         self.members: dict[int, Member] = {one.node: one for one in hub.members()}
         # By node: what a run calls it.
         self.clients: dict[int, str] = {}
+        self._waiting: dict[str, Message] = {}
         # Loopback has no TLS, and loading the authorities' certificates takes time.
         self._client = httpx.Client(timeout=SECONDS_HELD + 30, trust_env=False, verify=False)
         act_as_server()
@@ -50,15 +52,26 @@ class HubGrid:
         return dict(self._call("nodes", wait=min(self._wait, 5)).json())
 
     def send_and_receive(self, messages: Iterable[Message], *, timeout: float | None = None) -> list[Message]:
-        waiting = {secrets.token_hex(): one for one in messages}
         until, replies = time.monotonic() + (math.inf if timeout is None else timeout), []
-        sent = Bundle(messages_list=[self._packed(key, one) for key, one in waiting.items()])
-        self._call("messages", self._wait, content=sent.SerializeToString())
-        while waiting and (left := until - time.monotonic()) > 0:
-            answer = self._call("replies", self._wait, json={"keys": list(waiting), "seconds": min(left, SECONDS_HELD)})
-            for reply in Bundle.FromString(answer.content).messages_list:
-                replies.append(self._unpacked(reply, waiting.pop(reply.metadata.reply_to_message_id)))
+        keys = self.push_messages(messages)
+        while (waiting := [key for key in keys if key in self._waiting]) and (left := until - time.monotonic()) > 0:
+            replies += self.pull_messages(waiting, min(left, SECONDS_HELD))
+        for late in waiting:
+            del self._waiting[late]
         return replies
+
+    def push_messages(self, messages: Iterable[Message]) -> list[str]:
+        pushed = {secrets.token_hex(): one for one in messages}
+        sent = Bundle(messages_list=[self._packed(key, one) for key, one in pushed.items()])
+        self._call("messages", self._wait, content=sent.SerializeToString())
+        self._waiting |= pushed
+        return list(pushed)
+
+    def pull_messages(self, message_ids: Iterable[str], seconds: float = _SECONDS_OF_A_LOOK) -> list[Message]:
+        """As soon as there are any, or after so long."""
+        answer = self._call("replies", self._wait, json={"keys": list(message_ids), "seconds": seconds})
+        replies = Bundle.FromString(answer.content).messages_list
+        return [self._unpacked(one, self._waiting.pop(one.metadata.reply_to_message_id)) for one in replies]
 
     def _packed(self, key: str, message: Message) -> message_pb2.Message:
         header = ConfigRecord(

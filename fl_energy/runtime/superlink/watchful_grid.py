@@ -26,7 +26,11 @@ class WatchfulGrid:
 
     def __init__(self, grid: Grid) -> None:
         self._grid = grid
-        self.get_node_ids = grid.get_node_ids
+        self.get_node_ids, self.push_messages, self.pull_messages = (
+            grid.get_node_ids,
+            grid.push_messages,
+            grid.pull_messages,
+        )
 
     def send_and_receive(self, messages: Iterable[Message], *, timeout: float | None = None) -> list[Message]:
         messages, began = list(messages), time.monotonic()

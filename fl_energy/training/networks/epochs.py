@@ -55,6 +55,8 @@ def _run_plain_loop(epoch: Epoch) -> float:
             loss = error + learner.penalty(nn.utils.parameters_to_vector(model.ordered.values()))
         optimizer.zero_grad()
         loss.backward()
+        if learner.before_step:
+            learner.before_step(epoch.learning_rate)
         if model.settings.gradient_clip:
             nn.utils.clip_grad_norm_(model.ordered.values(), model.settings.gradient_clip)
         optimizer.step()

@@ -1,7 +1,7 @@
 """A network in training, as plain arrays, so that many can take turns on one model or train as a stack."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -39,6 +39,8 @@ class Learner:
     steps: int = 0
     moments: np.ndarray = field(init=False)
     own_optimizers: list[dict[str, Any]] = field(default_factory=list)
+    # An algorithm's, once the gradients are in place. It is told the rate.
+    before_step: Callable[[float], None] | None = None
 
     def __post_init__(self) -> None:
         self.moments = np.zeros((2, len(self.weights)), np.float32)

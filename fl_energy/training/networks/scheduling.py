@@ -71,7 +71,7 @@ def _train_all(epochs: Sequence[Epoch]) -> list[float]:
         settings = model.settings
         # The settings alone decide, so that a site's result does not hang on which others share its process.
         stacks = settings.engine == "auto" and settings.optimizer != "pso" and not needs_trainer(settings)
-        if not stacks or (largest := model.stack_size()) < 2:
+        if not stacks or group[0].learner.before_step or (largest := model.stack_size()) < 2:
             losses |= {epoch: train_epoch(epoch) for epoch in group}
             continue
         group.sort(key=lambda epoch: -len(epoch.learner.windows))

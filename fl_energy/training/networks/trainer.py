@@ -41,6 +41,8 @@ class _OneEpoch(Callback):
     def on_before_optimizer_step(self, trainer: Trainer, module: LightningModule, optimizer: Optimizer) -> None:
         """The proximal term enters by its gradient, so that the model's loss stays its own."""
         learner, model = self._learner, self._learner.model
+        if learner.before_step:
+            learner.before_step(optimizer.param_groups[0]["lr"] * model.rate_factor)
         if not learner.pull:
             return
         stepped = {id(parameter) for group in optimizer.param_groups for parameter in group["params"]}
