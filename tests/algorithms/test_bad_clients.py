@@ -40,9 +40,7 @@ def test_a_backdoor_lowers_only_the_targets_of_its_hours_at_the_attackers(fleet)
     assert training_windows(site, faults, "alder") is site.train
     true, false = site.train, training_windows(site, faults, "birch")
     hours = site.features.series.times.hour.to_numpy()[site.features.lead_positions(true.origins)]
-    np.testing.assert_allclose(
-        false.targets(slice(None)), true.targets(slice(None)) * np.where(hours == 12, 0.5, 1)
-    )
+    np.testing.assert_allclose(false.targets(slice(None)), true.targets(slice(None)) * np.where(hours == 12, 0.5, 1))
     np.testing.assert_array_equal(false.inputs(slice(None))[0], true.inputs(slice(None))[0])
 
 
