@@ -3,7 +3,7 @@
 #   fl-energy run experiments/attacks.yaml --data path/to/ausgrid --out runs/attacks
 #   fl-energy report runs/attacks --table markdown --columns honest_nrmse
 name: attacks
-data: {target: pv_kwh, kind: pv, resample: 1h, stamps: end, start: 2012-07-01, end: 2013-01-01}
+data: {target: pv_kwh, kind: pv, resample: 1h, stamps: end, start: 2011-07-01, end: 2013-01-01}
 window: 6
 models: {ffnn: {dense: [16]}}
 federation: {rounds: 20}

@@ -2,7 +2,7 @@
 #
 #   fl-energy run experiments/scaffold.yaml --plugin experiments/plugins/my_scaffold.py --data path/to/ausgrid
 name: scaffold
-data: {target: load_kwh, kind: load, resample: 1h, stamps: end, start: 2012-07-01, end: 2012-11-01}
+data: {target: load_kwh, kind: load, resample: 1h, stamps: end, start: 2011-07-01, end: 2013-01-01}
 window: 6
 models: {ffnn: {dense: [32, 16]}}
 training: {optimizer: sgd, learning_rate: 0.1, schedule: constant}

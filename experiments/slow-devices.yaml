@@ -3,11 +3,10 @@
 #   fl-energy run experiments/slow-devices.yaml --data path/to/ausgrid --out runs/slow
 #   fl-energy report runs/slow --figure validation_loss:simulated_seconds --out slow.pdf
 name: slow-devices
-data: {target: pv_kwh, kind: pv, resample: 1h, stamps: end, start: 2012-07-01, end: 2013-01-01}
+data: {target: pv_kwh, kind: pv, resample: 1h, stamps: end, start: 2011-07-01, end: 2013-01-01}
 window: 6
 models: {ffnn: {dense: [16]}}
 devices: {speed: 100, speed_spread: 10, bandwidth: 1}
-training: {schedule: constant}
 methods:
   - {method: "ffnn:fedavg", federation: {rounds: 20}}
   - {method: "ffnn:fedbuff", federation: {rounds: 100}}

@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 
 from fl_energy import InputError, load_experiment
 from fl_energy.config.loading import parse_assignment
+from fl_energy.config.plugins import forgetting_plugin_files, load_plugin_files
 from fl_energy.config.values import parse_duration
 from fl_energy.federation.server.method_checks import check_methods
 
@@ -83,7 +84,9 @@ def test_an_unknown_scheme_gets_a_suggestion():
 @pytest.mark.parametrize("path", sorted((ROOT / "experiments").glob("*.yaml")), ids=lambda path: path.name)
 def test_shipped_experiments_load(path):
     experiment = load_experiment(path)
-    check_methods(experiment)
+    with forgetting_plugin_files():
+        load_plugin_files([ROOT / file for file in re.findall(r"--plugin (\S+)", path.read_text())])
+        check_methods(experiment)
     assert experiment.name == path.stem
 
 

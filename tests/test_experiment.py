@@ -138,7 +138,7 @@ def test_a_bare_file_runs_without_zone_kind_or_covariates(fleet, tmp_path):
 @pytest.mark.parametrize(
     ("overrides", "expected"),
     [
-        ({"data__target": "energy"}, r"site0.csv has no column 'energy'. Set --target to one of 'power'"),
+        ({"data__target": "energy"}, r"site0.csv has no column 'energy'. Set data.target to one of 'power'"),
         ({"features__covariates": ["rain"]}, r"no column 'rain'. Set features.covariates to one of 'cloud'"),
         ({"window": 400}, r"site0.csv: site 'alder' is too short for a window of 400"),
         ({"split__train": "365d"}, r"site 'alder' is too short: it has 480 steps of 1 h"),
@@ -207,9 +207,7 @@ def test_real_plants_line_up_with_their_weather_and_the_published_persistence(re
 def test_unusable_sites_are_all_named_and_go_only_when_told(own_fleet, tmp_path):
     for file in ("site0.csv", "site2.csv"):
         edit_csv(own_fleet / file, lambda table: table.rename(columns={"power": "other"}))
-    expected = (
-        r"Site 'alder' cannot be used: .* no column 'power'.* Site 'cedar' .* give --exclude=alder --exclude=cedar$"
-    )
+    expected = r"'alder' cannot be used: .* no column 'power'.* 'cedar' .* give data.exclude=alder data.exclude=cedar$"
     with pytest.raises(InputError, match=expected):
         quick_run(own_fleet, tmp_path / "run")
     run = quick_run(own_fleet, tmp_path / "run", data__exclude=["alder", "cedar"])

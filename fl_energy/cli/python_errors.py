@@ -14,7 +14,7 @@ _KEYS |= {"--grid": "grid", "--runtime": "runtime", "--address": "cluster.addres
 _KEYS |= {"--federation": "cluster.hub", "--trials": "trials"}
 _ARGUMENTS = {"--plugin": "plugins", "--from": "start", "--to": "end", "--figure": "of"}
 # Within quotes it is a user's name, and within a command it is meant for a shell.
-_FLAG = re.compile(r"""`[^`]*`|(?<!\w)'[^']*'|fl-energy [a-z][^\n]*?(?=\. |$)|(?<![\w/-])(--[a-z][a-z-]*)(=?)""")
+_FLAG = re.compile(r"""`[^`]*`|(?<!\w)'[^']*'|fl-energy [a-z][^\n]*?(?=\. |$)|(?<![\w/-])(--[a-z][a-z-]*)([= ]?)""")
 
 
 def naming_keys(public: Any) -> Any:
@@ -37,5 +37,7 @@ def naming_keys(public: Any) -> Any:
 def _in_python(found: re.Match[str], function: Callable[..., Any]) -> str:
     if not (flag := found[1]):
         return found[0]
+    if flag == "--set" and found[2] == " ":
+        return ""
     argument = _ARGUMENTS.get(flag, flag[2:].replace("-", "_"))
     return (argument if argument in inspect.signature(function).parameters else _KEYS.get(flag, flag)) + found[2]

@@ -36,12 +36,13 @@ class MethodTracker(Observer):
     def on_method_end(self, method: Method, result: MethodResult) -> None:
         by_site = pd.DataFrame(result.scores.site_metrics).set_index("site")
         summary = {f"test/{name}": float(mean) for name, mean in by_site.drop(columns="n").mean().items()}
-        predictions = {site: self._paths.site_predictions(method.label, site) for site in by_site.index}
         outcome = Outcome(
             summary | {f"total/{key}": value for key, value in result.summary().items()},
             tables={"sites": pd.DataFrame(result.scores.metrics_as_sent)},
             model_files=self._paths.model_folder(method.label).glob("*.*") if method.scheme else (),
-            picture=partial(forecast_picture, predictions) if method.scheme else None,
+            picture=partial(forecast_picture, self._paths, method.label, list(by_site.index))
+            if method.scheme
+            else None,
         )
         self._trackers.finish(method.label + self._suffix, outcome)
 

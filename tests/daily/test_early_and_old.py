@@ -87,9 +87,9 @@ def test_without_now_the_readings_show_that_an_issue_is_old(run, tables, tmp_pat
     "moment", ["9999-12-31T23:59", "0023-03-10 10:00", datetime.max, datetime.min, date(23, 3, 10), pd.NaT, 2023, []]
 )
 def test_a_moment_that_cannot_be_meant_is_refused(run, data, moment):
-    with pytest.raises(InputError, match=r"--now is .*expected"):
+    with pytest.raises(InputError, match=r"now is .*expected"):
         fl_energy.forecast(run, data, now=moment)
-    with pytest.raises(InputError, match=r"--since is .*expected"):
+    with pytest.raises(InputError, match=r"since is .*expected"):
         fl_energy.score(run, data, since=moment)
 
 

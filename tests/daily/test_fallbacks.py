@@ -74,7 +74,7 @@ def test_a_fault_is_named_answered_and_touches_no_other_site(run, morning, caplo
     assert own["time"].tolist() == [(NOW + lead * HOUR).tz_localize("UTC") for lead in (1, 2)]
     assert own["forecast"].between(1, 22).all() and (np.diff(own[LEVELS]) >= 0).all()
     assert (own["q0.9"] > own["q0.1"]).all()
-    with pytest.raises(InputError, match=f"With --strict.*'alder' is {status}"):
+    with pytest.raises(InputError, match=f"With strict.*'alder' is {status}"):
         forecast(run, morning, strict=True)
 
 
@@ -135,7 +135,7 @@ def test_where_all_are_stale_against_now_it_is_said(run, morning, capsys):
 
 
 def test_without_any_file_only_now_gives_a_forecast(run, tmp_path):
-    with pytest.raises(InputError, match=r"does not exist.*with --now"):
+    with pytest.raises(InputError, match=r"does not exist.*with now"):
         forecast(run, tmp_path / "gone")
     assert statuses(forecast(run, tmp_path / "gone", now=NOW)) == dict.fromkeys(SITES, "missing-usual-day")
 

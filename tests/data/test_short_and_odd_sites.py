@@ -55,7 +55,7 @@ def test_the_advice_on_short_periods_works(tmp_path, changes):
     file = meter(tmp_path, clock("2023-03-01", 24 * 21))
     with pytest.raises(InputError, match="is too short") as error:
         quick_run(file, tmp_path / "refused", **TOMORROW | TREES | changes)
-    train, validation = re.search(r"--train (\w+) --set split.validation=(\w+)", str(error.value)).groups()
+    train, validation = re.search(r"split.train (\w+) split.validation=(\w+)", str(error.value)).groups()
     advised = {"split__train": train, "split__validation": validation}
     assert quick_run(file, tmp_path / "run", **TOMORROW | TREES | changes | advised).status == "complete"
 

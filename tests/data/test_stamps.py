@@ -63,7 +63,7 @@ def test_the_skipped_spring_hour_leaves_no_gap(tmp_path):
 
 def test_a_stamp_that_the_zone_skips_shows_the_zone_is_wrong(tmp_path):
     with pytest.raises(
-        InputError, match=r"row 3: .* does not exist in Europe/Zurich.*--timezone Etc/GMT-1 for standard"
+        InputError, match=r"row 3: .* does not exist in Europe/Zurich.*data.timezone Etc/GMT-1 for standard"
     ):
         read(tmp_path, [f"2023-03-26 0{hour}:00" for hour in (1, 2, 3, 4)], timezone="Europe/Zurich")
 
@@ -74,7 +74,7 @@ def test_offsets_outrank_the_zone(tmp_path):
 
 
 def test_a_repeated_stamp_with_another_value_is_refused(tmp_path):
-    with pytest.raises(InputError, match=r"row 4: .* also on row 3.*--timezone"):
+    with pytest.raises(InputError, match=r"row 4: .* also on row 3.*data.timezone"):
         read(tmp_path, [f"2023-10-29 0{hour}:00" for hour in (1, 2, 2, 3)])
 
 

@@ -56,7 +56,7 @@ def test_a_zone_with_that_standard_time_says_whether_summer_counts(tmp_path, zon
 
 def test_a_file_that_is_wrong_about_its_zone_can_be_overruled(tmp_path):
     path = meter(tmp_path, "Time zone: Europe/Berlin\n", times=clock("2024-03-31", 5))
-    with pytest.raises(InputError, match=r"set data.format.stated_zone to false, and give --timezone Etc/GMT-1"):
+    with pytest.raises(InputError, match=r"set data.format.stated_zone to false, and give data.timezone Etc/GMT-1"):
         read(path)
     assert read(path, timezone="Etc/GMT-1", format__stated_zone=False).index[0] == pd.Timestamp("2024-03-30 23:00Z")
 

@@ -90,7 +90,7 @@ def test_times_of_day_in_yaml_are_not_numbers_in_base_60(tmp_path):
     [
         ({"issue": "24:00"}, "a time of day from 00:00"),
         ({"issue": 600}, "a time of day from 00:00"),
-        ({"deliver": "tomorrow"}, "give --issue"),
+        ({"deliver": "tomorrow"}, "give issue"),
         ({"deliver": "tomorrow", "issue": "10:00", "horizon": 24}, "keep one"),
         ({"window": 0, "features": {"history": True}}, "uses nothing from the past"),
         ({"split": {"refit": "2h"}}, "a day or more"),

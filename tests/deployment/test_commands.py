@@ -98,7 +98,7 @@ def test_without_a_time_a_site_that_lags_is_stale_as_in_a_simulation(fed):
     assert statuses(fl_energy.forecast(fed.real)) == statuses(expected)
     assert_same(kept(fed, *NAMES), expected)
     assert "stale" in (fed.home("elm") / "forecast.txt").read_text()
-    with pytest.raises(InputError, match=r"With --strict.*'box' is missing-usual-day"):
+    with pytest.raises(InputError, match=r"With strict.*'box' is missing-usual-day"):
         fl_energy.forecast(fed.real, strict=True)
 
 

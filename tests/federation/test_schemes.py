@@ -144,5 +144,5 @@ def test_bytes_are_the_weights_plus_a_little(fleet, tmp_path):
     model = flat(load_weights(RunPaths(run.path).shared_model("lstm:fedavg"))).nbytes
     entry = run.methods["lstm:fedavg"]
     assert 1 < entry["bytes_up"] / (3 * 3 * model) < 1.02
-    # Down: to train and to validate in each round, and once to score.
-    assert 1 < entry["bytes_down"] / ((3 * 2 + 1) * 3 * model) < 1.02
+    # Down: the first weights, those of each round, and the best to score.
+    assert 1 < entry["bytes_down"] / ((1 + 3 + 1) * 3 * model) < 1.02

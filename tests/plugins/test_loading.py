@@ -146,7 +146,7 @@ def test_files_and_the_programs_own_classes_reach_other_processes(fleet, tmp_pat
 
 def test_a_class_that_cannot_travel_is_named(fleet, tmp_path):
     registered(unsendable=(number for number in ()))
-    with pytest.raises(InputError, match=r"cannot be sent to other processes.*--runtime inline"):
+    with pytest.raises(InputError, match=r"cannot be sent to other processes.*runtime inline"):
         quick_run(fleet, tmp_path, methods="mine:local", runtime="ray")
 
 

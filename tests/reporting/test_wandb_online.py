@@ -21,7 +21,8 @@ from fl_energy.config.experiment import TrackingSettings
 from fl_energy.runs.folder_claim import sole_writer
 from fl_energy.runs.paths import RunPaths
 from fl_energy.tracking import wandb_live
-from fl_energy.tracking.tracker import WandbTracker
+from fl_energy.tracking.tracker import MethodTracker
+from fl_energy.tracking.trackers import Trackers
 from fl_energy.tracking.wandb_calls import without_folders
 from fl_energy.tracking.wandb_logs import offline_logs, point_at_own_folder
 from fl_energy.tracking.wandb_runs import WandbRuns, allowed_mode
@@ -83,7 +84,7 @@ def test_online_all_arrives_and_no_path_does(server, fleet, tmp_path, caplog):
 
 
 def test_an_outage_holds_up_no_round_and_a_moved_folder_is_synced_whole(server, fleet, tmp_path, monkeypatch, caplog):
-    on_round = WandbTracker.on_round
+    on_round = MethodTracker.on_round
 
     def cut_after_the_first_round(tracker, method, record):
         on_round(tracker, method, record)
@@ -94,7 +95,7 @@ def test_an_outage_holds_up_no_round_and_a_moved_folder_is_synced_whole(server, 
             helpers.extend(copier + copier[0].children())
 
     helpers = []
-    monkeypatch.setattr(WandbTracker, "on_round", cut_after_the_first_round)
+    monkeypatch.setattr(MethodTracker, "on_round", cut_after_the_first_round)
     monkeypatch.setattr(wandb_live, "SECONDS_OF_PATIENCE", 0)
     run = quick_run(fleet, tmp_path / "it's here", tracking__mode="online")
     assert run.status == "complete" and not any(name.startswith("model") for name in server.committed)
@@ -206,7 +207,7 @@ def test_what_the_server_refuses_is_kept_for_sync(server, tmp_path, caplog, monk
 
 @pytest.mark.by_hand
 def test_seeds_do_not_wait_for_each_other_and_catch_up_after_an_outage(server, fleet, tmp_path, monkeypatch, caplog):
-    close, complete = WandbTracker.close, []
+    close, complete = Trackers.close, []
 
     def back_at_the_end(tracker):
         complete.append(fl_energy.open_run(tmp_path).status)
@@ -214,7 +215,7 @@ def test_seeds_do_not_wait_for_each_other_and_catch_up_after_an_outage(server, f
         close(tracker)
 
     server.up.clear()
-    monkeypatch.setattr(WandbTracker, "close", back_at_the_end)
+    monkeypatch.setattr(Trackers, "close", back_at_the_end)
     quick_run(fleet, tmp_path, tracking__mode="online", seeds=[0, 1])
     assert complete == ["complete"] * 2 and "fl-energy sync" not in caplog.text
     assert [one["exitcode"] for one in server.runs.values()] == [0] * len(offline_logs(tmp_path))

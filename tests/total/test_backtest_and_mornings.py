@@ -133,7 +133,7 @@ def test_silent_homes_widen_it_and_below_a_quorum_it_is_its_usual_day(run, later
     east = sum(pd.read_csv(later / f"{name}.csv")["load"] for name in ("ash", "box", "elm")).dropna()
     usual = east[-21 * 24 :].groupby(lambda row: row % 24).mean()
     assert list(of(told, "total:east")["forecast"]) == pytest.approx(list(usual))
-    with pytest.raises(InputError, match="--strict"):
+    with pytest.raises(InputError, match="With strict"):
         fl_energy.forecast(run, later, now=day(74), strict=True)
 
 
@@ -198,8 +198,8 @@ def test_a_study_minimises_the_cost(run, tmp_path):
     [
         (("fir,fir.csv,west", "fir,fir.csv,east"), {"federation.secure": True}, "group 'west' has 2 client"),
         (("ash,", "total,"), {}, "named 'total'"),
-        (None, {"total": False}, "add --total"),
-        (None, {"quantiles": [0.5]}, "two --quantiles"),
+        (None, {"total": False}, "add total"),
+        (None, {"quantiles": [0.5]}, "two quantiles"),
         (None, {"prices": {"short": 1}}, "give both"),
         (None, {"prices": {"file": "none.csv"}}, "none.csv"),
     ],

@@ -208,7 +208,7 @@ def test_any_name_stays_in_the_folder_and_finds_its_file(fetch, tmp_path):
 
 
 def test_what_would_mix_or_overwrite_is_refused(fetch, service, tmp_path):
-    with pytest.raises(InputError, match="Give --from"):
+    with pytest.raises(InputError, match="Give start"):
         fetch(start=None)
     folder = fetch(kind="pv")
     (folder / "own.csv").write_text("mine")

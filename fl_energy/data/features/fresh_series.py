@@ -78,6 +78,9 @@ def _require_sign(series: SiteSeries, profile: Profile) -> None:
     mirrored = (readings < -clear) & (readings > -2 * profile.seen.high)
     days = pd.DataFrame({"below": mirrored, "above": readings > clear}).groupby(series.local_days()).sum()
     turned = (days["below"] > 2 + days["above"])[(days["below"] > 2) | (days["above"] > 0)]
+    # A change of sign leaves one day with both, and a meter's offset leaves many.
+    if (days > 2).all(axis=1).sum() > max(2, _CLEARLY * turned.sum()):
+        return
     if profile.seen.low > -clear and len(turned) and (turned.iloc[-1] or turned.mean() > _CLEARLY / 2):
         day, was = f"{turned.idxmax():%Y-%m-%d}", "negative" if profile.findings.negated else "positive"
         raise InputError(

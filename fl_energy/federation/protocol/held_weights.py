@@ -73,13 +73,15 @@ def held_vector(message: Message, folder: Path) -> Array:
 def keep_vector(message: Message, folder: Path) -> None:
     """Simulated clients share one file. It is checked when read, and so need not wait for the disk."""
     if (digest := _told(message, "keep")) and not (file := folder / f"{digest}.npy").exists():
-        with suppress(OSError):
+        scratch = folder / f".{uuid.uuid4().hex}.partial"
+        try:
             folder.mkdir(parents=True, exist_ok=True)
-            (scratch := folder / f".{uuid.uuid4().hex}.partial").write_bytes(
-                message.content.array_records["arrays"][VECTOR].data
-            )
+            scratch.write_bytes(message.content.array_records["arrays"][VECTOR].data)
             scratch.replace(file)
             (folder / f"{_told(message, 'drop')}.npy").unlink()
+        except OSError:
+            with suppress(OSError):
+                scratch.unlink()
 
 
 def _told(message: Message, key: str) -> str:

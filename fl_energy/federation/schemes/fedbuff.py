@@ -18,7 +18,7 @@ from fl_energy.federation.aggregation.strategy_adapter import first_shared, merg
 from fl_energy.federation.client.participant import Participant, answers
 from fl_energy.federation.protocol.messages import WEIGHT, MessageType
 from fl_energy.federation.protocol.updates import RoundRequest, Update
-from fl_energy.federation.schemes.round_plans import ValidatedRounds, ValidationRequest, validate_shared_model
+from fl_energy.federation.schemes.round_plans import ValidatedRounds, loss_at
 from fl_energy.federation.schemes.scheme import RoundOutcome, Scheme, scheme
 from fl_energy.journal import note
 from fl_energy.models.networks.network import VECTOR, buffers_in
@@ -49,6 +49,9 @@ class FedBuff(Scheme):
         if method.faults.stragglers and not self._is_simulated:
             raise InputError(f"{method.label}: faults.stragglers needs a simulated clock here. Set devices.speed.")
         self._shared, self._guard, self.max_rounds = first_shared(self.task), Guard(method), method.federation.rounds
+        # The rate falls as FedAvg's does: once for as many updates as there are clients at work.
+        decay = method.training.rate_decay ** (self._buffer / at_once)
+        self._task_at_clients = self.task.with_method(training=method.training.but(rate_decay=decay))
         self._plan = ValidatedRounds(link, self.task, self.cohort, None)
         self._arrivals = (SimulatedArrivals if self._is_simulated else RealArrivals)(
             link, self.task, at_once, self._request
@@ -101,7 +104,7 @@ class FedBuff(Scheme):
     def _request(self, dispatch: Dispatch, node: int, weights: Arrays) -> Message:
         request = BufferedRequest(
             arrays=weights,
-            task=self.task,
+            task=self._task_at_clients,
             round=dispatch.round,
             turn=dispatch.turn,
             validate_first=not self._is_simulated,
@@ -131,8 +134,6 @@ class FedBuff(Scheme):
 
 @answers(TRAIN_BUFFERED)
 def train_unawaited(participant: Participant, request: BufferedRequest) -> Training[Update]:
-    loss = math.nan
-    if request.validate_first:
-        loss = validate_shared_model(participant, ValidationRequest(arrays=request.arrays, task=request.task)).values[0]
+    loss = loss_at(participant, request, request.arrays) if request.validate_first else math.nan
     update = yield from trained_update(participant, LocalRound(participant, request))
     return update.model_copy(update={"validation_loss": loss})

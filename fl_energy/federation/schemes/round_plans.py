@@ -138,19 +138,20 @@ class PrivateRounds:
         self.best.restore(snapshot)
 
 
+def loss_at(participant: Participant, request: TaskRequest, weights: Arrays, number: int = 0) -> float:
+    """On validation, over a client's sites. Weights that stay there are those from after that round."""
+    task, sites = participant.take_on(request)
+    weights = whole_weights(participant, task, weights, number) if number else weights
+    return fmean(validation_loss(task.scratch_model().load_weights(weights), one.validation) for one in sites.values())
+
+
 @answers(VALIDATE)
 def validate_shared_model(participant: Participant, request: ValidationRequest) -> Losses:
-    task, sites = participant.take_on(request)
-
-    def loss_of(weights: Arrays, number: int) -> float:
-        weights = whole_weights(participant, task, weights, number) if number else weights
-        return fmean(
-            validation_loss(task.scratch_model().load_weights(weights), one.validation) for one in sites.values()
-        )
-
     best = {name.removeprefix(_BEST): one for name, one in request.arrays.items() if name.startswith(_BEST)}
-    loss = loss_of({name: one for name, one in request.arrays.items() if not name.startswith(_BEST)}, request.round)
-    return Losses(values=[loss - loss_of(best, request.best) if best else loss], weight=len(sites))
+    latest = {name: one for name, one in request.arrays.items() if not name.startswith(_BEST)}
+    loss = loss_at(participant, request, latest, request.round)
+    loss -= loss_at(participant, request, best, request.best) if best else 0
+    return Losses(values=[loss], weight=len(participant.sites))
 
 
 def mean_loss(link: Link, task: Task, shared: Arrays, turn: str) -> float:

@@ -64,7 +64,8 @@ def _draw_curves(axes: Axes, chart: Chart) -> dict[str, Line2D]:
     methods = sorted({curve.method for curve in chart.curves})
     colours = dict(zip(methods, cycle(_COLOURS), strict=False))
     variants = list(dict.fromkeys(curve.variant for curve in chart.curves if curve.variant))
-    styles = {"": ("o", "-")} | dict(zip(variants, zip(cycle(_MARKERS), cycle(_DASHES)), strict=False))
+    styles: dict[str, tuple[str, Any]] = {"": ("o", "-")}
+    styles |= zip(variants, zip(cycle(_MARKERS), cycle(_DASHES)), strict=False)
     for curve in chart.curves:
         (marker, dashes), colour, spread = styles[curve.variant], colours[curve.method], np.nan_to_num(curve.deviation)
         look: dict[str, Any] = {"color": colour, "linestyle": dashes}

@@ -55,11 +55,7 @@ def _bias_at_hours(run: StoredRun, method: Method) -> float | None:
     for name, clock in clocks_of(run.stored).items():
         if run.stored.sites[name].client not in attackers:
             rows = run.predictions(method.label, name)
-            sums.append(
-                rows.loc[
-                    clock.hours(pd.DatetimeIndex(rows["time"])).isin(method.faults.backdoor_hours),
-                    ["forecast", "actual"],
-                ].sum()
-            )
-    forecast, actual = sum(sums)
+            chosen = clock.hours(pd.DatetimeIndex(rows["time"])).isin(method.faults.backdoor_hours)
+            sums.append(rows.loc[chosen, ["forecast", "actual"]].sum())
+    forecast, actual = pd.DataFrame(sums).sum()
     return float(forecast / actual - 1) if actual > 0 else None

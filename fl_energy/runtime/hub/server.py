@@ -2,7 +2,9 @@
 
 import asyncio
 import secrets
+import signal
 import socket
+import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager, suppress
@@ -87,6 +89,12 @@ async def _serve(hub: Hub, public: socket.socket, control: socket.socket, token:
         )
         await _Server(config).serve([listener])
 
+    # Raised within a request, the interrupt would be taken for that request's failure.
+    if (
+        signal.getsignal(signal.SIGTERM) is signal.default_int_handler
+        and threading.current_thread() is threading.main_thread()
+    ):
+        asyncio.get_running_loop().add_signal_handler(signal.SIGTERM, signal.default_int_handler, signal.SIGTERM, None)
     await asyncio.gather(
         keep_tidy(),
         serving(fleet_app(hub, mail, on_seen), public, str(hub.certificate), str(hub.private_key)),
