@@ -1,6 +1,7 @@
 """The fl-energy command. Each subcommand imports its heavy packages only when it runs."""
 
 import argparse
+import atexit
 import errno
 import gc
 import io
@@ -51,6 +52,9 @@ def _execute(arguments: argparse.Namespace) -> int:
 
     # Imports make a million lasting objects, which the collector would otherwise search again and again.
     gc.set_threshold(50_000)
+    # And once more as Python exits, which takes a second.
+    atexit.unregister(gc.freeze)
+    atexit.register(gc.freeze)
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
     # A job that is stopped should end as tidily as after Ctrl-C.

@@ -37,6 +37,12 @@ def execute(arguments: Namespace) -> None:
     if out := arguments.out:
         require_writable(out)
 
+    # A plug-in may need what that leaves out.
+    if not arguments.plugins:
+        from fl_energy.small_footprint import import_without_extras
+
+        import_without_extras()
+
     from fl_energy.workflows.forecast import forecast
 
     table = call_with_flags(forecast, arguments)

@@ -16,11 +16,11 @@ from fl_energy.data.sites.parts import site_name
 from fl_energy.deployment.credentials import Invitation, new_key, save_key
 from fl_energy.deployment.own_weather import keep_weather_fresh
 from fl_energy.deployment.service_files import make_private_folder, sole_server, write_unit
-from fl_energy.deployment.small_footprint import import_without_extras, return_freed_memory
 from fl_energy.errors import InputError
 from fl_energy.runs.site_home import NodeSettings, SiteHome
 from fl_energy.runtime import flower_quiet
 from fl_energy.runtime.hub.folder import INVITATION, Member
+from fl_energy.small_footprint import import_without_extras, return_freed_memory
 from fl_energy.storage import copy_file, write_text
 from fl_energy.workflows.weather import as_day, places_of
 

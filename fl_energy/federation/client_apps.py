@@ -48,5 +48,5 @@ def _simulated_participant(
     settings = _settings_of(clients_by_run, message, context).in_its_update()
     caches = _caches(app_id)
     if settings.name not in caches:
-        caches[settings.name] = SiteCache(settings.sites, settings.inherited)
+        caches[settings.name] = SiteCache(settings.sites, settings.inherited, settings.overflow)
     return Participant(settings, caches[settings.name])

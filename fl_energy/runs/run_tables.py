@@ -1,12 +1,14 @@
 """A run's tables, which name themselves when they are damaged or cut short."""
 
-from collections.abc import Collection, Iterator
-from itertools import groupby
+from collections.abc import Collection, Iterable, Iterator
+from itertools import chain, groupby, pairwise
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import pyarrow as pa
+import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from fl_energy.errors import broken_file
@@ -18,6 +20,8 @@ METRICS = "metrics.csv"
 SITE_METRICS = "site_metrics.csv"
 TOTAL_METRICS = "total.csv"
 HISTORY = "history.csv"
+
+_ROWS_OF_A_GROUP = 100_000
 
 
 def read_table(path: Path, labels: Collection[str], growing: bool = False) -> pd.DataFrame:
@@ -63,5 +67,25 @@ def predictions_in(path: Path) -> Iterator[tuple[str, str, pa.Table]]:
     """The method, the site and their rows, in turn, so that they need not all be in memory."""
     with explaining_damage(path, OSError, pa.ArrowException), pq.ParquetFile(path) as stored:
         groups = (stored.read_row_group(index, use_threads=False) for index in range(stored.num_row_groups))
-        for (label, site), parts in groupby(groups, lambda rows: (rows["method"][0].as_py(), rows["site"][0].as_py())):
+        pieces = chain.from_iterable(map(_by_method_and_site, groups))
+        for (label, site), parts in groupby(pieces, lambda rows: (rows["method"][0].as_py(), rows["site"][0].as_py())):
             yield label, site, pa.concat_tables(parts)
+
+
+def _by_method_and_site(rows: pa.Table) -> list[pa.Table]:
+    differs = (pc.not_equal(rows[name][1:], rows[name][:-1]).to_numpy() for name in ("method", "site"))
+    ends = [0, *np.flatnonzero(np.logical_or(*differs)) + 1, len(rows)]
+    return [rows[start:stop] for start, stop in pairwise(ends) if stop > start]
+
+
+def in_row_groups(files: Iterable[Path]) -> Iterator[pa.Table]:
+    """Their rows, some files at a time. A row group for each site would make a large fleet's file slow to open."""
+    waiting, count = [], 0
+    for file in files:
+        with explaining_damage(file, OSError, pa.ArrowException), pq.ParquetFile(file) as stored:
+            waiting.append(stored.read(use_threads=False))
+        if (count := count + len(waiting[-1])) >= _ROWS_OF_A_GROUP:
+            yield pa.concat_tables(waiting)
+            waiting, count = [], 0
+    if count:
+        yield pa.concat_tables(waiting)

@@ -4,7 +4,6 @@ import math
 import shutil
 from collections.abc import Iterator
 from dataclasses import fields
-from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -23,6 +22,7 @@ from fl_energy.runs.run_tables import (
     METRICS,
     SITE_METRICS,
     TOTAL_METRICS,
+    in_row_groups,
     predictions_in,
     read_table,
     write_parquet,
@@ -96,7 +96,7 @@ class Recorder(Observer):
         )
 
     def gather_predictions(self) -> None:
-        """A row group per method and site, so that neither writing nor reading needs them all in memory."""
+        """By method and site, and never all in memory."""
         sites = self.record.sites
         parts = {
             label: [part for site in sites if (part := self.paths.site_predictions(label, site)).exists()]
@@ -117,7 +117,7 @@ class Recorder(Observer):
         ):
 
             def copied(files: list[Path]) -> Iterator[pd.DataFrame]:
-                for *_, rows in chain.from_iterable(map(predictions_in, files)):
+                for rows in in_row_groups(files):
                     writer.write_table(
                         rows.append_column("bid", pa.nulls(len(rows), pa.float64())) if lacks_bid else rows
                     )

@@ -7,6 +7,7 @@ from functools import partial, reduce
 import numpy as np
 from flwr.app import Array, Message
 
+from fl_energy.config.schemes import Feature
 from fl_energy.federation.aggregation.algorithm_adapter import AlgorithmAggregator
 from fl_energy.federation.aggregation.defences import Guard
 from fl_energy.federation.aggregation.faults import collect_updates
@@ -19,6 +20,9 @@ from fl_energy.federation.secure.sums import SecureSums, turn_of
 from fl_energy.models.networks.network import VECTOR, buffers_in
 from fl_energy.storage import Arrays
 from fl_energy.training.task import Task
+
+# The most clients that are asked at once.
+_WAVE = 512
 
 
 @dataclass(frozen=True)
@@ -52,16 +56,30 @@ class Chain:
                 return Aggregate(0)
             total, answered = summed.values, len(summed.nodes)
         else:
-            answered = len(replies := collect(messages))
-            if answered / len(messages) < self._task.method.federation.min_replies:
+            waves, total, answered = self._waves_of(messages), np.zeros(1), 0
+            is_summed = len(waves) > 1 or self._steps or self._task.method.privacy.on
+            for wave in waves:
+                answered += len(replies := collect(wave))
+                total = sum((self._term_of(Update.of(one), this) for one in replies if is_summed), total)
+            if not answered or answered / len(messages) < self._task.method.federation.min_replies:
                 return Aggregate(answered)
-            if not (self._steps or self._task.method.privacy.on):
+            if not is_summed:
                 return Aggregate(answered, *self._of_single_updates(request, replies))
-            total = np.sum([self._term_of(Update.of(reply), this) for reply in replies], axis=0)
         mean = Message(self._mean_of(total, this).to_records(), reply_to=messages[0])
         return Aggregate(
             answered, *self.aggregator.merge(request.round, request.arrays, [mean], answered), this.next_clip
         )
+
+    def _waves_of(self, messages: list[Message]) -> list[list[Message]]:
+        """Where only the mean counts, and not the time, the server need not hold all updates at once."""
+        method, places = self._task.method, {node: place for place, node in enumerate(self._link.clients)}
+        takes_a_mean = self.aggregator.entry.origin.built_in and Feature.SECURE in method.capabilities.works_with
+        needs_singles = self.guard.is_on or not takes_a_mean or self._task.layout.sites
+        is_timed = method.federation.deadline or method.faults.stragglers or self._link.tally.clock
+        if needs_singles or is_timed or len(messages) <= _WAVE:
+            return [messages]
+        messages, count = sorted(messages, key=lambda one: places[one.metadata.dst_node_id]), len(messages) // _WAVE + 1
+        return [messages[len(messages) * at // count : len(messages) * (at + 1) // count] for at in range(count)]
 
     def _of_single_updates(self, request: RoundRequest, replies: list[Message]) -> tuple[Arrays | None, float]:
         """With nothing in between, the strategy sees each. A part that one site alone trains is taken from it."""

@@ -10,6 +10,7 @@ from flwr.app import Context, Error, Message
 from flwr.clientapp import ClientApp
 
 from fl_energy.errors import InputError, Refusal
+from fl_energy.federation.client.disk_arrays import release_pages
 from fl_energy.federation.client.participant import ACTIONS, MESSAGE_TYPES, Participant
 from fl_energy.federation.client.secure_replies import masked_where_due
 from fl_energy.federation.client.site_survey import DESCRIBE
@@ -55,6 +56,7 @@ class Clients(ClientApp):
                     replies += carry_out(together(self._reply(*delivery, requests) for delivery in group))
                 except Exception as error:
                     replies += [self._failure(*delivery, error, None) for delivery in group]
+                release_pages()
         return replies
 
     def _answer(self, message: Message, context: Context) -> Message:

@@ -4,7 +4,7 @@ from collections.abc import Callable, Collection
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 from fl_energy.config.data_settings import Preparation
 from fl_energy.config.schemes import CHRONOS, Sends
@@ -19,6 +19,7 @@ from fl_energy.data.windows.schedule import Schedule
 from fl_energy.data.windows.windows import Windows
 from fl_energy.errors import Refusal
 from fl_energy.evaluation.disclosure import Discretion
+from fl_energy.federation.client.disk_arrays import on_disk
 from fl_energy.federation.policy.gate import Gate
 from fl_energy.federation.policy.permissions import Permissions, permissions_of
 from fl_energy.federation.policy.reading import Reader, allowed_series, check_layout, with_owners_format
@@ -36,6 +37,8 @@ from fl_energy.runs.stored_neighbours import with_stored_mean
 from fl_energy.storage import read_json, safe_name
 from fl_energy.training.networks.scheduling import Training
 from fl_energy.training.task import Task
+
+T = TypeVar("T")
 
 
 @dataclass(frozen=True)
@@ -61,6 +64,8 @@ class ClientSettings:
     has_own_home: bool = False
     # Those of its sites that sit out an update, and are not among `sites`.
     resting: tuple[Site, ...] = ()
+    # Of a large fleet: the folder for its readings and windows, which would not fit in memory.
+    overflow: Path | None = None
 
     @property
     def home(self) -> SiteHome:
@@ -86,8 +91,8 @@ class ClientSettings:
 class SiteCache:
     """A client's readings and windows, kept from message to message and from seed to seed."""
 
-    def __init__(self, sites: list[Site], inherited: Inherited | None = None) -> None:
-        self.sites, self._inherited = {site.name: site for site in sites}, inherited
+    def __init__(self, sites: list[Site], inherited: Inherited | None = None, overflow: Path | None = None) -> None:
+        self.sites, self._inherited, self._overflow = {site.name: site for site in sites}, inherited, overflow
         self.paths: RunPaths | None = None
         self._permissions: Permissions | None = None
         self._series: dict[str, tuple[Preparation, SiteSeries]] = {}
@@ -109,7 +114,7 @@ class SiteCache:
         if self._series.get(name, ())[:1] != (preparation,):
             tick = stored_tick(self.paths, name) if self.paths else None
             read = self._inherited.series if self._inherited else partial(load_series, tick=tick)
-            self._series[name] = preparation, self._allowed(self.sites[name], preparation, read)
+            self._series[name] = preparation, self._to_keep(self._allowed(self.sites[name], preparation, read))
         return self._series[name][1]
 
     def fresh(self, name: str, preparation: Preparation, layout: Layout, profile: Profile) -> SiteSeries:
@@ -129,6 +134,9 @@ class SiteCache:
             return read(site, preparation)
         return allowed_series(self._permissions, site, preparation, read, earlier)
 
+    def _to_keep(self, value: T) -> T:
+        return on_disk(value, self._overflow) if self._overflow else value
+
     def inherited_profile(self, name: str) -> Profile | None:
         return self._inherited.profile(name) if self._inherited else None
 
@@ -146,6 +154,7 @@ class SiteCache:
             site = prepare_site(series, layout, preparation, schedule, public, self.inherited_profile(name))
             if self._permissions:
                 self._permissions.check_rows(site)
+            site = self._to_keep(site)
         # With the latest objects, the next comparison ends at their identity.
         self._prepared[name] = (preparation, layout, schedule), site
         return site

@@ -3,7 +3,6 @@
 import re
 from functools import cache
 from html import unescape
-from importlib.metadata import distribution
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +11,7 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 from fl_energy.config.schemes import capabilities_of
 from fl_energy.errors import InputError
 from fl_energy.reporting import formats
+from fl_energy.reporting.pages.packing import packed, packed_plotly
 from fl_energy.storage import write_text
 
 # Users' names are escaped by now, so only a template's own tags match.
@@ -36,17 +36,16 @@ def _templates() -> Environment:
         epsilon=formats.epsilon,
         duration=formats.duration,
         with_contents=with_contents,
+        packed=packed,
     )
-    environment.globals["capabilities_of"] = capabilities_of
+    environment.globals.update(capabilities_of=capabilities_of, most_rows=100)
     return environment
 
 
 def write_page(path: Path, template: str, interactive: bool = True, **content: Any) -> None:
     if path.suffix.lower() not in (".html", ".htm"):
         raise InputError(f"{path} is no name for a page. Give --out a name that ends in .html.")
-    # A node writes pages too, and would keep all of Plotly in memory for this one file.
-    script = Path(str(distribution("plotly").locate_file("plotly/package_data/plotly.min.js")))
-    write_text(path, rendered(template, plotly=script.read_text("utf-8") if interactive else "", **content))
+    write_text(path, rendered(template, plotly=packed_plotly() if interactive else "", **content))
 
 
 def rendered(template: str, **content: Any) -> str:

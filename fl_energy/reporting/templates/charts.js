@@ -1,5 +1,29 @@
 const phone = matchMedia("(max-width: 640px)");
 
+// As packing.py has packed it. Nothing here waits for the browser, so the charts are there when the page has loaded.
+async function unpacked(script) {
+  if (script.type === "application/json") return script.textContent;
+  const text = script.textContent, words = new DataView(new ArrayBuffer((text.length - 1) / 5 * 4));
+  for (let word = 0; word < words.byteLength / 4; word++) {
+    let value = 0;
+    for (let at = 1 + 5 * word; at < 6 + 5 * word; at++) {
+      const code = text.charCodeAt(at);
+      value = value * 85 + code - (code > 60 ? 41 : 40);
+    }
+    words.setUint32(4 * word, value);
+  }
+  const stream = new DecompressionStream("deflate"), writer = stream.writable.getWriter();
+  writer.write(new Uint8Array(words.buffer, 0, words.byteLength - Number(text[0])));
+  writer.close();
+  const reader = stream.readable.getReader(), decoder = new TextDecoder(), parts = [];
+  for (let part; !(part = await reader.read()).done;) parts.push(decoder.decode(part.value, {stream: true}));
+  return parts.join("");
+}
+
+const plotly = (async script => {
+  if (script.textContent) document.head.append(Object.assign(document.createElement("script"), {text: await unpacked(script)}));
+})(document.getElementById("plotly"));
+
 // Text is escaped for Plotly, so an entity counts as one letter and is never cut.
 function wrapped(text, width) {
   const letters = text.match(/&[#\w]+;|./gsu) ?? [], lines = [];
@@ -34,13 +58,14 @@ function fitToPhone({data, layout}) {
   layout.dragmode = false;
 }
 
-function draw(chart) {
+async function draw(chart) {
   if (chart.closest("[hidden]") || chart.dataset.drawn) return;
-  chart.source ??= chart.querySelector("script").textContent;
-  const figure = JSON.parse(chart.source);
+  chart.dataset.drawn = "yes";
+  chart.source ??= unpacked(chart.querySelector("script"));
+  await plotly;
+  const figure = JSON.parse(await chart.source);
   if (figure.x) for (const trace of figure.data) trace.x = figure.x;
   if (phone.matches) fitToPhone(figure);
-  chart.dataset.drawn = "yes";
   chart.style.height = `${figure.layout.height}px`;
   const displayModeBar = phone.matches ? false : "hover";
   Plotly.newPlot(chart, figure.data, figure.layout, {responsive: true, displaylogo: false, showSendToCloud: false, displayModeBar});
@@ -54,4 +79,17 @@ document.querySelectorAll(".switch").forEach(group => {
     group.querySelectorAll(".pane").forEach((pane, index) => { pane.hidden = index !== event.target.selectedIndex; });
     group.querySelectorAll(".chart").forEach(draw);
   });
+});
+
+const lists = [...document.querySelectorAll("[data-rows]")].map(script => ({script, place: script.parentElement}));
+document.querySelector(".finder input")?.addEventListener("input", async ({target}) => {
+  for (const list of lists) {
+    list.rows ??= unpacked(list.script).then(html => [...Object.assign(document.createElement("template"), {innerHTML: html}).content.children]);
+    const rows = await list.rows, wanted = target.value.trim().toLowerCase();
+    const nameIn = row => (row.firstElementChild ?? row).textContent.toLowerCase();
+    // "home-1" is part of a thousand names, and its own row comes first.
+    const found = rows.filter(row => nameIn(row).includes(wanted)).sort((one, other) => (nameIn(other) === wanted) - (nameIn(one) === wanted));
+    list.place.replaceChildren(...found.slice(0, list.script.dataset.rows));
+    if (wanted) list.place.closest("details")?.setAttribute("open", "");
+  }
 });

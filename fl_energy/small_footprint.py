@@ -1,4 +1,4 @@
-"""Keeping a node's memory small. Left alone, its libraries load optional packages for which it has no use."""
+"""Keeping a node or a forecast small. Left alone, the libraries load optional packages that these have no use for."""
 
 import ctypes
 import sys
