@@ -9,11 +9,12 @@ from fl_energy.errors import InputError, suggestion
 from fl_energy.evaluation.significance import FEWEST_DAYS, daily_differences, holm, paired_test
 from fl_energy.reporting.verdicts.gains import daily_errors
 from fl_energy.runs.seed_scores import scores_by_seed, summary_over_seeds
-from fl_energy.runs.stored_run import Point, StoredRun, described
+from fl_energy.runs.stored_run import Point, StoredRun, described, scored_on_the_same_rows
 
 # Of a row: its `Point`, and the keys that do not bear on it.
 POINT, IDLE = "_point", "_idle"
 P_VALUE, DIFFERENCE = "p_value", "difference"
+ON_OTHER_ROWS = "Not all were scored on the same readings, so their errors cannot be compared"
 
 
 def keys_of(runs: Sequence[StoredRun]) -> list[str]:
@@ -32,14 +33,26 @@ def rows_of(runs: Sequence[StoredRun], against: str | None = None) -> pd.DataFra
             rows.assign(best=best).sort_values(["best", "method"] if run.config.grid else "best", kind="stable").index
         ]
         idle = {label: run.idle_keys(label) for label in rows["method"].unique()}
-        rows[IDLE] = [idle[label] & idle.get(against or label, idle[label]) for label in rows["method"]]
+        of_both = {label: own & (idle.get(against or label, own) | {"model"}) for label, own in idle.items()}
+        rows[IDLE] = [of_both[label] for label in rows["method"]]
         bearing = [
             (row["method"], *(repr(value) for key, value in row[POINT].values.items() if key not in row[IDLE]))
             for _, row in rows.iterrows()
         ]
         tables.append(rows[~pd.Series(bearing).duplicated().to_numpy()].assign(run=str(run.path)))
     rows = pd.concat(tables, ignore_index=True)
-    return _with_tests(rows, against) if against else rows
+    return _with_tests(rows, against, runs) if against else rows
+
+
+def same_rows(scores: pd.DataFrame) -> pd.Series:
+    """Equal for those that were scored on the same readings."""
+    firsts = {id(point): point.runs[0] for point in scores[POINT]}
+    groups: dict[int, StoredRun] = {}
+    group_of = {}
+    for key, run in firsts.items():
+        group_of[key] = next((at for at, one in groups.items() if scored_on_the_same_rows([one, run])), key)
+        groups.setdefault(group_of[key], run)
+    return scores[POINT].map(id).map(group_of)
 
 
 def _rows_at(point: Point) -> pd.DataFrame:
@@ -49,20 +62,26 @@ def _rows_at(point: Point) -> pd.DataFrame:
     )
 
 
-def _with_tests(rows: pd.DataFrame, against: str) -> pd.DataFrame:
-    """Each row against that method at the same point."""
+def _with_tests(rows: pd.DataFrame, against: str, tabled: Sequence[StoredRun]) -> pd.DataFrame:
+    """Each row against that method at the same point. A varied `model` is in its label already."""
     if against not in set(rows["method"]):
         raise InputError(f"--against: there is no method {against!r}. {suggestion(against, rows['method'].unique())}")
     tests = {}
     for _, at_point in rows[rows["method"] != against].groupby(rows[POINT].map(id)):
-        runs: list[StoredRun] = at_point[POINT].iloc[0].runs
-        if not all(against in run.stored.finished for run in runs):
+        point: Point = at_point[POINT].iloc[0]
+        beside = (one for run in tabled if str(run.path) == at_point["run"].iloc[0] for one in run.points)
+        alike = [one for one in beside if repr(one.values | {"model": 0}) == repr(point.values | {"model": 0})]
+        holding = (one for one in [point, *alike] if all(against in run.stored.finished for run in one.runs))
+        if (reference := next(holding, None)) is None:
             continue
+        runs = point.runs
         if runs[0].stored.far_sites:
             raise InputError(
                 f"The test needs each day's errors, which the sites of {runs[0].path} keep. Drop --against."
             )
         daily = list(map(daily_errors, runs))
+        if reference is not point:
+            daily = [daily_errors(other) | own for other, own in zip(reference.runs, daily, strict=True)]
         if (days := len(daily[0][against][0])) < FEWEST_DAYS:
             raise InputError(f"{runs[0].path} has {days} test days, and the test needs {FEWEST_DAYS}. Drop --against.")
         for position, label in at_point["method"].items():

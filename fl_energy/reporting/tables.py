@@ -10,10 +10,10 @@ from fl_energy.errors import InputError, suggestion
 from fl_energy.evaluation.disclosure import DIGITS
 from fl_energy.evaluation.metrics import BASELINE_SKILL
 from fl_energy.reporting import formats
-from fl_energy.reporting.table_rows import DIFFERENCE, IDLE, P_VALUE, POINT, keys_of, rows_of
+from fl_energy.reporting.table_rows import DIFFERENCE, IDLE, ON_OTHER_ROWS, P_VALUE, POINT, keys_of, rows_of, same_rows
 from fl_energy.runs.csv_files import write_csv_to
 from fl_energy.runs.seed_scores import DEVIATION
-from fl_energy.runs.stored_run import StoredRun, scored_on_the_same_rows
+from fl_energy.runs.stored_run import StoredRun
 
 _HEADINGS = {
     "nrmse": "nRMSE",
@@ -27,6 +27,8 @@ _HEADINGS = {
 }
 _OTHER_HEADINGS = {"rmse": "RMSE", "mae": "MAE", "validation_nrmse": "Validation nRMSE", P_VALUE: "p"}
 _OTHER_HEADINGS |= {
+    "crps": "CRPS, in the readings' unit",
+    "quantile_loss": "Quantile loss, in the readings' unit",
     "bytes": "Traffic",
     "seconds": "Training",
     "simulated_seconds": "Simulated time",
@@ -64,7 +66,7 @@ def paper_table(runs: Sequence[StoredRun], form: str, columns: Sequence[str] = (
         write_csv_to(text := io.StringIO(), _as_csv(scores, names, shown))
         return text.getvalue()
     # Errors on different rows cannot be compared, so each set of rows has its own best.
-    rivals = scores.groupby(_same_rows(scores))
+    rivals = scores.groupby(same_rows(scores))
     bests = {name: rivals[name].transform(best) for name, best in _BEST_OF.items() if name in shown}
     escaped, bold, lay_out = _FORMS[form]
     rows = [[escaped(name if name in keys else heading_of(name)) for name in names + shown]]
@@ -76,7 +78,8 @@ def paper_table(runs: Sequence[StoredRun], form: str, columns: Sequence[str] = (
             marked = len(names) + shown.index("nrmse") if "nrmse" in shown else names.index("method")
             cells[marked] += escaped("†" if row[DIFFERENCE] < 0 else "‡")
         rows.append(cells)
-    notes = _notes(runs, scores, against)
+    notes = [f"{ON_OTHER_ROWS}. Each set of readings has its own best."] * (rivals.ngroups > 1)
+    notes += _notes(runs, scores, against)
     return "\n".join([*lay_out(rows, len(names)), *(f"\n{escaped(note)}" for note in notes)]) + "\n"
 
 
@@ -121,16 +124,6 @@ def _as_csv(scores: pd.DataFrame, names: list[str], shown: list[str]) -> pd.Data
     return table.drop(columns=[name for name in table if name not in shown and table[name].isna().all()])
 
 
-def _same_rows(scores: pd.DataFrame) -> pd.Series:
-    firsts = {id(point): point.runs[0] for point in scores[POINT]}
-    groups: dict[int, StoredRun] = {}
-    group_of = {}
-    for key, run in firsts.items():
-        group_of[key] = next((at for at, one in groups.items() if scored_on_the_same_rows([one, run])), key)
-        groups.setdefault(group_of[key], run)
-    return scores[POINT].map(id).map(group_of)
-
-
 def _notes(runs: Sequence[StoredRun], scores: pd.DataFrame, against: str | None) -> list[str]:
     notes = [f"Some sites sent coarse scores, of {scores[DIGITS].min():.0f} digits."] if DIGITS in scores else []
     notes += [f"Methods that failed in {run.path.name} are left out." for run in runs if run.status == "failed"]
@@ -139,6 +132,8 @@ def _notes(runs: Sequence[StoredRun], scores: pd.DataFrame, against: str | None)
             f"† Lower and ‡ higher nRMSE than {against}{' with the same settings' * bool(keys_of(runs))}, at the 5% "
             f"level: Diebold-Mariano test on daily errors, Holm's correction for {scores[P_VALUE].count()} tests."
         )
+        if untested := list(scores["method"][scores[P_VALUE].isna() & (scores["method"] != against)].unique()):
+            notes.append(f"Not tested where {against} has not run with the same settings: {', '.join(untested)}.")
     return notes
 
 

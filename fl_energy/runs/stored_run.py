@@ -10,7 +10,7 @@ from typing import Any
 import pandas as pd
 
 from fl_energy.config.experiment import Experiment
-from fl_energy.config.schemes import ZERO_SHOT
+from fl_energy.config.schemes import ZERO_SHOT, capabilities_of
 from fl_energy.errors import InputError, suggestion
 from fl_energy.evaluation.default_method import Candidate, default_method
 from fl_energy.evaluation.disclosure import DIGITS
@@ -186,6 +186,10 @@ class StoredRun:
         facts = pd.DataFrame(list(self.methods.values()), index=list(entries)).filter(_SUMMARY_FACTS)
         for label in entries:
             members = self.members_of(label)
+            # One that sends without noise leaves no guarantee.
+            spent = [entries[one].epsilon for one in members if capabilities_of(entries[one].scheme).sends]
+            if spent and None not in spent:
+                facts.loc[label, "epsilon"] = sum(filter(None, spent))
             for member in members:
                 facts.loc[label, _COSTS] = [facts.loc[label, cost] + facts.loc[member, cost] for cost in _COSTS]
                 if (shared := entries[member].shared_rounds) and shared.method in members:

@@ -1,5 +1,6 @@
 """From a grid's points to its cells: one for each result that differs, and none that the folder has already."""
 
+import hashlib
 from dataclasses import dataclass, field
 from itertools import count
 from pathlib import Path
@@ -79,6 +80,8 @@ def _cells_of(point: PointRecord, seed: int, known: dict[str, Cell]) -> list[Cel
     methods = methods_of(settings)
     # Otherwise the readings may move, as their fingerprints vouch for them.
     paths = {key: str(point.values[key]) for key in _PATHS if key in point.values}
+    if (prices := settings.prices.file) and prices.is_file():
+        paths["prices.file"] = hashlib.sha256(prices.read_bytes()).hexdigest()[:16]
     for label in [None, *methods]:
         beside = paths | (code_of(settings, label) if label else {})
         needs = [own[other] for other in (None, *labels_needed(settings, methods[label]))] if label else []

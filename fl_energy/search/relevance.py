@@ -1,15 +1,13 @@
 """Which settings bear on a method's result. A setting counts unless it is known to have no effect."""
 
-import hashlib
-import inspect
 import json
 from typing import Any
 
 from fl_energy.config.experiment import Experiment, Method, label_without_neighbours
-from fl_energy.config.registry import Registered
 from fl_energy.config.schemes import ROBUST_SCHEMES, Sends
 from fl_energy.federation.server.method_checks import plugins_named_by
 from fl_energy.models import family_of
+from fl_energy.search.plugin_digest import digest_of
 
 _ONE_SHOT = {"one-shot", "pooled-sample"}
 _FINE_TUNING = {"finetune", "boosting", *_ONE_SHOT}
@@ -53,25 +51,10 @@ def code_of(settings: Experiment, label: str) -> dict[str, str]:
     """A digest of each plug-in that the method is made of."""
     method = methods_of(settings)[label]
     entries = [registry.entries[name] for registry, name in plugins_named_by(method)] if method.is_trained else []
-    own = {f"{one.kind} {one.name}": hashlib.sha256(_code(one)).hexdigest()[:16] for one in entries}
+    own = {f"{one.kind} {one.name}": digest_of(one) for one in entries}
     return own | {
         key: one for other in labels_needed(settings, method) for key, one in code_of(settings, other).items()
     }
-
-
-def _code(plugin: Registered) -> bytes:
-    """Of a program's or a notebook's class, only its own functions: the rest changes with every edit of the grid."""
-    if plugin.origin.code is not None:
-        return plugin.origin.code
-    parts = [one for kind in getattr(plugin.factory, "__mro__", ()) for one in vars(kind).values()] or [plugin.factory]
-    functions = [one for one in parts if inspect.isfunction(one) and one.__module__ == plugin.factory.__module__]
-    return repr([_steps(one.__code__) for one in functions]).encode()
-
-
-def _steps(code: Any) -> Any:
-    if isinstance(code, frozenset):
-        return sorted(map(repr, code))
-    return (code.co_code, code.co_names, list(map(_steps, code.co_consts))) if inspect.iscode(code) else code
 
 
 def _with_needs(settings: Experiment, label: str) -> Any:
@@ -90,8 +73,13 @@ def _bearing_on(method: Method, refits: bool) -> dict[str, Any]:
     in_use = {"clustering": method.clustering.by, "privacy": method.privacy.on, "faults": method.faults.on}
     for section, used in (in_use | {"one_shot": method.scheme in _ONE_SHOT}).items():
         kept[section] = kept[section] if used else None
-    if method.training.optimizer != "pso":
-        del training["pso"]
+    is_read = {
+        "pso": method.training.optimizer == "pso",
+        "huber_delta": method.training.loss == "huber",
+        "rate_decay": method.training.schedule == "exponential",
+        "epochs": method.scheme in ("local", "pooled") or refits or family_of(method.model) == "trees",
+    }
+    training = {key: one for key, one in training.items() if is_read.get(key, True)}
     if method.scheme in ("local", "pooled") and not method.clustering.by:
         training["epochs"] = method.epochs
         hides_losses = Sends.READINGS not in method.sends and method.federation.secure

@@ -20,8 +20,9 @@ log = logging.getLogger("fl_energy")
 class LightningRuns:
     """A kind that goes by name gets a logger for each run. A user's object takes all runs, each under its name."""
 
-    def __init__(self, kind: str | Logger, folder: Path, project: str) -> None:
+    def __init__(self, kind: str | Logger, folder: Path, project: str, is_a_seed: bool) -> None:
         self._kind, self._folder, self._project = kind, folder, project
+        self._prefix = f"{folder.name}/" * is_a_seed
         self._open: dict[str, Logger] = {}
         self._steps: dict[str, int] = {}
         self._has_failed = False
@@ -59,7 +60,8 @@ class LightningRuns:
                 logger.save() if logger is self._kind else logger.finalize("failed")
 
     def _keyed(self, name: str, values: dict[str, Any]) -> dict[str, Any]:
-        return values if isinstance(self._kind, str) else {f"{name}/{key}": one for key, one in values.items()}
+        prefix = "" if isinstance(self._kind, str) else f"{self._prefix}{name}/"
+        return {prefix + key: one for key, one in values.items()}
 
     def _logger_for(self, name: str) -> Logger:
         if not isinstance(self._kind, str):

@@ -39,7 +39,9 @@ class Trackers:
         """Those with one `group_id`, as an experiment's seeds, are shown together."""
         for_wandb = settings if "wandb" in settings.chosen else settings.but(mode="disabled")
         self._wandb = WandbRuns(for_wandb, folder, name, own_id, group_id)
-        self._others = [LightningRuns(one, folder, settings.project) for one in settings.chosen if one != "wandb"]
+        self._others = [
+            LightningRuns(one, folder, settings.project, bool(group_id)) for one in settings.chosen if one != "wandb"
+        ]
         # By open run: its latest step.
         self._steps: dict[str, int] = {}
 

@@ -51,8 +51,31 @@ def test_a_backdoor_lowers_only_the_targets_of_its_hours_at_the_attackers(fleet)
         ({"faults": {"attack": "scale", "attackers": "aldre"}}, "no client 'aldre'.*alder"),
         ({"faults": {"attack": "scale", "attackers": 0.99}}, "no honest client"),
         ({"federation": {"norm_bound": 1, "secure": True}}, "needs the single updates"),
+        ({"methods": ["ffnn:fedbuff"], "federation__norm_bound": "median"}, "bounds no attacker"),
+        ({"methods": ["ffnn:fedbuff"], "devices__away": 0.1}, "would take no time"),
     ],
 )
 def test_what_cannot_be_is_refused(fleet, tmp_path, settings, reason):
     with pytest.raises(InputError, match=reason):
         quick_run(fleet, tmp_path / "run", **settings)
+
+
+def test_a_fifth_of_three_updates_is_one_suspect(fleet, tmp_path):
+    run = quick_run(fleet, tmp_path, methods=["ffnn:trimmed-mean", "ffnn:fedmedian"])
+    trimmed, median = (run.predictions(f"ffnn:{one}")["forecast"].to_numpy() for one in ("trimmed-mean", "fedmedian"))
+    assert trimmed == pytest.approx(median, abs=1e-5)
+
+
+def test_a_client_that_never_delivers_is_named_and_has_one_device(tmp_path):
+    data = write_fleet(tmp_path / "data", days=10)
+    catalog = pd.read_csv(data / "sites.csv").assign(device_speed=[1e-3, 100, 100])
+    catalog.to_csv(data / "sites.csv", index=False)
+    run = quick_run(data, tmp_path / "run", methods=["ffnn:fedbuff"], federation__rounds=6)
+    assert run.methods["ffnn:fedbuff"]["missed"] == {"alder": {"no update at all": [6]}}
+    for changed, reason in (
+        (catalog.assign(client=["a", "a", "b"]), "in two ways"),
+        (catalog.rename(columns={"device_speed": "device_sped"}), "mean 'device_speed'"),
+    ):
+        changed.to_csv(data / "sites.csv", index=False)
+        with pytest.raises(InputError, match=reason):
+            quick_run(data, tmp_path / reason[:4])

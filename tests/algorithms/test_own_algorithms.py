@@ -66,6 +66,10 @@ def test_what_it_sends_is_counted_and_what_it_logs_is_kept_but_not_from_the_chec
         ({"on_round_end": lambda self, site: {"x": torch.ones(site.round)}}, {}, "the same names and shapes"),
         ({"on_round_start": lambda self, site: site.state.update(x=print)}, {}, r"site\.state may hold only"),
         ({"aggregate": lambda self, server: server.update.clear()}, {}, "must keep its names and shapes"),
+        ({"on_round_begin": lambda self, site: None}, {}, "nothing would call"),
+        ({"on_round_start": lambda self, site: setattr(site, "learning_rate", 0.0)}, {}, "only there to be read"),
+        ({"on_round_start": lambda self, site: setattr(site.model, "count", 1)}, {}, "which sites share"),
+        ({"aggregate": lambda self, server: server.weights.clear()}, {}, "changes server.weights"),
         ({"on_before_step": lambda self, site: 1 / 0}, {}, "fails in on_before_step"),
         ({"on_round_end": lambda self, site: {"x": torch.ones(1)}}, {"privacy__epsilon": 8}, "no privacy guarantee"),
         ({"on_before_step": lambda self, site: None}, {"training__optimizer": "pso"}, "takes its own steps"),
@@ -106,3 +110,12 @@ def test_a_strategy_may_keep_a_name_that_a_built_in_scheme_has_since_taken(fleet
         fl_energy.strategy(name)(lambda: FedMedian())
     run = quick_run(fleet, tmp_path, methods=["ffnn:mine", "ffnn:krum", "ffnn:scaffold", "ffnn:fedbuff"])
     assert run.summary().filter(like="ffnn", axis=0)["nrmse"].nunique() == 1
+
+
+def test_a_layer_is_frozen_at_one_site_only(fleet, tmp_path):
+    def start(self, site):
+        first = next(site.model.parameters())
+        site.log("free", float(first.requires_grad_(first.requires_grad and site.name != "alder").requires_grad))
+
+    history = quick_run(fleet, tmp_path, **own(on_round_start=start)).history
+    assert history["algorithm/free"].dropna().tolist() == pytest.approx([2 / 3] * 3)

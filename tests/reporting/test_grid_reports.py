@@ -103,3 +103,15 @@ def test_the_command_writes_each_form_and_replaces_only_its_own(grid, full_run, 
 def test_the_grids_page_has_the_figures_and_keeps_names_as_text(grid, tmp_path):
     page, console = rendered(grid.path / "report.html", tmp_path)
     assert page.count("data:image/svg+xml") == 3 and "&lt;b&gt;" in page and console == []
+
+
+def test_models_are_tested_against_each_other_and_other_rows_are_named(fleet, tmp_path):
+    axes = {"model": ["ffnn", "narx"], "split.train": [0.4, 0.3]}
+    grid = quick_run(fleet, tmp_path, methods=["ffnn:local"], split__validation=0.1, grid=axes)
+    table = pd.read_csv(io.StringIO(fl_energy.table(grid, form="csv", against="ffnn:local")))
+    table = table.set_index(["method", "split.train"])
+    assert table.index.is_unique
+    expected = table.loc["narx:local", "nrmse"] - table.loc["ffnn:local", "nrmse"]
+    np.testing.assert_allclose(table.loc["narx:local", "difference"], expected, rtol=1e-4)
+    assert "same readings" in fl_energy.table(grid)
+    assert "same readings" in fl_energy.figure(grid, of="nrmse:split.train").get_suptitle()

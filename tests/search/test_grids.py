@@ -11,9 +11,14 @@ import fl_energy
 from fl_energy import InputError
 from fl_energy.cli import main
 from fl_energy.config.loading import at_point, parse_axis
+from fl_energy.config.registry import Origin, Registered
 from fl_energy.data.series import site_series
 from fl_energy.federation.client import participant
+from fl_energy.runs.stored_grid import GridRecord
+from fl_energy.search.grid_plan import plan_cells
+from fl_energy.search.plugin_digest import digest_of
 from fl_energy.search.relevance import identity
+from fl_energy.workflows.grids.points import points_of
 from tests.deployment.hub import federation
 from tests.fleet import edit_csv, quick_experiment, quick_run
 from tests.marks import by_hand
@@ -212,3 +217,39 @@ def test_among_a_hubs_nodes(tmp_path):
             fl_energy.table(far, against="persistence")
         with pytest.raises(InputError, match="remote sites keep each cell's apart"):
             nodes.run("joined", methods=METHODS, grid={MU: [1]})
+
+
+def test_a_scripts_plug_in_changes_with_what_it_reads():
+    def digest(rate, unused):
+        script = f"RATE, OTHER = {rate}, {unused}\ndef rate(): return RATE\nclass Mine:\n  def step(self): rate()"
+        exec(script, names := {"__name__": "script"})
+        return digest_of(Registered("model", "mine", names["Mine"], Origin("script", None)))
+
+    assert digest(0.1, 1) == digest(0.1, 2) != digest(0.2, 1)
+
+
+def test_other_prices_make_other_cells(fleet, tmp_path):
+    settings = quick_experiment(fleet, total=True, prices={"file": tmp_path / "prices.csv"}, grid={MU: [1]})
+    record, found = GridRecord.begin(settings, [], points=points_of(settings)), []
+    for price in (1, 2):
+        (tmp_path / "prices.csv").write_text(f"time,short,long\n2023-03-05,{price},1\n")
+        found += [identity(one.settings, one.label, one.beside) for one in plan_cells(tmp_path, record)[1]]
+    assert len(set(found)) == len(found) == 4
+
+
+@pytest.mark.parametrize(
+    ("methods", "grid", "left"),
+    [
+        (["lightgbm:local", "ffnn:fedavg"], {"training.loss": ["mse", "huber"]}, ["ffnn:fedavg"]),
+        (["ffnn:fedmedian", "ffnn:fedavg", "ensemble"], {"privacy.epsilon": [None, 4]}, ["ffnn:fedavg"]),
+    ],
+)
+def test_what_cannot_work_at_a_point_is_left_out_there(fleet, methods, grid, left):
+    points = points_of(quick_experiment(fleet, methods=methods, grid=grid))
+    assert [[one.method for one in point.config.method_entries()] for point in points] == [methods, left]
+
+
+def test_an_ensemble_has_spent_what_its_members_have(fleet, tmp_path):
+    methods = ["ffnn:fedavg", "ffnn:fedprox", "ffnn:local", "ensemble"]
+    spent = quick_run(fleet, tmp_path, methods=methods, privacy__epsilon=4).summary()["epsilon"]
+    assert spent["ensemble"] == pytest.approx(8, rel=0.01)

@@ -122,7 +122,8 @@ def _catalog_cells(catalog: Path, needs_files: bool) -> tuple[pd.DataFrame, bool
     cells = grid.cells.loc[header_row + 1 :].set_axis(list(lowered.loc[header_row]), axis=1)
     # Remarks and the like are passed over, but a misspelt column must not be.
     for name in cells.columns.difference(_COLUMNS):
-        if meant := _SHORT_NAMES.get(name) or "".join(get_close_matches(name, _OFTEN_MISSPELT, n=1, cutoff=0.7)):
+        close = get_close_matches(name, _OFTEN_MISSPELT, 1, 0.7) or get_close_matches(name, _NUMBER_COLUMNS, 1, 0.85)
+        if meant := _SHORT_NAMES.get(name) or "".join(close):
             raise FormatError(f"unknown column {name!r}. Did you mean {meant!r}? If not, rename it.", header_row)
     cells = cells.loc[:, cells.columns.isin(_COLUMNS)]
     if cells.columns.has_duplicates:

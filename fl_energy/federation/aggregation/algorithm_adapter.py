@@ -11,7 +11,7 @@ from fl_energy.errors import InputError
 from fl_energy.federation.aggregation.strategy_adapter import Aggregator, merged_buffer
 from fl_energy.federation.protocol.messages import WEIGHT
 from fl_energy.federation.protocol.updates import RECEIVED, SENT, RoundRequest, Update
-from fl_energy.models.networks.network import VECTOR, buffers_in
+from fl_energy.models.networks.network import VECTOR, buffers_in, same_arrays
 from fl_energy.storage import Arrays, Snapshot
 from fl_energy.training.algorithms.calls import as_tensors, state_from
 from fl_energy.training.algorithms.interface import ServerView
@@ -43,6 +43,8 @@ class AlgorithmAggregator(Aggregator):
         share = (answered or len(updates)) / self._clients
         server = ServerView(number, self._state, as_tensors(weights), as_tensors(change), as_tensors(means), share)
         self._for_sites = calls.arrays_from(calls.seeded_call("aggregate", server, number), "what aggregate returns")
+        if not same_arrays(calls.arrays_from(server.weights, "server.weights"), weights):
+            raise InputError(f"{calls.subject} breaks a rule: it changes server.weights. Change server.update.")
         self._state, change = server.state, calls.arrays_from(server.update, "server.update")
         if {name: one.shape for name, one in change.items()} != task.partition.shapes:
             raise InputError(f"{calls.subject} breaks a rule: server.update must keep its names and shapes.")

@@ -1,5 +1,6 @@
 """Against bad clients: Flower's robust strategies, a bound on the norm, and a measure of who stands out."""
 
+import math
 from collections.abc import Callable, Iterable
 from statistics import fmean
 from typing import Any
@@ -13,6 +14,25 @@ from fl_energy.config.registry import Origin, Registered
 from fl_energy.privacy.clipping import clipped
 
 
+def _suspects_among(updates: int, share: float) -> int:
+    """Rounded up, or a small round would have no defence. The honest must stay the majority."""
+    return min(math.ceil(share * updates - 1e-9), (updates - 1) // 2)
+
+
+class _TrimmedOfAShare(FedTrimmedAvg):
+    def __init__(self, suspects: float) -> None:
+        super().__init__()
+        self.suspects = suspects
+
+    def aggregate_train(
+        self, server_round: int, replies: Iterable[Message]
+    ) -> tuple[ArrayRecord | None, MetricRecord | None]:
+        replies = list(replies)
+        # Flower rounds down.
+        self.beta = (_suspects_among(len(replies), self.suspects) + 0.25) / len(replies)
+        return super().aggregate_train(server_round, replies)
+
+
 class _KrumOfAShare(MultiKrum):
     """Flower's takes counts, and how many clients answer is known only in the round."""
 
@@ -24,7 +44,7 @@ class _KrumOfAShare(MultiKrum):
         self, server_round: int, replies: Iterable[Message]
     ) -> tuple[ArrayRecord | None, MetricRecord | None]:
         replies = list(replies)
-        self.num_malicious_nodes = int(self.suspects * len(replies) + 1e-9)
+        self.num_malicious_nodes = _suspects_among(len(replies), self.suspects)
         self.num_nodes_to_select = len(replies) - self.num_malicious_nodes if self.keeps_many else 1
         return super().aggregate_train(server_round, replies)
 
@@ -34,7 +54,7 @@ _FACTORIES: dict[str, Callable[..., Strategy]] = {
     "krum": lambda suspects: _KrumOfAShare(suspects, keeps_many=False),
     "multi-krum": lambda suspects: _KrumOfAShare(suspects, keeps_many=True),
     # Yin et al. (2018).
-    "trimmed-mean": lambda suspects: FedTrimmedAvg(beta=suspects),
+    "trimmed-mean": lambda suspects: _TrimmedOfAShare(suspects),
 }
 # Apart from the other strategies, because a plug-in may have taken such a name before.
 ROBUST = {name: Registered("strategy", name, one, Origin(__name__, None)) for name, one in _FACTORIES.items()}

@@ -9,6 +9,7 @@ from typing import Self
 
 import numpy as np
 
+from fl_energy.errors import InputError
 from fl_energy.runs.record import SiteRecord
 from fl_energy.seeding import derive_seed
 from fl_energy.training.task import Task
@@ -56,6 +57,8 @@ class Clock:
         bandwidths = drawn("bandwidth", settings.bandwidth, settings.bandwidth_spread)
         for name, speed, bandwidth in zip(names, speeds, bandwidths, strict=True):
             stated = {key: value for site in by_client[name] for key, value in site.device.items()}
+            if any(site.device.items() - stated.items() for site in by_client[name]):
+                raise InputError(f"Client {name!r} is one device, and sites.csv describes it in two ways. Keep one.")
             windows = sum(site.windows["train"] for site in by_client[name])
             devices[name] = Device(
                 stated.get("speed", float(speed)),

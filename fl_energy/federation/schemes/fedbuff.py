@@ -8,7 +8,7 @@ import numpy as np
 from flwr.app import Message
 
 from fl_energy.config.schemes import Sends
-from fl_energy.errors import DivergedError, InputError, RunError
+from fl_energy.errors import DivergedError, InputError, RunError, listing
 from fl_energy.federation.aggregation.arrivals import Arrival, Dispatch, RealArrivals, SimulatedArrivals
 from fl_energy.federation.aggregation.chain import Aggregate
 from fl_energy.federation.aggregation.client_side import trained_update
@@ -48,6 +48,16 @@ class FedBuff(Scheme):
             )
         if method.faults.stragglers and not self._is_simulated:
             raise InputError(f"{method.label}: faults.stragglers needs a simulated clock here. Set devices.speed.")
+        if method.federation.norm_bound == "median" and self._buffer < 3:
+            raise InputError(
+                f"{method.label}: the median of {self._buffer} update(s) bounds no attacker. Raise federation.buffer "
+                "to 3, or give federation.norm_bound a number."
+            )
+        devices = link.tally.clock.devices if link.tally.clock else {}
+        if instant := [name for name, one in devices.items() if min(one.speed, one.bandwidth) == math.inf]:
+            raise InputError(
+                f"{method.label}: {listing(instant)} would take no time, and so fill every buffer. Set devices.speed."
+            )
         self._shared, self._guard, self.max_rounds = first_shared(self.task), Guard(method), method.federation.rounds
         # The rate falls as FedAvg's does: once for as many updates as there are clients at work.
         decay = method.training.rate_decay ** (self._buffer / at_once)
@@ -58,6 +68,8 @@ class FedBuff(Scheme):
         )
         # In real time, by client: its latest.
         self._losses: dict[str, float] = {}
+        # By client: the last step that had its update.
+        self._heard: dict[str, int] = {}
 
     @property
     def stopped_early(self) -> bool:
@@ -71,6 +83,7 @@ class FedBuff(Scheme):
         arrived = self._arrivals.take(self._buffer, number, self._shared)
         updates = [self.link.read(TRAIN_BUFFERED, one.reply) for one in arrived]
         self._shared = self._stepped(number, arrived, updates)
+        self._heard |= {one.dispatch.client: number for one in arrived}
         loss = fmean([one.numbers["loss"] for one in updates], [one.numbers[WEIGHT] for one in updates])
         note({"staleness": fmean(number - one.dispatch.round for one in arrived)})
         if self._is_simulated:
@@ -86,20 +99,29 @@ class FedBuff(Scheme):
     def finish(self) -> Arrays:
         if not self._plan.best.weights:
             raise RunError(f"{self.task.method.label}: no round was validated by enough clients. Check the clients.")
+        self._note_the_silent()
         return self.task.network.load_weights(self._plan.best.weights).weights()
 
     def details(self) -> dict[str, Any]:
         return self._guard.details()
 
     def snapshot(self) -> Snapshot:
-        own = Snapshot({"weights": self._shared}, {"latest": self._losses, "distances": self._guard.distances})
+        facts = {"latest": self._losses, "distances": self._guard.distances, "heard": self._heard}
+        own = Snapshot({"weights": self._shared}, facts)
         return own | self._plan.snapshot() | self._arrivals.snapshot().nested("arrivals")
 
     def restore(self, snapshot: Snapshot) -> None:
         self._shared, self._losses = snapshot.groups["weights"], snapshot.facts["latest"]
-        self._guard.distances = snapshot.facts["distances"]
+        self._guard.distances, self._heard = snapshot.facts["distances"], snapshot.facts["heard"]
         self._plan.restore(snapshot)
         self._arrivals.restore(snapshot.part("arrivals"))
+
+    def _note_the_silent(self) -> None:
+        """Nobody waits for a client, so its absence would pass unseen."""
+        self.link.tally.round = last = max(self._heard.values())
+        for node, name in self.link.clients.items():
+            if (heard := self._heard.get(name, 0)) < last / 2:
+                self.link.note_missing(node, f"no update since step {heard}" if heard else "no update at all")
 
     def _request(self, dispatch: Dispatch, node: int, weights: Arrays) -> Message:
         request = BufferedRequest(

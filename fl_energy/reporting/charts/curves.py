@@ -8,7 +8,7 @@ import pandas as pd
 
 from fl_energy.errors import InputError, suggestion
 from fl_energy.reporting.formats import setting
-from fl_energy.reporting.table_rows import IDLE, POINT, keys_of, rows_of
+from fl_energy.reporting.table_rows import IDLE, POINT, keys_of, rows_of, same_rows
 from fl_energy.runs.seed_scores import DEVIATION
 from fl_energy.runs.stored_grid import short_names
 from fl_energy.runs.stored_run import StoredRun
@@ -38,6 +38,7 @@ class Chart:
     key: str
     curves: list[Curve]
     by_round: bool = False
+    on_other_rows: bool = False
 
 
 def chart_of(runs: Sequence[StoredRun], wanted: str) -> Chart:
@@ -55,7 +56,7 @@ def chart_of(runs: Sequence[StoredRun], wanted: str) -> Chart:
         chart = Chart(metric, key, list(_of_history(rows, metric, key, keys, scores)), by_round=True)
     if not any(len(curve.x) for curve in chart.curves):
         raise InputError(f"--figure: no method has both {metric} and {key}. Private rounds, for one, have no losses.")
-    return chart
+    return replace(chart, on_other_rows=same_rows(rows).nunique() > 1)
 
 
 def _contenders(rows: pd.DataFrame) -> pd.DataFrame:
@@ -96,7 +97,7 @@ def _key_behind(rows: pd.DataFrame, cost: str, keys: list[str]) -> str | None:
     for key in keys:
         bearing = rows[np.array([key not in idle for idle in rows[IDLE]]) & (rows[cost] > 0)]
         moved[key] = np.log(bearing[cost]).groupby(bearing[key].map(setting)).mean().std(ddof=0) if len(bearing) else 0
-    return max(moved, key=moved.__getitem__, default=None)
+    return max((key for key in moved if moved[key] > 1e-9), key=moved.__getitem__, default=None)
 
 
 def _of_history(rows: pd.DataFrame, metric: str, key: str, keys: list[str], scores: list[str]) -> Iterator[Curve]:

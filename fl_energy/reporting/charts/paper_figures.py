@@ -1,6 +1,7 @@
 """Figures for a paper, drawn without a browser."""
 
 from collections.abc import Sequence
+from functools import partial
 from io import BytesIO
 from itertools import cycle
 from pathlib import Path
@@ -16,6 +17,7 @@ from matplotlib.ticker import EngFormatter, FuncFormatter, LogLocator, MaxNLocat
 from fl_energy.errors import InputError
 from fl_energy.reporting.charts.curves import Chart, chart_of
 from fl_energy.reporting.formats import printable
+from fl_energy.reporting.table_rows import ON_OTHER_ROWS
 from fl_energy.reporting.tables import heading_of
 from fl_energy.runs.stored_run import StoredRun
 from fl_energy.storage import replacing
@@ -53,6 +55,8 @@ def draw(runs: Sequence[StoredRun], wanted: str) -> Figure:
         _scale(axes, chart, is_key=chart.key in keys)
         axes.set_xlabel(_AXES.get(chart.key) or (chart.key if chart.key in keys else heading_of(chart.key)))
         axes.set_ylabel(_AXES.get(chart.metric) or heading_of(chart.metric))
+        if chart.on_other_rows:
+            figure.suptitle(f"{ON_OTHER_ROWS}.", fontsize=8)
         axes.grid(color="#e8e8e8", linewidth=0.6)
         figure.set_figheight(max(3.4, 0.19 * len(handles)))
         figure.legend(handles.values(), map(printable, handles), loc="outside right upper", frameon=False, fontsize=8)
@@ -78,17 +82,8 @@ def _draw_curves(axes: Axes, chart: Chart) -> dict[str, Line2D]:
         else:
             bars = spread if spread.any() else None
             axes.errorbar(curve.x, curve.y, bars, marker=marker, markersize=4, capsize=2, elinewidth=0.8, **look)
-    of_variants = {
-        name: Line2D(
-            [],
-            [],
-            color="#555555",
-            marker="" if chart.by_round else styles[name][0],
-            markersize=4,
-            linestyle=styles[name][1],
-        )
-        for name in variants
-    }
+    key = partial(Line2D, [], [], color="#555555", markersize=4)
+    of_variants = {one: key(marker=styles[one][0] * (not chart.by_round), linestyle=styles[one][1]) for one in variants}
     return {method: Line2D([], [], color=colour, linewidth=2.5) for method, colour in colours.items()} | of_variants
 
 
@@ -107,6 +102,8 @@ def _scale(axes: Axes, chart: Chart, is_key: bool) -> None:
         axes.xaxis.set_major_locator(MaxNLocator(integer=True))
     elif axes.get_xscale() == "log":
         axes.xaxis.set_major_locator(LogLocator(subs=(1, 3) if places[-1] < 1000 * places[0] else (1,)))
+    else:
+        axes.xaxis.set_major_locator(MaxNLocator(4, steps=[1, 2, 5, 10]))
     axes.xaxis.set_major_formatter(FuncFormatter(lambda x, _: f"{x:g}"))
     for axis, name in ((axes.xaxis, chart.key), (axes.yaxis, chart.metric)):
         if name.startswith("bytes"):

@@ -20,6 +20,7 @@ from fl_energy.training.algorithms.interface import Algorithm, Tensors
 from fl_energy.training.stored_state import UnstorableError, restored, stored
 
 SITE_HOOKS = ("on_round_start", "on_before_step", "on_round_end")
+_WRITABLE = {"state", "update"}
 
 
 class Calls:
@@ -39,8 +40,16 @@ class Calls:
         return [hook for hook in hooks if getattr(type(self.algorithm), hook) is not getattr(Algorithm, hook)]
 
     def call(self, hook: str, argument: Any) -> Any:
+        shown, of_model = dict(getattr(argument, "__dict__", {})), {*vars(self.algorithm.model)}
         with blaming(f"{self.subject} fails in {hook}"):
-            return getattr(self.algorithm, hook)(argument)
+            result = getattr(self.algorithm, hook)(argument)
+        for name in (name for name in shown.keys() - _WRITABLE if getattr(argument, name) is not shown[name]):
+            raise Refusal(f"{self.subject} breaks a rule: {hook} sets `{name}`, which is only there to be read.")
+        for name in (name for name in vars(self.algorithm.model).keys() - of_model if not name.startswith("_Forec")):
+            raise Refusal(
+                f"{self.subject} breaks a rule: {hook} keeps `{name}` on the model, which sites share. Use site.state."
+            )
+        return result
 
     def seeded_call(self, hook: str, argument: Any, *stream: str | int) -> Any:
         with self._seeded(hook, *stream):

@@ -21,7 +21,7 @@ class FedPer(Algorithm):
         layers = list(dict.fromkeys(filter(None, (key.rpartition(".")[0] for key in trained))))
         if not 0 < self.layers < len(layers):
             raise InputError(
-                f"fedper is to keep {self.layers} of the model's {len(layers)} layers, and share the rest. Lower "
-                f"algorithms.fedper.layers, or set algorithms.fedper.names to fit some of: {', '.join(trained)}."
+                f"fedper is to keep {self.layers} of the model's {len(layers)} layers, but must keep and share some. "
+                f"Change algorithms.fedper.layers, or set algorithms.fedper.names to fit some of: {', '.join(trained)}."
             )
         return name.rpartition(".")[0] in layers[-self.layers :]

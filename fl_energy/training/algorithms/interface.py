@@ -86,6 +86,9 @@ def algorithm(name: str) -> Callable[[Kind], Kind]:
     def register(kind: Kind) -> Kind:
         if not (isinstance(kind, type) and issubclass(kind, Algorithm)):
             raise InputError(f"{subject} must be a subclass of fl_energy.Algorithm.")
+        hooks = [hook for hook in vars(Algorithm) if hook.startswith("on_")]
+        if unknown := [hook for hook in dir(kind) if hook.startswith("on_") and hook not in hooks]:
+            raise InputError(f"{subject} has {unknown[0]}, which nothing would call. Choose from {', '.join(hooks)}.")
         ALGORITHMS.add(name, kind, origin)
         return kind
 

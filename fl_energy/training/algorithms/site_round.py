@@ -20,11 +20,14 @@ def play_at_site(calls: Calls, site: SiteView, epochs: Sequence[Epoch]) -> tuple
 
     site.learning_rate, learner.before_step = epochs[0].learning_rate, before_step
     learner.load_into_model()
-    calls.seeded_call("on_round_start", site, site.name, site.round)
-    learner.read_from_model()
-    loss = carry_out(trained_in_turn(epochs))
-    sent = calls.arrays_from(
-        calls.seeded_call("on_round_end", site, site.name, site.round), "what on_round_end returns"
-    )
-    learner.read_from_model()
-    return loss, sent
+    try:
+        calls.seeded_call("on_round_start", site, site.name, site.round)
+        learner.read_from_model()
+        loss = carry_out(trained_in_turn(epochs))
+        sent = calls.seeded_call("on_round_end", site, site.name, site.round)
+        learner.read_from_model()
+    finally:
+        # A layer that was frozen is so for this site and round.
+        for parameter in learner.model.ordered.values():
+            parameter.requires_grad_()
+    return loss, calls.arrays_from(sent, "what on_round_end returns")

@@ -8,13 +8,16 @@ from typing import Any
 
 from pydantic_core import to_jsonable_python
 
-from fl_energy.config.combinations import obstacle, require_possible
+from fl_energy.config.combinations import require_possible
 from fl_energy.config.experiment import Experiment, MethodEntry
 from fl_energy.config.federation_settings import PrivacySettings
 from fl_energy.config.loading import at_point
 from fl_energy.config.plugins import load_plugin_files
+from fl_energy.config.registry import MODELS
+from fl_energy.config.schemes import ENSEMBLE
 from fl_energy.errors import InputError
 from fl_energy.runs.stored_grid import PointRecord, in_words
+from fl_energy.training.applicability import check_training_applies
 from fl_energy.workflows.readiness import completed, with_plugins
 
 log = logging.getLogger("fl_energy")
@@ -30,7 +33,7 @@ def points_of(settings: Experiment, placed: Callable[[Experiment], Experiment] =
     if any(one.is_private for one in experiments):
         experiments = list(map(_beside_private_ones, experiments))
     load_plugin_files(experiments[0].plugins)
-    possible = {entry.method for one in experiments for entry in _possible(one)}
+    possible = {entry.method for one in experiments for entry in one.method_entries() if not _obstacle(entry, one)}
     points = []
     for values, one in zip(every, experiments, strict=True):
         try:
@@ -47,28 +50,27 @@ def _beside_private_ones(point: Experiment) -> Experiment:
     return point.but(discreet=True) if point.discreet is None else point
 
 
-def _possible(point: Experiment) -> list[MethodEntry]:
-    def is_possible(entry: MethodEntry) -> bool:
-        return not any(obstacle(method, point) for method in point.but(methods=[entry]).trained_methods())
-
-    return list(filter(is_possible, point.method_entries()))
+def _obstacle(entry: MethodEntry, point: Experiment) -> str | None:
+    try:
+        for method in point.but(methods=[entry]).trained_methods():
+            require_possible(method, point)
+            if method.model in MODELS.entries:
+                check_training_applies([method], whole=False)
+        if entry.method == ENSEMBLE:
+            point.but(methods=[*(one for one in point.method_entries() if one.method != ENSEMBLE), entry]).ensembles()
+    except (InputError, ValueError) as error:
+        return f"{str(error).rstrip('.')}."
+    return None
 
 
 def _without_the_impossible(point: Experiment, possible: set[str], values: dict[str, Any]) -> Experiment:
     """Crossing makes combinations that nobody asked for. A method that is `possible` nowhere is refused, though."""
-    here = _possible(point)
-    dropped = [entry for entry in point.method_entries() if entry not in here and entry.method in possible]
-    for method in point.but(methods=dropped).trained_methods():
-        try:
-            require_possible(method, point)
-        except InputError as error:
-            log.warning("Left out with %s: %s", _described(values), error)
-    fewer = point.but(methods=[entry for entry in point.method_entries() if entry not in dropped])
-    try:
-        fewer.ensembles()
-    except ValueError as error:
-        raise InputError(f"{error}.") from None
-    return fewer
+    # Ensembles come last, as their members may go.
+    for entry in sorted(point.method_entries(), key=lambda one: one.method == ENSEMBLE):
+        if entry.method in possible and (reason := _obstacle(entry, point)):
+            log.warning("Left out with %s: %s", _described(values), reason)
+            point = point.but(methods=[one for one in point.method_entries() if one != entry])
+    return point.but(methods=point.method_entries())
 
 
 def _described(values: dict[str, Any]) -> str:
