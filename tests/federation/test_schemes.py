@@ -7,7 +7,7 @@ from flwr.serverapp import strategy
 from hypothesis import given
 from hypothesis import strategies as st
 
-from fl_energy.federation.protocol.messages import from_array_record
+from fl_energy.federation.protocol.records import from_array_record
 from fl_energy.runs.paths import RunPaths
 from fl_energy.runs.stored_models import load_weights
 from fl_energy.runtime.flower_internals import act_as_server

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
+from numpy.lib.stride_tricks import as_strided
 
 
 @dataclass(frozen=True)
@@ -40,7 +40,7 @@ class Windows:
         return past, _spans(known_ahead, self.horizon)[origins + self.gap + 1]
 
     def targets(self, picks: np.ndarray | slice) -> np.ndarray:
-        return sliding_window_view(self.observed, self.horizon)[self.origins[picks] + self.gap + 1]
+        return _spans(self.observed, self.horizon)[self.origins[picks] + self.gap + 1]
 
     def trimmed(self) -> "Windows":
         """The same windows, without the rows before the first and after the last."""
@@ -70,5 +70,7 @@ def complete_runs(present: np.ndarray, length: int) -> np.ndarray:
     return complete
 
 
-def _spans(matrix: np.ndarray, length: int) -> np.ndarray:
-    return sliding_window_view(matrix, length, axis=0).transpose(0, 2, 1)
+def _spans(rows: np.ndarray, length: int) -> np.ndarray:
+    """Every run of so many rows. The checks of `sliding_window_view` take longer than gathering a small batch."""
+    shape = (max(len(rows) - length + 1, 0), length, *rows.shape[1:])
+    return as_strided(rows, shape, (rows.strides[0], *rows.strides), writeable=False)

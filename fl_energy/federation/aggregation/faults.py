@@ -5,11 +5,12 @@ import time
 from collections.abc import Iterable
 
 import numpy as np
-from flwr.app import Array, Message
+from flwr.app import Array, ArrayRecord, Message
 
 from fl_energy.federation.aggregation.compression import PACKED, unpacked
 from fl_energy.federation.protocol.link import LATE, Link
-from fl_energy.federation.protocol.messages import WEIGHT, to_array_record
+from fl_energy.federation.protocol.messages import WEIGHT
+from fl_energy.federation.protocol.records import record_in, to_array_record
 from fl_energy.federation.protocol.updates import Update
 from fl_energy.models.networks.network import VECTOR
 from fl_energy.seeding import derive_seed
@@ -62,7 +63,7 @@ def is_usable(link: Link, task: Task, reply: Message, shared: Arrays, turn: int)
 
 def _flaw(reply: Message, shared: Arrays) -> str | None:
     try:
-        records = reply.content.array_records["arrays"]
+        records = record_in(reply, "arrays", ArrayRecord)
         if PACKED in records:
             records[VECTOR] = Array(shared[VECTOR] + unpacked(records.pop(PACKED).numpy(), len(shared[VECTOR])))
         update = Update.of(reply)

@@ -17,7 +17,8 @@ from fl_energy.config.registry import STRATEGIES, Registered
 from fl_energy.errors import InputError
 from fl_energy.federation.aggregation.defences import ROBUST
 from fl_energy.federation.aggregation.strategies import build_strategy
-from fl_energy.federation.protocol.messages import WEIGHT, from_array_record, to_array_record
+from fl_energy.federation.protocol.messages import WEIGHT
+from fl_energy.federation.protocol.records import from_array_record, to_array_record
 from fl_energy.federation.protocol.updates import RoundRequest, Update
 from fl_energy.journal import OF_STRATEGY, note
 from fl_energy.models.forecaster import seeded_torch

@@ -9,6 +9,7 @@ from pathlib import Path
 from flwr.app import Array, ArrayRecord, ConfigRecord, Message, RecordDict
 
 from fl_energy.errors import NotHeldError
+from fl_energy.federation.protocol.records import record_in
 from fl_energy.models.networks.network import VECTOR
 
 # The message whose weights a client keeps, and the record that says so.
@@ -34,8 +35,8 @@ class Holdings:
         changed = {}
         for node, message in messages.items():
             kind, held = message.metadata.message_type, self.by_client.get(clients[node], [])
-            arrays = message.content.array_records.get("arrays")
-            if arrays is None or VECTOR not in arrays or not (kind == _KEEPING or held):
+            arrays = record_in(message, "arrays", ArrayRecord)
+            if VECTOR not in arrays or not (kind == _KEEPING or held):
                 continue
             digest = digests[id(arrays)] = digests.get(id(arrays)) or _digest(arrays[VECTOR].data)
             if kind == _KEEPING:
@@ -52,13 +53,13 @@ class Holdings:
         return changed
 
     def note_answer(self, client: str, request: Message) -> None:
-        if digest := str(request.content.config_records.get(_RECORD, ConfigRecord()).get("keep", "")):
+        if digest := _told(request, "keep"):
             others = [one for one in self.by_client.get(client, []) if one != digest]
             self.by_client[client] = [*others, digest][-_KEPT:]
 
 
 def lacks_weights(message: Message) -> bool:
-    return "use" in message.content.config_records.get(_RECORD, ())
+    return "use" in record_in(message, _RECORD, ConfigRecord)
 
 
 def held_vector(message: Message, folder: Path) -> Array:
@@ -76,7 +77,7 @@ def keep_vector(message: Message, folder: Path) -> None:
         scratch = folder / f".{uuid.uuid4().hex}.partial"
         try:
             folder.mkdir(parents=True, exist_ok=True)
-            scratch.write_bytes(message.content.array_records["arrays"][VECTOR].data)
+            scratch.write_bytes(record_in(message, "arrays", ArrayRecord)[VECTOR].data)
             scratch.replace(file)
             (folder / f"{_told(message, 'drop')}.npy").unlink()
         except OSError:
@@ -86,5 +87,5 @@ def keep_vector(message: Message, folder: Path) -> None:
 
 def _told(message: Message, key: str) -> str:
     """Only a digest may become part of a file's name."""
-    digest = str(message.content.config_records.get(_RECORD, ConfigRecord()).get(key, ""))
+    digest = str(record_in(message, _RECORD, ConfigRecord).get(key, ""))
     return digest if digest.isalnum() else ""

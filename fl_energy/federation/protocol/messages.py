@@ -7,7 +7,7 @@ from functools import lru_cache
 from typing import Annotated, Any, Generic, Self, TypeVar, cast
 
 import numpy as np
-from flwr.app import Array, ArrayRecord, ConfigRecord, Message, MetricRecord, RecordDict
+from flwr.app import ArrayRecord, ConfigRecord, Message, MetricRecord, RecordDict
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Json, NonNegativeInt, SkipValidation
 
 from fl_energy.config.data_settings import Preparation
@@ -18,6 +18,7 @@ from fl_energy.config.values import Section
 from fl_energy.data.features.layout import PretrainedModel
 from fl_energy.errors import DivergedError, InputError, NotHeldError, Refusal
 from fl_energy.evaluation.disclosure import significant
+from fl_energy.federation.protocol.records import from_array_record, record_in, to_array_record
 from fl_energy.journal import Journal
 from fl_energy.storage import Arrays
 from fl_energy.training.task import Task
@@ -52,9 +53,9 @@ class Content(Facts):
 
     @classmethod
     def of(cls, message: Message) -> Self:
-        records = message.content
-        numbers = cast(dict[str, float], dict(records.metric_records.get("metrics", {})))
-        return cls(arrays=from_array_record(records.array_records["arrays"]), numbers=numbers, **facts_of(message))
+        numbers = cast(dict[str, float], dict(record_in(message, "metrics", MetricRecord)))
+        arrays = from_array_record(record_in(message, "arrays", ArrayRecord))
+        return cls(arrays=arrays, numbers=numbers, **facts_of(message))
 
     def to_records(self) -> RecordDict:
         facts = {
@@ -81,7 +82,7 @@ def _as_json(part: BaseModel | datetime) -> dict[str, Any] | str:
 
 def facts_of(message: Message) -> dict[str, Any]:
     """Unchecked. A strategy or a secure sum adds its own beside ours."""
-    config = dict(message.content.config_records["config"])
+    config = dict(record_in(message, "config", ConfigRecord))
     return dict(json.loads(cast(str, config.pop("facts"))) | config)
 
 
@@ -225,15 +226,6 @@ def preparation_of(message: Message) -> Preparation:
     """Every request has one."""
     facts = facts_of(message)
     return Preparation.model_validate(facts.get("task", facts)["preparation"])
-
-
-def to_array_record(arrays: Arrays) -> ArrayRecord:
-    # Sorted, because some of Flower's strategies pair arrays by position.
-    return ArrayRecord({name: Array(arrays[name]) for name in sorted(arrays)})
-
-
-def from_array_record(record: ArrayRecord) -> Arrays:
-    return {name: array.numpy() for name, array in record.items()}
 
 
 def payload_bytes(message: Message) -> int:
