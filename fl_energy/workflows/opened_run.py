@@ -82,7 +82,33 @@ class Run(StoredRun):
             return None
 
 
-class SeedRuns(Run):
+class SeveralRuns(Run):
+    """Its tables hold the rows of them all."""
+
+    @property
+    def metrics(self) -> pd.DataFrame:
+        return self._of_all(lambda run: run.metrics)
+
+    @property
+    def site_metrics(self) -> pd.DataFrame:
+        return self._of_all(lambda run: run.site_metrics)
+
+    @property
+    def total(self) -> pd.DataFrame:
+        return self._of_all(lambda run: run.total)
+
+    @property
+    def history(self) -> pd.DataFrame:
+        return self._of_all(lambda run: run.history)
+
+    def predictions(self, method: str | None = None, site: str | None = None) -> pd.DataFrame:
+        return self._of_all(lambda run: run.predictions(method, site))
+
+    def _of_all(self, table: Callable[[StoredRun], pd.DataFrame]) -> pd.DataFrame:
+        raise NotImplementedError
+
+
+class SeedRuns(SeveralRuns):
     """Tables hold all seeds. Models, forecasts and plots are the first seed's."""
 
     @cached_property
@@ -114,25 +140,6 @@ class SeedRuns(Run):
     def best_baseline(self) -> str:
         return self.first_seed.best_baseline
 
-    @property
-    def metrics(self) -> pd.DataFrame:
-        return self._of_all(lambda run: run.metrics)
-
-    @property
-    def site_metrics(self) -> pd.DataFrame:
-        return self._of_all(lambda run: run.site_metrics)
-
-    @property
-    def total(self) -> pd.DataFrame:
-        return self._of_all(lambda run: run.total)
-
-    @property
-    def history(self) -> pd.DataFrame:
-        return self._of_all(lambda run: run.history)
-
-    def predictions(self, method: str | None = None, site: str | None = None) -> pd.DataFrame:
-        return self._of_all(lambda run: run.predictions(method, site))
-
     def summary(self) -> pd.DataFrame:
         return described(summary_over_seeds(scores_by_seed(self._runs.values())), self.first_seed)
 
@@ -152,7 +159,7 @@ class SeedRuns(Run):
 
         write_seeds_page(path, self, list(self._runs.values()))
 
-    def _of_all(self, table: Callable[[Run], pd.DataFrame]) -> pd.DataFrame:
+    def _of_all(self, table: Callable[[StoredRun], pd.DataFrame]) -> pd.DataFrame:
         tables = {seed: table(run) for seed, run in self._runs.items()}
         return pd.concat(tables, names=["seed"]).reset_index("seed").reset_index(drop=True)
 

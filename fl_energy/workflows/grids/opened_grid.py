@@ -9,10 +9,10 @@ import pandas as pd
 from fl_energy.errors import InputError
 from fl_energy.runs.stored_grid import StoredGrid
 from fl_energy.runs.stored_run import StoredRun
-from fl_energy.workflows.opened_run import Run
+from fl_energy.workflows.opened_run import Run, SeveralRuns
 
 
-class GridRuns(StoredGrid, Run):
+class GridRuns(StoredGrid, SeveralRuns):
     """Tables hold all points and seeds."""
 
     @property
@@ -30,25 +30,6 @@ class GridRuns(StoredGrid, Run):
     @property
     def methods(self) -> dict[str, dict[str, Any]]:
         self._refuse()
-
-    @property
-    def metrics(self) -> pd.DataFrame:
-        return self._of_all(lambda run: run.metrics)
-
-    @property
-    def site_metrics(self) -> pd.DataFrame:
-        return self._of_all(lambda run: run.site_metrics)
-
-    @property
-    def total(self) -> pd.DataFrame:
-        return self._of_all(lambda run: run.total)
-
-    @property
-    def history(self) -> pd.DataFrame:
-        return self._of_all(lambda run: run.history)
-
-    def predictions(self, method: str | None = None, site: str | None = None) -> pd.DataFrame:
-        return self._of_all(lambda run: run.predictions(method, site))
 
     def require_concluded(self) -> None:
         if (self.cells["status"] == "to do").any():
