@@ -2,7 +2,9 @@
 
 import os
 from concurrent.futures import Future
+from itertools import product
 
+import pandas as pd
 import pytest
 from flwr.app import Context, Message, RecordDict
 
@@ -72,7 +74,14 @@ def test_two_nodes_over_tls_match_the_simulation(tmp_path, others):
 
     assert "tcn:trimmed: 1 rounds" in output
     run = fl_energy.open_run(tmp_path / "run")
-    assert_same_scores(run, quick_run(data, tmp_path / "simulated", **settings))
+    simulated = quick_run(data, tmp_path / "simulated", **settings)
+    # With a private method, a site's scores leave it rounded.
+    if not others:
+        assert_same_scores(run, simulated)
+    for site, label in product(sites, run.methods):
+        (own,) = (tmp_path / site).glob(f"runs/*/{site}-*")
+        there = pd.read_parquet(RunPaths(own).site_predictions(label, site))
+        pd.testing.assert_frame_equal(there, simulated.predictions(label, site), rtol=1e-4)
     assert run.status == "complete" and not list(run.path.rglob("*.parquet"))
     assert len(list((tmp_path / "birch" / "runs").rglob("birch*.parquet"))) == len(run.methods)
 

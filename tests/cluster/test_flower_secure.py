@@ -37,7 +37,8 @@ class Losing(ClientApp):
         from tests.processes import workers_of
 
         reply, kind = deployment.client_app(message, context), message.metadata.message_type
-        if kind == PROBE:
+        # Neither is asked a second time.
+        if kind in (PROBE, "query.conclude"):
             return reply
         home = Path(os.environ["FL_ENERGY_HOME"])
         (worker,) = workers_of(home)

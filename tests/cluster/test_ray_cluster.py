@@ -314,7 +314,9 @@ def test_a_killed_worker_misses_rounds_and_rejoins_with_its_state(cluster, tmp_p
 
     monkeypatch.setitem(participant.ACTIONS, TRAIN_BOTH.name, absent)
     here = quick_run(cluster.data, tmp_path / "here", **settings | {"methods": chosen[1:]})
-    assert run.summary().loc["lstm:ditto", "nrmse"] == pytest.approx(
-        here.summary().loc["lstm:ditto", "nrmse"], rel=1e-5
-    )
+    # Under privacy, a site's scores leave it rounded.
+    for site, node in NODES.items():
+        (own,) = (cluster.folder / node / "runs" / run.record["id"]).iterdir()
+        there = pd.read_parquet(RunPaths(own).site_predictions("lstm:ditto", site))
+        pd.testing.assert_frame_equal(there, here.predictions("lstm:ditto", site), rtol=1e-4)
     assert run.methods["lstm:ditto"]["privacy"] == here.methods["lstm:ditto"]["privacy"]

@@ -105,7 +105,7 @@ def test_the_recipe_runs(tmp_path, request):
     once, *routine = re.findall(
         r"```sh\n(.*?)```", (Path(__file__).parents[2] / "docs" / "operators" / "daily.md").read_text(), re.DOTALL
     )
-    flags = "--runtime inline --rounds 2 --set tracking.mode=disabled"
+    flags = "--runtime inline --rounds 2 --set tracking.mode=disabled --set pretrained.model=amazon/chronos-bolt-tiny"
     request.addfinalizer((stack := ExitStack()).close)
     fetching = f"--url {stack.enter_context(open_meteo()).url} --from 2023-03-05 --to $today"
     quick = (

@@ -76,8 +76,8 @@ def test_they_are_played_once_over_a_resume(fleet, tmp_path, monkeypatch, wireta
         quick_run(fleet, tmp_path / "both", methods=BOTH, **options)
     run = fl_energy.resume(tmp_path / "both", quiet=True)
     assert trained_for(wiretap) == {FEDAVG} and run.methods[FINETUNE]["shared_rounds"]["rounds"] == 3
-    # After a resume, a secure sum's clients send new keys.
-    keys = 300 if SECURE.keys() <= options.keys() else 0
+    # After a resume, both clients of a secure sum send new keys.
+    keys = 2 * 170 if SECURE.keys() <= options.keys() else 0
     assert_as_alone(run, quick_run(fleet, tmp_path / "alone", methods=[FINETUNE], **options), FINETUNE, keys)
 
 

@@ -155,7 +155,8 @@ def test_a_class_that_cannot_travel_is_named(fleet, tmp_path):
 def test_a_study_searches_a_plug_ins_settings(fleet, tmp_path):
     plugin = plugin_file(tmp_path, MINE)
     space = {"models.mine.width": {"low": 2, "high": 3}, "methods": ["mine:fedavg", "mine:trimmed"]}
-    study = study_of(fleet, tmp_path / "study", space, {"methods": "mine:fedavg"}, searcher="grid", trials=4)
+    base = {"methods": "mine:fedavg", "models__mine": {"width": 2}}
+    study = study_of(fleet, tmp_path / "study", space, base, searcher="grid", trials=4)
     (tmp_path / "s.yaml").write_text(json.dumps(study | {"early_stopping": False}))
     tune = ["tune", tmp_path / "s.yaml", "--plugin", plugin, "--plugin", TRIMMED]
     assert cli(*tune) == 0

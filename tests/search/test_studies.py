@@ -171,8 +171,9 @@ def test_a_killed_study_resumes_with_no_trial_lost_or_repeated(fleet, tmp_path):
     process = subprocess.Popen(
         [sys.executable, "-m", "fl_energy", "tune", tmp_path / "s.yaml"], stdout=subprocess.PIPE, start_new_session=True
     )
+    results = (line for line in process.stdout if not line.startswith(b"Progress"))
     for _ in range(5):
-        assert b"nrmse" in process.stdout.readline()
+        assert b"nrmse" in next(results)
     os.killpg(process.pid, signal.SIGKILL)
     process.communicate()
     before = stored(out).trials
