@@ -193,5 +193,5 @@ def test_a_loop_leaves_no_threads_descriptors_or_memory(fleet, tmp_path, work, c
     output = command(sys.executable, "-c", script, file, env=environment(), timeout=100 * count)
     use = np.loadtxt(output.splitlines()[:count])
     threads, descriptors, megabytes = use[-1] - use[warm_up]
-    # gRPC closes the last Ray's socket in its own time, and a pool may gain its last thread late.
-    assert threads <= 1 and descriptors <= 1 and megabytes < 20, use.tolist()
+    # gRPC closes the last Ray's socket in its own time.
+    assert threads <= 0 and descriptors <= 1 and megabytes < 20, use.tolist()
