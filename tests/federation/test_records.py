@@ -1,11 +1,20 @@
 import numpy as np
 import pytest
-from flwr.app import Array, ArrayRecord
+from flwr.app import Array, ArrayRecord, Message
 from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import array_shapes, arrays, scalar_dtypes
 
+from fl_energy.federation.protocol.messages import Content
 from fl_energy.federation.protocol.records import from_array_record
+from fl_energy.runtime.flower_internals import act_as_server
+
+
+def test_a_message_without_its_arrays_is_refused():
+    act_as_server()
+    del (records := Content().to_records())["arrays"]
+    with pytest.raises(KeyError, match="arrays"):
+        Content.of(Message(records, 2, "train"))
 
 
 @given(arrays(scalar_dtypes(), array_shapes(min_dims=0, min_side=0)), st.booleans())

@@ -35,7 +35,7 @@ class Holdings:
         changed = {}
         for node, message in messages.items():
             kind, held = message.metadata.message_type, self.by_client.get(clients[node], [])
-            arrays = record_in(message, "arrays", ArrayRecord)
+            arrays = record_in(message, "arrays", ArrayRecord, optional=True)
             if VECTOR not in arrays or not (kind == _KEEPING or held):
                 continue
             digest = digests[id(arrays)] = digests.get(id(arrays)) or _digest(arrays[VECTOR].data)
@@ -59,7 +59,7 @@ class Holdings:
 
 
 def lacks_weights(message: Message) -> bool:
-    return "use" in record_in(message, _RECORD, ConfigRecord)
+    return "use" in record_in(message, _RECORD, ConfigRecord, optional=True)
 
 
 def held_vector(message: Message, folder: Path) -> Array:
@@ -87,5 +87,5 @@ def keep_vector(message: Message, folder: Path) -> None:
 
 def _told(message: Message, key: str) -> str:
     """Only a digest may become part of a file's name."""
-    digest = str(record_in(message, _RECORD, ConfigRecord).get(key, ""))
+    digest = str(record_in(message, _RECORD, ConfigRecord, optional=True).get(key, ""))
     return digest if digest.isalnum() else ""

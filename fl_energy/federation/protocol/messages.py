@@ -53,7 +53,7 @@ class Content(Facts):
 
     @classmethod
     def of(cls, message: Message) -> Self:
-        numbers = cast(dict[str, float], dict(record_in(message, "metrics", MetricRecord)))
+        numbers = cast(dict[str, float], dict(record_in(message, "metrics", MetricRecord, optional=True)))
         arrays = from_array_record(record_in(message, "arrays", ArrayRecord))
         return cls(arrays=arrays, numbers=numbers, **facts_of(message))
 

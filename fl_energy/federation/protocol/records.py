@@ -15,10 +15,13 @@ RecordT = TypeVar("RecordT", ArrayRecord, ConfigRecord, MetricRecord)
 _NPY = np.lib.format.magic(1, 0)
 
 
-def record_in(message: Message, name: str, kind: type[RecordT]) -> RecordT:
-    """An empty one if the message has none of that kind."""
-    record = message.content.get(name)
-    return record if isinstance(record, kind) else kind()
+def record_in(message: Message, name: str, kind: type[RecordT], *, optional: bool = False) -> RecordT:
+    """An `optional` one is empty if the message has none of that kind."""
+    if isinstance(record := message.content.get(name), kind):
+        return record
+    if not optional:
+        raise KeyError(name)
+    return kind()
 
 
 def to_array_record(arrays: Arrays) -> ArrayRecord:
