@@ -31,7 +31,8 @@ def describe_errors(
     """For PV by daylight only: at night every method is right."""
     positions = features.lead_positions(origins)
     counted = scored_cells(features, origins) & features.daylight[positions]
-    if len(np.unique(positions[counted])) < fewest_rows:
+    steps = np.flatnonzero(np.bincount(positions[counted]))
+    if len(steps) < fewest_rows:
         return {}
     actual, forecasts = features.actual[positions][counted], forecasts[counted]
     errors = (forecasts[:, 0] - actual) / features.normalisers(positions[counted])
@@ -42,10 +43,12 @@ def describe_errors(
         quantiles = forecasts[:, 1:]
         described["below"] = ((actual[:, None] < quantiles) + (actual[:, None] == quantiles) / 2).mean(axis=0).tolist()
     if kind == "pv":
-        skies = _sky_of_each_step(features)[positions][counted]
-        enough = pd.Series(positions[counted]).groupby(skies).nunique() >= fewest_rows
-        by_sky = np.sqrt(pd.Series(errors**2).groupby(skies).mean())[enough]
-        described["skies"] = {sky: significant(error, 3) for sky, error in by_sky.items()}
+        skies = _sky_of_each_step(features)
+        described["skies"] = {
+            sky: significant(float(np.sqrt(np.mean(errors[skies[positions[counted]] == number] ** 2))), 3)
+            for sky, number in sorted(zip(SKIES, range(len(SKIES)), strict=True))
+            if (skies[steps] == number).sum() >= max(fewest_rows, 1)
+        }
     return described
 
 
@@ -69,9 +72,9 @@ def permutation_importance(
 
 
 def _sky_of_each_step(features: SiteFeatures) -> np.ndarray:
-    """By the day's output as a share of the good days around it. It is hindsight, and enters no forecast."""
-    days = features.series.local_days()
-    daily = pd.Series(features.readings).groupby(days).sum(min_count=1)
-    share = daily / daily.rolling(_DAYS_AROUND, center=True, min_periods=1).quantile(0.9)
-    classes = np.digitize(share.reindex(days).fillna(0), list(SKIES.values())[1:])
-    return np.array(list(SKIES))[classes]
+    """Its place in SKIES, by the day's output as a share of the good days around it. That is hindsight."""
+    days, measured = pd.factorize(features.series.local_days().asi8)[0], ~np.isnan(features.readings)
+    daily = np.where(np.bincount(days, measured), np.bincount(days, np.where(measured, features.readings, 0)), np.nan)
+    good = pd.Series(daily).rolling(_DAYS_AROUND, center=True, min_periods=1).quantile(0.9).to_numpy()
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return np.digitize(np.nan_to_num(daily / good), list(SKIES.values())[1:])[days]

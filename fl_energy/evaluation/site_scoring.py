@@ -42,6 +42,8 @@ class Scoring:
         timing, usual = self.features.timing(self.origins), self.features.timetable.usual_leads
         # A lead that comes once a year, as the clocks change, goes with its neighbour.
         leads = np.clip(timing.leads(self.features.windows.horizon), usual[0], usual[-1])
+        if len(usual) == 1:
+            return [{"lead": usual[0]} | self.overall]
         return [{"lead": lead} | self._of(self._scored & (leads == lead)) for lead in usual]
 
     def mean_over_leads(self) -> Row:
@@ -76,7 +78,7 @@ class Scoring:
 
     @cached_property
     def _times(self) -> int:
-        return len(np.unique(self.features.lead_positions(self.origins)[self._scored]))
+        return int(np.count_nonzero(np.bincount(self.features.lead_positions(self.origins)[self._scored])))
 
     @cached_property
     def _columns(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -1,6 +1,8 @@
 """The reader's entry point: a file of any supported form, as a table per site."""
 
+from collections.abc import Collection
 from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import pairwise
 from pathlib import Path
 
@@ -22,23 +24,35 @@ class ParsedFile:
     # With their labels. Most files have one.
     sheets: list[tuple[str, ParsedSheet]]
 
-    @property
-    def sites(self) -> list[str]:
+    @cached_property
+    def sites(self) -> Collection[str]:
         """Those of a site column."""
-        return list(dict.fromkeys(site for _, sheet in self.sheets for site in sheet.sites))
+        return dict.fromkeys(site for _, sheet in self.sheets for site in sheet.sites).keys()
 
     def table(self, site: str | None = None) -> Table:
         """`site` picks among the sites of a site column. A file of one site needs none."""
-        sites = self.sites
         with explained(self.path):
-            if len(sites) > 1 and site not in sites:
-                raise FormatError(
-                    f"its site column holds {listing(sites)}. Give this file by itself, or list those "
-                    "sites in sites.csv under these names."
-                )
-            site = site if len(sites) > 1 else None
-            parts = [(label, one.table(site)) for label, one in self.sheets if site in (None, *(one.sites or [site]))]
-            return parts[0][1] if len(parts) == 1 else _stacked(parts, self.sheets[0][1].options)
+            if len(self.sites) <= 1:
+                return self._whole
+            if site not in self.sites:
+                raise not_among(self.sites)
+            return self._joined(
+                [(label, one.table(site)) for label, one in self.sheets if site in (one.sites or [site])]
+            )
+
+    @cached_property
+    def _whole(self) -> Table:
+        return self._joined([(label, one.table(None)) for label, one in self.sheets])
+
+    def _joined(self, parts: list[tuple[str, Table]]) -> Table:
+        return parts[0][1] if len(parts) == 1 else _stacked(parts, self.sheets[0][1].options)
+
+
+def not_among(sites: Collection[str]) -> FormatError:
+    return FormatError(
+        f"its site column holds {listing(sites)}. Give this file by itself, or list those sites in sites.csv under "
+        "these names."
+    )
 
 
 def parse_file(path: Path, options: ReadOptions) -> ParsedFile:

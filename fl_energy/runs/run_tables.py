@@ -58,6 +58,17 @@ def write_parquet(path: Path, table: pd.DataFrame) -> None:
         table.to_parquet(scratch, index=False)
 
 
+def write_columns(path: Path, columns: dict[str, Any]) -> None:
+    """As `write_parquet` for their DataFrame, and several times quicker for a site. A text fills its column."""
+    rows, texts = len(columns["time"]), [name for name, one in columns.items() if isinstance(one, str)]
+    arrays = {
+        name: pa.repeat(pa.scalar(one, pa.large_string()), rows) if name in texts else pa.array(one, from_pandas=True)
+        for name, one in columns.items()
+    }
+    with replacing(path) as scratch:
+        pq.write_table(pa.table(arrays), scratch, use_dictionary=texts, write_statistics=False)
+
+
 def read_parquet(path: Path, filters: list[Any] | None = None) -> pd.DataFrame:
     with explaining_damage(path, OSError, pa.ArrowException):
         return pd.read_parquet(path, filters=filters)

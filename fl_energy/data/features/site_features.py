@@ -67,7 +67,11 @@ class SiteFeatures:
         return _features(series, self.profile, self.weather.layout, preparation, public, only)
 
     def timing(self, origins: np.ndarray) -> Timetable:
-        return self.timetable[np.searchsorted(self.windows.origins, origins)]
+        every = self.windows.origins
+        # Mostly they follow each other, and need neither a search nor a copy.
+        first = int(every.searchsorted(origins[0])) if len(origins) else 0
+        in_a_row = slice(first, first + len(origins))
+        return self.timetable[in_a_row if np.array_equal(every[in_a_row], origins) else every.searchsorted(origins)]
 
     def windows_for(self, layout: Layout) -> Windows:
         """A model that does not see the neighbours gets them without those columns."""

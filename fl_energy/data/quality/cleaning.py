@@ -15,7 +15,9 @@ def fill_gaps(values: np.ndarray, settings: CleaningSettings) -> np.ndarray:
     Two of the fills use the reading after the gap. That is never the future, because every forecast starts
     from a measured reading: any gap in its window has closed by then.
     """
-    if settings.fill == "none" or settings.max_gap == 0:
+    present = ~np.isnan(values)
+    has_gaps = (present[1:] & ~present[:-1]).sum() + present[:1].sum() > 1
+    if settings.fill == "none" or settings.max_gap == 0 or not has_gaps:
         return values
     series = pd.Series(values)
     if settings.fill == "forward":

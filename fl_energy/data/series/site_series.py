@@ -22,6 +22,7 @@ from fl_energy.data.series.timetable import reach_of
 from fl_energy.data.sites.catalog import Site
 from fl_energy.data.weather.archive import WeatherArchive
 from fl_energy.errors import InputError
+from fl_energy.memo import remembered
 from fl_energy.readers.columns import match_column
 from fl_energy.readers.table import Table
 
@@ -96,11 +97,11 @@ class SiteSeries:
 
     def local_days(self) -> pd.DatetimeIndex:
         """The day of each reading, without a zone. One that ends at midnight is of the day before."""
-        return self.within_steps().tz_localize(None).normalize()
+        return _days_of(self.within_steps())
 
     def within_steps(self) -> pd.DatetimeIndex:
         """For each reading, a local time within its interval."""
-        return self.local_times() - self.step / 2 * int(self.findings.convention == "end")
+        return self.local_times() - self.step / 2 if self.findings.convention == "end" else self.local_times()
 
     def fingerprint(self) -> str:
         """Changes with anything that a result depends on, but not with how or where the files are saved."""
@@ -114,6 +115,11 @@ class SiteSeries:
         for values in parts:
             digest.update(np.nan_to_num(values, nan=np.inf).tobytes())
         return digest.hexdigest()
+
+
+@remembered
+def _days_of(times: pd.DatetimeIndex) -> pd.DatetimeIndex:
+    return times.tz_localize(None).normalize()
 
 
 def load_series(

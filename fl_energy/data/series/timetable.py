@@ -36,7 +36,7 @@ class Timetable:
     def __len__(self) -> int:
         return len(self.issued)
 
-    def __getitem__(self, rows: np.ndarray) -> "Timetable":
+    def __getitem__(self, rows: np.ndarray | slice) -> "Timetable":
         positions = (column[rows] for column in (self.now, self.newest, self.first, self.last))
         return Timetable(self.issued[rows], *positions, usual_leads=self.usual_leads)  # type: ignore[misc]
 

@@ -92,7 +92,7 @@ def read_catalog(catalog: Path, needs_files: bool = True) -> list[Site]:
     with explained(catalog):
         sites: dict[str, Site] = {}
         for row, entry in _with_numbers(*_catalog_cells(catalog, needs_files)).iterrows():
-            stated = entry[entry != ""].dropna().to_dict()
+            stated = {key: value for key, value in entry.items() if pd.notna(value) and value != ""}
             site = _read_entry(stated if needs_files else {"file": f"row {row}"} | stated, catalog.parent, row)
             sites[site.name] = _with_more_files(sites[site.name], site, row) if site.name in sites else site
         if not sites:

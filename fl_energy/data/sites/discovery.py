@@ -142,4 +142,4 @@ def _sites_within(file: Path, data: DataSettings, options: ReadOptions, known: C
             return [Site(site=name, file=file, target=name) for name in columns]
     # Earlier releases named the one site of a long frame after its file.
     by_file = options.is_long and len(parsed.sites) == 1 and {*known} == {site_name(file)}
-    return [Site(site=name, file=file) for name in parsed.sites * (not by_file) or [name_of_lone_file(file, known)]]
+    return [Site(site=name, file=file) for name in [*parsed.sites] * (not by_file) or [name_of_lone_file(file, known)]]

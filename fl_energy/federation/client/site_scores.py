@@ -17,13 +17,13 @@ from fl_energy.data.windows.prepared import PreparedSite, fit_in_force
 from fl_energy.evaluation.default_method import Candidate, default_method
 from fl_energy.evaluation.diagnostics import describe_errors, permutation_importance
 from fl_energy.evaluation.disclosure import DIGITS, significant
-from fl_energy.evaluation.predictions import prediction_table
+from fl_energy.evaluation.predictions import prediction_columns
 from fl_energy.evaluation.site_scoring import Row, Scoring, scored_cells
 from fl_energy.federation.client.participant import Participant, answers
 from fl_energy.federation.protocol.messages import Content, Facts, MessageType, TaskRequest
 from fl_energy.forecasting.predictors import Ensemble, SitePredictor, site_predictor, stored_predictor
 from fl_energy.runs.record import SiteUpdate
-from fl_energy.runs.run_tables import write_parquet
+from fl_energy.runs.run_tables import write_columns
 from fl_energy.runs.stored_models import FittedMethod, ModelStore, load_weights, save_weights
 from fl_energy.storage import Snapshot, copy_file, read_json, write_json
 from fl_energy.training.task import BEFORE, Task
@@ -89,8 +89,8 @@ def score_sites(participant: Participant, request: ScoreRequest) -> Scored:
             parts += [predictor.predict(origins[fits == fit])] if fit in fits else []
             seconds += time.perf_counter() - started
         forecasts, windows = np.concatenate(parts), windows + len(origins)
-        table = prediction_table(label, features, origins, forecasts, levels, scored_cells(features, origins))
-        write_parquet(participant.paths.site_predictions(label, name), table)
+        rows = prediction_columns(label, features, origins, forecasts, levels, scored_cells(features, origins))
+        write_columns(participant.paths.site_predictions(label, name), rows)
         _keep_for_the_total(participant, task, site, [site.validation.origins, origins], [first_validated, forecasts])
         if discretion.diagnostics:
             kind = task.preparation.data.kind
@@ -133,10 +133,10 @@ def _keep_for_the_total(
     if task.preparation.total:
         series, label, paths = site.features.series, task.method.label, participant.paths
         levels = task.preparation.quantiles
-        table = prediction_table(label, site.features, np.concatenate(origins), np.concatenate(forecasts), levels)
-        write_parquet(paths.total_forecasts(label, series.site.name), table.drop(columns=["site", "lead", "actual"]))
-        readings = pd.DataFrame({"time": series.times, "actual": series.measured})
-        write_parquet(paths.total_readings(series.site.name), readings)
+        rows = prediction_columns(label, site.features, np.concatenate(origins), np.concatenate(forecasts), levels)
+        del rows["site"], rows["lead"], rows["actual"]
+        write_columns(paths.total_forecasts(label, series.site.name), rows)
+        write_columns(paths.total_readings(series.site.name), {"time": series.times, "actual": series.measured})
 
 
 def _on_validation(participant: Participant, task: Task, site: PreparedSite, forecasts: np.ndarray) -> tuple[Row, Row]:

@@ -7,6 +7,7 @@ import pandas as pd
 
 from fl_energy.data.features.site_features import SiteFeatures
 from fl_energy.data.series.site_series import SiteSeries
+from fl_energy.memo import remembered
 
 # With fewer readings of a time of day in a month and its two neighbours, the whole year counts.
 _ENOUGH = 28
@@ -23,7 +24,9 @@ def fit_climatology(
 ) -> np.ndarray:
     """By month, step of the day and output: the mean and the quantiles of `readings`, which begin with the series."""
     months, slots, steps_a_day = day_places(series, kind)
-    months, slots = months[: len(readings)], slots[: len(readings)]
+    # Sorted once, they are quick to sort for each month.
+    order = np.argsort(readings)
+    readings, months, slots = readings[order], months[order], slots[order].astype(np.min_scalar_type(steps_a_day))
     of_all, _ = means_and_quantiles(readings, np.zeros_like(slots), 1, levels)
     of_the_year, counts = means_and_quantiles(readings, slots, steps_a_day, levels)
     of_the_year = np.where(counts[:, None] > 0, of_the_year, of_all)
@@ -62,6 +65,7 @@ def day_places(series: SiteSeries, kind: str | None) -> tuple[np.ndarray, np.nda
     return *places_in_the_year(times, series.step), -(-pd.Timedelta(days=1) // series.step)
 
 
+@remembered
 def places_in_the_year(times: pd.DatetimeIndex, step: pd.Timedelta) -> tuple[np.ndarray, np.ndarray]:
     wall = times.tz_localize(None)
     return wall.month.to_numpy() - 1, ((wall - wall.normalize()) // step).to_numpy()

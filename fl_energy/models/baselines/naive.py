@@ -16,9 +16,10 @@ def persistence(features: SiteFeatures, origins: np.ndarray) -> np.ndarray:
 
 def seasonal_naive(features: SiteFeatures, origins: np.ndarray) -> np.ndarray:
     """The newest reading at the same time of day; persistence while there is none."""
-    day = _steps_a_day(features)
-    measured = pd.Series(features.readings)
-    newest = measured.groupby(measured.index % day).ffill().to_numpy()
+    day, steps = _steps_a_day(features), len(features.readings)
+    by_day = np.append(features.readings, np.full(-steps % day, np.nan)).reshape(-1, day)
+    latest_day = np.maximum.accumulate(np.where(np.isnan(by_day), 0, np.arange(len(by_day))[:, None]))
+    newest = np.take_along_axis(by_day, latest_day, axis=0).ravel()
     positions = features.lead_positions(origins)
     days_back = np.ceil((positions - features.timing(origins).newest[:, None]) / day).astype(int)
     sources = positions - days_back * day

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -24,16 +25,22 @@ class FFNNForecaster(LaggedNetwork):
         self.layers = self.head_for(inputs, settings, shape.horizon * shape.outputs)
 
     def forward(self, past: Tensor, ahead: Tensor) -> Tensor:
-        return self.as_forecasts(self.layers(self._inputs(past, ahead)), past, ahead)
+        inputs = self._inputs(past[:, -self.lags :, 0], past[:, -1, 1:], ahead)
+        return self.as_forecasts(self.layers(inputs), past, ahead)
 
     def stack_size(self, batch_size: int) -> int:
         widest = max(max(parameter.shape) for parameter in self.parameters())
         return _VALUES_IN_A_STACK // (batch_size * widest)
 
-    def forward_stack(self, weights: Weights, past: Tensor, ahead: Tensor) -> Tensor:
-        values = stacked_dense(self.layers, "layers", weights, self._inputs(past, ahead).mT)
-        return self.as_forecasts(values.mT, past, ahead)
+    def needed_of(self, past: np.ndarray) -> np.ndarray:
+        """One row, which ends in the origin's."""
+        return np.hstack([past[:, -self.lags : -1, 0], past[:, -1]])[:, None]
 
-    def _inputs(self, past: Tensor, ahead: Tensor) -> Tensor:
-        latest, ahead = self.without_site(past[..., -1, 1:], ahead)
-        return torch.cat([past[..., -self.lags :, 0], latest, ahead.flatten(-2)], dim=-1)
+    def forward_stack(self, weights: Weights, past: Tensor, ahead: Tensor) -> Tensor:
+        inputs = self._inputs(past[..., 0, : self.lags], past[..., 0, self.lags :], ahead)
+        values = stacked_dense(self.layers, "layers", weights, inputs.mT)
+        return self.as_forecasts(values.mT, past[..., self.lags - 1 :], ahead)
+
+    def _inputs(self, readings: Tensor, latest: Tensor, ahead: Tensor) -> Tensor:
+        latest, ahead = self.without_site(latest, ahead)
+        return torch.cat([readings, latest, ahead.flatten(-2)], dim=-1)

@@ -2,6 +2,7 @@
 
 from itertools import pairwise
 
+import numpy as np
 import torch
 from pytorch_lightning import LightningModule
 from torch import Tensor, nn
@@ -75,8 +76,12 @@ class LaggedNetwork(BuiltInNetwork):
         """How many of these train best as one batched computation. Above 1, `forward_stack` is needed."""
         return 0
 
+    def needed_of(self, past: np.ndarray) -> np.ndarray:
+        """What a stack keeps of some windows' past. The whole of it would not stay in the cache."""
+        return past[:, -self.lags :]
+
     def forward_stack(self, weights: Weights, past: Tensor, ahead: Tensor) -> Tensor:
-        """As `forward`, with the stack as a first dimension of everything."""
+        """As `forward`, on what is `needed_of` the past, and with the stack as a first dimension of everything."""
         raise NotImplementedError
 
 

@@ -48,7 +48,7 @@ class LSTMForecaster(LaggedNetwork):
 
     def forward_stack(self, weights: Weights, past: Tensor, ahead: Tensor) -> Tensor:
         past, ahead = self.without_site(past, ahead)
-        steps = past[:, :, -self.lags :].permute(2, 0, 3, 1)
+        steps = past.permute(2, 0, 3, 1)
         states = [stacked_lstm("recurrent.0", "", weights, steps)]
         if self.recurrent[0].bidirectional:
             states.append(stacked_lstm("recurrent.0", "_reverse", weights, steps.flip(0)))

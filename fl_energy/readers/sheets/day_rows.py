@@ -32,11 +32,13 @@ def time_of_day_headings(sheet: Sheet, options: ReadOptions) -> list[str]:
         headings = _numbered_headings(names)
     if wanted and not headings:
         raise FormatError(f"no headings are times of day. Unset {options.key('row_per_day')}.")
+    if wanted or not headings:
+        return headings
     has_own_times = (
         mostly(sheet.cells[sheet.anchor], r".*\d:\d\d.*") and sheet.cells[sheet.anchor].str[-8:].nunique() > 1
     )
     has_own_times |= any(mostly(sheet.cells[name], CLOCK) for name in names if name not in headings)
-    return headings if wanted or not has_own_times else []
+    return [] if has_own_times else headings
 
 
 def unfold_days(sheet: Sheet, headings: list[str], options: ReadOptions) -> tuple[Stamps, pd.DataFrame, list[str]]:

@@ -27,7 +27,7 @@ def train_stack(epochs: Sequence[Epoch]) -> list[float]:
     totals, active = torch.zeros(len(learners), dtype=torch.float64), 0
 
     module.train()
-    for past, ahead, targets, shares, windows in _batches(epochs, model.settings.batch_size):
+    for past, ahead, targets, shares, windows in _batches(epochs, module, model.settings.batch_size):
         # A network whose windows have run out drops off the end.
         if active != len(past):
             active = len(past)
@@ -65,18 +65,20 @@ def _adam_step(rows: list[list[Tensor]], steps: list[Tensor], rate: float) -> No
     adam(weights, gradients, first, second, [], steps, fused=True, lr=rate, **defaults)  # type: ignore[arg-type]
 
 
-def _batches(epochs: Sequence[Epoch], size: int) -> Iterator[tuple[Tensor, ...]]:
+def _batches(epochs: Sequence[Epoch], module: LaggedNetwork, size: int) -> Iterator[tuple[Tensor, ...]]:
     """Inputs, targets, each target's share of its batch's loss, and the windows in each batch."""
     orders, shape = [epoch.order() for epoch in epochs], epochs[0].learner.model.shape
+    needed = module.needed_of(np.zeros((1, shape.window, shape.past_width))).shape[1:]
     for start in range(0, len(orders[0]), size * BATCHES_PER_GATHER):
         picks = [order[start : start + size * BATCHES_PER_GATHER] for order in orders if len(order) > start]
         # A last batch is padded with windows that have no target.
         rows = (len(picks), -(-len(picks[0]) // size) * size)
-        past = np.zeros((*rows, shape.window, shape.past_width), np.float32)
+        past = np.zeros((*rows, *needed), np.float32)
         ahead = np.zeros((*rows, shape.horizon, shape.ahead_width), np.float32)
         targets = np.full((*rows, shape.horizon), np.nan, np.float32)
         for row, (epoch, chosen) in enumerate(zip(epochs, picks, strict=False)):
-            past[row, : len(chosen)], ahead[row, : len(chosen)] = epoch.learner.windows.inputs(chosen)
+            whole, ahead[row, : len(chosen)] = epoch.learner.windows.inputs(chosen)
+            past[row, : len(chosen)] = module.needed_of(whole)
             targets[row, : len(chosen)] = epoch.learner.windows.targets(chosen)
         batched = [torch.from_numpy(part).unflatten(1, (-1, size)) for part in (past, ahead, targets)]
         measured = ~batched[2].isnan()

@@ -17,7 +17,7 @@ from fl_energy.data.sites.catalog import Site
 from fl_energy.data.weather.public import public_among
 from fl_energy.data.windows.prepared import fit_in_force
 from fl_energy.errors import InputError, listing
-from fl_energy.evaluation.predictions import prediction_table
+from fl_energy.evaluation.predictions import prediction_columns
 from fl_energy.evaluation.scorecard import SiteScore
 from fl_energy.forecasting.community.terms import SitePast
 from fl_energy.forecasting.origins import as_instant
@@ -204,7 +204,8 @@ class Replay:
         return SiteScore.of(features, tables, self.levels, self._tested.get(name))
 
     def _table(self, label: str, features: SiteFeatures, origins: np.ndarray) -> pd.DataFrame:
-        return prediction_table(label, features, origins, self.models.predict(label, features, origins), self.levels)
+        forecasts = self.models.predict(label, features, origins)
+        return pd.DataFrame(prediction_columns(label, features, origins, forecasts, self.levels))
 
     def _last_stamp(self, series: SiteSeries) -> pd.Timestamp:
         return pd.Timestamp(self._profiles[series.site.name].last_stamp or series.last_stamp)

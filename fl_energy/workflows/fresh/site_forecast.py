@@ -13,7 +13,7 @@ from fl_energy.data.quality.site_warnings import on_broken_bounds
 from fl_energy.data.series.site_series import SiteSeries
 from fl_energy.data.series.timetable import Timetable, delay_of, over_by
 from fl_energy.data.weather.public import PublicWeather
-from fl_energy.evaluation.predictions import prediction_table
+from fl_energy.evaluation.predictions import prediction_columns
 from fl_energy.forecasting.checks import Checks, local_text
 from fl_energy.forecasting.feeds import Feed, FeedReader, Trouble
 from fl_energy.forecasting.origins import span_seen
@@ -135,8 +135,9 @@ class SiteForecast:
             told = " ".join(trouble.text for trouble in found)
             self.troubles.append(f"Site {self.feed.site.name!r} is {status}: {told} {_REMEDIES[remedy]}")
         levels = self.reader.preparation.quantiles
-        table = prediction_table(self.label, features, _origin(features, checks.timing), forecast, levels)
-        return table.drop(columns="actual").assign(status=status)
+        rows = prediction_columns(self.label, features, _origin(features, checks.timing), forecast, levels)
+        del rows["actual"]
+        return pd.DataFrame(rows | {"status": status})
 
     def _of_the_model(self, features: SiteFeatures, timing: Timetable) -> np.ndarray:
         return self.models.predict(self.label, features, _origin(features, timing))
