@@ -9,6 +9,7 @@ import uuid
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
+from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -29,6 +30,7 @@ _FORMATS = re.compile(
 Arrays = dict[str, np.ndarray]
 
 
+@lru_cache(maxsize=256)
 def safe_name(text: str) -> str:
     """A file name for any text. The hash keeps apart names that differ in case or punctuation only."""
     readable = re.sub(r"[^a-z0-9]+", "-", text.lower()).strip("-")[:40]
@@ -47,15 +49,16 @@ def names_another_format(path: Path, own_endings: Collection[str]) -> bool:
 
 
 @contextmanager
-def replacing(path: Path) -> Iterator[Path]:
-    """Yield a scratch path that takes the place of `path` only once it is completely on disk."""
+def replacing(path: Path, lasting: bool = True) -> Iterator[Path]:
+    """Yield a scratch path that takes the place of `path` once it is whole, and if it is `lasting`, on disk."""
     scratch = path.with_name(f".{uuid.uuid4().hex}.partial")
     try:
         with explaining_a_full_disk(path):
             path.parent.mkdir(parents=True, exist_ok=True)
             yield scratch
-            with scratch.open("r+b") as written:
-                os.fsync(written.fileno())
+            if lasting:
+                with scratch.open("r+b") as written:
+                    os.fsync(written.fileno())
             scratch.replace(path)
     finally:
         with suppress(FileNotFoundError, NotADirectoryError):
@@ -132,9 +135,9 @@ class Snapshot:
         facts = json.dumps({"format_version": FORMAT_VERSION, **self.facts})
         return safetensors.numpy.save(tensors, metadata={"fl_energy": facts})
 
-    def save(self, path: Path) -> None:
+    def save(self, path: Path, lasting: bool = True) -> None:
         content = self.as_bytes()
-        with replacing(path) as scratch:
+        with replacing(path, lasting) as scratch:
             scratch.write_bytes(content)
 
     @classmethod

@@ -111,10 +111,9 @@ class Table:
 
     def numeric_columns(self) -> list[str]:
         """Words, such as a weather description, are left out. A stray word among numbers is not."""
-        counts = self.values.count().drop(list(self.switches))
-        return [
-            name for name, count in counts.items() if count > (len(self.values) / 2 if name in self.complaints else 0)
-        ]
+        counts = zip(self.values, (~np.isnan(self.values.to_numpy(float))).sum(axis=0), strict=True)
+        numeric = (name for name, count in counts if count > (len(self.values) / 2 if name in self.complaints else 0))
+        return [name for name in numeric if name not in self.switches]
 
 
 def disagreements(values: pd.DataFrame) -> dict[str, pd.Timestamp]:

@@ -8,6 +8,8 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from fl_energy.memo import remembered
+
 MONTHS = {
     name: number
     for number, names in enumerate(
@@ -128,7 +130,7 @@ def names_issue(heading: str, issue_words: frozenset[str] = ISSUE | MAYBE_ISSUE)
 def matches(cells: pd.Series | pa.Array | list[str], pattern: str) -> np.ndarray:
     # Through Arrow, because pandas falls back to matching cell by cell in Python.
     found = pc.match_substring_regex(pa.array(cells, pa.large_string()), f"(?is)^(?:{pattern})$")
-    return np.asarray(found.fill_null(False).to_numpy(zero_copy_only=False))
+    return np.asarray((found.fill_null(False) if found.null_count else found).to_numpy(zero_copy_only=False))
 
 
 def looks_like(cells: pd.Series, pattern: str) -> pd.Series:
@@ -136,6 +138,13 @@ def looks_like(cells: pd.Series, pattern: str) -> pd.Series:
 
 
 def mostly(cells: pd.Series, pattern: str) -> bool:
-    first = pa.array(cells.array[: 100 * _SAMPLE_CELLS], pa.large_string())
-    filled = first.filter(pc.not_equal(first, "").fill_null(True))[:_SAMPLE_CELLS]
-    return len(filled) > 0 and bool(matches(filled, pattern).mean() > 0.5)
+    for looked_at in (_SAMPLE_CELLS, 100 * _SAMPLE_CELLS):
+        first = pa.array(cells.array[:looked_at], pa.large_string())
+        if len(filled := first.filter(pc.not_equal(first, "").fill_null(True))) >= min(_SAMPLE_CELLS, len(cells)):
+            break
+    return len(filled) > 0 and _mostly(filled[:_SAMPLE_CELLS], pattern)
+
+
+@remembered
+def _mostly(cells: pa.Array, pattern: str) -> bool:
+    return bool(matches(cells, pattern).mean() > 0.5)

@@ -1,6 +1,7 @@
 """A run's tables, which name themselves when they are damaged or cut short."""
 
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Collection, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from itertools import chain, groupby, pairwise
 from pathlib import Path
 from typing import Any
@@ -89,14 +90,17 @@ def _by_method_and_site(rows: pa.Table) -> list[pa.Table]:
     return [rows[start:stop] for start, stop in pairwise(ends) if stop > start]
 
 
-def in_row_groups(files: Iterable[Path]) -> Iterator[pa.Table]:
+def in_row_groups(files: Sequence[Path]) -> Iterator[pa.Table]:
     """Their rows, some files at a time. A row group for each site would make a large fleet's file slow to open."""
-    waiting, count = [], 0
-    for file in files:
-        with explaining_damage(file, OSError, pa.ArrowException), pq.ParquetFile(file) as stored:
-            waiting.append(stored.read(use_threads=False))
-        if (count := count + len(waiting[-1])) >= _ROWS_OF_A_GROUP:
-            yield pa.concat_tables(waiting)
-            waiting, count = [], 0
-    if count:
-        yield pa.concat_tables(waiting)
+    size = max(_ROWS_OF_A_GROUP // max(len(_rows_in(files[0])), 1), 1)
+    # The next are read while the caller works on these.
+    with ThreadPoolExecutor(1) as reader:
+        coming = reader.map(_rows_in, files[:size])
+        for start in range(size, len(files) + size, size):
+            tables, coming = list(coming), reader.map(_rows_in, files[start : start + size])
+            yield pa.concat_tables(tables)
+
+
+def _rows_in(file: Path) -> pa.Table:
+    with explaining_damage(file, OSError, pa.ArrowException), pq.ParquetFile(file) as stored:
+        return stored.read(use_threads=False)

@@ -121,11 +121,11 @@ class Recorder(Observer):
                     writer.write_table(
                         rows.append_column("bid", pa.nulls(len(rows), pa.float64())) if lacks_bid else rows
                     )
-                    yield rows.select(_OF_A_TOTAL).to_pandas(use_threads=False)
+                    yield rows.select(_OF_A_TOTAL[1:]).to_pandas(use_threads=False)
 
-            for files in filter(None, parts.values()):
+            for label, files in ((label, files) for label, files in parts.items() if files):
                 total = total_of(copied(files), ["time", "lead"], ["actual", "forecast"], len(sites))
-                sums += [total[_OF_A_TOTAL]] * (len(sites) > 1 and not clash_of_units(sites))
+                sums += [total.assign(method=label)[_OF_A_TOTAL]] * (len(sites) > 1 and not clash_of_units(sites))
             for _, rows in totals.groupby(["method", "site"], sort=False) if len(totals) else ():
                 writer.write_table(pa.Table.from_pandas(rows, schema, preserve_index=False))
         if any(map(len, sums)):

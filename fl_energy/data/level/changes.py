@@ -231,15 +231,15 @@ class _Search:
         """How far the level of the rows from `start` to `row` lies from what the days before let one expect."""
         values, share = self._levelled.to_numpy(), self.rules.level
         before, since = slice(max(start - _DAYS_BEFORE, 0), start), slice(start, row + 1)
-        level = np.quantile(values[since], share)
+        level = _quantile(values[since], share)
         if not self.rules.seasonal:
-            return float(level - np.quantile(values[:start], self.rules.highest))
+            return float(level - _quantile(values[:start], self.rules.highest))
         drift = self._season[since].mean() - self._season[before].mean()
         if np.isnan(drift):
             latest = values[max(start - 2 * _WEEK, 0) : start]
             # Spring is no step.
-            drift = max(latest.max() - np.quantile(values[before], share), 0) * self.rules.gradual
-        return float(level - np.quantile(values[before], share) - drift)
+            drift = max(latest.max() - _quantile(values[before], share), 0) * self.rules.gradual
+        return float(level - _quantile(values[before], share) - drift)
 
     def _is_scaled(self, start: int, row: int, moved: float) -> bool:
         """Whether these days are the usual ones at another size. Empty homes are flat, and dull weeks are uneven."""
@@ -312,6 +312,11 @@ class _Search:
         around = pd.Series(calendar).rolling(_SEASON, _SEASON // 3, center=True).quantile(share).to_numpy()
         earlier = self.days[:, None] - np.arange(_YEAR, self.days[-1] + _YEAR + 1, _YEAR)
         return np.where(earlier >= 0, around[np.maximum(earlier, 0)], np.nan)
+
+
+def _quantile(values: np.ndarray, share: float) -> float:
+    """For a few dozen values, NumPy's takes ten times as long."""
+    return float(np.interp(share * (len(values) - 1), np.arange(len(values)), np.sort(values)))
 
 
 def _earlier(values: np.ndarray, rows: int) -> np.ndarray:

@@ -73,8 +73,7 @@ class ClientSettings:
 
     def in_its_update(self) -> "ClientSettings":
         """Once a remote client has been handed its old models, only the sites that take part are left."""
-        paths = RunPaths(machine_home() / self.paths.root)
-        if not (self.remote and paths.handover.exists()):
+        if not (self.remote and (paths := RunPaths(machine_home() / self.paths.root)).handover.exists()):
             return self
         stored = read_json(paths.handover)
         sites = [site for site in self.sites if site.name in stored["sites"]]

@@ -159,7 +159,9 @@ def _as_coarse_as(told: Row, entries: dict[str, Any]) -> dict[str, Any]:
 
 def _leave_in_the_run_folder(participant: Participant, label: str, site: str, exact: SiteScores) -> None:
     if not participant.settings.remote:
-        Snapshot(facts=exact.model_dump(exclude_unset=True)).save(participant.paths.exact_scores(label, site))
+        # The server reads it at once, and after a crash would ask again.
+        file = participant.paths.exact_scores(label, site)
+        Snapshot(facts=exact.model_dump(exclude_unset=True)).save(file, lasting=False)
 
 
 def _copies_readings(task: Task) -> bool:

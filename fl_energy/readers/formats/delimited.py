@@ -23,6 +23,7 @@ _SAMPLE_BYTES = 2**19
 _SAMPLE_LINES = 300
 _BLOCK_BYTES = 2**24
 _CELLS_OF_A_LONE_LINE = 120
+_NEEDS_CARE = re.compile('^ |["\r\n\0]')
 _NO_BREAK_IN_STAMPS = re.compile(rb"\xc2\xa0(?:\d\d?:\d\d|to\b(?:\xc2\xa0)?|[AP]M)")
 
 
@@ -60,12 +61,13 @@ def _line_ends(content: bytes) -> int:
 
 def _first_lines(content: bytes) -> list[str]:
     """Without comments, whose prose would outvote a short table."""
-    lines = [line.decode(errors="ignore") for line in content[:_SAMPLE_BYTES].splitlines()[: 2 * _SAMPLE_LINES]]
+    head = b"\n".join(content[:_SAMPLE_BYTES].split(b"\n", 2 * _SAMPLE_LINES + 1)[: 2 * _SAMPLE_LINES + 1])
+    lines = [line.decode(errors="ignore") for line in head.splitlines()[: 2 * _SAMPLE_LINES]]
     return ([line for line in lines if not line.startswith(("#", '"#'))] or lines)[:_SAMPLE_LINES]
 
 
 def _split(line: str, separator: str) -> list[str]:
-    if line and not any(mark in line for mark in ('"', "\r", "\n", "\0", f"{separator} ")) and line[0] != " ":
+    if line and not _NEEDS_CARE.search(line) and f"{separator} " not in line:
         return line.split(separator)
     try:
         return next(csv.reader(io.StringIO(line, newline=""), delimiter=separator, skipinitialspace=True), [])
