@@ -17,7 +17,7 @@ _RESULTS_KEPT = 16
 _MOST_BYTES = 2**22
 
 
-def remembered(function: Callable[P, T]) -> Callable[P, T]:
+def memoised(function: Callable[P, T]) -> Callable[P, T]:
     """As `lru_cache`, but by the content of arrays and tables. Callers share a result, so its arrays are read-only."""
 
     @lru_cache(_RESULTS_KEPT)

@@ -141,10 +141,10 @@ class Snapshot:
             scratch.write_bytes(content)
 
     @classmethod
-    def load(cls, path: Path) -> "Snapshot":
+    def load(cls, path: Path, only_facts: bool = False) -> "Snapshot":
         with explaining_damage(path, *_MALFORMED), safetensors.safe_open(path, framework="np") as stored:
             snapshot = cls(facts=_without_version(path, json.loads(stored.metadata()["fl_energy"])))
-            for key in sorted(stored.keys()):
+            for key in () if only_facts else sorted(stored.keys()):
                 group, name = key.split("/", 1)
                 snapshot.groups.setdefault(group, {})[name] = stored.get_tensor(key)
         return snapshot

@@ -1,5 +1,7 @@
 from argparse import ArgumentParser, Namespace
 
+from fl_energy.cli.flags import import_little
+
 SUMMARY = "compare local, pooled and federated forecasts on a simulated PV fleet"
 
 
@@ -9,6 +11,8 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 def execute(arguments: Namespace) -> None:
     print("Simulating six PV plants from the typical weather years that pvlib ships.", flush=True)
+    import_little()
+
     from fl_energy.workflows.run import demo
 
     demo(arguments.out)

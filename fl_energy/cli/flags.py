@@ -2,8 +2,9 @@
 
 import logging
 from argparse import Action, ArgumentParser, Namespace
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
+from importlib.metadata import entry_points
 from inspect import signature
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar
@@ -167,3 +168,12 @@ def experiment_from(source: str | None, overrides: dict[str, Any]) -> "Experimen
     if "data.path" in overrides:
         raise InputError(f"The readings are given twice: {source} and --data. Keep one.")
     return load_experiment({"data": {"path": source}}, overrides)
+
+
+def import_little(plugins: Sequence[object] | None = None) -> None:
+    """Unless there are plug-ins, which may need what that leaves out."""
+    from fl_energy.config.plugins import ENTRY_POINTS
+    from fl_energy.small_footprint import import_without_extras
+
+    if not (plugins or entry_points(group=ENTRY_POINTS)):
+        import_without_extras()

@@ -2,7 +2,7 @@ import sys
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
-from fl_energy.cli.flags import add_fresh_files, call_with_flags
+from fl_energy.cli.flags import add_fresh_files, call_with_flags, import_little
 
 SUMMARY = "forecast from a saved run and fresh readings"
 
@@ -37,11 +37,7 @@ def execute(arguments: Namespace) -> None:
     if out := arguments.out:
         require_writable(out)
 
-    # A plug-in may need what that leaves out.
-    if not arguments.plugins:
-        from fl_energy.small_footprint import import_without_extras
-
-        import_without_extras()
+    import_little(arguments.plugins)
 
     from fl_energy.workflows.forecast import forecast
 

@@ -7,6 +7,7 @@ from fl_energy.cli.flags import (
     add_flags,
     add_grid_flag,
     experiment_from,
+    import_little,
     overrides_from,
 )
 from fl_energy.errors import InputError
@@ -41,6 +42,7 @@ def execute(arguments: Namespace) -> None:
     if arguments.source is None and "cluster.hub" not in overrides:
         raise InputError("Nothing to run. Give a folder of readings, an experiment file, --federation or --resume RUN.")
     experiment = experiment_from(arguments.source, overrides)
+    import_little(experiment.plugins or experiment.grid.get("plugins"))
 
     from fl_energy.workflows.run import run
 

@@ -2,7 +2,7 @@ from argparse import ArgumentParser, Namespace
 from datetime import datetime
 from pathlib import Path
 
-from fl_energy.cli.flags import add_fresh_files, call_with_flags, warn
+from fl_energy.cli.flags import add_fresh_files, call_with_flags, import_little, warn
 
 SUMMARY = "score a run's model, or the forecasts that were issued, on newer readings"
 
@@ -25,6 +25,8 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def execute(arguments: Namespace) -> int:
+    import_little(arguments.plugins)
+
     from fl_energy.reporting.score_display import print_score
     from fl_energy.runs.folder_claim import folder_name
     from fl_energy.workflows.score import score

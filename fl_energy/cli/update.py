@@ -1,6 +1,6 @@
 from argparse import ArgumentParser, Namespace
 
-from fl_energy.cli.flags import DATA_FLAGS, add_flags, add_fresh_files, overrides_from
+from fl_energy.cli.flags import DATA_FLAGS, add_flags, add_fresh_files, import_little, overrides_from
 
 SUMMARY = "go on from a run's models with newer readings, in a new run"
 
@@ -19,6 +19,7 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 def execute(arguments: Namespace) -> None:
     overrides = {"plugins": arguments.plugins} | overrides_from(arguments, _FLAGS)
+    import_little(overrides["plugins"])
 
     from fl_energy.workflows.update import update
 

@@ -15,7 +15,8 @@ from pydantic import (
 )
 
 from fl_energy.config.axes import Axes
-from fl_energy.config.data_settings import FAR_HORIZON, Preparation, PriceSettings
+from fl_energy.config.data_settings import Preparation, PriceSettings
+from fl_energy.config.defaults import usual_methods, with_defaults
 from fl_energy.config.federation_settings import (
     ClusteringSettings,
     ClusterSettings,
@@ -34,32 +35,6 @@ from fl_energy.errors import listing
 CLIMATOLOGY = "climatology"
 BASELINE_LABELS = ("persistence", "seasonal-naive", "clear-sky", CLIMATOLOGY)
 _UNTRAINED = (*BASELINE_LABELS, ENSEMBLE, ZERO_SHOT)
-
-# Quick methods that validate well: sites alone, federated, and pooled as a yardstick.
-_USUAL_METHODS = ("catboost:local", "catboost:pooled", "catboost:boosting", "ffnn:local", "ffnn:finetune")
-_WIND_METHODS = ("lightgbm:local", "ffnn:local", "ffnn:pooled", "ffnn:finetune")
-# For the next steps, from no readings.
-_BLIND_METHODS = ("lightgbm:local", "lightgbm:pooled", "lightgbm:boosting")
-# For a day or so ahead.
-_DAILY_METHODS = ("lightgbm:local", "lightgbm:pooled", "leadwise:finetune", ENSEMBLE)
-_DAILY_WEATHER_METHODS = ("leadwise:local", "leadwise:pooled", "leadwise:finetune", "lightgbm:local", ENSEMBLE)
-_DAILY_BATCH = {"training": {"batch_size": 16}}
-_DAILY_DEFAULTS = {
-    "training": {"batch_size": 16, "learning_rate": 0.005, "rate_decay": 0.88, "patience": 6},
-    "federation": {"rounds": 20, "patience": 6, "finetune_epochs": 3, "finetune_rate_factor": 0.2},
-    "models": {"lightgbm": {"column_sample": 0.4, "min_rows": 60}},
-}
-# With an origin at every step, an epoch is as long as two years of daily origins would make it.
-_FAR_DEFAULTS = {"training": {"windows": 730}}
-_PRETRAINED_DEFAULTS = {"training": {"batch_size": 8, "learning_rate": 0.008, "rate_decay": 0.92}}
-# For PV and wind, a week of validation is one spell of weather, and would pick a shared correction's round by luck.
-_LAST_ROUND: dict[str, Any] = {"federation": {"keep": "last"}}
-_PRETRAINED_BY_KIND = {"pv": _LAST_ROUND | {"models": {"leadwise": {"weather_noise": 0.2}}}, "wind": _LAST_ROUND}
-_PRIVATE_METHODS = ("ffnn:local", "ffnn:fedavg", "ffnn:finetune")
-_SECURE_DAILY_METHODS = ("leadwise:local", "leadwise:finetune", "lightgbm:local", ENSEMBLE)
-_PRETRAINED_METHODS = ("leadwise:local", "leadwise:finetune", ENSEMBLE)
-_PRIVATE_ROUNDS = 100
-_QUANTILES_OF_A_TOTAL = [0.1, 0.5, 0.9]
 _SECTION_OF = {Feature.CLUSTERING: "clustering", Feature.PRIVACY: "privacy", Feature.FAULTS: "faults"}
 _SENT_TO_CLUSTER = {"updates": {Sends.WEIGHTS}, "hyperparameters": {Sends.SETTINGS}, None: set()}
 
@@ -202,29 +177,7 @@ class Experiment(Tunable, Preparation):
     @model_validator(mode="before")
     @classmethod
     def _defaults_that_follow_other_settings(cls, content: Any) -> Any:
-        if not isinstance(content, dict):
-            return content
-        sections: dict[str, dict[str, Any]] = {key: one for key, one in content.items() if isinstance(one, dict)}
-        privacy, features, data = (sections.get(key, {}) for key in ("privacy", "features", "data"))
-        private = any(map(privacy.get, ("epsilon", "round_epsilon", "noise")))
-        is_far = str(content.get("horizon")).isdecimal() and int(content["horizon"]) >= FAR_HORIZON
-        is_usual = content.get("methods") is None and not private
-        if features.get("pretrained") and is_usual:
-            content = _filled_in(content, _PRETRAINED_DEFAULTS | _PRETRAINED_BY_KIND.get(str(data.get("kind")), {}))
-        if content.get("issue"):
-            # A year is then a few hundred windows, and not many thousands. Private training has a schedule of its own.
-            content = _filled_in(content, _DAILY_BATCH if private else _DAILY_DEFAULTS)
-        elif (is_far or features.get("pretrained")) and is_usual:
-            content = _filled_in(_filled_in(content, _FAR_DEFAULTS), _DAILY_DEFAULTS)
-        if content.get("total") is True and not content.get("quantiles"):
-            content = content | {"quantiles": _QUANTILES_OF_A_TOTAL}
-        if data.get("kind") == "net":
-            # A net load near zero has no level to speak of.
-            content = _filled_in(content, {"features": {"level": False}})
-        if privacy.get("epsilon") and privacy.get("mode", "site") == "site":
-            # One budget over many small steps leaves less of the noise in the model, and less to luck.
-            content = _filled_in(content, {"federation": {"rounds": _PRIVATE_ROUNDS}})
-        return content
+        return with_defaults(content) if isinstance(content, dict) else content
 
     @model_validator(mode="after")
     def _labels_differ(self) -> Self:
@@ -264,21 +217,7 @@ class Experiment(Tunable, Preparation):
     def method_entries(self) -> list[MethodEntry]:
         if self.methods is not None:
             return self.methods
-        return [MethodEntry(method=method) for method in self._usual_methods()]
-
-    def _usual_methods(self) -> tuple[str, ...]:
-        day_ahead = self.issue or self.horizon >= FAR_HORIZON
-        if self.features.pretrained and not self.privacy.on:
-            return _PRETRAINED_METHODS
-        if self.privacy.on or (self.federation.secure and not day_ahead):
-            return _PRIVATE_METHODS
-        if self.federation.secure:
-            return _SECURE_DAILY_METHODS
-        if day_ahead:
-            return _DAILY_WEATHER_METHODS if self.data.kind in ("pv", "wind") else _DAILY_METHODS
-        if self.looks_far:
-            return _BLIND_METHODS
-        return _WIND_METHODS if self.data.kind == "wind" else _USUAL_METHODS
+        return [MethodEntry(method=one) for one in usual_methods(self, self.privacy.on, self.federation.secure)]
 
     def trained_methods(self) -> list[Method]:
         """The methods asked for, without the baselines, which run anyway."""
@@ -356,12 +295,6 @@ class Experiment(Tunable, Preparation):
 
 def label_without_neighbours(model: str) -> str:
     return f"{model}:local (no neighbours)"
-
-
-def _filled_in(content: Any, defaults: Any) -> Any:
-    if not (isinstance(content, dict) and isinstance(defaults, dict)):
-        return content
-    return content | {key: _filled_in(content.get(key, value), value) for key, value in defaults.items()}
 
 
 SectionT = TypeVar("SectionT", bound=Section)

@@ -82,3 +82,7 @@ STRATEGIES = Registry("strategy", "strategies")
 CALLBACKS = Registry("callback", "callbacks")
 ALGORITHMS = Registry("algorithm", "algorithms")
 REGISTRIES = {registry.kind: registry for registry in (MODELS, STRATEGIES, CALLBACKS, ALGORITHMS)}
+
+
+def has_plugins() -> bool:
+    return any(not entry.origin.built_in for registry in REGISTRIES.values() for entry in registry.entries.values())

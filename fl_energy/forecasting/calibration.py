@@ -4,7 +4,6 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.optimize import nnls
 
 # With this many days of validation, the best weights and equal ones count the same.
 _DAYS_OF_DOUBT = 60
@@ -50,6 +49,9 @@ def blend_weights(forecasts: np.ndarray, actual: np.ndarray, days: float, favour
     errors = forecasts - actual[:, None]
     if not errors.any():
         return equal
+    # A forecast has no use for it, and should start quickly.
+    from scipy.optimize import nnls
+
     # Fitting zero error and a sum of one gives weights in the best proportion (Lawson and Hanson, 1974).
     weights, _ = nnls(
         np.vstack([errors / np.linalg.norm(errors), np.ones(members)]), np.eye(1, len(errors) + 1, len(errors))[0]

@@ -8,7 +8,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from fl_energy.memo import remembered
+from fl_energy.memo import memoised
 
 MONTHS = {
     name: number
@@ -145,6 +145,6 @@ def mostly(cells: pd.Series, pattern: str) -> bool:
     return len(filled) > 0 and _mostly(filled[:_SAMPLE_CELLS], pattern)
 
 
-@remembered
+@memoised
 def _mostly(cells: pa.Array, pattern: str) -> bool:
     return bool(matches(cells, pattern).mean() > 0.5)

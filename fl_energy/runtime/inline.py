@@ -1,9 +1,8 @@
 """All clients in this process."""
 
 from concurrent.futures import Future
-from functools import cache
 
-from flwr.app import Message
+from flwr.app import Context, Message
 from flwr.serverapp import ServerApp
 
 from fl_energy.federation.client.client_app import Clients
@@ -15,10 +14,15 @@ from fl_energy.runtime.future_grid import FutureGrid
 class ClientProcess:
     def __init__(self, client_app: Clients) -> None:
         self._client_app = client_app
-        self._context_of = cache(node_context)
+        self._contexts: dict[int, Context] = {}
 
     def answer(self, messages: list[Message]) -> list[Message]:
         return self._client_app.answer_all([(one, self._context_of(one.metadata.dst_node_id)) for one in messages])
+
+    def _context_of(self, node: int) -> Context:
+        if node not in self._contexts:
+            self._contexts[node] = node_context(node)
+        return self._contexts[node]
 
 
 def run(server_app: ServerApp, client_app: Clients, placement: Placement) -> None:

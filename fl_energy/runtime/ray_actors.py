@@ -9,11 +9,14 @@ from typing import Any
 import ray
 from flwr.app import Error, Message
 from flwr.serverapp import ServerApp
+from ray import cloudpickle
 
 from fl_energy.config.federation_settings import ClusterSettings
+from fl_energy.config.registry import has_plugins
 from fl_energy.federation.client.client_app import Clients
 from fl_energy.federation.protocol.messages import UNEXPECTED_ERROR, UNREACHABLE
 from fl_energy.runtime import Placement
+from fl_energy.runtime.client_actor import ClientActor
 from fl_energy.runtime.embedded_ray import ray_at
 from fl_energy.runtime.flower_internals import act_as_server
 from fl_energy.runtime.future_grid import FutureGrid
@@ -75,14 +78,14 @@ class _Host:
 
     def _started(self) -> Any:
         self._require_node()
-        actor_class: Any = ray.remote(ClientProcess)
+        actor_class: Any = ray.remote(ClientActor)
         self._actor = actor = actor_class.options(
             num_cpus=self._cluster.cpus,
             num_gpus=self._cluster.gpus,
             label_selector=self._slot.selector(),
             # This also takes it out of the resources of a trial that starts it.
             scheduling_strategy="SPREAD",
-        ).remote(self._client_app)
+        ).remote(cloudpickle.dumps(ClientProcess(self._client_app)), has_plugins())
         self._awaited(actor.__ray_ready__.remote(), max(self._cluster.wait, _SECONDS_TO_START))
         return actor
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from functools import cached_property
-from typing import Any, Self, cast
+from typing import TYPE_CHECKING, Any, Self, cast
 
 from fl_energy.config.data_settings import Preparation
 from fl_energy.config.experiment import Method
@@ -20,7 +20,9 @@ from fl_energy.models.networks.partition import Partition
 from fl_energy.models.networks.signature import same_signature, signature_of
 from fl_energy.models.shape import InputShape
 from fl_energy.storage import Arrays
-from fl_energy.training.algorithms.calls import Calls
+
+if TYPE_CHECKING:
+    from fl_energy.training.algorithms.calls import Calls
 
 # Of an update: the fit that stands for the models it goes on from.
 BEFORE = -1
@@ -110,8 +112,11 @@ class Task(Section):
         """Scratch space: load weights before every use."""
         return cast(Network, self.new_model())
 
-    def calls(self) -> Calls:
+    def calls(self) -> "Calls":
         """Of a new instance of its algorithm."""
+        # It imports Flower, which a forecast should not wait for.
+        from fl_energy.training.algorithms.calls import Calls
+
         return Calls(self.method, self.network, self.seed)
 
     @cached_property

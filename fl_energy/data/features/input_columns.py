@@ -17,7 +17,7 @@ from fl_energy.data.weather.solar import Sun
 from fl_energy.data.weather.view import WeatherView
 from fl_energy.data.windows.windows import Windows
 from fl_energy.errors import InputError
-from fl_energy.memo import remembered
+from fl_energy.memo import memoised
 
 _TURNS: dict[CalendarTerm, Callable[[pd.DatetimeIndex], pd.Index]] = {
     "hour": lambda times: (times.hour + times.minute / 60) / 24,
@@ -115,7 +115,7 @@ class InputColumns:
         return columns
 
 
-@remembered
+@memoised
 def calendar_features(times: pd.DatetimeIndex, terms: list[CalendarTerm]) -> list[np.ndarray]:
     angles = [2 * np.pi * _TURNS[term](times).to_numpy() for term in terms]
     return [wave(angle) for angle in angles for wave in (np.sin, np.cos)]

@@ -9,7 +9,7 @@ import pandas as pd
 from fl_energy.config.values import Section
 from fl_energy.data.series.clock import steps_within
 from fl_energy.data.weather.derived import is_water, measure_of
-from fl_energy.memo import remembered
+from fl_energy.memo import memoised
 from fl_energy.readers.units import units_of
 
 _DAY = pd.Timedelta(days=1)
@@ -88,6 +88,6 @@ class WeatherRange(Section):
         return low / (1.3 + share) if measure == "speed" else low - margin, high + margin
 
 
-@remembered
+@memoised
 def _running_means(values: np.ndarray, step: pd.Timedelta) -> list[np.ndarray]:
     return [pd.Series(values).rolling(steps_within(days * _DAY, step)).mean().to_numpy() for days in _DAYS]

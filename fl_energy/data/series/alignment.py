@@ -7,7 +7,7 @@ import pandas as pd
 
 from fl_energy.config.values import Convention
 from fl_energy.data.series.clock import grid_offsets, usual_step
-from fl_energy.memo import remembered
+from fl_energy.memo import memoised
 
 _FOR_EVER = pd.Timedelta(days=36_500)
 _TO_MIDDLE = {"start": 0.5, "end": -0.5, None: 0.0}
@@ -20,7 +20,7 @@ class TargetClock:
     convention: Convention | None
     max_gap: int
 
-    @remembered
+    @memoised
     def join(self, column: pd.Series, convention: Convention | None, snap: pd.Timedelta, ahead: bool) -> np.ndarray:
         """`snap` is how far a stamp may be from a tick and still count as on it."""
         known = column.dropna()

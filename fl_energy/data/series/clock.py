@@ -8,7 +8,7 @@ import pandas as pd
 from fl_energy.config.data_settings import DataSettings
 from fl_energy.config.values import Convention, Quantity
 from fl_energy.errors import InputError
-from fl_energy.memo import remembered
+from fl_energy.memo import memoised
 from fl_energy.readers.table import Table
 from fl_energy.readers.times.zones import standard_offset
 
@@ -158,7 +158,7 @@ def coarser_stamps(
     return (local.ceil(step) if convention == "end" else local.floor(step)) - offset
 
 
-@remembered
+@memoised
 def _a_tick(times: pd.DatetimeIndex, step: pd.Timedelta) -> pd.Timestamp:
     """A round time if the stamps scatter around one; otherwise where most of them sit."""
     round_time = times[0].floor(step)

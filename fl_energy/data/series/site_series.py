@@ -22,7 +22,7 @@ from fl_energy.data.series.timetable import reach_of
 from fl_energy.data.sites.catalog import Site
 from fl_energy.data.weather.archive import WeatherArchive
 from fl_energy.errors import InputError
-from fl_energy.memo import remembered
+from fl_energy.memo import memoised
 from fl_energy.readers.columns import match_column
 from fl_energy.readers.table import Table
 
@@ -117,7 +117,7 @@ class SiteSeries:
         return digest.hexdigest()
 
 
-@remembered
+@memoised
 def _days_of(times: pd.DatetimeIndex) -> pd.DatetimeIndex:
     return times.tz_localize(None).normalize()
 

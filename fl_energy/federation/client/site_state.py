@@ -18,10 +18,9 @@ class SiteState:
     def __init__(self, paths: RunPaths, label: str, site: str, number: int) -> None:
         """`earlier` is the latest state from before round `number`, if there is one."""
         files = [paths.site_checkpoint(label, site, slot) for slot in (0, 1)]
-        stored = {file: Snapshot.load(file) for file in files if file.exists()}
-        before = [file for file, state in stored.items() if state.facts["round"] < number]
-        latest = max(before, key=lambda file: stored[file].facts["round"], default=None)
-        self.earlier = stored[latest] if latest else None
+        rounds = {file: Snapshot.load(file, only_facts=True).facts["round"] for file in files if file.exists()}
+        latest = max((file for file in rounds if rounds[file] < number), key=rounds.__getitem__, default=None)
+        self.earlier = Snapshot.load(latest) if latest else None
         self._number, self._free = number, files[latest == files[0]]
 
     def required(self) -> Snapshot:

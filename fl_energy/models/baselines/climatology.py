@@ -7,7 +7,7 @@ import pandas as pd
 
 from fl_energy.data.features.site_features import SiteFeatures
 from fl_energy.data.series.site_series import SiteSeries
-from fl_energy.memo import remembered
+from fl_energy.memo import memoised
 
 # With fewer readings of a time of day in a month and its two neighbours, the whole year counts.
 _ENOUGH = 28
@@ -65,7 +65,7 @@ def day_places(series: SiteSeries, kind: str | None) -> tuple[np.ndarray, np.nda
     return *places_in_the_year(times, series.step), -(-pd.Timedelta(days=1) // series.step)
 
 
-@remembered
+@memoised
 def places_in_the_year(times: pd.DatetimeIndex, step: pd.Timedelta) -> tuple[np.ndarray, np.ndarray]:
     wall = times.tz_localize(None)
     return wall.month.to_numpy() - 1, ((wall - wall.normalize()) // step).to_numpy()

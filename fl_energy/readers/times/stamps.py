@@ -9,7 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from fl_energy.config.values import Convention, DateOrder
-from fl_energy.memo import remembered
+from fl_energy.memo import memoised
 from fl_energy.readers.options import FormatError, ReadOptions
 from fl_energy.readers.times.dates import parse_dates
 from fl_energy.readers.times.times_of_day import parse_clocks
@@ -58,7 +58,7 @@ class Stamps:
         return replace(self.plus(clocks.seconds[codes]), offsets=offsets, convention=convention)
 
 
-@remembered
+@memoised
 def parse_stamps(cells: pd.Series, options: ReadOptions, several_a_day: bool = False) -> Stamps:
     """Dates and times of day repeat, so each distinct one is read once."""
     rows = cells.index.to_numpy()

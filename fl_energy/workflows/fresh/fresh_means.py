@@ -8,7 +8,6 @@ from fl_energy.data.features.neighbour_means import COARSE_STEP, NeighbourMean, 
 from fl_energy.data.features.profile import Profile
 from fl_energy.data.series.clock import microseconds
 from fl_energy.data.series.site_series import SiteSeries
-from fl_energy.federation.neighbours.at_client import term_of
 from fl_energy.federation.secure.fixed_point import RESOLUTION
 from fl_energy.runs.stored_neighbours import Region, load_mean, load_regions
 from fl_energy.workflows.fresh.saved_models import SavedModels
@@ -37,6 +36,9 @@ def neighbour_means(models: SavedModels, label: str, read: Read, sites: list[str
 def _of_region(
     region: Region, groups: list[list[str]], read: Read, client_of: Mapping[str, str], fewest: int
 ) -> dict[str, NeighbourMean]:
+    # It imports Flower, which other forecasts should not wait for.
+    from fl_energy.federation.neighbours.at_client import term_of
+
     slots = region.slots
     edges = [slots.given_in(microseconds(one.times[[0, -1]]), one.findings.convention) for one, _ in read.values()]
     span = range(int(np.min(edges)), int(np.max(edges)) + 1)
