@@ -2,21 +2,28 @@
 
 import mmap
 import re
+import subprocess
+import sys
 
+import joblib
 import numpy as np
 import pandas as pd
 import pyarrow.parquet as pq
 import pytest
+from joblib.externals.loky import get_reusable_executor
 
 import fl_energy
+from fl_energy import all_cores
+from fl_energy.data.features import agreement
 from fl_energy.federation.aggregation import chain
 from fl_energy.federation.client import disk_arrays, participant
 from fl_energy.federation.protocol.link import Link
 from fl_energy.reporting.pages.render import _templates
 from fl_energy.runs import run_tables
 from fl_energy.workflows import placement
+from fl_energy.workflows.fresh.site_forecast import SiteForecast
 from tests.browser import rendered
-from tests.fleet import assert_same_results, methods, quick_run, write_fleet
+from tests.fleet import assert_same_results, methods, prepared_sites, quick_experiment, quick_run, write_fleet
 
 
 def test_arrays_on_disk_keep_their_values_their_sharing_and_what_is_written(tmp_path, monkeypatch):
@@ -91,3 +98,31 @@ def test_the_report_finds_a_site_beyond_its_first_rows(tmp_path, monkeypatch):
     page.write_text(page.read_text().replace("</body>", f"<script>{typing}</script></body>"))
     dom, console = rendered(page, tmp_path / "profile")
     assert console == [] and re.findall(r"<td>(ash|zed.*?)</td>", dom) == ["zed &lt;b&gt;1&lt;/b&gt;"] * 3
+
+
+@pytest.mark.slow
+def test_a_morning_on_several_cores_is_that_on_one(own_fleet, tmp_path, monkeypatch, caplog):
+    run = quick_run(own_fleet, tmp_path / "run", methods=["lstm:fedavg", "lightgbm:local", "ensemble"])
+    monkeypatch.chdir(tmp_path)
+    alone, told = fl_energy.forecast(run, "data", "ensemble"), list(caplog.messages)
+    caplog.clear()
+    monkeypatch.setattr(all_cores, "_SITES_WORTH_A_PROCESS", 1)
+    monkeypatch.setattr(joblib, "cpu_count", lambda: 2)
+    monkeypatch.setattr(SiteForecast, "table", None)
+    pd.testing.assert_frame_equal(fl_energy.forecast(run, "data", "ensemble"), alone, check_exact=True)
+    assert caplog.messages == told and "stale" in told[0]
+    get_reusable_executor().shutdown()
+
+
+@pytest.mark.slow
+def test_a_forecast_imports_only_what_it_uses(full_run, fleet):
+    words = [sys.executable, "-X", "importtime", "-m", "fl_energy", "forecast", full_run.path, "--data", fleet]
+    done = subprocess.run(words, capture_output=True, text=True, check=True)
+    imported = {line.rpartition("|")[2].strip() for line in done.stderr.splitlines()}
+    assert "torch" in imported and not imported & {"ray", "flwr", "torch._dynamo.utils", "matplotlib", "transformers"}
+
+
+@pytest.mark.parametrize(("asked", "numbered"), [(None, 0), (True, 3)])
+def test_a_large_fleets_sites_are_numbered_only_on_request(fleet, monkeypatch, asked, numbered):
+    monkeypatch.setattr(agreement, "_MOST_NUMBERED_SITES", 2)
+    assert len(prepared_sites(quick_experiment(fleet, horizon=12, features__site=asked))[0].sites) == numbered

@@ -90,6 +90,7 @@ class DataSettings(Section):
     simulate: PositiveInt | None = None
     exclude: Names = []
     clients: dict[Text, Names] = {}
+    partitions: bool = True
     target: Text | None = None
     kind: Literal["pv", "wind", "load", "net"] | None = None
     timezone: Zone | None = None

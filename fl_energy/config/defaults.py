@@ -67,7 +67,7 @@ def with_defaults(content: dict[str, Any]) -> dict[str, Any]:
     is_usual = content.get("methods") is None and not private
     if features.get("pretrained") and is_usual:
         content = _filled_in(content, _PRETRAINED | _PRETRAINED_BY_KIND.get(str(data.get("kind")), {}))
-    elif data.get("kind") == "load" and is_usual:
+    elif data.get("kind") == "load" and is_usual and str(content.get("window")) != "0":
         content = _filled_in(content, _DAILY_LOAD if content.get("issue") else _SPARSE_TREES)
     if content.get("issue"):
         # A year is then a few hundred windows, and not many thousands. Private training has a schedule of its own.

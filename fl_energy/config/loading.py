@@ -29,6 +29,7 @@ _LEGACY_DEFAULTS: dict[str, Any] = {
     "features.weather": False,
     "features.history": False,
     "features.site": False,
+    "data.partitions": False,
     "features.level": False,
     "features.day_of": "stamp",
     "models.lightgbm.knots": None,

@@ -1,14 +1,11 @@
 """This morning's files of each site, as far as they can be read."""
 
-import gc
-from contextlib import chdir
 from dataclasses import dataclass, replace
-from pathlib import Path
 
-import joblib
 import numpy as np
 import pandas as pd
 
+from fl_energy.all_cores import on_all_cores
 from fl_energy.config.data_settings import Preparation
 from fl_energy.data.features.fresh_series import as_profiled, asking_for, read_as_before, without_inputs
 from fl_energy.data.features.layout import Layout
@@ -18,8 +15,6 @@ from fl_energy.data.series.site_series import SiteSeries, blank_series
 from fl_energy.data.sites.catalog import Site
 from fl_energy.data.sites.parts import has_files
 from fl_energy.errors import InputError
-
-_FILES_WORTH_A_PROCESS = 100
 
 
 @dataclass(frozen=True)
@@ -62,19 +57,12 @@ class FeedReader:
         return Feed(site, profile, self._with_blank_inputs(series), Trouble("no-weather", with_weather))
 
     def read_all(self, sites: list[tuple[Site, Profile]]) -> list[Feed]:
-        """Many files are read on several cores."""
-        processes = min(len({site.file for site, _ in sites}) // _FILES_WORTH_A_PROCESS, joblib.cpu_count())
-        if processes < 2:
-            return [self.read(*one) for one in sites]
-        work = (joblib.delayed(self._read_from)(Path.cwd(), *one) for one in sites)
-        return list(joblib.Parallel(processes, max_nbytes=None)(work))
+        """Many files are read on several cores. One that sites share is read once, here."""
+        has_own_files = 2 * len({site.file for site, _ in sites}) > len(sites)
+        return on_all_cores(self._read_pair, sites) if has_own_files else list(map(self._read_pair, sites))
 
-    def _read_from(self, folder: Path, site: Site, profile: Profile) -> Feed:
-        # Reading makes many small objects, and the collector would search all imports for each few hundred.
-        gc.set_threshold(50_000)
-        # A process is kept from call to call, and paths may be relative.
-        with chdir(folder):
-            return self.read(site, profile)
+    def _read_pair(self, pair: tuple[Site, Profile]) -> Feed:
+        return self.read(*pair)
 
     def lost(self, site: Site, profile: Profile, trouble: Trouble) -> Feed:
         return Feed(as_profiled(site, profile), profile, None, trouble)

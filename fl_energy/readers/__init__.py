@@ -1,40 +1,49 @@
 """From a file of any usual form to a table of readings with true instants. docs/reference/files.md lists the forms."""
 
+from dataclasses import dataclass, field, replace
 from functools import lru_cache
 from pathlib import Path
 
-from fl_energy.config.data_settings import FileFormat
+from fl_energy.readers.formats.parquet_rows import RowsBySite
+from fl_energy.readers.long_parquet import LongParquet, parquet_files, rows_by_site
 from fl_energy.readers.options import Dialect, ReadOptions
 from fl_energy.readers.parsed_file import ParsedFile, parse_file
 
 
-def open_file(path: Path, options: ReadOptions) -> ParsedFile:
+def open_file(path: Path, options: ReadOptions) -> ParsedFile | LongParquet:
     """Sites often share a file, or their weather, so the last two are kept while they are unchanged."""
     if not path.is_file():
         return parse_file(path, options)
-    status = path.stat()
-    version = (status.st_ino, status.st_ctime_ns, status.st_size)
-    return _parse_once(
-        path,
-        version,
-        options.format.model_dump_json(),
-        options.timezone,
-        options.dialect,
-        options.weather,
-        options.is_long,
-    )
+    return open_long(path, options) or _parse_once(_Asked.of(path, [path], options))
+
+
+def open_long(path: Path, options: ReadOptions) -> LongParquet | None:
+    """If it is a large Parquet file with a site column, or a folder with the parts of one."""
+    files = parquet_files(path) if path.is_dir() else [path] * (path.suffix.lower() == ".parquet" and path.is_file())
+    # Its sites may each have another zone, and must not cost a pass each.
+    rows = files and _rows_once(_Asked.of(path, files, replace(options, timezone=None, dialect=Dialect())))
+    return LongParquet(rows, options) if rows else None
+
+
+@dataclass(frozen=True)
+class _Asked:
+    path: Path
+    # All that the result depends on.
+    version: str
+    files: list[Path] = field(compare=False)
+    options: ReadOptions = field(compare=False)
+
+    @classmethod
+    def of(cls, path: Path, files: list[Path], options: ReadOptions) -> "_Asked":
+        states = [(one.st_ino, one.st_ctime_ns, one.st_size) for one in map(Path.stat, files)]
+        return cls(path, f"{states}{options}", files, options)
 
 
 @lru_cache(maxsize=2)
-def _parse_once(
-    path: Path,
-    version: tuple[int, ...],
-    settings: str,
-    timezone: str | None,
-    dialect: Dialect,
-    weather: bool,
-    is_long: bool,
-) -> ParsedFile:
-    return parse_file(
-        path, ReadOptions(FileFormat.model_validate_json(settings), timezone, dialect, weather, is_long=is_long)
-    )
+def _parse_once(asked: _Asked) -> ParsedFile:
+    return parse_file(asked.path, asked.options)
+
+
+@lru_cache(maxsize=2)
+def _rows_once(asked: _Asked) -> RowsBySite | None:
+    return rows_by_site(asked.path, asked.files, asked.options)

@@ -9,7 +9,7 @@ from pathlib import Path
 from fl_energy.errors import listing
 from fl_energy.readers.files import explained
 from fl_energy.readers.formats.any_format import read_grid
-from fl_energy.readers.grid import REGISTER
+from fl_energy.readers.grid import REGISTER, Grid
 from fl_energy.readers.joining import in_sequence, side_by_side
 from fl_energy.readers.options import FormatError, ReadOptions
 from fl_energy.readers.parsed_sheet import ParsedSheet, parse_sheet
@@ -57,15 +57,18 @@ def not_among(sites: Collection[str]) -> FormatError:
 
 def parse_file(path: Path, options: ReadOptions) -> ParsedFile:
     with explained(path):
-        grid = read_grid(path, options)
-        if grid.has_registers and options.format.register_column is None:
-            options = replace(options, format=options.format.but(register_column=REGISTER))
-        if grid.zone and options.format.stated_zone:
-            options = replace(options, timezone=grid.zone)
-        sheets = find_sheets(with_stamps_down(grid.cells), options)
-        # The grid of a large file is much of the peak memory.
-        grid = replace(grid, cells=grid.cells.iloc[:0, :0])
-        return ParsedFile(path, [(sheet.label, parse_sheet(path, sheet, grid, options)) for sheet in sheets])
+        return parse_grid(path, read_grid(path, options), options)
+
+
+def parse_grid(path: Path, grid: Grid, options: ReadOptions) -> ParsedFile:
+    if grid.has_registers and options.format.register_column is None:
+        options = replace(options, format=options.format.but(register_column=REGISTER))
+    if grid.zone and options.format.stated_zone:
+        options = replace(options, timezone=grid.zone)
+    sheets = find_sheets(with_stamps_down(grid.cells), options)
+    # The grid of a large file is much of the peak memory.
+    grid = replace(grid, cells=grid.cells.iloc[:0, :0])
+    return ParsedFile(path, [(sheet.label, parse_sheet(path, sheet, grid, options)) for sheet in sheets])
 
 
 def _stacked(parts: list[tuple[str, Table]], options: ReadOptions) -> Table:

@@ -55,7 +55,7 @@ class _Host:
         self._client_app, self._slot, self._cluster = client_app, slot, cluster
         self._calls = ThreadPoolExecutor(1)
         self._actor: Any = None
-        self._closed = False
+        self._closed = self._has_run = False
 
     def __call__(self, messages: list[Message]) -> Future[list[Message]]:
         return self._calls.submit(self._ask, messages)
@@ -80,13 +80,15 @@ class _Host:
         self._require_node()
         actor_class: Any = ray.remote(ClientActor)
         self._actor = actor = actor_class.options(
-            num_cpus=self._cluster.cpus,
+            # If its node is gone, the other actors hold all CPUs that are left, and it must squeeze in.
+            num_cpus=0 if self._has_run and self._slot.may_move else self._cluster.cpus,
             num_gpus=self._cluster.gpus,
             label_selector=self._slot.selector(),
             # This also takes it out of the resources of a trial that starts it.
             scheduling_strategy="SPREAD",
         ).remote(cloudpickle.dumps(ClientProcess(self._client_app)), has_plugins())
         self._awaited(actor.__ray_ready__.remote(), max(self._cluster.wait, _SECONDS_TO_START))
+        self._has_run = True
         return actor
 
     def _awaited(self, call: Any, seconds: float = float("inf")) -> Any:

@@ -29,6 +29,10 @@ class ActorSlot:
     values: tuple[str, ...]
     clients: list[int]
 
+    @property
+    def may_move(self) -> bool:
+        return len(self.values) > 1
+
     def selector(self) -> dict[str, str]:
         return {self.key: f"in({','.join(self.values)})"}
 

@@ -232,6 +232,47 @@ def test_a_grid_is_watched_as_a_job_and_survives_a_killed_node(cluster, fleet, t
     assert fetched.summary()["nrmse"].tolist() == pytest.approx(here.summary()["nrmse"].tolist(), rel=1e-5)
 
 
+# As part of a plug-in, so that it runs in each actor.
+NOTING_THE_WORK = """
+import os
+from fl_energy.federation.client import participant
+
+def noting(kind, action):
+    def noted(client, request):
+        with open({log!r}, "a") as log:
+            print(kind, client.settings.name, os.getpid(), os.environ.get("FL_ENERGY_HOME"), file=log)
+        return action(client, request)
+    return noted
+
+for kind in ("query.offer", "train", "evaluate.score"):
+    participant.ACTIONS[kind] = noting(kind, participant.ACTIONS[kind])
+"""
+
+
+@pytest.mark.parametrize("who_dies", ["nobody", "worker"])
+def test_each_node_works_on_its_share_of_a_fleet_and_the_others_take_over(cluster, tmp_path, who_dies):
+    data, log = write_fleet(tmp_path / "data", names=[f"site{at}" for at in range(8)]), tmp_path / "work.txt"
+    (plugin := tmp_path / "tcn.py").write_text(TCN.read_text() + NOTING_THE_WORK.format(log=str(log)))
+    settings = {"methods": ["tcn:finetune"], "plugins": [plugin]}
+    where = {"runtime": "ray", "cluster__address": "auto", "out": tmp_path / "run"}
+    file = saved(quick_experiment(data, **where, **settings), tmp_path / "e.yaml")
+    try:
+        command(sys.executable, "-c", LOSING_A_NODE, file, SCRIPT, who_dies, env=cluster.env)
+    finally:
+        if who_dies == "worker":
+            command(SCRIPT, "add", "south", env=cluster.env)
+    work = pd.read_csv(log, sep=" ", names=["kind", "site", "process", "node"])
+    shares = work.groupby(["kind", work["node"].map(lambda home: Path(home).name)])["site"].agg(frozenset)
+    north, south = shares["query.offer"][["north", "south"]]
+    assert len(north) == len(south) == 4 and not north & south
+    if who_dies == "nobody":
+        assert all(shares[kind].to_dict() == {"north": north, "south": south} for kind in ("train", "evaluate.score"))
+    else:
+        assert work[work["kind"] == "evaluate.score"].tail(8)["node"].str.endswith("north").all()
+    here = quick_run(data, tmp_path / "here", methods=["tcn:finetune"], plugins=[TCN])
+    pd.testing.assert_frame_equal(fl_energy.open_run(tmp_path / "run").predictions(), here.predictions(), rtol=1e-4)
+
+
 LOSING_A_NODE = """
 import os, signal, subprocess, sys
 import fl_energy

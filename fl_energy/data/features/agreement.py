@@ -21,6 +21,8 @@ _SOUTH = 180.0
 _MIN_COVERAGE = 0.8
 _COPY_OF_TARGET = 0.999
 # More would outnumber a site's own inputs many times over.
+# Every client is sent every site's own weights, so the traffic grows with the square of their number.
+_MOST_NUMBERED_SITES = 500
 _MOST_PUBLIC_SOURCES = 16
 
 
@@ -115,6 +117,7 @@ def agree_on_layout(sites: dict[str, SiteDescription], preparation: Preparation)
             "Give --timezone, or a timezone column in sites.csv."
         )
 
+    numbers_sites = preparation.wants("site") and (preparation.features.site or len(sites) <= _MOST_NUMBERED_SITES)
     has_a_year = min(site.training_days for site in sites.values()) >= 365
     calendar = (
         _usual_calendar(preparation, has_a_year, bool(known_ahead)) if features.calendar is None else features.calendar
@@ -130,7 +133,7 @@ def agree_on_layout(sites: dict[str, SiteDescription], preparation: Preparation)
         by_origin=bool(preparation.issue or preparation.window == 0 or versioned & {*known_ahead}),
         horizon=_steps_delivered(sites) if preparation.deliver else None,
         history=preparation.wants("history"),
-        sites=list(map(site_digest, sites)) if preparation.wants("site") and len(sites) > 1 else [],
+        sites=list(map(site_digest, sites)) if numbers_sites and len(sites) > 1 else [],
     )
     if preparation.issue:
         layout = layout.but(tree_leads=None)

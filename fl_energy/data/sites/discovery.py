@@ -8,6 +8,7 @@ from pathlib import Path
 from fl_energy.config.data_settings import DataSettings
 from fl_energy.data.sites.catalog import CATALOG, Site, catalog_in, is_catalog, read_catalog
 from fl_energy.data.sites.folders import name_of_lone_file, sites_in_folder
+from fl_energy.data.sites.partitions import sites_in_partitions
 from fl_energy.data.sites.parts import files_of, site_name
 from fl_energy.data.sites.weather_files import file_named_after, weather_by_site
 from fl_energy.errors import InputError, listing, suggestion
@@ -30,7 +31,8 @@ def find_sites(data: DataSettings, dialect: Dialect | None = None, known: Collec
     if not path.exists():
         raise InputError(f"{path} does not exist. Give a file of readings, or a folder with a file per site.")
     options = ReadOptions.of_readings(data, data.timezone, dialect or Dialect())
-    sites = _listed_sites(path) or (
+    sites = _listed_sites(path) or (sites_in_partitions(path, options) if path.is_dir() and data.partitions else [])
+    sites = sites or (
         sites_in_folder(path, data.weather, options, known)
         if path.is_dir()
         else _sites_within(path, data, options, known)

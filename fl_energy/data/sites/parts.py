@@ -6,7 +6,7 @@ from pathlib import Path
 
 from fl_energy.data.sites.catalog import CATALOG, Site, is_catalog
 from fl_energy.errors import InputError
-from fl_energy.readers import open_file
+from fl_energy.readers import open_file, open_long
 from fl_energy.readers.formats.archives import NOT_READINGS
 from fl_energy.readers.joining import in_sequence
 from fl_energy.readers.options import Dialect, ReadOptions
@@ -54,6 +54,8 @@ def has_files(site: Site) -> bool:
 
 
 def read_parts(site: Site, options: ReadOptions) -> Table:
+    if not site.parts and (long := open_long(site.file, options)):
+        return long.table(site.name)
     files = files_of(site)
     if len(files) == 1:
         return _read(files[0], site, options)

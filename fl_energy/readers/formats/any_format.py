@@ -26,7 +26,10 @@ _TEXT_FORMATS: tuple[NamedFormat, ...] = (nem12, mosmix, green_button, fronius, 
 
 
 def read_grid(path: Path, options: ReadOptions) -> Grid:
-    grid = _grid_of(read_bytes(path), options)
+    return without_blank_rows(_grid_of(read_bytes(path), options))
+
+
+def without_blank_rows(grid: Grid) -> Grid:
     filled = (grid.cells != "").any(axis=1)
     if not filled.any():
         raise FormatError("the file is empty. Export it again.")

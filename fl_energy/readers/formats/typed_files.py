@@ -26,22 +26,27 @@ def read_parquet(content: bytes) -> Grid:
         table = stored.read()
     except (pa.ArrowException, OSError) as error:
         raise FormatError(f"the Parquet file is damaged ({error}). Export it again.") from None
+    return grid_of_columns(table)
+
+
+def grid_of_columns(table: pa.Table) -> Grid:
     columns = []
     for name, column in zip(table.column_names, table.columns, strict=True):
         is_row_label = name.startswith("__index_level_") and not pa.types.is_temporal(column.type)
         if not is_row_label and not pa.types.is_nested(column.type):
             heading = pd.Series(["time" if name.startswith("__index_level_") else name.strip()], dtype=str)
-            columns.append(pd.concat([heading, _as_text(column)], ignore_index=True))
+            columns.append(pd.concat([heading, as_text(column)], ignore_index=True))
     cells = pd.DataFrame(dict(enumerate(columns)))
     cells.index += 1
     durations = {one.name.strip(): one.type.unit for one in table.schema if pa.types.is_duration(one.type)}
     return Grid(cells, "Parquet", durations=durations)
 
 
-def _as_text(column: pa.ChunkedArray) -> pd.Series:
+def as_text(column: pa.ChunkedArray | pa.Array) -> pd.Series:
     if pa.types.is_timestamp(column.type) and column.type.tz:
-        column = column.cast(pa.timestamp(column.type.unit, "UTC"))
-    elif pa.types.is_boolean(column.type):
+        # Arrow writes stamps with a zone twenty times as slowly.
+        return (text := as_text(column.cast(pa.timestamp(column.type.unit)))).where(text == "", text + "Z")
+    if pa.types.is_boolean(column.type):
         column = column.cast(pa.int8())
     try:
         return pc.utf8_trim_whitespace(column.cast(pa.large_string())).fill_null("").to_pandas()

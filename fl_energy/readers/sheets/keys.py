@@ -51,7 +51,7 @@ def find_keys(cells: pd.DataFrame, times: Stamps | np.ndarray, options: ReadOpti
         for name in cells.columns.drop(registers):
             words = words_of(name)
             # A meter's number that merely changes one day is a new meter, not another site.
-            if words & vocabulary.SITE and words <= vocabulary.SITE | _BESIDE_SITE:
+            if may_name_sites(name):
                 # Nor is the gas meter.
                 beside = [medium] if medium and names_a_meter(name) else []
                 named_so = "site" in words and not mostly(cells[name], r"[-+]?\d*[.,]\d+")
@@ -82,6 +82,11 @@ def find_keys(cells: pd.DataFrame, times: Stamps | np.ndarray, options: ReadOpti
         )
         registers = list(islice(small, 1))
     return site, registers
+
+
+def may_name_sites(heading: str) -> bool:
+    words = words_of(heading)
+    return bool(words & vocabulary.SITE) and words <= vocabulary.SITE | _BESIDE_SITE
 
 
 def names_a_meter(heading: str) -> bool:

@@ -8,6 +8,7 @@ from itertools import groupby
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 
 from fl_energy.readers import vocabulary
 from fl_energy.readers.columns import matching_columns
@@ -22,6 +23,9 @@ _MAX_HEADER_ROWS = 10
 _MAX_FOOTER_ROWS = 50
 # Fewer dated rows above a header are details of the export, such as its first and last day.
 _ROWS_OF_A_TABLE = 5
+# No date has this form.
+_PLAIN_NAME = re.compile(r"[A-Za-z_]+\d{0,3}[A-Za-z_]*")
+_ISO_STAMP = re.compile(r"\d{4}-\d\d-\d\d[ T]\d\d:\d\d[-+:.\dZ]*", re.ASCII)
 
 
 @dataclass(frozen=True)
@@ -48,6 +52,8 @@ class Sheet:
 
 def find_sheets(cells: pd.DataFrame, options: ReadOptions, stacked: bool = True) -> list[Sheet]:
     """One, unless the file is `stacked` with tables."""
+    if options.format.header_row is None and (plain := _plain_sheet(cells)):
+        return [plain]
     head = cells.head(_HEAD_ROWS)
     anchor, pattern = _stamp_column(head, options)
     cells = _with_dates_repeated(cells, anchor)
@@ -79,6 +85,21 @@ def find_sheets(cells: pd.DataFrame, options: ReadOptions, stacked: bool = True)
     undated = [number for number, row in blank.tail(_MAX_FOOTER_ROWS).iterrows() if looks_like(row, NUMBER).any()]
     body = body[list(names)].set_axis(list(names.values()), axis=1)
     return [Sheet(body, names[anchor], units, notes, captions, undated, above)]
+
+
+def _plain_sheet(cells: pd.DataFrame) -> Sheet | None:
+    """Simple names, and ISO stamps on every row below. The search gives the same, and takes five times as long."""
+    columns = [pa.array(column) for _, column in cells.items()]
+    names, first = ([one[row].as_py() for one in columns] for row in (0, min(len(cells) - 1, 1)))
+    at = next((at for at, cell in enumerate(first) if _ISO_STAMP.fullmatch(cell)), None)
+    if len(names) < 2 or len({*names}) < len(names) or not all(map(_PLAIN_NAME.fullmatch, names)):
+        return None
+    if at is None or not vocabulary.matches(columns[at][1:], _ISO_STAMP.pattern).all():
+        return None
+    if at and (vocabulary.matches(first[:at], STAMP).any() or vocabulary.matches(columns[0], COMMENT).any()):
+        return None
+    body, notes = cells.iloc[1:].set_axis(names, axis=1), [f"header on row {cells.index[0]}"]
+    return Sheet(body, names[at], {}, notes, dict(zip(names, names, strict=True)), [], [])
 
 
 def _row_naming(stamps: pd.Series) -> int:

@@ -61,7 +61,7 @@ def read_time(sheet: Sheet, options: ReadOptions, *, dates_only: bool = False) -
         used = [first]
         stamps = parse_stamps(cells[first], options, several_a_day=dates_only)
 
-    if not dates_only and (given or (stamps.wall == stamps.wall.normalize()).all()):
+    if not dates_only and (given or stamps.wall.is_normalized):
         rest = given[len(used) :] if given else _time_of_day_columns(cells.drop(columns=used), first, stamps)
         stamps = _add_time_of_day(stamps, cells[rest], options) if rest else stamps
         used += rest

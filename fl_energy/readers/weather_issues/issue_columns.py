@@ -72,7 +72,8 @@ def opt_out(options: ReadOptions) -> str:
 
 
 def holds_stamps(column: pd.Series) -> bool:
-    if mostly(column, vocabulary.STAMP):
+    # The first pattern is much quicker to compile.
+    if not mostly(column, r"-?\d*\.?\d*") and mostly(column, vocabulary.STAMP):
         return not mostly(column, vocabulary.DAY_ZERO)
     timely = vocabulary.TIME | vocabulary.VALID | vocabulary.ISSUE | vocabulary.MAYBE_ISSUE | vocabulary.RECORDED
     return bool(words_of(column.name) & timely) and mostly(column, _NUMERIC_STAMP)

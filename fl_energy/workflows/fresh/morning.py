@@ -2,12 +2,15 @@
 
 import logging
 from dataclasses import dataclass, replace
+from functools import partial
 from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
 import pandas as pd
 
+from fl_energy.all_cores import on_all_cores
+from fl_energy.config.registry import has_plugins
 from fl_energy.config.schemes import ZERO_SHOT
-from fl_energy.data.weather.public import public_among
+from fl_energy.data.weather.public import PublicWeather, public_among
 from fl_energy.errors import InputError, listing
 from fl_energy.forecasting.checks import local_text
 from fl_energy.forecasting.feeds import Feed, FeedReader, Trouble
@@ -85,7 +88,17 @@ def forecast_feeds(
         sites[-1].notes += [f"Site {feed.site.name!r} had too few days to train, so {own} forecasts."] * (own != label)
     _require_a_past(sites)
     public = public_among([site.series for site in sites], layout, preparation.features.public)
-    return pd.concat([site.table(public) for site in sites], ignore_index=True), sites
+    # Each process would load a pretrained model anew.
+    here = has_plugins() or layout.pretrained
+    work = partial(_answered, public=public)
+    answers = list(map(work, sites)) if here else on_all_cores(work, sites, with_models=True)
+    for site, (_, troubles, notes) in zip(sites, answers, strict=True):
+        site.troubles, site.notes = troubles, notes
+    return pd.concat([table for table, *_ in answers], ignore_index=True), sites
+
+
+def _answered(site: SiteForecast, public: PublicWeather) -> tuple[pd.DataFrame, list[str], list[str]]:
+    return site.table(public), site.troubles, site.notes
 
 
 def _read_feeds(files: SiteFiles, models: SavedModels, reader: FeedReader) -> list[Feed]:

@@ -69,9 +69,10 @@ def match_files(models: SavedModels, path: Path, weather: Path | None, named: bo
     """`named` is false for a lone frame, whose file's name is not the user's."""
     by_site = bool(models.data.weather and models.data.weather.is_dir())
     shared = weather if weather and not weather.is_dir() and not by_site else models.data.weather
-    data, names = models.data.but(path=path, weather=shared, start=None, end=None), list(models.client_of)
+    data, names = models.data.but(path=path, weather=shared, start=None, end=None), models.client_of.keys()
+    first = next(iter(names))
     try:
-        found, problem = find_sites(data, models.profile(names[0]).findings.readings, names), None
+        found, problem = find_sites(data, models.profile(first).findings.readings, names), None
     except InputError as error:
         found, problem = [], str(error)
     sites = [site for site in found if takes_part(site.name, data) or site.name in names]
@@ -79,16 +80,14 @@ def match_files(models: SavedModels, path: Path, weather: Path | None, named: bo
         raise InputError(f"{path} holds only sites that the run left out. Give readings of {listing(names)}.")
     files = SiteFiles([], [], [], problem)
     listed = is_catalog(path) or (path.is_dir() and catalog_in(path) is not None)
-    if len(sites) == len(names) == 1 and sites[0].name != names[0]:
-        if named and (listed or _is_another_site(models, sites[0], names[0])):
+    if len(sites) == len(names) == 1 and sites[0].name != first:
+        if named and (listed or _is_another_site(models, sites[0], first)):
             raise InputError(
-                f"{sites[0].file} is site {sites[0].name!r}, and the run has only {names[0]!r}. Give that site's "
+                f"{sites[0].file} is site {sites[0].name!r}, and the run has only {first!r}. Give that site's "
                 "readings under its name, or give this one a model with `fl-energy join`."
             )
-        files.notes += [f"{sites[0].file} is taken to be site {names[0]!r}, the run's only one."] * named
-        sites = with_default_weather(
-            [sites[0].but(site=names[0], weather=None if by_site else sites[0].weather)], shared
-        )
+        files.notes += [f"{sites[0].file} is taken to be site {first!r}, the run's only one."] * named
+        sites = with_default_weather([sites[0].but(site=first, weather=None if by_site else sites[0].weather)], shared)
     files.known = [site for site in sites if site.name in names]
     files.unknown = [site for site in sites if site.name not in names]
     files.left_out = sorted(set(names) - {site.name for site in sites})
