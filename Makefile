@@ -4,7 +4,7 @@ PYTHON ?= python3
 WRAP ?=
 BIN := .venv/bin
 
-.PHONY: install demo test lint check benchmark benchmark-day-ahead lock
+.PHONY: install demo test lint check benchmark benchmark-more benchmark-day-ahead lock
 
 install: .venv/installed
 
@@ -44,13 +44,28 @@ benchmark-day-ahead: .venv/mlforecast/installed
 	$(WRAP) $(BIN)/python experiments/benchmarks/day_ahead.py "$(AUSGRID)" .venv/mlforecast/bin/python --issue 00:00
 	$(WRAP) $(BIN)/python experiments/benchmarks/day_ahead.py "$(AUSGRID)" .venv/mlforecast/bin/python
 
-benchmark: .venv/pfl/installed
-	$(WRAP) $(BIN)/python experiments/benchmarks/rounds.py .venv/pfl/bin/python
-	$(WRAP) $(BIN)/python experiments/benchmarks/tracking.py
-	$(WRAP) $(BIN)/python experiments/benchmarks/scale.py
-	$(WRAP) $(BIN)/python experiments/benchmarks/tuning.py
-	$(WRAP) $(BIN)/python experiments/benchmarks/reading.py
-	$(WRAP) $(BIN)/python experiments/benchmarks/secure.py
+# DATA has the folders ausgrid and bdg2. Without it, their two comparisons are left out.
+DATA ?= $(FL_ENERGY_DATA)
+MEASURE := $(WRAP) $(BIN)/python experiments/benchmarks
+
+benchmark: .venv/pfl/installed .venv/mlforecast/installed
+	$(MEASURE)/rounds.py .venv/pfl/bin/python
+	$(MEASURE)/secure.py
+	$(MEASURE)/everyday.py small
+	$(MEASURE)/everyday.py morning
+ifeq ($(DATA),)
+	@echo "Left out: the homes beside mlforecast, and the buildings. Give DATA=folder."
+else
+	$(MEASURE)/day_ahead.py "$(DATA)/ausgrid" .venv/mlforecast/bin/python --issue 00:00
+	$(MEASURE)/everyday.py buildings "$(DATA)/bdg2"
+endif
+	$(MEASURE)/scale.py
+
+benchmark-more: install
+	$(MEASURE)/scale.py --rounds
+	$(MEASURE)/tracking.py
+	$(MEASURE)/tuning.py
+	$(MEASURE)/reading.py
 	$(WRAP) $(BIN)/python -m experiments.benchmarks.federation
 	$(WRAP) $(BIN)/python -m experiments.benchmarks.superlink
 

@@ -1,11 +1,9 @@
-"""Daily operation: what updates gain and cost, how long 1,000 forecasts take, and how often `score` cries wolf.
+"""Daily operation: what updates gain and cost, and how often `score` cries wolf.
 
 python experiments/benchmarks/daily.py updates|cost|alarms DATA_FOLDER
-python experiments/benchmarks/daily.py sites
 """
 
 import shutil
-import subprocess
 import sys
 import tempfile
 import time
@@ -24,7 +22,6 @@ QUIET = {"runtime": "inline", "tracking": {"mode": "disabled"}}
 PV = {"target": "Produced Energy", "kind": "pv", "timezone": "Europe/Lisbon", "weather_timezone": "UTC"}
 HOMES = {"target": "energy", "kind": "load", "timezone": "America/Vancouver"}
 TOMORROW = {"issue": "10:00", "deliver": "tomorrow"}
-SITES = 1000
 
 
 def pv_before(source: Path, day: pd.Timestamp, folder: Path) -> Path:
@@ -115,27 +112,6 @@ def alarms(data: Path, folder: Path) -> None:
         print(f"{name}: {sum(checks)} of {len(checks)} site-weeks, {np.mean(checks):.1%}", flush=True)
 
 
-def sites(folder: Path) -> None:
-    """Made-up homes with 100 days of hourly readings. Every tenth has stopped reporting."""
-    homes, times = folder / "homes", pd.date_range("2024-01-01", periods=24 * 100 + 11, freq="h")
-    homes.mkdir()
-    rng, habit = np.random.default_rng(0), 1 + 0.6 * np.sin(times.hour.to_numpy() / 24 * 2 * np.pi)
-    for number in range(SITES):
-        table = pd.DataFrame({"time": times, "energy": (habit * rng.gamma(4, 0.1, len(times))).round(3)})
-        table.head(len(times) - 72 * (number % 10 == 0)).to_csv(homes / f"home-{number:04}.csv", index=False)
-    methods = ["lightgbm:local", "leadwise:finetune", "ensemble"]
-    settings = QUIET | TOMORROW | {"data": {"path": homes, "target": "energy", "kind": "load", "timezone": "UTC"}}
-    quick = {"methods": methods, "quantiles": [0.1, 0.5, 0.9], "federation.rounds": 2, "federation.finetune_epochs": 1}
-    run = fl_energy.run(settings, quick | {"out": folder / "run"}, quiet=True)
-    for method in methods:
-        command = [sys.executable, "-X", "importtime", "-m", "fl_energy", "forecast", run.path, "--data", homes]
-        done, spent = timed(subprocess.run, [*command, "--method", method], check=True, capture_output=True, text=True)
-        imported = {line.rpartition("|")[2].strip() for line in done.stderr.splitlines()}
-        print(f"{method}: {done.stdout.count(chr(10)) - 1:,} rows in {spent:.1f} s; Ray imported: {'ray' in imported}")
-
-
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as scratch:
-        {"updates": updates, "cost": cost, "alarms": alarms, "sites": sites}[sys.argv[1]](
-            *map(Path, [*sys.argv[2:], scratch])
-        )
+        {"updates": updates, "cost": cost, "alarms": alarms}[sys.argv[1]](*map(Path, [*sys.argv[2:], scratch]))

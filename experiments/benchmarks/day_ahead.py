@@ -9,10 +9,10 @@ import shutil
 import subprocess
 import sys
 import tempfile
-import time
 from pathlib import Path
 
 import pandas as pd
+from measuring import cost_of
 
 import fl_energy
 
@@ -30,10 +30,7 @@ def main(ausgrid: Path, python: str, flags: list[str], folder: Path) -> None:
     homes.mkdir()
     for file in sorted(ausgrid.glob("customer_*"))[:HOMES]:
         shutil.copy(file, homes)
-    started = time.perf_counter()
-    command = [sys.executable, "-m", "fl_energy", "run", homes, *FLAGS.split(), *flags, "--out", out]
-    subprocess.run(command, check=True, stdout=subprocess.DEVNULL)
-    whole = time.perf_counter() - started
+    whole = cost_of("-m", "fl_energy", "run", homes, *FLAGS.split(), *flags, "--out", out).seconds
 
     run = fl_energy.open_run(out)
     ours, trained_until = run.predictions(), next(iter(run.record["sites"].values()))["periods"]["train"][1]
@@ -58,7 +55,10 @@ def main(ausgrid: Path, python: str, flags: list[str], folder: Path) -> None:
     table["times as long"] = table["training, s"] / their_seconds
     print(table.round(4).to_string())
     size = sum(file.stat().st_size for file in out.rglob("*") if file.is_file())
-    print(f"The default: {run.best_method}. The whole command took {whole:.0f} s, and left {size / 1e6:.0f} MB.")
+    print(
+        f"The default: {run.best_method}. The whole command took {whole:.0f} s, {whole / their_seconds:.0f} times "
+        f"mlforecast's training, and left {size / 1e6:.0f} MB."
+    )
 
 
 if __name__ == "__main__":

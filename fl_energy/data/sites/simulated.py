@@ -20,7 +20,8 @@ def write_simulated_fleet(folder: Path, plants: int) -> None:
     stations = {name: _weather_year(file) for name, file in list(_STATIONS.items())[:plants]}
     for name, (weather, _) in stations.items():
         weather[["ghi", "temp_air", "wind_speed"]].to_csv(folder / "weather" / f"{name}.csv", index_label="time")
-    catalog = []
+    # For thousands of plants, pandas would take minutes to write the same stamps again and again.
+    stamps, catalog = {name: list(map(str, weather.index)) for name, (weather, _) in stations.items()}, []
     for number in range(plants):
         station = list(stations)[number % len(stations)]
         weather, place = stations[station]
@@ -28,7 +29,8 @@ def write_simulated_fleet(folder: Path, plants: int) -> None:
         rng = np.random.default_rng(derive_seed(0, "simulated plant", name))
         capacity = round(rng.uniform(4, 40), 1)
         energy = capacity * _yield_per_kw(weather, place["latitude"], rng)
-        energy.round(3).rename(TARGET).to_csv(folder / f"{name}.csv", index_label="time")
+        rows = map("{},{}\n".format, stamps[station], energy.round(3).tolist())
+        (folder / f"{name}.csv").write_text(f"time,{TARGET}\n{''.join(rows)}")
         files = {"site": name, "file": f"{name}.csv", "weather": f"weather/{station}.csv"}
         catalog.append(files | place | {"capacity": capacity})
     pd.DataFrame(catalog).to_csv(folder / "sites.csv", index=False)
@@ -51,12 +53,13 @@ def _weather_year(file: str) -> tuple[pd.DataFrame, dict[str, float]]:
     return weather.assign(zenith=sun["apparent_zenith"].to_numpy(), azimuth=sun["azimuth"].to_numpy()), place
 
 
-def _yield_per_kw(weather: pd.DataFrame, latitude: float, rng: np.random.Generator) -> pd.Series:
+def _yield_per_kw(table: pd.DataFrame, latitude: float, rng: np.random.Generator) -> np.ndarray:
+    weather = {name: column.to_numpy() for name, column in table.items()}
     tilt, facing = 0.7 * latitude + rng.uniform(-10, 10), 180 + rng.uniform(-35, 35)
     on_panel = pvlib.irradiance.get_total_irradiance(
         tilt, facing, weather["zenith"], weather["azimuth"], weather["dni"], weather["ghi"], weather["dhi"]
     )["poa_global"]
     cell_temperature = pvlib.temperature.faiman(on_panel, weather["temp_air"], weather["wind_speed"])
     direct_current = pvlib.pvsystem.pvwatts_dc(on_panel, cell_temperature, pdc0=1.0, gamma_pdc=-0.004)
-    local_variation = rng.normal(1, 0.03, len(weather))
-    return (direct_current * rng.uniform(0.82, 0.92) * local_variation).clip(0, 1)
+    local_variation = rng.normal(1, 0.03, len(table))
+    return np.clip(direct_current * rng.uniform(0.82, 0.92) * local_variation, 0, 1)

@@ -111,7 +111,7 @@ def _hold_weights(message: Message, request: messages.TaskRequest, folder: Path)
     if not lacks_weights(message):
         keep_vector(message, folder)
     elif VECTOR not in request.arrays:
-        request.arrays[VECTOR] = held_vector(message, folder).numpy()
+        request.arrays[VECTOR] = held_vector(message, folder)
 
 
 def _journaled(work: Training[messages.Content], journal: Journal | None) -> Training[messages.Content]:

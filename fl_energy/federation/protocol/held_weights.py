@@ -6,10 +6,11 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 
+import numpy as np
 from flwr.app import Array, ArrayRecord, ConfigRecord, Message, RecordDict
 
 from fl_energy.errors import NotHeldError
-from fl_energy.federation.protocol.records import record_in
+from fl_energy.federation.protocol.records import as_numpy, record_in
 from fl_energy.models.networks.network import VECTOR
 
 # The message whose weights a client keeps, and the record that says so.
@@ -62,12 +63,12 @@ def lacks_weights(message: Message) -> bool:
     return "use" in record_in(message, _RECORD, ConfigRecord, optional=True)
 
 
-def held_vector(message: Message, folder: Path) -> Array:
+def held_vector(message: Message, folder: Path) -> np.ndarray:
     """At a client."""
     digest = _told(message, "use")
     with suppress(OSError):
         if _digest(content := (folder / f"{digest}.npy").read_bytes()) == digest:
-            return Array(dtype="float32", shape=(), stype="numpy.ndarray", data=content)
+            return as_numpy(Array(dtype="float32", shape=(), stype="numpy.ndarray", data=content))
     raise NotHeldError("The client no longer has those weights.")
 
 

@@ -30,10 +30,10 @@ def to_array_record(arrays: Arrays) -> ArrayRecord:
 
 
 def from_array_record(record: ArrayRecord) -> Arrays:
-    return {name: _as_numpy(array) for name, array in record.items()}
+    return {name: as_numpy(array) for name, array in record.items()}
 
 
-def _as_numpy(array: Array) -> np.ndarray:
+def as_numpy(array: Array) -> np.ndarray:
     if array.stype != "numpy.ndarray" or not array.data.startswith(_NPY):
         return array.numpy()
     start = len(_NPY) + 2 + int.from_bytes(array.data[len(_NPY) : len(_NPY) + 2], "little")
