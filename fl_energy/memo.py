@@ -31,7 +31,7 @@ def memoised(function: Callable[P, T]) -> Callable[P, T]:
         except _TooLargeError:
             pass
         else:
-            return result_of(_Call(digest.hash.digest(), [partial(function, *positional, **named)]))  # type: ignore[no-any-return]
+            return result_of(_Call(digest.hash.digest(), [partial(function, *positional, **named)]))
         return function(*positional, **named)
 
     return recalling

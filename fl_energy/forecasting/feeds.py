@@ -15,6 +15,7 @@ from fl_energy.data.series.site_series import SiteSeries, blank_series
 from fl_energy.data.sites.catalog import Site
 from fl_energy.data.sites.parts import has_files
 from fl_energy.errors import InputError
+from fl_energy.readers.parsed_file import AbsentSiteError
 
 
 @dataclass(frozen=True)
@@ -50,7 +51,7 @@ class FeedReader:
         try:
             series = read_as_before(site.but(weather=None), profile, *without_inputs(self.layout, self.preparation))
         except Exception as error:
-            word = "unreadable" if has_files(site) else "missing"
+            word = "unreadable" if has_files(site) and not isinstance(error, AbsentSiteError) else "missing"
             return Feed(site, profile, None, Trouble(word, _explained(error, site)))
         if not self.layout.past_only + self.layout.known_ahead:
             return Feed(site, profile, series)

@@ -4,8 +4,7 @@ from dataclasses import dataclass, field, replace
 from functools import lru_cache
 from pathlib import Path
 
-from fl_energy.readers.formats.parquet_rows import RowsBySite
-from fl_energy.readers.long_parquet import LongParquet, parquet_files, rows_by_site
+from fl_energy.readers.long_parquet import LongParquet, as_long, files_within, is_parquet
 from fl_energy.readers.options import Dialect, ReadOptions
 from fl_energy.readers.parsed_file import ParsedFile, parse_file
 
@@ -19,10 +18,12 @@ def open_file(path: Path, options: ReadOptions) -> ParsedFile | LongParquet:
 
 def open_long(path: Path, options: ReadOptions) -> LongParquet | None:
     """If it is a large Parquet file with a site column, or a folder with the parts of one."""
-    files = parquet_files(path) if path.is_dir() else [path] * (path.suffix.lower() == ".parquet" and path.is_file())
+    files, others = files_within(path) if path.is_dir() else ([path] * (is_parquet(path) and path.is_file()), [])
+    if others or not files:
+        return None
     # Its sites may each have another zone, and must not cost a pass each.
-    rows = files and _rows_once(_Asked.of(path, files, replace(options, timezone=None, dialect=Dialect())))
-    return LongParquet(rows, options) if rows else None
+    long = _long_once(_Asked.of(path, files, replace(options, timezone=None, dialect=Dialect())))
+    return long and replace(long, options=options)
 
 
 @dataclass(frozen=True)
@@ -45,5 +46,5 @@ def _parse_once(asked: _Asked) -> ParsedFile:
 
 
 @lru_cache(maxsize=2)
-def _rows_once(asked: _Asked) -> RowsBySite | None:
-    return rows_by_site(asked.path, asked.files, asked.options)
+def _long_once(asked: _Asked) -> LongParquet | None:
+    return as_long(asked.path, asked.files, asked.options)

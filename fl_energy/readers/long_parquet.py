@@ -1,6 +1,9 @@
 """Many sites' readings in one large Parquet file or a folder of them. As text, the whole would not fit in memory."""
 
+import heapq
+import math
 import os
+import re
 from collections.abc import Collection
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -21,10 +24,14 @@ from fl_energy.readers.parsed_file import ParsedFile, not_among, parse_grid
 from fl_energy.readers.sheets.keys import may_name_sites
 from fl_energy.readers.table import Table
 from fl_energy.readers.vocabulary import LONG_FORMAT
+from fl_energy.storage import names_another_format
 
+_PARQUET = ".parquet"
 # A smaller file is parsed whole.
 _LARGE_ROWS = 1_000_000
 _SITES_TO_TRY, _ROWS_TO_TRY = 3, 100
+# As writers name parts. Such a name may be another site's tomorrow.
+_NUMBERED_PART = re.compile(r"(?:(?:part|data|chunk)[-_.]?\d|\d{5,}[-_]\d+|[0-9a-f]{8}-?[0-9a-f]{4}).*", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -32,6 +39,8 @@ class LongParquet:
     """As a `ParsedFile`. Each site's rows are parsed as a file of its own would be."""
 
     rows: RowsBySite
+    # One site's rows may not show it, if that has just one register.
+    register_column: str | None
     options: ReadOptions
 
     @property
@@ -39,23 +48,27 @@ class LongParquet:
         return self.rows.counts.keys()
 
     def table(self, site: str | None = None) -> Table:
-        with explained(self.rows.path):
-            if site is None or site not in self.sites:
-                raise not_among(self.sites)
-        options = replace(self.options, format=self.options.format.but(site_column=self.rows.key))
+        if site is None or site not in self.sites:
+            raise not_among(self.sites, site, self.rows.path)
+        keys = {"site_column": self.rows.key} | (
+            {"register_column": self.register_column} if self.register_column else {}
+        )
+        options = replace(self.options, format=self.options.format.but(**keys))
         return _parsed(self.rows.of(site), Path(f"{self.rows.path}, site {site!r}"), options).table()
 
 
-def parquet_files(folder: Path) -> list[Path]:
-    """At any depth, without the notes that writers leave beside them. None if it holds other files too."""
-    files = []
+def files_within(folder: Path) -> tuple[list[Path], list[Path]]:
+    """At any depth: those in Parquet, and those in other formats. Without the notes that writers leave beside them."""
+    files: list[Path] = []
     for place, folders, names in os.walk(folder):
         folders[:] = sorted(filter(_counts, folders))
-        for name in sorted(filter(_counts, names)):
-            if not name.lower().endswith(".parquet"):
-                return []
-            files.append(Path(place, name))
-    return files
+        files += (Path(place, name) for name in sorted(filter(_counts, names)))
+    others = [file for file in files if names_another_format(file, [_PARQUET])]
+    return [file for file in files if is_parquet(file)], others
+
+
+def is_parquet(file: Path) -> bool:
+    return file.suffix.lower() == _PARQUET
 
 
 def site_keys(names: list[str], options: ReadOptions) -> list[str]:
@@ -66,31 +79,38 @@ def site_keys(names: list[str], options: ReadOptions) -> list[str]:
     return matching_columns(given, names) if given else []
 
 
-def rows_by_site(path: Path, files: list[Path], options: ReadOptions) -> RowsBySite | None:
+def as_long(path: Path, files: list[Path], options: ReadOptions) -> LongParquet | None:
     """None unless a column tells sites apart, by the rules for any file."""
-    keys = []
+    names = []
     with suppress(pa.ArrowException, OSError), pq.ParquetFile(files[0]) as first:
-        if path.is_dir() or first.metadata.num_rows > _LARGE_ROWS:
-            keys = site_keys(first.schema_arrow.names, options)
-    # Each site may have a file of its own that repeats its name.
-    mixed = (key for key in keys if path.is_file() or any(_has_several(one, key) for one in files[:_SITES_TO_TRY]))
-    return next((rows for key in mixed if _parts_sites(rows := RowsBySite(path, files, key), options)), None)
+        names = first.schema_arrow.names * (path.is_dir() or first.metadata.num_rows > _LARGE_ROWS)
+    for key in site_keys(names, options):
+        # Otherwise each site has a file of its own, which repeats its name.
+        if path.is_file() or any(_is_a_part(file.relative_to(path), path, key) for file in files[:_SITES_TO_TRY]):
+            # Beside the site, the time and the value, there may be a register, which any row can show.
+            enough = _ROWS_TO_TRY if len(names) <= len(LONG_FORMAT) else math.inf
+            if long := _told_apart(RowsBySite(path, files, key), enough, options):
+                return long
+    return None
 
 
-def _has_several(file: Path, key: str) -> bool:
-    return len(RowsBySite(file, [file], key).counts) > 1
+def _is_a_part(file: Path, folder: Path, key: str) -> bool:
+    is_numbered = _NUMBERED_PART.fullmatch(file.stem) and ("=" in file.parent.name or not file.parent.name)
+    return bool(is_numbered) or len(RowsBySite(folder / file, [folder / file], key).counts) > 1
 
 
-def _parts_sites(rows: RowsBySite, options: ReadOptions) -> bool:
-    """A meter's number that merely changes one day does not."""
+def _told_apart(rows: RowsBySite, enough: float, options: ReadOptions) -> LongParquet | None:
+    """By a trial on the sites with the most rows. A meter's number that merely changes one day is no site's name."""
     if len(rows.counts) < 2:
-        return False
-    few = rows.read([*rows.counts][:_SITES_TO_TRY], _ROWS_TO_TRY)
+        return None
+    few = rows.read(heapq.nlargest(_SITES_TO_TRY, rows.counts, rows.counts.__getitem__), enough)
     try:
-        return len(_parsed(pa.concat_tables(few.values()), rows.path, options).sites) > 1
+        parsed = _parsed(pa.concat_tables(few.values()), rows.path, options)
     except InputError:
         # A site's own table then tells of the fault.
-        return True
+        return LongParquet(rows, None, options)
+    registers = parsed.sheets[0][1].register_keys
+    return LongParquet(rows, registers[0] if len(registers) == 1 else None, options) if len(parsed.sites) > 1 else None
 
 
 def _parsed(rows: pa.Table, place: Path, options: ReadOptions) -> ParsedFile:

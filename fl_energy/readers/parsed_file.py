@@ -6,7 +6,7 @@ from functools import cached_property
 from itertools import pairwise
 from pathlib import Path
 
-from fl_energy.errors import listing
+from fl_energy.errors import InputError, listing
 from fl_energy.readers.files import explained
 from fl_energy.readers.formats.any_format import read_grid
 from fl_energy.readers.grid import REGISTER, Grid
@@ -35,7 +35,7 @@ class ParsedFile:
             if len(self.sites) <= 1:
                 return self._whole
             if site not in self.sites:
-                raise not_among(self.sites)
+                raise not_among(self.sites, site, self.path)
             return self._joined(
                 [(label, one.table(site)) for label, one in self.sheets if site in (one.sites or [site])]
             )
@@ -48,10 +48,14 @@ class ParsedFile:
         return parts[0][1] if len(parts) == 1 else _stacked(parts, self.sheets[0][1].options)
 
 
-def not_among(sites: Collection[str]) -> FormatError:
-    return FormatError(
-        f"its site column holds {listing(sites)}. Give this file by itself, or list those sites in sites.csv under "
-        "these names."
+class AbsentSiteError(InputError):
+    pass
+
+
+def not_among(sites: Collection[str], site: str | None, path: Path) -> AbsentSiteError:
+    return AbsentSiteError(
+        f"{path}{f' has no readings of {site!r}' if site else ''}: its site column holds {listing(sites)}. "
+        "To use those sites, give this file by itself, or list them in sites.csv under these names."
     )
 
 

@@ -58,6 +58,7 @@ class ParsedSheet:
     estimated: np.ndarray | None = None
     aliases: dict[str, str] = field(default_factory=dict)
     local_zone: str | None = None
+    register_keys: list[str] = field(default_factory=list)
 
     def table(self, site: str | None) -> Table:
         positions = self.sites[site] if site and self.sites else np.arange(len(self.stamps.rows))
@@ -221,6 +222,7 @@ def parse_sheet(path: Path, sheet: Sheet, grid: Grid, options: ReadOptions) -> P
     return replace(
         parsed,
         issues=issues,
+        register_keys=register_keys,
         estimated=None if estimated is None or quality in keys else estimated.to_numpy(),
         aliases={own: name for own, name in grid.aliases.items() if name in columns},
         local_zone=grid.local_zone if options.format.stated_zone is True else None,

@@ -101,13 +101,13 @@ def test_each_site_gets_its_own_rows_in_their_order(tmp_path_factory, meters, gr
 def test_a_meter_that_was_replaced_is_one_site(table, tmp_path):
     rows = table[:HOURS].assign(meter=np.where(np.arange(HOURS) < 200, 1, 2))
     rows.to_parquet(tmp_path / "home.parquet")
-    assert [site.name for site in find_sites(DataSettings(path=tmp_path / "home.parquet"))] == ["home"]
+    assert names_in(tmp_path / "home.parquet") == ["home"]
 
 
 def test_files_that_each_repeat_their_sites_name_are_named_as_before(table, tmp_path):
     for name in ("10", "9"):
         table[table["meter"] == name].to_parquet(tmp_path / f"home{name}.parquet")
-    assert [site.name for site in find_sites(DataSettings(path=tmp_path))] == ["home10", "home9"]
+    assert names_in(tmp_path) == ["home10", "home9"]
 
 
 def test_an_older_run_keeps_the_names_of_its_folders(table, tmp_path):
@@ -122,6 +122,39 @@ def test_a_part_that_arrives_later_is_read(table, tmp_path):
     assert set(fl_energy.forecast(run, data)["origin"]) == {table["time"].max()}
 
 
+def names_in(path):
+    return [site.name for site in find_sites(DataSettings(path=path))]
+
+
+def test_numbered_parts_are_no_sites_even_if_each_holds_one(table, tmp_path):
+    for number, (_, rows) in enumerate(table.groupby("meter")):
+        rows.to_parquet(tmp_path / f"part-{number:05}.parquet", index=False)
+    (tmp_path / "part-00004.parquet.tmp").touch()
+    assert names_in(tmp_path) == METERS
+    (tmp_path / "sample.csv").touch()
+    with pytest.raises(InputError, match=r"sample\.csv lies among the parts"):
+        names_in(tmp_path)
+
+
+def test_the_weeks_of_one_meter_are_one_site(table, tmp_path):
+    assert names_in(write(table[:HOURS].drop(columns="meter"), tmp_path, "week")) == ["all"]
+
+
+def test_a_meter_with_one_register_is_read_as_those_with_two(table, tmp_path):
+    exported = table[table["meter"] == METERS[-1]].assign(register="export", power=0.5)
+    pd.concat([table.assign(register="import"), exported]).to_parquet(tmp_path / "all.parquet", row_group_size=200)
+    read = open_file(tmp_path / "all.parquet", ReadOptions())
+    assert read.table("007").values["import"].tolist() == table["power"][:HOURS].tolist()
+    assert list(read.table(METERS[-1]).values) == ["import", "export"]
+
+
+def test_a_meter_that_the_mornings_table_lacks_is_missing(table, of_single_files, tmp_path):
+    write(table[table["meter"] != "9"], tmp_path, "by site")
+    pd.DataFrame({"site": METERS, "file": "all.parquet"}).to_csv(tmp_path / "sites.csv", index=False)
+    status = fl_energy.forecast(of_single_files, tmp_path).groupby("site")["status"].first()
+    assert status.to_dict() == dict.fromkeys(METERS, "ok") | {"9": "missing-usual-day"}
+
+
 def test_faults_name_their_place(table, tmp_path):
     pd.concat([table, table[HOURS:][:1].assign(power=5)]).to_parquet(file := tmp_path / "twice.parquet")
     with pytest.raises(InputError, match=f"twice.parquet, site '10', row {HOURS + 2}: .* is also on row 2"):
@@ -132,3 +165,6 @@ def test_faults_name_their_place(table, tmp_path):
     (data := write(table, tmp_path, "week")).joinpath("week=13", "cut.parquet").write_bytes(b"PAR1")
     with pytest.raises(InputError, match=r"cut\.parquet: it cannot be read"):
         find_sites(DataSettings(path=data))
+    table.rename(columns={"power": "Power"}).to_parquet(data / "week=13" / "cut.parquet")
+    with pytest.raises(InputError, match=r"it has '.ower' where the part before it has '.ower'"):
+        names_in(data)

@@ -37,8 +37,8 @@ class Timetable:
         return len(self.issued)
 
     def __getitem__(self, rows: np.ndarray | slice) -> "Timetable":
-        positions = (column[rows] for column in (self.now, self.newest, self.first, self.last))
-        return Timetable(self.issued[rows], *positions, usual_leads=self.usual_leads)  # type: ignore[misc]
+        now, newest, first, last = (column[rows] for column in (self.now, self.newest, self.first, self.last))
+        return Timetable(self.issued[rows], now, newest, first, last, self.usual_leads)
 
     def positions(self, horizon: int) -> np.ndarray:
         """By origin and slot. On a day with fewer steps than slots, the last step fills the rest."""

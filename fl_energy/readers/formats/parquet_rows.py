@@ -73,10 +73,17 @@ class RowsBySite:
         }
 
     def _row_groups(self) -> Iterator[tuple[pq.ParquetFile, int]]:
+        known: set[str] = set()
         for file in self._files:
             with self._explaining(file):
-                if self.key not in pq.read_schema(file).names:
+                names = {name for name in pq.read_schema(file).names if not name.startswith("__index_level_")}
+                if self.key not in names:
                     raise FormatError(f"it lacks the column {self.key!r} of the other files. Add it, or move the file.")
+                # Columns may come or go, but a new name for one would leave gaps under both.
+                if names - known and known - names:
+                    new, old = min(names - known), min(known - names)
+                    raise FormatError(f"it has {new!r} where the part before it has {old!r}. Name them alike.")
+                known = names
                 stored = pq.ParquetFile(file, read_dictionary=[self.key])
             with stored:
                 yield from ((stored, group) for group in range(stored.num_row_groups))

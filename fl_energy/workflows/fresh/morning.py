@@ -10,6 +10,7 @@ import pandas as pd
 from fl_energy.all_cores import on_all_cores
 from fl_energy.config.registry import has_plugins
 from fl_energy.config.schemes import ZERO_SHOT
+from fl_energy.data.sites.parts import has_files
 from fl_energy.data.weather.public import PublicWeather, public_among
 from fl_energy.errors import InputError, listing
 from fl_energy.forecasting.checks import local_text
@@ -105,10 +106,9 @@ def _read_feeds(files: SiteFiles, models: SavedModels, reader: FeedReader) -> li
     profiles = {site.name: models.profile(site.name) for site in files.known}
     present = [site for site in files.known if site.name not in files.absent]
     feeds = reader.read_all([(site, profiles[site.name]) for site in present])
-    for site in files.known:
-        if site.name in files.absent:
-            word = "unreadable" if files.problem and site.file.is_file() else "missing"
-            feeds.append(reader.lost(site, profiles[site.name], Trouble(word, files.absent[site.name])))
+    absent = [site for site in files.known if site.name in files.absent]
+    word = "unreadable" if files.problem and any(map(has_files, absent[:1])) else "missing"
+    feeds += [reader.lost(site, profiles[site.name], Trouble(word, files.absent[site.name])) for site in absent]
     return sorted(feeds, key=lambda feed: feed.site.name)
 
 
