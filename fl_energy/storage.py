@@ -7,9 +7,7 @@ import os
 import re
 import uuid
 from collections.abc import Collection, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager, suppress
-from contextvars import ContextVar
 from dataclasses import dataclass, field
 from functools import lru_cache
 from pathlib import Path
@@ -28,12 +26,8 @@ _FORMATS = re.compile(
     r"|parq|h5|hdf5?|nc|mat|np[yz]|pkl|pickle|db|sqlite3?|sql|pdf|png|jpe?g|svg|docx?|md|markdown|(la)?tex|zip|t?gz|bz2"
     r"|xz|zst|7z|tar)"
 )
-_WAITING_THREADS = 4
 
 Arrays = dict[str, np.ndarray]
-
-_backlog: ContextVar["Backlog | None"] = ContextVar("backlog", default=None)
-_unhurried: ContextVar["Backlog | None"] = ContextVar("unhurried", default=None)
 
 
 @lru_cache(maxsize=256)
@@ -55,60 +49,20 @@ def names_another_format(path: Path, own_endings: Collection[str]) -> bool:
 
 
 @contextmanager
-def replacing(path: Path) -> Iterator[Path]:
-    """Yield a scratch path that takes the place of `path` only once it is completely on disk."""
+def replacing(path: Path, lasting: bool = True) -> Iterator[Path]:
+    """Yield a scratch path that takes the place of `path` once it is whole, and if it is `lasting`, on disk."""
     scratch = path.with_name(f".{uuid.uuid4().hex}.partial")
-    with _removed_on_failure(scratch), explaining_a_full_disk(path):
-        path.parent.mkdir(parents=True, exist_ok=True)
-        yield scratch
-    if (backlog := _unhurried.get()) is not None:
-        backlog.settling.append(backlog.threads.submit(_settle, scratch, path))
-    else:
-        _settle(scratch, path)
-
-
-def _settle(scratch: Path, path: Path) -> None:
-    with _removed_on_failure(scratch), explaining_a_full_disk(path):
-        with scratch.open("r+b") as written:
-            os.fsync(written.fileno())
-        scratch.replace(path)
-
-
-@contextmanager
-def _removed_on_failure(scratch: Path) -> Iterator[None]:
     try:
-        yield
-    except BaseException:
+        with explaining_a_full_disk(path):
+            path.parent.mkdir(parents=True, exist_ok=True)
+            yield scratch
+            if lasting:
+                with scratch.open("r+b") as written:
+                    os.fsync(written.fileno())
+            scratch.replace(path)
+    finally:
         with suppress(FileNotFoundError, NotADirectoryError):
             scratch.unlink()
-        raise
-
-
-class Backlog:
-    """Waits for the disk in other threads, for files that nobody reads before its own block has ended."""
-
-    def __init__(self) -> None:
-        self.threads, self.settling = ThreadPoolExecutor(_WAITING_THREADS), list[Future[None]]()
-
-    def __enter__(self) -> "Backlog":
-        self._token = _backlog.set(self)
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        _backlog.reset(self._token)
-        self.threads.shutdown()
-        for one in self.settling:
-            one.result()
-
-
-@contextmanager
-def unhurried() -> Iterator[None]:
-    """Within a `Backlog`, the files of this block are in place only when that ends."""
-    token = _unhurried.set(_backlog.get())
-    try:
-        yield
-    finally:
-        _unhurried.reset(token)
 
 
 @contextmanager
@@ -181,9 +135,9 @@ class Snapshot:
         facts = json.dumps({"format_version": FORMAT_VERSION, **self.facts})
         return safetensors.numpy.save(tensors, metadata={"fl_energy": facts})
 
-    def save(self, path: Path) -> None:
+    def save(self, path: Path, lasting: bool = True) -> None:
         content = self.as_bytes()
-        with replacing(path) as scratch:
+        with replacing(path, lasting) as scratch:
             scratch.write_bytes(content)
 
     @classmethod

@@ -1,15 +1,11 @@
-import errno
-import os
 import re
-import threading
 
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-import fl_energy
-from fl_energy import InputError, storage
+from fl_energy import InputError
 from fl_energy.storage import Snapshot, read_json, replacing, safe_name
 
 
@@ -42,21 +38,3 @@ def test_damaged_and_newer_files_are_refused(tmp_path):
     (tmp_path / "new").write_text('{"format_version": 99}')
     with pytest.raises(InputError, match="Upgrade fl_energy"):
         read_json(tmp_path / "new")
-
-
-def test_an_unhurried_file_is_whole_or_absent_and_its_failure_is_told(tmp_path, monkeypatch):
-    may_end = threading.Event()
-    monkeypatch.setattr(os, "fsync", lambda _: may_end.wait(10))
-    with storage.Backlog(), storage.unhurried():
-        storage.write_text(tmp_path / "late", "whole")
-        assert not (tmp_path / "late").exists()
-        may_end.set()
-    assert (tmp_path / "late").read_text() == "whole"
-
-    def full(_):
-        raise OSError(errno.ENOSPC, "No space left on device")
-
-    monkeypatch.setattr(os, "fsync", full)
-    with pytest.raises(fl_energy.RunError, match="disk is full"), storage.Backlog(), storage.unhurried():
-        storage.write_text(tmp_path / "late", "other")
-    assert [file.read_text() for file in tmp_path.iterdir()] == ["whole"]

@@ -165,7 +165,6 @@ def issue_defaults() -> str:
     cases = {
         "With `issue`": {"issue": "10:00"},
         "A horizon from 12, without `issue`": {"horizon": 12},
-        "`load` with `issue`": {"issue": "10:00", "data": {"kind": "load"}},
         "`load`, the next steps": {"data": {"kind": "load"}},
         "With `--pretrained` and `issue`": {"issue": "10:00", "features": {"pretrained": True}, "data": {"kind": "pv"}},
     }

@@ -25,12 +25,6 @@ _DAILY = _SPARSE_TREES | {
     "training": {"batch_size": 16, "learning_rate": 0.005, "rate_decay": 0.88, "patience": 6},
     "federation": {"rounds": 20, "patience": 6, "finetune_epochs": 3, "finetune_rate_factor": 0.2},
 }
-# For load, this validates as well in half the time.
-_DAILY_LOAD = {
-    "training": {"learning_rate": 0.008, "rate_decay": 0.86},
-    "federation": {"rounds": 16},
-    "models": {"leadwise": {"members": 1}, "lightgbm": {"learning_rate": 0.1}},
-}
 # With an origin at every step, an epoch is as long as two years of daily origins would make it.
 _FAR = {"training": {"windows": 730}}
 _PRETRAINED = {"training": {"batch_size": 8, "learning_rate": 0.008, "rate_decay": 0.92}}
@@ -68,7 +62,7 @@ def with_defaults(content: dict[str, Any]) -> dict[str, Any]:
     if features.get("pretrained") and is_usual:
         content = _filled_in(content, _PRETRAINED | _PRETRAINED_BY_KIND.get(str(data.get("kind")), {}))
     elif data.get("kind") == "load" and is_usual and str(content.get("window")) != "0":
-        content = _filled_in(content, _DAILY_LOAD if content.get("issue") else _SPARSE_TREES)
+        content = _filled_in(content, _SPARSE_TREES)
     if content.get("issue"):
         # A year is then a few hundred windows, and not many thousands. Private training has a schedule of its own.
         content = _filled_in(content, _DAILY_BATCH if private else _DAILY)

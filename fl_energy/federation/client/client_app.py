@@ -20,7 +20,6 @@ from fl_energy.journal import Journal, writing_to
 from fl_energy.models.forecaster import single_threaded
 from fl_energy.models.networks.network import VECTOR
 from fl_energy.runs.site_log import log_and_redact
-from fl_energy.storage import Backlog
 from fl_energy.training.networks.scheduling import Training, carry_out, together
 
 Delivery = tuple[Message, Context]
@@ -54,11 +53,9 @@ class Clients(ClientApp):
             for start in range(0, len(deliveries), _CLIENTS_AT_ONCE):
                 group = deliveries[start : start + _CLIENTS_AT_ONCE]
                 try:
-                    with Backlog():
-                        answers = carry_out(together(self._reply(*delivery, requests) for delivery in group))
+                    replies += carry_out(together(self._reply(*delivery, requests) for delivery in group))
                 except Exception as error:
-                    answers = [self._failure(*delivery, error, None) for delivery in group]
-                replies += answers
+                    replies += [self._failure(*delivery, error, None) for delivery in group]
                 release_pages()
         return replies
 

@@ -25,7 +25,7 @@ from fl_energy.forecasting.predictors import Ensemble, SitePredictor, site_predi
 from fl_energy.runs.record import SiteUpdate
 from fl_energy.runs.run_tables import write_columns
 from fl_energy.runs.stored_models import FittedMethod, ModelStore, load_weights, save_weights
-from fl_energy.storage import Snapshot, copy_file, read_json, unhurried, write_json
+from fl_energy.storage import Snapshot, copy_file, read_json, write_json
 from fl_energy.training.task import BEFORE, Task
 
 
@@ -90,8 +90,7 @@ def score_sites(participant: Participant, request: ScoreRequest) -> Scored:
             seconds += time.perf_counter() - started
         forecasts, windows = np.concatenate(parts), windows + len(origins)
         rows = prediction_columns(label, features, origins, forecasts, levels, scored_cells(features, origins))
-        with unhurried():
-            write_columns(participant.paths.site_predictions(label, name), rows)
+        write_columns(participant.paths.site_predictions(label, name), rows)
         _keep_for_the_total(participant, task, site, [site.validation.origins, origins], [first_validated, forecasts])
         if discretion.diagnostics:
             kind = task.preparation.data.kind
@@ -160,8 +159,9 @@ def _as_coarse_as(told: Row, entries: dict[str, Any]) -> dict[str, Any]:
 
 def _leave_in_the_run_folder(participant: Participant, label: str, site: str, exact: SiteScores) -> None:
     if not participant.settings.remote:
-        with unhurried():
-            Snapshot(facts=exact.model_dump(exclude_unset=True)).save(participant.paths.exact_scores(label, site))
+        # The server reads it at once, and after a crash would ask again.
+        file = participant.paths.exact_scores(label, site)
+        Snapshot(facts=exact.model_dump(exclude_unset=True)).save(file, lasting=False)
 
 
 def _copies_readings(task: Task) -> bool:

@@ -23,7 +23,7 @@ from fl_energy.models.pretrained.checkpoint import folder_of
 from fl_energy.runs.record import SiteRecord
 from fl_energy.runs.site_log import log_and_redact
 from fl_energy.runs.stored_models import load_weights, save_profile, save_weights
-from fl_energy.storage import Arrays, read_json, unhurried, write_json
+from fl_energy.storage import Arrays, read_json, write_json
 
 T = TypeVar("T")
 
@@ -125,10 +125,11 @@ def prepare_sites(participant: Participant, request: PrepareRequest) -> Prepared
                 warnings[name] = found
             return record
         site = participant.prepared_site(name, preparation, layout, request.schedule)
-        inherited, paths = participant.cache.inherited_profile(name), participant.paths
-        with unhurried():
-            save_profile(paths.profile(name), name, site.features.profile)
-            _save_usual_days(paths.usual_days(name), site.of_fit(len(site.refits)), preparation, bool(inherited))
+        save_profile(participant.paths.profile(name), name, site.features.profile)
+        inherited = participant.cache.inherited_profile(name)
+        _save_usual_days(
+            participant.paths.usual_days(name), site.of_fit(len(site.refits)), preparation, bool(inherited)
+        )
         if tells_all:
             discreet = bool(preparation.discreet)
             warnings[name] = site_warnings(site.features, site.split.train.stop, bool(inherited), discreet)
