@@ -20,9 +20,9 @@ from fl_energy.readers.columns import matching_columns
 _SOUTH = 180.0
 _MIN_COVERAGE = 0.8
 _COPY_OF_TARGET = 0.999
-# More would outnumber a site's own inputs many times over.
 # Every client is sent every site's own weights, so the traffic grows with the square of their number.
 _MOST_NUMBERED_SITES = 500
+# More would outnumber a site's own inputs many times over.
 _MOST_PUBLIC_SOURCES = 16
 
 

@@ -315,7 +315,7 @@ class _Search:
 
 
 def _quantile(values: np.ndarray, share: float) -> float:
-    """For a few dozen values, NumPy's takes ten times as long."""
+    """For a few dozen values, NumPy's spends most of its time on checks."""
     return float(np.interp(share * (len(values) - 1), np.arange(len(values)), np.sort(values)))
 
 

@@ -44,7 +44,7 @@ def grid_of_columns(table: pa.Table) -> Grid:
 
 def as_text(column: pa.ChunkedArray | pa.Array) -> pd.Series:
     if pa.types.is_timestamp(column.type) and column.type.tz:
-        # Arrow writes stamps with a zone twenty times as slowly.
+        # Arrow writes stamps with a zone more slowly.
         return (text := as_text(column.cast(pa.timestamp(column.type.unit)))).where(text == "", text + "Z")
     if pa.types.is_boolean(column.type):
         column = column.cast(pa.int8())

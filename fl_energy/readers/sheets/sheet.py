@@ -88,7 +88,7 @@ def find_sheets(cells: pd.DataFrame, options: ReadOptions, stacked: bool = True)
 
 
 def _plain_sheet(cells: pd.DataFrame) -> Sheet | None:
-    """Simple names, and ISO stamps on every row below. The search gives the same, and takes five times as long."""
+    """Simple names, and ISO stamps on every row below. The search gives the same, but slowly."""
     columns = [pa.array(column) for _, column in cells.items()]
     names, first = ([one[row].as_py() for one in columns] for row in (0, min(len(cells) - 1, 1)))
     at = next((at for at, cell in enumerate(first) if _ISO_STAMP.fullmatch(cell)), None)
