@@ -135,9 +135,9 @@ class Snapshot:
         facts = json.dumps({"format_version": FORMAT_VERSION, **self.facts})
         return safetensors.numpy.save(tensors, metadata={"fl_energy": facts})
 
-    def save(self, path: Path, lasting: bool = True) -> None:
+    def save(self, path: Path) -> None:
         content = self.as_bytes()
-        with replacing(path, lasting) as scratch:
+        with replacing(path) as scratch:
             scratch.write_bytes(content)
 
     @classmethod

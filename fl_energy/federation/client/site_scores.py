@@ -25,7 +25,7 @@ from fl_energy.forecasting.predictors import Ensemble, SitePredictor, site_predi
 from fl_energy.runs.record import SiteUpdate
 from fl_energy.runs.run_tables import write_columns
 from fl_energy.runs.stored_models import FittedMethod, ModelStore, load_weights, save_weights
-from fl_energy.storage import Snapshot, copy_file, read_json, write_json
+from fl_energy.storage import Snapshot, copy_file, read_json, replacing, write_json
 from fl_energy.training.task import BEFORE, Task
 
 
@@ -160,8 +160,8 @@ def _as_coarse_as(told: Row, entries: dict[str, Any]) -> dict[str, Any]:
 def _leave_in_the_run_folder(participant: Participant, label: str, site: str, exact: SiteScores) -> None:
     if not participant.settings.remote:
         # The server reads it at once, and after a crash would ask again.
-        file = participant.paths.exact_scores(label, site)
-        Snapshot(facts=exact.model_dump(exclude_unset=True)).save(file, lasting=False)
+        with replacing(participant.paths.exact_scores(label, site), lasting=False) as scratch:
+            scratch.write_bytes(Snapshot(facts=exact.model_dump(exclude_unset=True)).as_bytes())
 
 
 def _copies_readings(task: Task) -> bool:
