@@ -124,6 +124,8 @@ def test_no_reply_of_any_action_holds_a_reading_or_isolates_one(marked, tmp_path
         quick_run(folder, tmp_path / f"among{number}", **QUICK | among)
 
     quick_run(folder, tmp_path / "total", methods=["lightgbm:local"], total=True, federation__secure=True, **QUICK)
+    tolerant = {"federation__secure": True, "federation__tolerate": True}
+    quick_run(marked, tmp_path / "tolerant", methods=["ffnn:fedavg"], **QUICK | tolerant)
 
     # Every action then gets every kind of request, so that one which no scheme above uses is covered too.
     ((client, _),) = place_clients(experiment, {"again": RunPaths(tmp_path / "run")})[0].values()

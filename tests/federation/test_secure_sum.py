@@ -34,8 +34,9 @@ TYPES = MESSAGE_TYPES | {TERM: MessageType(TERM, SiteRequest, Summable, Sends.CO
 class Fleet:
     """`leaves` has, by client, the stage from which on it is silent."""
 
-    def __init__(self, folder, terms, leaves=None):
+    def __init__(self, folder, terms, leaves=None, tolerant=True):
         act_as_server()
+        self.tolerant = tolerant
         self.terms, self.leaves, self.heard = np.array(terms, float), leaves or {}, []
         self.clients = [
             Participant(ClientSettings(f"c{number}", [], RunPaths(Path(folder)), may_pool=False))
@@ -45,7 +46,7 @@ class Fleet:
 
     def restart_server(self):
         self.sums = SecureSums(
-            Link(self, {node: f"c{node}" for node in range(len(self.terms))}, tolerant=True), Preparation()
+            Link(self, {node: f"c{node}" for node in range(len(self.terms))}, tolerant=self.tolerant), Preparation()
         )
 
     def answer(self, node, kind, request):
@@ -165,12 +166,57 @@ def test_the_same_terms_are_not_summed_again_without_one_of_them(tmp_path):
     assert fleet.total("round 1") is None and fleet.total("round 2").nodes == [1, 2, 3, 4]
 
 
+@pytest.mark.parametrize("tolerant_at_first", [False, True])
+def test_nor_are_they_in_a_series(tmp_path, tolerant_at_first):
+    fleet = Fleet(tmp_path, terms_of(5), tolerant=tolerant_at_first)
+    assert fleet.total("round 1")
+    fleet.terms, fleet.tolerant, fleet.heard = fleet.terms[:4], False, []
+    fleet.restart_server()
+    assert fleet.total("round 1") is None and not any(reply.arrays for *_, reply in fleet.told(TERM))
+    np.testing.assert_allclose(fleet.total("round 2").values, fleet.terms.sum(0), atol=1e-6)
+
+
 def test_a_steady_sum_takes_two_messages(tmp_path):
     fleet = Fleet(tmp_path, terms_of(3))
     fleet.total()
     fleet.heard.clear()
     np.testing.assert_allclose(fleet.total("two").values, fleet.terms.sum(0), atol=1e-6)
     assert [kind for kind, node, *_ in fleet.heard if node == 0] == [TERM, UNMASK]
+
+
+@pytest.mark.parametrize("clients", [2, 5, 40])
+def test_where_none_may_fail_one_deal_serves_sums_of_one_message_with_new_masks(tmp_path, clients):
+    fleet = Fleet(tmp_path, terms_of(clients), tolerant=False)
+    for turn in "abc":
+        np.testing.assert_allclose(fleet.total(turn).values, fleet.terms.sum(0), rtol=0, atol=clients * RESOLUTION)
+    assert [kind for kind, node, *_ in fleet.heard if node == 0] == [GREET, DEAL, TERM, TERM, TERM]
+    uploads = [reply.arrays[MASKED] for node, _, reply in fleet.told(TERM) if node == 0]
+    bare = encoded(np.append(fleet.terms[0], 1), clients)
+    # Masks that were one stream at two offsets would share values.
+    assert len({*np.concatenate([one - bare for one in uploads]).tolist(), 0}) == 3 * len(bare) + 1
+
+
+def test_a_series_repeats_its_latest_upload_and_refuses_an_earlier_one(tmp_path):
+    fleet = Fleet(tmp_path, terms_of(3), tolerant=False)
+    assert fleet.total("a") and fleet.total("b")
+    (_, first, _), (_, second, upload) = (one for one in fleet.told(TERM) if one[0] == 0)
+    fleet.terms += 1
+    np.testing.assert_array_equal(fleet.answer(0, TERM, second).arrays[MASKED], upload.arrays[MASKED])
+    with pytest.raises(Refusal, match="is over"):
+        fleet.answer(0, TERM, first)
+    with pytest.raises(Refusal, match="not in that secure sum"):
+        fleet.clients[0].summand().unmask(second.sum.id, {0, 1, 2}, None)
+
+
+def test_a_series_needs_all_peers_and_a_key_that_nobody_can_recover(tmp_path):
+    summand = Fleet(tmp_path, terms_of(3)).clients[0].summand()
+    channels = [summand.greet()] * 3
+    key = summand.deal("shared out", Ring(3, 2), 0, channels).key
+    with pytest.raises(Refusal, match="hold shares"):
+        summand.upload("shared out", 1, np.ones(2), [key] * 3)
+    key = summand.deal("whole", Ring(40, 40), 0, []).key
+    with pytest.raises(Refusal, match="too few peers"):
+        summand.upload("whole", 1, np.ones(2), [None] + [key] * 24)
 
 
 def test_masks_that_do_not_cancel_are_an_error(tmp_path):

@@ -27,12 +27,15 @@ def masked_where_due(
     if request.sum is None or not issubclass(kind.reply, Summable):
         raise Refusal(f"The reply to {kind.name} may leave a client only within a secure sum.")
     # Before the work, which under privacy has a price.
-    if (before := participant.summand().uploaded(request.sum.id)) is not None:
+    summand, given = participant.summand(), request.sum
+    if (before := summand.uploaded(given.id, given.number)) is not None:
         return Content(arrays={handshake.MASKED: before})
+    if not summand.takes_turn(_binding(participant, given.turn)):
+        return Content()
     reply = yield from work()
     assert isinstance(reply, Summable)
     try:
-        upload = participant.summand().upload(request.sum.id, reply.as_term(request), request.sum.keys)
+        upload = summand.upload(given.id, given.number, reply.as_term(request), given.keys)
     except OutOfRangeError as error:
         raise DivergedError(str(error)) from None
     return Content(arrays={handshake.MASKED: upload})
@@ -57,9 +60,13 @@ def _dealt(participant: Participant, request: handshake.DealRequest) -> handshak
 @answers(handshake.UNMASK)
 def unmask(participant: Participant, request: handshake.UnmaskRequest) -> handshake.Keys:
     present = np.flatnonzero(np.unpackbits(np.frombuffer(bytes.fromhex(request.present), np.uint8))).tolist()
-    # A study's trials have the same turns, and other terms.
-    seed = participant.summand().unmask(request.id, present, None if participant.settings.scratch else request.turn)
+    seed = participant.summand().unmask(request.id, present, _binding(participant, request.turn))
     return handshake.Keys(seed=seed, dealt=_dealt(participant, request))
+
+
+def _binding(participant: Participant, turn: tuple[str, str] | None) -> tuple[str, str] | None:
+    """A study's trials have the same turns, and other terms."""
+    return None if participant.settings.scratch else turn
 
 
 @answers(handshake.REVEAL)

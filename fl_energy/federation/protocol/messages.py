@@ -25,7 +25,7 @@ from fl_energy.training.task import Task
 
 # The survey's first question and its answer name it, except in version 1.
 # Raise it when a message changes, or the default of a setting: defaults do not travel.
-PROTOCOL = 7
+PROTOCOL = 8
 
 # Error codes of our own, clear of Flower's.
 ERROR_CODES: dict[type, int] = {InputError: 100, DivergedError: 101, NotHeldError: 103}
@@ -117,8 +117,11 @@ def _parsed_once(kind: type[BaseModel]) -> BeforeValidator:
 
 class MaskKeys(Facts):
     id: str
-    # Of the client's circle, as far as they have dealt.
-    keys: list[str | None]
+    # Of the client's circle, as far as they have dealt. A series needs them once.
+    keys: list[str | None] = []
+    # In a series: the sum's number from 1, and what is summed by whom.
+    number: NonNegativeInt = 0
+    turn: tuple[str, str] | None = None
 
 
 class Request(Content):

@@ -50,16 +50,22 @@ def _agreed(key: bytes, peer: bytes, purpose: bytes) -> bytes:
     return HKDF(SHA256(), KEY_BYTES, None, b"fl_energy " + purpose).derive(secret)
 
 
-def mask(seed: bytes, size: int) -> np.ndarray:
-    """A seed serves one sum only, so the nonce can be fixed."""
-    return np.frombuffer(Cipher(ChaCha20(seed, bytes(16)), None).encryptor().update(bytes(8 * size)), "<u8")
+def mask(seed: bytes, size: int, number: int = 0) -> np.ndarray:
+    """A seed serves one sum of each `number`, which is the nonce. It follows the cipher's count of blocks."""
+    stream = Cipher(ChaCha20(seed, bytes(8) + number.to_bytes(8, "little")), None).encryptor()
+    return np.frombuffer(stream.update(bytes(8 * size)), "<u8")
 
 
-def pair_masks(key: bytes, place: int, peers: Mapping[int, bytes], size: int) -> np.ndarray:
+def pair_seeds(key: bytes, peers: Mapping[int, bytes]) -> dict[int, bytes]:
+    """By the peer's place."""
+    return {other: _agreed(key, peer, b"mask") for other, peer in peers.items()}
+
+
+def pair_masks(place: int, seeds: Mapping[int, bytes], size: int, number: int = 0) -> np.ndarray:
     """What the client at `place` adds. Of each pair, one adds the mask that the other subtracts."""
     total = np.zeros(size, np.uint64)
-    for other, peer in peers.items():
-        (np.add if place < other else np.subtract)(total, mask(_agreed(key, peer, b"mask"), size), out=total)
+    for other, seed in seeds.items():
+        (np.add if place < other else np.subtract)(total, mask(seed, size, number), out=total)
     return total
 
 

@@ -35,7 +35,7 @@ class Summand:
         return as_text(masks.public_key(self._channel))
 
     def deal(self, sum_id: str, ring: Ring, place: int, channels: list[str | None]) -> Dealt:
-        """Fresh secrets for one sum: their public key, and for each of the circle a sealed share of both."""
+        """Fresh secrets for one sum or series: their public key, and for each of the circle a sealed share of both."""
         if sum_id not in self._sums:
             if not (2 <= ring.quorum <= ring.size < 2 * ring.quorum):
                 raise Refusal("A secure sum needs two clients, and a quorum of more than half.")
@@ -61,44 +61,55 @@ class Summand:
     def ring_of(self, sum_id: str) -> Ring:
         return self._sum(sum_id)[1]
 
-    def uploaded(self, sum_id: str) -> np.ndarray | None:
+    def uploaded(self, sum_id: str, number: int) -> np.ndarray | None:
         """A sum's masks go on one vector only."""
-        return self._state.groups.get(sum_id, {}).get("upload")
+        is_latest = self._sums.get(sum_id, {}).get("number") == number
+        return self._state.groups.get(sum_id, {}).get("upload") if is_latest else None
 
-    def upload(self, sum_id: str, values: np.ndarray, keys: list[str | None]) -> np.ndarray:
-        """`keys` are the circle's, as far as they have dealt. A last term counts the clients, as a check."""
-        if (before := self.uploaded(sum_id)) is not None:
-            return before
+    def upload(self, sum_id: str, number: int, values: np.ndarray, keys: list[str | None]) -> np.ndarray:
+        """Sums in series have a `number` from 1, and no mask of the client's own.
+
+        `keys` are the circle's, as far as they have dealt. A last term counts the clients, as a check.
+        """
         own, ring = self._sum(sum_id)
-        dealt = {other: as_bytes(key) for other, key in zip(ring.circle(own["place"]), keys, strict=True) if key}
-        if "present" in own or len(dealt) < ring.shares_needed:
-            raise Refusal("This secure sum is over, or has too few peers to hide a client.")
-        dealt.pop(own["place"], None)
+        if "present" in own or number <= own.get("number", -1):
+            raise Refusal("This secure sum is over.")
+        if number and ring.survives_dropouts:
+            raise Refusal("Peers hold shares of this client's key, so it cannot serve a series of secure sums.")
+        own["pairs"] = own.get("pairs") or self._pair_seeds(sum_id, keys)
+        seeds = {int(other): as_bytes(seed) for other, seed in own["pairs"].items()}
         upload = encoded(np.append(values, 1), ring.size)
-        upload += masks.mask(as_bytes(own["seed"]), len(upload))
-        upload += masks.pair_masks(as_bytes(own["key"]), own["place"], dealt, len(upload))
-        self._state.groups[sum_id], own["uploaded"] = {"upload": upload}, True
+        upload += masks.pair_masks(own["place"], seeds, len(upload), number)
+        if not number:
+            upload += masks.mask(as_bytes(own["seed"]), len(upload))
+        self._state.groups[sum_id], own["number"] = {"upload": upload}, number
         self._save()
         return upload
 
-    def unmask(self, sum_id: str, present: Collection[int], turn: tuple[str, str] | None) -> str | None:
-        """The seed of its own mask. From here on it holds to `present` as those whose terms are summed.
+    def takes_turn(self, turn: tuple[str, str] | None) -> bool:
+        """`turn` names what is summed, and who is in the sum. It is stored with the step that follows.
 
-        `turn` names what is summed, and who is present. Two sums of the same terms over different clients would
-        differ by single terms, so the second is declined.
+        Two sums of the same terms over different clients would differ by single terms, so the second is declined.
         """
+        turns = self._state.facts["turns"]
+        if turn and turns.setdefault(*turn) != turn[1]:
+            return False
+        for earlier in list(turns)[:-_TURNS_KEPT]:
+            del turns[earlier]
+        return True
+
+    def unmask(self, sum_id: str, present: Collection[int], turn: tuple[str, str] | None) -> str | None:
+        """The seed of its own mask. From here on it holds to `present` as those whose terms are summed."""
         own, ring = self._sum(sum_id)
-        places, turns = _as_bits(present), self._state.facts["turns"]
+        places = _as_bits(present)
         if own.get("present", places) != places:
             raise Refusal("This secure sum has been unmasked for other clients already.")
-        if not (own.get("uploaded") and own["place"] in present and max(present) < ring.size):
+        if not (own.get("number") == 0 and own["place"] in present and max(present) < ring.size):
             raise Refusal("This client's term is not in that secure sum.")
         if not ring.may_unmask(present):
             raise Refusal("Too few clients are left in this secure sum to hide each one.")
-        if turn and turns.setdefault(*turn) != turn[1]:
+        if not self.takes_turn(turn):
             return None
-        for earlier in list(turns)[:-_TURNS_KEPT]:
-            del turns[earlier]
         own["present"] = places
         self._state.groups.pop(sum_id, None)
         self._save()
@@ -116,6 +127,15 @@ class Summand:
             both = masks.unsealed(self._channel, as_bytes(peer), as_bytes(box), address)
             shares[sender] = as_text(both[SHARE_BYTES:] if present >> sender & 1 else both[:SHARE_BYTES])
         return shares
+
+    def _pair_seeds(self, sum_id: str, keys: list[str | None]) -> dict[int, str]:
+        own, ring = self._sum(sum_id)
+        circle = ring.circle(own["place"])
+        dealt = {other: as_bytes(key) for other, key in zip(circle, keys, strict=True) if key}
+        if len(dealt) < (ring.shares_needed if ring.survives_dropouts else len(circle)):
+            raise Refusal("This secure sum has too few peers to hide a client.")
+        dealt.pop(own["place"], None)
+        return {other: as_text(seed) for other, seed in masks.pair_seeds(as_bytes(own["key"]), dealt).items()}
 
     @property
     def _channel(self) -> bytes:

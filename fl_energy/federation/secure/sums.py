@@ -2,6 +2,7 @@
 
 Clients deal shares of fresh secrets, upload under two masks, and then give the seed of their own. For one that is
 gone by then, its peers give shares. The next sum's secrets are dealt with that, so a sum takes two messages.
+Where no client may fail, no key is ever recovered. One deal then serves a series of sums, of one message each.
 """
 
 import hashlib
@@ -10,7 +11,7 @@ import math
 import uuid
 from collections.abc import Callable, Collection, Iterable, Mapping, Set
 from dataclasses import dataclass, field
-from functools import partial
+from functools import partial, reduce
 from statistics import fmean
 from typing import TypeVar
 
@@ -47,6 +48,8 @@ class _Sum:
     ring: Ring
     id: str = field(default_factory=lambda: uuid.uuid4().hex)
     dealt: dict[int, handshake.Dealt] = field(default_factory=dict)
+    # In a series, from 1.
+    number: int = 0
 
 
 @dataclass
@@ -83,17 +86,24 @@ class SecureSums:
         if not current.ring.may_unmask(current.dealt):
             return None
         ring, places = current.ring, {node: place for place, node in enumerate(current.nodes)}
+        series = {}
+        if not self.link.tolerant:
+            current.number += 1
+            series = {"number": current.number, "turn": (turn, self._who(current.nodes))}
         asked = [
-            _with_keys(by_node[current.nodes[place]], current, place)
+            _with_keys(by_node[current.nodes[place]], current, place, series)
             for place in current.dealt
-            if sum(other in current.dealt for other in ring.circle(place)) >= ring.shares_needed
+            if series or sum(other in current.dealt for other in ring.circle(place)) >= ring.shares_needed
         ]
         replies = send(asked) if send else self._exchange(asked, optional)
-        uploads = {places[one.metadata.src_node_id]: Content.of(one).arrays[handshake.MASKED] for one in replies}
+        sent = {places[one.metadata.src_node_id]: Content.of(one).arrays for one in replies}
+        uploads = {place: arrays[handshake.MASKED] for place, arrays in sent.items() if arrays}
         if not ring.may_unmask(uploads):
             return None
-        total = self._unmasked(current, uploads, turn, optional)
-        if total is None:
+        total = reduce(np.add, uploads.values())
+        if series:
+            self._next = current
+        elif (total := self._unmasked(current, total, uploads.keys(), turn, optional)) is None:
             return None
         if (values := decoded(total))[-1] != len(uploads):
             raise RunError("The masks of a secure sum did not cancel: a client does not follow the protocol.")
@@ -124,11 +134,13 @@ class SecureSums:
         channels = [self._channels.get(to_come.nodes[other]) for other in holders]
         return handshake.Place(id=to_come.id, ring=to_come.ring, place=place, channels=channels)
 
-    def _unmasked(self, current: _Sum, uploads: dict[int, np.ndarray], turn: str, optional: bool) -> np.ndarray | None:
+    def _unmasked(
+        self, current: _Sum, total: np.ndarray, uploads: Collection[int], turn: str, optional: bool
+    ) -> np.ndarray | None:
         nodes, ring = current.nodes, current.ring
         following = _Sum(nodes, ring) if self.steady and len(uploads) == ring.size else None
         present = np.packbits([place in uploads for place in range(ring.size)]).tobytes().hex()
-        who = _digest(sorted(self.link.clients[nodes[place]] for place in uploads))
+        who = self._who(nodes[place] for place in uploads)
         closing = partial(
             handshake.UnmaskRequest, preparation=self.preparation, id=current.id, present=present, turn=(turn, who)
         )
@@ -144,13 +156,12 @@ class SecureSums:
         secrets = self._recovered(current, current.dealt.keys() - stayed.keys(), stayed.keys(), uploads, optional)
         if secrets is None:
             return None
-        total = np.asarray(np.sum(list(uploads.values()), axis=0, dtype=np.uint64))
         for place, secret in (secrets | {place: as_bytes(str(one.seed)) for place, one in stayed.items()}).items():
             if place in uploads:
                 total -= masks.mask(secret, len(total))
             else:
                 peers = {one: as_bytes(current.dealt[one].key) for one in ring.circle(place) if one in uploads}
-                total += masks.pair_masks(secret, place, peers, len(total))
+                total += masks.pair_masks(place, masks.pair_seeds(secret, peers), len(total))
         return total
 
     def _recovered(
@@ -176,6 +187,9 @@ class SecureSums:
                 return None
             secrets[place] = masks.recovered(dict(shares[: ring.shares_needed]))
         return secrets
+
+    def _who(self, nodes: Iterable[int]) -> str:
+        return _digest(sorted(self.link.clients[node] for node in nodes))
 
     def _ask(
         self, kind: MessageType[RequestT, handshake.Keys], own: Mapping[int, RequestT], optional: bool
@@ -212,10 +226,11 @@ def means_over(
     return [math.nan if blanks else float(one / values[-1]) for one, blanks in values[:-1].reshape(2, -1).T]
 
 
-def _with_keys(request: Message, current: _Sum, place: int) -> Message:
+def _with_keys(request: Message, current: _Sum, place: int, series: Mapping[str, object]) -> Message:
     """The arrays stay one object for all clients."""
-    keys = [current.dealt[other].key if other in current.dealt else None for other in current.ring.circle(place)]
-    own = json.dumps({"id": current.id, "keys": keys}, separators=(",", ":"))
+    circle = current.ring.circle(place) if current.number <= 1 else []
+    keys = [current.dealt[other].key if other in current.dealt else None for other in circle]
+    own = json.dumps({"id": current.id, "keys": keys, **series}, separators=(",", ":"))
     config = ConfigRecord({**request.content.config_records["config"], "sum": own})
     records = RecordDict({**request.content, "config": config})
     return Message(records, request.metadata.dst_node_id, request.metadata.message_type)
