@@ -1,13 +1,12 @@
 """Work on many sites, shared out among this machine's cores without Ray."""
 
-import gc
 import pickle
 from collections.abc import Callable, Sequence
 from contextlib import chdir
 from pathlib import Path
 from typing import Any, TypeVar
 
-from fl_energy.small_footprint import import_without_extras
+from fl_energy.small_footprint import collect_seldom, import_without_extras
 
 T = TypeVar("T")
 R = TypeVar("R")
@@ -29,8 +28,7 @@ def on_all_cores(work: Callable[[T], R], sites: Sequence[T], with_models: bool =
 
 
 def _in_a_process(folder: Path, task: bytes, with_models: bool) -> list[Any]:
-    # Reading makes many small objects, and the collector would search all imports for each few hundred.
-    gc.set_threshold(50_000)
+    collect_seldom()
     if with_models:
         import_without_extras()
     # A process is kept from call to call, and paths may be relative.

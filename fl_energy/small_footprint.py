@@ -51,6 +51,11 @@ def _without_collecting() -> Iterator[None]:
             gc.enable()
 
 
+def collect_seldom() -> None:
+    """For our own processes. Reading makes many small objects, and each few hundred would start a search of all."""
+    gc.set_threshold(50_000)
+
+
 def return_freed_memory() -> None:
     """glibc keeps what was freed, and a node is idle for most of the day."""
     with suppress(OSError, AttributeError, TypeError):

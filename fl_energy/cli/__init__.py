@@ -49,10 +49,10 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 def _execute(arguments: argparse.Namespace) -> int:
     from fl_energy.config.plugins import forgetting_plugin_files
+    from fl_energy.small_footprint import collect_seldom
 
-    # Imports make a million lasting objects, which the collector would otherwise search again and again.
-    gc.set_threshold(50_000)
-    # And once more as Python exits, which takes a second.
+    collect_seldom()
+    # The collector would search all imports once more as Python exits, which takes a second.
     atexit.unregister(gc.freeze)
     atexit.register(gc.freeze)
     if isinstance(sys.stdout, io.TextIOWrapper):

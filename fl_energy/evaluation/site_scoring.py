@@ -39,11 +39,10 @@ class Scoring:
 
     @cached_property
     def by_lead(self) -> list[Row]:
-        timing, usual = self.features.timing(self.origins), self.features.timetable.usual_leads
-        # A lead that comes once a year, as the clocks change, goes with its neighbour.
-        leads = np.clip(timing.leads(self.features.windows.horizon), usual[0], usual[-1])
-        if len(usual) == 1:
+        if len(usual := self.features.timetable.usual_leads) == 1:
             return [{"lead": usual[0]} | self.overall]
+        # A lead that comes once a year, as the clocks change, goes with its neighbour.
+        leads = np.clip(self.features.timing(self.origins).leads(self.features.windows.horizon), usual[0], usual[-1])
         return [{"lead": lead} | self._of(self._scored & (leads == lead)) for lead in usual]
 
     def mean_over_leads(self) -> Row:

@@ -4,7 +4,8 @@ from dataclasses import dataclass, field, replace
 from functools import lru_cache
 from pathlib import Path
 
-from fl_energy.readers.long_parquet import LongParquet, as_long, files_within, is_parquet
+from fl_energy.readers.listing import Listing, is_parquet, parts_of
+from fl_energy.readers.long_parquet import LongParquet, as_long
 from fl_energy.readers.options import Dialect, ReadOptions
 from fl_energy.readers.parsed_file import ParsedFile, parse_file
 
@@ -13,16 +14,16 @@ def open_file(path: Path, options: ReadOptions) -> ParsedFile | LongParquet:
     """Sites often share a file, or their weather, so the last two are kept while they are unchanged."""
     if not path.is_file():
         return parse_file(path, options)
-    return open_long(path, options) or _parse_once(_Asked.of(path, [path], options))
+    return open_long(path, options) or _parse_once(_Asked.of(path, Listing.of([path]), options))
 
 
-def open_long(path: Path, options: ReadOptions) -> LongParquet | None:
+def open_long(path: Path, options: ReadOptions, afresh: bool = False) -> LongParquet | None:
     """If it is a large Parquet file with a site column, or a folder with the parts of one."""
-    files, others = files_within(path) if path.is_dir() else ([path] * (is_parquet(path) and path.is_file()), [])
-    if others or not files:
+    listed = parts_of(path, afresh) if path.is_dir() else Listing.of([path] * (is_parquet(path) and path.is_file()))
+    if not listed.files:
         return None
     # Its sites may each have another zone, and must not cost a pass each.
-    long = _long_once(_Asked.of(path, files, replace(options, timezone=None, dialect=Dialect())))
+    long = _long_once(_Asked.of(path, listed, replace(options, timezone=None, dialect=Dialect())))
     return long and replace(long, options=options)
 
 
@@ -30,14 +31,13 @@ def open_long(path: Path, options: ReadOptions) -> LongParquet | None:
 class _Asked:
     path: Path
     # All that the result depends on.
-    version: str
+    version: tuple[str, str]
     files: list[Path] = field(compare=False)
     options: ReadOptions = field(compare=False)
 
     @classmethod
-    def of(cls, path: Path, files: list[Path], options: ReadOptions) -> "_Asked":
-        states = [(one.st_ino, one.st_ctime_ns, one.st_size) for one in map(Path.stat, files)]
-        return cls(path, f"{states}{options}", files, options)
+    def of(cls, path: Path, listed: Listing, options: ReadOptions) -> "_Asked":
+        return cls(path, (listed.version, str(options)), listed.files, options)
 
 
 @lru_cache(maxsize=2)

@@ -1,6 +1,7 @@
 """Several tables as one: after each other in time, or side by side."""
 
 from dataclasses import replace
+from pathlib import Path
 
 import pandas as pd
 
@@ -35,19 +36,20 @@ def in_sequence(parts: list[Table], options: ReadOptions, if_apart: str) -> Tabl
         parts = sorted(parts, key=lambda part: (part.values.index[0], part.values.index[-1]))
         check_cells(sum(len(part.values) for part in parts), len({name for part in parts for name in part.values}))
     first, values = parts[0], pd.concat([part.values for part in parts])
+    named = _short_names([part.path for part in parts])
     for part in parts[1:]:
         with explained(part.path):
-            _check_form(first, part, if_apart)
+            _check_form(first, named[first.path], part, if_apart)
     places = pd.concat([pd.DataFrame({"file": part.path, "row": part.rows}, part.values.index) for part in parts])
-    complaints = {name: f"in {one.path.name}, {text}" for one in parts for name, text in one.complaints.items()}
+    complaints = {name: f"in {named[one.path]}, {text}" for one in parts for name, text in one.complaints.items()}
     units: dict[str, str] = {}
     for part in parts:
         for name, unit in part.units.items():
             if unit and units.setdefault(name, unit).lower() != unit.lower():
-                complaints[name] = f"in {part.path.name}: the unit changes to {unit!r}. Use one unit."
+                complaints[name] = f"in {named[part.path]}: the unit changes to {unit!r}. Use one unit."
     how = options.format.duplicates
     for name, instant in disagreements(values).items() if how == "refuse" else ():
-        one, *_, other = (file.name for file in places["file"][instant])
+        one, *_, other = (named[file] for file in places["file"][instant])
         complaints[name] = (
             f"at {instant}: {one} and {other} differ. {if_apart} If the later file corrects the earlier, "
             f"set {options.key('duplicates')} to last."
@@ -74,8 +76,16 @@ def in_sequence(parts: list[Table], options: ReadOptions, if_apart: str) -> Tabl
         aliases={name: column for part in parts for name, column in part.aliases.items()},
         convention=next((part.convention for part in parts if part.convention), None),
         duplicates=sum(part.duplicates for part in parts) + len(values) - len(merged),
-        notes=[f"{len(parts)} parts joined, {first.path.name} to {parts[-1].path.name}", *first.notes],
+        notes=[f"{len(parts)} parts joined, {named[first.path]} to {named[parts[-1].path]}", *first.notes],
     )
+
+
+def _short_names(files: list[Path]) -> dict[Path, str]:
+    """With as many of their folders as tell them apart."""
+    depth = 1
+    while len({file.parts[-depth:] for file in files}) < len(set(files)):
+        depth += 1
+    return {file: str(Path(*file.parts[-depth:])) for file in files}
 
 
 def _stamps_of(part: Table, name: str) -> pd.Index:
@@ -87,16 +97,16 @@ def _check_zones(parts: list[Table]) -> None:
         raise FormatError("some of this site's tables state a time zone and others do not. Give --timezone.")
 
 
-def _check_form(first: Table, part: Table, if_apart: str) -> None:
+def _check_form(first: Table, its_name: str, part: Table, if_apart: str) -> None:
     """Columns may be added or dropped over the years. Registers may also take turns."""
     ours, theirs = set(first.values.columns), set(part.values.columns)
     if not (ours <= theirs or theirs <= ours or first.has_row):
         raise FormatError(
-            f"it has {min(theirs - ours)!r} where {first.path.name} has {min(ours - theirs)!r}. "
+            f"it has {min(theirs - ours)!r} where {its_name} has {min(ours - theirs)!r}. "
             f"If they are one site's, head their columns alike. {if_apart}"
         )
     if first.convention and part.convention and first.convention != part.convention:
         raise FormatError(
-            f"its stamps mark the {part.convention} of an interval, and those of {first.path.name} the "
+            f"its stamps mark the {part.convention} of an interval, and those of {its_name} the "
             f"{first.convention}. Export both alike."
         )

@@ -2,7 +2,6 @@
 
 import heapq
 import math
-import os
 import re
 from collections.abc import Collection
 from contextlib import suppress
@@ -16,7 +15,6 @@ from fl_energy.errors import InputError
 from fl_energy.readers.columns import matching_columns
 from fl_energy.readers.files import check_cells, explained
 from fl_energy.readers.formats.any_format import without_blank_rows
-from fl_energy.readers.formats.archives import NOT_READINGS
 from fl_energy.readers.formats.parquet_rows import RowsBySite
 from fl_energy.readers.formats.typed_files import grid_of_columns
 from fl_energy.readers.options import ReadOptions
@@ -24,9 +22,7 @@ from fl_energy.readers.parsed_file import ParsedFile, not_among, parse_grid
 from fl_energy.readers.sheets.keys import may_name_sites
 from fl_energy.readers.table import Table
 from fl_energy.readers.vocabulary import LONG_FORMAT
-from fl_energy.storage import names_another_format
 
-_PARQUET = ".parquet"
 # A smaller file is parsed whole.
 _LARGE_ROWS = 1_000_000
 _SITES_TO_TRY, _ROWS_TO_TRY = 3, 100
@@ -55,20 +51,6 @@ class LongParquet:
         )
         options = replace(self.options, format=self.options.format.but(**keys))
         return _parsed(self.rows.of(site), Path(f"{self.rows.path}, site {site!r}"), options).table()
-
-
-def files_within(folder: Path) -> tuple[list[Path], list[Path]]:
-    """At any depth: those in Parquet, and those in other formats. Without the notes that writers leave beside them."""
-    files: list[Path] = []
-    for place, folders, names in os.walk(folder):
-        folders[:] = sorted(filter(_counts, folders))
-        files += (Path(place, name) for name in sorted(filter(_counts, names)))
-    others = [file for file in files if names_another_format(file, [_PARQUET])]
-    return [file for file in files if is_parquet(file)], others
-
-
-def is_parquet(file: Path) -> bool:
-    return file.suffix.lower() == _PARQUET
 
 
 def site_keys(names: list[str], options: ReadOptions) -> list[str]:
@@ -117,7 +99,3 @@ def _parsed(rows: pa.Table, place: Path, options: ReadOptions) -> ParsedFile:
     with explained(place):
         check_cells(*rows.shape)
         return parse_grid(place, without_blank_rows(grid_of_columns(rows)), options)
-
-
-def _counts(name: str) -> bool:
-    return not (name.startswith("_") or NOT_READINGS.match(name))

@@ -1,5 +1,7 @@
 """A utility's one table of all its meters, against a file for each."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pandas as pd
 import pyarrow.parquet as pq
@@ -12,7 +14,7 @@ from fl_energy import InputError
 from fl_energy.config.data_settings import DataSettings
 from fl_energy.config.loading import as_stored
 from fl_energy.data.sites.discovery import find_sites
-from fl_energy.readers import long_parquet, open_file, open_long
+from fl_energy.readers import listing, long_parquet, open_file, open_long
 from fl_energy.readers.formats import parquet_rows
 from fl_energy.readers.options import ReadOptions
 from tests.fleet import assert_same_results, quick_run
@@ -168,3 +170,35 @@ def test_faults_name_their_place(table, tmp_path):
     table.rename(columns={"power": "Power"}).to_parquet(data / "week=13" / "cut.parquet")
     with pytest.raises(InputError, match=r"it has '.ower' where the part before it has '.ower'"):
         names_in(data)
+
+
+def test_many_parts_are_listed_seldom_and_a_changed_one_is_seen(table, tmp_path, monkeypatch):
+    data, walks, walk, now = write(table, tmp_path, "week"), [], listing.files_within, [0.0]
+    monkeypatch.setattr(listing, "files_within", lambda folder: walks.append(folder) or walk(folder))
+    monkeypatch.setattr(listing, "time", SimpleNamespace(monotonic=lambda: now[0]))
+
+    def largest():
+        return max(open_long(data, ReadOptions()).table(meter).values["power"].max() for meter in METERS)
+
+    assert largest() == table["power"].max() and len(walks) == 1
+    part = next(data.rglob("*.parquet"))
+    pd.read_parquet(part).assign(power=5.0).to_parquet(part)
+    now[0] += 0.01
+    assert largest() == 5
+    # A command that looks for its sites never trusts an earlier look.
+    pd.read_parquet(part).assign(power=6.0).to_parquet(part)
+    assert len(find_sites(DataSettings(path=data, target="power"))) == len(METERS) and largest() == 6
+
+
+@pytest.mark.parametrize(
+    ("folders", "cause"),
+    [
+        (["register"], "Folder names such as 'register=.*' are not read"),
+        (["meter", "register"], "register=export/part-0.parquet and register=import/part-0.parquet differ"),
+    ],
+)
+def test_a_register_that_is_only_a_folders_name_is_told_as_the_cause(table, tmp_path, folders, cause):
+    both = pd.concat([table.assign(register="import"), table.assign(register="export", power=table["power"] + 1)])
+    both.to_parquet(tmp_path / "all", partition_cols=folders, index=False, basename_template="part-{i}.parquet")
+    with pytest.raises(InputError, match=cause):
+        run_on(tmp_path / "all", tmp_path / "run")

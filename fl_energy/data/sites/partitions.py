@@ -6,7 +6,8 @@ from urllib.parse import unquote
 from fl_energy.data.sites.catalog import Site
 from fl_energy.errors import InputError
 from fl_energy.readers import open_long
-from fl_energy.readers.long_parquet import as_long, files_within, site_keys
+from fl_energy.readers.listing import files_within
+from fl_energy.readers.long_parquet import as_long, site_keys
 from fl_energy.readers.options import ReadOptions
 from fl_energy.readers.vocabulary import HOUR, MONTH, TIME, YEAR, words_of
 
@@ -24,7 +25,7 @@ def sites_in_partitions(folder: Path, options: ReadOptions) -> list[Site]:
         return _by_folders(folder, parts, key)
     if others and as_long(folder, parts[:2], options):
         raise InputError(f"{others[0]} lies among the parts of a Parquet table. Move it out of {folder}.")
-    if long := open_long(folder, options):
+    if long := open_long(folder, options, afresh=True):
         return [Site(site=name, file=folder) for name in long.sites]
     are_periods = keys and all(words_of(key) & _PERIODS for key in keys)
     return [Site(site=folder.resolve().name, file=folder)] if are_periods else []

@@ -54,6 +54,18 @@ def has_files(site: Site) -> bool:
 
 
 def read_parts(site: Site, options: ReadOptions) -> Table:
+    try:
+        return _as_one_table(site, options)
+    except InputError as error:
+        if site.file.is_dir() and (partition := next(filter(Path.is_dir, site.file.rglob("*=*")), None)):
+            advice = (
+                f"Folder names such as {partition.name!r} are not read, so a date or register must be a column too."
+            )
+            error.args = (f"{error} {advice}",)
+        raise
+
+
+def _as_one_table(site: Site, options: ReadOptions) -> Table:
     if not site.parts and (long := open_long(site.file, options)):
         return long.table(site.name)
     files = files_of(site)
