@@ -65,7 +65,8 @@ def _require_replaceable(out: Path, experiment: "Experiment") -> None:
 
     if not out.exists():
         return
-    inputs = {file for site in find_sites(experiment.data) for file in (*files_of(site), *files_of_weather(site))}
+    sites = {(site.file, site.parts, site.weather): site for site in find_sites(experiment.data)}.values()
+    inputs = {file for site in sites for file in (*files_of(site), *files_of_weather(site))}
     if any(file.exists() and file.samefile(out) for file in inputs):
         raise InputError(f"{out} is one of the files that are read, so it is left alone. Choose another --out.")
     if not out.is_file() or out.read_bytes().partition(b"\n")[0] not in (b"", b"time,value", b"site,time,value"):

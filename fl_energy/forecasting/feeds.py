@@ -51,7 +51,7 @@ class FeedReader:
         try:
             series = read_as_before(site.but(weather=None), profile, *without_inputs(self.layout, self.preparation))
         except Exception as error:
-            word = "unreadable" if has_files(site) and not isinstance(error, AbsentSiteError) else "missing"
+            word = "unreadable" if not isinstance(error, AbsentSiteError) and has_files(site) else "missing"
             return Feed(site, profile, None, Trouble(word, _explained(error, site)))
         if not self.layout.past_only + self.layout.known_ahead:
             return Feed(site, profile, series)
