@@ -107,6 +107,9 @@ def _start(cpus: int) -> None:
     # usage statistics off. Nothing here needs it, and Ray has no setting to leave it out.
     with (
         mock.patch.object(node.Node, "start_api_server"),
+        # Nor is there a cluster to scale or a log to forward, and each of those processes costs a second.
+        mock.patch.object(node.Node, "start_monitor"),
+        mock.patch.object(node.Node, "start_log_monitor"),
         mock.patch.object(ray_constants, "ENABLE_RAY_CLUSTER", False),
     ):
         ray.init(
