@@ -27,7 +27,9 @@ from fl_energy.readers.vocabulary import LONG_FORMAT
 _LARGE_ROWS = 1_000_000
 _SITES_TO_TRY, _ROWS_TO_TRY = 3, 100
 # As writers name parts. Such a name may be another site's tomorrow.
-_NUMBERED_PART = re.compile(r"(?:(?:part|data|chunk)[-_.]?\d|\d{5,}[-_]\d+|[0-9a-f]{8}-?[0-9a-f]{4}).*", re.IGNORECASE)
+_NUMBERED_PART = re.compile(
+    r"(?:(?:part|data|chunk)[-_.]?\d|\d{5,}[-_]\d+|0{5,}$|[0-9a-f]{8}-?[0-9a-f]{4}).*", re.IGNORECASE
+)
 
 
 @dataclass(frozen=True)
@@ -68,12 +70,18 @@ def as_long(path: Path, files: list[Path], options: ReadOptions) -> LongParquet 
         names = first.schema_arrow.names * (path.is_dir() or first.metadata.num_rows > _LARGE_ROWS)
     for key in site_keys(names, options):
         # Otherwise each site has a file of its own, which repeats its name.
-        if path.is_file() or any(_is_a_part(file.relative_to(path), path, key) for file in files[:_SITES_TO_TRY]):
-            # Beside the site, the time and the value, there may be a register, which any row can show.
-            enough = _ROWS_TO_TRY if len(names) <= len(LONG_FORMAT) else math.inf
-            if long := _told_apart(RowsBySite(path, files, key), enough, options):
-                return long
+        if path.is_file() or any(_is_a_part(file.relative_to(path), path, key) for file in _some_of(files)):
+            rows = RowsBySite(path, files, key)
+            # A few rows will do, unless they are shuffled, or a further column may be a register that any row shows.
+            for enough in (_ROWS_TO_TRY, math.inf) if len(names) <= len(LONG_FORMAT) else (math.inf,):
+                if long := _told_apart(rows, enough, options):
+                    return long
     return None
+
+
+def _some_of(files: list[Path]) -> list[Path]:
+    """A fleet's first days may have just one meter."""
+    return list(dict.fromkeys([files[0], files[len(files) // 2], files[-1]]))
 
 
 def _is_a_part(file: Path, folder: Path, key: str) -> bool:

@@ -202,3 +202,26 @@ def test_a_register_that_is_only_a_folders_name_is_told_as_the_cause(table, tmp_
     both.to_parquet(tmp_path / "all", partition_cols=folders, index=False, basename_template="part-{i}.parquet")
     with pytest.raises(InputError, match=cause):
         run_on(tmp_path / "all", tmp_path / "run")
+
+
+@pytest.mark.parametrize("form", ["large file", "small file", "csv", "days", "first days of one meter", "numbered"])
+def test_shuffled_rows_are_read_as_sorted_ones(table, tmp_path, monkeypatch, form):
+    data, rows = tmp_path / "all.parquet", table.sample(frac=1, random_state=0).reset_index(drop=True)
+    monkeypatch.setattr(long_parquet, "_ROWS_TO_TRY", 5)
+    if form == "small file":
+        monkeypatch.setattr(long_parquet, "_LARGE_ROWS", len(rows))
+    if form == "first days of one meter":
+        rows = rows[(rows["meter"] == "9") | (rows["time"] >= "2024-03-25")]
+    if form == "csv":
+        rows.to_csv(data := tmp_path / "all.csv", index=False)
+    elif "file" in form:
+        rows.to_parquet(data, row_group_size=20)
+    else:
+        parts = rows.groupby("meter" if form == "numbered" else rows["time"].dt.date)
+        for number, (day, part) in enumerate(parts):
+            part.to_parquet(
+                (data := tmp_path) / f"{f'{number:08}' if form == 'numbered' else day}.parquet", index=False
+            )
+    read = fl_energy.readings(data, {"data.target": "power"}).dropna()
+    assert read["value"].tolist() == rows.sort_values(["meter", "time"])["power"].tolist()
+    assert read["site"].unique().tolist() == METERS

@@ -127,7 +127,7 @@ def _on_shared_ticks(instants: np.ndarray, cells: pd.DataFrame) -> np.ndarray:
     """Sensors that report by their own clocks never share a stamp, but they do share a step."""
     for name, labels in cells.items():
         if words_of(name) & (vocabulary.REGISTER | vocabulary.SITE) and not mostly(labels, NUMBER):
-            step = pd.Series(instants).groupby(labels.array).diff().abs().median()
+            step = pd.Series(instants, labels.array).sort_values().groupby(level=0).diff().median()
             if 1 < labels.nunique() <= MAX_REGISTERS and step > 1.5 * np.ptp(instants) / len(instants):
                 return np.rint(instants / step).astype(int)
     return instants
