@@ -86,6 +86,8 @@ class ProgressBars(Observer):
                 self._say(f"{method.label}: {rounds} rounds, validation nRMSE {error}")
             if missing := result.details.get("missed"):
                 self._say(f"{method.label}: some rounds went on without {listing(missing)}.")
+            if void := result.details.get("void_rounds"):
+                self._say(f"{method.label}: {len(void)} of its rounds had too few replies, and changed nothing.")
             if result.details.get("clustering", {}).get("stable") is False:
                 self._say(f"{method.label}: found no stable groups, so all clients stay together.")
 

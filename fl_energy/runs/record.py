@@ -159,6 +159,7 @@ class FinishedMethod(Entry):
     lambdas: dict[str, float | None] = {}
     distances: dict[str, list[float]] = {}
     missed: dict[str, dict[str, list[int]]] = {}
+    void_rounds: list[int] = []
     unscored: list[str] = []
     diverged_in_round: int | None = None
     simulated_seconds: float | None = None

@@ -73,6 +73,19 @@ def test_a_round_with_a_dropout_is_the_plain_round_of_the_others(fleet, tmp_path
     )
 
 
+@pytest.mark.parametrize("secure", [False, True])
+def test_a_round_that_changes_nothing_is_told_even_after_a_resume(
+    fleet, tmp_path, outages, monkeypatch, capsys, secure
+):
+    outages.update({("alder", 1), ("birch", 1), ("birch", 2)})
+    interrupt_at_checkpoint(monkeypatch, 3)
+    with pytest.raises(KeyboardInterrupt):
+        quick_run(fleet, tmp_path, methods=methods("fault-tolerant"), federation__secure=secure)
+    assert fl_energy.resume(tmp_path).methods["lstm:fault-tolerant"]["void_rounds"] == [1]
+    assert "1 of its rounds had too few replies" in " ".join("".join(capsys.readouterr()).split())
+    assert "too few replies, and changed nothing: 1." in (tmp_path / "report.html").read_text()
+
+
 @pytest.mark.parametrize("privacy", [{}, {"epsilon": 8, "adaptive": True, "repeatable": True}])
 def test_a_resumed_run_equals_an_unbroken_one(fleet, tmp_path, monkeypatch, privacy):
     settings = {"methods": ["ffnn:ditto"], "privacy": privacy} | SECURE

@@ -45,6 +45,8 @@ class Tally:
     round: int = 0
     # By client and reason: the rounds that went on without it.
     missed: dict[str, dict[str, list[int]]] = field(default_factory=dict)
+    # The rounds that had too few replies to change the model.
+    void: list[int] = field(default_factory=list)
     # Nodes that were needed and never came back. They are asked no more.
     given_up: set[int] = field(default_factory=set)
     holdings: Holdings = field(default_factory=Holdings)
@@ -52,6 +54,7 @@ class Tally:
 
     def add(self, other: "Tally", rounds_before: int) -> None:
         self.bytes_up, self.bytes_down = self.bytes_up + other.bytes_up, self.bytes_down + other.bytes_down
+        self.void += [rounds_before + one for one in other.void]
         for client, reasons in other.missed.items():
             for reason, rounds in reasons.items():
                 self.missed.setdefault(client, {}).setdefault(reason, []).extend(rounds_before + one for one in rounds)

@@ -53,6 +53,7 @@ class Averaging(Scheme):
         try:
             aggregate = self._chain.play(self.train_type, *self.plan.begin(number, self._shared))
             if aggregate.weights is None:
+                self.link.tally.void.append(self.link.tally.round)
                 return RoundOutcome(math.nan, math.nan, aggregate.answered)
             self._shared = aggregate.weights
             return RoundOutcome(aggregate.loss, self.plan.end(number, self._shared, aggregate), aggregate.answered)

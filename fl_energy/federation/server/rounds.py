@@ -37,7 +37,7 @@ class RoundLoop:
     def _recall(self, snapshot: Snapshot, rounds: int) -> None:
         self.history = [RoundRecord(**record) for record in snapshot.facts["history"][:rounds]]
         tally = self._scheme.link.tally
-        tally.missed = snapshot.facts["missed"]
+        tally.missed, tally.void = snapshot.facts["missed"], snapshot.facts.get("void", [])
         if tally.clock:
             tally.clock.now = snapshot.facts.get("now", 0.0)
 
@@ -69,7 +69,7 @@ class RoundLoop:
             state = scheme.snapshot()
             played: dict[str, Any] = {"history": [vars(past) for past in self.history], "missed": tally.missed}
             played |= {"taken_over": self.taken_over, "finished": self.finished, "held": tally.holdings.by_client}
-            played |= {"now": tally.clock.now} if tally.clock else {}
+            played |= {"void": tally.void} | ({"now": tally.clock.now} if tally.clock else {})
             (state | Snapshot(facts=played | {"resumable": scheme.resumable})).save(self._checkpoint)
             # A noisy model leaves the server only after this, so a round that is played again was never seen.
             if scheme.task.method.privacy.on:

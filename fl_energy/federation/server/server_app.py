@@ -228,7 +228,7 @@ class Server:
         self._to_come.discard(fitted.task.method.label)
         scores, tally = score_method(link, fitted, shared, self.paths, bool(self._to_come - self._failed)), link.tally
         unscored = self.unscored[fitted.task.method.label] = sorted(link.clients[node] for node in tally.given_up)
-        absences = {"missed": tally.missed, "unscored": unscored}
+        absences = {"missed": tally.missed, "void_rounds": sorted({*tally.void}), "unscored": unscored}
         return MethodResult(
             [], scores, tally.bytes_up, tally.bytes_down, {key: who for key, who in absences.items() if who}
         )
