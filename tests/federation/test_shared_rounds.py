@@ -21,13 +21,14 @@ def trained_for(wiretap):
     return {request.task.method.label for kind, request, *_ in wiretap if kind == "train"}
 
 
-def assert_as_alone(run, alone, label, extra_bytes=0):
+def assert_as_alone(run, alone, label, extra_bytes=0, extra_down=0):
     pd.testing.assert_frame_equal(run.predictions(label), alone.predictions(label), check_exact=True)
     histories = [one.history[one.history["method"] == label].reset_index(drop=True) for one in (run, alone)]
     pd.testing.assert_frame_equal(*(one.drop(columns=["seconds", "bytes_up", "bytes_down"]) for one in histories))
     assert (histories[0]["bytes_up"] - histories[1]["bytes_up"]).abs().sum() <= extra_bytes
     # Instructions name the method.
-    assert run.methods[label]["bytes_down"] == pytest.approx(alone.methods[label]["bytes_down"], rel=0.01)
+    down = alone.methods[label]["bytes_down"]
+    assert run.methods[label]["bytes_down"] == pytest.approx(down, abs=0.01 * down + extra_down)
     assert all(run.methods[label].get(key) == alone.methods[label].get(key) for key in ("missed", "privacy"))
 
 
@@ -76,9 +77,9 @@ def test_they_are_played_once_over_a_resume(fleet, tmp_path, monkeypatch, wireta
         quick_run(fleet, tmp_path / "both", methods=BOTH, **options)
     run = fl_energy.resume(tmp_path / "both", quiet=True)
     assert trained_for(wiretap) == {FEDAVG} and run.methods[FINETUNE]["shared_rounds"]["rounds"] == 3
-    # After a resume, both clients of a secure sum send new keys.
-    keys = 2 * 170 if SECURE.keys() <= options.keys() else 0
-    assert_as_alone(run, quick_run(fleet, tmp_path / "alone", methods=[FINETUNE], **options), FINETUNE, keys)
+    # After a resume, both clients of a secure sum are greeted, get their places, and send new keys.
+    keys = (2 * 170, 2 * 650) if SECURE.keys() <= options.keys() else ()
+    assert_as_alone(run, quick_run(fleet, tmp_path / "alone", methods=[FINETUNE], **options), FINETUNE, *keys)
 
 
 @pytest.mark.by_hand

@@ -143,9 +143,9 @@ class FleetLine:
 
 def _reply_to(asked: message_pb2.Message, answer: Answer) -> Message:
     message = serde.message_from_proto(asked)
-    # A reply's lifetime follows from this, and the two clocks may differ.
-    message.metadata.created_at = time.time()
     if message.has_content() and HEADER in message.content.config_records:
+        # A reply's lifetime follows from this, and the two clocks may differ. A SuperLink would drop a longer one.
+        message.metadata.created_at = time.time()
         header = message.content.config_records[HEADER]
         del message.content[HEADER]
         return answer(message, header)
