@@ -86,7 +86,11 @@ def _some_of(files: list[Path]) -> list[Path]:
 
 def _is_a_part(file: Path, folder: Path, key: str) -> bool:
     is_numbered = _NUMBERED_PART.fullmatch(file.stem) and ("=" in file.parent.name or not file.parent.name)
-    return bool(is_numbered) or len(RowsBySite(folder / file, [folder / file], key).counts) > 1
+    try:
+        return bool(is_numbered) or len(RowsBySite(folder / file, [folder / file], key).counts) > 1
+    except InputError:
+        # It may be the weather, or one site's damaged file.
+        return False
 
 
 def _told_apart(rows: RowsBySite, enough: float, options: ReadOptions) -> LongParquet | None:

@@ -225,3 +225,14 @@ def test_shuffled_rows_are_read_as_sorted_ones(table, tmp_path, monkeypatch, for
     read = fl_energy.readings(data, {"data.target": "power"}).dropna()
     assert read["value"].tolist() == rows.sort_values(["meter", "time"])["power"].tolist()
     assert read["site"].unique().tolist() == METERS
+
+
+@pytest.mark.parametrize("last", ["without the column", "damaged"])
+def test_an_odd_file_among_those_of_single_sites_is_one_more_site(table, tmp_path, last):
+    for name, (_, rows) in zip("abcd", table.groupby("meter"), strict=True):
+        rows.to_parquet(tmp_path / f"{name}.parquet", index=False)
+    if last == "damaged":
+        (tmp_path / "d.parquet").write_bytes(b"PAR1")
+    else:
+        rows.drop(columns="meter").to_parquet(tmp_path / "d.parquet", index=False)
+    assert [site.name for site in find_sites(DataSettings(path=tmp_path, target="power"))] == list("abcd")
