@@ -100,10 +100,11 @@ class SecureSums:
         uploads = {place: arrays[handshake.MASKED] for place, arrays in sent.items() if arrays}
         if not ring.may_unmask(uploads):
             return None
-        total = reduce(np.add, uploads.values())
+        summed = reduce(np.add, uploads.values())
         if series:
             self._next = current
-        elif (total := self._unmasked(current, total, uploads.keys(), turn, optional)) is None:
+        total = summed if series else self._unmasked(current, summed, uploads.keys(), turn, optional)
+        if total is None:
             return None
         if (values := decoded(total))[-1] != len(uploads):
             raise RunError("The masks of a secure sum did not cancel: a client does not follow the protocol.")
